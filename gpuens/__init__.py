@@ -1,0 +1,32 @@
+"""Ensemble hindcasts of seasonal streamflow. The names here are the whole public interface."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from gpuens.errors import InputError
+
+if TYPE_CHECKING:
+    from gpuens.models.local_regression import LocalFit, local_fit
+    from gpuens.runs.hindcasting import hindcast
+    from gpuens.scores.verification import verify
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "LocalFit", "hindcast", "local_fit", "verify"]
+
+# Imported on first use, so that `gpuens --help` does not wait for NumPy, xarray or Dask.
+_HOMES = {
+    "LocalFit": "models.local_regression",
+    "hindcast": "runs.hindcasting",
+    "local_fit": "models.local_regression",
+    "verify": "scores.verification",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'gpuens' has no attribute {name!r}")
+    return getattr(import_module(f"gpuens.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""The Zarr archive: its layout, and how it is made, filled and opened."""

@@ -1,0 +1,73 @@
+"""How an archive is cut into tasks. A task owns one whole shard of every array."""
+
+import math
+from dataclasses import dataclass
+
+from gpuens.errors import InputError
+
+MEMBER_BYTES = 4
+TASK_BYTES = 64 << 20  # of members; a worker holds a few copies of this while it compresses
+LARGEST_TASK_BYTES = 512 << 20
+SMALLEST_TASK_BYTES = 4 << 20  # below this, a task's fixed costs show
+WANTED_TASKS = 16
+CHUNK_BYTES = 512 << 10
+LONGEST_DEFAULT_BLOCK = 40
+
+
+@dataclass(frozen=True)
+class Block:
+    sites: slice
+    years: slice
+
+    @property
+    def name(self) -> str:
+        return f"{self.sites.start}-{self.years.start}"
+
+
+@dataclass(frozen=True)
+class Tiling:
+    sites: int
+    years: int
+    site_batch: int
+    year_block: int
+    site_chunk: int
+    year_chunk: int
+
+    @property
+    def blocks(self) -> list[Block]:
+        return [
+            Block(
+                slice(site, min(site + self.site_batch, self.sites)),
+                slice(year, min(year + self.year_block, self.years)),
+            )
+            for site in range(0, self.sites, self.site_batch)
+            for year in range(0, self.years, self.year_block)
+        ]
+
+
+def plan_tiling(sites: int, years: int, members_a_year: int, year_block: int | None) -> Tiling:
+    """`members_a_year` counts one site's members over all issue dates and repeats."""
+    cell = members_a_year * MEMBER_BYTES
+    if year_block is None:
+        longest = max(1, min(LONGEST_DEFAULT_BLOCK, TASK_BYTES // cell))
+        year_block = math.ceil(years / math.ceil(years / longest))
+        if year_block < longest and 8 < year_block < years:
+            year_block += -year_block % 4
+    year_block = min(year_block, years + -years % 4)
+    if cell * min(year_block, years) > LARGEST_TASK_BYTES:
+        raise InputError(
+            f"One task would hold {cell * min(year_block, years) >> 20:,} MB of members, over the "
+            f"limit of {LARGEST_TASK_BYTES >> 20} MB. Use fewer members, issue dates or repeats"
+            f"{', or a shorter year block' if year_block > 1 else ''}."
+        )
+    task = min(TASK_BYTES, max(SMALLEST_TASK_BYTES, cell * sites * years // WANTED_TASKS))
+    site_batch = max(1, min(sites, task // (cell * year_block)))
+
+    # Chunks are near square in sites and years, since one site and one year are the common reads.
+    cells = max(1, CHUNK_BYTES // cell)
+    side = max(math.isqrt(cells), cells // site_batch)
+    year_chunk = max(size for size in range(1, side + 1) if year_block % size == 0)
+    site_chunk = min(site_batch, max(1, min(cells // year_chunk, 2 * math.isqrt(cells))))
+    return Tiling(
+        sites, years, site_batch - site_batch % site_chunk, year_block, site_chunk, year_chunk
+    )

@@ -1,0 +1,1 @@
+"""Where the arithmetic runs: one interface, with a module for each back end."""

@@ -1,0 +1,131 @@
+"""The `cpu` back end: the shared headers, compiled for SIMD."""
+
+import math
+import os
+
+import _gpuens_cpu
+import numpy as np
+
+from gpuens.backends.interface import (
+    KERNELS,
+    TRANSFORMS,
+    Array,
+    Backend,
+    Form,
+    Kernel,
+    Mixture,
+    Samples,
+    Search,
+    Selection,
+    Summary,
+    form_table,
+)
+from gpuens.errors import InputError
+
+INSTRUCTION_SET_VARIABLE = "GPUENS_INSTRUCTION_SET"
+
+
+def instruction_sets() -> list[str]:
+    """Those that this processor can run, widest first."""
+    return [build.name for build in _gpuens_cpu.runnable_builds()]
+
+
+def _doubles(array: Array) -> Array:
+    return np.ascontiguousarray(array, dtype=np.float64)
+
+
+def _integers(array: Array) -> Array:
+    return np.ascontiguousarray(array, dtype=np.int32)
+
+
+class CpuBackend(Backend):
+    name = "cpu"
+
+    def __init__(self, instruction_set: str | None = None) -> None:
+        builds = {build.name: build for build in _gpuens_cpu.runnable_builds()}
+        wanted = instruction_set or os.environ.get(INSTRUCTION_SET_VARIABLE) or next(iter(builds))
+        if wanted not in builds:
+            raise InputError(
+                f"{INSTRUCTION_SET_VARIABLE} is '{wanted}', but this processor runs only "
+                f"{', '.join(builds)}."
+            )
+        self.detail = wanted
+        self.kernels = builds[wanted]
+
+    def ordered_product(self, left: Array, right: Array) -> Array:
+        *leading, rows, inner = left.shape
+        batches, columns = math.prod(leading), right.shape[-1]
+        out = np.empty((batches, rows, columns))
+        self.kernels.ordered_product(
+            _doubles(left).reshape(batches, rows, inner),
+            _doubles(right).reshape(batches, inner, columns),
+            out,
+        )
+        return out.reshape(*leading, rows, columns)
+
+    def local_fit(
+        self, samples: Samples, spans: tuple[float, ...], degree: int, kernel: Kernel
+    ) -> tuple[Array, Array]:
+        cases, predictors, rows = samples.x.shape
+        summary = np.empty((cases, len(spans), len(Summary)))
+        estimates = np.empty((cases, len(spans), rows))
+        self.kernels.local_fit(
+            _doubles(samples.x),
+            _doubles(samples.y),
+            _integers(samples.count),
+            samples.queries,
+            _doubles(spans),
+            KERNELS.index(kernel),
+            form_table((Form(tuple(range(predictors)), degree),)),
+            summary,
+            estimates,
+        )
+        return summary, estimates
+
+    def select_models(self, samples: Samples, search: Search, allowed: Array) -> Selection:
+        cases, rows = samples.y.shape
+        selection = Selection(
+            summary=np.empty((cases, search.candidates, len(Summary))),
+            weight=np.empty((cases, search.candidates)),
+            average=np.empty((cases, rows)) if search.wants_average else None,
+        )
+        self.kernels.select_models(
+            _doubles(samples.x),
+            _doubles(samples.y),
+            _integers(samples.count),
+            _doubles(search.spans),
+            KERNELS.index(search.kernel),
+            search.ridge,
+            search.leave_one_out,
+            search.wants_variance,
+            form_table(search.forms),
+            np.ascontiguousarray(allowed),
+            search.tolerance,
+            search.power,
+            search.power_per_year,
+            selection.summary,
+            selection.weight,
+            selection.average,
+        )
+        return selection
+
+    def neighbour_weights(
+        self, distance: Array, count: Array, nearest: Array, offset: Array
+    ) -> Array:
+        weight = np.empty(distance.shape)
+        self.kernels.neighbour_weights(
+            _doubles(distance), _integers(count), _integers(nearest), _doubles(offset), weight
+        )
+        return weight
+
+    def draw(self, mixture: Mixture, bounds: Array, stream: Array, slot: Array, out: Array) -> None:
+        self.kernels.draw(
+            _doubles(mixture.weight),
+            _doubles(mixture.centre),
+            _doubles(mixture.spread),
+            _doubles(bounds),
+            np.ascontiguousarray(stream),
+            _integers(slot),
+            TRANSFORMS.index(mixture.transform),
+            out,
+        )

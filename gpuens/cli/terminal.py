@@ -1,0 +1,42 @@
+"""Standard error: warnings, and the progress of a run."""
+
+import logging
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+log = logging.getLogger("gpuens")
+
+
+class _StandardErrorHandler(logging.Handler):
+    """Looks the stream up each time, since the progress bar stands in for it while it shows."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno == logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+
+
+def show_log() -> None:
+    log.handlers = [_StandardErrorHandler()]
+    log.setLevel(logging.INFO)
+
+
+@contextmanager
+def progress_display() -> Iterator[Callable[[int, int], None]]:
+    """A bar on a terminal; elsewhere a line for each tenth of the tasks."""
+    if not sys.stderr.isatty():
+
+        def write_line(done: int, total: int) -> None:
+            if total > 1 and done and 10 * done // total > 10 * (done - 1) // total:
+                log.info(f"{done:,} of {total:,} tasks done.")
+
+        yield write_line
+        return
+
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("Reading", total=None)
+        yield lambda done, total: bar.update(task, description="Tasks", completed=done, total=total)

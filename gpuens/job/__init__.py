@@ -1,0 +1,1 @@
+"""Job files: what to read, and which hindcast to make of it."""

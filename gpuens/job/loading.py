@@ -1,0 +1,77 @@
+"""Make a checked job from a TOML file, a lone table or a dictionary."""
+
+import tomllib
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from gpuens.errors import InputError
+from gpuens.job.schema import Job
+from gpuens.text_files import decode, read_bytes
+
+JobSource: TypeAlias = str | PathLike[str] | Mapping[str, Any]
+MAX_JOB_BYTES = 1 << 20
+
+
+def load_job(source: JobSource, **overrides: Mapping[str, object]) -> Job:
+    """`overrides` are sections, whose values replace the job's own unless they are None."""
+    given = {
+        section: {key: value for key, value in values.items() if value is not None}
+        for section, values in overrides.items()
+    }
+    if isinstance(source, Mapping):
+        name, folder, content = "the job", Path(), dict(source)
+    elif (path := Path(source)).suffix.lower() == ".toml":
+        name, folder, content = str(path), path.parent, _read_toml(path)
+    elif "target" in given.get("data", {}):
+        name, folder, content = str(path), Path(), {"data": {"table": path}}
+    else:
+        raise InputError(
+            f"{path}: give a job file that ends in .toml, or a table with the column to forecast "
+            "(--target COLUMN)."
+        )
+    for section, values in given.items():
+        if values and isinstance(own := content.get(section, {}), Mapping):
+            content[section] = {**own, **values}
+    try:
+        return Job.model_validate(content, context={"folder": folder})
+    except ValidationError as error:
+        raise InputError(explain(error, name, given)) from None
+
+
+def explain(error: ValidationError, name: str, given: Mapping[str, Mapping[str, object]]) -> str:
+    """The first fault, blamed on the file unless the value was `given` over the file's head."""
+    fault = error.errors()[0]
+    keys = [part for part in fault["loc"] if isinstance(part, str) and part != "[key]"]
+    if len(keys) > 1 and keys[1] in given.get(keys[0], {}):
+        return f"{keys[1]}: {_cause(fault)}"
+    place = f"[{keys[0]}] {'.'.join(keys[1:])}".strip() + ": " if keys else ""
+    return f"{name}: {place}{_cause(fault)}"
+
+
+def _cause(fault: ErrorDetails) -> str:
+    if fault["type"] == "value_error":
+        cause = fault["msg"].removeprefix("Value error, ")
+    elif fault["type"] == "missing":
+        cause = "needs two values" if isinstance(fault["loc"][-1], int) else "is missing"
+    else:
+        expected = fault["msg"].replace("Input should", "should").replace("valid tuple", "list")
+        cause = f"{expected.replace('Tuple', 'the list')}, but is {fault['input']!r}"
+    return cause if cause.endswith((".", "?")) else f"{cause}."
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    text = decode(read_bytes(path, MAX_JOB_BYTES), path)
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        hint = ""
+        if any(quote in text for quote in "\u201c\u201d\u2018\u2019"):
+            hint = " It has curly quotes; TOML needs straight ones."
+        elif "\\" in text:
+            hint = " Write paths with / in place of \\."
+        raise InputError(f"{path}: not valid TOML: {error}.{hint}") from None

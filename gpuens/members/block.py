@@ -1,0 +1,95 @@
+"""Compute one task's block of sites and years, in batches that suit the back end's memory."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuens.backends.interface import Backend, Summary
+from gpuens.job.schema import Hindcast
+from gpuens.members.drawing import draw_cases
+from gpuens.members.status import Status
+from gpuens.members.variables import kept_variables
+from gpuens.models.interface import Method
+from gpuens.predictors.cases import Cases
+from gpuens.predictors.folds import make_folds
+from gpuens.predictors.inputs import Inputs
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What all the tasks of a run share."""
+
+    method: Method
+    settings: Hindcast
+    forecast_years: slice  # positions among the inputs' years
+    extra_sizes: dict[str, int]
+
+    @property
+    def repeat_shape(self) -> tuple[int, ...]:
+        return (self.settings.repeats,) if self.settings.validation == "drop10" else ()
+
+
+def compute_block(
+    inputs: Inputs, years: slice, recipe: Recipe, backend: Backend
+) -> dict[str, np.ndarray]:
+    """The archive's variables for these sites and `years`, counted among the forecast years."""
+    block = slice(*(recipe.forecast_years.start + edge for edge in (years.start, years.stop)))
+    folds = make_folds(inputs, recipe.settings, recipe.forecast_years, block)
+    issues, repeats = len(inputs.issues), math.prod(recipe.repeat_shape)
+    shape = (len(inputs.sites), issues, block.stop - block.start, *recipe.repeat_shape)
+
+    # Members are drawn only for real folds, which under drop-10% are a tenth of the block.
+    real = np.repeat(folds.real[:, None], issues, axis=1)
+    slot = np.where(real, real.cumsum().reshape(real.shape) - 1, -1)
+    site, issue, fold = np.nonzero(real)
+    place = (site * issues + issue) * shape[2] + folds.year[site, fold] - block.start
+    place = place * repeats + folds.repeat[site, fold]
+
+    members = backend.blank_members(len(place), recipe.settings.members)
+    kept = {
+        name: np.full(
+            (math.prod(shape), *(recipe.extra_sizes[dimension] for dimension in variable.extra)),
+            Status.NOT_HELD_OUT if name == "status" else variable.blank,
+            variable.dtype,
+        )
+        for name, variable in kept_variables(recipe.extra_sizes).items()
+        if name != "volume" or recipe.repeat_shape
+    }
+    kept["in_training"][place] = folds.train[site, fold]
+    batch_cases = backend.batch_bytes() // _bytes_per_case(inputs, recipe.method)
+    for sites, part in _batches(real.shape, batch_cases):
+        cases = Cases(inputs.for_sites(sites), folds.part(sites, part), backend)
+        slots = slot[sites, :, part].ravel()
+        results = draw_cases(cases, recipe.method, recipe.settings.seed, slots, members)
+        for name, values in results.items():
+            if name == "station_weight":  # a batch has only as many slots as its own sites need
+                kept[name][place[slots[slots >= 0]], :, : values.shape[-1]] = values[slots >= 0]
+            else:
+                kept[name][place[slots[slots >= 0]]] = values[slots >= 0]
+    if recipe.repeat_shape:
+        kept["volume"][place] = backend.to_host(members)
+    else:
+        kept["volume"] = backend.to_host(members)
+    return {name: values.reshape(*shape, *values.shape[1:]) for name, values in kept.items()}
+
+
+def _bytes_per_case(inputs: Inputs, method: Method) -> int:
+    """A rough count of the temporaries that are alive at once."""
+    years, predictors = len(inputs.years), len(inputs.predictor_names)
+    stations: int = len(inputs.elements) * inputs.site_station.shape[1]
+    candidates = method.candidates(predictors)
+    return 8 * (8 * (predictors + 2) * years + 16 * stations + (len(Summary) + 6) * candidates)
+
+
+def _batches(shape: tuple[int, ...], most_cases: int) -> Iterator[tuple[slice, slice]]:
+    """Slices of sites and of folds."""
+    sites, issues, folds = shape
+    if folds == 0:
+        return
+    fold_step = min(folds, max(1, most_cases // issues))
+    site_step = max(1, most_cases // (issues * folds))
+    for site in range(0, sites, site_step):
+        for fold in range(0, folds, fold_step):
+            yield slice(site, site + site_step), slice(fold, fold + fold_step)

@@ -1,0 +1,1 @@
+"""Forecast methods, one module each, behind `interface.Method`."""

@@ -1,0 +1,65 @@
+"""`multimodel`: Bracken's (2011) pool of local polynomials that are nearly as good as the best."""
+
+from itertools import product
+from typing import ClassVar
+
+import numpy as np
+
+from gpuens.backends.interface import MAX_PREDICTORS, Array, Form, Mixture, Search, Summary
+from gpuens.models.interface import Forecast, Method
+from gpuens.models.searching import PUBLISHED_SPANS, search_choices, subset_forms, within_width
+from gpuens.predictors.cases import Cases
+from gpuens.predictors.design import Design, build_design
+
+GCV_THRESHOLD = 0.05
+NORMAL_97_5 = 1.959964
+
+
+class Multimodel(Method):
+    name: ClassVar[str] = "multimodel"
+
+    def candidates(self, predictors: int) -> int:
+        return self._search(min(predictors, MAX_PREDICTORS)).candidates
+
+    def _search(self, columns: int) -> Search:
+        return Search(
+            subset_forms(columns, columns, (1, 2)),
+            PUBLISHED_SPANS,
+            tolerance=GCV_THRESHOLD,
+            power=1.0,
+            wants_variance=True,
+            wants_average=False,
+        )
+
+    def forecast(self, cases: Cases) -> Forecast | None:
+        xp, backend = cases.xp, cases.backend
+        if (design := build_design(cases, "none", MAX_PREDICTORS)) is None:
+            return None
+        search = self._search(design.predictor.shape[1])
+        allowed = within_width(cases, design, search.forms)
+        allowed = allowed & ~_has_collinear_pair(cases, design, search.forms)
+        selection = backend.select_models(design.samples, search, allowed)
+        weight, summary = selection.weight, selection.summary
+        centre = xp.where(weight > 0, summary[..., Summary.PREDICTION], 0.0)
+        spread = xp.sqrt(xp.where(weight > 0, summary[..., Summary.SIGMA2], 0.0))
+        return Forecast(
+            Mixture(weight, centre, spread),
+            backend.ordered_sum(weight * centre),
+            design.width > 0,
+            search_choices(cases, design, search, selection),
+        )
+
+
+def _has_collinear_pair(cases: Cases, design: Design, forms: tuple[Form, ...]) -> Array:
+    """(case, form): two of its predictors correlate at the 5% level, by Fisher's z."""
+    xp, backend = cases.xp, cases.backend
+    x = xp.where(design.is_training[:, None, :], design.samples.x, 0.0)
+    n = xp.maximum(xp.astype(design.samples.count, xp.float64), 4.0)[:, None, None]
+    r = backend.ordered_product(x, xp.permute_dims(x, (0, 2, 1))) / (n - 1)
+    collinear = xp.astype(xp.abs(r) > xp.tanh(NORMAL_97_5 / xp.sqrt(n - 3)), xp.float64)
+    in_form = [
+        [i < j and i in form.columns and j in form.columns for form in forms]
+        for i, j in product(range(x.shape[1]), repeat=2)
+    ]
+    pairs = backend.to_device(np.array(in_form, dtype=np.float64))
+    return backend.ordered_product(xp.reshape(collinear, (cases.count, -1)), pairs) > 0

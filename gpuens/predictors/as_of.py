@@ -1,0 +1,88 @@
+"""Cut the records off at each issue date."""
+
+import logging
+
+import numpy as np
+import xarray as xr
+
+from gpuens.job.schema import Job
+from gpuens.predictors.flow_predictors import gauged_predictors, monthly_predictors
+from gpuens.predictors.inputs import Flags, Floats, Inputs
+from gpuens.predictors.station_readings import station_readings
+from gpuens.records.units import VOLUME
+from gpuens.water_year import days_before, month_and_day, month_position
+
+log = logging.getLogger(__name__)
+
+
+def inputs_as_of_issues(records: xr.Dataset, job: Job) -> Inputs:
+    sites, years = records["site"].to_numpy(), records["year"].to_numpy()
+    outcome = records["outcome"].to_numpy()
+    month, day = np.array([month_and_day(issue) for issue in job.issues]).T
+    months_over = month_position(month)
+    days_over = days_before(years, month[:, None], day[:, None])  # (issue, year)
+    start, end = (month_position(records[name]) for name in ("season_start", "season_end"))
+
+    direct: dict[str, Floats] = {}
+    monthly = np.empty((len(sites), 0, len(years)))
+    if "ready" in records:
+        for column in records["column"].to_numpy().tolist():
+            known, values = (records[name].sel(column=column) for name in ("known", "ready"))
+            direct[column] = np.where(known.to_numpy()[:, None], values.to_numpy()[:, None], np.nan)
+    if "monthly" in records:
+        direct |= monthly_predictors(records["monthly"].to_numpy(), months_over)
+        if records.attrs["units"] in VOLUME:
+            monthly = records["monthly"].to_numpy()
+    if "daily_flow" in records:
+        season_starts = days_before(years, records["season_start"].to_numpy()[:, None])
+        direct |= gauged_predictors(records["daily_flow"].to_numpy(), days_over, season_starts)
+    readings = station_readings(records, days_over) if "site_station" in records else {}
+
+    months = np.arange(monthly.shape[1])
+    in_season = (months >= start[:, None]) & (months <= end[:, None])
+    season_open = months_over <= end[:, None]
+    if job.data.table and "season" not in job.hindcast.model_fields_set:
+        season_open[:] = True  # the table's target may be any season's
+    first, last = job.hindcast.train_years or (years[0], years[-1])
+    return Inputs(
+        sites=tuple(sites.tolist()),
+        issues=job.issues,
+        years=years,
+        outcome=outcome,
+        trainable=(years >= first) & (years <= last),
+        season_open=season_open,
+        months_due=in_season[:, None] & (months < months_over[:, None]),
+        monthly=monthly,
+        direct_names=tuple(direct),
+        direct=_stacked(direct, (len(sites), len(month), 0, len(years))),
+        repeats_last_outcome=_repeats_last_outcome(records, len(direct)),
+        elements=tuple(readings),
+        stations=tuple(records["station"].to_numpy().tolist()) if readings else (),
+        readings=_stacked(readings, (0, len(month), 0, len(years))),
+        site_station=(
+            records["site_station"].to_numpy() if readings else np.empty((len(sites), 0), int)
+        ),
+        nearest_first=job.data.site_stations is None,
+    )
+
+
+def _stacked(arrays: dict[str, Floats], empty_shape: tuple[int, ...]) -> Floats:
+    return np.stack(list(arrays.values()), axis=2) if arrays else np.empty(empty_shape)
+
+
+def _repeats_last_outcome(records: xr.Dataset, predictors: int) -> Flags:
+    """Such a column would carry a held-out outcome back in through the next year's row."""
+    if "ready" not in records:
+        return np.zeros((records.sizes["site"], predictors), dtype=bool)
+    column, before = (
+        records["ready"].to_numpy()[..., 1:],
+        records["outcome"].to_numpy()[:, None, :-1],
+    )
+    compared = ~np.isnan(column + before) & (before != 0)
+    matches = (compared & np.isclose(column, before, rtol=2e-3, atol=0)).sum(axis=-1)
+    repeats = np.asarray(matches > np.maximum(compared.sum(axis=-1) / 2, 2))
+    for name in records["column"].to_numpy()[repeats.any(axis=0)]:
+        log.info(
+            f"'{name}' is last year's outcome, so it is withheld in the year after a held-out one."
+        )
+    return repeats

@@ -1,0 +1,81 @@
+"""A batch of forecasts on the back end's device, each with its own training years and target."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpuens.backends.interface import Array, Backend
+from gpuens.predictors.folds import Folds
+from gpuens.predictors.inputs import Inputs
+
+LEAST_YEARS_OF_A_MONTH = 15
+
+
+class Cases:
+    """A case is one site, issue and fold, flattened in that order.
+
+    The target is the volume still to come: the outcome, less the season's months that are over.
+    """
+
+    train: Array  # (case, year)
+    target: Array  # (case, year): zero outside `train`, so a held-out outcome is simply absent
+    so_far: Array  # (case,): what was taken off the forecast year's outcome
+
+    def __init__(self, inputs: Inputs, folds: Folds, backend: Backend) -> None:
+        self.inputs, self.folds, self.backend, self.xp = inputs, folds, backend, backend.xp
+        self.shape = (len(inputs.sites), len(inputs.issues), folds.year.shape[1])
+        self.count, self.years = math.prod(self.shape), len(inputs.years)
+        self.most_training_years = int(folds.train.sum(axis=-1).max())
+        self.forecast_year = backend.to_device(self.per_case(folds.year[:, None]))
+
+        xp, upload = self.xp, backend.to_device
+        train = upload(folds.train[:, None] & inputs.season_open[..., None, None])
+        target = upload(inputs.outcome[:, None, None])
+        self.so_far = upload(np.zeros(self.count))
+        if inputs.months_due.any():
+            taken, gaps = self._months_taken_off()
+            train, target = train & (gaps == 0), target - taken
+            self.so_far = self.in_forecast_year(xp.reshape(taken, (self.count, self.years)))
+        self.train = xp.reshape(train, (self.count, self.years))
+        self.target = xp.reshape(xp.where(train, target, 0.0), (self.count, self.years))
+
+    def per_case(self, values: ArrayLike) -> np.ndarray:
+        """Flatten a host array that broadcasts to (site, issue, fold)."""
+        return np.broadcast_to(values, self.shape).ravel()
+
+    def in_forecast_year(self, values: Array) -> Array:
+        """From (case, ..., year) to (case, ...)."""
+        index = self.xp.reshape(self.forecast_year, (-1,) + (1,) * (values.ndim - 1))
+        index = self.xp.broadcast_to(index, (*values.shape[:-1], 1))
+        return self.xp.take_along_axis(values, index, axis=values.ndim - 1)[..., 0]
+
+    @cached_property
+    def training_size(self) -> Array:
+        return self.xp.count_nonzero(self.train, axis=1)
+
+    @cached_property
+    def never_negative(self) -> np.ndarray:
+        """On the host: whether every outcome and month of a case's training years is 0 or more."""
+        negative = (self.inputs.outcome < 0) | (self.inputs.monthly < 0).any(axis=1)
+        return self.per_case(~(self.folds.train & negative[:, None])[:, None].any(axis=-1))
+
+    def _months_taken_off(self) -> tuple[Array, Array]:
+        """Their volume, and how many are missing, each (site, issue, fold, year).
+
+        A month is taken off only if the forecast year and enough training years have it.
+        """
+        inputs, folds, backend = self.inputs, self.folds, self.backend
+        present = ~np.isnan(inputs.monthly)
+        by_year = present.swapaxes(1, 2)
+        usable = np.take_along_axis(by_year, folds.year[..., None], axis=1)
+        usable &= folds.train.astype(np.float32) @ by_year >= LEAST_YEARS_OF_A_MONTH
+        taken = (inputs.months_due[:, :, None] & usable[:, None]).astype(np.float64)
+        months = backend.to_device(taken.reshape(len(taken), -1, taken.shape[-1]))
+
+        def total(values: np.ndarray) -> Array:
+            summed = backend.ordered_product(months, backend.to_device(values))
+            return self.xp.reshape(summed, (*self.shape, self.years))
+
+        return total(np.nan_to_num(inputs.monthly)), total(1.0 - present)

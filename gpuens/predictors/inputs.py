@@ -1,0 +1,57 @@
+"""What was known on each issue date, in the plain arrays that a task takes to its worker."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Missing values are NaN. Nothing for an issue is dated on or after it, or in another year."""
+
+    sites: tuple[str, ...]
+    issues: tuple[str, ...]
+    years: NDArray[np.int64]
+    outcome: Floats  # (site, year)
+    trainable: Flags  # (year,)
+    season_open: Flags  # (site, issue): the season has days left
+    months_due: Flags  # (site, issue, month): in the season, and over
+    monthly: Floats  # (site, month, year); no months unless they are parts of the outcome
+
+    direct_names: tuple[str, ...]
+    direct: Floats  # (site, issue, predictor, year): predictors that need no learning
+    repeats_last_outcome: Flags  # (site, predictor)
+
+    elements: tuple[str, ...]
+    stations: tuple[str, ...]
+    readings: Floats  # (station, issue, element, year)
+    site_station: NDArray[np.int64]  # (site, slot): positions in `stations`, then -1
+    nearest_first: bool  # whether the stations were found by distance, not named by the user
+
+    @property
+    def predictor_names(self) -> tuple[str, ...]:
+        return (*self.elements, *self.direct_names)
+
+    def for_sites(self, chosen: slice) -> Self:
+        """Those sites, with only the stations that they take."""
+        links = self.site_station[chosen]
+        links = links[:, (links >= 0).any(axis=0)]
+        used = np.unique(links[links >= 0])
+        return replace(
+            self,
+            sites=self.sites[chosen],
+            outcome=self.outcome[chosen],
+            season_open=self.season_open[chosen],
+            months_due=self.months_due[chosen],
+            monthly=self.monthly[chosen],
+            direct=self.direct[chosen],
+            repeats_last_outcome=self.repeats_last_outcome[chosen],
+            stations=tuple(self.stations[index] for index in used),
+            readings=self.readings[used],
+            site_station=np.where(links >= 0, np.searchsorted(used, links), -1),
+        )

@@ -1,0 +1,76 @@
+"""Lay a long table's rows out on a grid."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuens.errors import InputError
+from gpuens.job.schema import MAX_YEARS, Hindcast
+from gpuens.records.table import Table
+
+MAX_CELLS = 1_000_000_000
+
+
+class Grid:
+    """Where each row of a table belongs. Rows that fall outside the shape are left out."""
+
+    def __init__(
+        self, table: Table, indices: Sequence[NDArray[np.int64]], shape: tuple[int, ...]
+    ) -> None:
+        self.table, self.shape, self.size = table, shape, math.prod(shape)
+        if self.size > MAX_CELLS:
+            raise InputError(
+                f"{table.path}: the job needs {self.size:,} values of each column, over the limit "
+                f"of {MAX_CELLS:,}. Run fewer sites or years at a time."
+            )
+        self.inside = np.ones(len(table.frame), dtype=bool)
+        self.cell = np.zeros(len(table.frame), dtype=np.int64)
+        for index, length in zip(indices, shape, strict=True):
+            self.inside &= (index >= 0) & (index < length)
+            self.cell *= length
+            self.cell += index
+        self.cell[~self.inside] = self.size
+
+    def fill(self, column: str, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """NaN where there is no row. Repeated rows merge if they agree, and are refused if not."""
+        cell = np.where(np.isnan(values), self.size, self.cell)  # one spare cell takes the rest
+        grid = np.full(self.size + 1, np.nan)
+        grid[cell] = values
+        clashes = (grid[cell] != values) & (cell < self.size)
+        if clashes.any():
+            first = int(clashes.argmax())
+            second = int(((cell == cell[first]) & (values != values[first])).argmax())
+            rows = sorted((first, second))
+            given = " and ".join(str(self.table.frame[column].iloc[row]) for row in rows)
+            raise InputError(
+                f"{self.table.place(*rows)}: the same record twice, with '{column}' as {given}."
+            )
+        return grid[:-1].reshape(self.shape)
+
+
+def year_axis(
+    table: Table, years: NDArray[np.int64], has_outcome: NDArray[np.bool_], settings: Hindcast
+) -> tuple[NDArray[np.int64], tuple[int, int]]:
+    """Every year that is trained on or forecast, and the first and last that are forecast."""
+    rows = np.flatnonzero(has_outcome)
+    if not rows.size:
+        raise InputError(f"{table.path}: no row has an outcome for any of the job's sites.")
+    earliest, latest = rows[years[rows].argmin()], rows[years[rows].argmax()]
+    record = int(years[earliest]), int(years[latest])
+    for key, asked in (("train_years", settings.train_years), ("years", settings.years)):
+        if asked and (asked[1] < record[0] or (key == "train_years" and asked[0] > record[1])):
+            raise InputError(
+                f"{table.path}: the outcomes run from {record[0]} to {record[1]}, but the job's "
+                f"'{key}' are {asked[0]} to {asked[1]}."
+            )
+    forecast, train = settings.years or record, settings.train_years or record
+    first = min(forecast[0], max(train[0], record[0]))
+    last = max(forecast[1], min(train[1], record[1]))
+    if last - first >= MAX_YEARS:
+        raise InputError(
+            f"{table.place(earliest, latest)}: the years {first} to {last} are more than the limit "
+            f"of {MAX_YEARS}. Mend the year, or set 'years' and 'train_years' in the job."
+        )
+    return np.arange(first, last + 1), forecast

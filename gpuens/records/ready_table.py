@@ -1,0 +1,88 @@
+"""Records from a table of ready predictors, with one row for each year (and site)."""
+
+import logging
+
+import numpy as np
+import xarray as xr
+
+from gpuens.errors import InputError
+from gpuens.job.schema import Job
+from gpuens.records.grids import Grid, year_axis
+from gpuens.records.screening import Screen
+from gpuens.records.table import SITE, YEAR, Table
+from gpuens.records.units import unit_of
+
+MAX_TABLE_PREDICTORS = 200
+
+log = logging.getLogger(__name__)
+
+
+def table_records(table: Table, job: Job, screen: Screen) -> xr.Dataset:
+    year_column, site_column = table.require(*YEAR), table.find(*SITE)
+    target = table.require(job.data.target or "")
+    if target in (year_column, site_column):
+        raise InputError(f"{table.path}: '{target}' labels the rows, and cannot be the target.")
+    known = _known_columns(table, job, target, labels=(year_column, site_column))
+    columns = list(dict.fromkeys(column for listed in known for column in listed))
+    if len(columns) > MAX_TABLE_PREDICTORS:
+        raise InputError(
+            f"{table.path}: {len(columns)} predictors is over the limit of {MAX_TABLE_PREDICTORS}."
+        )
+
+    row_years, outcomes = table.years(year_column), screen.values(table, target)
+    years, forecast_years = year_axis(table, row_years, ~np.isnan(outcomes), job.hindcast)
+    sites = table.identifiers(site_column) if site_column else [table.path.stem]
+    row_sites = table.positions(site_column, sites) if site_column else np.zeros_like(row_years)
+    grid = Grid(table, (row_sites, row_years - years[0]), (len(sites), len(years)))
+    outcome = grid.fill(target, outcomes)
+    ready = np.empty((len(sites), len(columns), len(years)))
+    for index, column in enumerate(columns):
+        ready[:, index] = grid.fill(column, screen.values(table, column))
+        if len(sites) == 1:
+            _warn_if_nearly_the_target(table, column, ready[0, index], outcome[0])
+
+    listed = np.array([[column in on_issue for column in columns] for on_issue in known], bool)
+    return xr.Dataset(
+        {
+            "outcome": (("site", "year"), outcome),
+            "ready": (("site", "column", "year"), ready),
+            "known": (("issue", "column"), listed),
+            "season_start": ("site", np.full(len(sites), job.hindcast.season[0])),
+            "season_end": ("site", np.full(len(sites), job.hindcast.season[1])),
+        },
+        coords={"site": sites, "year": years, "issue": list(job.issues), "column": columns},
+        attrs={
+            "units": unit_of(table, target, job.data.units.target),
+            "forecast_years": forecast_years,
+        },
+    )
+
+
+def _known_columns(
+    table: Table, job: Job, target: str, labels: tuple[str | None, ...]
+) -> list[list[str]]:
+    """The predictors' headers, for each issue date."""
+    if job.data.predictors is None:
+        others = [header for header in table.headers if header not in (target, *labels)]
+        return [[table.require(header) for header in others]]
+    known = [[table.require(name) for name in job.data.predictors[issue]] for issue in job.issues]
+    for issue, listed in zip(job.issues, known, strict=True):
+        if target in listed:
+            raise InputError(
+                f"{table.path}: the target '{target}' is listed among its own predictors for "
+                f"{issue}, which would leak the answer."
+            )
+    return known
+
+
+def _warn_if_nearly_the_target(
+    table: Table, column: str, values: np.ndarray, outcome: np.ndarray
+) -> None:
+    both = ~np.isnan(values + outcome)
+    if both.sum() < 10 or np.ptp(values[both]) == 0 or np.ptp(outcome[both]) == 0:
+        return
+    if abs(r := np.corrcoef(values[both], outcome[both])[0, 1]) > 0.99:
+        log.warning(
+            f"{table.path}: '{column}' is nearly the target itself (r = {r:.3f}). Unless it is "
+            "known on the issue date, the hindcast will flatter the method."
+        )

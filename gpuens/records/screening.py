@@ -1,0 +1,72 @@
+"""Find values that cannot be true. No rule looks at a later day or another year, so none leaks."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuens.records.table import Table
+
+Floats = NDArray[np.float64]
+
+MISSING_CODES = (-999999.0, -99999.0, -9999.0, -999.9, -999.0, -99.99, -99.9)
+LARGEST_NUMBER = 1e18
+LARGEST_KAF = 1e7  # twice the Amazon's yearly flow
+LARGEST_CFS = 2e7
+LARGEST_SWE_IN = 200.0
+LARGEST_PRECIP_IN = 1000.0
+SWE_DRIFT_IN = 5.0  # an empty snow pillow can read this far below zero
+SWE_LEAP_IN, SWE_LEAP_IN_A_DAY = 15.0, 2.0
+
+
+@dataclass
+class Screen:
+    """Screens columns, and counts what it changed: {"file: column": {reason: values}}."""
+
+    counts: dict[str, dict[str, int]] = field(default_factory=dict)
+
+    def values(
+        self,
+        table: Table,
+        column: str,
+        factor: float = 1.0,
+        least: float = -LARGEST_NUMBER,
+        most: float = LARGEST_NUMBER,
+        wanted: NDArray[np.bool_] | bool = True,
+    ) -> Floats:
+        """The column times `factor`, with NaN for missing-value codes and beyond the limits."""
+        values = table.numbers(column).copy()
+        suspects = np.flatnonzero(values < -99)
+        # Single precision, since a Parquet file may hold -99.9 only that well.
+        codes = np.array(MISSING_CODES, dtype=np.float32)
+        coded = suspects[np.isin(np.maximum(values[suspects], -1e9).astype(np.float32), codes)]
+        values[coded] = np.nan
+        if factor != 1:
+            values *= factor
+        impossible = np.flatnonzero((values < least) | (values > most))
+        values[impossible] = np.nan
+        wanted = np.broadcast_to(wanted, values.shape)
+        self._note(table, column, "missing-value codes", wanted[coded].sum())
+        self._note(table, column, "impossible values", wanted[impossible].sum())
+        return values
+
+    def snow(self, table: Table, column: str, swe: Floats) -> None:
+        """In place on (day, ...) inches: drift becomes zero, and leaps past the peak NaN."""
+        drift = swe < 0
+        swe[drift] = 0.0
+        self._note(table, column, "small negatives set to zero", np.count_nonzero(drift))
+        peak, allowance = np.zeros(swe.shape[1:]), np.full(swe.shape[1:], SWE_LEAP_IN)
+        leaps = 0
+        for today in swe:
+            allowance += SWE_LEAP_IN_A_DAY
+            leap = today > peak + allowance
+            leaps += int(np.count_nonzero(leap))
+            today[leap] = np.nan
+            np.fmax(peak, today, out=peak)
+            allowance[today >= 0] = SWE_LEAP_IN
+        self._note(table, column, "impossible values", leaps)
+
+    def _note(self, table: Table, column: str, reason: str, count: int | np.integer) -> None:
+        if count:
+            reasons = self.counts.setdefault(f"{table.path.name}: {column}", {})
+            reasons[reason] = reasons.get(reason, 0) + int(count)

@@ -1,0 +1,162 @@
+"""A table whose columns convert to numbers, dates or IDs, with errors that say where."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from gpuens.errors import InputError, suggestion
+from gpuens.records import spellings
+from gpuens.records.spellings import CellError, plain_name
+
+YEAR = ("year", "water_year", "wy", "wateryear")
+SITE = ("site_id", "site")
+STATION = ("station_id", "station")
+
+
+class Table:
+    def __init__(
+        self, path: Path, frame: pd.DataFrame, digest: str, separator: str | None = None
+    ) -> None:
+        """`frame` is indexed by line number or, with no `separator`, by row number."""
+        self.path, self.frame, self.digest, self.separator = path, frame, digest, separator
+        self.headers = [str(header) for header in frame.columns]
+        if frame.empty:
+            raise InputError(f"{path}: there are no rows under the header.")
+
+    def place(self, *rows: int) -> str:
+        unit = "line" if self.separator else "row"
+        numbers = " and ".join(str(self.frame.index[row]) for row in rows)
+        return f"{self.path}, {unit}{'s' if len(rows) > 1 else ''} {numbers}"
+
+    def refuse(self, row: int, column: str, cause: str) -> NoReturn:
+        raise InputError(f"{self.place(row)}, column '{column}': {cause}.")
+
+    def find(self, *names: str) -> str | None:
+        """The header that spells the first of these names that the table has."""
+        for name in names:
+            exact = [header for header in self.headers if header == name]
+            found = exact or [h for h in self.headers if plain_name(h) == plain_name(name)]
+            if len(found) > 1:
+                raise InputError(f"{self.path}: two columns are named '{found[0]}'.")
+            if found:
+                return found[0]
+        return None
+
+    def require(self, *names: str) -> str:
+        if (header := self.find(*names)) is None:
+            hint = suggestion(names[0], self.headers)
+            raise InputError(f"{self.path}: no column '{names[0]}'. {hint}")
+        return header
+
+    def numbers(self, column: str) -> NDArray[np.float64]:
+        """NaN where a cell is blank."""
+        series = self.frame[column]
+        if pd.api.types.is_numeric_dtype(series):
+            return series.to_numpy(dtype=np.float64, na_value=np.nan)
+        mark = self._decimal_mark
+        return self._convert(column, lambda text: spellings.parse_number(text, mark), np.float64)
+
+    def integers(self, column: str, least: int, most: int) -> NDArray[np.int64]:
+        values = self.numbers(column)
+        wrong = ~((values >= least) & (values <= most) & (values == np.round(values)))
+        if wrong.any():
+            row = int(wrong.argmax())
+            cell = self.frame[column].iloc[row]
+            self.refuse(row, column, f"'{cell}' is not a whole number from {least} to {most}")
+        return values.astype(np.int64)
+
+    def years(self, column: str) -> NDArray[np.int64]:
+        return self.integers(column, 100, 9999)
+
+    def dates(self, column: str) -> NDArray[np.datetime64]:
+        series = self.frame[column]
+        if not pd.api.types.is_datetime64_any_dtype(series):
+            parse = spellings.date_parser(self._distinct(column)[0])
+            return self._convert(column, parse, "datetime64[D]")
+        if series.hasnans:
+            self.refuse(int(series.isna().argmax()), column, "the date is missing")
+        return np.asarray(series.dt.tz_localize(None), dtype="datetime64[D]")
+
+    def texts(self, column: str) -> NDArray[np.object_]:
+        return self._convert(column, str.strip, object)
+
+    def identifiers(self, column: str) -> list[str]:
+        """The distinct IDs, sorted, so that nothing depends on the order of rows."""
+        return sorted(set(self._convert_distinct(column, _identifier)[0]))
+
+    def positions(self, column: str, identifiers: Sequence[str]) -> NDArray[np.int64]:
+        """Where each row's ID stands among `identifiers`, or -1."""
+        position = {identifier: index for index, identifier in enumerate(identifiers)}
+        return self._convert(column, lambda text: position.get(_identifier(text), -1), np.int64)
+
+    def _distinct(self, column: str) -> tuple[list[str], NDArray[Any]]:
+        """The column's distinct texts, and which of them each row has."""
+        series = self.frame[column]
+        if not isinstance(series.dtype, pd.CategoricalDtype):
+            series = series.astype("category")
+        codes = series.cat.codes.to_numpy()
+        texts = [_as_text(value) for value in series.cat.categories] + [""]  # -1 is a null
+        used = np.zeros(len(texts), dtype=bool)
+        used[codes] = True
+        renumbered = (np.cumsum(used, dtype=np.int32) - 1)[codes]
+        return [text for text, is_used in zip(texts, used, strict=True) if is_used], renumbered
+
+    def _convert_distinct(
+        self, column: str, convert: Callable[[str], Any]
+    ) -> tuple[list[Any], NDArray[Any]]:
+        texts, codes = self._distinct(column)
+        converted, faults = [], {}
+        for code, text in enumerate(texts):
+            try:
+                converted.append(convert(text))
+            except CellError as error:
+                faults[code] = str(error)
+        if faults:
+            row = int(np.isin(codes, list(faults)).argmax())
+            self.refuse(row, column, faults[codes[row]])
+        return converted, codes
+
+    def _convert(self, column: str, convert: Callable[[str], Any], dtype: Any) -> NDArray[Any]:
+        converted, codes = self._convert_distinct(column, convert)
+        return np.asarray(np.array(converted, dtype=dtype)[codes])
+
+    @cached_property
+    def _decimal_mark(self) -> str:
+        """The mark that most of the file's telling cells have; '1,234' alone tells nothing."""
+        votes = {".": 0, ",": 0}
+        either = None
+        for position in range(len(self.headers)):
+            series = self.frame.iloc[:, position]
+            texts: Any = (
+                series.cat.categories if isinstance(series.dtype, pd.CategoricalDtype) else []
+            )
+            for text in map(str, texts[:: 1 + len(texts) // 2000]):
+                marks = spellings.decimal_marks(text)
+                if len(marks) == 1:
+                    votes[marks.pop()] += 1
+                elif marks and ("," in text or (self.separator == ";" and "." in text)):
+                    either = (position, text)
+        if either and self.separator != "," and not any(votes.values()):
+            position, text = either
+            self.refuse(
+                int((self.frame.iloc[:, position] == text).argmax()),
+                self.headers[position],
+                f"'{text}' could have a decimal mark or a thousands separator. Save the file "
+                "with commas between cells and points for decimals",
+            )
+        return "," if votes[","] > votes["."] else "."
+
+
+def _as_text(value: object) -> str:
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def _identifier(text: str) -> str:
+    if not text.strip():
+        raise CellError("the ID is missing")
+    return text.strip()

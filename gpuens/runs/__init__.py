@@ -1,0 +1,1 @@
+"""Whole runs: plan the tasks, spread them over Dask, and finish the archive."""

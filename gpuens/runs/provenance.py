@@ -1,0 +1,52 @@
+"""What an archive records of its making, and whether a new run may carry it on."""
+
+import json
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from gpuens import __version__
+from gpuens.errors import InputError, listing
+from gpuens.job.schema import Job
+
+WAYS_OUT = "Choose another output, or replace it with --overwrite."
+
+
+def provenance(job: Job, records: xr.Dataset) -> dict[str, Any]:
+    described = job.model_dump(mode="json", exclude_none=True)
+    # Names, not paths: a job whose folder has moved is the same job.
+    described["data"] |= {role: path.name for role, path in job.data.files.items()}
+    described["hindcast"]["issues"] = list(job.issues)
+    return {
+        "title": job.title,
+        "history": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} created by gpuens {__version__}",
+        "gpuens_version": __version__,
+        "method": job.hindcast.method,
+        "validation": job.hindcast.validation,
+        "job": json.dumps(described),
+        "input_sha256": json.dumps(records.attrs["sha256"]),
+        "screened": json.dumps(records.attrs["screened"]),
+    }
+
+
+def refuse_unless_same_run(path: Path, stored: dict[str, Any], asked: dict[str, Any]) -> None:
+    def flattened(attributes: dict[str, Any]) -> dict[str, Any]:
+        sections = [part for part in json.loads(attributes["job"]).values() if type(part) is dict]
+        return {key: value for section in sections for key, value in section.items()}
+
+    was, now = flattened(stored), flattened(asked)
+    if changed := [key for key in was | now if was.get(key) != now.get(key)]:
+        changes = [
+            f"{key} was {was.get(key, 'unset')}, now {now.get(key, 'unset')}" for key in changed
+        ]
+        raise InputError(f"{path} holds another job ({'; '.join(changes)}). {WAYS_OUT}")
+    was, digests = json.loads(stored["input_sha256"]), json.loads(asked["input_sha256"])
+    if changed := [now[role] for role in digests if digests[role] != was.get(role)]:
+        raise InputError(f"{path} was made before {listing(changed)} changed. {WAYS_OUT}")
+    if not stored["complete"] and stored["gpuens_version"] != __version__:
+        raise InputError(
+            f"{path} was begun by gpuens {stored['gpuens_version']}, whose members may differ "
+            f"from those of {__version__}. {WAYS_OUT}"
+        )

@@ -1,0 +1,37 @@
+// What each instruction set's build offers the Python module.
+#pragma once
+
+#include "../arguments.hpp"
+
+namespace gpuens {
+
+struct SelectionArguments {
+    const Form* forms;
+    const bool* allowed;  // (cases, form_count)
+    int form_count;
+    WeightRule rule;
+    double* summary;  // (cases, candidates, summary_fields)
+    double* weight;   // (cases, candidates)
+    double* average;  // (cases, rows), or null
+};
+
+// The caller owns all memory, so no standard-library code is ever built with wide instructions.
+// Each buffer is 64-byte aligned, and sized for `rows` rounded up to a multiple of 16.
+struct Scratch {
+    double* staged;     // max_predictors + 1 columns
+    void* keys;         // 64 bytes a row
+    void* neighbours;   // 64 (max_predictors + 2) bytes a row
+    double* estimates;  // (candidates, rows), when averaging
+};
+
+struct EntryPoints {
+    void (*local_fit)(const FitArguments<double>&, const Form&, Scratch, double* summary, double* estimates);
+    void (*select_models)(const FitArguments<double>&, const SelectionArguments&, Scratch);
+    void (*neighbour_weights)(const double* distance, const int* count, const int* nearest, const double* offset,
+                              int cases, int rows, double* weight);
+    void (*draw)(const DrawArguments&, double* components);  // room for 3 doubles a component
+    void (*ordered_product)(const ProductArguments&);
+    double (*multiply_add_loop)(long long repeats);
+};
+
+}  // namespace gpuens

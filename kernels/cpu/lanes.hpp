@@ -1,0 +1,180 @@
+// The CPU's lanes: a SIMD vector of doubles, as wide as this translation unit's instruction set.
+#pragma once
+
+#if defined(__x86_64__)
+#include <immintrin.h>
+#endif
+
+#include "../arguments.hpp"
+#include "../portable.hpp"
+
+// A namespace for each instruction set keeps the linker from merging wide code into the baseline.
+namespace gpuens::GPUENS_INSTRUCTION_SET {
+
+struct Lanes {
+#if defined(__AVX512F__)
+    static constexpr int width = 8;
+#elif defined(__AVX2__)
+    static constexpr int width = 4;
+#else
+    static constexpr int width = 2;
+#endif
+    static constexpr bool keeps_neighbours = true;  // a store and a load cost less than gathering again
+    static constexpr int running_sum_terms = 6;
+
+    using Real = double;
+    typedef double Vec __attribute__((vector_size(8 * width)));
+    typedef float Floats __attribute__((vector_size(4 * width)));
+    typedef unsigned long long Word __attribute__((vector_size(8 * width)));
+    typedef long long Mask __attribute__((vector_size(8 * width)));
+#if defined(__AVX512F__)
+    using Key = Mask;  // integers order as non-negative doubles do, and compare faster here
+#else
+    using Key = Vec;
+#endif
+
+    static GPUENS_INLINE Vec splat(double value) { return value - Vec{}; }
+    static GPUENS_INLINE Word splat_word(unsigned long long value) { return value + Word{}; }
+    static GPUENS_INLINE bool is_first() { return true; }
+    static GPUENS_INLINE void synchronize() {}
+    static GPUENS_INLINE double infinity() { return __builtin_inf(); }
+    static GPUENS_INLINE double floor(double value) { return __builtin_floor(value); }
+    static GPUENS_INLINE double pow(double base, double power) { return __builtin_pow(base, power); }
+
+    static GPUENS_INLINE Word word_position() {
+        Word result{};
+        for (int lane = 0; lane < width; ++lane) result[lane] = lane;
+        return result;
+    }
+
+    static GPUENS_INLINE Vec position() { return low_half_as_real(word_position()); }
+
+    static GPUENS_INLINE Vec load(const double* from) {
+        Vec result;
+        __builtin_memcpy(&result, from, sizeof result);
+        return result;
+    }
+
+    static GPUENS_INLINE void store(double* to, Vec value) { __builtin_memcpy(to, &value, sizeof value); }
+    static GPUENS_INLINE void store_lane(double* to, Vec value, int lane) { *to = value[lane]; }
+
+    // The first `count` lanes only; the others read as zero. `count` may be below 0 or above the width.
+    static GPUENS_INLINE Vec load_first(const double* from, int count) {
+        if (count >= width) return load(from);
+#if defined(__AVX512F__)
+        return _mm512_maskz_loadu_pd(count > 0 ? (1u << count) - 1 : 0, from);
+#elif defined(__AVX2__)
+        return _mm256_maskload_pd(from, (__m256i)(position() < double(count)));
+#else
+        return Vec{count > 0 ? *from : 0.0, 0.0};
+#endif
+    }
+
+    static GPUENS_INLINE void store_first(double* to, Vec value, int count) {
+        if (count >= width) return store(to, value);
+#if defined(__AVX512F__)
+        _mm512_mask_storeu_pd(to, count > 0 ? (1u << count) - 1 : 0, value);
+#else
+        for (int lane = 0; lane < width - 1; ++lane)
+            if (lane < count) to[lane] = value[lane];
+#endif
+    }
+
+    static GPUENS_INLINE void store_first_as_float(float* to, Vec value, int count) {
+        const Floats rounded = __builtin_convertvector(value, Floats);
+        if (count >= width) __builtin_memcpy(to, &rounded, sizeof rounded);
+        else for (int lane = 0; lane < count; ++lane) to[lane] = rounded[lane];
+    }
+
+    static GPUENS_INLINE double sum(Vec value) {
+#if defined(__AVX512F__)
+        return _mm512_reduce_add_pd(value);
+#else
+        double total = value[0];
+        for (int lane = 1; lane < width; ++lane) total += value[lane];
+        return total;
+#endif
+    }
+
+    template <class Comparison>
+    static GPUENS_INLINE bool any(Comparison mask) {
+#if defined(__AVX512F__)
+        return _mm512_movepi64_mask((__m512i)mask);
+#elif defined(__AVX2__)
+        return _mm256_movemask_pd((__m256d)mask);
+#else
+        return mask[0] | mask[1];
+#endif
+    }
+
+    // Spelt out, since a compiler may fuse one loop's multiply and add but not another's.
+    static GPUENS_INLINE Vec multiply_add(Vec a, Vec b, Vec c) {
+#if defined(__AVX512F__)
+        return _mm512_fmadd_pd(a, b, c);
+#elif defined(__AVX2__)
+        return _mm256_fmadd_pd(a, b, c);
+#elif defined(__FP_FAST_FMA) || defined(__aarch64__)
+        return Vec{__builtin_fma(a[0], b[0], c[0]), __builtin_fma(a[1], b[1], c[1])};
+#else
+        return a * b + c;
+#endif
+    }
+
+    static GPUENS_INLINE Vec sqrt(Vec value) {
+#if defined(__AVX512F__)
+        return _mm512_sqrt_pd(value);
+#elif defined(__AVX2__)
+        return _mm256_sqrt_pd(value);
+#else
+        return Vec{__builtin_sqrt(value[0]), __builtin_sqrt(value[1])};
+#endif
+    }
+
+    static constexpr unsigned long long index_mask = (1ull << index_bits) - 1;
+
+    // The tiny addend keeps a key of distance zero from being subnormal.
+    static GPUENS_INLINE Key make_key(Vec distance2, int row) {
+        return (Key)(((Word)(distance2 + 1e-300) & ~index_mask) | (unsigned long long)row);
+    }
+
+    static GPUENS_INLINE Key last_key() { return (Key)splat(infinity()); }
+
+    // Each lane's entry of a table that is padded to a multiple of 16.
+    static GPUENS_INLINE Vec look_up(const double* table, [[maybe_unused]] int count, Key key) {
+        const Word row = (Word)key & index_mask;
+#if defined(__AVX512F__)
+        if (count > 64) return _mm512_i64gather_pd((__m512i)row, table, 8);
+        // A few permutes cost a fraction of one gather.
+        Vec result = _mm512_permutex2var_pd(load(table), (__m512i)row, load(table + 8));
+        for (int first = 16; first < 64; first += 16) {
+            if (first >= count) break;
+            const Vec part = _mm512_permutex2var_pd(load(table + first), (__m512i)row, load(table + first + 8));
+            result = row >= (unsigned long long)first ? part : result;
+        }
+        return result;
+#else
+        Vec result{};
+        for (int lane = 0; lane < width; ++lane) result[lane] = table[row[lane]];
+        return result;
+#endif
+    }
+
+    static GPUENS_INLINE Word multiply_low_halves(Word word, unsigned int factor) {
+#if defined(__AVX512F__)
+        return (Word)_mm512_mul_epu32((__m512i)word, (__m512i)splat_word(factor));
+#elif defined(__AVX2__)
+        return (Word)_mm256_mul_epu32((__m256i)word, (__m256i)splat_word(factor));
+#elif defined(__x86_64__)
+        return (Word)_mm_mul_epu32((__m128i)word, (__m128i)splat_word(factor));
+#else
+        return (word & 0xFFFFFFFFull) * (unsigned long long)factor;
+#endif
+    }
+
+    // An integer placed in the mantissa of 2^52 reads as 2^52 plus itself.
+    static GPUENS_INLINE Vec low_half_as_real(Word word) {
+        return (Vec)((word & 0xFFFFFFFFull) | 0x4330000000000000ull) - 0x1p52;
+    }
+};
+
+}  // namespace gpuens::GPUENS_INSTRUCTION_SET
