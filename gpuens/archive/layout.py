@@ -1,7 +1,8 @@
 """Allocate an archive: every array, with its labels and attributes, before any task runs."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,15 @@ SITE_ATTRIBUTES = {
 CODECS = (BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec())
 
 
+@contextmanager
+def extensions_accepted() -> Iterator[None]:
+    """Zarr warns of two extensions that xarray writes too: consolidated metadata, and UTF-32."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata|.*FixedLengthUTF32")
+        yield
+
+
+@extensions_accepted()
 def allocate(
     store: Store,
     records: xr.Dataset,
@@ -50,24 +60,25 @@ def allocate(
         },
     )
     for name, label in labels.variables.items():
-        array = root.create_array(
-            str(name),
-            shape=label.shape,
-            chunks=label.shape,
-            dtype=str if label.dtype.kind in "OU" else label.dtype,
-            fill_value=np.nan if label.dtype.kind == "f" else None,
-            dimension_names=[str(dimension) for dimension in label.dims],
-            attributes=label.attrs,
-            config={"write_empty_chunks": True},
-        )
-        array[...] = label.to_numpy()
+        _store_label(root, str(name), label)
     for name, variable in kept_variables(recipe.extra_sizes).items():
         _create_forecast_array(root, name, variable, labels, recipe, tiling)
     root.create_group(RECEIPTS)
-    with warnings.catch_warnings():
-        # xarray looks for consolidated metadata, which Zarr 3 has yet to make a standard.
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        zarr.consolidate_metadata(store)
+    zarr.consolidate_metadata(store)
+
+
+def _store_label(root: zarr.Group, name: str, label: xr.Variable) -> None:
+    # Text has a fixed width, which reads back as NumPy's ordinary strings.
+    values = label.to_numpy().astype(str) if label.dtype.kind == "O" else label.to_numpy()
+    root.create_array(
+        name,
+        data=values,
+        chunks=values.shape,
+        fill_value=np.nan if values.dtype.kind == "f" else None,
+        dimension_names=[str(dimension) for dimension in label.dims],
+        attributes=label.attrs,
+        config={"write_empty_chunks": True},
+    )
 
 
 def _create_forecast_array(

@@ -10,7 +10,7 @@ from zarr.abc.store import Store
 from zarr.buffer import default_buffer_prototype
 from zarr.core.sync import sync
 
-from gpuens.archive.layout import RECEIPTS
+from gpuens.archive.layout import RECEIPTS, extensions_accepted
 from gpuens.archive.tiling import Block
 
 Receipt = dict[str, Any]
@@ -41,5 +41,6 @@ def read_receipts(store: Store, blocks: list[Block]) -> dict[str, Receipt]:
     return receipts
 
 
+@extensions_accepted()
 def update_attributes(store: Store, **attributes: Any) -> None:
     zarr.open_group(store, mode="r+").update_attributes(attributes)

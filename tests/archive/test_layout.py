@@ -1,0 +1,66 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import gpuens
+from gpuens.archive.tiling import LARGEST_TASK_BYTES, plan_tiling
+
+READER = """
+import sys
+sys.modules["gpuens"] = None
+import xarray
+archive = xarray.open_zarr(sys.argv[1])
+assert archive.volume.dims == ("site", "issue", "year", "member")
+assert archive.observed.dims == ("site", "year")
+assert archive.volume.notnull().all()
+print(archive.site.values.astype(str), archive.issue.values, archive.volume.units)
+print(archive.attrs["format_version"], archive.status.dtype, "latitude" in archive.coords)
+"""
+
+
+def test_plain_xarray_reads_the_archive_without_a_warning(basin, tmp_path):
+    basin.run(tmp_path / "out.zarr")
+    command = [sys.executable, "-W", "error", "-c", READER, tmp_path / "out.zarr"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.stderr == ""
+    assert done.stdout == "['09361500' 'beta' 'gamma'] ['02-01' '05-08'] kaf\n1 int8 True\n"
+
+
+def test_the_archive_records_its_making(basin):
+    archive = basin.run()
+    assert json.loads(archive.attrs["job"])["hindcast"]["seed"] == 3
+    assert set(json.loads(archive.attrs["input_sha256"])) == set(basin.tables)
+    assert archive.attrs["gpuens_version"] == gpuens.__version__
+    np.testing.assert_allclose(archive.station_weight.sel(element="swe").sum("slot")[0], 1, 1e-6)
+
+
+def test_a_newer_format_is_refused(basin, tmp_path):
+    basin.run(tmp_path / "out.zarr")
+    root = tmp_path / "out.zarr" / "zarr.json"
+    root.write_text(root.read_text().replace('"format_version": 1', '"format_version": 2'))
+    with pytest.raises(gpuens.InputError, match="Upgrade gpuens"):
+        gpuens.verify(tmp_path / "out.zarr")
+
+
+@given(
+    st.integers(1, 3000), st.integers(1, 130), st.integers(1, 10**6), st.none() | st.integers(1, 50)
+)
+def test_each_block_is_exactly_one_shard(sites, years, members, year_block):
+    tiling = plan_tiling(sites, years, members, year_block)
+    assert tiling.site_batch % tiling.site_chunk == tiling.year_block % tiling.year_chunk == 0
+    assert 4 * members * tiling.site_batch * min(years, tiling.year_block) <= LARGEST_TASK_BYTES
+    owners = np.zeros((sites, years), int)
+    for block in tiling.blocks:
+        assert block.sites.start % tiling.site_batch == block.years.start % tiling.year_block == 0
+        owners[block.sites, block.years] += 1
+    assert (owners == 1).all()
+
+
+def test_a_task_too_large_for_a_worker_is_refused():
+    with pytest.raises(gpuens.InputError, match="fewer members"):
+        plan_tiling(1, 40, 10**9, None)

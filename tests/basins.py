@@ -1,0 +1,96 @@
+"""Small made-up records of every kind, which a test can change before it runs them."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import gpuens
+
+AMERICAN_FORK = Path(gpuens.__file__).parent / "demo" / "american_fork.csv"
+AMERICAN_FORK_JOB = AMERICAN_FORK.with_suffix(".toml")
+METHODS = ["blend", "knn", "multimodel", "climatology"]
+VALIDATIONS = ["loo", "drop10", "retroactive"]
+SITES = ["09361500", "beta", "gamma"]
+YEARS = range(1996, 2021)
+
+
+def water_years(dates):
+    return dates.dt.year + (dates.dt.month >= 10)
+
+
+def _tables():
+    random = np.random.default_rng(7)
+    wetness = pd.Series(random.lognormal(0, 0.35, len(YEARS)), YEARS)
+    dates = pd.Series(pd.date_range(f"{YEARS[0] - 1}-10-01", f"{YEARS[-1]}-09-30"))
+    year = water_years(dates)
+    day = dates.groupby(year).cumcount()
+
+    def noisy_wetness(noise):
+        return (wetness * random.lognormal(0, noise, len(YEARS)))[year].to_numpy()
+
+    snow, flow = [], []
+    for number in range(5):
+        precip = (random.gamma(0.5, 0.3, len(dates)) * noisy_wetness(0.1)).round(1)
+        precip = pd.Series(precip).groupby(year).cumsum()
+        snowfall = precip.where(day <= 185).groupby(year).ffill()
+        swe = (0.8 * snowfall - 0.3 * (day - 185).clip(lower=0)).clip(lower=0)
+        columns = {"date": dates, "swe_in": swe.round(1), "precip_accum_in": precip.round(1)}
+        snow.append(pd.DataFrame({"station_id": f"S{number}", **columns})[year >= 1996 + number])
+    for site in SITES:
+        melt = 60 + 900 * np.exp(-(((day - 240) / 35) ** 2)) * noisy_wetness(0.12)
+        cfs = (melt * noisy_wetness(0.2) ** 0.3 * random.lognormal(0, 0.1, len(dates))).round(1)
+        flow.append(pd.DataFrame({"site_id": site, "date": dates, "flow_cfs": cfs}))
+    flow = pd.concat(flow, ignore_index=True)
+    keys = [flow.site_id, flow.date.dt.year.rename("year"), flow.date.dt.month.rename("month")]
+    monthly = (
+        (flow.flow_cfs.groupby(keys).sum() * 0.002).round(3).rename("volume_kaf").reset_index()
+    )
+    in_season = monthly[monthly.month.between(4, 7)]
+    return {
+        "sites": pd.DataFrame(
+            {"site_id": SITES, "latitude": [40.0, 40.2, 40.4], "longitude": -110.0}
+        ),
+        "seasonal": in_season.groupby(["site_id", "year"]).volume_kaf.sum().round(3).reset_index(),
+        "monthly": monthly,
+        "daily_flow": flow,
+        "stations": pd.DataFrame(
+            {
+                "station_id": [f"S{number}" for number in range(5)],
+                "latitude": [39.3, 40.0, 40.1, 40.6, 41.2],
+                "longitude": -110.1,
+            }
+        ),
+        "station_daily": pd.concat(snow, ignore_index=True),
+    }
+
+
+TABLES = _tables()
+
+
+class Basin:
+    def __init__(self, folder):
+        self.folder = folder
+        self.tables = {role: table.copy() for role, table in TABLES.items()}
+        self.data = {}
+        self.settings = {"issues": ["02-01", "05-08"], "members": 40, "repeats": 12, "seed": 3}
+
+    def job(self, **settings):
+        self.folder.mkdir(exist_ok=True)
+        files = {}
+        for role, table in self.tables.items():
+            if len(table) > 5000:
+                files[role] = self.folder / f"{role}.parquet"
+                table.to_parquet(files[role])
+            else:
+                files[role] = self.folder / f"{role}.csv"
+                table.to_csv(files[role], index=False)
+        return {"data": files | self.data, "hindcast": self.settings | settings}
+
+    def run(self, output=None, *, settings=None, **options):
+        return gpuens.hindcast(self.job(**settings or {}), output, **options)
+
+
+def assert_same_bits(first, second):
+    assert np.isfinite(first).any()
+    np.testing.assert_array_equal(first, second)

@@ -1,0 +1,101 @@
+"""What the predictors and the target are, against the same things worked out with pandas."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from gpuens.backends.choice import choose_backend
+from gpuens.job.loading import load_job
+from gpuens.predictors.as_of import inputs_as_of_issues
+from gpuens.predictors.cases import Cases
+from gpuens.predictors.folds import make_folds
+from gpuens.predictors.station_index import station_indices
+from gpuens.records.reading import read_records
+from tests.basins import water_years
+
+
+def inputs_of(basin, **settings):
+    job = load_job(basin.job(**settings))
+    return inputs_as_of_issues(read_records(job), job), job.hindcast
+
+
+@pytest.mark.parametrize("year", [2015, 2016])
+def test_windows_are_the_same_calendar_days_in_leap_years(basin, year):
+    inputs, _ = inputs_of(basin, issues=["03-01", "05-08"])
+    flow = basin.tables["daily_flow"].query("site_id == 'beta'").set_index("date").flow_cfs
+    months = basin.tables["monthly"].query("site_id == 'beta'").set_index(["year", "month"])
+    march, may = (
+        dict(zip(inputs.direct_names, values**2, strict=True))
+        for values in inputs.direct[1, :, :, year - 1996]
+    )
+    assert march["gauged_last_10_days"] == pytest.approx(flow[: f"{year}-02"][-10:].mean())
+    assert np.isnan(march["gauged_season_so_far"])
+    assert may == pytest.approx(
+        {
+            "flow_last_month": months.volume_kaf[year, 4],
+            "flow_oct_feb": months.volume_kaf[(year - 1, 10) : (year, 2)].sum(),
+            "gauged_last_10_days": flow[f"{year}-04-28" : f"{year}-05-07"].mean(),
+            "gauged_season_so_far": flow[f"{year}-04-01" : f"{year}-05-07"].mean(),
+        }
+    )
+
+
+def test_a_reading_may_be_eight_days_old_and_no_more(basin):
+    snow = basin.tables["station_daily"]
+    snow.loc[snow.date.between("2010-01-25", "2010-02-20"), "swe_in"] = np.nan
+    inputs, _ = inputs_of(basin, issues=["02-01", "02-02"])
+    last = snow[(snow.station_id == "S1") & (snow.date == "2010-01-24")].swe_in.item()
+    np.testing.assert_array_equal(inputs.readings[1, :, 0, 2010 - 1996], [last, np.nan])
+
+
+def test_the_station_index_is_a_weighted_mean_of_z_scores(basin):
+    inputs, settings = inputs_of(basin, issues=["02-01"])
+    folds = make_folds(inputs, settings, slice(0, 25), slice(20, 21))
+    cases = Cases(inputs, folds, choose_backend("auto"))
+    index, _ = station_indices(cases, cases.target)
+
+    snow = basin.tables["station_daily"].query("date.dt.month == 1 and date.dt.day == 31")
+    swe = snow.assign(year=water_years(snow.date)).pivot(
+        index="year", columns="station_id", values="swe_in"
+    )[["S1", "S2", "S3"]]  # the others are over 100 km away
+    outcome = basin.tables["seasonal"].query("site_id == 'beta'").set_index("year").volume_kaf
+    past = swe.drop(2016)
+    weight = past.corrwith(outcome) ** 3 * swe.notna()
+    z = (swe - past.mean()) / past.std(ddof=0)
+    np.testing.assert_allclose(index[1, 0], (z * weight).sum(axis=1) / weight.sum(axis=1))
+
+
+def test_months_that_are_over_are_taken_off_and_added_back(basin):
+    basin.tables["sites"]["season_end_month"] = [7, 6, None]
+    run = basin.run(settings={"issues": ["10-01", "06-08", "07-01", "08-01"]}).sel(year=2016)
+    monthly = basin.tables["monthly"].query("year == 2016 and month in (4, 5)")
+    assert (
+        monthly.groupby("site_id").volume_kaf.sum().values <= run.volume.sel(issue="06-08").T
+    ).all()
+    assert run.status.values.tolist() == [[2, 0, 0, 5], [2, 0, 5, 5], [2, 0, 0, 5]]
+    spread = run.volume.sel(site="gamma")[:3].std("member").values
+    assert spread[0] > 2 * spread[1] > 2 * spread[2]
+
+
+def test_a_month_that_the_forecast_year_lacks_stays_in_the_target(basin):
+    basin.tables["monthly"] = basin.tables["monthly"].query("not (year == 2016 and month == 5)")
+    run = basin.run(settings={"issues": ["06-08"]}).sel(year=2016, issue="06-08")
+    np.testing.assert_allclose(run.point, run.observed, rtol=0.2)
+    assert (run.predictor_weight.sel(predictor="flow_last_month") == 0).all()
+
+
+def test_a_weak_predictor_with_a_short_record_does_not_cost_years(basin):
+    flow = basin.tables["daily_flow"]
+    basin.tables["daily_flow"] = flow[water_years(flow.date) >= 2008].assign(
+        flow_cfs=lambda rows: np.random.default_rng(0).random(len(rows))
+    )
+    run = basin.run().sel(site="09361500", year=2016, issue="02-01")
+    assert run.training_size == 24
+    assert run.predictor_weight.sel(predictor="gauged_last_10_days") == 0
+
+
+def test_named_stations_are_taken_however_far_away(basin):
+    basin.tables["site_stations"] = pd.DataFrame({"site_id": ["09361500"], "station_id": ["S4"]})
+    run = basin.run().sel(year=2016, issue="02-01", element="swe")
+    assert run.station.values.tolist() == [["S4"], [""], [""]]
+    assert run.station_weight[0] == 1

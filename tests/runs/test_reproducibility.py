@@ -1,0 +1,60 @@
+"""A forecast depends on its own site, issue, year and seed, and not on how the run was cut up."""
+
+import numpy as np
+import pytest
+
+from gpuens.backends.interface import Backend
+from tests.backends.builds import INSTRUCTION_SETS, NAMES
+from tests.basins import METHODS, VALIDATIONS, assert_same_bits
+
+
+@pytest.mark.parametrize("backend", NAMES)
+@pytest.mark.parametrize("validation", VALIDATIONS)
+@pytest.mark.parametrize("method", METHODS)
+def test_blocks_row_order_and_other_sites_change_no_bit(
+    basin, monkeypatch, method, validation, backend
+):
+    basin.settings |= {"years": [2015, 2017], "repeats": 2, "issues": ["05-08"]}
+    options = {"method": method, "validation": validation, "backend": backend}
+    if backend == "numpy":  # fewer predictors, for speed
+        del basin.tables["daily_flow"], basin.tables["monthly"]
+    basin.tables["seasonal"] = basin.tables["seasonal"].query("site_id != 'beta' or year > 1998")
+    whole = basin.run(**options).sel(site="beta")
+
+    basin.tables = {
+        role: table.sample(frac=1, random_state=1) for role, table in basin.tables.items()
+    }
+    basin.tables["sites"] = basin.tables["sites"].query("site_id == 'beta'")
+    monkeypatch.setattr(Backend, "batch_bytes", lambda self: 1)
+    alone = basin.run(**options, year_block=2).sel(site="beta")
+    assert_same_bits(whole.volume, alone.volume)
+    assert_same_bits(whole.point, alone.point)
+
+
+def test_other_issue_dates_change_no_bit(basin):
+    both, one = basin.run(), basin.run(settings={"issues": ["02-01"]})
+    assert_same_bits(both.volume.sel(issue="02-01"), one.volume.sel(issue="02-01"))
+
+
+def test_the_number_of_workers_changes_no_bit(basin, tmp_path):
+    expected = basin.run().volume
+    for workers in (1, 2):
+        run = basin.run(tmp_path / f"{workers}.zarr", workers=workers, year_block=4 + workers)
+        assert_same_bits(run.volume, expected)
+
+
+def test_each_forecast_and_seed_has_its_own_random_numbers(basin):
+    members = np.stack([basin.run(seed=seed).volume.values for seed in (1, 2)]).reshape(-1, 40)
+    correlation = np.corrcoef(members)[np.triu_indices(len(members), 1)]
+    assert correlation.max() < 0.8
+    assert abs(correlation.mean()) < 0.01
+
+
+@pytest.mark.parametrize("instruction_set", INSTRUCTION_SETS)
+@pytest.mark.parametrize("method", METHODS)
+def test_back_ends_agree_to_rounding(basin, monkeypatch, method, instruction_set):
+    monkeypatch.setenv("GPUENS_INSTRUCTION_SET", instruction_set)
+    basin.settings["years"] = [2016, 2017]
+    plain, compiled = (basin.run(method=method, backend=name) for name in ("numpy", "cpu"))
+    assert compiled.attrs["backend"] == f"cpu ({instruction_set})"
+    np.testing.assert_allclose(compiled.volume, plain.volume, rtol=1e-6)
