@@ -40,6 +40,7 @@ def _integers(array: Array) -> Array:
 
 class CpuBackend(Backend):
     name = "cpu"
+    holds_every_estimate = False
 
     def __init__(self, instruction_set: str | None = None) -> None:
         builds = {build.name: build for build in _gpuens_cpu.runnable_builds()}

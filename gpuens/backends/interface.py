@@ -1,6 +1,7 @@
 """What every back end offers. `kernels/arguments.hpp` states the same limits and codes."""
 
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, Literal, TypeAlias
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 # An array of the back end's namespace. Code shared by back ends keeps to the array API standard.
 Array: TypeAlias = Any
 Kernel: TypeAlias = Literal["bisquare", "tricube"]
+Precision: TypeAlias = Literal["float64", "float32"]
 Transform: TypeAlias = Literal["none", "sqrt", "log"]
 
 KERNELS: tuple[Kernel, ...] = ("bisquare", "tricube")
@@ -102,6 +104,13 @@ class Backend(ABC):
     name: str
     detail: str = ""  # the instruction set or the device
     xp: Any = np
+    precision: Precision = "float64"  # of the local fits; all else is always float64
+    most_rows = 2 * MAX_ROWS
+    tasks_at_once = 1  # on one worker
+    holds_every_estimate = True  # of all of a batch's candidates at once
+
+    def task_scope(self) -> AbstractContextManager[None]:
+        return nullcontext()
 
     def to_device(self, array: NDArray[Any]) -> Array:
         return array

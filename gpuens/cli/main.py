@@ -19,7 +19,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-Backend = Annotated[str, Option(metavar="NAME", help="auto, cpu or numpy.")]
+Backend = Annotated[str, Option(metavar="NAME", help="auto, cuda, cpu or numpy.")]
 
 
 def _show_version(asked: bool) -> None:
@@ -119,6 +119,16 @@ def verify(
 
     scores = gpuens.verify(archive)
     print(scores_as_json(scores) if as_json else scores_as_table(scores))
+
+
+@app.command()
+def doctor() -> None:
+    """Report the back ends, devices and versions, and run each back end's self-check."""
+    from gpuens.cli.doctor import diagnose
+
+    report, healthy = diagnose()
+    print(report)
+    raise typer.Exit(0 if healthy else 1)
 
 
 def main() -> None:

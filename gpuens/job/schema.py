@@ -155,6 +155,7 @@ class Hindcast(Section):
     members: Annotated[StrictInt, Field(ge=1, le=MAX_MEMBERS)] = 1000
     repeats: Annotated[StrictInt, Field(ge=1, le=10_000)] = 100
     seed: Annotated[StrictInt, Field(ge=0, lt=2**63)] = 0
+    precision: Literal["float64", "float32"] = "float64"
 
 
 class Job(Section):

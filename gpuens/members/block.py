@@ -1,7 +1,7 @@
 """Compute one task's block of sites and years, in batches that suit the back end's memory."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,8 +58,8 @@ def compute_block(
         if name != "volume" or recipe.repeat_shape
     }
     kept["in_training"][place] = folds.train[site, fold]
-    batch_cases = backend.batch_bytes() // _bytes_per_case(inputs, recipe.method)
-    for sites, part in _batches(real.shape, batch_cases):
+
+    def run_batch(sites: slice, part: slice) -> None:
         cases = Cases(inputs.for_sites(sites), folds.part(sites, part), backend)
         slots = slot[sites, :, part].ravel()
         results = draw_cases(cases, recipe.method, recipe.settings.seed, slots, members)
@@ -68,6 +68,9 @@ def compute_block(
                 kept[name][place[slots[slots >= 0]], :, : values.shape[-1]] = values[slots >= 0]
             else:
                 kept[name][place[slots[slots >= 0]]] = values[slots >= 0]
+
+    most_cases = backend.batch_bytes() // _bytes_per_case(inputs, recipe.method, backend)
+    in_batches(run_batch, len(inputs.sites), folds.year.shape[1], most_cases // issues)
     if recipe.repeat_shape:
         kept["volume"][place] = backend.to_host(members)
     else:
@@ -75,21 +78,31 @@ def compute_block(
     return {name: values.reshape(*shape, *values.shape[1:]) for name, values in kept.items()}
 
 
-def _bytes_per_case(inputs: Inputs, method: Method) -> int:
+def _bytes_per_case(inputs: Inputs, method: Method, backend: Backend) -> int:
     """A rough count of the temporaries that are alive at once."""
     years, predictors = len(inputs.years), len(inputs.predictor_names)
     stations: int = len(inputs.elements) * inputs.site_station.shape[1]
-    candidates = method.candidates(predictors)
-    return 8 * (8 * (predictors + 2) * years + 16 * stations + (len(Summary) + 6) * candidates)
+    per_candidate = len(Summary) + 6 + (years if backend.holds_every_estimate else 0)
+    models = per_candidate * method.candidates(predictors)
+    return 8 * (8 * (predictors + 2) * years + 16 * stations + models)
 
 
-def _batches(shape: tuple[int, ...], most_cases: int) -> Iterator[tuple[slice, slice]]:
-    """Slices of sites and of folds."""
-    sites, issues, folds = shape
-    if folds == 0:
-        return
-    fold_step = min(folds, max(1, most_cases // issues))
-    site_step = max(1, most_cases // (issues * folds))
-    for site in range(0, sites, site_step):
-        for fold in range(0, folds, fold_step):
-            yield slice(site, site + site_step), slice(fold, fold + fold_step)
+def in_batches(run: Callable[[slice, slice], None], sites: int, folds: int, most: int) -> None:
+    """Run slices of sites and folds, of at `most` so many pairs, and halve that if memory runs out."""
+    waiting = [(range(sites), range(folds))] if folds else []
+    while waiting:
+        some_sites, some_folds = waiting.pop()
+        size = len(some_sites) * len(some_folds)
+        if size <= max(most, 1):
+            try:
+                run(*(slice(part.start, part.stop) for part in (some_sites, some_folds)))
+                continue
+            except MemoryError:  # CuPy's is one too
+                if size == 1:
+                    raise
+                most = size // 2
+        if half := len(some_sites) // 2:
+            waiting += [(some_sites[half:], some_folds), (some_sites[:half], some_folds)]
+        else:
+            half = len(some_folds) // 2
+            waiting += [(some_sites, some_folds[half:]), (some_sites, some_folds[:half])]

@@ -63,7 +63,7 @@ def local_fit(
     columns, response = np.empty((*batch, p, n + q)), np.zeros((*batch, n + q))
     columns[..., :n], columns[..., n:] = x.swapaxes(-1, -2), at.swapaxes(-1, -2)
     response[..., :n] = y
-    chosen = choose_backend(backend)
+    chosen = choose_backend(backend, "float64", n + q)
     samples = Samples(
         chosen.to_device(_in_safe_range(columns.reshape(cases, p, n + q))),
         chosen.to_device(response.reshape(cases, n + q)),

@@ -25,9 +25,10 @@ class Task:
 
 def run_task(task: Task) -> Receipt:
     """Only the receipt goes back to the client; the members go straight to the store."""
-    backend = choose_backend(task.backend)
+    backend = choose_backend(task.backend, task.recipe.settings.precision)
     started = time.perf_counter()
-    variables = compute_block(task.inputs, task.block.years, task.recipe, backend)
+    with backend.task_scope():
+        variables = compute_block(task.inputs, task.block.years, task.recipe, backend)
     computed = time.perf_counter()
     write_block(task.store, task.block, variables)
     status = variables["status"].reshape(len(task.inputs.sites), -1)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gpuens.backends.interface import Backend
-from tests.backends.builds import INSTRUCTION_SETS, NAMES
+from tests.backends.builds import INSTRUCTION_SETS, NAMES, NO_GPU
 from tests.basins import METHODS, VALIDATIONS, assert_same_bits
 
 
@@ -58,3 +58,14 @@ def test_back_ends_agree_to_rounding(basin, monkeypatch, method, instruction_set
     plain, compiled = (basin.run(method=method, backend=name) for name in ("numpy", "cpu"))
     assert compiled.attrs["backend"] == f"cpu ({instruction_set})"
     np.testing.assert_allclose(compiled.volume, plain.volume, rtol=1e-6)
+
+
+@NO_GPU
+@pytest.mark.parametrize("validation", VALIDATIONS)
+@pytest.mark.parametrize("method", METHODS)
+def test_a_real_gpu_agrees_to_rounding(basin, method, validation):
+    on_gpu, on_cpu = (
+        basin.run(method=method, validation=validation, backend=name)
+        for name in ("cuda", NAMES[-1])
+    )
+    np.testing.assert_allclose(on_gpu.volume, on_cpu.volume, rtol=1e-6)

@@ -1,0 +1,218 @@
+"""The `cuda` back end: the shared headers, compiled by CuPy. Arrays stay on the device."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from itertools import groupby
+from typing import Any
+
+import array_api_compat.cupy
+import cupy
+import cupyx
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuens.backends import cuda_kernels
+from gpuens.backends.cuda_kernels import MAX_GPU_ROWS, KernelBuild
+from gpuens.backends.interface import (
+    TRANSFORMS,
+    Array,
+    Backend,
+    Form,
+    Kernel,
+    Mixture,
+    Precision,
+    Samples,
+    Search,
+    Selection,
+    Summary,
+    form_table,
+)
+from gpuens.errors import InputError
+
+BLOCK_THREADS = 128
+TEAM_THREADS = 8
+SHARED_BYTES = 47 << 10  # a block may have 48 kB without asking, and kernels declare a little
+COMPONENT_BYTES = 24
+SHARED_COMPONENTS = 512  # more would leave too few blocks resident
+PINNED_BYTES = 1 << 20  # smaller downloads gain nothing from page-locked memory
+TASKS_AT_ONCE = 4
+
+
+@cache
+def _compiled(build: KernelBuild) -> Any:
+    return cupy.RawModule(code=build.source, options=build.options).get_function(build.name)
+
+
+def _launch(
+    build: KernelBuild,
+    threads: int,
+    *arguments: Array | float,
+    block: int = BLOCK_THREADS,
+    shared_bytes: int = 0,
+) -> None:
+    """Python's integers and flags are passed as C `int`, and its floats as `double`."""
+    typed = tuple(
+        np.int32(argument) if isinstance(argument, int) else argument for argument in arguments
+    )
+    if threads:
+        _compiled(build)((-(-threads // block),), (block,), typed, shared_mem=shared_bytes)
+
+
+def _doubles(array: Array) -> Array:
+    return cupy.ascontiguousarray(array, dtype=cupy.float64)
+
+
+def _integers(array: Array) -> Array:
+    return cupy.ascontiguousarray(array, dtype=cupy.int32)
+
+
+def describe_devices() -> list[str]:
+    runtime = cupy.cuda.runtime
+    devices = map(runtime.getDeviceProperties, range(runtime.getDeviceCount()))
+    return [
+        f"driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()}",
+        *(
+            f"device {number}: {device['name'].decode()}, sm_{device['major']}{device['minor']}, "
+            f"{device['totalGlobalMem'] / 2**30:.0f} GB"
+            for number, device in enumerate(devices)
+        ),
+    ]
+
+
+class CudaBackend(Backend):
+    name = "cuda"
+    xp = array_api_compat.cupy
+    most_rows = MAX_GPU_ROWS
+    tasks_at_once = TASKS_AT_ONCE
+
+    def __init__(self, precision: Precision = "float64") -> None:
+        self.precision, self.real = precision, getattr(cupy, precision)
+        device = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.runtime.getDevice())
+        self.detail = f"{device['name'].decode()}, {precision}"
+
+    @contextmanager
+    def task_scope(self) -> Iterator[None]:
+        # A stream for each of a worker's threads lets one task's kernels and transfers run while
+        # another's members are compressed.
+        with cupy.cuda.Stream.ptds:
+            yield
+
+    def to_device(self, array: NDArray[Any]) -> Array:
+        return cupy.asarray(np.ascontiguousarray(array))
+
+    def to_host(self, array: Array) -> NDArray[Any]:
+        if array.size * 4 < PINNED_BYTES or array.dtype != cupy.float32:
+            return np.asarray(cupy.asnumpy(array))
+        pinned: NDArray[Any] = cupyx.empty_pinned(array.shape, dtype=np.float32)
+        cupy.asnumpy(array, out=pinned)
+        return pinned
+
+    def blank_members(self, slots: int, members: int) -> Array:
+        return cupy.full((slots, members), math.nan, dtype=cupy.float32)
+
+    def batch_bytes(self) -> int:
+        free, _ = cupy.cuda.runtime.memGetInfo()
+        return int(free + cupy.get_default_memory_pool().free_bytes()) // (2 * TASKS_AT_ONCE)
+
+    def ordered_product(self, left: Array, right: Array) -> Array:
+        *leading, rows, inner = left.shape
+        batches, columns = math.prod(leading), right.shape[-1]
+        out = cupy.empty((*leading, rows, columns), dtype=cupy.float64)
+        threads = batches * -(-rows // cuda_kernels.PRODUCT_ROWS) * columns
+        arrays = _doubles(left), _doubles(right), out
+        _launch(cuda_kernels.ORDERED_PRODUCT, threads, *arrays, batches, rows, inner, columns)
+        return out
+
+    def local_fit(
+        self, samples: Samples, spans: tuple[float, ...], degree: int, kernel: Kernel
+    ) -> tuple[Array, Array]:
+        cases, predictors, _ = samples.x.shape
+        search = Search(
+            (Form(tuple(range(predictors)), degree),), spans, kernel, wants_variance=True
+        )
+        summary, estimates = self._fit(samples, search, self.to_device(np.ones((cases, 1), bool)))
+        return _doubles(summary), _doubles(estimates)
+
+    def select_models(self, samples: Samples, search: Search, allowed: Array) -> Selection:
+        cases, rows = samples.y.shape
+        summary, estimates = self._fit(samples, search, allowed)
+        weight = cupy.empty((cases, search.candidates), dtype=cupy.float64)
+        average = cupy.empty((cases, rows), dtype=self.real)
+        _launch(
+            cuda_kernels.selection_build(self.precision),
+            cases * TEAM_THREADS,
+            *(summary, estimates, _integers(samples.count), weight, average),
+            *map(float, (search.tolerance, search.power, search.power_per_year)),
+            *(cases, search.candidates, rows, search.leave_one_out, search.wants_average),
+        )
+        return Selection(
+            _doubles(summary), weight, _doubles(average) if search.wants_average else None
+        )
+
+    def _fit(self, samples: Samples, search: Search, allowed: Array) -> tuple[Array, Array]:
+        """One launch for each run of forms with the same size and degree, over all the cases."""
+        cases, predictors, rows = samples.x.shape
+        if rows > MAX_GPU_ROWS:
+            raise InputError(
+                f"The cuda back end fits at most {MAX_GPU_ROWS} points, training and query "
+                f"together, not {rows:,}. Use the cpu back end."
+            )
+        summary = cupy.empty((cases, search.candidates, len(Summary)), dtype=self.real)
+        shape = (cases, search.candidates, rows) if search.wants_average else (1,)
+        estimates = cupy.empty(shape, dtype=self.real)
+        arrays = (
+            cupy.ascontiguousarray(samples.x, dtype=self.real),
+            cupy.ascontiguousarray(samples.y, dtype=self.real),
+            _integers(samples.count),
+            self.to_device(np.array(search.spans, dtype=np.float64)),
+            self.to_device(form_table(search.forms)),
+            cupy.ascontiguousarray(allowed),
+            summary,
+            estimates,
+        )
+        first = 0
+        for (size, _), group in groupby(search.forms, lambda f: (len(f.columns), f.degree)):
+            run = list(group)
+            team_stride = (size + 1) * -(-rows // 16) * 16 + 2
+            team_bytes = team_stride * np.dtype(self.precision).itemsize
+            teams = min(BLOCK_THREADS // TEAM_THREADS, SHARED_BYTES // team_bytes)
+            teams -= teams % 4 if teams > 4 else 0  # whole warps
+            _launch(
+                cuda_kernels.fit_build(
+                    run[0], search.kernel, search.wants_variance, rows, self.precision
+                ),
+                cases * len(run) * TEAM_THREADS,
+                *arrays,
+                float(search.ridge),
+                *(cases, predictors, rows, samples.queries, len(search.spans)),
+                *(search.leave_one_out, len(search.forms), first, len(run)),
+                *(search.wants_average, team_stride),
+                block=teams * TEAM_THREADS,
+                shared_bytes=teams * team_bytes,
+            )
+            first += len(run)
+        return summary, estimates
+
+    def neighbour_weights(
+        self, distance: Array, count: Array, nearest: Array, offset: Array
+    ) -> Array:
+        cases, rows = distance.shape
+        weight = cupy.empty((cases, rows), dtype=cupy.float64)
+        arrays = _doubles(distance), _integers(count), _integers(nearest), _doubles(offset), weight
+        _launch(cuda_kernels.NEIGHBOUR_WEIGHTS, cases * TEAM_THREADS, *arrays, cases, rows)
+        return weight
+
+    def draw(self, mixture: Mixture, bounds: Array, stream: Array, slot: Array, out: Array) -> None:
+        cases, components = mixture.weight.shape
+        overflows = components > SHARED_COMPONENTS
+        overflow = cupy.empty((cases, components, 3) if overflows else (1,), dtype=cupy.float64)
+        _launch(
+            cuda_kernels.DRAW,
+            cases * BLOCK_THREADS,
+            *map(_doubles, (mixture.weight, mixture.centre, mixture.spread, bounds)),
+            *(cupy.ascontiguousarray(stream), _integers(slot), out, overflow),
+            *(components, out.shape[1], TRANSFORMS.index(mixture.transform), overflows),
+            shared_bytes=0 if overflows else components * COMPONENT_BYTES,
+        )
