@@ -32,6 +32,7 @@ function(add_instruction_set name)
     # GCC 12's own AVX-512 headers trip its warnings about uninitialized values.
     target_compile_options(${name} PRIVATE
       --param=max-completely-peel-times=10 --param=max-completely-peeled-insns=2000
+      --param=sra-max-scalarization-size-Ospeed=8192
       -Wno-uninitialized -Wno-maybe-uninitialized)
   endif()
   target_link_libraries(_gpuens_cpu PRIVATE ${name})

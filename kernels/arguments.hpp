@@ -1,6 +1,8 @@
 // The plain structs that Python fills and the kernels read. All arrays are C-contiguous.
 #pragma once
 
+#include "portable.hpp"
+
 namespace gpuens {
 
 // gpuens/backends/interface.py states these limits and codes too.
@@ -49,6 +51,9 @@ struct DrawArguments {
     float* out;                  // (slots, members)
     int cases, components, members, transform;
 };
+
+// A mixture's search tree has under twice as many nodes as components; look-ups read 16 at a time.
+GPUENS_INLINE constexpr int table_length(int components) { return 2 * components + 16; }
 
 struct ProductArguments {
     const double* left;   // (batches, rows, inner)

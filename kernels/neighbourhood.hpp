@@ -35,22 +35,24 @@ public:
         : sample_(sample), workspace_(workspace), sorted_(sorted) {
         GPUENS_UNROLL
         for (int k = 0; k < P; ++k) query_[k] = L::load(sample.columns + k * sample.stride + first_query);
-        farthest2 = L::splat(0);
-        for (int row = 0; row < sample.count; ++row) {
-            const Neighbour<L, P> point = in_row(row);
-            farthest2 = point.distance2 > farthest2 ? point.distance2 : farthest2;
-            if (sorted) workspace.keys[row] = L::make_key(point.distance2, row);
-            else if constexpr (L::keeps_neighbours) kept()[row] = point;
+        if (sorted) {
+            for (int row = 0; row < sample.count; ++row) workspace.keys[row] = L::make_key(in_row(row).distance2, row);
+            sort_keys<L>(workspace.keys, sample.count);
+            if constexpr (L::keeps_neighbours)
+                for (int rank = 0; rank < sample.count; ++rank) kept()[rank] = of_rank(rank);
         }
-        if (!sorted) return;
-        sort_keys<L>(workspace.keys, sample.count);
-        if constexpr (L::keeps_neighbours)
-            for (int rank = 0; rank < sample.count; ++rank) kept()[rank] = of_rank(rank);
+        Vec largest = L::splat(0);
+        for (int rank = sorted && sample.count ? sample.count - 1 : 0; rank < sample.count; ++rank) {
+            const Vec distance2 = (*this)[rank].distance2;
+            largest = distance2 > largest ? distance2 : largest;
+        }
+        farthest2 = largest;
     }
 
     GPUENS_INLINE Neighbour<L, P> operator[](int rank) const {
+        if (!sorted_) return in_row(rank);
         if constexpr (L::keeps_neighbours) return kept()[rank];
-        else return sorted_ ? of_rank(rank) : in_row(rank);
+        else return of_rank(rank);
     }
 
     GPUENS_INLINE int count() const { return sample_.count; }
@@ -76,9 +78,9 @@ private:
     }
 
     GPUENS_INLINE Neighbour<L, P> of_rank(int rank) const {
-        const typename L::Key key = workspace_.keys[rank];
+        const typename L::Word row = L::row_of(workspace_.keys[rank]);
         const int count = sample_.count;
-        return from_columns([=](const typename L::Real* column) { return L::look_up(column, count, key); });
+        return from_columns([=](const typename L::Real* column) { return L::look_up(column, count, row); });
     }
 
     GPUENS_INLINE Neighbour<L, P>* kept() const { return static_cast<Neighbour<L, P>*>(workspace_.neighbours); }

@@ -5,17 +5,20 @@
 
 namespace gpuens {
 
-// Replaces the counter with its four random words. Only the low 32 bits of each are meaningful.
-template <class L>
-GPUENS_INLINE void philox(typename L::Word (&counter)[4], unsigned int key0, unsigned int key1) {
+// Replaces each counter with its four random words. Only the low 32 bits of each are meaningful.
+template <class L, int COUNTERS>
+GPUENS_INLINE void philox(typename L::Word (&counters)[COUNTERS][4], unsigned int key0, unsigned int key1) {
     GPUENS_UNROLL
     for (int round = 0; round < 10; ++round) {
-        const typename L::Word a = L::multiply_low_halves(counter[0], 0xD2511F53u);
-        const typename L::Word b = L::multiply_low_halves(counter[2], 0xCD9E8D57u);
-        counter[0] = (b >> 32) ^ counter[1] ^ (unsigned long long)key0;
-        counter[1] = b;
-        counter[2] = (a >> 32) ^ counter[3] ^ (unsigned long long)key1;
-        counter[3] = a;
+        GPUENS_UNROLL
+        for (int i = 0; i < COUNTERS; ++i) {
+            const typename L::Word a = L::multiply_low_halves(counters[i][0], 0xD2511F53u);
+            const typename L::Word b = L::multiply_low_halves(counters[i][2], 0xCD9E8D57u);
+            counters[i][0] = (b >> 32) ^ counters[i][1] ^ (unsigned long long)key0;
+            counters[i][1] = b;
+            counters[i][2] = (a >> 32) ^ counters[i][3] ^ (unsigned long long)key1;
+            counters[i][3] = a;
+        }
         key0 += 0x9E3779B9u;
         key1 += 0xBB67AE85u;
     }

@@ -19,11 +19,7 @@ GPUENS_INLINE void merge_halves(Key (&keys)[N]) {
         merge_halves<Key, N, FIRST, LENGTH, 2 * STEP>(keys);
         merge_halves<Key, N, FIRST + STEP, LENGTH, 2 * STEP>(keys);
         constexpr int end = FIRST + LENGTH < N ? FIRST + LENGTH : N;
-#ifdef __CUDACC__
-#pragma unroll
-#else
-#pragma GCC unroll 64
-#endif
+        GPUENS_UNROLL
         for (int i = FIRST + STEP; i < end - STEP; i += 2 * STEP) order_pair(keys[i], keys[i + STEP]);
     } else if constexpr (FIRST + STEP < N) {
         order_pair(keys[FIRST], keys[FIRST + STEP]);

@@ -1,8 +1,6 @@
 """Allocate an archive: every array, with its labels and attributes, before any task runs."""
 
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,13 +10,13 @@ from zarr.abc.store import Store
 from zarr.codecs import BloscCodec, Crc32cCodec
 
 from gpuens.archive.tiling import Tiling
+from gpuens.archive.writing import RECEIPTS, extensions_accepted
 from gpuens.members.block import Recipe
 from gpuens.members.status import Status
 from gpuens.members.variables import Variable, kept_variables
 from gpuens.predictors.inputs import Inputs
 
 FORMAT_VERSION = 1
-RECEIPTS = "receipts"
 SITE_ATTRIBUTES = {
     "site_name": {"long_name": "name of the site"},
     "latitude": {"standard_name": "latitude", "units": "degrees_north"},
@@ -28,14 +26,6 @@ SITE_ATTRIBUTES = {
     "season_end": {"long_name": "last month of the season"},
 }
 CODECS = (BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec())
-
-
-@contextmanager
-def extensions_accepted() -> Iterator[None]:
-    """Zarr warns of two extensions that xarray writes too: consolidated metadata, and UTF-32."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata|.*FixedLengthUTF32")
-        yield
 
 
 @extensions_accepted()

@@ -10,7 +10,7 @@ TASK_BYTES = 64 << 20  # of members; a worker holds a few copies of this while i
 LARGEST_TASK_BYTES = 512 << 20
 SMALLEST_TASK_BYTES = 4 << 20  # below this, a task's fixed costs show
 WANTED_TASKS = 16
-CHUNK_BYTES = 512 << 10
+CHUNK_BYTES = 1 << 20
 LONGEST_DEFAULT_BLOCK = 40
 
 

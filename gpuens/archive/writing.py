@@ -1,7 +1,9 @@
 """Fill an allocated archive block by block. A block counts as done once it has a receipt."""
 
 import json
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -10,17 +12,26 @@ from zarr.abc.store import Store
 from zarr.buffer import default_buffer_prototype
 from zarr.core.sync import sync
 
-from gpuens.archive.layout import RECEIPTS, extensions_accepted
 from gpuens.archive.tiling import Block
 
+RECEIPTS = "receipts"
 Receipt = dict[str, Any]
 
 
+@contextmanager
+def extensions_accepted() -> Iterator[None]:
+    """Zarr warns of two extensions that xarray writes too: consolidated metadata, and UTF-32."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata|.*FixedLengthUTF32")
+        yield
+
+
 def write_block(store: Store, block: Block, variables: Mapping[str, np.ndarray]) -> None:
-    root = zarr.open_group(store, mode="r+")
     for name, values in variables.items():
-        array = root[name]
-        assert isinstance(array, zarr.Array)
+        # Zarr's search for empty chunks costs as much as compressing them.
+        array = zarr.open_array(store, path=name, zarr_format=3).with_config(
+            {"write_empty_chunks": True}
+        )
         array[block.sites, :, block.years] = values
 
 

@@ -34,8 +34,7 @@ from gpuens.errors import InputError
 BLOCK_THREADS = 128
 TEAM_THREADS = 8
 SHARED_BYTES = 47 << 10  # a block may have 48 kB without asking, and kernels declare a little
-COMPONENT_BYTES = 24
-SHARED_COMPONENTS = 512  # more would leave too few blocks resident
+SHARED_COMPONENTS = 256  # more would leave too few blocks resident
 PINNED_BYTES = 1 << 20  # smaller downloads gain nothing from page-locked memory
 TASKS_AT_ONCE = 4
 
@@ -207,12 +206,13 @@ class CudaBackend(Backend):
     def draw(self, mixture: Mixture, bounds: Array, stream: Array, slot: Array, out: Array) -> None:
         cases, components = mixture.weight.shape
         overflows = components > SHARED_COMPONENTS
-        overflow = cupy.empty((cases, components, 3) if overflows else (1,), dtype=cupy.float64)
+        table_doubles = 3 * (2 * components + 16)  # as `table_length` in the kernels has it
+        overflow = cupy.empty((cases, table_doubles) if overflows else (1,), dtype=cupy.float64)
         _launch(
             cuda_kernels.DRAW,
             cases * BLOCK_THREADS,
             *map(_doubles, (mixture.weight, mixture.centre, mixture.spread, bounds)),
             *(cupy.ascontiguousarray(stream), _integers(slot), out, overflow),
             *(components, out.shape[1], TRANSFORMS.index(mixture.transform), overflows),
-            shared_bytes=0 if overflows else components * COMPONENT_BYTES,
+            shared_bytes=0 if overflows else 8 * table_doubles,
         )

@@ -88,7 +88,7 @@ def _bytes_per_case(inputs: Inputs, method: Method, backend: Backend) -> int:
 
 
 def in_batches(run: Callable[[slice, slice], None], sites: int, folds: int, most: int) -> None:
-    """Run slices of sites and folds, of at `most` so many pairs, and halve that if memory runs out."""
+    """Run slices of at `most` so many sites × folds, and halve that if memory runs out."""
     waiting = [(range(sites), range(folds))] if folds else []
     while waiting:
         some_sites, some_folds = waiting.pop()

@@ -28,8 +28,8 @@ def station_indices(cases: Cases, target: Array) -> tuple[Array, Array]:
     present, value = xp.astype(~missing, xp.float64), xp.where(missing, 0.0, readings)
 
     def by_year(array: Array) -> Array:
-        columns = xp.reshape(array, (sites, issues, elements * slots, years))
-        return xp.permute_dims(columns, (0, 1, 3, 2))
+        flat = xp.reshape(xp.permute_dims(array, (0, 1, 4, 2, 3)), (-1,))  # copied once, here
+        return xp.reshape(flat, (sites, issues, years, elements * slots))
 
     train = xp.reshape(xp.astype(cases.train, xp.float64), (sites, issues, folds, years))
     y = xp.reshape(target, (sites, issues, folds, years))

@@ -1,6 +1,8 @@
 """A table whose columns convert to numbers, dates or IDs, with errors that say where."""
 
+import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NoReturn
@@ -59,6 +61,10 @@ class Table:
         if pd.api.types.is_numeric_dtype(series):
             return series.to_numpy(dtype=np.float64, na_value=np.nan)
         mark = self._decimal_mark
+        texts, codes = self._distinct(column)
+        if mark == "." and re.fullmatch(r"[-+.0-9]*", "".join(texts)):
+            with suppress(ValueError):  # the quick way, for a column with nothing unusual
+                return np.asarray(np.array([float(text or "nan") for text in texts])[codes])
         return self._convert(column, lambda text: spellings.parse_number(text, mark), np.float64)
 
     def integers(self, column: str, least: int, most: int) -> NDArray[np.int64]:
@@ -100,7 +106,7 @@ class Table:
         if not isinstance(series.dtype, pd.CategoricalDtype):
             series = series.astype("category")
         codes = series.cat.codes.to_numpy()
-        texts = [_as_text(value) for value in series.cat.categories] + [""]  # -1 is a null
+        texts = [_as_text(value) for value in series.cat.categories.tolist()] + [""]  # -1 is a null
         used = np.zeros(len(texts), dtype=bool)
         used[codes] = True
         renumbered = (np.cumsum(used, dtype=np.int32) - 1)[codes]

@@ -83,7 +83,7 @@ def _read_delimited(text: str, path: Path, key: Sequence[str]) -> tuple[pd.DataF
 
 
 def _filled(column: "pd.Series[str]") -> np.ndarray:
-    has_text = np.array([bool(text.strip()) for text in column.cat.categories] + [False])
+    has_text = np.array([bool(text.strip()) for text in column.cat.categories.tolist()] + [False])
     return np.asarray(has_text[column.cat.codes.to_numpy()])
 
 

@@ -1,11 +1,12 @@
-"""Run tasks on a Dask cluster: a local one, or a scheduler that the user names."""
+"""Where tasks run: in this process, on a local Dask cluster, or on a scheduler's workers."""
 
 import logging
+import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from itertools import islice
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from gpuens.errors import InputError
 
@@ -16,7 +17,15 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 CONNECT_SECONDS = 10
-TASKS_IN_FLIGHT_A_THREAD = 3
+TASKS_IN_FLIGHT_A_THREAD = 2
+FEWEST_TASKS_FOR_A_CLUSTER = 4
+WORKER_ENVIRONMENT = {
+    # Dask's default hands freed memory straight back, so that every temporary faults in anew.
+    "MALLOC_TRIM_THRESHOLD_": 1 << 30,
+    "MALLOC_MMAP_THRESHOLD_": 1 << 28,
+    "OMP_NUM_THREADS": 1,
+    "OPENBLAS_NUM_THREADS": 1,
+}
 
 log = logging.getLogger(__name__)
 
@@ -27,16 +36,68 @@ def available_cores() -> int:
     return int(CPU_COUNT)
 
 
+class Cluster(ExitStack):
+    """Starts only when there is enough work for it, or when workers or a scheduler were asked for.
+
+    With `workers` of 0 it never does. Each local worker takes `threads` tasks at once.
+    """
+
+    def __init__(self, workers: int | None, scheduler: str | None, threads: int = 1) -> None:
+        super().__init__()
+        self.workers, self.scheduler, self.threads = workers, scheduler, threads
+        self.client: Client | None = None
+
+    def prepare(self, tasks: int) -> None:
+        """Returns at once, so that workers can start while the inputs are read."""
+        if self.scheduler:
+            self.client = self.client or self.enter_context(_connect(self.scheduler))
+        elif self.workers or (self.workers is None and tasks >= FEWEST_TASKS_FOR_A_CLUSTER):
+            self.client = self.client or self.enter_context(_local_client(self.threads))
+            # Several threads mean a GPU, which one worker keeps busy.
+            wanted = min(tasks, self.workers or (available_cores() if self.threads == 1 else 1))
+            local: Any = self.client.cluster
+            local.scale(max(wanted, len(local.worker_spec)))
+
+    def run(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """Results as they come. With few tasks in flight, the scheduler holds few inputs."""
+        if (client := self.client) is None:
+            yield from map(function, items)
+            return
+        from distributed import as_completed
+
+        waiting, running = iter(items), as_completed(loop=client.loop)
+        while True:
+            starting = len(client.cluster.worker_spec) * self.threads if client.cluster else 1
+            threads = max(starting, sum(client.nthreads().values()))
+            room = TASKS_IN_FLIGHT_A_THREAD * threads - running.count()
+            for item in islice(waiting, max(room, 0)):
+                running.add(client.submit(function, item, pure=False))
+            if running.is_empty():
+                return
+            yield next(running).result()
+
+
 @contextmanager
-def local_cluster(workers: int) -> Iterator["Client"]:
-    """One single-threaded process a worker, on loopback, with no dashboard."""
+def _local_client(threads: int) -> Iterator["Client"]:
+    """On loopback, with no dashboard and as yet no workers."""
+    import dask.config
     from distributed import Client, LocalCluster
 
+    environment = WORKER_ENVIRONMENT | {"ZARR_THREADING__MAX_WORKERS": threads}
+    settings = {
+        "distributed.nanny.pre-spawn-environ": environment,
+        "distributed.scheduler.worker-saturation": 1.0,
+        "distributed.worker.profile.enabled": False,
+    }
     with (
         _main_script_hidden(),
+        _environment_restored(environment),
+        dask.config.set(settings),
         LocalCluster(
-            n_workers=workers,
-            threads_per_worker=1,
+            n_workers=0,
+            threads_per_worker=threads,
+            memory_limit=0,
+            preload=["gpuens.runs.task"],
             host="127.0.0.1",
             dashboard_address=None,
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
@@ -47,34 +108,29 @@ def local_cluster(workers: int) -> Iterator["Client"]:
         yield client
 
 
-@contextmanager
-def remote_cluster(address: str) -> Iterator["Client"]:
+def _connect(address: str) -> "Client":
     from distributed import Client
 
     try:
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise InputError(f"No Dask scheduler answers at '{address}' ({error}).") from None
-    with client:
-        if not client.nthreads():
-            log.warning(f"The scheduler at {address} has no workers yet. Waiting for one.")
-        yield client
+    if not client.nthreads():
+        log.warning(f"The scheduler at {address} has no workers yet. Waiting for one.")
+    return client
 
 
-def as_finished(
-    client: "Client", function: Callable[[Item], Result], items: Iterable[Item]
-) -> Iterator[Result]:
-    """Only a few tasks a thread are in flight, so the scheduler never holds all of their inputs."""
-    from distributed import as_completed
-
-    waiting, running = iter(items), as_completed(loop=client.loop)
-    while True:
-        room = TASKS_IN_FLIGHT_A_THREAD * max(1, sum(client.nthreads().values())) - running.count()
-        for item in islice(waiting, max(room, 0)):
-            running.add(client.submit(function, item, pure=False))
-        if running.is_empty():
-            return
-        yield next(running).result()
+@contextmanager
+def _environment_restored(names: Iterable[str]) -> Iterator[None]:
+    """Dask passes variables to its workers by setting them in this process."""
+    before = {name: os.environ.get(name) for name in names}
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None)
+            if value is not None:
+                os.environ[name] = value
 
 
 @contextmanager

@@ -1,41 +1,37 @@
 """`gpuens.hindcast`: from a job to a finished archive."""
 
-import json
-import logging
 import math
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
-import zarr
 from zarr.abc.store import Store
 from zarr.storage import MemoryStore
 
 from gpuens.archive.durable_store import DurableStore
 from gpuens.archive.layout import allocate
 from gpuens.archive.location import archive_attributes, fresh_store, is_vacant
-from gpuens.archive.tiling import MEMBER_BYTES, Tiling, plan_tiling
-from gpuens.archive.writing import Receipt, read_receipts, update_attributes
-from gpuens.backends.choice import choose_backend
-from gpuens.errors import InputError, counted
+from gpuens.archive.tiling import MEMBER_BYTES, plan_tiling
+from gpuens.backends.choice import check_backend_name, choose_backend
+from gpuens.errors import InputError
 from gpuens.job.loading import JobSource, load_job
+from gpuens.job.schema import Job
 from gpuens.members.block import Recipe
 from gpuens.members.variables import extra_sizes
+from gpuens.models.interface import Method
 from gpuens.models.registry import method_named
 from gpuens.predictors.as_of import inputs_as_of_issues
 from gpuens.predictors.inputs import Inputs
 from gpuens.records.reading import read_records
-from gpuens.runs.clusters import as_finished, available_cores, local_cluster, remote_cluster
+from gpuens.runs.clusters import FEWEST_TASKS_FOR_A_CLUSTER, Cluster
+from gpuens.runs.filling import fill_archive
 from gpuens.runs.provenance import provenance, refuse_unless_same_run
-from gpuens.runs.task import Task, run_task
 
 LARGEST_IN_MEMORY_BYTES = 4 << 30
-
-log = logging.getLogger(__name__)
+LARGE_INPUT_BYTES = 5 << 20  # reading this much takes as long as starting the workers
 
 
 def hindcast(
@@ -70,37 +66,58 @@ def hindcast(
         data={"target": target, "units": units},
         hindcast={"method": method, "validation": validation, "members": members, "seed": seed},
     )
-    settings, chosen_method = checked.hindcast, method_named(checked.hindcast.method)
+    chosen_method = method_named(checked.hindcast.method)
     _check_execution(output, workers, scheduler, year_block)
+    check_backend_name(backend)
+    threads = 1
     if scheduler is None:  # a remote worker may have what this machine lacks
-        chosen = choose_backend(backend).name
-        backend = chosen if backend == "auto" else backend
+        chosen = choose_backend(backend, checked.hindcast.precision)
+        backend, threads = chosen.name, chosen.tasks_at_once
     path = None if output is None else Path(output).resolve()
     stored = None if path is None else _stored_attributes(path)
 
-    records = read_records(checked)
-    inputs = inputs_as_of_issues(records, checked)
+    with Cluster(0 if path is None else workers, scheduler, threads) as cluster:
+        if scheduler or (_has_large_inputs(checked) and (stored is None or overwrite)):
+            cluster.prepare(FEWEST_TASKS_FOR_A_CLUSTER)
+        store, inputs, recipe = _open_run(
+            checked, chosen_method, path, None if overwrite else stored, year_block
+        )
+        fill_archive(store, inputs, recipe, backend, cluster, progress or (lambda *_: None))
+    archive: xr.Dataset = xr.open_zarr(store if path is None else path, chunks=None)
+    return archive.load() if path is None else archive
+
+
+def _has_large_inputs(job: Job) -> bool:
+    files = [path for path in job.data.files.values() if path.is_file()]
+    return sum(path.stat().st_size for path in files) > LARGE_INPUT_BYTES
+
+
+def _open_run(
+    job: Job,
+    method: Method,
+    path: Path | None,
+    resumed: dict[str, Any] | None,
+    year_block: int | None,
+) -> tuple[Store, Inputs, Recipe]:
+    """Read the inputs, and allocate the archive unless one with these attributes is `resumed`."""
+    records, settings = read_records(job), job.hindcast
+    inputs = inputs_as_of_issues(records, job)
     first, last = (int(year - inputs.years[0]) for year in records.attrs["forecast_years"])
-    sizes = extra_sizes(inputs, settings.members)
-    recipe = Recipe(chosen_method, settings, slice(first, last + 1), sizes)
-    attributes = provenance(checked, records)
+    recipe = Recipe(method, settings, slice(first, last + 1), extra_sizes(inputs, settings.members))
+    attributes = provenance(job, records)
 
     members_a_year = len(inputs.issues) * math.prod(recipe.repeat_shape) * settings.members
     tiling = plan_tiling(len(inputs.sites), last + 1 - first, members_a_year, year_block)
-    store: Store = MemoryStore() if path is None else DurableStore(path)
     if path is None:
         _check_fits_in_memory(tiling.sites * tiling.years * members_a_year * MEMBER_BYTES)
-        allocate(store, records, inputs, recipe, tiling, attributes)
-    elif stored is None or overwrite:
+        allocate(store := MemoryStore(), records, inputs, recipe, tiling, attributes)
+        return store, inputs, recipe
+    if resumed:
+        refuse_unless_same_run(path, resumed, attributes)
+    else:
         with fresh_store(path) as fresh:
             allocate(fresh, records, inputs, recipe, tiling, attributes)
-    else:
-        refuse_unless_same_run(path, stored, attributes)
-    del records  # the daily records dwarf all else that the client holds
-
-    _fill(store, inputs, recipe, backend, 0 if path is None else workers, scheduler, progress)
-    archive: xr.Dataset = xr.open_zarr(store if path is None else path, chunks=None)
-    return archive.load() if path is None else archive
+    return DurableStore(path), inputs, recipe
 
 
 def _check_execution(
@@ -133,63 +150,3 @@ def _stored_attributes(path: Path) -> dict[str, Any] | None:
             "--overwrite. Choose another output."
         )
     return stored
-
-
-def _fill(
-    store: Store,
-    inputs: Inputs,
-    recipe: Recipe,
-    backend: str,
-    workers: int | None,
-    scheduler: str | None,
-    progress: Callable[[int, int], None] | None,
-) -> None:
-    """Run the tasks that have no receipt. No workers means in this process."""
-    stored: Any = zarr.open_group(store, mode="r+").attrs
-    blocks = Tiling(**stored["tiling"]).blocks
-    receipts = read_receipts(store, blocks)
-    pending = [block for block in blocks if block.name not in receipts]
-    if receipts:
-        log.info(f"Resuming: {len(receipts):,} of {counted(len(blocks), 'task')} already done.")
-    if stored["complete"] and not pending:
-        return
-    if stored["complete"]:
-        update_attributes(store, complete=False)
-    if workers is None and scheduler is None:
-        workers = min(available_cores(), len(pending)) if len(pending) > 1 else 0
-
-    tasks = (
-        Task(block, inputs.for_sites(block.sites), recipe, store, backend) for block in pending
-    )
-    with ExitStack() as stack:
-        finished: Iterator[Receipt] = map(run_task, tasks)
-        if pending and scheduler:
-            finished = as_finished(stack.enter_context(remote_cluster(scheduler)), run_task, tasks)
-        elif pending and workers:
-            cluster = local_cluster(min(workers, len(pending)))
-            finished = as_finished(stack.enter_context(cluster), run_task, tasks)
-        report = progress or (lambda done, total: None)
-        report(len(receipts), len(blocks))
-        for done, _ in enumerate(finished, len(receipts) + 1):
-            report(done, len(blocks))
-
-    receipts = read_receipts(store, blocks)
-    if len(receipts) < len(blocks):
-        raise InputError(
-            "The workers' results did not arrive: they must see the same output folder."
-        )
-    by_site: dict[str, np.ndarray] = {}
-    for block in blocks:
-        for status, counts in receipts[block.name]["status_by_site"].items():
-            by_site.setdefault(status, np.zeros(len(inputs.sites), int))[block.sites] += counts
-    update_attributes(
-        store,
-        complete=True,
-        backend=", ".join(sorted({receipt["backend"] for receipt in receipts.values()})),
-        status_counts=json.dumps(
-            {
-                status: {"forecasts": int(counts.sum()), "sites": int(np.count_nonzero(counts))}
-                for status, counts in by_site.items()
-            }
-        ),
-    )

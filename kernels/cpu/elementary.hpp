@@ -1,5 +1,5 @@
 // Vector log, exp, sine and cosine for the bootstrap: the C library has only scalar ones.
-// Each is a Taylor series on a reduced range, good to about 1e-13; members are stored as float32.
+// Each is a Taylor series on a reduced range, good to about 1e-12; members are stored as float32.
 #pragma once
 
 #include "lanes.hpp"
@@ -27,14 +27,20 @@ struct LanesWithFunctions : Lanes {
         return (Vec)((Word)series + ((Word)shifted << 52));
     }
 
+    // The coefficient of x^k in the series of sin x, for odd k, or of cos x.
+    static GPUENS_INLINE constexpr double taylor(int k) {
+        constexpr double factorial[] = {1, 1, 2, 6, 24, 120, 720, 5040, 40320, 362880, 3628800, 39916800, 479001600, 6227020800};
+        return (k / 2 % 2 ? -1 : 1) / factorial[k];
+    }
+
     // Of the angle 2 pi turn, for a turn between 0 and 1.
     static GPUENS_INLINE void sine_cosine_of_turn(Vec turn, Vec& sine, Vec& cosine) {
         const Vec shifted = turn * 4.0 + rounder;
         const Vec angle = (turn * 4.0 - (shifted - rounder)) * 1.5707963267948966, square = angle * angle;
-        Vec odd = splat(1), even = splat(1);
-        for (int k = 14; k > 0; k -= 2) {
-            odd = 1.0 - odd * (square * (1.0 / (k * (k + 1))));
-            even = 1.0 - even * (square * (1.0 / (k * (k - 1))));
+        Vec odd = splat(taylor(13)), even = splat(taylor(12));
+        for (int k = 12; k > 0; k -= 2) {
+            odd = odd * square + taylor(k - 1);
+            even = even * square + taylor(k - 2);
         }
         odd *= angle;
         const Word quarter = (Word)shifted, swap = Word{} - (quarter & 1ull);

@@ -69,14 +69,13 @@ void neighbour_weights(const double* distance, const int* count, const int* near
         weigh_neighbours<Lanes>(distance + c * rows, rows, count[c], nearest[c], offset[c], weight + c * rows);
 }
 
-void draw(const DrawArguments& arguments, double* scratch) {
-    Component* components = reinterpret_cast<Component*>(scratch);
+void draw(const DrawArguments& arguments, double* tables) {
     for (int c = 0; c < arguments.cases; ++c) {
         if (arguments.slot[c] < 0) continue;
-        const Mixture mixture = list_components(arguments, c, components);
+        const Mixture mixture = tabulate_mixture(arguments, c, tables);
         if (mixture.count == 0) continue;
-        for (int first = 0; first < counters_for(arguments.members); first += Lanes::width)
-            draw_members<LanesWithFunctions>(arguments, c, components, mixture, first);
+        for (int first = 0; first < counters_for(arguments.members); first += Lanes::draws_at_once * Lanes::width)
+            draw_members<LanesWithFunctions>(arguments, c, tables, mixture, first);
     }
 }
 

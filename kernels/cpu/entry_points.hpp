@@ -29,7 +29,7 @@ struct EntryPoints {
     void (*select_models)(const FitArguments<double>&, const SelectionArguments&, Scratch);
     void (*neighbour_weights)(const double* distance, const int* count, const int* nearest, const double* offset,
                               int cases, int rows, double* weight);
-    void (*draw)(const DrawArguments&, double* components);  // room for 3 doubles a component
+    void (*draw)(const DrawArguments&, double* tables);  // room for three of table_length
     void (*ordered_product)(const ProductArguments&);
     double (*multiply_add_loop)(long long repeats);
 };

@@ -21,6 +21,8 @@ struct Lanes {
 #endif
     static constexpr bool keeps_neighbours = true;  // a store and a load cost less than gathering again
     static constexpr int running_sum_terms = 6;
+    static constexpr int registers = width == 8 ? 32 : 16, longest_run = 3;
+    static constexpr int draws_at_once = 4;  // Philox is one long chain; several hide its latency
 
     using Real = double;
     typedef double Vec __attribute__((vector_size(8 * width)));
@@ -137,11 +139,11 @@ struct Lanes {
         return (Key)(((Word)(distance2 + 1e-300) & ~index_mask) | (unsigned long long)row);
     }
 
+    static GPUENS_INLINE Word row_of(Key key) { return (Word)key & index_mask; }
     static GPUENS_INLINE Key last_key() { return (Key)splat(infinity()); }
 
     // Each lane's entry of a table that is padded to a multiple of 16.
-    static GPUENS_INLINE Vec look_up(const double* table, [[maybe_unused]] int count, Key key) {
-        const Word row = (Word)key & index_mask;
+    static GPUENS_INLINE Vec look_up(const double* table, [[maybe_unused]] int count, Word row) {
 #if defined(__AVX512F__)
         if (count > 64) return _mm512_i64gather_pd((__m512i)row, table, 8);
         // A few permutes cost a fraction of one gather.

@@ -150,7 +150,7 @@ void draw(const Build& build, Array<const double, 2> weight, Array<const double,
     require_shape(slot, cases);
     for (int c = 0; c < cases; ++c) require(slot(c) < int(out.shape(0)), "a slot lies outside the output");
     nb::gil_scoped_release unlocked;
-    std::vector<double> scratch(3 * size_t(components));
+    std::vector<double> scratch(3 * size_t(table_length(components)));
     build.entry->draw({weight.data(), centre.data(), spread.data(), bounds.data(), stream.data(), slot.data(),
                        out.data(), cases, components, int(out.shape(1)), transform}, scratch.data());
 }

@@ -14,12 +14,11 @@ extern "C" __global__ void draw(const double* weight, const double* centre, cons
     if (slot[c] < 0) return;
     const DrawArguments arguments{weight, centre, spread, bounds, stream, slot, out, int(gridDim.x), components,
                                   members, transform};
-    Component* table = overflows ? reinterpret_cast<Component*>(overflow) + c * components
-                                 : reinterpret_cast<Component*>(shared_memory);
+    double* tables = overflows ? overflow + c * 3 * table_length(components) : shared_memory;
     __shared__ Mixture mixture;
-    if (threadIdx.x == 0) mixture = list_components(arguments, c, table);
+    if (threadIdx.x == 0) mixture = tabulate_mixture(arguments, c, tables);
     __syncthreads();
     if (mixture.count == 0) return;
     for (int first = L::index_in_block() * L::width; first < counters_for(members); first += blockDim.x)
-        draw_members<L>(arguments, c, table, mixture, first);
+        draw_members<L>(arguments, c, tables, mixture, first);
 }

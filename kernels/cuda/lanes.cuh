@@ -15,6 +15,7 @@ struct Team {
     static constexpr int width = WIDTH;
     static constexpr bool keeps_neighbours = false;  // shared memory is quicker than a local copy
     static constexpr int running_sum_terms = 4;      // the most whose sums fit 255 registers
+    static constexpr int registers = 127, longest_run = 1, draws_at_once = 1;
 
     using Real = REAL;
     using Vec = REAL;
@@ -65,7 +66,8 @@ struct Team {
     static GPUENS_INLINE Key make_key(double distance2, int row) { return (Key(__double_as_longlong(distance2)) & ~index_mask) | row; }
     static GPUENS_INLINE Key make_key(float distance2, int row) { return Key(__float_as_uint(distance2)) << 32 | row; }
     static GPUENS_INLINE Key last_key() { return ~Key(0); }
-    static GPUENS_INLINE Real look_up(const Real* table, int, Key key) { return table[key & index_mask]; }
+    static GPUENS_INLINE Word row_of(Key key) { return key & index_mask; }
+    static GPUENS_INLINE Real look_up(const Real* table, int, Word row) { return table[row]; }
 
     static GPUENS_INLINE Real infinity() { return Real(__longlong_as_double(0x7FF0000000000000ll)); }
     static GPUENS_INLINE double floor(double value) { return ::floor(value); }

@@ -187,7 +187,8 @@ def test_every_call_fits_the_installed_cupy(tmp_path):
         else:
             unchecked.add(dotted)
     assert len(device.calls) > 50
-    assert not unchecked
+    # CuPy documents this one as (grid, block, args, *, shared_mem=0), but takes any keyword.
+    assert unchecked <= {"cupy.RawKernel.__call__"}
 
 
 def signature_of(function):
@@ -203,6 +204,8 @@ def signature_of(function):
         return None
     parameters, kind = [], inspect.Parameter.POSITIONAL_OR_KEYWORD
     for text in filter(None, first_line.partition("(")[2].rpartition(")")[0].split(", ")):
+        if text.startswith("**"):
+            return None
         if text == "*":
             kind = inspect.Parameter.KEYWORD_ONLY
             continue

@@ -16,7 +16,7 @@ class PowerCutError(Exception):
 
 @pytest.fixture
 def unfinished(basin, tmp_path, monkeypatch):
-    monkeypatch.setattr("gpuens.runs.hindcasting.available_cores", lambda: 0)
+    monkeypatch.setattr("gpuens.runs.clusters.FEWEST_TASKS_FOR_A_CLUSTER", 99)
 
     def stop_after_two(done, total):
         if done == 2:
