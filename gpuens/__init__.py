@@ -7,15 +7,17 @@ from gpuens.errors import InputError
 
 if TYPE_CHECKING:
     from gpuens.models.local_regression import LocalFit, local_fit
+    from gpuens.runs.forecasting import forecast
     from gpuens.runs.hindcasting import hindcast
     from gpuens.scores.verification import verify
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "LocalFit", "hindcast", "local_fit", "verify"]
+__all__ = ["InputError", "LocalFit", "forecast", "hindcast", "local_fit", "verify"]
 
 # Imported on first use, so that `gpuens --help` does not wait for NumPy, xarray or Dask.
 _HOMES = {
     "LocalFit": "models.local_regression",
+    "forecast": "runs.forecasting",
     "hindcast": "runs.hindcasting",
     "local_fit": "models.local_regression",
     "verify": "scores.verification",

@@ -55,6 +55,19 @@ struct DrawArguments {
 // A mixture's search tree has under twice as many nodes as components; look-ups read 16 at a time.
 GPUENS_INLINE constexpr int table_length(int components) { return 2 * components + 16; }
 
+// A group is a site and an issue date. Its folds, which are cases, share its stations' readings.
+struct IndexArguments {
+    const double* by_station;  // (groups, elements, stations, years), NaN where missing
+    const double* by_year;     // the same, as (groups, elements, years, stations)
+    const double* prior;       // (groups, stations): a factor on each weight
+    const bool* train;         // (cases, years)
+    const double* target;      // (cases, years)
+    const int* year;           // (cases): the one that is forecast
+    double* out;               // (cases, elements, years)
+    double* weight;            // (cases, elements, stations)
+    int groups, folds, elements, stations, years;
+};
+
 struct ProductArguments {
     const double* left;   // (batches, rows, inner)
     const double* right;  // (batches, inner, columns)

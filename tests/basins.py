@@ -9,7 +9,8 @@ import gpuens
 
 AMERICAN_FORK = Path(gpuens.__file__).parent / "demo" / "american_fork.csv"
 AMERICAN_FORK_JOB = AMERICAN_FORK.with_suffix(".toml")
-METHODS = ["blend", "knn", "multimodel", "climatology"]
+METHODS = ["blend", "knn", "multimodel", "zscore", "pcr", "ols", "climatology"]
+TABLE_METHODS = ["portland", "salt_lake_city", "kansas_city", "fear"]
 VALIDATIONS = ["loo", "drop10", "retroactive"]
 SITES = ["09361500", "beta", "gamma"]
 YEARS = range(1996, 2021)

@@ -129,6 +129,7 @@ def _labels(records: xr.Dataset, inputs: Inputs, recipe: Recipe) -> xr.Dataset:
         "record_year": (inputs.years, {"long_name": "water year"}),
         "member": (range(recipe.settings.members), {"standard_name": "realization", "units": "1"}),
         "repeat": (range(sum(recipe.repeat_shape)), {"long_name": "repeat of drop-10%"}),
+        "bound": ((0.1, 0.9)[: recipe.extra_sizes["bound"]], {"long_name": "quantile level"}),
         "predictor": (inputs.predictor_names, {"long_name": "predictor"}),
         "element": (inputs.elements, {"long_name": "what the stations measure"}),
     }

@@ -17,6 +17,7 @@ from gpuens.backends.interface import (
     Samples,
     Search,
     Selection,
+    StationFolds,
     Summary,
     form_table,
 )
@@ -63,6 +64,19 @@ class CpuBackend(Backend):
             out,
         )
         return out.reshape(*leading, rows, columns)
+
+    def station_index(self, folds: StationFolds) -> tuple[Array, Array]:
+        _, elements, stations, years = folds.readings.shape
+        index, weight = (np.empty((*folds.year.shape, elements, n)) for n in (years, stations))
+        self.kernels.station_index(
+            *map(_doubles, (folds.readings, folds.readings.swapaxes(2, 3), folds.prior)),
+            np.ascontiguousarray(folds.train),
+            _doubles(folds.target),
+            _integers(folds.year),
+            index,
+            weight,
+        )
+        return index, weight
 
     def local_fit(
         self, samples: Samples, spans: tuple[float, ...], degree: int, kernel: Kernel

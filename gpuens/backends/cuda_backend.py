@@ -26,6 +26,7 @@ from gpuens.backends.interface import (
     Samples,
     Search,
     Selection,
+    StationFolds,
     Summary,
     form_table,
 )
@@ -82,7 +83,7 @@ def describe_devices() -> list[str]:
 
 class CudaBackend(Backend):
     name = "cuda"
-    xp = array_api_compat.cupy
+    xp: Any = array_api_compat.cupy
     most_rows = MAX_GPU_ROWS
     tasks_at_once = TASKS_AT_ONCE
 
@@ -123,6 +124,23 @@ class CudaBackend(Backend):
         arrays = _doubles(left), _doubles(right), out
         _launch(cuda_kernels.ORDERED_PRODUCT, threads, *arrays, batches, rows, inner, columns)
         return out
+
+    def station_index(self, folds: StationFolds) -> tuple[Array, Array]:
+        _, elements, stations, years = folds.readings.shape
+        teams = (*folds.year.shape, elements)
+        index, weight, terms = (
+            cupy.empty((*teams, length), dtype=cupy.float64)
+            for length in (years, stations, 2 * stations)
+        )
+        by_year = self.xp.permute_dims(folds.readings, (0, 1, 3, 2))
+        _launch(
+            cuda_kernels.STATION_INDEX,
+            math.prod(teams) * TEAM_THREADS,
+            *map(_doubles, (folds.readings, by_year, folds.prior)),
+            *(cupy.ascontiguousarray(folds.train), _doubles(folds.target), _integers(folds.year)),
+            *(index, weight, terms, *teams, stations, years),
+        )
+        return index, weight
 
     def local_fit(
         self, samples: Samples, spans: tuple[float, ...], degree: int, kernel: Kernel

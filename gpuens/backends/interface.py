@@ -100,6 +100,17 @@ class Mixture:
     transform: Transform = "none"  # of the space that the components are in
 
 
+@dataclass(frozen=True)
+class StationFolds:
+    """A group is a site and an issue date. Its folds share its stations' readings."""
+
+    readings: Array  # (groups, elements, stations, years), NaN where missing
+    prior: Array  # (groups, stations): a factor on each station's weight
+    train: Array  # (groups, folds, years)
+    target: Array  # (groups, folds, years), zero outside `train`
+    year: Array  # (groups, folds): the one that is forecast
+
+
 class Backend(ABC):
     name: str
     detail: str = ""  # the instruction set or the device
@@ -137,6 +148,14 @@ class Backend(ABC):
         """`left @ right` with equal leading axes, adding terms strictly in order.
 
         BLAS groups terms by shape, so its last bits would depend on what else shares a batch.
+        """
+
+    @abstractmethod
+    def station_index(self, folds: StationFolds) -> tuple[Array, Array]:
+        """Indices (groups, folds, elements, years), and weights (..., elements, stations).
+
+        An index is the weighted mean z-score of the stations that report. A station weighs its
+        prior times r^5, if it reports in the forecast year, and has 12 years with r > 0.3.
         """
 
     @abstractmethod

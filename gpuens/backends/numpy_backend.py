@@ -13,9 +13,11 @@ from gpuens.backends.interface import (
     Samples,
     Search,
     Selection,
+    StationFolds,
     Summary,
 )
 from gpuens.backends.numpy_fit import fit_spans
+from gpuens.backends.numpy_stations import index_of_group
 from gpuens.backends.philox import philox, uniform
 
 HALF_TILE = 16  # one Philox counter serves two members this far apart
@@ -30,6 +32,10 @@ class NumpyBackend(Backend):
         for k in range(left.shape[-1]):
             total += left[..., :, k, None] * right[..., None, k, :]
         return total
+
+    def station_index(self, folds: StationFolds) -> tuple[Array, Array]:
+        groups = [index_of_group(folds, group) for group in range(len(folds.readings))]
+        return np.stack([index for index, _ in groups]), np.stack([weight for _, weight in groups])
 
     def local_fit(
         self, samples: Samples, spans: tuple[float, ...], degree: int, kernel: Kernel

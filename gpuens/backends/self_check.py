@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gpuens.backends.interface import Backend, Form, Mixture, Samples, Search
+from gpuens.backends.interface import Backend, Form, Mixture, Samples, Search, StationFolds
 from gpuens.backends.numpy_backend import NumpyBackend
 
 TOLERANCE = {"float64": 1e-6, "float32": 2e-3}
@@ -41,7 +41,10 @@ def _every_kernel(backend: Backend) -> dict[str, np.ndarray]:
         upload(np.arange(3, dtype=np.int32)),
         members,
     )
+    train, target = np.ones((3, 1, 41), dtype=bool), x[:, :1] + x[:, 1:]
+    stations = x[:, None], np.ones((3, 2)), train, target, np.zeros((3, 1), dtype=np.int32)
     results = {
+        "station indices": backend.station_index(StationFolds(*map(upload, stations)))[0],
         "model weights": selection.weight,
         "local fits": selection.average,
         "neighbour weights": weight,

@@ -19,7 +19,26 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
+JobFile = Annotated[Path, Argument(help="A TOML job, or a table with a year column and --target.")]
+Target = Annotated[str | None, Option(metavar="COLUMN", help="What to forecast.")]
+Units = Annotated[str | None, Option(metavar="UNIT", help="The target's, if its name has none.")]
+Method = Annotated[
+    str | None,
+    Option(
+        metavar="NAME",
+        help="blend (default), knn, multimodel, zscore, pcr, ols, climatology, portland, "
+        "salt_lake_city, kansas_city, fear, or one that a package registers.",
+    ),
+]
+Members = Annotated[int | None, Option(help="Members of each ensemble (default 1000).")]
+Seed = Annotated[int | None, Option(help="Seed of the random draws (default 0).")]
 Backend = Annotated[str, Option(metavar="NAME", help="auto, cuda, cpu or numpy.")]
+Workers = Annotated[int | None, Option(help="Local Dask workers (default: one a core).")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask scheduler.")]
+Overwrite = Annotated[
+    bool, Option("--overwrite", help="Replace an existing archive instead of resuming it.")
+]
+AsJson = Annotated[bool, Option("--json", help="Print JSON instead of a table.")]
 
 
 def _show_version(asked: bool) -> None:
@@ -62,29 +81,21 @@ def demo(
 
 @app.command()
 def hindcast(
-    job: Annotated[Path, Argument(help="A TOML job, or a table with a year column and --target.")],
+    job: JobFile,
     output: Annotated[str, Option("--output", "-o", metavar="OUT.zarr", help="The archive.")],
-    target: Annotated[str | None, Option(metavar="COLUMN", help="What to forecast.")] = None,
-    units: Annotated[
-        str | None, Option(metavar="UNIT", help="The target's unit, if its name has none.")
-    ] = None,
-    method: Annotated[
-        str | None, Option(metavar="NAME", help="blend (default), knn, multimodel or climatology.")
-    ] = None,
+    target: Target = None,
+    units: Units = None,
+    method: Method = None,
     validation: Annotated[
         str | None, Option(metavar="NAME", help="loo (default), drop10 or retroactive.")
     ] = None,
-    members: Annotated[int | None, Option(help="Members of each ensemble (default 1000).")] = None,
-    seed: Annotated[int | None, Option(help="Seed of the random draws (default 0).")] = None,
+    members: Members = None,
+    seed: Seed = None,
     backend: Backend = "auto",
-    workers: Annotated[int | None, Option(help="Local Dask workers (default: one a core).")] = None,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Use this Dask scheduler's workers.")
-    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     year_block: Annotated[int | None, Option(help="Years in each task.")] = None,
-    overwrite: Annotated[
-        bool, Option("--overwrite", help="Replace an existing archive instead of resuming it.")
-    ] = False,
+    overwrite: Overwrite = False,
 ) -> None:
     """Replay a method over past years into a Zarr archive. Run it again to resume."""
     from gpuens.cli.printing import run_summary
@@ -110,9 +121,49 @@ def hindcast(
 
 
 @app.command()
+def forecast(
+    job: JobFile,
+    year: Annotated[int, Option(help="The water year to forecast.")],
+    output: Annotated[
+        str | None, Option("--output", "-o", metavar="OUT.zarr", help="Keep the members here.")
+    ] = None,
+    target: Target = None,
+    units: Units = None,
+    method: Method = None,
+    members: Members = None,
+    seed: Seed = None,
+    backend: Backend = "auto",
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+) -> None:
+    """Forecast a year from the years before it, for the issue dates that its data reach."""
+    from gpuens.cli.outlook import outlook_as_json, outlook_as_text
+
+    with progress_display() as progress:
+        outlook = gpuens.forecast(
+            job,
+            year,
+            output,
+            target=target,
+            units=units,
+            method=method,
+            members=members,
+            seed=seed,
+            backend=backend,
+            workers=workers,
+            scheduler=scheduler,
+            overwrite=overwrite,
+            progress=progress,
+        )
+    print(outlook_as_json(outlook) if as_json else outlook_as_text(outlook))
+
+
+@app.command()
 def verify(
     archive: Annotated[Path, Argument(help="A hindcast archive.")],
-    as_json: Annotated[bool, Option("--json", help="Print JSON instead of a table.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Score an archive against what happened, by issue date."""
     from gpuens.cli.printing import scores_as_json, scores_as_table

@@ -24,11 +24,11 @@ def load_job(source: JobSource, **overrides: Mapping[str, object]) -> Job:
         for section, values in overrides.items()
     }
     if isinstance(source, Mapping):
-        name, folder, content = "the job", Path(), dict(source)
+        folder, content = Path(), dict(source)
     elif (path := Path(source)).suffix.lower() == ".toml":
-        name, folder, content = str(path), path.parent, _read_toml(path)
+        folder, content = path.parent, _read_toml(path)
     elif "target" in given.get("data", {}):
-        name, folder, content = str(path), Path(), {"data": {"table": path}}
+        folder, content = Path(), {"data": {"table": path}}
     else:
         raise InputError(
             f"{path}: give a job file that ends in .toml, or a table with the column to forecast "
@@ -40,17 +40,24 @@ def load_job(source: JobSource, **overrides: Mapping[str, object]) -> Job:
     try:
         return Job.model_validate(content, context={"folder": folder})
     except ValidationError as error:
-        raise InputError(explain(error, name, given)) from None
+        raise InputError(explain(error, source_name(source), given)) from None
 
 
-def explain(error: ValidationError, name: str, given: Mapping[str, Mapping[str, object]]) -> str:
+def explain(
+    error: ValidationError, name: str, given: Mapping[str, Mapping[str, object]], section: str = ""
+) -> str:
     """The first fault, blamed on the file unless the value was `given` over the file's head."""
     fault = error.errors()[0]
-    keys = [part for part in fault["loc"] if isinstance(part, str) and part != "[key]"]
+    keys = [part for part in (section, *fault["loc"]) if isinstance(part, str) and part]
+    keys = [key for key in keys if key != "[key]"]
     if len(keys) > 1 and keys[1] in given.get(keys[0], {}):
         return f"{keys[1]}: {_cause(fault)}"
     place = f"[{keys[0]}] {'.'.join(keys[1:])}".strip() + ": " if keys else ""
     return f"{name}: {place}{_cause(fault)}"
+
+
+def source_name(source: JobSource) -> str:
+    return "the job" if isinstance(source, Mapping) else str(source)
 
 
 def _cause(fault: ErrorDetails) -> str:

@@ -1,7 +1,7 @@
 """The keys of a job file, with their defaults and limits."""
 
 import re
-from datetime import date
+from datetime import date, timedelta
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -53,6 +53,12 @@ def in_water_year_order(issues: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(sorted(set(issues), key=position))
 
 
+def _every_day_if_daily(issues: object) -> object:
+    if not (isinstance(issues, str) and issues.lower() == "daily"):
+        return issues
+    return [f"{date(2001, 1, 1) + timedelta(day):%m-%d}" for day in range(365)]
+
+
 def _beside_job(path: Path, info: ValidationInfo) -> Path:
     folder: Path = (info.context or {}).get("folder", Path())
     return folder / Path(str(path).replace("\\", "/")).expanduser()
@@ -71,7 +77,12 @@ def _within_water_year(season: tuple[int, int]) -> tuple[int, int]:
 
 
 Issue = Annotated[str, BeforeValidator(_issue_date)]
-Issues = Annotated[tuple[Issue, ...], Field(min_length=1), AfterValidator(in_water_year_order)]
+Issues = Annotated[
+    tuple[Issue, ...],
+    Field(min_length=1),
+    BeforeValidator(_every_day_if_daily),
+    AfterValidator(in_water_year_order),
+]
 DataFile = Annotated[Path, AfterValidator(_beside_job)]
 Year = Annotated[StrictInt, Field(ge=1, le=9999)]
 YearRange = Annotated[tuple[Year, Year], AfterValidator(_ascending)]
@@ -91,6 +102,8 @@ class Section(BaseModel):
 
     @classmethod
     def _hint(cls, key: str) -> str:
+        if not cls.model_fields:
+            return "There are no options here."
         for name, section in (("data", Data), ("hindcast", Hindcast)):
             if key in section.model_fields:
                 return f"It belongs under [{name}]."
@@ -162,6 +175,7 @@ class Job(Section):
     title: str = "Seasonal streamflow hindcast"
     data: Data
     hindcast: Hindcast = Hindcast()
+    options: dict[str, dict[str, Any]] = {}  # by method; each method checks its own
 
     @property
     def issues(self) -> tuple[str, ...]:

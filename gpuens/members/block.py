@@ -60,9 +60,11 @@ def compute_block(
     kept["in_training"][place] = folds.train[site, fold]
 
     def run_batch(sites: slice, part: slice) -> None:
-        cases = Cases(inputs.for_sites(sites), folds.part(sites, part), backend)
+        cases = Cases(
+            inputs.for_sites(sites), folds.part(sites, part), backend, recipe.settings.seed
+        )
         slots = slot[sites, :, part].ravel()
-        results = draw_cases(cases, recipe.method, recipe.settings.seed, slots, members)
+        results = draw_cases(cases, recipe.method, slots, members)
         for name, values in results.items():
             if name == "station_weight":  # a batch has only as many slots as its own sites need
                 kept[name][place[slots[slots >= 0]], :, : values.shape[-1]] = values[slots >= 0]
@@ -83,8 +85,8 @@ def _bytes_per_case(inputs: Inputs, method: Method, backend: Backend) -> int:
     years, predictors = len(inputs.years), len(inputs.predictor_names)
     stations: int = len(inputs.elements) * inputs.site_station.shape[1]
     per_candidate = len(Summary) + 6 + (years if backend.holds_every_estimate else 0)
-    models = per_candidate * method.candidates(predictors)
-    return 8 * (8 * (predictors + 2) * years + 16 * stations + models)
+    models = per_candidate * method.candidates(predictors) + method.other_doubles(inputs)
+    return 8 * (8 * (predictors + 2) * years + 6 * stations + models)
 
 
 def in_batches(run: Callable[[slice, slice], None], sites: int, folds: int, most: int) -> None:

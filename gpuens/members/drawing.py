@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuens.backends.interface import Array
-from gpuens.backends.philox import key_for
+from gpuens.members.limits import member_limits
 from gpuens.members.status import Status
 from gpuens.members.variables import VARIABLES
 from gpuens.models.climatology import Climatology
@@ -11,38 +11,44 @@ from gpuens.models.interface import Forecast, Method
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import LEAST_REGRESSION_YEARS
 from gpuens.predictors.transforms import restored
-from gpuens.water_year import month_and_day
 
 LEAST_CLIMATOLOGY_YEARS = 3
+FALLBACKS = [status for status in Status if status.name.startswith("CLIMATOLOGY")]
 
 
 def draw_cases(
-    cases: Cases, method: Method, seed: int, slot: np.ndarray, members: Array
+    cases: Cases, method: Method, slot: np.ndarray, members: Array
 ) -> dict[str, np.ndarray]:
     """Fill row `slot` of `members` for each case, and return the cases' other variables."""
     xp, backend = cases.xp, cases.backend
-    forecast = method.forecast(cases)
+    can_run = cases.inputs.predictor_names or isinstance(method, Climatology)
+    forecast = method.forecast(cases) if can_run else None
     status = _status(cases, forecast)
-    fell_back = (status >= Status.CLIMATOLOGY_SHORT_RECORD) & (status <= Status.CLIMATOLOGY_NO_FIT)
-
-    floor = backend.to_device(np.where(cases.never_negative, 0.0, -np.inf))
-    bounds = xp.stack([floor, xp.full_like(floor, xp.inf), cases.so_far], axis=1)
-    stream = backend.to_device(_streams(cases, seed))
+    floor, ceiling = member_limits(cases)
+    limits = xp.stack([floor, ceiling, cases.so_far], axis=1)
+    stream = backend.to_device(cases.streams)
     results = {"status": status}
 
     def deliver(answer: Forecast, chosen: np.ndarray) -> None:
+        def as_volume(values: Array) -> Array:
+            to_come = restored(xp, values, answer.mixture.transform)
+            return xp.minimum(xp.maximum(to_come, floor), ceiling) + cases.so_far
+
         slots = backend.to_device(np.where(chosen, slot, -1).astype(np.int32))
-        backend.draw(answer.mixture, bounds, stream, slots, members)
-        point = xp.maximum(restored(xp, answer.point, answer.mixture.transform), floor)
-        for name, on_device in {"point": point + cases.so_far, **answer.choices}.items():
+        backend.draw(answer.mixture, limits, stream, slots, members)
+        variables = {"point": as_volume(answer.point), **answer.choices}
+        if answer.bounds is not None:
+            variables["bounds"] = as_volume(answer.bounds.T).T
+        for name, on_device in variables.items():
             values, variable = backend.to_host(on_device), VARIABLES[name]
             if name not in results:
                 results[name] = np.full(values.shape, variable.blank, variable.dtype)
-            results[name][chosen] = values[chosen]
+            where = chosen.reshape(-1, *[1] * (values.ndim - 1))
+            np.copyto(results[name], values, casting="unsafe", where=where)
 
     if forecast is not None:
         deliver(forecast, status == Status.OK)
-    if fell_back.any():
+    if (fell_back := np.isin(status, FALLBACKS)).any():
         deliver(Climatology().forecast(cases), fell_back)
     return results
 
@@ -50,30 +56,18 @@ def draw_cases(
 def _status(cases: Cases, forecast: Forecast | None) -> np.ndarray:
     download = cases.backend.to_host
     years = download(cases.training_size)
-    has_predictor = answered = np.zeros(cases.count, dtype=bool)
+    has_predictor = answered = lacks_stations = np.zeros(cases.count, dtype=bool)
     if forecast is not None:
         has_predictor = download(forecast.has_predictor)
         answered = download(cases.xp.any(forecast.mixture.weight > 0, axis=1))
+        if forecast.lacks_stations is not None:
+            lacks_stations = download(forecast.lacks_stations)
     faults = {
         Status.MISSING_SEASON_OVER: ~cases.per_case(cases.inputs.season_open[..., None]),
         Status.MISSING_TOO_FEW_YEARS: years < LEAST_CLIMATOLOGY_YEARS,
         Status.CLIMATOLOGY_SHORT_RECORD: years < LEAST_REGRESSION_YEARS,
+        Status.CLIMATOLOGY_STATIONS_MISSING: lacks_stations,
         Status.CLIMATOLOGY_NO_PREDICTOR: ~has_predictor,
         Status.CLIMATOLOGY_NO_FIT: ~answered,
     }
     return np.select(list(faults.values()), list(faults), Status.OK).astype(np.int8)
-
-
-def _streams(cases: Cases, seed: int) -> np.ndarray:
-    """Philox keys and counters that name a forecast, wherever and whenever it is computed."""
-    inputs, folds = cases.inputs, cases.folds
-    keys = np.array([key_for(seed, f"site {site}") for site in inputs.sites])
-    issues = np.array([100 * month + day for month, day in map(month_and_day, inputs.issues)])
-    words = (
-        keys[:, :1, None],
-        keys[:, 1:, None],
-        inputs.years[folds.year][:, None],
-        issues[:, None],
-        folds.repeat[:, None],
-    )
-    return np.stack([cases.per_case(word) for word in words], axis=1).astype(np.uint32)

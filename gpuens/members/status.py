@@ -12,6 +12,7 @@ class Status(IntEnum):
     MISSING_TOO_FEW_YEARS = 4
     MISSING_SEASON_OVER = 5
     NOT_HELD_OUT = 6
+    CLIMATOLOGY_STATIONS_MISSING = 7
 
 
 EXPLANATIONS = {
@@ -20,6 +21,7 @@ EXPLANATIONS = {
     Status.CLIMATOLOGY_SHORT_RECORD: "climatology: under 10 training years",
     Status.CLIMATOLOGY_NO_PREDICTOR: "climatology: no usable predictor",
     Status.CLIMATOLOGY_NO_FIT: "climatology: no model could be fitted",
+    Status.CLIMATOLOGY_STATIONS_MISSING: "climatology: half of the stations are missing",
     Status.MISSING_TOO_FEW_YEARS: "missing: under 3 training years",
     Status.MISSING_SEASON_OVER: "missing: the season is over",
 }

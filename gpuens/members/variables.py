@@ -19,6 +19,7 @@ class Variable:
 VARIABLES = {
     "volume": Variable("forecast seasonal volume", extra=("member",), is_volume=True),
     "point": Variable("point forecast of the seasonal volume", is_volume=True),
+    "bounds": Variable("the method's own 0.1 and 0.9 quantiles", extra=("bound",), is_volume=True),
     "status": Variable("why a forecast is missing or is climatology", "int8", Status.NOT_COMPUTED),
     "in_training": Variable("whether the fold may learn from it", "bool", 0, ("record_year",)),
     "training_size": Variable("number of years that the forecast was fitted to", "int16", 0),
@@ -29,9 +30,10 @@ VARIABLES = {
 }
 
 
-def extra_sizes(inputs: Inputs, members: int) -> dict[str, int]:
+def extra_sizes(inputs: Inputs, members: int, states_bounds: bool) -> dict[str, int]:
     return {
         "member": members,
+        "bound": 2 * states_bounds,
         "record_year": len(inputs.years),
         "predictor": len(inputs.predictor_names),
         "element": len(inputs.elements),

@@ -1,68 +1,114 @@
-"""`blend`: an average of small, ridged local regressions, with a smoothed residual bootstrap."""
+"""`blend`: an average of small, ridged local regressions, with a smoothed residual bootstrap.
+
+docs/methods.md says how the constants were chosen, and what else was tried.
+"""
 
 import math
+from dataclasses import replace
 from typing import ClassVar
 
-from gpuens.backends.interface import MAX_PREDICTORS, Mixture, Search, Summary
+from gpuens.backends.interface import (
+    MAX_PREDICTORS,
+    Array,
+    Mixture,
+    Samples,
+    Search,
+    Selection,
+    Summary,
+)
+from gpuens.models.choices import search_choices
 from gpuens.models.interface import Forecast, Method
-from gpuens.models.searching import at_query, search_choices, subset_forms, within_width
+from gpuens.models.local_search import at_query, subset_forms, within_width
 from gpuens.predictors.cases import Cases
-from gpuens.predictors.design import build_design
+from gpuens.predictors.design import Design, build_design
+from gpuens.predictors.related_columns import merge_related
+from gpuens.predictors.series import fold_predictors
+from gpuens.predictors.transforms import signed_root
 
-SPANS = (1.0, 2.0, 20.0)
+SPANS = (2.0, 20.0)
 LARGEST_SUBSET = 3
 RIDGE = 2.0
 SHARPNESS_PER_YEAR = 0.1
-SMOOTHING = 0.6  # the kernel's width, in standard deviations of the residuals
-WIDENING = 1.05  # station weights saw every training outcome, so the residuals run a little small
+FURTHEST_EXTRAPOLATION = 1.0  # standard deviations beyond the training years
+SMOOTHING = 0.7  # the kernel's width, in standard deviations of the residuals
+# The choice of stations and models saw every training outcome, which flatters short records most.
+WIDENING, WIDENING_OVER_YEARS = 0.97, 2.5
+USUAL_LEVERAGE_OVER_YEARS = 4.0  # leave-one-out residuals already hold this much
 
 
 class Blend(Method):
     name: ClassVar[str] = "blend"
 
     def candidates(self, predictors: int) -> int:
-        return self._search(min(predictors, MAX_PREDICTORS)).candidates
+        return _search(min(predictors, MAX_PREDICTORS)).candidates
 
-    def _search(self, columns: int) -> Search:
-        return Search(
-            subset_forms(columns, LARGEST_SUBSET, (1,)),
-            SPANS,
-            ridge=RIDGE,
-            leave_one_out=True,
-            tolerance=math.inf,
-            power_per_year=SHARPNESS_PER_YEAR,
-        )
-
-    def forecast(self, cases: Cases) -> Forecast | None:
-        xp, backend = cases.xp, cases.backend
-        if (design := build_design(cases, "sqrt", MAX_PREDICTORS)) is None:
-            return None
-        samples, search = design.samples, self._search(design.predictor.shape[1])
-        selection = backend.select_models(
-            samples, search, within_width(cases, design, search.forms)
+    def forecast(self, cases: Cases) -> Forecast:
+        xp = cases.xp
+        predictors = fold_predictors(cases, "sqrt")
+        series, merged = predictors.series, None
+        if cases.inputs.is_table:
+            series, merged = merge_related(cases, _rooted(cases, series), predictors.target)
+        design = build_design(cases, series, predictors.target, MAX_PREDICTORS)
+        search = _search(design.predictor.shape[1])
+        selection = cases.backend.select_models(
+            _reined_in(cases, design), search, within_width(cases, design, search.forms)
         )
         prediction = at_query(cases, design, selection.average)
-        leverage = backend.ordered_sum(selection.weight * selection.summary[..., Summary.LEVERAGE])
+        choices = search_choices(cases, design, search, selection, predictors.station_weight)
+        if merged is not None:
+            weight = choices["predictor_weight"]
+            of_index = xp.max(xp.where(merged, weight, 0.0), axis=1, keepdims=True)
+            choices["predictor_weight"] = xp.where(merged, of_index, weight)
+        mixture = _bootstrap(cases, design.samples, selection, prediction)
+        return Forecast(mixture, prediction, design.width > 0, choices)
 
-        weight = backend.neighbour_weights(
-            distance=xp.abs(selection.average - prediction[:, None]),
-            count=samples.count,
-            nearest=xp.where(xp.any(selection.weight > 0, axis=1), samples.count, 0),
-            offset=xp.astype(samples.count, xp.float64) / 2,
-        )
-        total = xp.maximum(backend.ordered_sum(weight), 1e-300)
-        residual = samples.y - selection.average
-        bias = backend.ordered_sum(weight * residual) / total
-        residual = residual - bias[:, None]
-        deviation = xp.sqrt(backend.ordered_sum(weight * residual * residual) / total)
 
-        # Shrinking by the kernel's own share of the variance keeps the residuals' variance.
-        scale = WIDENING * xp.sqrt((1 + leverage) / (1 + SMOOTHING**2))
-        centre = (prediction + bias)[:, None] + scale[:, None] * residual
-        spread = xp.broadcast_to((SMOOTHING * scale * deviation)[:, None], centre.shape)
-        return Forecast(
-            Mixture(weight, centre, spread, "sqrt"),
-            prediction,
-            design.width > 0,
-            search_choices(cases, design, search, selection),
-        )
+def _search(columns: int) -> Search:
+    return Search(
+        subset_forms(columns, LARGEST_SUBSET, (1,)),
+        SPANS,
+        ridge=RIDGE,
+        leave_one_out=True,
+        tolerance=math.inf,
+        power_per_year=SHARPNESS_PER_YEAR,
+    )
+
+
+def _rooted(cases: Cases, series: Array) -> Array:
+    """Amounts go on the target's scale; a column that has been negative is not an amount."""
+    xp = cases.xp
+    is_signed = xp.any((series < 0) & cases.train[:, None, :], axis=2, keepdims=True)
+    return xp.where(is_signed, series, signed_root(xp, series))
+
+
+def _reined_in(cases: Cases, design: Design) -> Samples:
+    """A freak year, or a faulty sensor, must not run a straight line out to an absurd volume."""
+    xp, x = cases.xp, design.samples.x
+    seen = xp.where(design.is_training[:, None, :], x, 0.0)
+    least = xp.min(seen, axis=2, keepdims=True) - FURTHEST_EXTRAPOLATION
+    most = xp.max(seen, axis=2, keepdims=True) + FURTHEST_EXTRAPOLATION
+    return replace(design.samples, x=xp.minimum(xp.maximum(x, least), most))
+
+
+def _bootstrap(cases: Cases, samples: Samples, selection: Selection, prediction: Array) -> Mixture:
+    xp, backend = cases.xp, cases.backend
+    n = xp.maximum(xp.astype(samples.count, xp.float64), 1.0)
+    weight = backend.neighbour_weights(
+        distance=xp.abs(selection.average - prediction[:, None]),
+        count=samples.count,
+        nearest=xp.where(xp.any(selection.weight > 0, axis=1), samples.count, 0),
+        offset=n,
+    )
+    total = xp.maximum(backend.ordered_sum(weight), 1e-300)
+    residual = samples.y - selection.average
+    bias = backend.ordered_sum(weight * residual) / total
+    residual = residual - bias[:, None]
+    deviation = xp.sqrt(backend.ordered_sum(weight * residual * residual) / total)
+
+    leverage = backend.ordered_sum(selection.weight * selection.summary[..., Summary.LEVERAGE])
+    unusual = xp.maximum(leverage - USUAL_LEVERAGE_OVER_YEARS / n, 0.0)
+    # Shrinking by the kernel's own share of the variance keeps the residuals' variance.
+    scale = (WIDENING + WIDENING_OVER_YEARS / n) * xp.sqrt((1 + unusual) / (1 + SMOOTHING**2))
+    centre = (prediction + bias)[:, None] + scale[:, None] * residual
+    spread = xp.broadcast_to((SMOOTHING * scale * deviation)[:, None], centre.shape)
+    return Mixture(weight, centre, spread, "sqrt")

@@ -1,14 +1,16 @@
-"""`knn`: Grantz's (2003) local linear fit, with the residuals of the nearest years."""
+"""`knn`: Grantz's (2003) local polynomial fit, with the residuals of the nearest years."""
 
-from typing import ClassVar
+from typing import Annotated, ClassVar, Literal
 
-import numpy as np
+from pydantic import Field, StrictInt
 
-from gpuens.backends.interface import MAX_PREDICTORS, Form, Mixture, Search
+from gpuens.backends.interface import MAX_PREDICTORS, Kernel, Mixture, Search, Transform
+from gpuens.models.choices import search_choices
 from gpuens.models.interface import Forecast, Method
-from gpuens.models.searching import PUBLISHED_SPANS, at_query, search_choices
+from gpuens.models.local_search import PUBLISHED_SPANS, Spans, at_query, whole_set_forms
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import build_design
+from gpuens.predictors.series import fold_predictors
 
 # Grantz had three. A table's columns are the user's own choice, so it may have more.
 MOST_DERIVED_PREDICTORS = 3
@@ -17,24 +19,29 @@ MOST_DERIVED_PREDICTORS = 3
 class NearestNeighbours(Method):
     name: ClassVar[str] = "knn"
 
-    def candidates(self, predictors: int) -> int:
-        return min(predictors, MAX_PREDICTORS) * len(PUBLISHED_SPANS)
+    transform: Transform = "none"
+    neighbours: Annotated[StrictInt, Field(ge=1, le=10_000)] | None = None  # else the root of n
+    kernel: Kernel = "bisquare"
+    degree: Literal[1, 2] = 1
+    spans: Spans = PUBLISHED_SPANS
 
-    def forecast(self, cases: Cases) -> Forecast | None:
+    def candidates(self, predictors: int) -> int:
+        return min(predictors, MAX_PREDICTORS) * len(self.spans)
+
+    def forecast(self, cases: Cases) -> Forecast:
         xp, backend = cases.xp, cases.backend
-        most = MOST_DERIVED_PREDICTORS if cases.inputs.elements else MAX_PREDICTORS
-        if (design := build_design(cases, "none", most)) is None:
-            return None
-        samples = design.samples
-        widths = np.arange(1, design.predictor.shape[1] + 1, dtype=np.int32)
-        search = Search(tuple(Form(tuple(range(width)), 1) for width in widths), PUBLISHED_SPANS)
-        whole_set = backend.to_device(widths) == design.width[:, None]
-        selection = backend.select_models(samples, search, whole_set)
+        predictors = fold_predictors(cases, self.transform)
+        most = MAX_PREDICTORS if cases.inputs.is_table else MOST_DERIVED_PREDICTORS
+        design = build_design(cases, predictors.series, predictors.target, most)
+        samples, (forms, allowed) = design.samples, whole_set_forms(cases, design, self.degree)
+        search = Search(forms, self.spans, self.kernel)
+        selection = backend.select_models(samples, search, allowed)
         prediction = at_query(cases, design, selection.average)
 
         offset = samples.x - at_query(cases, design, samples.x)[..., None]
         distance2 = backend.ordered_sum(xp.permute_dims(offset * offset, (0, 2, 1)))
-        nearest = xp.astype(xp.round(xp.sqrt(xp.astype(samples.count, xp.float64))), xp.int32)
+        root = xp.astype(xp.round(xp.sqrt(xp.astype(samples.count, xp.float64))), xp.int32)
+        nearest = xp.full_like(root, self.neighbours) if self.neighbours else root
         weight = backend.neighbour_weights(
             distance=xp.round(distance2 * 1e9),  # years that are equally far tie on every back end
             count=samples.count,
@@ -43,8 +50,8 @@ class NearestNeighbours(Method):
         )
         centre = prediction[:, None] + samples.y - selection.average
         return Forecast(
-            Mixture(weight, centre, xp.zeros_like(centre)),
+            Mixture(weight, centre, xp.zeros_like(centre), self.transform),
             prediction,
             design.width > 0,
-            search_choices(cases, design, search, selection),
+            search_choices(cases, design, search, selection, predictors.station_weight),
         )

@@ -1,40 +1,61 @@
 """`multimodel`: Bracken's (2011) pool of local polynomials that are nearly as good as the best."""
 
 from itertools import product
-from typing import ClassVar
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
+from pydantic import AfterValidator, Field
 
-from gpuens.backends.interface import MAX_PREDICTORS, Array, Form, Mixture, Search, Summary
+from gpuens.backends.interface import (
+    MAX_PREDICTORS,
+    Array,
+    Form,
+    Kernel,
+    Mixture,
+    Search,
+    Summary,
+    Transform,
+)
+from gpuens.models.choices import search_choices
 from gpuens.models.interface import Forecast, Method
-from gpuens.models.searching import PUBLISHED_SPANS, search_choices, subset_forms, within_width
+from gpuens.models.local_search import PUBLISHED_SPANS, Spans, subset_forms, within_width
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import Design, build_design
+from gpuens.predictors.series import fold_predictors
 
-GCV_THRESHOLD = 0.05
 NORMAL_97_5 = 1.959964
+Degrees = Annotated[
+    tuple[Literal[1, 2], ...], Field(min_length=1), AfterValidator(lambda d: tuple(sorted(set(d))))
+]
 
 
 class Multimodel(Method):
     name: ClassVar[str] = "multimodel"
+
+    transform: Transform = "none"
+    kernel: Kernel = "bisquare"
+    degrees: Degrees = (1, 2)
+    spans: Spans = PUBLISHED_SPANS
+    gcv_threshold: Annotated[float, Field(ge=0)] = 0.05
 
     def candidates(self, predictors: int) -> int:
         return self._search(min(predictors, MAX_PREDICTORS)).candidates
 
     def _search(self, columns: int) -> Search:
         return Search(
-            subset_forms(columns, columns, (1, 2)),
-            PUBLISHED_SPANS,
-            tolerance=GCV_THRESHOLD,
+            subset_forms(columns, columns, self.degrees),
+            self.spans,
+            self.kernel,
+            tolerance=self.gcv_threshold,
             power=1.0,
             wants_variance=True,
             wants_average=False,
         )
 
-    def forecast(self, cases: Cases) -> Forecast | None:
+    def forecast(self, cases: Cases) -> Forecast:
         xp, backend = cases.xp, cases.backend
-        if (design := build_design(cases, "none", MAX_PREDICTORS)) is None:
-            return None
+        predictors = fold_predictors(cases, self.transform)
+        design = build_design(cases, predictors.series, predictors.target, MAX_PREDICTORS)
         search = self._search(design.predictor.shape[1])
         allowed = within_width(cases, design, search.forms)
         allowed = allowed & ~_has_collinear_pair(cases, design, search.forms)
@@ -43,10 +64,10 @@ class Multimodel(Method):
         centre = xp.where(weight > 0, summary[..., Summary.PREDICTION], 0.0)
         spread = xp.sqrt(xp.where(weight > 0, summary[..., Summary.SIGMA2], 0.0))
         return Forecast(
-            Mixture(weight, centre, spread),
+            Mixture(weight, centre, spread, self.transform),
             backend.ordered_sum(weight * centre),
             design.width > 0,
-            search_choices(cases, design, search, selection),
+            search_choices(cases, design, search, selection, predictors.station_weight),
         )
 
 

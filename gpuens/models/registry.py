@@ -1,18 +1,59 @@
-"""Methods by name."""
+"""Methods by name: those built in, and those that other packages register."""
+
+from importlib.metadata import entry_points
+
+from pydantic import ValidationError
 
 from gpuens.errors import InputError, suggestion
+from gpuens.job.loading import explain
+from gpuens.job.schema import Job
 from gpuens.models.blend import Blend
 from gpuens.models.climatology import Climatology
+from gpuens.models.huber_bounds import Fear, KansasCity, Portland, SaltLakeCity
 from gpuens.models.interface import Method
 from gpuens.models.knn import NearestNeighbours
 from gpuens.models.multimodel import Multimodel
+from gpuens.models.ols import OrdinaryLeastSquares
+from gpuens.models.pcr import PrincipalComponents
+from gpuens.models.user_method import UserMethod
+from gpuens.models.zscore import ZScore
 
-METHODS: dict[str, type[Method]] = {
-    method.name: method for method in (Blend, NearestNeighbours, Multimodel, Climatology)
-}
+ENTRY_POINT_GROUP = "gpuens.methods"
+BUILT_IN: tuple[type[Method], ...] = (
+    Blend,
+    NearestNeighbours,
+    Multimodel,
+    ZScore,
+    PrincipalComponents,
+    OrdinaryLeastSquares,
+    Portland,
+    SaltLakeCity,
+    KansasCity,
+    Fear,
+    Climatology,
+)
+METHODS = {method.name: method for method in BUILT_IN}
 
 
-def method_named(name: str) -> Method:
+def method_of(job: Job, job_name: str) -> Method:
+    """The job's method with its options. Other methods' options are checked too."""
+    configured = {name: _configured(name, job, job_name) for name in job.options}
+    name = job.hindcast.method
+    if name in METHODS:
+        return configured.get(name) or _configured(name, job, job_name)
+    registered = entry_points(group=ENTRY_POINT_GROUP)
+    if name not in registered.names:
+        hint = suggestion(name, [*METHODS, *registered.names])
+        raise InputError(f"There is no method '{name}'. {hint}")
+    return UserMethod(function=registered[name].load())
+
+
+def _configured(name: str, job: Job, job_name: str) -> Method:
     if name not in METHODS:
-        raise InputError(f"There is no method '{name}'. {suggestion(name, METHODS)}")
-    return METHODS[name]()
+        raise InputError(
+            f"{job_name}: [options.{name}] names no method. {suggestion(name, METHODS)}"
+        )
+    try:
+        return METHODS[name].model_validate(job.options.get(name, {}))
+    except ValidationError as error:
+        raise InputError(explain(error, job_name, {}, f"options.{name}")) from None

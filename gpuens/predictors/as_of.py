@@ -1,26 +1,30 @@
 """Cut the records off at each issue date."""
 
 import logging
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from gpuens.job.schema import Job
 from gpuens.predictors.flow_predictors import gauged_predictors, monthly_predictors
+from gpuens.predictors.gap_filling import gap_filled_readings
 from gpuens.predictors.inputs import Flags, Floats, Inputs
 from gpuens.predictors.station_readings import station_readings
-from gpuens.records.units import VOLUME
 from gpuens.water_year import days_before, month_and_day, month_position
+
+STATION_DECAY_KM = 60.0
 
 log = logging.getLogger(__name__)
 
 
-def inputs_as_of_issues(records: xr.Dataset, job: Job) -> Inputs:
+def inputs_as_of_issues(records: xr.Dataset, job: Job, searches_days: bool = False) -> Inputs:
     sites, years = records["site"].to_numpy(), records["year"].to_numpy()
     outcome = records["outcome"].to_numpy()
     month, day = np.array([month_and_day(issue) for issue in job.issues]).T
     months_over = month_position(month)
     days_over = days_before(years, month[:, None], day[:, None])  # (issue, year)
+    month_starts = days_before(years, month[:, None])
     start, end = (month_position(records[name]) for name in ("season_start", "season_end"))
 
     direct: dict[str, Floats] = {}
@@ -31,12 +35,21 @@ def inputs_as_of_issues(records: xr.Dataset, job: Job) -> Inputs:
             direct[column] = np.where(known.to_numpy()[:, None], values.to_numpy()[:, None], np.nan)
     if "monthly" in records:
         direct |= monthly_predictors(records["monthly"].to_numpy(), months_over)
-        if records.attrs["units"] in VOLUME:
+        if records.attrs["sums_its_months"]:
             monthly = records["monthly"].to_numpy()
     if "daily_flow" in records:
         season_starts = days_before(years, records["season_start"].to_numpy()[:, None])
-        direct |= gauged_predictors(records["daily_flow"].to_numpy(), days_over, season_starts)
-    readings = station_readings(records, days_over) if "site_station" in records else {}
+        flow = records["daily_flow"].to_numpy()
+        direct |= gauged_predictors(flow, days_over, month_starts, season_starts)
+    readings: dict[str, Floats] = {}
+    daily = np.empty((records.sizes.get("station", 0), 0, 0, len(years)))
+    if "site_station" in records and searches_days:
+        readings, daily = gap_filled_readings(records, job.issues)
+    elif "site_station" in records:
+        readings = station_readings(records, days_over, month_starts if monthly.size else None)
+
+    def optional(name: str, *empty_shape: int) -> Any:
+        return records[name].to_numpy() if name in records else np.empty(empty_shape, dtype=int)
 
     months = np.arange(monthly.shape[1])
     in_season = (months >= start[:, None]) & (months <= end[:, None])
@@ -59,10 +72,13 @@ def inputs_as_of_issues(records: xr.Dataset, job: Job) -> Inputs:
         elements=tuple(readings),
         stations=tuple(records["station"].to_numpy().tolist()) if readings else (),
         readings=_stacked(readings, (0, len(month), 0, len(years))),
-        site_station=(
-            records["site_station"].to_numpy() if readings else np.empty((len(sites), 0), int)
-        ),
-        nearest_first=job.data.site_stations is None,
+        site_station=optional("site_station", len(sites), 0),
+        station_prior=np.exp(optional("station_km", len(sites), 0) / -STATION_DECAY_KM),
+        daily=daily,
+        is_table="ready" in records,
+        table=optional("ready", len(sites), 0, len(years)),
+        known=optional("known", len(month), 0),
+        known_last=optional("known_last", 0),
     )
 
 

@@ -7,8 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuens.backends.interface import Array, Backend
+from gpuens.backends.philox import key_for
 from gpuens.predictors.folds import Folds
 from gpuens.predictors.inputs import Inputs
+from gpuens.water_year import month_and_day
 
 LEAST_YEARS_OF_A_MONTH = 15
 
@@ -23,7 +25,8 @@ class Cases:
     target: Array  # (case, year): zero outside `train`, so a held-out outcome is simply absent
     so_far: Array  # (case,): what was taken off the forecast year's outcome
 
-    def __init__(self, inputs: Inputs, folds: Folds, backend: Backend) -> None:
+    def __init__(self, inputs: Inputs, folds: Folds, backend: Backend, seed: int) -> None:
+        self.seed = seed
         self.inputs, self.folds, self.backend, self.xp = inputs, folds, backend, backend.xp
         self.shape = (len(inputs.sites), len(inputs.issues), folds.year.shape[1])
         self.count, self.years = math.prod(self.shape), len(inputs.years)
@@ -34,6 +37,7 @@ class Cases:
         train = upload(folds.train[:, None] & inputs.season_open[..., None, None])
         target = upload(inputs.outcome[:, None, None])
         self.so_far = upload(np.zeros(self.count))
+        self.has_months_off = np.zeros(self.count, dtype=bool)  # on the host
         if inputs.months_due.any():
             taken, gaps = self._months_taken_off()
             train, target = train & (gaps == 0), target - taken
@@ -47,7 +51,11 @@ class Cases:
 
     def in_forecast_year(self, values: Array) -> Array:
         """From (case, ..., year) to (case, ...)."""
-        index = self.xp.reshape(self.forecast_year, (-1,) + (1,) * (values.ndim - 1))
+        return self.along_last_axis(values, self.forecast_year)
+
+    def along_last_axis(self, values: Array, position: Array) -> Array:
+        """values[case, ..., position[case]]."""
+        index = self.xp.reshape(position, (-1,) + (1,) * (values.ndim - 1))
         index = self.xp.broadcast_to(index, (*values.shape[:-1], 1))
         return self.xp.take_along_axis(values, index, axis=values.ndim - 1)[..., 0]
 
@@ -56,10 +64,24 @@ class Cases:
         return self.xp.count_nonzero(self.train, axis=1)
 
     @cached_property
-    def never_negative(self) -> np.ndarray:
-        """On the host: whether every outcome and month of a case's training years is 0 or more."""
-        negative = (self.inputs.outcome < 0) | (self.inputs.monthly < 0).any(axis=1)
-        return self.per_case(~(self.folds.train & negative[:, None])[:, None].any(axis=-1))
+    def streams(self) -> np.ndarray:
+        """On the host: Philox keys and counters that name each case, wherever it is computed."""
+        inputs, folds = self.inputs, self.folds
+        keys = np.array([key_for(self.seed, f"site {site}") for site in inputs.sites])
+        issues = np.array([100 * month + day for month, day in map(month_and_day, inputs.issues)])
+        words = (
+            keys[:, :1, None],
+            keys[:, 1:, None],
+            inputs.years[folds.year][:, None],
+            issues[:, None],
+            folds.repeat[:, None],
+        )
+        return np.stack([self.per_case(word) for word in words], axis=1).astype(np.uint32)
+
+    def describe(self, case: int) -> str:
+        site, issue, fold = np.unravel_index(case, self.shape)
+        year = self.inputs.years[self.folds.year[site, fold]]
+        return f"site {self.inputs.sites[site]}, issue {self.inputs.issues[issue]}, year {year}"
 
     def _months_taken_off(self) -> tuple[Array, Array]:
         """Their volume, and how many are missing, each (site, issue, fold, year).
@@ -72,6 +94,7 @@ class Cases:
         usable = np.take_along_axis(by_year, folds.year[..., None], axis=1)
         usable &= folds.train.astype(np.float32) @ by_year >= LEAST_YEARS_OF_A_MONTH
         taken = (inputs.months_due[:, :, None] & usable[:, None]).astype(np.float64)
+        self.has_months_off = taken.any(axis=-1).ravel()
         months = backend.to_device(taken.reshape(len(taken), -1, taken.shape[-1]))
 
         def total(values: np.ndarray) -> Array:

@@ -4,45 +4,48 @@ They keep to the current water year, so that last year's season never enters thi
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gpuens.predictors.inputs import Floats
+from gpuens.predictors.transforms import signed_root
+from gpuens.water_year import Integers
 
 WINTER_MONTHS = 5  # October to February
-RECENT_DAYS = 10
+FEWEST_RECENT_DAYS = 3
 LEAST_SHARE_OF_DAYS = 0.7
 
 
-def monthly_predictors(monthly: Floats, months_over: NDArray[np.int64]) -> dict[str, Floats]:
+def monthly_predictors(monthly: Floats, months_over: Integers) -> dict[str, Floats]:
     before_october = np.full_like(monthly[:, :1], np.nan)
     each = np.concatenate([before_october, monthly], axis=1)
     so_far = np.concatenate([before_october, monthly.cumsum(axis=1)], axis=1)
     return {
-        "flow_last_month": _signed_root(each[:, months_over]),
-        "flow_oct_feb": _signed_root(so_far[:, np.minimum(months_over, WINTER_MONTHS)]),
+        "flow_last_month": signed_root(np, each[:, months_over]),
+        "flow_october": signed_root(np, each[:, np.minimum(months_over, 1)]),
+        "flow_oct_feb": signed_root(np, so_far[:, np.minimum(months_over, WINTER_MONTHS)]),
     }
 
 
 def gauged_predictors(
-    flow: Floats, days_over: NDArray[np.int64], season_starts: NDArray[np.int64]
+    flow: Floats, days_over: Integers, month_starts: Integers, season_starts: Integers
 ) -> dict[str, Floats]:
-    """`flow` is (day, site, year), `days_over` (issue, year) and `season_starts` (site, year)."""
+    """From flow (day, site, year) and days of the water year: (issue, year) or (site, year).
+
+    Only flow in the season counts. Below a dam, winter flow tells of the dam more than the basin.
+    """
     total, reported = np.zeros((2, len(flow) + 1, *flow.shape[1:]))
     np.cumsum(np.nan_to_num(flow), axis=0, out=total[1:])
     np.cumsum(~np.isnan(flow), axis=0, out=reported[1:])
     site, year = np.arange(flow.shape[1])[:, None, None], np.arange(flow.shape[2])
 
-    def root_of_mean(first: NDArray[np.int64]) -> Floats:
+    def root_of_mean(first: Integers) -> Floats:
         days = reported[days_over, site, year] - reported[first, site, year]
         enough = (days > 0) & (days >= LEAST_SHARE_OF_DAYS * (days_over - first))
+        enough &= days_over > season_starts[:, None]
         summed = total[days_over, site, year] - total[first, site, year]
-        return _signed_root(summed / np.where(enough, days, np.nan))
+        return np.asarray(signed_root(np, summed / np.where(enough, days, np.nan)))
 
+    recent = np.maximum(np.minimum(month_starts, days_over - FEWEST_RECENT_DAYS), 0)
     return {
-        "gauged_last_10_days": root_of_mean(np.maximum(days_over - RECENT_DAYS, 0)),
+        "gauged_this_month": root_of_mean(recent),
         "gauged_season_so_far": root_of_mean(season_starts[:, None]),
     }
-
-
-def _signed_root(values: Floats) -> Floats:
-    return np.copysign(np.sqrt(np.abs(values)), values)

@@ -12,7 +12,9 @@ Flags = NDArray[np.bool_]
 
 @dataclass(frozen=True)
 class Inputs:
-    """Missing values are NaN. Nothing for an issue is dated on or after it, or in another year."""
+    """Missing values are NaN. Nothing with an issue axis is dated on or after that issue date,
+    or in another water year.
+    """
 
     sites: tuple[str, ...]
     issues: tuple[str, ...]
@@ -26,12 +28,17 @@ class Inputs:
     direct_names: tuple[str, ...]
     direct: Floats  # (site, issue, predictor, year): predictors that need no learning
     repeats_last_outcome: Flags  # (site, predictor)
+    is_table: bool
+    table: Floats  # (site, predictor, year): a table's columns, whenever they are known
+    known: Flags  # (issue, predictor): a table's lists
+    known_last: Flags  # (predictor,): its list for the latest date
 
     elements: tuple[str, ...]
     stations: tuple[str, ...]
     readings: Floats  # (station, issue, element, year)
     site_station: NDArray[np.int64]  # (site, slot): positions in `stations`, then -1
-    nearest_first: bool  # whether the stations were found by distance, not named by the user
+    station_prior: Floats  # (site, slot): 1 for a station that the user named, less with distance
+    daily: Floats  # (station, element, day, year), for methods that search; else with no days
 
     @property
     def predictor_names(self) -> tuple[str, ...]:
@@ -40,7 +47,8 @@ class Inputs:
     def for_sites(self, chosen: slice) -> Self:
         """Those sites, with only the stations that they take."""
         links = self.site_station[chosen]
-        links = links[:, (links >= 0).any(axis=0)]
+        slots = (links >= 0).any(axis=0)
+        links = links[:, slots]
         used = np.unique(links[links >= 0])
         return replace(
             self,
@@ -52,6 +60,9 @@ class Inputs:
             direct=self.direct[chosen],
             repeats_last_outcome=self.repeats_last_outcome[chosen],
             stations=tuple(self.stations[index] for index in used),
+            table=self.table[chosen],
             readings=self.readings[used],
+            daily=self.daily[used],
+            station_prior=self.station_prior[chosen][:, slots],
             site_station=np.where(links >= 0, np.searchsorted(used, links), -1),
         )

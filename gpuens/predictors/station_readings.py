@@ -2,32 +2,43 @@
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from gpuens.predictors.inputs import Floats
-from gpuens.water_year import days_before
+from gpuens.water_year import Integers, days_before
 
 STALEST_DAYS = 8  # how old a reading may be, where later days are missing
 
+# Snow at the start of the target's period, plus precipitation since, is the water that it has had.
+# Which period that is depends on whether months were taken off the target.
+FOR_WHOLE_SEASON = ("peak_swe", "april_swe_plus_precip")
+FOR_REST_OF_SEASON = ("month_swe_plus_precip",)
 
-def station_readings(records: xr.Dataset, days_over: NDArray[np.int64]) -> dict[str, Floats]:
-    """Each element's (station, issue, year), given the (issue, year) days that are over."""
-    readings = {
-        element: _latest(records[element].to_numpy(), days_over)
-        for element in ("swe", "precip")
-        if element in records
-    }
-    to_april = days_before(records["year"].to_numpy(), 4)
+
+def station_readings(
+    records: xr.Dataset, days_over: Integers, month_starts: Integers | None
+) -> dict[str, Floats]:
+    """Each element's (station, issue, year), given days of the water year as (issue, year).
+
+    `month_starts` is None if no month is ever taken off the target.
+    """
+    daily = {name: records[name].to_numpy() for name in ("swe", "precip") if name in records}
+    readings = {name: _latest(values, days_over) for name, values in daily.items()}
+    to_april = days_before(records["year"].to_numpy(), 4)[None]
     melting = days_over > to_april
-    if "swe" in records and melting.any():
-        swe = records["swe"].to_numpy()
-        # A station that was silent around 1 April may have missed its peak.
-        seen = melting & ~np.isnan(_latest(swe, to_april[None]))
-        readings["peak_swe"] = np.where(seen, _peak(swe, days_over), np.nan)
+    if "swe" not in daily or not melting.any():
+        return readings
+
+    # A station that was silent around 1 April may have missed its peak.
+    seen = melting & ~np.isnan(_latest(daily["swe"], to_april))
+    readings["peak_swe"] = np.where(seen, _peak(daily["swe"], days_over), np.nan)
+    for name, start in (("april_swe_plus_precip", to_april), (*FOR_REST_OF_SEASON, month_starts)):
+        if "precip" in daily and start is not None:
+            since = readings["precip"] - _latest(daily["precip"], start)
+            readings[name] = np.where(melting, _latest(daily["swe"], start) + since, np.nan)
     return readings
 
 
-def _latest(daily: Floats, days_over: NDArray[np.int64]) -> Floats:
+def _latest(daily: Floats, days_over: Integers) -> Floats:
     station, year = np.arange(daily.shape[1])[:, None, None], np.arange(daily.shape[2])
     latest = np.full((daily.shape[1], *days_over.shape), np.nan)
     for age in range(STALEST_DAYS, 0, -1):
@@ -36,7 +47,7 @@ def _latest(daily: Floats, days_over: NDArray[np.int64]) -> Floats:
     return latest
 
 
-def _peak(daily: Floats, days_over: NDArray[np.int64]) -> Floats:
+def _peak(daily: Floats, days_over: Integers) -> Floats:
     peaks = np.full((daily.shape[1], *days_over.shape), np.nan)
     running = np.full(daily.shape[1:], np.nan)
     for day in range(days_over.max()):

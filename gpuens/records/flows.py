@@ -12,7 +12,7 @@ from gpuens.records.screening import LARGEST_CFS, LARGEST_KAF, LARGEST_NUMBER, S
 from gpuens.records.spellings import plain_name
 from gpuens.records.stations import daily_grid
 from gpuens.records.table import SITE, YEAR, Table
-from gpuens.records.units import FLOW, VOLUME, Quantity, require_quantity, unit_of
+from gpuens.records.units import FLOW, VOLUME, Quantity, require_quantity, split_unit, unit_of
 from gpuens.water_year import month_position
 
 log = logging.getLogger(__name__)
@@ -38,7 +38,11 @@ def seasonal_outcomes(table: Table, sites: list[str], job: Job, screen: Screen) 
     return xr.Dataset(
         {"outcome": (("site", "year"), grid.fill(target.column, values))},
         coords={"year": years},
-        attrs={"units": target.unit, "forecast_years": forecast_years},
+        attrs={
+            "units": target.unit,
+            "forecast_years": forecast_years,
+            "sums_its_months": target.unit in VOLUME and split_unit(target.column)[0] == "volume",
+        },
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from gpuens.errors import InputError
-from gpuens.job.schema import Job
+from gpuens.job.schema import Job, in_water_year_order
 from gpuens.records.grids import Grid, year_axis
 from gpuens.records.screening import Screen
 from gpuens.records.table import SITE, YEAR, Table
@@ -23,7 +23,7 @@ def table_records(table: Table, job: Job, screen: Screen) -> xr.Dataset:
     if target in (year_column, site_column):
         raise InputError(f"{table.path}: '{target}' labels the rows, and cannot be the target.")
     known = _known_columns(table, job, target, labels=(year_column, site_column))
-    columns = list(dict.fromkeys(column for listed in known for column in listed))
+    columns = list(dict.fromkeys(column for listed in known.values() for column in listed))
     if len(columns) > MAX_TABLE_PREDICTORS:
         raise InputError(
             f"{table.path}: {len(columns)} predictors is over the limit of {MAX_TABLE_PREDICTORS}."
@@ -41,12 +41,16 @@ def table_records(table: Table, job: Job, screen: Screen) -> xr.Dataset:
         if len(sites) == 1:
             _warn_if_nearly_the_target(table, column, ready[0, index], outcome[0])
 
-    listed = np.array([[column in on_issue for column in columns] for on_issue in known], bool)
+    listed = {
+        issue: np.array([column in on_issue for column in columns], dtype=bool)
+        for issue, on_issue in known.items()
+    }
     return xr.Dataset(
         {
             "outcome": (("site", "year"), outcome),
             "ready": (("site", "column", "year"), ready),
-            "known": (("issue", "column"), listed),
+            "known": (("issue", "column"), np.array([listed[issue] for issue in job.issues])),
+            "known_last": ("column", listed[in_water_year_order(tuple(listed))[-1]]),
             "season_start": ("site", np.full(len(sites), job.hindcast.season[0])),
             "season_end": ("site", np.full(len(sites), job.hindcast.season[1])),
         },
@@ -60,13 +64,16 @@ def table_records(table: Table, job: Job, screen: Screen) -> xr.Dataset:
 
 def _known_columns(
     table: Table, job: Job, target: str, labels: tuple[str | None, ...]
-) -> list[list[str]]:
+) -> dict[str, list[str]]:
     """The predictors' headers, for each issue date."""
     if job.data.predictors is None:
         others = [header for header in table.headers if header not in (target, *labels)]
-        return [[table.require(header) for header in others]]
-    known = [[table.require(name) for name in job.data.predictors[issue]] for issue in job.issues]
-    for issue, listed in zip(job.issues, known, strict=True):
+        return {job.issues[0]: [table.require(header) for header in others]}
+    known = {
+        issue: [table.require(name) for name in names]
+        for issue, names in job.data.predictors.items()
+    }
+    for issue, listed in known.items():
         if target in listed:
             raise InputError(
                 f"{table.path}: the target '{target}' is listed among its own predictors for "

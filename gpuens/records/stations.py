@@ -33,23 +33,28 @@ def station_records(
 ) -> xr.Dataset:
     """`swe` and `precip` (day, station, year) in inches, and `site_station` (site, slot).
 
-    Stations that were found by distance are listed nearest first.
+    Stations that were found by distance are listed nearest first, with their `station_km`.
     """
     daily, years = tables["station_daily"], sites["year"].to_numpy()
     station_column = daily.require(*STATION)
     reporting = daily.identifiers(station_column)
+    distances: list[NDArray[np.float64]]
     if "site_stations" in tables:
-        links = _linked_stations(tables["site_stations"], sites, reporting)
+        links, distances = _linked_stations(tables["site_stations"], sites, reporting), []
     else:
-        links = _nearby_stations(tables["stations"], tables["sites"], sites, reporting)
+        links, distances = _nearby_stations(tables["stations"], tables["sites"], sites, reporting)
     used = np.unique(np.concatenate(links))
     site_station = np.full((len(links), max(map(len, links))), -1)
     for row, linked in zip(site_station, links, strict=True):
         row[: len(linked)] = np.searchsorted(used, linked)
+    station_km = np.zeros(site_station.shape)
+    for row, km in zip(station_km, distances, strict=False):
+        row[: len(km)] = km
     stations = [reporting[index] for index in used]
 
     grid = daily_grid(daily, daily.positions(station_column, stations), len(stations), years)
     records = xr.Dataset({"site_station": (("site", "slot"), site_station)}, {"station": stations})
+    records["station_km"] = (("site", "slot"), station_km)
     for element, (stems, least, most) in ELEMENTS.items():
         if quantity := find_quantity(daily, stems, DEPTH, getattr(units, element), element):
             column, factor = quantity.column, DEPTH[quantity.unit]
@@ -97,7 +102,7 @@ def _linked_stations(
 
 def _nearby_stations(
     table: Table, site_table: Table, sites: xr.Dataset, reporting: list[str]
-) -> list[NDArray[np.int64]]:
+) -> tuple[list[NDArray[np.int64]], list[NDArray[np.float64]]]:
     if not all(name in sites for name in PLACE_COLUMNS):
         raise InputError(
             f"{site_table.path}: with no 'site_stations' in the job, sites need 'latitude' and "
@@ -112,12 +117,13 @@ def _nearby_stations(
     grid = Grid(table, (position,), (len(reporting),))
     stations = _on_unit_sphere(*(degrees(table, grid, name) for name in PLACE_COLUMNS))
     reach2 = (2 * np.sin(SEARCH_RADIUS_KM / EARTH_RADIUS_KM / 2)) ** 2
-    links = []
+    links, distances = [], []
     for site in _on_unit_sphere(*(sites[name].to_numpy() for name in PLACE_COLUMNS)).T:
         chord2 = ((stations - site[:, None]) ** 2).sum(axis=0)
         within = np.flatnonzero(chord2 <= reach2)
         links.append(within[np.argsort(chord2[within], kind="stable")[:MOST_NEARBY_STATIONS]])
-    return links
+        distances.append(EARTH_RADIUS_KM * np.sqrt(chord2[links[-1]]))
+    return links, distances
 
 
 def _on_unit_sphere(

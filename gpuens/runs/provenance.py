@@ -14,11 +14,13 @@ from gpuens.job.schema import Job
 WAYS_OUT = "Choose another output, or replace it with --overwrite."
 
 
-def provenance(job: Job, records: xr.Dataset) -> dict[str, Any]:
+def provenance(job: Job, records: xr.Dataset, method_fingerprint: str) -> dict[str, Any]:
     described = job.model_dump(mode="json", exclude_none=True)
     # Names, not paths: a job whose folder has moved is the same job.
     described["data"] |= {role: path.name for role, path in job.data.files.items()}
     described["hindcast"]["issues"] = list(job.issues)
+    if method_fingerprint:
+        described["hindcast"]["method_source"] = method_fingerprint
     return {
         "title": job.title,
         "history": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} created by gpuens {__version__}",

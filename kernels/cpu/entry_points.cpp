@@ -5,6 +5,7 @@
 #include "../candidates.hpp"
 #include "../ordered_product.hpp"
 #include "../selection.hpp"
+#include "../station_index.hpp"
 #include "elementary.hpp"
 
 namespace gpuens::GPUENS_INSTRUCTION_SET {
@@ -79,6 +80,13 @@ void draw(const DrawArguments& arguments, double* tables) {
     }
 }
 
+void station_index(const IndexArguments& index, double* terms) {
+    for (int group = 0; group < index.groups; ++group)
+        for (int element = 0; element < index.elements; ++element)  // its readings stay in cache over the folds
+            for (int fold = 0; fold < index.folds; ++fold)
+                build_index<Lanes>(index, (long long)group * index.folds + fold, element, terms);
+}
+
 template <int ROWS>
 void multiply_rows(const ProductArguments& product, int batch, int row) {
     for (; row + ROWS <= product.rows; row += ROWS)
@@ -107,6 +115,7 @@ double multiply_add_loop(long long repeats) {
 }  // namespace
 
 extern const EntryPoints entry_points;
-const EntryPoints entry_points{local_fit, select_models, neighbour_weights, draw, ordered_product, multiply_add_loop};
+const EntryPoints entry_points{local_fit, select_models, neighbour_weights, draw, station_index,
+                               ordered_product, multiply_add_loop};
 
 }  // namespace gpuens::GPUENS_INSTRUCTION_SET

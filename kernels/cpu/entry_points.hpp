@@ -30,6 +30,7 @@ struct EntryPoints {
     void (*neighbour_weights)(const double* distance, const int* count, const int* nearest, const double* offset,
                               int cases, int rows, double* weight);
     void (*draw)(const DrawArguments&, double* tables);  // room for three of table_length
+    void (*station_index)(const IndexArguments&, double* terms);  // room for two a station
     void (*ordered_product)(const ProductArguments&);
     double (*multiply_add_loop)(long long repeats);
 };

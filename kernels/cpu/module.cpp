@@ -155,6 +155,25 @@ void draw(const Build& build, Array<const double, 2> weight, Array<const double,
                        out.data(), cases, components, int(out.shape(1)), transform}, scratch.data());
 }
 
+void station_index(const Build& build, Array<const double, 4> by_station, Array<const double, 4> by_year,
+                   Array<const double, 2> prior, Array<const bool, 3> train, Array<const double, 3> target,
+                   Array<const int, 2> year, Array<double, 4> out, Array<double, 4> weight) {
+    const int groups = by_station.shape(0), elements = by_station.shape(1), stations = by_station.shape(2);
+    const int years = by_station.shape(3), folds = train.shape(1);
+    require_shape(by_year, groups, elements, years, stations);
+    require_shape(prior, groups, stations);
+    require_shape(train, groups, folds, years);
+    require_shape(target, groups, folds, years);
+    require_shape(year, groups, folds);
+    require_shape(out, groups, folds, elements, years);
+    require_shape(weight, groups, folds, elements, stations);
+    for (size_t c = 0; c < year.size(); ++c) require(year.data()[c] >= 0 && year.data()[c] < years, "no such year");
+    nb::gil_scoped_release unlocked;
+    std::vector<double> terms(2 * size_t(stations));
+    build.entry->station_index({by_station.data(), by_year.data(), prior.data(), train.data(), target.data(), year.data(),
+                                out.data(), weight.data(), groups, folds, elements, stations, years}, terms.data());
+}
+
 void ordered_product(const Build& build, Array<const double, 3> left, Array<const double, 3> right, Array<double, 3> out) {
     const int batches = left.shape(0), rows = left.shape(1), inner = left.shape(2), columns = right.shape(2);
     require_shape(right, batches, inner, columns);
@@ -174,6 +193,7 @@ NB_MODULE(_gpuens_cpu, module) {
         .def("select_models", select_models)
         .def("neighbour_weights", neighbour_weights)
         .def("draw", draw)
+        .def("station_index", station_index)
         .def("ordered_product", ordered_product)
         .def("multiply_add_loop", [](const Build& build, long long repeats) { return build.entry->multiply_add_loop(repeats); });
     module.def("runnable_builds", runnable_builds);

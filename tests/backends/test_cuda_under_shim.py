@@ -4,6 +4,7 @@ import importlib
 import inspect
 import shutil
 import sys
+import tomllib
 from functools import reduce
 
 import numpy as np
@@ -15,7 +16,7 @@ from gpuens.backends import choice
 from gpuens.backends.self_check import self_check
 from gpuens.cli.doctor import diagnose
 from tests.backends.builds import NAMES, need
-from tests.basins import AMERICAN_FORK_JOB, METHODS, VALIDATIONS, Basin, assert_same_bits
+from tests.basins import AMERICAN_FORK, AMERICAN_FORK_JOB, METHODS, TABLE_METHODS, VALIDATIONS, Basin, assert_same_bits
 from tests.gpu_shim.host_kernels import KernelError
 from tests.gpu_shim.stand_in import StandIn
 
@@ -51,6 +52,17 @@ def test_a_whole_hindcast_matches_the_cpu(basin, method, validation):
     with StandIn().installed():
         found = basin.run(backend="cuda")
     assert_same_to_rounding(found, basin.run(backend=REFERENCE))
+
+
+@pytest.mark.parametrize("validation", VALIDATIONS)
+@pytest.mark.parametrize("method", [*TABLE_METHODS, "blend", "zscore", "pcr", lambda x, y, *_: y])
+def test_a_whole_hindcast_of_a_table_matches_the_cpu(method, validation):
+    job = tomllib.loads(AMERICAN_FORK_JOB.read_text())
+    job["data"]["table"] = AMERICAN_FORK
+    job["hindcast"] = {"validation": validation, "years": [1984, 1986], "members": 40, "repeats": 2}
+    with StandIn().installed():
+        found = gpuens.hindcast(job, method=method, backend="cuda")
+    assert_same_to_rounding(found, gpuens.hindcast(job, method=method, backend=REFERENCE))
 
 
 @pytest.mark.parametrize("sanitizer", ["address", "thread"])
@@ -120,7 +132,7 @@ def test_batches_are_halved_when_memory_runs_out(basin):
     with device.installed():
         whole = small(basin).run(backend="cuda")
         device.launches.clear()
-        device.largest_allocation = 10_000  # one case's estimates, but not two
+        device.largest_allocation = 3_000  # one case's estimates, but not two
         assert_same_bits(basin.run(backend="cuda").volume, whole.volume)
     assert device.launches["draw"] == 6
 
@@ -167,7 +179,8 @@ def test_every_call_fits_the_installed_cupy(tmp_path):
     device = StandIn()
     with device.installed():
         diagnose()
-        gpuens.hindcast(AMERICAN_FORK_JOB, backend="cuda")
+        for method in ("blend", "zscore", *TABLE_METHODS):
+            gpuens.hindcast(AMERICAN_FORK_JOB, method=method, members=300, backend="cuda")
         for method in METHODS:
             small(Basin(tmp_path), issues=["05-08"]).run(method=method, backend="cuda")
     for module in ("cupy", "cupyx", "array_api_compat.cupy"):

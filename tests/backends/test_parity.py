@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gpuens.backends.interface import TRANSFORMS, Mixture, Samples, Search, Summary
+from gpuens.backends.interface import TRANSFORMS, Mixture, Samples, Search, StationFolds, Summary
 from gpuens.backends.numpy_backend import NumpyBackend
-from gpuens.models.searching import subset_forms
+from gpuens.models.local_search import subset_forms
 from tests.backends.builds import COMPILED
 
 pytestmark = pytest.mark.parametrize("backend", COMPILED)
@@ -114,3 +114,18 @@ def test_ordered_product_ignores_zeros_and_neighbours(backend, seed, rows, inner
     np.testing.assert_array_equal(
         product(padded[0][:, -1:], padded[1][..., -1:]), whole[:, -1:, -1:]
     )
+
+
+@given(seeds, st.integers(1, 20), st.integers(13, 45))
+def test_station_indices(backend, seed, stations, years):
+    random = np.random.default_rng(seed)
+    wetness = random.normal(size=(2, 1, years))
+    readings = 9 + wetness[:, None] + random.normal(size=(2, 2, stations, years))
+    readings[random.random(readings.shape) < 0.2] = np.nan
+    readings[0, 0, 0] = 3.3
+    train = random.random((2, 3, years)) < 0.9
+    year = random.integers(0, years, (2, 3))
+    arrays = readings, random.random((2, stations)), train, (5 + wetness) * train, year
+    got = backend.station_index(StationFolds(*map(backend.to_device, arrays)))
+    for found, expected in zip(got, NUMPY.station_index(StationFolds(*arrays)), strict=True):
+        np.testing.assert_allclose(backend.to_host(found), expected, atol=1e-10)

@@ -8,6 +8,7 @@ import gpuens
 from tests.basins import (
     AMERICAN_FORK,
     METHODS,
+    TABLE_METHODS,
     VALIDATIONS,
     Basin,
     assert_same_bits,
@@ -76,7 +77,7 @@ def test_the_eve_of_the_issue_date_is_seen(basin):
     assert (basin.run(settings=settings).point > before.point).sel(issue="02-01").all()
 
 
-@each_method
+@pytest.mark.parametrize("method", METHODS + TABLE_METHODS)
 @each_validation
 @pytest.mark.parametrize("next_row_too", [False, True])
 def test_an_outcome_cannot_return_as_next_years_predictor(

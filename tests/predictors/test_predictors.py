@@ -9,7 +9,7 @@ from gpuens.job.loading import load_job
 from gpuens.predictors.as_of import inputs_as_of_issues
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.folds import make_folds
-from gpuens.predictors.station_index import station_indices
+from gpuens.predictors.series import fold_predictors
 from gpuens.records.reading import read_records
 from tests.basins import water_years
 
@@ -21,21 +21,22 @@ def inputs_of(basin, **settings):
 
 @pytest.mark.parametrize("year", [2015, 2016])
 def test_windows_are_the_same_calendar_days_in_leap_years(basin, year):
-    inputs, _ = inputs_of(basin, issues=["03-01", "05-08"])
+    inputs, _ = inputs_of(basin, issues=["03-01", "05-08"], season=[2, 7])
     flow = basin.tables["daily_flow"].query("site_id == 'beta'").set_index("date").flow_cfs
     months = basin.tables["monthly"].query("site_id == 'beta'").set_index(["year", "month"])
     march, may = (
         dict(zip(inputs.direct_names, values**2, strict=True))
         for values in inputs.direct[1, :, :, year - 1996]
     )
-    assert march["gauged_last_10_days"] == pytest.approx(flow[: f"{year}-02"][-10:].mean())
-    assert np.isnan(march["gauged_season_so_far"])
+    assert march["gauged_this_month"] == pytest.approx(flow[: f"{year}-02"][-3:].mean())
+    assert march["gauged_season_so_far"] == pytest.approx(flow[f"{year}-02"].mean())
     assert may == pytest.approx(
         {
             "flow_last_month": months.volume_kaf[year, 4],
+            "flow_october": months.volume_kaf[year - 1, 10],
             "flow_oct_feb": months.volume_kaf[(year - 1, 10) : (year, 2)].sum(),
-            "gauged_last_10_days": flow[f"{year}-04-28" : f"{year}-05-07"].mean(),
-            "gauged_season_so_far": flow[f"{year}-04-01" : f"{year}-05-07"].mean(),
+            "gauged_this_month": flow[f"{year}-05-01" : f"{year}-05-07"].mean(),
+            "gauged_season_so_far": flow[f"{year}-02-01" : f"{year}-05-07"].mean(),
         }
     )
 
@@ -51,8 +52,7 @@ def test_a_reading_may_be_eight_days_old_and_no_more(basin):
 def test_the_station_index_is_a_weighted_mean_of_z_scores(basin):
     inputs, settings = inputs_of(basin, issues=["02-01"])
     folds = make_folds(inputs, settings, slice(0, 25), slice(20, 21))
-    cases = Cases(inputs, folds, choose_backend("auto"))
-    index, _ = station_indices(cases, cases.target)
+    index = fold_predictors(Cases(inputs, folds, choose_backend("numpy"), 0), "none").series
 
     snow = basin.tables["station_daily"].query("date.dt.month == 1 and date.dt.day == 31")
     swe = snow.assign(year=water_years(snow.date)).pivot(
@@ -60,9 +60,12 @@ def test_the_station_index_is_a_weighted_mean_of_z_scores(basin):
     )[["S1", "S2", "S3"]]  # the others are over 100 km away
     outcome = basin.tables["seasonal"].query("site_id == 'beta'").set_index("year").volume_kaf
     past = swe.drop(2016)
-    weight = past.corrwith(outcome) ** 3 * swe.notna()
-    z = (swe - past.mean()) / past.std(ddof=0)
-    np.testing.assert_allclose(index[1, 0], (z * weight).sum(axis=1) / weight.sum(axis=1))
+    r, km = past.corrwith(outcome), [23.81, 13.99, 45.28]
+    weight = r**5 * np.exp(-np.array(km) / 60) * swe.notna()
+    trained = outcome.drop(2016)
+    wetness = past.notna().apply(lambda years: trained[years].mean()) - trained.mean()
+    z = (swe - past.mean()) / past.std(ddof=0) + r * wetness / trained.std(ddof=0)
+    np.testing.assert_allclose(index[1, 0], (z * weight).sum(axis=1) / weight.sum(axis=1), atol=1e-4)
 
 
 def test_months_that_are_over_are_taken_off_and_added_back(basin):
@@ -89,9 +92,9 @@ def test_a_weak_predictor_with_a_short_record_does_not_cost_years(basin):
     basin.tables["daily_flow"] = flow[water_years(flow.date) >= 2008].assign(
         flow_cfs=lambda rows: np.random.default_rng(0).random(len(rows))
     )
-    run = basin.run().sel(site="09361500", year=2016, issue="02-01")
+    run = basin.run().sel(site="09361500", year=2016, issue="05-08")
     assert run.training_size == 24
-    assert run.predictor_weight.sel(predictor="gauged_last_10_days") == 0
+    assert run.predictor_weight.sel(predictor="gauged_this_month") == 0
 
 
 def test_named_stations_are_taken_however_far_away(basin):

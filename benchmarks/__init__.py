@@ -1,0 +1,1 @@
+"""Speed, memory and skill, measured. Run `python -m benchmarks --help`."""

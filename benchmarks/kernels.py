@@ -1,0 +1,98 @@
+"""The kernels alone, on one core: against R locfit, against NumPy, and against the core's peak."""
+
+import time
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import gpuens
+from benchmarks.measuring import Figure, best_seconds, one_core, run_r
+from gpuens.backends.cpu_backend import CpuBackend
+from gpuens.backends.interface import Backend, Mixture
+from gpuens.backends.numpy_backend import NumpyBackend
+
+POINTS, SPANS = 38, np.linspace(0.4, 1, 13)
+CASES, MEMBERS = 400, 1000
+
+
+def seconds_a_fit(predictors: int, degree: int, backend: str, batch: int) -> float:
+    """Through the public function. As for R, only the fits at the 38 points are counted."""
+    random = np.random.default_rng(0)
+    x, y = random.normal(size=(batch, POINTS, predictors)), random.normal(size=(batch, POINTS))
+    fit = partial(gpuens.local_fit, x, y, x[:, :1], span=SPANS, degree=degree, backend=backend)
+    return best_seconds(fit, 7) / batch / len(SPANS) / POINTS
+
+
+def flops_a_fit(predictors: int) -> float:
+    """Degree 1 by running sums. A multiply-add is 2; sorting and look-ups count for nothing."""
+    terms = predictors + 1
+    pairs = terms * (terms + 1) // 2
+    a_neighbour = 3 * predictors + 3 * terms + 2 * (5 * pairs + 3 * terms) - 4
+    a_span = 4 * (pairs + terms) + 10 * pairs + terms**3 / 3 + 4 * terms**2 + 15
+    return a_neighbour * POINTS / len(SPANS) + a_span
+
+
+def seconds_a_member(backend: Backend, cases: int = CASES) -> float:
+    random, upload = np.random.default_rng(0), backend.to_device
+    mixture = Mixture(*map(upload, random.random((3, cases, POINTS))), "sqrt")
+    limits = upload(np.tile([0, np.inf, 1.0], (cases, 1)))
+    stream = upload(random.integers(0, 2**32, (cases, 5), dtype=np.uint32))
+    slot, out = upload(np.arange(cases, dtype=np.int32)), backend.blank_members(cases, MEMBERS)
+
+    def draw() -> None:
+        backend.draw(mixture, limits, stream, slot, out)
+        backend.to_host(out[:1, :1])  # waits for a GPU
+
+    return best_seconds(draw) / cases / MEMBERS
+
+
+def _seconds_a_member_by_numpys_generator() -> float:
+    """The same mixture with NumPy's own fast generator, which need not match our members."""
+    random = np.random.default_rng(0)
+    weight, centre, spread = random.random((3, CASES, POINTS))
+    case = np.arange(CASES)[:, None]
+
+    def draw() -> np.ndarray:
+        ends = weight.cumsum(axis=1) / weight.sum(axis=1, keepdims=True) + case
+        picks = np.searchsorted(ends.ravel(), random.random((CASES, MEMBERS)) + case)
+        value = centre.take(picks) + spread.take(picks) * random.standard_normal(picks.shape)
+        return (np.maximum(value * np.abs(value), 0) + 1).astype(np.float32)
+
+    return best_seconds(draw) / CASES / MEMBERS
+
+
+def _peak_flops() -> float:
+    rates = []
+    for _ in range(5):
+        started = time.perf_counter()
+        rates.append(CpuBackend().kernels.multiply_add_loop(50_000_000))
+        rates[-1] /= time.perf_counter() - started
+    return float(max(rates))
+
+
+def measure(scratch: Path) -> Iterator[Figure]:
+    with one_core():
+        peak = _peak_flops()
+        yield Figure(f"multiply-add peak ({CpuBackend().detail})", peak / 1e9, "Gflop/s")
+        for degree in (1, 2):
+            for predictors in (1, 2, 3):
+                name = f"local_fit, degree {degree}, p = {predictors}"
+                ours = seconds_a_fit(predictors, degree, "cpu", 500)
+                plain = seconds_a_fit(predictors, degree, "numpy", 30)
+                (locfit,) = run_r("locfit_rate.R", predictors, degree)
+                yield Figure(f"{name}, a fit", ours * 1e9, "ns")
+                yield Figure(f"{name}, against R", locfit / ours, "×", 300 if degree == 1 else None)
+                yield Figure(
+                    f"{name}, against numpy", plain / ours, "×", 100 if degree == 1 else None
+                )
+                if degree == 1:
+                    yield Figure(
+                        f"{name}, of peak", 100 * flops_a_fit(predictors) / ours / peak, "%"
+                    )
+        ours = seconds_a_member(CpuBackend())
+        yield Figure("bootstrap, a member", ours * 1e9, "ns")
+        yield Figure("bootstrap, against numpy", seconds_a_member(NumpyBackend()) / ours, "×", 3)
+        generator = _seconds_a_member_by_numpys_generator()
+        yield Figure("bootstrap, against NumPy's generator", generator / ours, "×", 3)

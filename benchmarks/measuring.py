@@ -1,0 +1,102 @@
+"""What the benchmarks share: timers, the real data, and the shape of a result."""
+
+import os
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+
+class UnavailableError(Exception):
+    """This benchmark needs something that the machine lacks."""
+
+
+@dataclass(frozen=True)
+class Figure:
+    name: str
+    value: float
+    unit: str = ""
+    least: float | None = None
+    most: float | None = None
+
+    @property
+    def met(self) -> bool | None:
+        if self.least is None and self.most is None:
+            return None
+        too_low = self.least is not None and not self.value >= self.least
+        return not (too_low or (self.most is not None and not self.value <= self.most))
+
+
+@dataclass(frozen=True)
+class Run:
+    seconds: float
+    worker_megabytes: float  # the peak resident size of the largest worker
+
+
+def real_data() -> Path:
+    folder = Path(os.environ.get("GPUENS_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        raise UnavailableError("the real records are absent; set GPUENS_DATA to their folder")
+    return folder.resolve()
+
+
+def real_job(name: str) -> Path:
+    return real_data().parent / "jobs" / f"{name}.toml"
+
+
+def best_seconds(work: Callable[[], object], repeats: int = 5) -> float:
+    def timed() -> float:
+        started = time.perf_counter()
+        work()
+        return time.perf_counter() - started
+
+    return min(timed() for _ in range(repeats))
+
+
+@contextmanager
+def one_core() -> Iterator[None]:
+    """For this thread, and the threads and processes that it starts."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+def run_r(script: str, *arguments: object) -> list[float]:
+    """The numbers that the script prints."""
+    probe = ["Rscript", "-e", "library(locfit)"]
+    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+        raise UnavailableError("R with locfit is absent (Debian: r-cran-locfit)")
+    command = ["Rscript", str(Path(__file__).with_name(script)), *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    return [float(word) for word in done.stdout.split()]
+
+
+def run_hindcast(job: Path, output: Path, *options: object) -> Run:
+    """The whole command, from starting Python to the finished archive."""
+    shutil.rmtree(output, ignore_errors=True)
+    os.sync()
+    command = [sys.executable, "-m", "gpuens", "hindcast", job, "-o", output, *options]
+    peak, started = 0, time.perf_counter()
+    with psutil.Popen(
+        list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
+    ) as run:
+        while True:
+            with suppress(psutil.TimeoutExpired):
+                status = run.wait(0.25)
+                break
+            with suppress(psutil.Error, OSError, IndexError):
+                for child in run.children():
+                    high_water = Path(f"/proc/{child.pid}/status").read_text().split("VmHWM:")[1]
+                    peak = max(peak, int(high_water.split()[0]))
+        if status:
+            raise RuntimeError(run.stderr.read().decode())
+    return Run(time.perf_counter() - started, peak / 1024)

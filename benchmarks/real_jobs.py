@@ -1,0 +1,81 @@
+"""Whole hindcasts of the real records, from files to archive."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+import gpuens
+from benchmarks.measuring import Figure, best_seconds, one_core, real_job, run_hindcast, run_r
+from gpuens.job.loading import load_job
+from gpuens.predictors.as_of import inputs_as_of_issues
+from gpuens.records.reading import read_records
+
+R_SITES = 4
+DAILY_STATIONS = 59
+
+
+def _multimodel_against_r(scratch: Path) -> Iterator[Figure]:
+    job, output = real_job("westwide"), scratch / "multimodel.zarr"
+    options = "--method", "multimodel", "--backend", "cpu"
+    ours = min(run_hindcast(job, output, *options).seconds for _ in range(2))
+    archive = xr.open_zarr(output, chunks=None)
+
+    checked = load_job(job)
+    inputs = inputs_as_of_issues(read_records(checked), checked)
+    whole = np.flatnonzero(
+        (archive["training_size"] == 37).all(["issue", "year"])
+        & (archive["status"] == 0).all(["issue", "year"])
+    )
+    sites = whole[np.linspace(0, len(whole) - 1, R_SITES).astype(int)]
+    links = inputs.site_station[sites]
+    readings = np.where(links[..., None, None, None] >= 0, inputs.readings[links], np.nan)
+    rows = xr.Dataset(
+        {
+            "reading": (("site", "slot", "issue", "element", "year"), readings),
+            "prior": (("site", "slot"), np.where(links >= 0, inputs.station_prior[sites], np.nan)),
+            "outcome": (("site", "year"), inputs.outcome[sites]),
+        }
+    )
+    rows.to_dataframe().dropna(subset="prior").to_csv(scratch / "rows.csv")
+    seconds, *points = run_r("multimodel.R", scratch / "rows.csv")
+    # Sites that fall back to climatology cost R nothing here.
+    scaled = seconds / len(points) * int((archive["status"] == 0).sum())
+    agree = np.isclose(np.maximum(points, 0), archive["point"][sites].values.ravel(), rtol=1e-4)
+    yield Figure("westwide multimodel, one core", ours, "s")
+    yield Figure("westwide multimodel, against R", scaled / ours, "×", 150)
+    yield Figure("point forecasts equal to R's within 0.01%", 100 * agree.mean(), "%")
+
+
+def _daily_zscore(scratch: Path) -> Iterator[Figure]:
+    """Every day's equation for one basin, whose season is lengthened to keep all days open."""
+    files = load_job(real_job("rodeo")).data.files
+    links = [line for line in files["site_stations"].read_text().splitlines() if "missouri" in line]
+    (scratch / "sites.csv").write_text("site_id\nmissouri_r_at_toston\n")
+    (scratch / "links.csv").write_text(
+        "\n".join(["site,station,in_basin", *links[:DAILY_STATIONS]])
+    )
+    data = {role: files[role] for role in ("seasonal", "station_daily")}
+    data |= {"sites": scratch / "sites.csv", "site_stations": scratch / "links.csv"}
+    settings = {
+        "method": "zscore",
+        "issues": "daily",
+        "season": [4, 9],
+        "train_years": [1983, 2023],
+    }
+    for name, years in (("one calibration", [2023, 2023]), ("41 folds", [1983, 2023])):
+        job = {"data": data, "hindcast": settings | {"years": years}}
+        seconds = best_seconds(lambda job=job: gpuens.hindcast(job, backend="cpu"), 2)
+        yield Figure(f"zscore, 365 days, 59 stations, {name}, with reading", seconds, "s")
+
+
+def measure(scratch: Path) -> Iterator[Figure]:
+    for name in ("american_fork", "rodeo", "westwide"):
+        run = run_hindcast(real_job(name), scratch / "real.zarr", "--backend", "cpu")
+        yield Figure(f"{name}.toml", run.seconds, "s")
+        if run.worker_megabytes:
+            yield Figure(f"{name}.toml, memory a worker", run.worker_megabytes, "MB", most=2048)
+    with one_core():
+        yield from _multimodel_against_r(scratch)
+        yield from _daily_zscore(scratch)

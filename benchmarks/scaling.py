@@ -1,0 +1,79 @@
+"""A large synthetic job: more workers, sites and members, and where its time goes."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import gpuens
+from benchmarks.measuring import Figure, one_core, run_hindcast
+from gpuens.backends.cpu_backend import CpuBackend
+from gpuens.demo.synthetic import write_synthetic
+from gpuens.runs import clusters, running, task
+
+ISSUES = [f"0{month}-01" for month in range(1, 8)]
+STAGES = {
+    "reading and screening": (running, ["read_records", "inputs_as_of_issues"]),
+    "fit and selection kernel": (CpuBackend, ["select_models"]),
+    "bootstrap kernels": (CpuBackend, ["draw", "neighbour_weights"]),
+    "station index and sum kernels": (CpuBackend, ["station_index", "ordered_product"]),
+    "compression and writing": (task, ["write_block", "write_receipt"]),
+}
+
+
+def synthetic_job(scratch: Path, sites: int) -> Path:
+    folder = scratch / f"{sites}_sites"
+    if not folder.exists():
+        write_synthetic(folder, sites, years=40, issues=ISSUES)
+    return folder / "job.toml"
+
+
+def _stages(job: Path, output: Path) -> Iterator[Figure]:
+    """In this process on one core, so that the stages' times add up."""
+    spent: Counter[str] = Counter()
+
+    def timed(stage: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        def wrapper(*arguments: Any, **keywords: Any) -> Any:
+            started = time.perf_counter()
+            result = function(*arguments, **keywords)
+            spent[stage] += time.perf_counter() - started  # type: ignore[assignment]
+            return result
+
+        return wrapper
+
+    with ExitStack() as patches, one_core():
+        patches.enter_context(patch.object(clusters, "FEWEST_TASKS_FOR_A_CLUSTER", 10**9))
+        for stage, (owner, names) in STAGES.items():
+            for name in names:
+                patches.enter_context(patch.object(owner, name, timed(stage, getattr(owner, name))))
+        started = time.perf_counter()
+        gpuens.hindcast(job, output, backend="cpu")
+        whole = time.perf_counter() - started
+    for stage in STAGES:
+        yield Figure(f"time in {stage}", 100 * spent[stage] / whole, "%")
+    yield Figure("time in NumPy steps and all else", 100 * (1 - spent.total() / whole), "%")
+    useful = spent.total() - spent["reading and screening"]
+    yield Figure("time in kernels, compression and writing", 100 * useful / whole, "%", 70)
+
+
+def measure(scratch: Path) -> Iterator[Figure]:
+    large, small = synthetic_job(scratch, 2000), synthetic_job(scratch, 200)
+
+    def best_run(job: Path, workers: int, members: int = 1000) -> Any:
+        options = "--backend", "cpu", "--workers", workers, "--members", members
+        runs = [run_hindcast(job, scratch / "scaling.zarr", *options) for _ in range(2)]
+        return min(runs, key=lambda run: run.seconds)
+
+    one, two, base = best_run(large, 1), best_run(large, 2), best_run(small, 2)
+    yield Figure("2,000 sites, 2 workers", two.seconds, "s")
+    yield Figure("2,000 sites, 2 workers against 1", one.seconds / two.seconds, "×", 1.7)
+    yield Figure("200 sites, memory a worker", base.worker_megabytes, "MB", most=2048)
+    for name, run in (("sites", two), ("members", best_run(small, 2, 10_000))):
+        yield Figure(f"ten times the {name}, time", run.seconds / base.seconds, "×", most=11)
+        yield Figure(
+            f"ten times the {name}, memory a worker", run.worker_megabytes, "MB", most=2048
+        )
+    yield from _stages(large, scratch / "stages.zarr")

@@ -1,0 +1,47 @@
+"""The record of what a fold chose, as variables of the archive."""
+
+import numpy as np
+
+from gpuens.backends.interface import Array, Search, Selection
+from gpuens.predictors.cases import Cases
+from gpuens.predictors.design import Design
+
+
+def by_series(cases: Cases, design: Design, series: int, of_column: Array = None) -> Array:
+    """From a value (case, column), or else 1, to (case, series), with 0 for those not chosen."""
+    xp, upload = cases.xp, cases.backend.to_device
+    is_column = upload(np.arange(design.predictor.shape[1], dtype=np.int32)) < design.width[:, None]
+    value = xp.astype(is_column, xp.float64) if of_column is None else of_column
+    is_series = (design.predictor[..., None] == upload(np.arange(series))) & is_column[..., None]
+    return xp.max(xp.where(is_series, value[..., None], 0.0), axis=1)
+
+
+def predictor_choices(
+    cases: Cases, training_size: Array, predictor_weight: Array, station_weight: Array
+) -> dict[str, Array]:
+    xp = cases.xp
+    choices = {"training_size": training_size, "predictor_weight": predictor_weight}
+    if station_weight is not None and cases.inputs.stations:
+        total = cases.backend.ordered_sum(station_weight)
+        used = (predictor_weight[:, : total.shape[1]] > 0) & (total > 0)
+        choices["station_weight"] = station_weight / xp.where(used, total, xp.inf)[..., None]
+    return choices
+
+
+def search_choices(
+    cases: Cases, design: Design, search: Search, selection: Selection, station_weight: Array
+) -> dict[str, Array]:
+    """The leading candidate's span and degree, and each predictor's share of the weight."""
+    xp, backend, spans = cases.xp, cases.backend, len(search.spans)
+    columns = range(design.predictor.shape[1])
+    uses = np.array([[column in form.columns for column in columns] for form in search.forms])
+    of_column = backend.ordered_product(
+        selection.weight, backend.to_device(np.repeat(uses, spans, axis=0).astype(np.float64))
+    )
+    weight = by_series(cases, design, len(cases.inputs.predictor_names), of_column)
+    leader = xp.argmax(xp.round(selection.weight * 1e9), axis=1)  # ties alike on every back end
+    degrees = backend.to_device(np.array([form.degree for form in search.forms]))
+    return predictor_choices(cases, design.samples.count, weight, station_weight) | {
+        "span": xp.take(backend.to_device(np.array(search.spans)), leader % spans),
+        "degree": xp.take(degrees, leader // spans),
+    }

@@ -1,0 +1,142 @@
+"""Four of the five ways to set 10% and 90% bounds in Huber (1990). The fifth, Fort Worth, is `ols`.
+
+All four issue the reference equation's forecast. Members follow a normal curve on each side of it,
+scaled so that the bounds are their 0.1 and 0.9 quantiles.
+"""
+
+from abc import abstractmethod
+from statistics import NormalDist
+from typing import Annotated, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from gpuens.backends.interface import Array, Mixture
+from gpuens.errors import InputError, suggestion
+from gpuens.job.schema import Issue
+from gpuens.models.choices import predictor_choices
+from gpuens.models.interface import Forecast, Method
+from gpuens.models.reference_equation import ReferenceEquation, fit_reference_equation
+from gpuens.predictors.cases import Cases
+from gpuens.predictors.inputs import Inputs
+
+NORMAL_90 = NormalDist().inv_cdf(0.9)
+STEPS = 200
+# In units of the distance to a bound. A little blur fills the gaps between them.
+DEVIATES = (
+    np.array([NormalDist().inv_cdf((step + 0.5) / STEPS) for step in range(STEPS)]) / NORMAL_90
+)
+BLUR = 0.02
+
+
+class ReferenceBounds(Method):
+    states_bounds: ClassVar[bool] = True
+
+    @abstractmethod
+    def adjustments(self, cases: Cases, equation: ReferenceEquation) -> tuple[Array, Array]:
+        """How far the bounds lie below and above the forecast."""
+
+    def check(self, inputs: Inputs) -> None:
+        if not inputs.is_table:
+            raise InputError(f"The method '{self.name}' needs a table of ready predictors.")
+
+    def other_doubles(self, inputs: Inputs) -> int:
+        return 6 * STEPS + 4 * len(inputs.direct_names) ** 2
+
+    def forecast(self, cases: Cases) -> Forecast:
+        xp, equation = cases.xp, fit_reference_equation(cases)
+        centre = cases.in_forecast_year(equation.as_issued)
+        below, above = (xp.maximum(side, 0.0) for side in self.adjustments(cases, equation))
+        deviates = cases.backend.to_device(DEVIATES)
+        reach = xp.where(deviates < 0, below[:, None], above[:, None])
+        has_predictor = xp.any(equation.used, axis=1)
+        weight = xp.where((equation.usable & has_predictor)[:, None], xp.ones_like(reach), 0.0)
+        return Forecast(
+            Mixture(weight, centre[:, None] + reach * deviates, BLUR * reach),
+            centre,
+            has_predictor,
+            predictor_choices(cases, equation.count, xp.astype(equation.used, xp.float64), None),
+            bounds=xp.stack([centre - below, centre + above], axis=1),
+        )
+
+
+class Portland(ReferenceBounds):
+    """The reference equation's own standard error, however little is known yet."""
+
+    name: ClassVar[str] = "portland"
+
+    def adjustments(self, cases: Cases, equation: ReferenceEquation) -> tuple[Array, Array]:
+        widening = cases.xp.sqrt(1 + 1 / cases.xp.maximum(equation.count, 1.0))
+        reach = NORMAL_90 * equation.standard_error * widening
+        return reach, reach
+
+
+class SaltLakeCity(ReferenceBounds):
+    """The fitted values' deciles and the standard error, mixed by how much is still to come."""
+
+    name: ClassVar[str] = "salt_lake_city"
+
+    # Column, then issue date: the share of its mean that has fallen by then, though it is unknown.
+    accumulated: dict[str, dict[Issue, Annotated[float, Field(ge=0, le=1)]]] = Field(default={})
+
+    def check(self, inputs: Inputs) -> None:
+        super().check(inputs)
+        for column in self.accumulated.keys() - set(inputs.direct_names):
+            hint = suggestion(column, inputs.direct_names)
+            raise InputError(f"[options.{self.name}] accumulated: no predictor '{column}'. {hint}")
+
+    def adjustments(self, cases: Cases, equation: ReferenceEquation) -> tuple[Array, Array]:
+        xp, inputs, total = cases.xp, cases.inputs, cases.backend.ordered_sum
+        given = [
+            [self.accumulated.get(column, {}).get(issue, 0.0) for column in inputs.direct_names]
+            for issue in inputs.issues
+        ]
+        issue = cases.per_case(np.arange(len(inputs.issues))[:, None])
+        known = xp.maximum(equation.share_known, cases.backend.to_device(np.array(given)[issue]))
+        whole = total(equation.mean_terms)
+        future = total(equation.mean_terms * (1 - known)) / xp.where(whole != 0, whole, xp.inf)
+        future = xp.minimum(xp.maximum(future, 0.0), 1.0)
+        below, above = _deciles_about_mean(cases, equation, equation.fitted)
+        settled = (1 - future) * equation.standard_error
+        return future * below + settled, future * above + settled
+
+
+class KansasCity(ReferenceBounds):
+    """The deciles of the forecasts that this issue date would have given in the training years."""
+
+    name: ClassVar[str] = "kansas_city"
+
+    def adjustments(self, cases: Cases, equation: ReferenceEquation) -> tuple[Array, Array]:
+        return _deciles_about_mean(cases, equation, equation.as_issued)
+
+
+class Fear(ReferenceBounds):
+    """A normal curve, centred on zero, with the spread of this issue date's past errors."""
+
+    name: ClassVar[str] = "fear"
+
+    def adjustments(self, cases: Cases, equation: ReferenceEquation) -> tuple[Array, Array]:
+        xp = cases.xp
+        error = xp.where(equation.years, cases.target - equation.as_issued, 0.0)
+        variance = cases.backend.ordered_sum(error * error) / xp.maximum(equation.count - 1, 1.0)
+        return NORMAL_90 * xp.sqrt(variance), NORMAL_90 * xp.sqrt(variance)
+
+
+def _deciles_about_mean(
+    cases: Cases, equation: ReferenceEquation, values: Array
+) -> tuple[Array, Array]:
+    """By Weibull's plotting positions, rank / (n + 1)."""
+    xp = cases.xp
+    ascending = xp.sort(xp.where(equation.years, values, 1e300), axis=1)
+    last = xp.maximum(equation.count - 1, 0.0)
+
+    def quantile(level: float) -> Array:
+        position = xp.minimum(xp.maximum(level * (equation.count + 1) - 1, 0.0), last)
+        low, high = (
+            cases.along_last_axis(ascending, xp.astype(rank, xp.int64))
+            for rank in (xp.floor(position), xp.ceil(position))
+        )
+        value = low + (position - xp.floor(position)) * (high - low)
+        return xp.where(equation.usable, value - equation.mean, 0.0)
+
+    return -quantile(0.1), quantile(0.9)

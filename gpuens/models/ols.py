@@ -1,0 +1,31 @@
+"""`ols`: multiple regression with Student's t intervals, which is Huber's Fort Worth method."""
+
+from typing import ClassVar
+
+from gpuens.backends.interface import MAX_PREDICTORS, Transform
+from gpuens.models.choices import by_series, predictor_choices
+from gpuens.models.interface import Forecast, Method
+from gpuens.models.least_squares import least_squares
+from gpuens.predictors.cases import Cases
+from gpuens.predictors.design import build_design
+from gpuens.predictors.series import fold_predictors
+
+
+class OrdinaryLeastSquares(Method):
+    name: ClassVar[str] = "ols"
+    states_bounds: ClassVar[bool] = True
+
+    transform: Transform = "none"
+
+    def forecast(self, cases: Cases) -> Forecast:
+        predictors = fold_predictors(cases, self.transform)
+        design = build_design(cases, predictors.series, predictors.target, MAX_PREDICTORS)
+        prediction = least_squares(cases, design)
+        used = by_series(cases, design, predictors.series.shape[1])
+        return Forecast(
+            prediction.mixture(cases, self.transform),
+            prediction.centre,
+            design.width > 0,
+            predictor_choices(cases, design.samples.count, used, predictors.station_weight),
+            bounds=prediction.bounds(cases),
+        )

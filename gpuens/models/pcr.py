@@ -1,0 +1,112 @@
+"""`pcr`: regression on principal components, after Garen (1992)."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from gpuens.backends.interface import Array, Transform
+from gpuens.models.choices import by_series, predictor_choices
+from gpuens.models.interface import Forecast, Method
+from gpuens.models.least_squares import Prediction
+from gpuens.models.local_search import at_query
+from gpuens.predictors.cases import Cases
+from gpuens.predictors.design import LEAST_SHARE_OF_YEARS, Design, build_design
+from gpuens.predictors.inputs import Inputs
+from gpuens.predictors.series import at_sites, direct_series, for_target_period
+from gpuens.predictors.transforms import transformed_target
+
+MOST_DERIVED_VARIABLES = 12
+MOST_TABLE_VARIABLES = 48
+MOST_COMPONENTS = 6
+LEAST_T = 1.2
+LEAST_EIGENVALUE = 1e-8
+
+
+class PrincipalComponents(Method):
+    name: ClassVar[str] = "pcr"
+
+    transform: Transform = "none"
+
+    def other_doubles(self, inputs: Inputs) -> int:
+        return 6 * len(inputs.elements) * int(inputs.site_station.shape[1]) * len(inputs.years)
+
+    def forecast(self, cases: Cases) -> Forecast:
+        xp, inputs = cases.xp, cases.inputs
+        series, slots = _variables(cases)
+        target = transformed_target(cases, self.transform)
+        most = MOST_TABLE_VARIABLES if inputs.is_table else MOST_DERIVED_VARIABLES
+        design = build_design(cases, series, target, most)
+        # An eigensolver's last bits depend on the matrix's size, which must not vary by batch.
+        size = min(most, series.shape[1]) if inputs.is_table else most
+        prediction = _regress(cases, design, size)
+
+        used, stations = by_series(cases, design, series.shape[1]), None
+        if station_columns := len(inputs.elements) * slots:
+            stations = xp.reshape(used[:, :station_columns], (cases.count, -1, slots))
+            parts = [xp.max(stations, axis=2)]
+            used = xp.concat(
+                parts + [used[:, station_columns:]] * bool(inputs.direct_names), axis=1
+            )
+        return Forecast(
+            prediction.mixture(cases, self.transform),
+            prediction.centre,
+            design.width > 0,
+            predictor_choices(cases, design.samples.count, used, stations),
+        )
+
+
+def _variables(cases: Cases) -> tuple[Array, int]:
+    """Every element of every station with a long record, then the direct predictors."""
+    xp, inputs = cases.xp, cases.inputs
+    if not inputs.elements:
+        return direct_series(cases), 0
+    readings = xp.permute_dims(at_sites(cases, inputs.readings), (0, 2, 3, 1, 4))
+    shape = readings.shape[2:]
+    readings = xp.broadcast_to(readings[:, :, None, ...], (*cases.shape, *shape))
+    series = for_target_period(cases, xp.reshape(readings, (cases.count, *shape)))
+    series = xp.reshape(series, (cases.count, -1, cases.years))
+    years = xp.count_nonzero(~xp.isnan(series) & cases.train[:, None, :], axis=2)
+    years = xp.where(xp.isnan(cases.in_forecast_year(series)), 0.0, xp.astype(years, xp.float64))
+    long = years >= LEAST_SHARE_OF_YEARS * xp.max(years, axis=1, keepdims=True)
+    series = xp.where(long[..., None], series, xp.nan)
+    parts = [series, direct_series(cases)] if inputs.direct_names else [series]
+    return xp.concat(parts, axis=1), shape[1]
+
+
+def _regress(cases: Cases, design: Design, size: int) -> Prediction:
+    """Components join in order until one fails its t-test. The model kept is the largest in which
+    every variable's coefficient has the sign of its correlation, or else the first component's."""
+    xp, backend, samples = cases.xp, cases.backend, design.samples
+    product, total = backend.ordered_product, backend.ordered_sum
+    padding = backend.to_device(np.eye(size, samples.x.shape[1]))
+    padded = product(xp.broadcast_to(padding, (cases.count, *padding.shape)), samples.x)
+    x, at = xp.where(design.is_training[:, None, :], padded, 0.0), at_query(cases, design, padded)
+    n = xp.maximum(xp.astype(samples.count, xp.float64), 3.0)
+    mean = total(xp.where(design.is_training, samples.y, 0.0)) / n
+    y = xp.where(design.is_training, samples.y - mean[:, None], 0.0)
+    covariance = product(x, y[..., None])[..., 0]
+    squares, loadings = xp.linalg.eigh(product(x, xp.permute_dims(x, (0, 2, 1))))
+
+    going, rss, leverage = design.width > 0, total(y * y), 1 / n
+    coefficients, kept = xp.zeros_like(at), Prediction(mean, mean, n, going)
+    for count in range(1, min(MOST_COMPONENTS, size) + 1):
+        loading, square = loadings[..., size - count], squares[:, size - count]
+        exists = square > LEAST_EIGENVALUE * n
+        square = xp.where(exists, square, xp.inf)
+        slope, df = total(loading * covariance) / square, n - count - 1
+        explained = slope * total(loading * covariance)
+        rss = xp.maximum(rss - explained, 0.0)
+        coefficients = coefficients + slope[:, None] * loading
+        leverage = leverage + total(loading * at) ** 2 / square
+        better = going
+        if count > 1:
+            going = going & exists & (df >= 3) & (explained * df > LEAST_T**2 * rss)
+            better = going & xp.all(coefficients * covariance >= 0, axis=1)
+        scale = xp.sqrt(rss / xp.maximum(df, 1.0) * (1 + leverage))
+        kept = Prediction(
+            xp.where(better, mean + total(coefficients * at), kept.centre),
+            xp.where(better, scale, kept.scale),
+            xp.where(better, df, kept.df),
+            kept.fitted,
+        )
+    return kept

@@ -1,0 +1,122 @@
+"""For each station and issue date, the day whose reading best foretells the target in the fold."""
+
+from collections.abc import Iterator
+from itertools import groupby
+
+import numpy as np
+
+from gpuens.backends.interface import Array
+from gpuens.predictors.cases import Cases
+from gpuens.predictors.correlation import correlation_from_sums
+from gpuens.predictors.design import LEAST_REGRESSION_YEARS
+from gpuens.predictors.gap_filling import common_days_over
+from gpuens.predictors.series import at_sites
+
+CENSORED_SHARE_OF_PEAK = 0.1
+
+
+def best_station_series(cases: Cases) -> tuple[Array, Array]:
+    """Series (case, element, slot, year), and whether the station had opened by the forecast year.
+
+    Snow may be today's, a past day's or the peak to date; precipitation, to today or to a past day.
+    A station with no usable day is all NaN.
+    """
+    xp, inputs, (sites, issues, folds) = cases.xp, cases.inputs, cases.shape
+    days_over = common_days_over(inputs.issues)
+    daily, snow = inputs.daily[:, :, :-1], np.array(inputs.elements) == "swe"
+    peaks = np.maximum.accumulate(np.where(snow[:, None, None], daily, np.nan), axis=2)
+    each_day = _Candidates(cases, daily, np.arange(days_over.max(initial=1)))
+    peak_to_date = _Candidates(cases, peaks, np.maximum(days_over - 1, 0))
+
+    best = []
+    for group in _same_target(inputs.months_due):
+        r, r_of_peak = each_day.correlations(group[0]), peak_to_date.correlations(group[0])
+        best_r = xp.zeros_like(r[..., 0])
+        best_day, searched = xp.astype(best_r, xp.int64), 0
+        for issue in group:
+            if (end := int(days_over[issue])) > searched:
+                new_r = xp.max(r[..., searched:end], axis=-1)
+                new_day = searched + xp.argmax(r[..., searched:end], axis=-1)
+                best_day = xp.where(new_r > best_r, new_day, best_day)
+                best_r, searched = xp.maximum(new_r, best_r), end
+            series = xp.where((best_r > 0)[..., None], each_day.series(best_day), xp.nan)
+            if end:
+                peak = peak_to_date.series(xp.full_like(best_day, issue))
+                series = xp.where((r_of_peak[..., issue] > best_r)[..., None], peak, series)
+            best.append(series)
+    shape = (cases.count, len(inputs.elements), -1, cases.years)
+    series = xp.reshape(xp.stack(best, axis=1), shape)
+
+    def per_case(by_station: np.ndarray) -> Array:
+        values = xp.permute_dims(at_sites(cases, by_station), (0, 2, 1, 3))[:, None, None, ...]
+        return xp.reshape(xp.broadcast_to(values, (sites, issues, folds, *series.shape[1:])), shape)
+
+    # Only earlier years and the days before the issue date speak of the forecast year.
+    whole = inputs.daily[:, :, -1]
+    series = xp.where(cases.train[:, None, None, :], series + per_case(whole), series)
+    earlier = np.zeros_like(whole)
+    earlier[..., 1:] = np.cumsum(whole[..., :-1] == 0, axis=-1)
+    reports = ~xp.isnan(cases.in_forecast_year(series))
+    return series, reports | (cases.in_forecast_year(per_case(earlier)) > 0)
+
+
+def _same_target(months_due: np.ndarray) -> Iterator[list[int]]:
+    issues = range(months_due.shape[1])
+    return (list(group) for _, group in groupby(issues, lambda i: months_due[:, i].tobytes()))
+
+
+class _Candidates:
+    """Some `days` of a (station, element, day, year) record, for each site's stations."""
+
+    def __init__(self, cases: Cases, daily: np.ndarray, days: np.ndarray) -> None:
+        xp, upload = cases.xp, cases.backend.to_device
+        self.cases, sites = cases, cases.shape[0]
+        self.values = xp.permute_dims(at_sites(cases, daily[:, :, days]), (0, 2, 1, 3, 4))
+        self.shape = (sites, cases.shape[2], *self.values.shape[1:4])  # to (element, slot, day)
+        self.rows = xp.reshape(self.values, (-1, cases.years))
+        stations = np.arange(np.prod(self.values.shape[:3])).reshape(sites, 1, *self.shape[2:4])
+        self.first_row = upload(stations * len(days))
+
+        trainable = at_sites(cases, np.moveaxis(daily + cases.inputs.daily[:, :, -1:], -1, 1))
+        trainable = xp.permute_dims(trainable, (0, 2, 3, 1, 4))  # (site, year, element, slot, day)
+        has, x = self._columns(trainable)
+        train = upload(cases.folds.train.astype(np.float64))
+        product = cases.backend.ordered_product
+        years = product(train, has)
+        normal = product(train, x) / xp.where(years >= LEAST_REGRESSION_YEARS, years, xp.inf)
+        normal = xp.reshape(normal, (*self.shape[:-1], -1))
+        censored = normal < CENSORED_SHARE_OF_PEAK * xp.max(normal, axis=-1, keepdims=True)
+        self.censored = xp.take(censored, upload(days), axis=4)
+        self.has, self.x = self._columns(xp.take(trainable, upload(days), axis=4))
+
+    def _columns(self, values: Array) -> tuple[Array, Array]:
+        xp = self.cases.xp
+        flat = xp.reshape(values, (*values.shape[:2], -1))
+        missing = xp.isnan(flat)
+        return xp.astype(~missing, xp.float64), xp.where(missing, 0.0, flat)
+
+    def correlations(self, issue: int) -> Array:
+        """(site, fold, element, slot, day); 0 where censored or too short."""
+        cases, xp, product = self.cases, self.cases.xp, self.cases.backend.ordered_product
+        train, y = (
+            xp.astype(xp.reshape(array, (*cases.shape, -1))[:, issue, ...], xp.float64)
+            for array in (cases.train, cases.target)
+        )
+        fit = correlation_from_sums(
+            xp,
+            years=product(train, self.has),
+            x=product(train, self.x),
+            xx=product(train, self.x * self.x),
+            y=product(y, self.has),
+            yy=product(y * y, self.has),
+            xy=product(y, self.x),
+        )
+        # Rounded, so that days with the same readings tie on every back end.
+        r = xp.where(fit.years >= LEAST_REGRESSION_YEARS, xp.round(fit.r * 1e9), 0.0)
+        return xp.where(self.censored, 0.0, xp.reshape(r, self.shape))
+
+    def series(self, day: Array) -> Array:
+        """From (site, fold, element, slot) positions among the days, to (..., year)."""
+        xp = self.cases.xp
+        rows = xp.take(self.rows, xp.reshape(self.first_row + day, (-1,)), axis=0)
+        return xp.reshape(rows, (*day.shape, -1))

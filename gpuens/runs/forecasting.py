@@ -1,0 +1,100 @@
+"""`gpuens.forecast`: the retroactive hindcast of one year, which needs no outcome."""
+
+import logging
+from collections.abc import Callable
+from os import PathLike
+
+import numpy as np
+import xarray as xr
+
+from gpuens.errors import InputError, listing
+from gpuens.job.loading import JobSource
+from gpuens.job.schema import Job
+from gpuens.models.user_method import UserFunction
+from gpuens.predictors.reach import issues_reached
+from gpuens.records.reading import read_records
+from gpuens.runs.running import Execution, job_and_method, run_job
+
+EXCEEDANCE_PERCENT = np.array([90, 70, 50, 30, 10])
+FEWEST_NORMAL_YEARS = 20
+DATED_FILES = ("table", "station_daily", "daily_flow", "monthly")
+
+log = logging.getLogger(__name__)
+
+
+def forecast(
+    job: JobSource,
+    year: int,
+    output: str | PathLike[str] | None = None,
+    *,
+    target: str | None = None,
+    units: str | None = None,
+    method: str | UserFunction | None = None,
+    members: int | None = None,
+    seed: int | None = None,
+    backend: str = "auto",
+    workers: int | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+    progress: Callable[[int, int], None] | None = None,
+) -> xr.Dataset:
+    """Forecast a water year from the years before it, on the issue dates that its data reach.
+
+    The arguments are those of `hindcast`. Beside the archive's variables, the result has
+    `exceedance_volume` (90% is the dry end), each site's `normal`, and `percent_of_normal`.
+    """
+    if isinstance(year, bool) or not isinstance(year, int | np.integer) or not 100 <= year <= 9999:
+        raise InputError(f"The year must be a water year such as 2024, not {year!r}.")
+    settings = {
+        "validation": "retroactive",
+        "years": [int(year)] * 2,
+        "members": members,
+        "seed": seed,
+    }
+    archive = run_job(
+        *job_and_method(job, method, {"target": target, "units": units}, settings),
+        Execution(output, backend, workers, scheduler, None, overwrite, progress),
+        _read_as_far_as_reached,
+    )
+    return _with_outlook(archive, int(year))
+
+
+def _read_as_far_as_reached(job: Job) -> tuple[Job, xr.Dataset]:
+    records = read_records(job)
+    year = records.attrs["forecast_years"][0]
+    reached = issues_reached(records, job.issues, year)
+    if not reached:
+        files = [path for role, path in job.data.files.items() if role in DATED_FILES]
+        raise InputError(
+            f"{listing(files) or 'The job'}: the data for water year {year} do not reach the first "
+            f"issue date, {job.issues[0]}."
+        )
+    if skipped := [issue for issue in job.issues if issue not in reached]:
+        log.info(f"The data for {year} do not yet reach {listing(skipped, 4)}.")
+    narrowed = job.model_copy(
+        update={"hindcast": job.hindcast.model_copy(update={"issues": reached})}
+    )
+    return narrowed, records.sel(issue=list(reached)) if "issue" in records.dims else records
+
+
+def _with_outlook(archive: xr.Dataset, year: int) -> xr.Dataset:
+    """The normal is the median of the last whole 30-year period, such as 1991-2020."""
+    volume, units = archive["volume"], archive["volume"].attrs["units"]
+    levels = np.quantile(volume.to_numpy(), 1 - EXCEEDANCE_PERCENT / 100, axis=-1)
+    past = archive["record"].where(archive["record_year"] < year).to_pandas().T
+    last = (year - 1) // 10 * 10
+    period = past.loc[last - 29 : last]
+    normal = xr.DataArray(
+        np.where(period.count() >= FEWEST_NORMAL_YEARS, period.median(), past.median()),
+        dims="site",
+        attrs={"units": units, "period": f"{last - 29}-{last}"},
+    )
+    exceedance = xr.DataArray(
+        np.moveaxis(levels, 0, -1),
+        dims=(*volume.dims[:-1], "exceedance"),
+        coords={"exceedance": ("exceedance", EXCEEDANCE_PERCENT, {"units": "percent"})},
+        attrs={"long_name": "volume with this chance of being exceeded", "units": units},
+    )
+    percent = 100 * exceedance.sel(exceedance=50, drop=True) / normal.where(normal > 0)
+    percent.attrs = {"long_name": "median forecast over the normal", "units": "percent"}
+    return archive.assign(exceedance_volume=exceedance, normal=normal, percent_of_normal=percent)
