@@ -20,8 +20,8 @@ from gpuens.models.choices import search_choices
 from gpuens.models.interface import Forecast, Method
 from gpuens.models.local_search import at_query, subset_forms, within_width
 from gpuens.predictors.cases import Cases
+from gpuens.predictors.combined_index import with_related_merged, with_wetness_index
 from gpuens.predictors.design import Design, build_design
-from gpuens.predictors.related_columns import merge_related
 from gpuens.predictors.series import fold_predictors
 from gpuens.predictors.transforms import signed_root
 
@@ -33,6 +33,7 @@ FURTHEST_EXTRAPOLATION = 1.0  # standard deviations beyond the training years
 SMOOTHING = 0.7  # the kernel's width, in standard deviations of the residuals
 # The choice of stations and models saw every training outcome, which flatters short records most.
 WIDENING, WIDENING_OVER_YEARS = 0.97, 2.5
+WIDENING_BEFORE_SEASON = 1.08  # errors from weather still to come vary from decade to decade
 USUAL_LEVERAGE_OVER_YEARS = 4.0  # leave-one-out residuals already hold this much
 
 
@@ -40,25 +41,22 @@ class Blend(Method):
     name: ClassVar[str] = "blend"
 
     def candidates(self, predictors: int) -> int:
-        return _search(min(predictors, MAX_PREDICTORS)).candidates
+        return _search(min(predictors + 1, MAX_PREDICTORS)).candidates
 
     def forecast(self, cases: Cases) -> Forecast:
-        xp = cases.xp
         predictors = fold_predictors(cases, "sqrt")
-        series, merged = predictors.series, None
+        series, target = predictors.series, predictors.target
         if cases.inputs.is_table:
-            series, merged = merge_related(cases, _rooted(cases, series), predictors.target)
-        design = build_design(cases, series, predictors.target, MAX_PREDICTORS)
+            series, parts = with_related_merged(cases, _rooted(cases, series), target)
+        else:
+            series, parts = with_wetness_index(cases, series, target)
+        design = build_design(cases, series, target, MAX_PREDICTORS)
         search = _search(design.predictor.shape[1])
         selection = cases.backend.select_models(
             _reined_in(cases, design), search, within_width(cases, design, search.forms)
         )
         prediction = at_query(cases, design, selection.average)
-        choices = search_choices(cases, design, search, selection, predictors.station_weight)
-        if merged is not None:
-            weight = choices["predictor_weight"]
-            of_index = xp.max(xp.where(merged, weight, 0.0), axis=1, keepdims=True)
-            choices["predictor_weight"] = xp.where(merged, of_index, weight)
+        choices = search_choices(cases, design, search, selection, predictors.station_weight, parts)
         mixture = _bootstrap(cases, design.samples, selection, prediction)
         return Forecast(mixture, prediction, design.width > 0, choices)
 
@@ -109,6 +107,8 @@ def _bootstrap(cases: Cases, samples: Samples, selection: Selection, prediction:
     unusual = xp.maximum(leverage - USUAL_LEVERAGE_OVER_YEARS / n, 0.0)
     # Shrinking by the kernel's own share of the variance keeps the residuals' variance.
     scale = (WIDENING + WIDENING_OVER_YEARS / n) * xp.sqrt((1 + unusual) / (1 + SMOOTHING**2))
+    is_early = backend.to_device(cases.per_case(cases.inputs.before_season[..., None]))
+    scale = xp.where(is_early, WIDENING_BEFORE_SEASON * scale, scale)
     centre = (prediction + bias)[:, None] + scale[:, None] * residual
     spread = xp.broadcast_to((SMOOTHING * scale * deviation)[:, None], centre.shape)
     return Mixture(weight, centre, spread, "sqrt")

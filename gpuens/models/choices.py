@@ -29,16 +29,27 @@ def predictor_choices(
 
 
 def search_choices(
-    cases: Cases, design: Design, search: Search, selection: Selection, station_weight: Array
+    cases: Cases,
+    design: Design,
+    search: Search,
+    selection: Selection,
+    station_weight: Array,
+    index_parts: Array = None,
 ) -> dict[str, Array]:
-    """The leading candidate's span and degree, and each predictor's share of the weight."""
+    """The leading candidate's span and degree, and each predictor's share of the weight.
+
+    The parts of a combined index are credited with at least that index's share.
+    """
     xp, backend, spans = cases.xp, cases.backend, len(search.spans)
     columns = range(design.predictor.shape[1])
     uses = np.array([[column in form.columns for column in columns] for form in search.forms])
     of_column = backend.ordered_product(
         selection.weight, backend.to_device(np.repeat(uses, spans, axis=0).astype(np.float64))
     )
-    weight = by_series(cases, design, len(cases.inputs.predictor_names), of_column)
+    weight = by_series(cases, design, len(cases.inputs.predictor_names) + 1, of_column)
+    weight, of_index = weight[:, :-1], weight[:, -1:]
+    if index_parts is not None:
+        weight = xp.where(index_parts, xp.maximum(weight, of_index), weight)
     leader = xp.argmax(xp.round(selection.weight * 1e9), axis=1)  # ties alike on every back end
     degrees = backend.to_device(np.array([form.degree for form in search.forms]))
     return predictor_choices(cases, design.samples.count, weight, station_weight) | {

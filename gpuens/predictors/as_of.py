@@ -63,6 +63,7 @@ def inputs_as_of_issues(records: xr.Dataset, job: Job, searches_days: bool = Fal
         years=years,
         outcome=outcome,
         trainable=(years >= first) & (years <= last),
+        before_season=months_over < start[:, None],
         season_open=season_open,
         months_due=in_season[:, None] & (months < months_over[:, None]),
         monthly=monthly,

@@ -21,6 +21,7 @@ class Inputs:
     years: NDArray[np.int64]
     outcome: Floats  # (site, year)
     trainable: Flags  # (year,)
+    before_season: Flags  # (site, issue)
     season_open: Flags  # (site, issue): the season has days left
     months_due: Flags  # (site, issue, month): in the season, and over
     monthly: Floats  # (site, month, year); no months unless they are parts of the outcome
@@ -54,6 +55,7 @@ class Inputs:
             self,
             sites=self.sites[chosen],
             outcome=self.outcome[chosen],
+            before_season=self.before_season[chosen],
             season_open=self.season_open[chosen],
             months_due=self.months_due[chosen],
             monthly=self.monthly[chosen],

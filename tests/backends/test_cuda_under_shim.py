@@ -16,7 +16,15 @@ from gpuens.backends import choice
 from gpuens.backends.self_check import self_check
 from gpuens.cli.doctor import diagnose
 from tests.backends.builds import NAMES, need
-from tests.basins import AMERICAN_FORK, AMERICAN_FORK_JOB, METHODS, TABLE_METHODS, VALIDATIONS, Basin, assert_same_bits
+from tests.basins import (
+    AMERICAN_FORK,
+    AMERICAN_FORK_JOB,
+    METHODS,
+    TABLE_METHODS,
+    VALIDATIONS,
+    Basin,
+    assert_same_bits,
+)
 from tests.gpu_shim.host_kernels import KernelError
 from tests.gpu_shim.stand_in import StandIn
 

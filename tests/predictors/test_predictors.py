@@ -65,7 +65,9 @@ def test_the_station_index_is_a_weighted_mean_of_z_scores(basin):
     trained = outcome.drop(2016)
     wetness = past.notna().apply(lambda years: trained[years].mean()) - trained.mean()
     z = (swe - past.mean()) / past.std(ddof=0) + r * wetness / trained.std(ddof=0)
-    np.testing.assert_allclose(index[1, 0], (z * weight).sum(axis=1) / weight.sum(axis=1), atol=1e-4)
+    np.testing.assert_allclose(
+        index[1, 0], (z * weight).sum(axis=1) / weight.sum(axis=1), atol=1e-4
+    )
 
 
 def test_months_that_are_over_are_taken_off_and_added_back(basin):

@@ -7,7 +7,7 @@ def test_rodeo(real_data, tmp_path):
     archive = gpuens.hindcast(real_data.parent / "jobs" / "rodeo.toml", tmp_path / "rodeo.zarr")
     scores = gpuens.verify(archive).sel(issue="all")
     assert scores.forecasts == 14_480
-    assert scores.quantile_loss <= 87
+    assert scores.quantile_loss <= 84
     assert 0.76 <= scores.coverage <= 0.84
 
 

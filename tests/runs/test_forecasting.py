@@ -1,0 +1,73 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import gpuens
+from gpuens.cli.outlook import outlook_as_json, outlook_as_text
+from tests.basins import AMERICAN_FORK, AMERICAN_FORK_JOB, METHODS, assert_same_bits
+
+
+def as_of(basin, day):
+    """Keep only what there would have been on the morning of a day in early 2018."""
+    tables = basin.tables
+    for role in ("station_daily", "daily_flow"):
+        tables[role] = tables[role][tables[role].date < day]
+    tables["seasonal"] = tables["seasonal"].query("year < 2018")
+    tables["monthly"] = tables["monthly"].query(f"year * 100 + month < {day[:4]}{day[5:7]}")
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_it_equals_the_retroactive_hindcast_made_years_later(basin, method):
+    basin.settings["issues"] = ["02-01", "05-08", "05-09"]
+    hindcast = basin.run(method=method, validation="retroactive")
+    as_of(basin, "2018-05-08")
+    forecast = gpuens.forecast(basin.job(), 2018, method=method)
+    assert forecast.issue.values.tolist() == ["02-01", "05-08"]
+    assert forecast.observed.isnull().all()
+    assert_same_bits(forecast.volume, hindcast.volume.sel(year=[2018], issue=forecast.issue))
+
+
+def test_a_predictor_that_this_year_lacks_is_dropped_and_not_filled_in(basin):
+    for role in ("monthly", "daily_flow"):
+        table = basin.tables[role]
+        basin.tables[role] = table[(table.year if role == "monthly" else table.date.dt.year) < 2017]
+    lacking = gpuens.forecast(basin.job(), 2018)
+    del basin.tables["monthly"], basin.tables["daily_flow"]
+    assert_same_bits(lacking.volume, gpuens.forecast(basin.job(), 2018).volume)
+    assert (lacking.predictor_weight.sel(predictor="flow_last_month") == 0).all()
+
+
+def test_exceedance_runs_from_dry_to_wet_against_the_normal(basin):
+    forecast = gpuens.forecast(basin.job(), 2020)
+    one = forecast.sel(site="beta", issue="02-01").squeeze()
+    np.testing.assert_allclose(
+        (one.volume > one.exceedance_volume).mean("member"), [0.9, 0.7, 0.5, 0.3, 0.1]
+    )
+    normal = basin.tables["seasonal"].query("site_id == 'beta' and year < 2020").volume_kaf.median()
+    assert one.percent_of_normal == pytest.approx(100 * one.volume.median() / normal)
+    text = outlook_as_text(forecast)
+    assert f"{one.exceedance_volume[0]:.1f}" in text.partition("beta")[2].splitlines()[2]
+    assert "stations on 05-08, heaviest first: S" in text
+    assert '"swe"' in outlook_as_json(forecast)
+
+
+def test_a_table_reaches_the_dates_whose_columns_it_has(tmp_path):
+    new_year = {"year": 1987, "swe_jan1": 5, "swe_feb1": 9, "precip_fall": 10}
+    table = pd.concat([pd.read_csv(AMERICAN_FORK), pd.DataFrame([new_year])])
+    table.to_csv(tmp_path / AMERICAN_FORK.name, index=False)
+    (job := tmp_path / "job.toml").write_text(AMERICAN_FORK_JOB.read_text())
+    assert gpuens.forecast(job, 1987).issue.values.tolist() == ["01-01", "02-01"]
+    with pytest.raises(gpuens.InputError, match=r"american_fork\.csv: .* 1988 do not reach"):
+        gpuens.forecast(job, 1988)
+
+
+def test_peak_flow_can_be_the_target(basin):
+    flow = basin.tables["daily_flow"].query("date.dt.year > 1995")
+    peaks = flow.groupby(["site_id", flow.date.dt.year.rename("year")]).flow_cfs.max()
+    basin.tables["seasonal"], basin.data["target"] = (
+        peaks.rename("peak_cfs").reset_index(),
+        "peak_cfs",
+    )
+    run = basin.run()
+    assert run.volume.units == "cfs"
+    assert gpuens.verify(run).nse.sel(issue="05-08") > 0.6
