@@ -79,8 +79,8 @@ def measure(scratch: Path) -> Iterator[Figure]:
         for degree in (1, 2):
             for predictors in (1, 2, 3):
                 name = f"local_fit, degree {degree}, p = {predictors}"
-                ours = seconds_a_fit(predictors, degree, "cpu", 500)
-                plain = seconds_a_fit(predictors, degree, "numpy", 30)
+                ours = seconds_a_fit(predictors, degree, "cpu", 100)
+                plain = seconds_a_fit(predictors, degree, "numpy", 100)
                 (locfit,) = run_r("locfit_rate.R", predictors, degree)
                 yield Figure(f"{name}, a fit", ours * 1e9, "ns")
                 yield Figure(f"{name}, against R", locfit / ours, "×", 300 if degree == 1 else None)

@@ -76,7 +76,9 @@ def run_r(script: str, *arguments: object) -> list[float]:
     if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
         raise UnavailableError("R with locfit is absent (Debian: r-cran-locfit)")
     command = ["Rscript", str(Path(__file__).with_name(script)), *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    done = subprocess.run(command, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(done.stderr)
     return [float(word) for word in done.stdout.split()]
 
 

@@ -53,8 +53,8 @@ forecast <- function(x, y, train) {
 
 points <- c()
 seconds <- system.time(for (group in split(rows, ~ issue + site)) {
-  y <- tapply(group$outcome, group$year, mean)
-  prior <- tapply(group$prior, group$slot, mean)
+  y <- c(tapply(group$outcome, group$year, mean))
+  prior <- c(tapply(group$prior, group$slot, mean))
   elements <- lapply(split(group, ~element), function(part) tapply(part$reading, part[c("year", "slot")], mean))
   for (year in seq_along(y)) {
     train <- seq_along(y) != year

@@ -14,6 +14,7 @@ from benchmarks.scaling import synthetic_job
 from gpuens.archive.durable_store import DurableStore
 from gpuens.archive.layout import CODECS
 from gpuens.archive.tiling import plan_tiling
+from gpuens.archive.writing import rounded_to_bits
 
 
 def _measure_one(
@@ -53,5 +54,7 @@ def measure(scratch: Path) -> Iterator[Figure]:
         trials[f"6 sites × 5 years, {name}"] = (6, 5), (codec, Crc32cCodec())
     trials["6 sites × 5 years, uncompressed"] = (6, 5), (Crc32cCodec(),)
     with one_core():
+        rounded = rounded_to_bits(volume, 7)
+        yield from _measure_one("keep_bits = 7", rounded, scratch / "storage.zarr", (6, 5), CODECS)
         for name, (chunk, codecs) in trials.items():
             yield from _measure_one(name, volume, scratch / "storage.zarr", chunk, codecs)

@@ -3,15 +3,21 @@
 import asyncio
 import os
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from zarr.abc.buffer import Buffer
 from zarr.storage import LocalStore
 
+# Threads of their own, so that waiting for the disk never holds up compression.
+_WRITERS = ThreadPoolExecutor(8, "gpuens-write")
+
 
 class DurableStore(LocalStore):
     async def set(self, key: str, value: Buffer) -> None:
-        await asyncio.to_thread(write_durably, self.root / key, value.as_buffer_like())
+        await asyncio.get_running_loop().run_in_executor(
+            _WRITERS, write_durably, self.root / key, value.as_buffer_like()
+        )
 
 
 def write_durably(path: Path, content: bytes | bytearray | memoryview) -> None:

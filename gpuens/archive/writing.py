@@ -1,5 +1,6 @@
 """Fill an allocated archive block by block. A block counts as done once it has a receipt."""
 
+import asyncio
 import json
 import warnings
 from collections.abc import Iterator, Mapping
@@ -8,6 +9,8 @@ from typing import Any
 
 import numpy as np
 import zarr
+import zarr.api.asynchronous
+from numcodecs import BitRound
 from zarr.abc.store import Store
 from zarr.buffer import default_buffer_prototype
 from zarr.core.sync import sync
@@ -26,13 +29,22 @@ def extensions_accepted() -> Iterator[None]:
         yield
 
 
+def rounded_to_bits(values: np.ndarray, bits: int) -> np.ndarray:
+    """Done before storing, not as a codec, so that any reader opens the archive."""
+    return np.asarray(BitRound(bits).encode(values)).view(values.dtype).reshape(values.shape)
+
+
 def write_block(store: Store, block: Block, variables: Mapping[str, np.ndarray]) -> None:
-    for name, values in variables.items():
+    async def write(name: str) -> None:
+        array = await zarr.api.asynchronous.open_array(store=store, path=name, zarr_format=3)
         # Zarr's search for empty chunks costs as much as compressing them.
-        array = zarr.open_array(store, path=name, zarr_format=3).with_config(
-            {"write_empty_chunks": True}
-        )
-        array[block.sites, :, block.years] = values
+        array = array.with_config({"write_empty_chunks": True})
+        await array.setitem((block.sites, slice(None), block.years), variables[name])
+
+    async def write_all() -> None:
+        await asyncio.gather(*map(write, variables))
+
+    sync(write_all())
 
 
 def write_receipt(store: Store, block: Block, receipt: Receipt) -> None:

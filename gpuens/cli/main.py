@@ -1,5 +1,7 @@
 """The commands. Heavy modules are imported inside them, so that `--help` stays instant."""
 
+import atexit
+import gc
 import os
 import sys
 from pathlib import Path
@@ -184,6 +186,9 @@ def doctor() -> None:
 
 def main() -> None:
     """Exits with 0 on success, 2 for bad input or usage, and 1 for anything else."""
+    # Imports make millions of objects that never die. Collecting among them slows start and exit.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="gpuens")
     except gpuens.InputError as error:

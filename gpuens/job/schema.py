@@ -168,6 +168,7 @@ class Hindcast(Section):
     members: Annotated[StrictInt, Field(ge=1, le=MAX_MEMBERS)] = 1000
     repeats: Annotated[StrictInt, Field(ge=1, le=10_000)] = 100
     seed: Annotated[StrictInt, Field(ge=0, lt=2**63)] = 0
+    keep_bits: Annotated[StrictInt, Field(ge=1, le=23)] | None = None  # of each member's 23
     precision: Literal["float64", "float32"] = "float64"
 
 

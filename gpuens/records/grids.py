@@ -17,7 +17,7 @@ class Grid:
     """Where each row of a table belongs. Rows that fall outside the shape are left out."""
 
     def __init__(
-        self, table: Table, indices: Sequence[NDArray[np.int64]], shape: tuple[int, ...]
+        self, table: Table, indices: Sequence[NDArray[np.integer]], shape: tuple[int, ...]
     ) -> None:
         self.table, self.shape, self.size = table, shape, math.prod(shape)
         if self.size > MAX_CELLS:
@@ -26,7 +26,7 @@ class Grid:
                 f"of {MAX_CELLS:,}. Run fewer sites or years at a time."
             )
         self.inside = np.ones(len(table.frame), dtype=bool)
-        self.cell = np.zeros(len(table.frame), dtype=np.int64)
+        self.cell = np.zeros(len(table.frame), dtype=np.int32)
         for index, length in zip(indices, shape, strict=True):
             self.inside &= (index >= 0) & (index < length)
             self.cell *= length
@@ -35,9 +35,12 @@ class Grid:
 
     def fill(self, column: str, values: NDArray[np.float64]) -> NDArray[np.float64]:
         """NaN where there is no row. Repeated rows merge if they agree, and are refused if not."""
-        cell = np.where(np.isnan(values), self.size, self.cell)  # one spare cell takes the rest
-        grid = np.full(self.size + 1, np.nan)
+        has_value = ~np.isnan(values)
+        cell = self.cell if has_value.all() else np.where(has_value, self.cell, self.size)
+        grid = np.full(self.size + 1, np.nan)  # one spare cell takes the rows that are left out
         grid[cell] = values
+        if np.count_nonzero(~np.isnan(grid[:-1])) == np.count_nonzero(has_value & self.inside):
+            return grid[:-1].reshape(self.shape)
         clashes = (grid[cell] != values) & (cell < self.size)
         if clashes.any():
             first = int(clashes.argmax())

@@ -73,15 +73,18 @@ def station_records(
 
 
 def daily_grid(
-    table: Table, position: NDArray[np.int64], places: int, years: NDArray[np.int64]
+    table: Table, position: NDArray[np.int32], places: int, years: NDArray[np.int64]
 ) -> Grid:
     """(day of the water year, place, year)."""
-    dates = table.dates(table.require("date", "datetime")).view(np.int64)
+    dates = table.dates(table.require("date", "datetime")).astype(np.int64)
     # Millions of rows share a few thousand dates, so convert the calendar and look them up.
     first, last = water_year.first_of_month([years[0], years[-1] + 1], 0)
     year, day = water_year.year_and_day(np.arange(first - 1, last + 1))
-    offset = np.clip(dates - (first.astype(np.int64) - 1), 0, len(day) - 1)
-    indices = (day[offset], position, (year - years[0])[offset])
+    dates -= first.astype(np.int64) - 1
+    row_day, row_year = (
+        values.astype(np.int16).take(dates, mode="clip") for values in (day, year - years[0])
+    )
+    indices = (row_day, position, row_year)
     return Grid(table, indices, (water_year.DAYS, places, len(years)))
 
 

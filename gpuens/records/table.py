@@ -27,6 +27,7 @@ class Table:
         """`frame` is indexed by line number or, with no `separator`, by row number."""
         self.path, self.frame, self.digest, self.separator = path, frame, digest, separator
         self.headers = [str(header) for header in frame.columns]
+        self._distinct_texts: dict[str, tuple[list[str], NDArray[Any]]] = {}
         if frame.empty:
             raise InputError(f"{path}: there are no rows under the header.")
 
@@ -86,7 +87,8 @@ class Table:
             return self._convert(column, parse, "datetime64[D]")
         if series.hasnans:
             self.refuse(int(series.isna().argmax()), column, "the date is missing")
-        return np.asarray(series.dt.tz_localize(None), dtype="datetime64[D]")
+        local = series.dt.tz_localize(None) if series.dt.tz else series
+        return np.asarray(local, dtype="datetime64[D]")
 
     def texts(self, column: str) -> NDArray[np.object_]:
         return self._convert(column, str.strip, object)
@@ -95,13 +97,18 @@ class Table:
         """The distinct IDs, sorted, so that nothing depends on the order of rows."""
         return sorted(set(self._convert_distinct(column, _identifier)[0]))
 
-    def positions(self, column: str, identifiers: Sequence[str]) -> NDArray[np.int64]:
+    def positions(self, column: str, identifiers: Sequence[str]) -> NDArray[np.int32]:
         """Where each row's ID stands among `identifiers`, or -1."""
         position = {identifier: index for index, identifier in enumerate(identifiers)}
-        return self._convert(column, lambda text: position.get(_identifier(text), -1), np.int64)
+        return self._convert(column, lambda text: position.get(_identifier(text), -1), np.int32)
 
     def _distinct(self, column: str) -> tuple[list[str], NDArray[Any]]:
         """The column's distinct texts, and which of them each row has."""
+        if column not in self._distinct_texts:
+            self._distinct_texts[column] = self._factorize(column)
+        return self._distinct_texts[column]
+
+    def _factorize(self, column: str) -> tuple[list[str], NDArray[Any]]:
         series = self.frame[column]
         if not isinstance(series.dtype, pd.CategoricalDtype):
             series = series.astype("category")
@@ -129,7 +136,7 @@ class Table:
 
     def _convert(self, column: str, convert: Callable[[str], Any], dtype: Any) -> NDArray[Any]:
         converted, codes = self._convert_distinct(column, convert)
-        return np.asarray(np.array(converted, dtype=dtype)[codes])
+        return np.asarray(np.array(converted, dtype=dtype).take(codes))
 
     @cached_property
     def _decimal_mark(self) -> str:

@@ -41,11 +41,16 @@ def _read_parquet(content: bytes, path: Path) -> pd.DataFrame:
     try:
         names = pq.read_schema(pa.BufferReader(content)).names
         file = pq.ParquetFile(pa.BufferReader(content), read_dictionary=names)
-        frame: pd.DataFrame = file.read().to_pandas(date_as_object=False, ignore_metadata=True)
+        frame: pd.DataFrame = file.read().to_pandas(
+            date_as_object=False, ignore_metadata=True, split_blocks=True
+        )
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{path}: a damaged Parquet file ({error}).") from None
     frame.index = pd.RangeIndex(1, len(frame) + 1)
-    return frame.drop(columns=[name for name in names if name.startswith("__index_level_")])
+    for name in names:
+        if name.startswith("__index_level_"):
+            del frame[name]
+    return frame
 
 
 def _read_delimited(text: str, path: Path, key: Sequence[str]) -> tuple[pd.DataFrame, str]:

@@ -31,9 +31,13 @@ log = logging.getLogger(__name__)
 
 
 def available_cores() -> int:
-    from dask.system import CPU_COUNT
+    from dask.system import cpu_count
 
-    return int(CPU_COUNT)
+    return int(cpu_count())
+
+
+def _worth_a_cluster(tasks: int) -> bool:
+    return tasks >= FEWEST_TASKS_FOR_A_CLUSTER and available_cores() > 1
 
 
 class Cluster(ExitStack):
@@ -51,7 +55,7 @@ class Cluster(ExitStack):
         """Returns at once, so that workers can start while the inputs are read."""
         if self.scheduler:
             self.client = self.client or self.enter_context(_connect(self.scheduler))
-        elif self.workers or (self.workers is None and tasks >= FEWEST_TASKS_FOR_A_CLUSTER):
+        elif self.workers or (self.workers is None and _worth_a_cluster(tasks)):
             self.client = self.client or self.enter_context(_local_client(self.threads))
             # Several threads mean a GPU, which one worker keeps busy.
             wanted = min(tasks, self.workers or (available_cores() if self.threads == 1 else 1))
@@ -87,7 +91,13 @@ def _local_client(threads: int) -> Iterator["Client"]:
     settings = {
         "distributed.nanny.pre-spawn-environ": environment,
         "distributed.scheduler.worker-saturation": 1.0,
+        # Watchers that would take a twentieth of two cores, for a dashboard that is not there.
         "distributed.worker.profile.enabled": False,
+        "distributed.admin.tick.interval": "1s",
+        "distributed.admin.system-monitor.interval": "10s",
+        "distributed.admin.system-monitor.gil.enabled": False,
+        "distributed.worker.memory.monitor-interval": "5s",
+        "distributed.scheduler.work-stealing": False,
     }
     with (
         _main_script_hidden(),
@@ -97,7 +107,7 @@ def _local_client(threads: int) -> Iterator["Client"]:
             n_workers=0,
             threads_per_worker=threads,
             memory_limit=0,
-            preload=["gpuens.runs.task"],
+            preload=["gpuens.runs.worker_start"],
             host="127.0.0.1",
             dashboard_address=None,
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},

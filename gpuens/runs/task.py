@@ -7,7 +7,7 @@ import numpy as np
 from zarr.abc.store import Store
 
 from gpuens.archive.tiling import Block
-from gpuens.archive.writing import Receipt, write_block, write_receipt
+from gpuens.archive.writing import Receipt, rounded_to_bits, write_block, write_receipt
 from gpuens.backends.choice import choose_backend
 from gpuens.members.block import Recipe, compute_block
 from gpuens.members.status import Status
@@ -30,6 +30,8 @@ def run_task(task: Task) -> Receipt:
     with backend.task_scope():
         variables = compute_block(task.inputs, task.block.years, task.recipe, backend)
     computed = time.perf_counter()
+    if bits := task.recipe.settings.keep_bits:
+        variables["volume"] = rounded_to_bits(variables["volume"], bits)
     write_block(task.store, task.block, variables)
     status = variables["status"].reshape(len(task.inputs.sites), -1)
     receipt = {

@@ -64,3 +64,12 @@ def test_each_block_is_exactly_one_shard(sites, years, members, year_block):
 def test_a_task_too_large_for_a_worker_is_refused():
     with pytest.raises(gpuens.InputError, match="fewer members"):
         plan_tiling(1, 40, 10**9, None)
+
+
+def test_rounding_is_asked_for_bounded_and_smaller(basin, tmp_path):
+    basin.settings |= {"members": 500, "issues": ["02-01", "08-01"]}
+    exact = basin.run(tmp_path / "exact").volume
+    rounded = basin.run(tmp_path / "rounded", settings={"keep_bits": 7}).volume
+    np.testing.assert_allclose(rounded, exact, rtol=2.0**-8)
+    sizes = [(tmp_path / name / "volume/c/0/0/0/0").stat().st_size for name in ("rounded", "exact")]
+    assert sizes[0] < 0.5 * sizes[1]
