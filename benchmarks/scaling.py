@@ -4,12 +4,13 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 import gpuens
-from benchmarks.measuring import Figure, one_core, run_hindcast
+from benchmarks.measuring import Figure, Run, one_core, run_hindcast
 from gpuens.backends.cpu_backend import CpuBackend
 from gpuens.demo.synthetic import write_synthetic
 from gpuens.runs import clusters, running, task
@@ -62,18 +63,22 @@ def _stages(job: Path, output: Path) -> Iterator[Figure]:
 def measure(scratch: Path) -> Iterator[Figure]:
     large, small = synthetic_job(scratch, 2000), synthetic_job(scratch, 200)
 
-    def best_run(job: Path, workers: int, members: int = 1000) -> Any:
+    def run(job: Path, workers: int, members: int = 1000) -> Run:
         options = "--backend", "cpu", "--workers", workers, "--members", members
-        runs = [run_hindcast(job, scratch / "scaling.zarr", *options) for _ in range(2)]
-        return min(runs, key=lambda run: run.seconds)
+        return run_hindcast(job, scratch / "scaling.zarr", *options)
 
-    one, two, base = best_run(large, 1), best_run(large, 2), best_run(small, 2)
+    # Taken in turn, so that a slow spell of the machine does not fall on one side alone.
+    rounds = [
+        [run(large, 1), run(large, 2), run(small, 2), run(small, 2, 10_000)] for _ in range(3)
+    ]
+    one, two, base, more = (
+        min(runs, key=attrgetter("seconds")) for runs in zip(*rounds, strict=True)
+    )
     yield Figure("2,000 sites, 2 workers", two.seconds, "s")
     yield Figure("2,000 sites, 2 workers against 1", one.seconds / two.seconds, "×", 1.7)
     yield Figure("200 sites, memory a worker", base.worker_megabytes, "MB", most=2048)
-    for name, run in (("sites", two), ("members", best_run(small, 2, 10_000))):
-        yield Figure(f"ten times the {name}, time", run.seconds / base.seconds, "×", most=11)
-        yield Figure(
-            f"ten times the {name}, memory a worker", run.worker_megabytes, "MB", most=2048
-        )
+    for name, larger in (("sites", two), ("members", more)):
+        yield Figure(f"ten times the {name}, time", larger.seconds / base.seconds, "×", most=11)
+        memory = larger.worker_megabytes
+        yield Figure(f"ten times the {name}, memory a worker", memory, "MB", most=2048)
     yield from _stages(large, scratch / "stages.zarr")

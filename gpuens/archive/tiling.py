@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from gpuens.errors import InputError
 
 MEMBER_BYTES = 4
-TASK_BYTES = 64 << 20  # of members; a worker holds a few copies of this while it compresses
+TASK_BYTES = 32 << 20  # of members; a worker holds a few copies of this while it compresses
 LARGEST_TASK_BYTES = 512 << 20
 SMALLEST_TASK_BYTES = 4 << 20  # below this, a task's fixed costs show
 WANTED_TASKS = 16

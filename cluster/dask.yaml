@@ -1,0 +1,13 @@
+# For workers that you start yourself: point DASK_CONFIG at this folder. docs/running.md has the
+# commands. A local cluster, which gpuens starts by default, sets the same.
+distributed:
+  nanny:
+    pre-spawn-environ:
+      # Dask's default hands freed memory straight back, so that every temporary faults in anew.
+      MALLOC_TRIM_THRESHOLD_: 1073741824
+      MALLOC_MMAP_THRESHOLD_: 268435456
+      OMP_NUM_THREADS: 1
+      OPENBLAS_NUM_THREADS: 1
+  worker:
+    profile:
+      enabled: false
