@@ -13,11 +13,11 @@ def plot_ratios(figures: list[Figure], machine: str, path: Path) -> None:
         return
     picture = Picture(figsize=(9, 1.4 + 0.3 * len(ratios)), layout="constrained")
     axes = picture.subplots()
-    bars = axes.barh([r.name for r in ratios], [r.value for r in ratios], color="#56B4E9", log=True)
-    axes.bar_label(bars, [f"{r.value:,.{0 if r.value > 10 else 2}f}×" for r in ratios], padding=10)
+    names = [f"{r.name}: {r.value:,.{0 if r.value > 10 else 2}f}×" for r in ratios]
+    axes.barh(names, [ratio.value for ratio in ratios], color="#56B4E9", log=True)
     targets = [ratio.least or float("nan") for ratio in ratios]
     axes.plot(targets, range(len(ratios)), "k|", markersize=14, markeredgewidth=2, label="target")
-    axes.set(xlabel="times as fast", xlim=(1, 4 * max(ratio.value for ratio in ratios)))
+    axes.set(xlabel="times as fast", xlim=(1, 2 * max(ratio.value for ratio in ratios)))
     axes.set_title(machine, fontsize="medium")
     axes.legend(loc="lower right")
     picture.savefig(path, dpi=110)

@@ -86,7 +86,7 @@ GPUENS_INLINE void fit_by_running_sums(const Neighbourhood<L, P>& around, const 
     }
     int rank = 0;
     for (int span = 0; span < span_count; ++span) {
-        add_in_runs<run>(rank, windows[span].reach, [&](auto length, int first) GPUENS_INLINE_LAMBDA {
+        add_in_runs<run>(rank, windows[span].reach, [&] GPUENS_GENERIC_LAMBDA(auto length, int first) GPUENS_INLINE_LAMBDA {
             constexpr int B = decltype(length)::value;
             Vec basis[B][terms], y[B], distance2[B];
             GPUENS_UNROLL
@@ -171,7 +171,7 @@ GPUENS_INLINE void fit_span_by_span(const Neighbourhood<L, P>& around, const Win
         NormalEquations<L, terms> equations = {};
         constexpr int run = terms * (terms + 5) / 2 > L::registers ? L::longest_run : 1;
         int added = 0;
-        add_in_runs<run>(added, windows[span].reach, [&](auto length, int first) GPUENS_INLINE_LAMBDA {
+        add_in_runs<run>(added, windows[span].reach, [&] GPUENS_GENERIC_LAMBDA(auto length, int first) GPUENS_INLINE_LAMBDA {
             constexpr int B = decltype(length)::value;
             Vec basis[B][terms], y[B], weight[B];
             GPUENS_UNROLL

@@ -44,7 +44,7 @@ def method_of(job: Job, job_name: str) -> Method:
     registered = entry_points(group=ENTRY_POINT_GROUP)
     if name not in registered.names:
         hint = suggestion(name, [*METHODS, *registered.names])
-        raise InputError(f"There is no method '{name}'. {hint}")
+        raise InputError(f"{job_name}: there is no method '{name}'. {hint}")
     return UserMethod(function=registered[name].load())
 
 

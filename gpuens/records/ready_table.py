@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import xarray as xr
 
-from gpuens.errors import InputError
+from gpuens.errors import InputError, listing
 from gpuens.job.schema import Job, in_water_year_order
 from gpuens.records.grids import Grid, year_axis
 from gpuens.records.screening import Screen
@@ -67,8 +67,10 @@ def _known_columns(
 ) -> dict[str, list[str]]:
     """The predictors' headers, for each issue date."""
     if job.data.predictors is None:
-        others = [header for header in table.headers if header not in (target, *labels)]
-        return {job.issues[0]: [table.require(header) for header in others]}
+        others = [table.require(name) for name in table.headers if name not in (target, *labels)]
+        if remarks := [header for header in others if table.is_all_text(header)]:
+            log.warning(f"{table.path}: left out, since they hold no number: {listing(remarks)}.")
+        return {job.issues[0]: [header for header in others if header not in remarks]}
     known = {
         issue: [table.require(name) for name in names]
         for issue, names in job.data.predictors.items()

@@ -68,6 +68,12 @@ class Table:
                 return np.asarray(np.array([float(text or "nan") for text in texts])[codes])
         return self._convert(column, lambda text: spellings.parse_number(text, mark), np.float64)
 
+    def is_all_text(self, column: str) -> bool:
+        """Whether it has words, and no cell that starts as a number does."""
+        texts = self._distinct(column)[0]
+        has_number = any(re.match(r"\W*\d", text) for text in texts)
+        return not has_number and not all(map(spellings.is_blank, texts))
+
     def integers(self, column: str, least: int, most: int) -> NDArray[np.int64]:
         values = self.numbers(column)
         wrong = ~((values >= least) & (values <= most) & (values == np.round(values)))

@@ -43,8 +43,12 @@ def fill_archive(
         tasks = (
             Task(block, inputs.for_sites(block.sites), recipe, store, backend) for block in pending
         )
-        for done, _ in enumerate(cluster.run(run_task, tasks), len(receipts) + 1):
-            progress(done, len(blocks))
+        try:
+            for done, _ in enumerate(cluster.run(run_task, tasks), len(receipts) + 1):
+                progress(done, len(blocks))
+        except KeyboardInterrupt:
+            log.warning("Interrupted. With an output folder, the same command resumes the run.")
+            raise
         receipts = read_receipts(store, blocks)
     if len(receipts) < len(blocks):
         raise InputError("The workers' results did not arrive: they must see the same folder.")

@@ -64,3 +64,11 @@ def test_a_table_with_no_predictor_is_climatology(tmp_path):
     run = run_table(tmp_path, pd.read_csv(AMERICAN_FORK)[["year", "flow_apr_sep"]])
     assert (run.status == 2).all()
     assert run.volume.notnull().all()
+
+
+def test_a_column_of_remarks_is_left_out_but_a_mistyped_number_is_refused(tmp_path, caplog):
+    table = pd.read_csv(AMERICAN_FORK)[["year", "flow_apr_sep", "swe_apr1"]]
+    assert run_table(tmp_path, table.assign(notes="checked")).predictor.values == ["swe_apr1"]
+    assert "hold no number: notes" in caplog.text
+    with pytest.raises(gpuens.InputError, match="line 2, column 'notes'"):
+        run_table(tmp_path, table.assign(notes="12 in"))
