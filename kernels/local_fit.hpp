@@ -1,9 +1,7 @@
 // Local polynomial regression at each lane's query point, for every span, as R's locfit defines it.
 #pragma once
 
-#include "arguments.hpp"
-#include "least_squares.hpp"
-#include "neighbourhood.hpp"
+#include "moment_sums.hpp"
 
 namespace gpuens {
 
@@ -53,66 +51,19 @@ GPUENS_INLINE auto has_no_weight(const NormalEquations<L, TERMS>& equations, typ
     return weight <= equations.pivot_tolerance * equations.magnitude[0];
 }
 
-template <int VALUE>
-struct Constant {
-    static constexpr int value = VALUE;
-};
-
-// Calls add(Constant<B>, rank) on runs of B neighbours up to `end`. Sums that do not fit in registers
-// are then loaded and stored once a run, not once a neighbour.
-template <int LONGEST, class Add>
-GPUENS_INLINE void add_in_runs(int& rank, int end, Add add) {
-    for (; rank + LONGEST <= end; rank += LONGEST) add(Constant<LONGEST>{}, rank);
-    if constexpr (LONGEST > 1) add_in_runs<LONGEST - 1>(rank, end, add);
-}
-
-// The bisquare weight (1 - d^2/h^2)^2 is a polynomial in 1/h^2, and so is its square. Running sums of
-// the moments times powers of d^2 therefore serve every span in one pass over the neighbours.
+// One pass over the neighbours serves every span: see RunningSums.
 template <class L, int P, int DEGREE, bool VARIANCE, class Report>
 GPUENS_INLINE void fit_by_running_sums(const Neighbourhood<L, P>& around, const Window<typename L::Real>* windows,
                                        int span_count, typename L::Real ridge, Report report) {
     using Vec = typename L::Vec;
     using Real = typename L::Real;
-    constexpr int terms = basis_terms<P, DEGREE>, pairs = terms * (terms + 1) / 2, powers = VARIANCE ? 5 : 3;
-    constexpr int run = pairs * powers + 3 * terms > L::registers ? L::longest_run : 1;
-    Vec gram[pairs][powers], response[terms][3];
-    GPUENS_UNROLL
-    for (int m = 0; m < pairs; ++m) {
-        GPUENS_UNROLL
-        for (int k = 0; k < powers; ++k) {
-            gram[m][k] = L::splat(0);
-            if (m < terms && k < 3) response[m][k] = L::splat(0);
-        }
-    }
+    constexpr int terms = basis_terms<P, DEGREE>;
+    RunningSums<L, terms, VARIANCE ? 5 : 3> sums;
+    const auto& gram = sums.gram;
+    const auto& response = sums.response;
     int rank = 0;
     for (int span = 0; span < span_count; ++span) {
-        add_in_runs<run>(rank, windows[span].reach, [&] GPUENS_GENERIC_LAMBDA(auto length, int first) GPUENS_INLINE_LAMBDA {
-            constexpr int B = decltype(length)::value;
-            Vec basis[B][terms], y[B], distance2[B];
-            GPUENS_UNROLL
-            for (int b = 0; b < B; ++b) {
-                const Neighbour<L, P> point = around[first + b];
-                expand_basis<L>(point.offset, basis[b]);
-                y[b] = point.y, distance2[b] = point.distance2;
-            }
-            GPUENS_UNROLL
-            for (int i = 0; i < terms; ++i) {
-                Vec scaled[B];
-                GPUENS_UNROLL
-                for (int k = 0; k < powers; ++k) {
-                    GPUENS_UNROLL
-                    for (int b = 0; b < B; ++b) scaled[b] = k == 0 ? basis[b][i] : scaled[b] * distance2[b];
-                    GPUENS_UNROLL
-                    for (int b = 0; b < B; ++b)
-                        if (k < 3) response[i][k] += scaled[b] * y[b];
-                    GPUENS_UNROLL
-                    for (int j = 0; j <= i; ++j) {
-                        GPUENS_UNROLL
-                        for (int b = 0; b < B; ++b) gram[packed(i, j)][k] += scaled[b] * basis[b][j];
-                    }
-                }
-            }
-        });
+        add_neighbours(sums, around, rank, windows[span].reach);
         const Vec width2 = bandwidth2(around, windows[span]);
         const Vec s = width2 > 0 ? L::splat(1) / width2 : L::splat(0);
         const Vec s1 = Real(-2) * s, s2 = s * s;
@@ -150,14 +101,6 @@ GPUENS_INLINE void fit_by_running_sums(const Neighbourhood<L, P>& around, const 
     }
 }
 
-template <class L>
-GPUENS_INLINE typename L::Vec kernel_weight(int kernel, typename L::Vec scaled_distance2) {
-    const typename L::Vec one = L::splat(1);
-    if (kernel == bisquare) return (one - scaled_distance2) * (one - scaled_distance2);
-    const typename L::Vec root = one - scaled_distance2 * L::sqrt(scaled_distance2);
-    return root * root * root;
-}
-
 // One pass over the neighbours for each span: for the tricube, and for bases whose running sums
 // would not fit in registers.
 template <class L, int P, int DEGREE, class Report>
@@ -168,34 +111,9 @@ GPUENS_INLINE void fit_span_by_span(const Neighbourhood<L, P>& around, const Win
     for (int span = 0; span < span_count; ++span) {
         const Vec width2 = bandwidth2(around, windows[span]);
         const Vec s = width2 > 0 ? L::splat(1) / width2 : L::splat(0);
-        NormalEquations<L, terms> equations = {};
-        constexpr int run = terms * (terms + 5) / 2 > L::registers ? L::longest_run : 1;
+        WeightedSums<L, terms> equations{{}, s, kernel};
         int added = 0;
-        add_in_runs<run>(added, windows[span].reach, [&] GPUENS_GENERIC_LAMBDA(auto length, int first) GPUENS_INLINE_LAMBDA {
-            constexpr int B = decltype(length)::value;
-            Vec basis[B][terms], y[B], weight[B];
-            GPUENS_UNROLL
-            for (int b = 0; b < B; ++b) {
-                const Neighbour<L, P> point = around[first + b];
-                expand_basis<L>(point.offset, basis[b]);
-                y[b] = point.y, weight[b] = kernel_weight<L>(kernel, point.distance2 * s);
-            }
-            GPUENS_UNROLL_IF(fits_registers<terms>)
-            for (int i = 0; i < terms; ++i) {
-                Vec weighted[B];
-                GPUENS_UNROLL
-                for (int b = 0; b < B; ++b) {
-                    weighted[b] = weight[b] * basis[b][i];
-                    equations.response[i] += weighted[b] * y[b];
-                    equations.magnitude[i] += basis[b][i] * basis[b][i];
-                }
-                GPUENS_UNROLL_IF(fits_registers<terms>)
-                for (int j = 0; j <= i; ++j) {
-                    GPUENS_UNROLL
-                    for (int b = 0; b < B; ++b) equations.gram[packed(i, j)] += weighted[b] * basis[b][j];
-                }
-            }
-        });
+        add_neighbours(equations, around, added, windows[span].reach);
         Vec basis[terms], influence[terms];
         const auto empty = has_no_weight(equations, width2);
         LocalEstimate<L> estimate = equations.solve(ridge, influence);

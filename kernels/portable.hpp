@@ -21,10 +21,3 @@
 #endif
 
 #define GPUENS_INLINE_LAMBDA __attribute__((always_inline))
-
-// NVRTC takes a lambda with an `auto` parameter for host code, unless it is told.
-#ifdef __CUDACC_RTC__
-#define GPUENS_GENERIC_LAMBDA __device__
-#else
-#define GPUENS_GENERIC_LAMBDA
-#endif
