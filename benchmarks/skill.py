@@ -84,6 +84,7 @@ def _calibration(name: str, leave_one_out: xr.Dataset) -> Iterator[Figure]:
 def measure(scratch: Path) -> Iterator[Figure]:
     sites = pd.read_csv(real_data() / "westwide" / "sites.csv", index_col="site_id")
     near = sites.index[sites["nearest_station_km"] <= 50].tolist()
+    rmse: dict[tuple[str, str], float] = {}
     for method in METHODS:
         default = method == "blend"
         rodeo = _run("rodeo", method=method)
@@ -112,8 +113,10 @@ def measure(scratch: Path) -> Iterator[Figure]:
             table = gpuens.hindcast(
                 real_data() / "m4" / f"{river}.txt", target=target, method=method
             )
-            rmse = np.sqrt(((table["point"] - table["observed"]) ** 2).mean())
-            yield Figure(f"{method}, M4 {river} RMSE", float(rmse), "kaf")
+            error = table["point"] - table["observed"]
+            rmse[method, river] = float(np.sqrt((error**2).mean()))
+            rivals = min(rmse["pcr", river], rmse["zscore", river]) if default else None
+            yield Figure(f"{method}, M4 {river} RMSE", rmse[method, river], "kaf", most=rivals)
 
     for month, loss in _by_month(_loss(rodeo)).items():
         yield Figure(f"blend, Rodeo quantile loss, {month}", loss, "kaf")

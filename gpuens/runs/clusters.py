@@ -17,6 +17,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 CONNECT_SECONDS = 10
+START_SECONDS = 300
 TASKS_IN_FLIGHT_A_THREAD = 2
 FEWEST_TASKS_FOR_A_CLUSTER = 4
 WORKER_ENVIRONMENT = {
@@ -69,6 +70,8 @@ class Cluster(ExitStack):
             return
         from distributed import as_completed
 
+        if client.cluster:  # a worker that cannot start must not leave the run waiting for ever
+            client.wait_for_workers(1, timeout=START_SECONDS)
         waiting, running = iter(items), as_completed(loop=client.loop)
         while True:
             starting = len(client.cluster.worker_spec) * self.threads if client.cluster else 1
@@ -91,7 +94,7 @@ def _local_client(threads: int) -> Iterator["Client"]:
     settings = {
         "distributed.nanny.pre-spawn-environ": environment,
         "distributed.scheduler.worker-saturation": 1.0,
-        # Watchers that would take a twentieth of two cores, for a dashboard that is not there.
+        # These watchers take CPU time from the workers, for a dashboard that is absent.
         "distributed.worker.profile.enabled": False,
         "distributed.admin.tick.interval": "1s",
         "distributed.admin.system-monitor.interval": "10s",
