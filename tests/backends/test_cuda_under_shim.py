@@ -140,7 +140,7 @@ def test_batches_are_halved_when_memory_runs_out(basin):
     with device.installed():
         whole = small(basin).run(backend="cuda")
         device.launches.clear()
-        device.largest_allocation = 3_000  # one case's estimates, but not two
+        device.largest_allocation = max(device.allocations) // 6  # enough for one of the six cases
         assert_same_bits(basin.run(backend="cuda").volume, whole.volume)
     assert device.launches["draw"] == 6
 

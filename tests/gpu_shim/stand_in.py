@@ -46,13 +46,14 @@ class Recorder:
 class StandIn:
     def __init__(self, sanitizer="none", free_bytes=8 << 30):
         self.sanitizer, self.free_bytes = sanitizer, free_bytes
-        self.largest_allocation = free_bytes
+        self.largest_allocation, self.allocations = free_bytes, []
         self.calls, self.launches, self.downloads = Counter(), Counter(), []
         self.edit_source = lambda source: source
 
     def _empty(self, shape, dtype):
         array = strict.zeros(shape, dtype=dtype, device=DEVICE)
-        if memory_of(array).nbytes > self.largest_allocation:
+        self.allocations.append(memory_of(array).nbytes)
+        if self.allocations[-1] > self.largest_allocation:
             raise MemoryError("out of memory on the stand-in device")
         memory_of(array).view(np.uint8)[...] = 0xFF  # NaN, so that reading it unwritten shows
         return array

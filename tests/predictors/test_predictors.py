@@ -94,7 +94,7 @@ def test_a_weak_predictor_with_a_short_record_does_not_cost_years(basin):
     basin.tables["daily_flow"] = flow[water_years(flow.date) >= 2008].assign(
         flow_cfs=lambda rows: np.random.default_rng(0).random(len(rows))
     )
-    run = basin.run().sel(site="09361500", year=2016, issue="05-08")
+    run = basin.run(method="ols").sel(site="09361500", year=2016, issue="05-08")
     assert run.training_size == 24
     assert run.predictor_weight.sel(predictor="gauged_this_month") == 0
 

@@ -77,7 +77,7 @@ def test_a_named_scheduler_runs_the_tasks(basin, tmp_path):
 
 
 def test_a_script_needs_no_main_guard(tmp_path):
-    call = f"gpuens.hindcast({str(AMERICAN_FORK_JOB)!r}, 'out.zarr', workers=1)"
+    call = f"gpuens.hindcast({str(AMERICAN_FORK_JOB)!r}, 'out.zarr', workers=1, backend='numpy')"
     (tmp_path / "script.py").write_text(f"import gpuens\nprint({call}.sizes['year'])")
     done = subprocess.run(
         [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=120
