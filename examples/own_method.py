@@ -16,4 +16,4 @@ def ridge(x, y, at, random):
 
 if __name__ == "__main__":
     archive = gpuens.hindcast(sys.argv[1], sys.argv[2], method=ridge, workers=2)
-    print(gpuens.verify(archive).to_dataframe().round(2))
+    print(gpuens.verify(archive)[["crps", "crpss", "coverage"]].to_dataframe().round(2))

@@ -6,21 +6,43 @@ from typing import TYPE_CHECKING
 from gpuens.errors import InputError
 
 if TYPE_CHECKING:
+    from gpuens.exports.exporting import export
     from gpuens.models.local_regression import LocalFit, local_fit
+    from gpuens.plots.plotting import plot
+    from gpuens.report_page.reporting import report
     from gpuens.runs.forecasting import forecast
     from gpuens.runs.hindcasting import hindcast
+    from gpuens.scores.comparison import compare
+    from gpuens.scores.protocol import verify_protocol
     from gpuens.scores.verification import verify
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "LocalFit", "forecast", "hindcast", "local_fit", "verify"]
+__all__ = [
+    "InputError",
+    "LocalFit",
+    "compare",
+    "export",
+    "forecast",
+    "hindcast",
+    "local_fit",
+    "plot",
+    "report",
+    "verify",
+    "verify_protocol",
+]
 
 # Imported on first use, so that `gpuens --help` does not wait for NumPy, xarray or Dask.
 _HOMES = {
     "LocalFit": "models.local_regression",
+    "compare": "scores.comparison",
+    "export": "exports.exporting",
     "forecast": "runs.forecasting",
     "hindcast": "runs.hindcasting",
     "local_fit": "models.local_regression",
+    "plot": "plots.plotting",
+    "report": "report_page.reporting",
     "verify": "scores.verification",
+    "verify_protocol": "scores.protocol",
 }
 
 

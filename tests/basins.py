@@ -92,6 +92,18 @@ class Basin:
         return gpuens.hindcast(self.job(**settings or {}), output, **options)
 
 
+AWKWARD_IDS = {"beta": "=1+1", "gamma": "<script>alert(1)</script>"}
+AWKWARD_NAMES = ['Río "Grande", & <b>', "@SUM(A1)", "</script><img src=x onerror=alert(1)>"]
+
+
+def with_awkward_names(basin):
+    for table in basin.tables.values():
+        if "site_id" in table:
+            table["site_id"] = table["site_id"].replace(AWKWARD_IDS)
+    basin.tables["sites"]["name"] = AWKWARD_NAMES
+    return basin
+
+
 def assert_same_bits(first, second):
     assert np.isfinite(first).any()
     np.testing.assert_array_equal(first, second)

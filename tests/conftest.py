@@ -1,10 +1,13 @@
 import logging
 import os
+import socket
+import sys
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
+from gpuens.cli.main import main
 from tests.basins import Basin
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -14,6 +17,34 @@ settings.load_profile("seeded")
 @pytest.fixture
 def basin(tmp_path):
     return Basin(tmp_path / "basin")
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("GPUENS_DEBUG", raising=False)
+
+    def command(*arguments):
+        monkeypatch.setattr(sys, "argv", ["gpuens", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return command
+
+
+@pytest.fixture(autouse=True)
+def _loopback_only(monkeypatch):
+    """Some peer libraries call the network unasked; climpred does."""
+    look_up = socket.getaddrinfo
+
+    def guarded(host, *arguments, **keywords):
+        if host not in (None, "", "localhost", "127.0.0.1", "::1"):
+            raise OSError(f"tests may not reach {host}")
+        return look_up(host, *arguments, **keywords)
+
+    monkeypatch.setattr(socket, "getaddrinfo", guarded)
+    monkeypatch.setenv("no_proxy", "*")
 
 
 @pytest.fixture(scope="session")

@@ -1,30 +1,26 @@
 """Results as text for standard output."""
 
 import json
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from numbers import Integral
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from gpuens.errors import counted
+from gpuens.exports.spreadsheets import csv_text
 from gpuens.members.status import EXPLANATIONS
 
-SCORE_COLUMNS = {
-    "forecasts": ("forecasts", ",d"),
-    "quantile_loss": ("quantile loss", ",.2f"),
-    "crps": ("CRPS", ",.2f"),
-    "rpss": ("RPSS", ".3f"),
-    "nse": ("NSE", ".3f"),
-    "coverage": ("10-90% coverage", ".3f"),
-}
 
-
-def aligned(rows: Sequence[Sequence[str]]) -> str:
-    """The first column to the left, the others to the right."""
+def aligned(rows: Sequence[Sequence[str]], labels: int = 1) -> str:
+    """The first `labels` columns to the left, the others to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    justify = [str.ljust] * labels + [str.rjust] * (len(widths) - labels)
     return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+        "  ".join(fit(text, width) for fit, text, width in zip(justify, row, widths, strict=True))
+        for row in rows
     )
 
 
@@ -47,32 +43,26 @@ def run_summary(archive: xr.Dataset, place: str) -> str:
     )
 
 
-def _by_issue(scores: xr.Dataset) -> dict[str, dict[str, Any]]:
-    return {
-        issue: {
-            name: None if math.isnan(value := scores[name].values[row].item()) else value
-            for name in SCORE_COLUMNS
-        }
-        for row, issue in enumerate(scores["issue"].values.tolist())
-    }
+def cell(value: Any, places: int = 3) -> str:
+    if isinstance(value, Integral):
+        return f"{value:,}"
+    return "-" if value != value else f"{value:z,.{places}f}"
 
 
-def scores_as_json(scores: xr.Dataset) -> str:
-    by_issue = _by_issue(scores)
-    return json.dumps({**by_issue.pop("all"), **scores.attrs, "by_issue": by_issue}, indent=2)
+def as_csv(table: pd.DataFrame) -> str:
+    return csv_text(table.reset_index(), digits=10).rstrip("\n")
 
 
-def scores_as_table(scores: xr.Dataset) -> str:
-    rows = [["issue", *(heading for heading, _ in SCORE_COLUMNS.values())]]
-    for issue, values in _by_issue(scores).items():
-        cells = (
-            "-" if value is None else format(value, SCORE_COLUMNS[name][1])
-            for name, value in values.items()
-        )
-        rows.append([issue, *cells])
-    return (
-        f"{scores.attrs['title']}\n{aligned(rows)}\n"
-        f"Loss and CRPS: lower is better (unit: {scores.attrs['units']}). "
-        "RPSS and NSE: 0 is climatology, 1 is perfect.\n"
-        "Coverage is of the 0.1 to 0.9 quantiles (90% to 10% exceedance), and should be 0.8."
-    )
+def as_json(content: Mapping[str, Any]) -> str:
+    """With null for NaN, which JSON lacks."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {key: plain(item) for key, item in value.items()}
+        if isinstance(value, np.ndarray | np.generic):
+            return plain(value.tolist())
+        if isinstance(value, list):
+            return [plain(item) for item in value]
+        return None if value != value else value
+
+    return json.dumps(plain(content), indent=2)

@@ -5,10 +5,11 @@ import logging
 import numpy as np
 import xarray as xr
 
-from gpuens.errors import InputError, counted, listing
+from gpuens.errors import counted, listing
 from gpuens.job.schema import Job
 from gpuens.records.grids import Grid, year_axis
 from gpuens.records.screening import LARGEST_CFS, LARGEST_KAF, LARGEST_NUMBER, Screen
+from gpuens.records.sites import refuse_lost_zeros
 from gpuens.records.spellings import plain_name
 from gpuens.records.stations import daily_grid
 from gpuens.records.table import SITE, YEAR, Table
@@ -77,13 +78,5 @@ def _site_positions(table: Table, sites: list[str]) -> np.ndarray:
     column = table.require(*SITE)
     position = table.positions(column, sites)
     if (position < 0).any():
-        # Spreadsheets turn gauge 09361500 into 9361500, which would quietly match nothing.
-        theirs = set(table.identifiers(column))
-        unmatched = {site.lstrip("0"): site for site in sites if site not in theirs}
-        for identifier in sorted(theirs.difference(sites)):
-            if site := unmatched.get(identifier.lstrip("0")):
-                raise InputError(
-                    f"{table.path}: site '{identifier}' is '{site}' in the table of sites. "
-                    "Restore the leading zeros, and save the column as text."
-                )
+        refuse_lost_zeros(table.identifiers(column), str(table.path), sites, "the table of sites")
     return position

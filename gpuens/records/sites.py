@@ -1,9 +1,12 @@
 """The table of sites: IDs, places and seasons."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from gpuens.errors import InputError
 from gpuens.records.grids import Grid
 from gpuens.records.table import SITE, Table
 from gpuens.water_year import month_position
@@ -42,6 +45,20 @@ def site_records(table: Table, default_season: tuple[int, int]) -> xr.Dataset:
         names[position] = table.texts(name_column)
         records["site_name"] = ("site", names)
     return records
+
+
+def refuse_lost_zeros(
+    sites: Iterable[str], name: str, others: Iterable[str], other_name: str
+) -> None:
+    """Spreadsheets turn gauge 09361500 into 9361500, which would quietly match nothing."""
+    ours, theirs = set(sites), set(others)
+    unmatched = {site.lstrip("0"): site for site in theirs - ours}
+    for site in sorted(ours - theirs):
+        if other := unmatched.get(site.lstrip("0")):
+            raise InputError(
+                f"{name}: site '{site}' is '{other}' in {other_name}. Restore the leading zeros, "
+                "and save the column as text."
+            )
 
 
 def degrees(table: Table, grid: Grid, name: str) -> NDArray[np.float64]:

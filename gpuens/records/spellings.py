@@ -8,6 +8,7 @@ from datetime import date
 
 BLANKS = {"", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none", "m", "missing", "\u2014"}
 MONTH_NAMES = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+FORMULA = re.compile(r"'*\s*[=+@-]")
 TIME_OF_DAY = re.compile(r"[T ]+\d{1,2}:\d\d.*$")
 
 
@@ -19,6 +20,15 @@ def plain_name(header: str) -> str:
     """'Volume (kaf)' and 'volume_kaf' are one name."""
     folded = unicodedata.normalize("NFKC", header).casefold()
     return re.sub(r"[\W_]+", "_", folded).strip("_")
+
+
+def guarded(text: str) -> str:
+    """Text for a CSV cell, with an apostrophe before what a spreadsheet would run as a formula."""
+    return f"'{text}" if FORMULA.match(text) else text
+
+
+def unguarded(text: str) -> str:
+    return text[1:] if text.startswith("'") and FORMULA.match(text) else text
 
 
 def is_blank(text: str) -> bool:

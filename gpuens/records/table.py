@@ -178,4 +178,4 @@ def _as_text(value: object) -> str:
 def _identifier(text: str) -> str:
     if not text.strip():
         raise CellError("the ID is missing")
-    return text.strip()
+    return spellings.unguarded(text.strip())

@@ -54,7 +54,7 @@ def unit_of(table: Table, column: str, declared: str | None) -> str:
     declared = declared and SPELLINGS.get(plain_name(declared), declared)
     if suffix and declared and suffix != declared:
         raise InputError(
-            f"{table.path}: column '{column}' is in {suffix}, but the job says {declared}."
+            f"{table.path}: column '{column}' is in {suffix}, but {declared} is declared."
         )
     return suffix or declared or UNKNOWN
 

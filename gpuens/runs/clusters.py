@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import islice
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from gpuens.errors import InputError
@@ -35,6 +36,13 @@ def available_cores() -> int:
     from dask.system import cpu_count
 
     return int(cpu_count())
+
+
+def check_workers(workers: int | None, scheduler: str | None) -> None:
+    if workers is not None and not (isinstance(workers, Integral) and workers >= 1):
+        raise InputError(f"The workers must be a whole number, 1 or more, not {workers!r}.")
+    if workers and scheduler:
+        raise InputError("Give either a number of local workers or a scheduler, not both.")
 
 
 def _worth_a_cluster(tasks: int) -> bool:

@@ -7,6 +7,7 @@ from os import PathLike
 import numpy as np
 import xarray as xr
 
+from gpuens.archive.normals import EXCEEDANCE_PERCENT, normals
 from gpuens.errors import InputError, listing
 from gpuens.job.loading import JobSource
 from gpuens.job.schema import Job
@@ -15,8 +16,6 @@ from gpuens.predictors.reach import issues_reached
 from gpuens.records.reading import read_records
 from gpuens.runs.running import Execution, job_and_method, run_job
 
-EXCEEDANCE_PERCENT = np.array([90, 70, 50, 30, 10])
-FEWEST_NORMAL_YEARS = 20
 DATED_FILES = ("table", "station_daily", "daily_flow", "monthly")
 
 log = logging.getLogger(__name__)
@@ -78,17 +77,9 @@ def _read_as_far_as_reached(job: Job) -> tuple[Job, xr.Dataset]:
 
 
 def _with_outlook(archive: xr.Dataset, year: int) -> xr.Dataset:
-    """The normal is the median of the last whole 30-year period, such as 1991-2020."""
     volume, units = archive["volume"], archive["volume"].attrs["units"]
     levels = np.quantile(volume.to_numpy(), 1 - EXCEEDANCE_PERCENT / 100, axis=-1)
-    past = archive["record"].where(archive["record_year"] < year).to_pandas().T
-    last = (year - 1) // 10 * 10
-    period = past.loc[last - 29 : last]
-    normal = xr.DataArray(
-        np.where(period.count() >= FEWEST_NORMAL_YEARS, period.median(), past.median()),
-        dims="site",
-        attrs={"units": units, "period": f"{last - 29}-{last}"},
-    )
+    normal = normals(archive["record"].where(archive["record_year"] < year), year)
     exceedance = xr.DataArray(
         np.moveaxis(levels, 0, -1),
         dims=(*volume.dims[:-1], "exceedance"),

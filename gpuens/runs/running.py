@@ -28,7 +28,7 @@ from gpuens.models.user_method import UserFunction, UserMethod, function_name
 from gpuens.predictors.as_of import inputs_as_of_issues
 from gpuens.predictors.inputs import Inputs
 from gpuens.records.reading import read_records
-from gpuens.runs.clusters import FEWEST_TASKS_FOR_A_CLUSTER, Cluster
+from gpuens.runs.clusters import FEWEST_TASKS_FOR_A_CLUSTER, Cluster, check_workers
 from gpuens.runs.filling import fill_archive
 from gpuens.runs.provenance import provenance, refuse_unless_same_run
 
@@ -52,11 +52,10 @@ class Execution:
 
     def __post_init__(self) -> None:
         check_backend_name(self.backend)
-        for name, value in (("workers", self.workers), ("year block", self.year_block)):
-            if value is not None and not (isinstance(value, int | np.integer) and value >= 1):
-                raise InputError(f"The {name} must be a whole number, 1 or more, not {value!r}.")
-        if self.workers and self.scheduler:
-            raise InputError("Give either a number of local workers or a scheduler, not both.")
+        check_workers(self.workers, self.scheduler)
+        block = self.year_block
+        if block is not None and not (isinstance(block, int | np.integer) and block >= 1):
+            raise InputError(f"The year block must be a whole number, 1 or more, not {block!r}.")
         if self.scheduler and self.output is None:
             raise InputError("A scheduler's workers need an output folder to write to.")
         if "://" in str(self.output):

@@ -1,87 +1,118 @@
-"""`gpuens.verify`: score an archive by issue date."""
+"""`gpuens.verify`: score forecasts against what happened."""
 
+import math
+from collections.abc import Sequence
+from functools import partial
 from os import PathLike
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 
-from gpuens.archive.opening import open_archive
-from gpuens.errors import InputError
-from gpuens.scores.ensemble_scores import (
-    crps,
-    quantile_loss,
-    ranked_probability_score,
-    sorted_quantiles,
-)
+from gpuens.archive.selection import Labels, Years
+from gpuens.errors import InputError, listing
+from gpuens.scores.batches import Workers
+from gpuens.scores.cases import Scoring, Threshold, score_cases
+from gpuens.scores.distributions import RODEO_LEVELS
+from gpuens.scores.glossary import SCORES
+from gpuens.scores.groups import Groups, Sums
+from gpuens.scores.pooled_scores import batch_sums, pooled_scores
+from gpuens.scores.site_scores import SiteScores, batch_site_scores, median_site_scores
+from gpuens.scores.sources import Location, Source, open_record, open_source, with_observations
 
-LEVELS = np.array([0.1, 0.5, 0.9])
-TERCILES = np.array([1 / 3, 2 / 3])
-MEMBERS_AT_ONCE = 8_000_000
+CONVENTION = "Levels are quantiles: 0.1 is the dry end, and is 90% exceedance."
 
 
-def verify(archive: str | PathLike[str] | xr.Dataset) -> xr.Dataset:
-    """Quantile loss, CRPS, RPSS, NSE and 10-90% coverage by `issue`, and for "all"."""
-    opened = open_archive(archive)
-    step = max(1, MEMBERS_AT_ONCE * opened.sizes["site"] // opened["volume"].size)
-    cases = pd.concat(
-        _score_cases(opened.isel(site=slice(first, first + step)))
-        for first in range(0, opened.sizes["site"], step)
+def verify(
+    forecasts: Location,
+    observed: Location | None = None,
+    *,
+    by: str | Sequence[str] = "issue",
+    sites: Labels = None,
+    years: Years = None,
+    issues: Labels = None,
+    threshold: float | str | None = None,
+    levels: Sequence[float] | None = None,
+    target: str | None = None,
+    units: str | None = None,
+    site_table: str | PathLike[str] | None = None,
+    seed: int = 0,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> xr.Dataset:
+    """Score an archive, or a table of anyone's forecasts against a table of `observed` volumes.
+
+    `by` names up to three of site, issue, year, wetness, flow and elevation. Each becomes a
+    dimension, whose last label, "all", pools the others. A drop-10% archive adds `by_repeat`.
+
+    The Brier score and reliability are for a volume at or below `threshold`: a volume, or a
+    percentile of climatology such as "25%" (default: the lower tercile). `levels` scores every
+    forecast as those quantiles alone. `seed` breaks ties in the rank histogram.
+
+    For outside tables, `target` names the observed column, `units` are the forecasts' if their
+    columns state none, and `site_table` has the sites' elevations.
+    """
+    scoring = Scoring(_threshold(threshold), _levels(levels), seed)
+    spread = Workers(workers, scheduler)
+    source = open_source(forecasts, units).narrowed(sites, years, issues)
+    source = with_observations(source, None if observed is None else open_record(observed, target))
+    source = source.with_site_table(site_table)
+    scores = score_source(source, Groups.of(source.forecasts, by, repeats=True), scoring, spread)
+    if "repeat" not in scores.dims:
+        return scores
+    each = scores.drop_dims(["bin", "category"]).isel(repeat=slice(-1)).to_dataarray("score")
+    each.attrs = {"long_name": "each score in each repeat of drop-10%"}
+    each = each.assign_coords(repeat=each["repeat"].astype(int))
+    return scores.isel(repeat=-1, drop=True).assign(by_repeat=each)
+
+
+def score_source(source: Source, groups: Groups, scoring: Scoring, spread: Workers) -> xr.Dataset:
+    results = spread.map_sites(partial(_score_batch, groups, scoring), [source])
+    if not (scored := [result for result in results if result]):
+        raise InputError(f"{source.name} has no forecast with an observation to score it against.")
+    sums = groups.joined([sums for sums, _ in scored])
+    by_site = [site_scores for _, site_scores in scored]
+    scores = pooled_scores(sums, groups).assign(median_site_scores(by_site, groups))[list(SCORES)]
+    for name, score in SCORES.items():
+        scores[name].attrs = {"long_name": score.meaning, "units": score.unit.format(source.units)}
+    limit = scoring.threshold
+    levels = scoring.levels or source.forecasts.get("level", xr.DataArray(RODEO_LEVELS)).to_numpy()
+    return scores.assign_attrs(
+        title=source.forecasts.attrs.get("title", ""),
+        units=source.units,
+        levels=listing(f"{level:g}" for level in levels),
+        convention=CONVENTION,
+        event=f"volume at or below the {limit.value:.3g} quantile of climatology"
+        if limit.is_quantile
+        else f"volume at or below {limit.value:g} {source.units}",
     )
-    if cases.empty:
-        raise InputError("The archive has no forecast with an observation to score it against.")
-    groups = {issue: cases[cases["issue"] == issue] for issue in opened["issue"].values.tolist()}
-    table = pd.DataFrame(
-        {issue: _pooled(part) for issue, part in (groups | {"all": cases}).items()}
-    )
-    scores = table.T.rename_axis("issue").astype({"forecasts": int}).to_xarray()
-    scores.attrs = {
-        "title": opened.attrs.get("title", ""),
-        "units": opened["volume"].attrs["units"],
-    }
-    return scores
 
 
-def _score_cases(block: xr.Dataset) -> pd.DataFrame:
-    volume = block["volume"].transpose("site", "issue", "year", ..., "member").to_numpy()
-    place = np.nonzero(~np.isnan(volume[..., 0]))
-    observed = block["observed"].to_numpy()[place[0], place[2]]
-    place, observed = (
-        tuple(index[~np.isnan(observed)] for index in place),
-        observed[~np.isnan(observed)],
-    )
-    members = np.sort(volume[place], axis=-1)
-    quantiles = sorted_quantiles(members, LEVELS)
-
-    trained = block["in_training"].to_numpy()[place]
-    climate = np.sort(np.where(trained, block["record"].to_numpy()[place[0]], np.inf), axis=-1)
-    years = trained.sum(axis=-1)
-    edges = sorted_quantiles(climate, TERCILES, years)
-    # Members are stored in single precision, and must still tie with an edge that they equal.
-    below = (members[:, None, :] <= edges.astype(np.float32)[..., None]).mean(axis=-1)
-    return pd.DataFrame(
-        {
-            "site": block["site"].to_numpy()[place[0]],
-            "issue": block["issue"].to_numpy()[place[1]],
-            "observed": observed,
-            "squared_error": (quantiles[:, 1] - observed) ** 2,
-            "quantile_loss": quantile_loss(quantiles, observed, levels=LEVELS),
-            "crps": crps(members, observed),
-            "rps": ranked_probability_score(below, observed, edges=edges),
-            "climate_rps": ranked_probability_score(TERCILES, observed, edges=edges),
-            "coverage": (quantiles[:, 0] <= observed) & (observed <= quantiles[:, 2]),
-        }
-    )
+def _score_batch(
+    groups: Groups, scoring: Scoring, batch: xr.Dataset
+) -> tuple[Sums, SiteScores] | None:
+    if (cases := score_cases(batch, scoring)) is None:
+        return None
+    groups = groups.within(batch)
+    positions = groups.positions(batch, cases)
+    sums = Sums(groups, batch_sums(batch, cases, groups, positions))
+    return sums, batch_site_scores(batch, cases, positions)
 
 
-def _pooled(cases: pd.DataFrame) -> dict[str, float]:
-    by_site = cases.groupby("site")
-    variance = by_site["observed"].var(ddof=0)
-    return {
-        "forecasts": len(cases),
-        "quantile_loss": cases["quantile_loss"].mean(),
-        "crps": cases["crps"].mean(),
-        "rpss": 1 - cases["rps"].mean() / cases["climate_rps"].mean(),
-        "nse": (1 - by_site["squared_error"].mean() / variance[variance > 0]).median(),
-        "coverage": cases["coverage"].mean(),
-    }
+def _threshold(threshold: float | str | None) -> Threshold:
+    if threshold is None:
+        return Threshold()
+    text = str(threshold).strip()
+    try:
+        value = float(text.removesuffix("%"))
+    except ValueError:
+        value = math.nan
+    if not (0 < value < 100 if text.endswith("%") else math.isfinite(value)):
+        raise InputError(f"The threshold must be a volume, or a percentile like 25%, not '{text}'.")
+    return Threshold(value / 100) if text.endswith("%") else Threshold(value, is_quantile=False)
+
+
+def _levels(levels: Sequence[float] | None) -> tuple[float, ...] | None:
+    if levels is None:
+        return None
+    if not len(levels) or not all(0 < level < 1 for level in levels):
+        raise InputError(f"The levels must be quantiles between 0 and 1, not '{listing(levels)}'.")
+    return tuple(sorted({round(float(level), 6) for level in levels}))

@@ -6,23 +6,8 @@ import pytest
 import xarray as xr
 
 import gpuens
-from gpuens.cli.main import main
 from gpuens.demo.synthetic import write_synthetic
 from tests.basins import AMERICAN_FORK, AMERICAN_FORK_JOB
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("GPUENS_DEBUG", raising=False)
-
-    def command(*arguments):
-        monkeypatch.setattr(sys, "argv", ["gpuens", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return command
 
 
 def test_the_demo_prints_scores_and_leaves_no_file(run, tmp_path):

@@ -34,7 +34,7 @@ def test_units_come_from_the_suffix_or_the_job(basin):
     basin.data["units"] = {"precip": "cm"}
     xr.testing.assert_allclose(records_of(basin), expected)
     basin.data["units"] = {"precip": "cm", "swe": "in"}
-    with pytest.raises(InputError, match="is in mm, but the job says in"):
+    with pytest.raises(InputError, match="is in mm, but in is declared"):
         records_of(basin)
 
 

@@ -1,36 +1,199 @@
+import json
+
 import numpy as np
+import pandas as pd
 import pytest
-import scoringrules
+import scores as peer
+import xarray as xr
 
 import gpuens
+from gpuens.archive import pieces
 from tests.basins import VALIDATIONS
+
+LEVELS = [0.1, 0.5, 0.9]
+
+
+def overall(scores):
+    return scores.isel(dict.fromkeys(scores.forecasts.dims, -1))
+
+
+def peer_crps(members, observed, method):
+    ensemble = xr.DataArray(members, dims=("case", "member"))
+    outcome = xr.DataArray(observed, dims="case")
+    return float(peer.probability.crps_for_ensemble(ensemble, outcome, "member", method=method))
 
 
 @pytest.mark.parametrize("validation", VALIDATIONS)
 def test_scores_match_a_peer_library_and_their_definitions(basin, validation):
     archive = basin.run(validation=validation).isel(site=[0])
-    scores = gpuens.verify(archive).sel(issue="05-08")
+    scores = gpuens.verify(archive, threshold=110).sel(issue="05-08")
 
     one = archive.sel(issue="05-08").squeeze()
     made = one.volume.notnull().all("member").values
     members, trained = one.volume.values[made].astype(float), one.in_training.values[made]
     observed = one.observed.values[np.nonzero(made)[0]]
-    low, median, high = np.quantile(members, [0.1, 0.5, 0.9], axis=1)
+    climate = np.where(trained, one.record, np.nan)
+    low, median, high = np.quantile(members, LEVELS, axis=1)
+    outcome, middle = xr.DataArray(observed), xr.DataArray(median)
     pinball = [
-        scoringrules.quantile_score(observed, quantile, level)
-        for quantile, level in ((low, 0.1), (median, 0.5), (high, 0.9))
+        peer.continuous.quantile_score(xr.DataArray(quantile), outcome, level)
+        for quantile, level in zip((low, median, high), LEVELS, strict=True)
     ]
-    edges = np.array([np.quantile(one.record[years], [1 / 3, 2 / 3]) for years in trained])
+    edges = np.nanquantile(climate, [1 / 3, 2 / 3], axis=1).T
     happened = observed[:, None] <= edges
-    forecast = (members[:, None] <= edges[..., None] * (1 + 1e-7)).mean(axis=-1)
-    assert scores.to_pandas().drop("issue", errors="ignore").to_dict() == pytest.approx(
-        {
-            "forecasts": len(observed),
-            "quantile_loss": 2 * np.mean(pinball),
-            "crps": scoringrules.crps_ensemble(observed, members, estimator="nrg").mean(),
-            "rpss": 1
-            - np.sum((forecast - happened) ** 2) / np.sum(([1 / 3, 2 / 3] - happened) ** 2),
-            "nse": 1 - np.mean((median - observed) ** 2) / observed.var(),
-            "coverage": np.mean((low <= observed) & (observed <= high)),
-        }
+    below = (members[:, None] <= edges[..., None] * (1 + 1e-7)).sum(axis=-1)
+    m = members.shape[1]
+    rps, usual = (((p - happened) ** 2).sum(axis=1) for p in (below / m, np.array([1, 2]) / 3))
+    fair_rps = ((below / m - happened) ** 2 - below * (m - below) / (m**2 * (m - 1))).sum(axis=1)
+    in_category = np.diff(below / m, prepend=0, append=1)[range(len(rps)), 2 - happened.sum(1)]
+    chance = (members <= 110).mean(axis=1)
+    assert 0 < chance.mean() < 1
+    expected = {
+        "forecasts": len(observed),
+        "quantile_loss": 2 * np.mean(pinball),
+        "crps": peer_crps(members, observed, "ecdf"),
+        "fair_crps": peer_crps(members, observed, "fair"),
+        **{
+            name: 1 - peer_crps(members, observed, method) / peer_crps(climate, observed, method)
+            for name, method in (("crpss", "ecdf"), ("fair_crpss", "fair"))
+        },
+        "rpss": 1 - rps.sum() / usual.sum(),
+        "rpss_median": np.median(1 - rps / usual),
+        "fair_rps": fair_rps.mean(),
+        "likelihood": np.median(3 * in_category),
+        "brier": peer.probability.brier_score(xr.DataArray(chance), 1.0 * (outcome <= 110)),
+        "correlation": np.corrcoef(median, observed)[0, 1],
+        "nse": peer.continuous.nse(middle, outcome),
+        "mae": peer.continuous.mae(middle, outcome),
+        "rmse": peer.continuous.rmse(middle, outcome),
+        "coverage": np.mean((low <= observed) & (observed <= high)),
+        "width": np.mean(high - low),
+    }
+    assert {name: float(scores[name]) for name in expected} == pytest.approx(
+        {name: float(value) for name, value in expected.items()}
     )
+
+
+def verify_table(folder, observed, **columns):
+    years = {"year": range(2001, 2001 + len(observed))}
+    options = columns.pop("options", {})
+    pd.DataFrame({**years, "issue": "04-01", **columns}).to_csv(folder / "f.csv", index=False)
+    pd.DataFrame({**years, "volume_kaf": observed}).to_csv(folder / "o.csv", index=False)
+    return gpuens.verify(folder / "f.csv", folder / "o.csv", **options)
+
+
+def test_harrisons_scores_on_a_worked_case(tmp_path):
+    # Low is under 37 and high over 73. Forecast: L L M | L M M H | M H H.
+    observed = np.arange(10, 101, 10)
+    forecast = [20, 20, 45, 30, 50, 60, 80, 70, 90, 80]
+    by_flow = verify_table(tmp_path, observed, forecast=forecast, options={"by": "flow"})
+    scores = overall(by_flow)
+    assert scores.mae == scores.crps == scores.quantile_loss == 7.5
+    assert scores.mse == 102.5
+    assert scores.mae_skill == pytest.approx(1 - 7.5 / 25)
+    assert scores.nse == pytest.approx(1 - 102.5 / 825)
+    assert scores.percent_bias == pytest.approx((100 + 50 - 25 + 100 / 7 - 12.5 - 20) / 10)
+    table = scores[["pod", "far", "frequency_bias", "threat_score", "hit_rate"]].to_dataarray()
+    np.testing.assert_allclose(table.sel(category="low"), [2 / 3, 1 / 3, 1, 1 / 2, 0.8])
+    np.testing.assert_allclose(table.sel(category="middle"), [1 / 2, 1 / 2, 1, 1 / 3, 0.6])
+    assert by_flow.forecasts.values.tolist() == [3, 4, 3, 10]
+    assert by_flow.mae.values.tolist() == pytest.approx([25 / 3, 5, 10, 7.5])
+    assert np.isnan([scores.coverage, scores.fair_crps]).all()
+
+
+def test_reliability_and_ranks_on_a_worked_case(tmp_path):
+    members = {f"member_{n}": [n, n, 10 + n, n - 2] for n in range(1, 10)}
+    scores = overall(
+        verify_table(tmp_path, [0.5, 9.5, 15.5, 1.5], **members, options={"threshold": 3})
+    )
+    assert scores.rank_histogram.values * 4 == pytest.approx([1, 0, 0, 1, 0, 1, 0, 0, 0, 1])
+    assert scores.sharpness.values * 4 == pytest.approx([1, 0, 0, 2, 0, 1, 0, 0, 0, 0])
+    assert scores.forecast_probability.dropna("bin").values == pytest.approx([0, 3 / 9, 5 / 9])
+    assert scores.observed_frequency.dropna("bin").values.tolist() == [0, 0.5, 1]
+
+
+def test_climatologys_own_quantiles_have_no_skill(tmp_path):
+    observed = np.random.default_rng(0).gamma(3, 20, 30)
+    others = np.array([np.quantile(np.delete(observed, n), LEVELS) for n in range(30)])
+    scores = overall(
+        verify_table(tmp_path, observed, q10=others[:, 0], q50=others[:, 1], q90=others[:, 2])
+    )
+    assert [scores.crpss, scores.quantile_skill] == pytest.approx([0, 0], abs=1e-12)
+
+
+def test_ties_at_zero_flow_give_a_flat_seeded_histogram_and_no_false_skill(tmp_path):
+    draws = np.random.default_rng(1).normal(-0.6, 1, (20, 1500)).clip(0)
+    members = {f"m{n}": draws[n] for n in range(1, 20)}
+    first, again, other = (
+        overall(verify_table(tmp_path, draws[0], **members, options={"seed": seed}))
+        for seed in (0, 0, 1)
+    )
+    assert abs(first.rank_histogram - 0.1).max() < 0.025
+    assert first.rank_histogram.equals(again.rank_histogram)
+    assert not first.rank_histogram.equals(other.rank_histogram)
+    assert abs(first.fair_rpss) < 0.03
+    assert first.crpss < -0.03 < first.fair_crpss
+
+
+def test_a_group_scores_as_its_cases_do_alone(basin):
+    basin.tables["sites"]["elevation_ft"] = [4100, 9000, 5900]
+    archive = basin.run()
+    scores = gpuens.verify(archive, by=["elevation", "year", "issue"])
+    assert scores.elevation.values.tolist() == ["4000 to 6000 ft", "8000 to 10000 ft", "all"]
+    for group, alone in (
+        (("4000 to 6000 ft", "all", "02-01"), {"sites": ["09361500", "gamma"], "issues": "02-01"}),
+        (("all", "2010", "all"), {"years": 2010}),
+    ):
+        chosen = scores.sel(dict(zip(scores.forecasts.dims, group, strict=True)), drop=True)
+        xr.testing.assert_allclose(
+            chosen, gpuens.verify(archive, **alone).sel(issue="all", drop=True)
+        )
+    by_site = gpuens.verify(archive, by=["wetness", "site"])
+    assert by_site.forecasts.sel(site="beta").values.tolist() == [12, 26, 12, 50]
+    assert by_site.nse[-1, -1] == by_site.nse[-1, :-1].median()
+
+
+def test_scores_do_not_depend_on_the_pieces_or_the_workers(basin, tmp_path, monkeypatch):
+    basin.tables["seasonal"].query("site_id != 'beta' or year == 2000", inplace=True)
+    archive = basin.run(tmp_path / "a.zarr", year_block=4, workers=1)
+    whole = gpuens.verify(archive.compute().drop_encoding(), by=["site", "issue"])
+    assert whole.forecasts.sel(site="beta", issue="all") == 0
+    monkeypatch.setattr(pieces, "VALUES_IN_A_PIECE", 1)
+    monkeypatch.setattr(pieces, "VALUES_IN_A_BATCH", 1)
+    for source, options in ((archive.drop_encoding(), {}), (tmp_path / "a.zarr", {"workers": 2})):
+        xr.testing.assert_allclose(gpuens.verify(source, by=["site", "issue"], **options), whole)
+
+
+def test_drop10_gives_each_repeats_scores(basin):
+    archive = basin.run(validation="drop10")
+    each = gpuens.verify(archive).by_repeat
+    alone = gpuens.verify(archive.isel(repeat=7, drop=True)).drop_dims(["bin", "category"])
+    assert each.sizes["repeat"] == 12
+    np.testing.assert_allclose(
+        each.sel(repeat=7).T, alone.to_dataarray("score").transpose(*each.sel(repeat=7).T.dims)
+    )
+
+
+def test_the_protocol_follows_its_definition(basin):
+    archive = basin.run(settings={"issues": ["02-01", "04-01", "05-08"]})
+    table = gpuens.verify_protocol(archive)
+    skill, nrmse = [], []
+    for site in archive.site.values:
+        one = archive.sel(site=site, issue="04-01", year=slice(2004, None))
+        ours = np.quantile(one.volume, LEVELS, axis=1).T
+        usual = [np.quantile(one.record[one.record_year != year], LEVELS) for year in one.year]
+        scores = [peer_crps(np.array(q), one.observed.values, "ecdf") for q in (ours, usual)]
+        skill.append(1 - scores[0] / scores[1])
+        nrmse.append(100 * np.sqrt(np.mean((ours[:, 1] - one.observed) ** 2)) / one.observed.mean())
+    assert table.crpss[0].sel(issue="04-01") == pytest.approx(np.median(skill), rel=1e-5)
+    assert table.nrmse[0].sel(issue="04-01") == pytest.approx(np.median(nrmse), rel=1e-5)
+    assert table.forecasts.values.tolist() == [0, 51, 0, 51]
+    assert "training from 1996, not 1990" in table.attrs["departures"]
+
+
+def test_the_rodeos_winner_scores_what_it_did(real_data, run):
+    files = (
+        real_data / "rodeo" / name for name in ("prize_winner_forecasts.csv", "seasonal_volume.csv")
+    )
+    _, out, _ = run("verify", next(files), "--observed", next(files), "--json")
+    assert round(json.loads(out)["quantile_loss"], 3) == 87.707

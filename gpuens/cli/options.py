@@ -1,0 +1,65 @@
+"""Arguments and options that several commands share, and how their text is read."""
+
+import re
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from gpuens.errors import InputError
+
+JobFile = Annotated[Path, Argument(help="A TOML job, or a table with a year column and --target.")]
+Target = Annotated[str | None, Option(metavar="COLUMN", help="What to forecast.")]
+Units = Annotated[str | None, Option(metavar="UNIT", help="The target's, if its name has none.")]
+Method = Annotated[
+    str | None,
+    Option(
+        metavar="NAME",
+        help="blend (default), knn, multimodel, zscore, pcr, ols, climatology, portland, "
+        "salt_lake_city, kansas_city, fear, or one that a package registers.",
+    ),
+]
+Members = Annotated[int | None, Option(help="Members of each ensemble (default 1000).")]
+Seed = Annotated[int | None, Option(help="Seed of the random draws (default 0).")]
+Backend = Annotated[str, Option(metavar="NAME", help="auto, cuda, cpu or numpy.")]
+Workers = Annotated[int | None, Option(help="Local Dask workers (default: one a core).")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask scheduler.")]
+Overwrite = Annotated[
+    bool, Option("--overwrite", help="Replace an existing archive instead of resuming it.")
+]
+AsJson = Annotated[bool, Option("--json", help="Print JSON instead of a table.")]
+Archive = Annotated[str, Argument(help="A hindcast archive.")]
+Observed = Annotated[
+    str | None, Option(metavar="FILE", help="A table of observed volumes, or an archive.")
+]
+ObservedColumn = Annotated[
+    str | None, Option("--target", metavar="COLUMN", help="The column of observed volumes.")
+]
+ForecastUnits = Annotated[
+    str | None, Option("--units", metavar="UNIT", help="The forecasts', if their names have none.")
+]
+SiteTable = Annotated[
+    Path | None, Option(metavar="FILE", help="A table of sites, for their elevations.")
+]
+Sites = Annotated[
+    list[str] | None, Option("--site", metavar="ID", help="Only this site. Repeat for more.")
+]
+Years = Annotated[str | None, Option(metavar="2004-2010,2015", help="Only these water years.")]
+Issues = Annotated[str | None, Option(metavar="01-01,04-01", help="Only these issue dates.")]
+AsCsv = Annotated[bool, Option("--csv", help="Print CSV instead of a table.")]
+
+
+def listed(text: str | None) -> list[str] | None:
+    return None if text is None else [word.strip() for word in text.split(",") if word.strip()]
+
+
+def listed_years(text: str | None) -> list[int] | None:
+    if (words := listed(text)) is None:
+        return None
+    years: list[int] = []
+    for word in words:
+        span = re.fullmatch(r"(\d{3,4})(?:\s*[-:]\s*(\d{3,4}))?", word)
+        if not span or int(span[2] or span[1]) < int(span[1]):
+            raise InputError(f"--years: '{word}' is not a year, or a range such as 2004-2010.")
+        years += range(int(span[1]), int(span[2] or span[1]) + 1)
+    return years

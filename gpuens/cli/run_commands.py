@@ -1,0 +1,123 @@
+"""The commands that make ensembles."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import gpuens
+from gpuens.cli.options import (
+    AsJson,
+    Backend,
+    JobFile,
+    Members,
+    Method,
+    Overwrite,
+    Scheduler,
+    Seed,
+    Target,
+    Units,
+    Workers,
+)
+from gpuens.cli.terminal import progress_display
+
+
+def demo(
+    synthetic: Annotated[
+        Path | None,
+        Option(metavar="FOLDER", help="Make westwide-sized synthetic data there, and hindcast it."),
+    ] = None,
+    backend: Backend = "auto",
+) -> None:
+    """Hindcast the American Fork, Utah, and print the scores."""
+    from gpuens.cli.printing import run_summary
+    from gpuens.cli.score_output import scores_as_table
+
+    job, output = Path(gpuens.__file__).parent / "demo" / "american_fork.toml", None
+    if synthetic:
+        from gpuens.demo.synthetic import write_synthetic
+
+        job, output = write_synthetic(synthetic), synthetic / "hindcast.zarr"
+    with progress_display() as progress:
+        archive = gpuens.hindcast(job, output, backend=backend, progress=progress)
+    print(run_summary(archive, str(output or "Demo")), end="\n\n")
+    print(scores_as_table(gpuens.verify(archive)))
+
+
+def hindcast(
+    job: JobFile,
+    output: Annotated[str, Option("--output", "-o", metavar="OUT.zarr", help="The archive.")],
+    target: Target = None,
+    units: Units = None,
+    method: Method = None,
+    validation: Annotated[
+        str | None, Option(metavar="NAME", help="loo (default), drop10 or retroactive.")
+    ] = None,
+    members: Members = None,
+    seed: Seed = None,
+    backend: Backend = "auto",
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    year_block: Annotated[int | None, Option(help="Years in each task.")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Replay a method over past years into a Zarr archive. Run it again to resume."""
+    from gpuens.cli.printing import run_summary
+
+    with progress_display() as progress:
+        archive = gpuens.hindcast(
+            job,
+            output,
+            target=target,
+            units=units,
+            method=method,
+            validation=validation,
+            members=members,
+            seed=seed,
+            backend=backend,
+            workers=workers,
+            scheduler=scheduler,
+            year_block=year_block,
+            overwrite=overwrite,
+            progress=progress,
+        )
+    print(run_summary(archive, output))
+
+
+def forecast(
+    job: JobFile,
+    year: Annotated[int, Option(help="The water year to forecast.")],
+    output: Annotated[
+        str | None, Option("--output", "-o", metavar="OUT.zarr", help="Keep the members here.")
+    ] = None,
+    target: Target = None,
+    units: Units = None,
+    method: Method = None,
+    members: Members = None,
+    seed: Seed = None,
+    backend: Backend = "auto",
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+) -> None:
+    """Forecast a year from the years before it, for the issue dates that its data reach."""
+    from gpuens.cli.outlook import outlook_as_json, outlook_as_text
+
+    with progress_display() as progress:
+        outlook = gpuens.forecast(
+            job,
+            year,
+            output,
+            target=target,
+            units=units,
+            method=method,
+            members=members,
+            seed=seed,
+            backend=backend,
+            workers=workers,
+            scheduler=scheduler,
+            overwrite=overwrite,
+            progress=progress,
+        )
+    print(outlook_as_json(outlook) if as_json else outlook_as_text(outlook))

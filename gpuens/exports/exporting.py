@@ -1,0 +1,98 @@
+"""`gpuens.export`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+import xarray as xr
+
+from gpuens.archive.normals import normals
+from gpuens.archive.selection import Labels, Years
+from gpuens.errors import InputError, listing, suggestion
+from gpuens.exports.fews_xml import write_fews
+from gpuens.exports.member_tables import write_parquet, write_wres, write_wres_observed
+from gpuens.exports.netcdf import write_cf, write_climpred
+from gpuens.exports.quantile_tables import write_exceedance, write_rodeo
+from gpuens.output_files import replaced_whole
+from gpuens.scores.sources import Location, open_archive_source
+
+MEMBERS = "The values are equally likely members, in no order: not quantiles or exceedance levels."
+
+
+@dataclass(frozen=True)
+class Format:
+    write: Callable[[xr.Dataset, Path], None]
+    endings: tuple[str, ...]
+    convention: str = MEMBERS
+    takes_repeats: bool = False
+
+
+FORMATS = {
+    "netcdf": Format(write_cf, (".nc",), takes_repeats=True),
+    "climpred": Format(write_climpred, (".nc",)),
+    "wres": Format(write_wres, (".csv",)),
+    "wres-observed": Format(write_wres_observed, (".csv",), "The values are observed.", True),
+    "fews": Format(write_fews, (".xml",)),
+    "rodeo": Format(write_rodeo, (".csv",), "The columns are quantiles: volume_10 is the dry end."),
+    "exceedance": Format(
+        write_exceedance,
+        (".csv", ".xlsx"),
+        "The columns are chances of exceedance: exceedance_90 is the dry end, the 0.1 quantile.",
+    ),
+    "parquet": Format(write_parquet, (".parquet",), takes_repeats=True),
+}
+BY_ENDING = {".nc": "netcdf", ".xml": "fews", ".xlsx": "exceedance", ".parquet": "parquet"}
+
+
+def export(
+    archive: Location,
+    output: str | PathLike[str],
+    format: str | None = None,
+    *,
+    sites: Labels = None,
+    years: Years = None,
+    issues: Labels = None,
+    repeat: int | None = None,
+) -> xr.Dataset:
+    """Write an archive, piece by piece, in another format, and return the part that was written.
+
+    `format` is netcdf, climpred, wres, wres-observed, fews, rodeo, exceedance or parquet. The
+    endings .nc, .xml, .xlsx and .parquet need none. A drop-10% archive has several forecasts of a
+    year, so formats other than netcdf and parquet take one `repeat` of it.
+    """
+    name, chosen = _format(Path(output), format)
+    source = open_archive_source(archive)
+    # From the whole archive, so that a choice of years does not move the normal.
+    record, last = source.forecasts["record"], int(source.forecasts["year"][-1])
+    normal = normals(record.where(record["record_year"] < last), last)
+    part = source.with_variables(normal=normal).narrowed(sites, years, issues).forecasts
+    repeats = part.sizes.get("repeat", 0)
+    if repeat is not None:
+        if repeat not in range(repeats):
+            has = f"the repeats 0 to {repeats - 1}" if repeats else "no repeats"
+            raise InputError(f"{source.name} has {has}, not {repeat}.")
+        part = part.isel(repeat=repeat, drop=True)
+    elif repeats and not chosen.takes_repeats:
+        raise InputError(
+            f"{source.name} forecasts each year in several of {repeats} repeats, and {name} holds "
+            "one forecast of a year. Choose one with --repeat, or write netcdf or parquet."
+        )
+    part = part.assign_attrs(convention=chosen.convention)
+    with replaced_whole(output, archive) as scratch:
+        chosen.write(part, scratch)
+    return part
+
+
+def _format(output: Path, name: str | None) -> tuple[str, Format]:
+    ending = output.suffix.lower()
+    if (name := name or BY_ENDING.get(ending)) is None:
+        fitting = [name for name, format in FORMATS.items() if ending in format.endings]
+        raise InputError(
+            f"{output}: say which format, with --format: {listing(fitting or FORMATS)}."
+        )
+    if name not in FORMATS:
+        raise InputError(f"There is no format '{name}'. {suggestion(name, FORMATS)}")
+    if ending not in FORMATS[name].endings and ending in (*BY_ENDING, ".csv", ".xls"):
+        raise InputError(f"{output}: a {name} file ends in {' or '.join(FORMATS[name].endings)}.")
+    return name, FORMATS[name]

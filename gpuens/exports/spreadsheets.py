@@ -1,0 +1,71 @@
+"""Tables as CSV or as a workbook, in which text is never run as a formula."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+import pandas as pd
+
+from gpuens.records.spellings import guarded
+
+WORKBOOK_ROWS = 1_048_576
+NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+
+
+def xml_safe(text: str) -> str:
+    return NOT_IN_XML.sub("\ufffd", text)
+
+
+def csv_cells(*texts: str) -> str:
+    """Part of a row."""
+    csv.writer(row := io.StringIO()).writerow(map(guarded, texts))
+    return row.getvalue().removesuffix("\r\n")
+
+
+def csv_text(table: pd.DataFrame, digits: int, *, header: bool = True) -> str:
+    texts = {
+        str(name): column.map(lambda value: guarded(value) if isinstance(value, str) else value)
+        for name, column in table.items()
+        if not pd.api.types.is_numeric_dtype(column)
+    }
+    return table.assign(**texts).to_csv(
+        index=False, header=header, float_format=f"%.{digits}g", lineterminator="\n"
+    )
+
+
+def write_csv(tables: Iterable[pd.DataFrame], path: Path) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        for number, table in enumerate(tables):
+            file.write(csv_text(table, digits=9, header=number == 0))
+
+
+def write_workbook(tables: Iterable[pd.DataFrame], path: Path, notes: Iterable[str]) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+
+    book = Workbook(write_only=True)
+    sheet, about = book.create_sheet("Forecasts"), book.create_sheet("Notes")
+    sheet.freeze_panes = "A2"
+
+    def cell(value: object) -> object:
+        if isinstance(value, float):
+            return None if math.isnan(value) else float(f"{value:.7g}")
+        if not isinstance(value, str):
+            return value
+        text = WriteOnlyCell(sheet, xml_safe(value))
+        text.data_type, text.number_format = "s", "@"
+        return text
+
+    for number, table in enumerate(tables):
+        if number == 0:
+            for letter in map(chr, range(ord("A"), ord("A") + len(table.columns))):
+                sheet.column_dimensions[letter].width = 30 if letter in "AB" else 17
+            sheet.append(list(table.columns))
+        for row in table.itertuples(index=False):
+            sheet.append([cell(value) for value in row])
+    for note in notes:
+        about.append([cell(note)])
+    book.save(path)

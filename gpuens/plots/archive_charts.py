@@ -1,0 +1,56 @@
+"""An archive's charts, with their data."""
+
+import xarray as xr
+
+from gpuens.errors import InputError
+from gpuens.plots import skill_charts
+from gpuens.plots.site_charts import SITE_CHARTS, showing, site_tables
+from gpuens.plots.style import Chart, rows
+from gpuens.scores.batches import Workers
+from gpuens.scores.cases import Scoring
+from gpuens.scores.groups import Groups
+from gpuens.scores.sources import Source
+from gpuens.scores.verification import score_source
+
+USUAL_ISSUE = "04-01"
+
+
+def charted_scores(source: Source, spread: Workers) -> xr.Dataset:
+    return score_source(source, Groups.of(source.forecasts, ("site", "issue")), Scoring(), spread)
+
+
+def overall_charts(archive: xr.Dataset, scores: xr.Dataset) -> dict[str, Chart]:
+    """With a map only if the sites have places."""
+    sites = skill_charts.placed_sites(archive, scores)
+    return {
+        **({} if sites.empty else {"map": skill_charts.skill_map(sites)}),
+        "skill": skill_charts.skill_by_issue(scores),
+        "reliability": skill_charts.reliability(scores),
+        "ranks": skill_charts.rank_histogram(scores),
+    }
+
+
+def site_labels(archive: xr.Dataset) -> list[str]:
+    sites, names = archive["site"].values, archive.get("site_name", archive["site"]).values
+    pairs = zip(sites.tolist(), names.tolist(), strict=True)
+    return [site if name in ("", site) else f"{name} ({site})" for site, name in pairs]
+
+
+def charts_of_site(source: Source, issue: str | None, year: int | None) -> dict[str, Chart]:
+    """Of a source with one site; by default for 1 April, or the last issue, of its last year."""
+    (tables,), (label,) = site_tables(source.forecasts), site_labels(source.forecasts)
+    made = tables["forecasts"]
+    for column, wanted in (("issue", issue), ("year", year)):
+        made = made if wanted is None else made[made[column] == wanted]
+    if made.empty:
+        asked = f"{f' on {issue}' if issue else ''}{f' of {year}' if year else ''}"
+        raise InputError(f"{source.name} has no forecast for {label}{asked}.")
+    usual = made[made["issue"] == USUAL_ISSUE]
+    shown = (made if usual.empty else usual).iloc[-1]
+    datasets = {name: rows(table) for name, table in tables.items()}
+    return {
+        kind: showing(draw(source.units), label, shown["issue"], int(shown["year"])).properties(
+            datasets=datasets
+        )
+        for kind, draw in SITE_CHARTS.items()
+    }

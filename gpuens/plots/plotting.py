@@ -1,0 +1,49 @@
+"""`gpuens.plot`."""
+
+from typing import TYPE_CHECKING
+
+from gpuens.errors import InputError, suggestion
+from gpuens.extras import require_extra
+from gpuens.scores.batches import Workers
+from gpuens.scores.sources import Location, open_archive_source
+
+if TYPE_CHECKING:
+    from altair import LayerChart
+
+OVERALL_KINDS = ("map", "skill", "reliability", "ranks")
+SITE_KINDS = ("boxes", "evolution", "exceedance", "density")
+
+
+def require_charts() -> None:
+    require_extra("report", "Plotting", "altair", "vl_convert")
+
+
+def plot(
+    archive: Location,
+    kind: str,
+    *,
+    site: str | None = None,
+    issue: str | None = None,
+    year: int | None = None,
+) -> "LayerChart":
+    """One of the report's plots, as an Altair chart: `.save("name.png")` writes it.
+
+    map, skill, reliability and ranks show the scores of the whole archive, or of the `site`,
+    `issue` and `year` given. boxes, evolution, exceedance and density show one `site`, by default
+    for 1 April of its last year.
+    """
+    if kind not in (kinds := (*OVERALL_KINDS, *SITE_KINDS)):
+        raise InputError(f"There is no plot '{kind}'. {suggestion(kind, kinds)}")
+    require_charts()
+    from gpuens.plots.archive_charts import charted_scores, charts_of_site, overall_charts
+
+    source = open_archive_source(archive).narrowed(site, None, None)
+    if kind in SITE_KINDS:
+        if source.forecasts.sizes["site"] > 1:
+            raise InputError(f"{source.name} has several sites. Say which to plot, with site=.")
+        return charts_of_site(source, issue, year)[kind]
+    source = source.narrowed(None, year, issue)
+    charts = overall_charts(source.forecasts, charted_scores(source, Workers()))
+    if kind not in charts:
+        raise InputError(f"{source.name}: a map needs sites with a latitude and a longitude.")
+    return charts[kind]

@@ -1,0 +1,59 @@
+"""What the charts share. The colours are Okabe and Ito's, safe for colour-blind readers."""
+
+import json
+from typing import Any
+
+import altair as alt
+import pandas as pd
+
+from gpuens.records.units import UNKNOWN
+
+BLUE, SKY, PALE, ORANGE, GREY, BLACK = "#0072B2", "#56B4E9", "#C4E3F6", "#D55E00", "#777", "#000"
+WIDTH, HEIGHT = 440, 280
+Chart = alt.LayerChart
+
+
+def volume_title(units: str) -> str:
+    return f"Seasonal volume ({'unit not stated' if units == UNKNOWN else units})"
+
+
+def rows(table: pd.DataFrame) -> list[dict[Any, Any]]:
+    return table.astype(object).where(table.notna(), None).to_dict("records")
+
+
+def issue_axis() -> alt.X:
+    """Spaced as the calendar is. It needs `with_issue_day`."""
+    axis = alt.Axis(format="%-d %b", tickCount="month", labelOverlap=True, labelSeparation=6)
+    return alt.X("day:T", title="Issue date", axis=axis, scale=alt.Scale(padding=14))
+
+
+def with_issue_day(chart: alt.Chart) -> alt.Chart:
+    month, day = "toNumber(slice(datum.issue, 0, 2))", "toNumber(slice(datum.issue, 3))"
+    return chart.transform_calculate(day=f"datetime({month} > 9 ? 1999 : 2000, {month} - 1, {day})")
+
+
+class Key:
+    """A legend across layers: `key("Observed", layer)` gives a layer that series' colour."""
+
+    def __init__(self, colours: dict[str, str]) -> None:
+        self.scale = alt.Scale(domain=list(colours), range=list(colours.values()))
+
+    def __call__(self, series: str, layer: alt.Chart) -> alt.Chart:
+        colour = alt.Color("series:N", scale=self.scale, title=None)
+        return layer.transform_calculate(series=json.dumps(series)).encode(color=colour)
+
+
+def finished(
+    layers: list[alt.Chart], title: Any, subtitle: Any, width: int = WIDTH, height: int = HEIGHT
+) -> Chart:
+    heading = alt.Title(title, subtitle=subtitle, anchor="start", limit=width + 40, offset=10)
+    chart: Chart = (
+        alt.LayerChart(layer=layers, title=heading, width=width, height=height)
+        .configure(font="sans-serif", background="white")
+        .configure_axis(
+            labelFontSize=12, titleFontSize=12, titleFontWeight="normal", gridColor="#eee"
+        )
+        .configure_legend(orient="bottom", labelFontSize=12, labelLimit=320, symbolOpacity=1)
+        .configure_title(fontSize=15, subtitleFontSize=12, subtitleColor="#555")
+    )
+    return chart

@@ -1,0 +1,155 @@
+"""Anyone's forecasts, from a table of quantiles, exceedance levels, members or single values."""
+
+import logging
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from gpuens.errors import InputError, counted, listing
+from gpuens.job.schema import TABLE_ISSUES, in_water_year_order
+from gpuens.records.forecast_columns import Convention, numbered_column
+from gpuens.records.grids import Grid
+from gpuens.records.observations import site_axis, stated_unit
+from gpuens.records.screening import Screen
+from gpuens.records.table import SITE, YEAR, Table
+from gpuens.records.table_files import read_table
+from gpuens.records.units import split_unit
+from gpuens.water_year import year_and_day
+
+ISSUE_DATE = ("issue_date", "forecast_date", "publication_date", "date")
+VALUE_STEMS = ("forecast", "forecast_volume", "volume", "value", "median", "point", "prediction")
+LEVEL_COLUMNS = {
+    Convention.QUANTILE: ("quantile", "percentile", "non_exceedance"),
+    Convention.EXCEEDANCE: ("exceedance", "exceedance_probability", "exceedance_percent"),
+    Convention.UNSTATED: ("level", "probability"),
+    Convention.MEMBER: ("member", "ensemble_member", "realization", "trace"),
+}
+MOST_VALUES = 200_000_000
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Layout:
+    convention: Convention
+    numbers: NDArray[np.float64]  # the levels or members, rising
+    columns: dict[str, NDArray[np.int64]]  # for each, where its rows stand among `numbers`
+
+
+def read_forecasts(path: Path, units: str | None) -> xr.Dataset:
+    """`quantile` on (site, issue, year, level) or `volume` on (..., member), NaN where absent."""
+    table = read_table(path, (*ISSUE_DATE, *YEAR, *SITE))
+    layout = _wide_layout(table) or _long_layout(table)
+    sites, site = site_axis(table)
+    row_issues, row_years = _issues_and_years(table)
+    issues = list(in_water_year_order(np.unique(row_issues).tolist()))
+    years, year = np.unique(row_years, return_inverse=True)
+    place = (site, pd.Index(issues).get_indexer(pd.Index(row_issues)), year)
+    shape = (len(sites), len(issues), len(years), len(layout.numbers))
+    if (size := np.prod(shape, dtype=float)) > MOST_VALUES:
+        raise InputError(
+            f"{path}: its sites, issue dates, years and {layout.convention.value} make "
+            f"{size:,.0f} values, over the limit of {MOST_VALUES:,}. Split the file by site."
+        )
+    values = np.full(shape, np.nan)
+    for column, position in layout.columns.items():
+        first, count = int(position.min()), int(np.ptp(position)) + 1
+        grid = Grid(table, (*place, position - first), (*shape[:3], count))
+        values[..., first : first + count] = grid.fill(column, Screen().values(table, column))
+    if np.isnan(values).all():
+        raise InputError(f"{path}: every forecast is blank or a missing-value code.")
+
+    axes = {"site": sites, "issue": issues, "year": years}
+    attributes = {"units": stated_unit(table, list(layout.columns), units)}
+    if layout.convention is Convention.MEMBER:
+        return xr.Dataset({"volume": ((*axes, "member"), values, attributes)}, axes)
+    levels = layout.numbers
+    if _is_exceedance(path, layout.convention, values):
+        levels, values = 1 - levels[::-1], values[..., ::-1]
+    if crossed := int((np.fmax.accumulate(values, axis=-1) > values).any(axis=-1).sum()):
+        log.warning(f"{path}: the quantiles cross in {counted(crossed, 'forecast')}.")
+    return xr.Dataset(
+        {"quantile": ((*axes, "level"), values, attributes)}, axes | {"level": levels.round(6)}
+    )
+
+
+def _wide_layout(table: Table) -> _Layout | None:
+    found = [column for header in table.headers if (column := numbered_column(header))]
+    if not found:
+        return None
+    found.sort(key=lambda column: column.number)
+    numbers = np.array([column.number for column in found])
+    if len({column.convention for column in found}) > 1 or not np.diff(numbers).all():
+        raise InputError(
+            f"{table.path}: the columns {listing(column.header for column in found)} are not one "
+            "set of quantiles, exceedance levels or members. Keep one set."
+        )
+    rows = len(table.frame)
+    columns = {column.header: np.full(rows, index) for index, column in enumerate(found)}
+    return _Layout(found[0].convention, numbers, columns)
+
+
+def _long_layout(table: Table) -> _Layout:
+    found = [header for header in table.headers if split_unit(header)[0] in VALUE_STEMS]
+    if len(found) != 1:
+        raise InputError(
+            f"{table.path}: {'more than one' if found else 'no'} column of forecasts among "
+            f"{listing(table.headers)}. Name quantiles like 'volume_10', exceedance levels like "
+            "'f90', or one value 'forecast_kaf'."
+        )
+    for convention, names in LEVEL_COLUMNS.items():
+        if column := table.find(*names):
+            is_member = convention is Convention.MEMBER
+            labels = table.positions(column, table.identifiers(column))
+            row_numbers = labels.astype(float) if is_member else _shares(table, column)
+            numbers, position = np.unique(row_numbers, return_inverse=True)
+            return _Layout(convention, numbers, {found[0]: position})
+    medians = {found[0]: np.zeros(len(table.frame), dtype=np.int64)}
+    return _Layout(Convention.QUANTILE, np.array([0.5]), medians)
+
+
+def _shares(table: Table, column: str) -> NDArray[np.float64]:
+    levels = table.numbers(column)
+    shares = levels / 100 if (levels > 1).any() else levels
+    if (wrong := ~((shares > 0) & (shares < 1))).any():
+        table.refuse(int(wrong.argmax()), column, "a level must lie between 0 and 1, or 0 and 100")
+    return shares
+
+
+def _issues_and_years(table: Table) -> tuple[NDArray[np.str_], NDArray[np.int64]]:
+    """Each row's month and day, and the water year that it forecasts."""
+    column, year_column = table.find(*ISSUE_DATE, "issue"), table.find(*YEAR)
+    if column is None:
+        years = table.years(year_column or table.require(*ISSUE_DATE))
+        log.warning(f"{table.path}: no 'issue_date' column, so all count as {TABLE_ISSUES[0]}.")
+        return np.full(len(years), TABLE_ISSUES[0]), years
+    if year_column and all(re.fullmatch(r"\d\d-\d\d", text) for text in table.identifiers(column)):
+        issues = table.texts(column).astype(str)
+        wrong = pd.to_datetime(np.strings.add("2000-", issues), format="%Y-%m-%d", errors="coerce")
+        if wrong.hasnans:
+            table.refuse(int(wrong.isna().argmax()), column, "not a month and day such as 04-01")
+        return issues, table.years(year_column)
+    dates, row = np.unique(table.dates(column), return_inverse=True)
+    issues = np.array([str(date)[-5:] for date in dates])
+    return issues[row], table.years(year_column) if year_column else year_and_day(dates)[0][row]
+
+
+def _is_exceedance(path: Path, convention: Convention, values: NDArray[np.float64]) -> bool:
+    """Volumes rise with a quantile's level, and fall with the chance of exceedance."""
+    rising = np.count_nonzero(np.fmin.accumulate(values, axis=-1) < values)
+    falling = np.count_nonzero(np.fmax.accumulate(values, axis=-1) > values)
+    if convention is Convention.UNSTATED:
+        return bool(falling > rising)
+    named_exceedance = convention is Convention.EXCEEDANCE
+    if rising > falling if named_exceedance else falling > rising:
+        raise InputError(
+            f"{path}: the columns name {convention.value}, but the volumes "
+            f"{'rise' if named_exceedance else 'fall'} as the level rises. The dry end is the 0.1 "
+            "quantile ('q10'), which is 90% exceedance ('f90'). Rename the columns."
+        )
+    return named_exceedance

@@ -1,0 +1,102 @@
+"use strict";
+const byId = (id) => document.getElementById(id);
+const content = JSON.parse(byId("content").textContent);
+const siteRows = [...byId("sites").tBodies[0].rows];
+const drawn = {};
+let chosen = null;
+
+// Draws follow one another, so that a quick second choice cannot be overtaken by the first.
+let pending = Promise.resolve();
+function enqueue(step) {
+  document.body.dataset.state = "drawing";
+  const last = (pending = pending.then(step).then(
+    () => { if (pending === last) document.body.dataset.state = "ready"; },
+    (error) => { byId("site-note").textContent = `The plots failed: ${error}`; console.error(error); },
+  ));
+}
+
+async function draw(kind, spec) {
+  drawn[kind]?.finalize();
+  drawn[kind] = await vegaEmbed(byId(kind), spec, { actions: false, renderer: "svg" });
+  return drawn[kind].view;
+}
+
+async function unpack(packed) {
+  const bytes = Uint8Array.from(atob(packed), (letter) => letter.charCodeAt(0));
+  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"));
+  const [header, ...lines] = (await new Response(stream).text()).trim().split(/\r?\n/);
+  const names = header.split(",");
+  const entry = (cell, column) => [names[column], names[column] === "issue" ? cell : Number(cell)];
+  return lines.map((line) => Object.fromEntries(line.split(",").map(entry)));
+}
+
+function offer(select, values, usual) {
+  const distinct = [...new Set(values.map(String))];
+  const kept = [select.value, usual].find((value) => distinct.includes(value));
+  select.replaceChildren(...distinct.map((value) => new Option(value)));
+  select.value = kept ?? distinct.at(-1);
+}
+
+async function drawSite() {
+  const { label, forecasts, record } = chosen;
+  offer(byId("issue"), forecasts.map((row) => row.issue), content.usualIssue);
+  const issue = byId("issue").value;
+  offer(byId("year"), forecasts.filter((row) => row.issue === issue).map((row) => row.year));
+  const values = { issue, year: Number(byId("year").value) };
+  byId("site-note").textContent = forecasts.length ? "" : "This site has no forecasts.";
+  for (const [kind, spec] of Object.entries(content.siteCharts)) {
+    byId(kind).style.display = forecasts.length ? "" : "none";
+    if (!forecasts.length) continue;
+    const params = spec.params.map((param) => ({ ...param, value: values[param.name] }));
+    const title = { ...spec.title, subtitle: label };
+    await draw(kind, structuredClone({ ...spec, title, params, datasets: { forecasts, record } }));
+  }
+}
+
+function chooseSite(index, scroll) {
+  siteRows.forEach((row, other) => { row.ariaCurrent = other === index ? "true" : null; });
+  enqueue(async () => {
+    const { forecasts, record } = content.packed[index];
+    const label = content.labels[index];
+    chosen = { label, forecasts: await unpack(forecasts), record: await unpack(record) };
+    byId("site-label").textContent = label;
+    await drawSite();
+    if (scroll) byId("site").scrollIntoView();
+  });
+}
+
+function sortBy(heading) {
+  const sign = heading.ariaSort === "ascending" ? -1 : 1;
+  for (const other of heading.parentNode.cells) other.ariaSort = null;
+  heading.ariaSort = sign > 0 ? "ascending" : "descending";
+  const collator = new Intl.Collator(undefined, { numeric: true });
+  const order = (...rows) => {
+    const [a, b] = rows.map((row) => row.cells[heading.cellIndex]);
+    const [x, y] = [a.dataset.value, b.dataset.value];
+    if (x === undefined) return sign * collator.compare(a.textContent, b.textContent);
+    return x === "" || y === "" ? (x === "") - (y === "") : sign * (x - y); // blanks go last
+  };
+  byId("sites").tBodies[0].replaceChildren(...[...siteRows].sort(order));
+}
+
+byId("sites").addEventListener("click", ({ target }) => {
+  const heading = target.closest("th");
+  const index = siteRows.indexOf(target.closest("tr"));
+  if (heading) sortBy(heading);
+  else if (index >= 0) chooseSite(index, true);
+});
+byId("find").addEventListener("input", ({ target }) => {
+  const wanted = target.value.trim().toLowerCase();
+  siteRows.forEach((row, index) => { row.hidden = !content.labels[index].toLowerCase().includes(wanted); });
+});
+for (const id of ["issue", "year"]) byId(id).addEventListener("change", () => enqueue(drawSite));
+
+enqueue(async () => {
+  for (const [kind, spec] of Object.entries(content.overall)) {
+    (await draw(kind, spec)).addEventListener("click", (_, item) => {
+      const index = content.sites.indexOf(item?.datum?.site);
+      if (index >= 0) chooseSite(index, true);
+    });
+  }
+});
+chooseSite(Math.max(0, siteRows.findIndex((row) => Number(row.cells[2].dataset.value) > 0)), false);

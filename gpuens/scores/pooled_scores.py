@@ -1,0 +1,102 @@
+"""Scores that pool a group's cases. They come from sums, which batches of sites add up."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gpuens.scores.distributions import Floats, Integers
+from gpuens.scores.groups import FLOW, Groups, categories
+
+BINS = 10
+MEANS = (
+    *("quantile_loss", "crps", "fair_crps", "rps", "fair_rps", "brier"),
+    *("coverage", "nominal_coverage", "width", "mae", "mse"),
+)
+# Each is one less the ratio of two sums, over the cases that have both.
+SKILLS = {
+    "quantile_skill": ("quantile_loss", "climate_quantile_loss"),
+    "crpss": ("crps", "climate_crps"),
+    "fair_crpss": ("fair_crps", "climate_fair_crps"),
+    "rpss": ("rps", "climate_rps"),
+    "fair_rpss": ("fair_rps", "climate_rps"),
+    "brier_skill": ("brier", "climate_brier"),
+}
+
+
+def ratio(above: np.ndarray, below: np.ndarray) -> Floats:
+    """NaN where there is nothing to divide by."""
+    return np.asarray(above / np.where(below != 0, below, np.nan))
+
+
+def batch_sums(
+    batch: xr.Dataset, cases: pd.DataFrame, groups: Groups, positions: dict[str, Integers]
+) -> dict[str, Floats]:
+    """Each on the groups' dimensions, and one more."""
+    group = groups.cells(positions, len(cases))
+    column = {name: values.to_numpy() for name, values in cases.items()}
+    error = column["median"] - column["observed"]
+    column |= {"mae": np.abs(error), "mse": error**2}
+    ones, count = np.ones(len(cases)), math.prod(groups.shape)
+
+    def sums(*parts: np.ndarray) -> Floats:
+        known = ~np.isnan(parts).any(axis=0)
+        totals = [np.bincount(group[known], part[known], count) for part in parts]
+        return np.stack(totals, axis=-1).reshape(*groups.shape, -1)
+
+    def binned(index: np.ndarray, bins: int, weights: np.ndarray) -> Floats:
+        totals = np.bincount(group * bins + index, weights, count * bins)
+        return totals.astype(np.float64).reshape(*groups.shape, bins)
+
+    edges = np.linspace(0, 1, BINS + 1)[:, None]
+    below = ((edges - column["rank_from"]) / (column["rank_to"] - column["rank_from"])).clip(0, 1)
+    has_chance, chance = 1.0 * ~np.isnan(column["chance"]), np.nan_to_num(column["chance"])
+    # Rounded, since 0.3 * 10 must not fall short of its bin.
+    chance_bin = np.minimum((chance * BINS).round(9).astype(int), BINS - 1)
+    said, was = (
+        categories(column[name], batch["record"].to_numpy(), column["site"], FLOW[1])
+        for name in ("median", "observed")
+    )
+    return {
+        **{name: sums(column[name], ones) for name in MEANS},
+        **{name: sums(column[ours], column[theirs]) for name, (ours, theirs) in SKILLS.items()},
+        "ranks": sums(*np.diff(below, axis=0)),
+        "issued": binned(chance_bin, BINS, has_chance),
+        "chance": binned(chance_bin, BINS, chance),
+        "happened": binned(chance_bin, BINS, has_chance * column["happened"]),
+        "contingency": binned(3 * said + was, 9, ones),
+    }
+
+
+def pooled_scores(sums: dict[str, Floats], groups: Groups) -> xr.Dataset:
+    means = {name: ratio(sums[name][..., 0], sums[name][..., 1]) for name in (*MEANS, *SKILLS)}
+    forecasts, issued = sums["mae"][..., 1], sums["issued"]
+    scalars = {
+        "forecasts": forecasts.astype(np.int64),
+        **means,
+        **{name: 1 - means[name] for name in SKILLS},
+        "rmse": np.sqrt(means["mse"]),
+    }
+    by_bin = {
+        "rank_histogram": ratio(sums["ranks"], forecasts[..., None]),
+        "forecast_probability": ratio(sums["chance"], issued),
+        "observed_frequency": ratio(sums["happened"], issued),
+        "sharpness": ratio(issued, issued.sum(axis=-1, keepdims=True)),
+    }
+    table = sums["contingency"].reshape(*forecasts.shape, 3, 3)
+    hits, said, was = np.diagonal(table, axis1=-2, axis2=-1), table.sum(-1), table.sum(-2)
+    by_category = {
+        "pod": ratio(hits, was),
+        "far": ratio(said - hits, said),
+        "frequency_bias": ratio(said, was),
+        "threat_score": ratio(hits, said + was - hits),
+        "hit_rate": 1 - ratio(said + was - 2 * hits, forecasts[..., None]),
+    }
+    dimensions = tuple(groups.labels)
+    return xr.Dataset(
+        {name: (dimensions, values) for name, values in scalars.items()}
+        | {name: ((*dimensions, "bin"), values) for name, values in by_bin.items()}
+        | {name: ((*dimensions, "category"), values) for name, values in by_category.items()},
+        {**groups.coordinates, "bin": (np.arange(BINS) + 0.5) / BINS, "category": list(FLOW[0])},
+    )

@@ -1,0 +1,99 @@
+"""The community protocol of Sturtevant, Wood, Frans, Ferguson and Pagano (HydrometBench P2)."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from gpuens.errors import InputError, counted, listing
+from gpuens.scores.batches import Workers
+from gpuens.scores.cases import Scoring
+from gpuens.scores.distributions import RODEO_LEVELS
+from gpuens.scores.groups import Groups
+from gpuens.scores.sources import Location, Source, open_record, open_source, with_observations
+from gpuens.scores.verification import CONVENTION, score_source
+
+ISSUES = ["01-01", "02-01", "03-01", "04-01"]
+YEARS = range(2004, 2024)
+CLIMATE_YEARS = slice(1994, 2023)
+FIRST_TRAINING_YEAR = 1990
+RODEO_SITES = 26
+OURS = "These forecasts"
+# CRPSS, and nRMSE in percent, as its authors give them.
+PUBLISHED = {
+    "River Forecast Centers": ((0.174, 0.297, 0.409, 0.548), (33.4, 29.9, 24.2, 17.8)),
+    "NRCS": ((0.150, 0.197, 0.345, 0.465), (33.5, 31.1, 25.5, 21.0)),
+    "Best Rodeo entry": ((0.158, 0.236, 0.304, 0.469), (36.5, 32.2, 27.8, 21.6)),
+}
+CREDIT = (
+    "Published rows: Sturtevant, Wood, Frans, Ferguson and Pagano. Of the 520 cases a month, the "
+    "River Forecast Centers' official forecasts cover about 330, and the NRCS's 362 to 428."
+)
+
+
+def verify_protocol(
+    forecasts: Location,
+    observed: Location | None = None,
+    *,
+    target: str | None = None,
+    units: str | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> xr.Dataset:
+    """The protocol's `crpss` and `nrmse` at the median site, on (forecast, issue).
+
+    The first row is for these forecasts, and the others are published. The attribute `departures`
+    lists how the forecasts differ from what the protocol asks. The arguments are `verify`'s.
+    """
+    spread, source = Workers(workers, scheduler), open_source(forecasts, units)
+    if not (issues := [issue for issue in ISSUES if issue in source.forecasts.indexes["issue"]]):
+        raise InputError(f"{source.name} has none of the protocol's dates, {listing(ISSUES)}.")
+    source = source.narrowed(None, YEARS, issues)
+    source = with_observations(source, None if observed is None else open_record(observed, target))
+    # Without the folds' own years, climatology is the record less the year that is forecast.
+    cases = source.forecasts.drop_vars("in_training", errors="ignore")
+    cases = cases.sel(record_year=CLIMATE_YEARS)
+    scores = score_source(
+        replace(source, forecasts=cases),
+        Groups.of(cases, ("site", "issue")),
+        Scoring(levels=tuple(RODEO_LEVELS)),
+        spread,
+    ).reindex(issue=ISSUES)
+    mean = cases["record"].sel(record_year=slice(YEARS[0], None)).to_pandas().mean(axis=1)
+    nrmse = 100 * scores["rmse"][:-1].to_pandas().div(mean.where(mean > 0), axis=0).median()
+    overall = scores.isel(site=-1)
+    rows = np.array([(overall["crpss_median_site"], nrmse), *PUBLISHED.values()])
+    return xr.Dataset(
+        {
+            "crpss": (("forecast", "issue"), rows[:, 0]),
+            "nrmse": (("forecast", "issue"), rows[:, 1], {"units": "percent"}),
+            "forecasts": ("issue", overall["forecasts"].fillna(0).to_numpy().astype(int)),
+        },
+        {"forecast": [OURS, *PUBLISHED], "issue": ISSUES},
+        {
+            "title": scores.attrs["title"],
+            "departures": _departures(source),
+            "references": CREDIT,
+            "convention": CONVENTION,
+        },
+    )
+
+
+def _departures(source: Source) -> list[str]:
+    forecasts, found = source.forecasts, []
+    if (sites := forecasts.sizes["site"]) != RODEO_SITES:
+        found.append(f"{counted(sites, 'site')}, not the Rodeo's {RODEO_SITES}")
+    if (years := forecasts.sizes["year"]) != len(YEARS):
+        found.append(f"{years} of the years {YEARS[0]} to {YEARS[-1]}")
+    record = forecasts["record_year"].to_numpy()
+    if record[0] > CLIMATE_YEARS.start:
+        found.append(f"a climatology from {record[0]}, not {CLIMATE_YEARS.start}")
+    if source.is_archive:
+        settings = json.loads(forecasts.attrs["job"])["hindcast"]
+        if settings["validation"] != "loo":
+            found.append(f"{settings['validation']} validation, not leave-one-out")
+        first = max(settings.get("train_years", record)[0], record[0])
+        if first != FIRST_TRAINING_YEAR:
+            found.append(f"training from {first}, not {FIRST_TRAINING_YEAR}")
+    return found

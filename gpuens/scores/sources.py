@@ -1,0 +1,151 @@
+"""Open archives and outside forecasts alike: as forecasts with their observations."""
+
+import logging
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import xarray as xr
+
+from gpuens.archive.opening import open_archive
+from gpuens.archive.pieces import forecast_values
+from gpuens.archive.selection import Labels, Years, select
+from gpuens.errors import InputError, counted, listing
+from gpuens.records.observations import UNNAMED_SITE, read_observations
+from gpuens.records.outside_forecasts import read_forecasts
+from gpuens.records.sites import refuse_lost_zeros, site_records
+from gpuens.records.table import SITE
+from gpuens.records.table_files import read_table
+from gpuens.records.units import UNKNOWN, VOLUME
+
+Location = str | PathLike[str] | xr.Dataset
+LARGEST_CREDIBLE_RATIO = 20
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    forecasts: xr.Dataset  # lazy where `is_stored`
+    is_stored: bool
+
+    @property
+    def units(self) -> str:
+        return str(forecast_values(self.forecasts).attrs["units"])
+
+    @property
+    def is_archive(self) -> bool:
+        return "in_training" in self.forecasts
+
+    def with_variables(self, **variables: xr.DataArray) -> Self:
+        return replace(self, forecasts=self.forecasts.assign(variables))
+
+    def narrowed(self, sites: Labels, years: Years, issues: Labels) -> Self:
+        return replace(self, forecasts=select(self.forecasts, self.name, sites, years, issues))
+
+    def with_site_table(self, path: str | PathLike[str] | None) -> Self:
+        """With the elevations of a table of sites."""
+        if path is None:
+            return self
+        table = read_table(Path(path), SITE)
+        table.require("elevation_ft", "elevation_m")
+        elevation = site_records(table, (4, 7))["elevation"]
+        sites = self.forecasts.indexes["site"]
+        refuse_lost_zeros(elevation.indexes["site"], str(path), sites, self.name)
+        forecasts = self.forecasts.assign_coords(elevation=elevation.reindex(site=sites))
+        return replace(self, forecasts=forecasts)
+
+
+def open_source(location: Location, units: str | None = None) -> Source:
+    """`units` are those of an outside file whose columns state none."""
+    if not isinstance(location, xr.Dataset) and Path(location).is_file():
+        forecasts = read_forecasts(Path(location), units).assign_attrs(title=Path(location).name)
+        return Source(str(location), forecasts, is_stored=False)
+    return open_archive_source(location)
+
+
+def open_archive_source(location: Location) -> Source:
+    archive = open_archive(location)
+    # The labels are read once here, and not by each task.
+    labels = {name: archive[name].variable.compute() for name in archive.coords}
+    archive = archive.assign_coords({n: v for n, v in labels.items() if n not in archive.dims})
+    archive = archive.assign({name: archive[name].compute() for name in ("observed", "record")})
+    if isinstance(location, xr.Dataset):
+        return Source("The Dataset", archive, is_stored=False)
+    return Source(str(location), archive, is_stored=True)
+
+
+def open_record(location: Location, target: str | None) -> xr.DataArray:
+    """Observations on (site, record_year), from a table or an archive."""
+    if not isinstance(location, xr.Dataset) and not Path(location).is_dir():
+        return read_observations(Path(location), target).rename(str(location))
+    source = open_archive_source(location)
+    return source.forecasts["record"].rename(source.name)
+
+
+def with_observations(source: Source, record: xr.DataArray | None) -> Source:
+    """An archive keeps its own `record`, the climatology that its folds knew."""
+    if record is None:
+        if not source.is_archive:
+            raise InputError(f"{source.name}: give the observed volumes too, with --observed.")
+        return source
+    forecasts, record = _with_sites_matched(source, record)
+    if not source.is_archive:
+        forecasts = _in_units_of(record, forecasts, source)
+    elif UNKNOWN not in (source.units, record.attrs["units"]):
+        record = record * conversion(record.attrs["units"], source.units, str(record.name))
+    observed = record.rename(record_year="year").reindex(year=forecasts["year"].to_numpy())
+    forecasts = forecasts.assign(observed=observed.reset_coords(drop=True))
+    if not source.is_archive:
+        forecasts = forecasts.assign(record=record)
+    return replace(source, forecasts=forecasts)
+
+
+def conversion(unit: str, wanted: str, name: str) -> float:
+    if unit == wanted:
+        return 1.0
+    if unit not in VOLUME or wanted not in VOLUME:
+        raise InputError(f"{name}: its unit, {unit}, does not convert to {wanted}.")
+    return VOLUME[unit] / VOLUME[wanted]
+
+
+def _with_sites_matched(source: Source, record: xr.DataArray) -> tuple[xr.Dataset, xr.DataArray]:
+    forecasts = source.forecasts
+    sites, known = forecasts.indexes["site"], record.indexes["site"]
+    if UNNAMED_SITE in (sites[0], known[0]):
+        if len(sites) > 1 or len(known) > 1:
+            name, other = (source.name, record.name)[:: 1 if sites[0] == UNNAMED_SITE else -1]
+            raise InputError(f"{name}: no column 'site_id', but {other} has several sites.")
+        lone = [sites[0] or known[0] or Path(source.name).stem]
+        return forecasts.assign_coords(site=lone), record.assign_coords(site=lone)
+    refuse_lost_zeros(sites, source.name, known, str(record.name))
+    absent = sites.difference(known)
+    if len(absent) == len(sites):
+        raise InputError(
+            f"{record.name} has none of the sites of {source.name}: {listing(sites, 4)}."
+        )
+    if len(absent):
+        log.warning(
+            f"{record.name}: no rows for {counted(len(absent), 'site')}: {listing(absent)}."
+        )
+    return forecasts, record.reindex(site=sites)
+
+
+def _in_units_of(record: xr.DataArray, forecasts: xr.Dataset, source: Source) -> xr.Dataset:
+    values, wanted = forecast_values(forecasts), record.attrs["units"]
+    if UNKNOWN not in (source.units, wanted):
+        values = values * conversion(source.units, wanted, source.name)
+    else:  # the Rodeo's format states no unit
+        typical = [abs(volumes).to_series().groupby("site").mean() for volumes in (values, record)]
+        ratios = (typical[0] / typical[1]).replace([0, np.inf], np.nan).dropna()
+        ratio = ratios.median() if len(ratios) else 1
+        if not 1 / LARGEST_CREDIBLE_RATIO < ratio < LARGEST_CREDIBLE_RATIO:
+            raise InputError(
+                f"{source.name}: the forecasts are about {ratio:.2g} times the volumes in "
+                f"{record.name}. End the columns' names with their units, as in 'volume_50_af'."
+            )
+        wanted = source.units if wanted == UNKNOWN else wanted
+    return forecasts.assign({values.name: values.assign_attrs(units=wanted)})
