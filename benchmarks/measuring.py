@@ -37,6 +37,7 @@ class Figure:
 class Run:
     seconds: float
     worker_megabytes: float  # the peak resident size of the largest worker
+    client_megabytes: float
 
 
 def real_data() -> Path:
@@ -86,19 +87,28 @@ def run_hindcast(job: Path, output: Path, *options: object) -> Run:
     """The whole command, from starting Python to the finished archive."""
     shutil.rmtree(output, ignore_errors=True)
     os.sync()
-    command = [sys.executable, "-m", "gpuens", "hindcast", job, "-o", output, *options]
-    peak, started = 0, time.perf_counter()
-    with psutil.Popen(
-        list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
-    ) as run:
+    return run_command("hindcast", job, "-o", output, *options)
+
+
+def run_command(*arguments: object) -> Run:
+    command = [sys.executable, "-m", "gpuens", *map(str, arguments)]
+    client, worker, started = 0.0, 0.0, time.perf_counter()
+    with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as run:
         while True:
             with suppress(psutil.TimeoutExpired):
                 status = run.wait(0.25)
                 break
-            with suppress(psutil.Error, OSError, IndexError):
-                for child in run.children():
-                    high_water = Path(f"/proc/{child.pid}/status").read_text().split("VmHWM:")[1]
-                    peak = max(peak, int(high_water.split()[0]))
+            with suppress(psutil.Error):
+                client = max(client, peak_megabytes(run.pid))
+                worker = max([worker, *(peak_megabytes(child.pid) for child in run.children())])
         if status:
             raise RuntimeError(run.stderr.read().decode())
-    return Run(time.perf_counter() - started, peak / 1024)
+    return Run(time.perf_counter() - started, worker, client)
+
+
+def peak_megabytes(process: int) -> float:
+    """Of resident memory; zero once the process has ended."""
+    try:
+        return int(Path(f"/proc/{process}/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+    except (OSError, IndexError):
+        return 0.0

@@ -44,9 +44,10 @@ def _frame(scores: xr.Dataset, names: Sequence[str], extra: Sequence[str] = ()) 
 
 
 def _table(frame: pd.DataFrame) -> str:
-    places = [2 if SCORES[name].unit not in ("1",) else 3 for name in frame]
+    scores = [SCORES[name] for name in frame.columns]
+    places = [3 if score.unit == "1" else 2 for score in scores]
     labels = frame.index.to_frame().astype(str).to_numpy().tolist()
-    rows = [[*map(str, frame.index.names), *(SCORES[name].heading for name in frame)]]
+    rows = [[*map(str, frame.index.names), *(score.heading for score in scores)]]
     for label, values in zip(labels, frame.itertuples(index=False), strict=True):
         rows.append([*label, *map(cell, values, places)])
     return aligned(rows, frame.index.nlevels)
@@ -54,9 +55,8 @@ def _table(frame: pd.DataFrame) -> str:
 
 def _repeats_table(scores: xr.Dataset, names: Sequence[str]) -> str:
     overall = scores["by_repeat"].isel(dict.fromkeys(scores["forecasts"].dims, -1))
-    spread = (
-        overall.sel(score=list(names)).to_pandas().T.quantile(np.divide(REPEAT_PERCENTILES, 100))
-    )
+    each = pd.DataFrame(overall.sel(score=list(names)).to_numpy().T, columns=list(names))
+    spread = each.quantile(np.divide(REPEAT_PERCENTILES, 100))
     spread.index = pd.Index([f"{p}%" for p in REPEAT_PERCENTILES], name="percentile")
     return f"Over the {scores.sizes['repeat']} repeats:\n{_table(spread)}"
 

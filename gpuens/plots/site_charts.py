@@ -114,7 +114,8 @@ def evolution(units: str) -> Chart:
 
 
 def _observed() -> alt.Chart:
-    return RECORD.transform_filter(OF_YEAR).mark_rule(strokeWidth=2, strokeDash=[6, 3])
+    rule: alt.Chart = RECORD.transform_filter(OF_YEAR).mark_rule(strokeWidth=2, strokeDash=[6, 3])
+    return rule
 
 
 def _one_forecast() -> alt.Chart:

@@ -106,7 +106,8 @@ def reliability(scores: xr.Dataset) -> Chart:
         "scale": alt.Scale(domain=[0, 1]),
         "axis": alt.Axis(format="%", tickCount=5),
     }
-    x, y = unit | {"title": "Forecast probability"}, unit | {"title": "Observed frequency"}
+    x: dict[str, Any] = {**unit, "title": "Forecast probability"}
+    y: dict[str, Any] = {**unit, "title": "Observed frequency"}
     bins = _bins(scores)
     layers = [
         key(

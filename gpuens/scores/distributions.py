@@ -43,7 +43,7 @@ def quantiles_of(piece: xr.Dataset, levels: ArrayLike) -> xr.DataArray:
 def quantile_losses(quantiles: ArrayLike, observed: ArrayLike, levels: ArrayLike) -> Floats:
     """Twice the pinball loss at each level, as in the Water Supply Forecast Rodeo."""
     observed = np.asarray(observed)[..., None]
-    return 2 * np.asarray(scoringrules.quantile_score(observed, quantiles, levels, backend="numpy"))
+    return np.asarray(2 * scoringrules.quantile_score(observed, quantiles, levels, backend="numpy"))
 
 
 def crps(members: Floats, observed: Floats, *, fair: bool = False) -> Floats:

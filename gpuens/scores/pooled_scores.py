@@ -43,7 +43,7 @@ def batch_sums(
     def sums(*parts: np.ndarray) -> Floats:
         known = ~np.isnan(parts).any(axis=0)
         totals = [np.bincount(group[known], part[known], count) for part in parts]
-        return np.stack(totals, axis=-1).reshape(*groups.shape, -1)
+        return np.stack(totals, axis=-1, dtype=float).reshape(*groups.shape, -1)
 
     def binned(index: np.ndarray, bins: int, weights: np.ndarray) -> Floats:
         totals = np.bincount(group * bins + index, weights, count * bins)

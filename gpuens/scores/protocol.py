@@ -4,6 +4,7 @@ import json
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from gpuens.errors import InputError, counted, listing
@@ -60,8 +61,9 @@ def verify_protocol(
         Scoring(levels=tuple(RODEO_LEVELS)),
         spread,
     ).reindex(issue=ISSUES)
-    mean = cases["record"].sel(record_year=slice(YEARS[0], None)).to_pandas().mean(axis=1)
-    nrmse = 100 * scores["rmse"][:-1].to_pandas().div(mean.where(mean > 0), axis=0).median()
+    record = pd.DataFrame(cases["record"].sel(record_year=slice(YEARS[0], None)).to_numpy())
+    mean, rmse = record.mean(axis=1), pd.DataFrame(scores["rmse"][:-1].to_numpy())
+    nrmse = 100 * rmse.div(mean.where(mean > 0), axis=0).median()
     overall = scores.isel(site=-1)
     rows = np.array([(overall["crpss_median_site"], nrmse), *PUBLISHED.values()])
     return xr.Dataset(

@@ -34,9 +34,13 @@ def test_one_command_runs_methods_and_compares_them(run, tmp_path):
     assert (
         len(run("compare", "runs/ols.zarr", "runs/climatology.zarr", "--csv")[1].splitlines()) == 11
     )
-    assert "Not like for like" in run("verify", "runs/ols.zarr", "--protocol")[1]
-    assert json.loads(run("verify", "runs/ols.zarr", "--protocol", "--json")[1])["crpss"]["NRCS"]
-    assert "NRCS,04-01,0.465,21" in run("verify", "runs/ols.zarr", "--protocol", "--csv")[1]
+
+
+def test_the_protocols_table_has_the_published_rows(run, basin, tmp_path):
+    basin.run(tmp_path / "a.zarr", method="ols")
+    assert "Not like for like" in run("verify", "a.zarr", "--protocol")[1]
+    assert json.loads(run("verify", "a.zarr", "--protocol", "--json")[1])["crpss"]["NRCS"]
+    assert "NRCS,04-01,0.465,21" in run("verify", "a.zarr", "--protocol", "--csv")[1]
 
 
 @pytest.mark.parametrize(

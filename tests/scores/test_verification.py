@@ -154,7 +154,7 @@ def test_a_group_scores_as_its_cases_do_alone(basin):
 
 
 def test_scores_do_not_depend_on_the_pieces_or_the_workers(basin, tmp_path, monkeypatch):
-    basin.tables["seasonal"].query("site_id != 'beta' or year == 2000", inplace=True)
+    basin.tables["seasonal"] = basin.tables["seasonal"].query("site_id != 'beta' or year == 2000")
     archive = basin.run(tmp_path / "a.zarr", year_block=4, workers=1)
     whole = gpuens.verify(archive.compute().drop_encoding(), by=["site", "issue"])
     assert whole.forecasts.sel(site="beta", issue="all") == 0
