@@ -28,7 +28,7 @@ def batch_site_scores(
             grouped = keys.groupby(list(keys))
             index = grouped.size().index.to_frame(index=False)
             index["site"] = batch["site"].to_numpy()[index["site"]]
-            scores = _scores(cases, grouped.ngroup().to_numpy(np.intp))
+            scores = _scores(cases, np.asarray(grouped.ngroup(), np.intp))
             tables[subset] = scores.set_axis(pd.MultiIndex.from_frame(index))
     return tables
 
