@@ -28,10 +28,7 @@ def test_a_function_gets_the_same_folds_and_its_own_random_numbers(basin, valida
 
 def test_the_scikit_learn_example_runs_on_a_cluster(tmp_path):
     command = [sys.executable, EXAMPLE, AMERICAN_FORK_JOB, tmp_path / "out.zarr"]
-    assert (
-        "quantile_loss"
-        in subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    )
+    assert "crpss" in subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert gpuens.verify(xr.open_zarr(tmp_path / "out.zarr")).nse.sel(issue="04-01") > 0.6
 
 
