@@ -11,17 +11,19 @@ from unittest.mock import patch
 
 import gpuens
 from benchmarks.measuring import Figure, Run, one_core, run_hindcast
+from gpuens.archive.disk import OnDisk
 from gpuens.backends.cpu_backend import CpuBackend
 from gpuens.demo.synthetic import write_synthetic
 from gpuens.runs import clusters, running, task
 
 ISSUES = [f"0{month}-01" for month in range(1, 8)]
 STAGES = {
-    "reading and screening": (running, ["read_records", "inputs_as_of_issues"]),
+    "reading and screening": (running, ["read_records", "make_plan"]),
     "fit and selection kernel": (CpuBackend, ["select_models"]),
     "bootstrap kernels": (CpuBackend, ["draw", "neighbour_weights"]),
     "station index and sum kernels": (CpuBackend, ["station_index", "ordered_product"]),
-    "compression and writing": (task, ["write_block", "write_receipt"]),
+    "compression": (task, ["encode_block", "checksums"]),
+    "writing": (OnDisk, ["write_changed"]),
 }
 
 

@@ -11,10 +11,9 @@ from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
 import gpuens
 from benchmarks.measuring import Figure, best_seconds, one_core
 from benchmarks.scaling import synthetic_job
-from gpuens.archive.durable_store import DurableStore
+from gpuens.archive.encoding import rounded_to_bits
 from gpuens.archive.layout import CODECS
 from gpuens.archive.tiling import plan_tiling
-from gpuens.archive.writing import rounded_to_bits
 
 
 def _measure_one(
@@ -22,7 +21,7 @@ def _measure_one(
 ) -> Iterator[Figure]:
     _, issues, years, members = volume.shape
     array = zarr.create_array(
-        DurableStore(path),
+        path,
         shape=volume.shape,
         shards=(48, issues, years, members),
         chunks=(chunk[0], issues, chunk[1], members),

@@ -1,5 +1,5 @@
-# For workers that you start yourself: point DASK_CONFIG at this folder. docs/running.md has the
-# commands. A local cluster, which gpuens starts by default, sets the same.
+# For workers that you start yourself, and for Slurm's: point DASK_CONFIG at this folder.
+# A local cluster, which gpuens starts by default, sets the same.
 distributed:
   nanny:
     pre-spawn-environ:

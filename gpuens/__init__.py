@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from gpuens.report_page.reporting import report
     from gpuens.runs.forecasting import forecast
     from gpuens.runs.hindcasting import hindcast
+    from gpuens.runs.status import status
     from gpuens.scores.comparison import compare
     from gpuens.scores.protocol import verify_protocol
     from gpuens.scores.verification import verify
@@ -27,6 +28,7 @@ __all__ = [
     "local_fit",
     "plot",
     "report",
+    "status",
     "verify",
     "verify_protocol",
 ]
@@ -41,6 +43,7 @@ _HOMES = {
     "local_fit": "models.local_regression",
     "plot": "plots.plotting",
     "report": "report_page.reporting",
+    "status": "runs.status",
     "verify": "scores.verification",
     "verify_protocol": "scores.protocol",
 }

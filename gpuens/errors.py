@@ -1,4 +1,4 @@
-"""The error for bad input, and wording that its messages share."""
+"""The errors that need no traceback, and wording that their messages share."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -6,6 +6,16 @@ from difflib import get_close_matches
 
 class InputError(ValueError):
     """A file, setting or argument is at fault. The message names the place and the cause."""
+
+
+class RunError(RuntimeError):
+    """A machine, store or method failed. The message names the place and the cause."""
+
+
+def described(error: BaseException) -> str:
+    """On one line. Our own messages stand alone; another error's kind is part of its meaning."""
+    is_ours = type(error).__module__.startswith("gpuens")
+    return " ".join((str(error) if is_ours else f"{type(error).__name__}: {error}").split())
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:
@@ -24,3 +34,7 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def in_bytes(size: float) -> str:
+    return f"{size / 2**30:,.1f} GB" if size >= 2**30 else f"{size / 2**20:,.1f} MB"

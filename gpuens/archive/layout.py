@@ -1,22 +1,24 @@
 """Allocate an archive: every array, with its labels and attributes, before any task runs."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.abc.buffer import Buffer
 from zarr.abc.store import Store
 from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.storage import MemoryStore
 
+from gpuens.archive.root import FORMAT_VERSION, RECEIPTS
 from gpuens.archive.tiling import Tiling
-from gpuens.archive.writing import RECEIPTS, extensions_accepted
 from gpuens.members.block import Recipe
 from gpuens.members.status import Status
 from gpuens.members.variables import Variable, kept_variables
 from gpuens.predictors.inputs import Inputs
 
-FORMAT_VERSION = 1
 SITE_ATTRIBUTES = {
     "site_name": {"long_name": "name of the site"},
     "latitude": {"standard_name": "latitude", "units": "degrees_north"},
@@ -28,16 +30,21 @@ SITE_ATTRIBUTES = {
 CODECS = (BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec())
 
 
-@extensions_accepted()
 def allocate(
-    store: Store,
-    records: xr.Dataset,
-    inputs: Inputs,
-    recipe: Recipe,
-    tiling: Tiling,
-    attributes: Mapping[str, Any],
+    labels: xr.Dataset, recipe: Recipe, tiling: Tiling, attributes: Mapping[str, Any]
+) -> dict[str, bytes]:
+    """The files of the empty archive, by key."""
+    files: dict[str, Buffer] = {}
+    with warnings.catch_warnings():
+        # Zarr warns of two extensions that xarray writes too.
+        warnings.filterwarnings("ignore", "Consolidated metadata|.*FixedLengthUTF32")
+        _create(MemoryStore(files), labels, recipe, tiling, attributes)
+    return {key: files[key].to_bytes() for key in sorted(files)}
+
+
+def _create(
+    store: Store, labels: xr.Dataset, recipe: Recipe, tiling: Tiling, attributes: Mapping[str, Any]
 ) -> None:
-    labels = _labels(records, inputs, recipe)
     root = zarr.create_group(
         store,
         attributes={
@@ -64,6 +71,7 @@ def _store_label(root: zarr.Group, name: str, label: xr.Variable) -> None:
         name,
         data=values,
         chunks=values.shape,
+        compressors=CODECS,
         fill_value=np.nan if values.dtype.kind == "f" else None,
         dimension_names=[str(dimension) for dimension in label.dims],
         attributes=label.attrs,
@@ -105,7 +113,7 @@ def _create_forecast_array(
     )
 
 
-def _labels(records: xr.Dataset, inputs: Inputs, recipe: Recipe) -> xr.Dataset:
+def archive_labels(records: xr.Dataset, inputs: Inputs, recipe: Recipe) -> xr.Dataset:
     """The coordinates, and the arrays that no task writes."""
     units = records.attrs["units"]
     labels = xr.Dataset(

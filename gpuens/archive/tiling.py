@@ -23,6 +23,14 @@ class Block:
     def name(self) -> str:
         return f"{self.sites.start}-{self.years.start}"
 
+    @property
+    def year_count(self) -> int:
+        return int(self.years.stop - self.years.start)
+
+    @property
+    def site_years(self) -> int:
+        return int(self.sites.stop - self.sites.start) * self.year_count
+
 
 @dataclass(frozen=True)
 class Tiling:

@@ -91,6 +91,7 @@ class CudaBackend(Backend):
         self.precision, self.real = precision, getattr(cupy, precision)
         device = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.runtime.getDevice())
         self.detail = f"{device['name'].decode()}, {precision}"
+        self.gpus = cupy.cuda.runtime.getDeviceCount()
 
     @contextmanager
     def task_scope(self) -> Iterator[None]:

@@ -118,6 +118,7 @@ class Backend(ABC):
     precision: Precision = "float64"  # of the local fits; all else is always float64
     most_rows = 2 * MAX_ROWS
     tasks_at_once = 1  # on one worker
+    gpus = 0  # that this process can see
     holds_every_estimate = True  # of all of a batch's candidates at once
 
     def task_scope(self) -> AbstractContextManager[None]:

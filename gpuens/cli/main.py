@@ -3,16 +3,18 @@
 import atexit
 import gc
 import os
+import signal
 import sys
-from typing import Annotated
+from typing import Annotated, NoReturn
 
 import typer
 from typer import Option
 
 import gpuens
 from gpuens.cli.result_commands import compare, export, report, verify
-from gpuens.cli.run_commands import demo, forecast, hindcast
+from gpuens.cli.run_commands import demo, forecast, hindcast, status
 from gpuens.cli.terminal import show_log
+from gpuens.errors import RunError, described
 
 app = typer.Typer(
     add_completion=False,
@@ -39,7 +41,7 @@ def _before_any_command(
     show_log()
 
 
-for command in (demo, hindcast, forecast, verify, compare, report, export):
+for command in (demo, hindcast, forecast, status, verify, compare, report, export):
     app.command()(command)
 
 
@@ -53,19 +55,37 @@ def doctor() -> None:
     raise typer.Exit(0 if healthy else 1)
 
 
+class _Stop(BaseException):
+    """Not a KeyboardInterrupt, which Typer would answer with a status of its own."""
+
+
+def _stop(number: int, _: object) -> NoReturn:
+    signal.signal(number, signal.SIG_DFL)  # a second signal ends the program at once
+    raise _Stop(signal.Signals(number).name)
+
+
 def main() -> None:
     """Exits with 0 on success, 2 for bad input or usage, and 1 for anything else."""
     # Imports make millions of objects that never die. Collecting among them slows start and exit.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    before = {number: signal.signal(number, _stop) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         app(prog_name="gpuens")
+    except _Stop as stop:
+        _fail(1, f"stopped by {stop}.")
     except gpuens.InputError as error:
-        print(f"error: {error}", file=sys.stderr)
-        sys.exit(2)
+        _fail(2, str(error))
     except Exception as error:
         if os.environ.get("GPUENS_DEBUG"):
             raise
-        print(f"error: {type(error).__name__}: {error}", file=sys.stderr)
-        print("Set GPUENS_DEBUG=1 to see where.", file=sys.stderr)
-        sys.exit(1)
+        hint = "" if isinstance(error, RunError) else "\nSet GPUENS_DEBUG=1 to see where."
+        _fail(1, described(error) + hint)
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _fail(status: int, message: str) -> NoReturn:
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(status)

@@ -22,13 +22,18 @@ Method = Annotated[
 Members = Annotated[int | None, Option(help="Members of each ensemble (default 1000).")]
 Seed = Annotated[int | None, Option(help="Seed of the random draws (default 0).")]
 Backend = Annotated[str, Option(metavar="NAME", help="auto, cuda, cpu or numpy.")]
-Workers = Annotated[int | None, Option(help="Local Dask workers (default: one a core).")]
-Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask scheduler.")]
+Workers = Annotated[
+    int | None, Option(help="Local workers (default: one a core or GPU), or Slurm jobs.")
+]
+Scheduler = Annotated[
+    str | None,
+    Option(metavar="ADDRESS", help="A Dask scheduler, or 'slurm' to submit jobs."),
+]
 Overwrite = Annotated[
     bool, Option("--overwrite", help="Replace an existing archive instead of resuming it.")
 ]
 AsJson = Annotated[bool, Option("--json", help="Print JSON instead of a table.")]
-Archive = Annotated[str, Argument(help="A hindcast archive.")]
+Archive = Annotated[str, Argument(help="A hindcast archive: a folder or an s3:// URL.")]
 Observed = Annotated[
     str | None, Option(metavar="FILE", help="A table of observed volumes, or an archive.")
 ]

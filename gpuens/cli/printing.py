@@ -7,40 +7,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from gpuens.errors import counted
 from gpuens.exports.spreadsheets import csv_text
-from gpuens.members.status import EXPLANATIONS
 
 
 def aligned(rows: Sequence[Sequence[str]], labels: int = 1) -> str:
     """The first `labels` columns to the left, the others to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     justify = [str.ljust] * labels + [str.rjust] * (len(widths) - labels)
-    return "\n".join(
-        "  ".join(fit(text, width) for fit, text, width in zip(justify, row, widths, strict=True))
-        for row in rows
-    )
-
-
-def run_summary(archive: xr.Dataset, place: str) -> str:
-    sizes = [
-        counted(archive.sizes[dimension], "issue date" if dimension == "issue" else str(dimension))
-        for dimension in archive["volume"].dims
-    ]
-    counts = json.loads(archive.attrs["status_counts"])
-    rows = [
-        [f"  {explanation}", f"{found['forecasts']:,}", f"{found['sites']:,}"]
-        for status, explanation in EXPLANATIONS.items()
-        if (found := counts.get(status.name.lower()))
-    ]
-    return (
-        f"{place}: {', '.join(sizes)}\n"
-        f"Method {archive.attrs['method']}, validation {archive.attrs['validation']}, "
-        f"back end {archive.attrs['backend']}\n"
-        f"{aligned([['', 'forecasts', 'sites'], *rows])}"
-    )
+    cells = (zip(justify, row, widths, strict=True) for row in rows)
+    lines = ("  ".join(fit(text, width) for fit, text, width in row) for row in cells)
+    return "\n".join(line.rstrip() for line in lines)
 
 
 def cell(value: Any, places: int = 3) -> str:

@@ -106,7 +106,7 @@ def compare(
         str | None, Option(metavar="A,B", help="Hindcast the job with each, and compare those.")
     ] = None,
     output: Annotated[
-        Path | None, Option("--output", "-o", metavar="FOLDER", help="Keep their archives here.")
+        str | None, Option("--output", "-o", metavar="FOLDER", help="Keep their archives here.")
     ] = None,
     by: Annotated[str, Option(metavar="NAME", help=f"One of {GROUPINGS}.")] = "issue",
     sites: Sites = None,

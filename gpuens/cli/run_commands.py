@@ -1,12 +1,13 @@
-"""The commands that make ensembles."""
+"""The commands that make ensembles, and watch their making."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
+from typer import Exit, Option
 
 import gpuens
 from gpuens.cli.options import (
+    Archive,
     AsJson,
     Backend,
     JobFile,
@@ -21,6 +22,9 @@ from gpuens.cli.options import (
 )
 from gpuens.cli.terminal import progress_display
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 
 def demo(
     synthetic: Annotated[
@@ -30,7 +34,7 @@ def demo(
     backend: Backend = "auto",
 ) -> None:
     """Hindcast the American Fork, Utah, and print the scores."""
-    from gpuens.cli.printing import run_summary
+    from gpuens.cli.run_output import run_summary
     from gpuens.cli.score_output import scores_as_table
 
     job, output = Path(gpuens.__file__).parent / "demo" / "american_fork.toml", None
@@ -46,7 +50,9 @@ def demo(
 
 def hindcast(
     job: JobFile,
-    output: Annotated[str, Option("--output", "-o", metavar="OUT.zarr", help="The archive.")],
+    output: Annotated[
+        str, Option("--output", "-o", metavar="OUT.zarr", help="A folder or an s3:// URL.")
+    ],
     target: Target = None,
     units: Units = None,
     method: Method = None,
@@ -60,9 +66,12 @@ def hindcast(
     scheduler: Scheduler = None,
     year_block: Annotated[int | None, Option(help="Years in each task.")] = None,
     overwrite: Overwrite = False,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Write nothing; estimate tasks, size, memory and time.")
+    ] = False,
 ) -> None:
-    """Replay a method over past years into a Zarr archive. Run it again to resume."""
-    from gpuens.cli.printing import run_summary
+    """Replay a method over past years into a Zarr archive. Run it again to resume or repair."""
+    from gpuens.cli.run_output import estimate_as_text, lacks_room, run_summary
 
     with progress_display() as progress:
         archive = gpuens.hindcast(
@@ -79,9 +88,14 @@ def hindcast(
             scheduler=scheduler,
             year_block=year_block,
             overwrite=overwrite,
+            dry_run=dry_run,
             progress=progress,
         )
+    if dry_run:
+        print(estimate_as_text(archive, output))
+        raise Exit(2 if lacks_room(archive) else 0)
     print(run_summary(archive, output))
+    raise Exit(_exit_status(archive))
 
 
 def forecast(
@@ -121,3 +135,23 @@ def forecast(
             progress=progress,
         )
     print(outlook_as_json(outlook) if as_json else outlook_as_text(outlook))
+    raise Exit(_exit_status(outlook))
+
+
+def status(
+    archive: Archive,
+    check: Annotated[
+        bool, Option("--check", help="Read every file, and hold it to its checksum.")
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Show an archive's progress, failures, timings and provenance."""
+    from gpuens.cli.status_output import status_as_json, status_as_text
+
+    found = gpuens.status(archive, check=check)
+    print(status_as_json(found) if as_json else status_as_text(found, archive))
+    raise Exit(1 if found.attrs["state"] == "damaged" else 0)
+
+
+def _exit_status(archive: "xr.Dataset") -> int:
+    return 0 if archive.attrs["failed_sites"] == "{}" else 1

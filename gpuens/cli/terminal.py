@@ -2,8 +2,11 @@
 
 import logging
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+LONGEST_SILENCE_SECONDS = 300
 
 log = logging.getLogger("gpuens")
 
@@ -13,7 +16,9 @@ class _StandardErrorHandler(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "warning: " if record.levelno == logging.WARNING else ""
-        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+        clock = "%H:%M:%S" if sys.stderr.isatty() else "%Y-%m-%dT%H:%M:%S%z"
+        when = time.strftime(clock, time.localtime(record.created))
+        print(f"{when} {prefix}{record.getMessage()}", file=sys.stderr, flush=True)
 
 
 def show_log() -> None:
@@ -23,11 +28,15 @@ def show_log() -> None:
 
 @contextmanager
 def progress_display() -> Iterator[Callable[[int, int], None]]:
-    """A bar on a terminal; elsewhere a line for each tenth of the tasks."""
+    """A bar on a terminal; elsewhere a line for each tenth of the tasks, or every few minutes."""
     if not sys.stderr.isatty():
+        last_line = time.monotonic()
 
         def write_line(done: int, total: int) -> None:
-            if total > 1 and done and 10 * done // total > 10 * (done - 1) // total:
+            nonlocal last_line
+            is_tenth = total > 1 and done and 10 * done // total > 10 * (done - 1) // total
+            if is_tenth or time.monotonic() - last_line > LONGEST_SILENCE_SECONDS:
+                last_line = time.monotonic()
                 log.info(f"{done:,} of {total:,} tasks done.")
 
         yield write_line

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
-from gpuens.archive.location import is_vacant
+from gpuens.archive.root import is_vacant, place_of
 from gpuens.errors import InputError
 from gpuens.job.schema import RECORD_ISSUES
 from gpuens.water_year import first_of_month
@@ -47,7 +47,7 @@ def write_synthetic(
     issues: Sequence[str] = RECORD_ISSUES,
 ) -> Path:
     """Write the records and a job for them, and return the job's path."""
-    if not (is_vacant(folder) or (folder / MARKER).exists()):
+    if not (is_vacant(place_of(folder)) or (folder / MARKER).exists()):
         raise InputError(f"{folder} already holds other files. Name a new or empty folder.")
     try:
         folder.mkdir(parents=True, exist_ok=True)

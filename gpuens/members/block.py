@@ -48,15 +48,9 @@ def compute_block(
     place = place * repeats + folds.repeat[site, fold]
 
     members = backend.blank_members(len(place), recipe.settings.members)
-    kept = {
-        name: np.full(
-            (math.prod(shape), *(recipe.extra_sizes[dimension] for dimension in variable.extra)),
-            Status.NOT_HELD_OUT if name == "status" else variable.blank,
-            variable.dtype,
-        )
-        for name, variable in kept_variables(recipe.extra_sizes).items()
-        if name != "volume" or recipe.repeat_shape
-    }
+    kept = blank_variables(
+        (math.prod(shape),), recipe, Status.NOT_HELD_OUT, with_volume=bool(recipe.repeat_shape)
+    )
     kept["in_training"][place] = folds.train[site, fold]
 
     def run_batch(sites: slice, part: slice) -> None:
@@ -77,7 +71,25 @@ def compute_block(
         kept["volume"][place] = backend.to_host(members)
     else:
         kept["volume"] = backend.to_host(members)
+    if (weights := kept.get("station_weight")) is not None:
+        # Blank beyond a site's own stations, however many the others in its batch have.
+        stations = np.repeat((inputs.site_station >= 0).sum(axis=1), math.prod(shape[1:]))
+        np.copyto(weights, np.nan, where=np.arange(weights.shape[-1]) >= stations[:, None, None])
     return {name: values.reshape(*shape, *values.shape[1:]) for name, values in kept.items()}
+
+
+def blank_variables(
+    shape: tuple[int, ...], recipe: Recipe, status: Status, with_volume: bool = True
+) -> dict[str, np.ndarray]:
+    return {
+        name: np.full(
+            (*shape, *(recipe.extra_sizes[dimension] for dimension in variable.extra)),
+            status if name == "status" else variable.blank,
+            variable.dtype,
+        )
+        for name, variable in kept_variables(recipe.extra_sizes).items()
+        if name != "volume" or with_volume
+    }
 
 
 def _bytes_per_case(inputs: Inputs, method: Method, backend: Backend) -> int:

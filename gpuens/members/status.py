@@ -13,6 +13,7 @@ class Status(IntEnum):
     MISSING_SEASON_OVER = 5
     NOT_HELD_OUT = 6
     CLIMATOLOGY_STATIONS_MISSING = 7
+    FAILED = 8
 
 
 EXPLANATIONS = {
@@ -24,4 +25,5 @@ EXPLANATIONS = {
     Status.CLIMATOLOGY_STATIONS_MISSING: "climatology: half of the stations are missing",
     Status.MISSING_TOO_FEW_YEARS: "missing: under 3 training years",
     Status.MISSING_SEASON_OVER: "missing: the season is over",
+    Status.FAILED: "missing: the site failed",
 }

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuens.backends.interface import Mixture
-from gpuens.errors import InputError
+from gpuens.errors import InputError, RunError
 from gpuens.models.choices import by_series, predictor_choices
 from gpuens.models.interface import Forecast, Method
 from gpuens.predictors.cases import Cases
@@ -77,7 +77,7 @@ class UserMethod(Method):
         try:
             outcomes = np.ravel(np.asarray(self.function(x, y, at, random), dtype=np.float64))
         except Exception as error:
-            raise RuntimeError(f"{place} failed: {error!r}") from error
+            raise RunError(f"{place} failed: {error!r}") from error
         if not (1 <= len(outcomes) <= MOST_OUTCOMES and np.isfinite(outcomes).all()):
             raise InputError(f"{place} did not return 1 to {MOST_OUTCOMES:,} finite numbers.")
         return outcomes

@@ -1,33 +1,31 @@
-"""Where tasks run: in this process, on a local Dask cluster, or on a scheduler's workers."""
+"""Run tasks in this process or on Dask workers, and outlive the workers that die."""
 
 import logging
-import os
-import sys
+import pkgutil
+import socket
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
+from importlib.util import find_spec
 from itertools import islice
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from gpuens.errors import InputError
+import gpuens
+from gpuens.backends.interface import Backend
+from gpuens.errors import InputError, RunError, counted
+from gpuens.runs.connections import existing_client, gpu_client, local_client, slurm_client
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Future
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-CONNECT_SECONDS = 10
+SLURM = "slurm"
 START_SECONDS = 300
 TASKS_IN_FLIGHT_A_THREAD = 2
 FEWEST_TASKS_FOR_A_CLUSTER = 4
-WORKER_ENVIRONMENT = {
-    # Dask's default hands freed memory straight back, so that every temporary faults in anew.
-    "MALLOC_TRIM_THRESHOLD_": 1 << 30,
-    "MALLOC_MMAP_THRESHOLD_": 1 << 28,
-    "OMP_NUM_THREADS": 1,
-    "OPENBLAS_NUM_THREADS": 1,
-}
+SUBMISSIONS = 3  # Dask gives up on each after four dead workers, which pre-emption can cause
 
 log = logging.getLogger(__name__)
 
@@ -41,12 +39,8 @@ def available_cores() -> int:
 def check_workers(workers: int | None, scheduler: str | None) -> None:
     if workers is not None and not (isinstance(workers, Integral) and workers >= 1):
         raise InputError(f"The workers must be a whole number, 1 or more, not {workers!r}.")
-    if workers and scheduler:
+    if workers and scheduler and scheduler != SLURM:
         raise InputError("Give either a number of local workers or a scheduler, not both.")
-
-
-def _worth_a_cluster(tasks: int) -> bool:
-    return tasks >= FEWEST_TASKS_FOR_A_CLUSTER and available_cores() > 1
 
 
 class Cluster(ExitStack):
@@ -55,114 +49,126 @@ class Cluster(ExitStack):
     With `workers` of 0 it never does. Each local worker takes `threads` tasks at once.
     """
 
-    def __init__(self, workers: int | None, scheduler: str | None, threads: int = 1) -> None:
+    def __init__(self, workers: int | None, scheduler: str | None) -> None:
         super().__init__()
-        self.workers, self.scheduler, self.threads = workers, scheduler, threads
+        self.workers, self.scheduler = workers, scheduler
+        self.threads, self.gpus = 1, 0
         self.client: Client | None = None
+
+    def suit(self, backend: Backend) -> None:
+        """Shape the local workers for it."""
+        self.threads, self.gpus = backend.tasks_at_once, backend.gpus
+        if self.gpus > 1 and not find_spec("dask_cuda"):
+            log.warning(f"Using one of {self.gpus} GPUs. To use them all: pip install dask-cuda")
+            self.gpus = 1
+
+    def expected_workers(self, tasks: int) -> int:
+        """0 means this process. An existing scheduler's are counted by their threads."""
+        if self.scheduler == SLURM:
+            return self.workers or 1
+        if self.scheduler:
+            return sum(self.client.nthreads().values()) if self.client else 0
+        if self.workers is not None:
+            return self.workers
+        is_worth_it = tasks >= FEWEST_TASKS_FOR_A_CLUSTER and available_cores() > 1
+        return (self.gpus or available_cores()) if is_worth_it else 0
 
     def prepare(self, tasks: int) -> None:
         """Returns at once, so that workers can start while the inputs are read."""
-        if self.scheduler:
-            self.client = self.client or self.enter_context(_connect(self.scheduler))
-        elif self.workers or (self.workers is None and _worth_a_cluster(tasks)):
-            self.client = self.client or self.enter_context(_local_client(self.threads))
-            # Several threads mean a GPU, which one worker keeps busy.
-            wanted = min(tasks, self.workers or (available_cores() if self.threads == 1 else 1))
+        if self.scheduler and self.scheduler != SLURM:
+            if not self.client:
+                self.client = self.enter_context(existing_client(self.scheduler))
+                _refuse_other_versions(self.client)
+        elif not (workers := self.expected_workers(tasks)):
+            return
+        elif self.scheduler:
+            self.client = self.client or self.enter_context(slurm_client(min(tasks, workers)))
+        elif self.gpus > 1:
+            workers = min(workers, self.gpus)
+            self.client = self.client or self.enter_context(gpu_client(workers, self.threads))
+        else:
+            self.client = self.client or self.enter_context(local_client(self.threads))
             local: Any = self.client.cluster
-            local.scale(max(wanted, len(local.worker_spec)))
+            local.scale(max(min(tasks, workers), len(local.worker_spec)))
 
     def run(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-        """Results as they come. With few tasks in flight, the scheduler holds few inputs."""
+        """Results as they come."""
         if (client := self.client) is None:
             yield from map(function, items)
             return
-        from distributed import as_completed
+        from concurrent.futures import CancelledError
 
-        if client.cluster:  # a worker that cannot start must not leave the run waiting for ever
-            client.wait_for_workers(1, timeout=START_SECONDS)
-        waiting, running = iter(items), as_completed(loop=client.loop)
+        from distributed.comm.core import CommClosedError
+
+        try:
+            if not self.scheduler:  # a worker that cannot start must not leave the run waiting
+                client.wait_for_workers(1, timeout=START_SECONDS)
+            yield from self._results(client, function, iter(items))
+        except Exception as error:
+            if client.status != "running" or isinstance(error, CancelledError | CommClosedError):
+                raise RunError("The Dask scheduler has stopped answering.") from error
+            _refuse_other_versions(client)  # a late one may have failed even to unpack its task
+            raise
+
+    def _results(
+        self, client: "Client", function: Callable[[Item], Result], waiting: Iterator[Item]
+    ) -> Iterator[Result]:
+        """With few tasks in flight, the graph and the inputs that it holds stay small."""
+        from distributed import KilledWorker, as_completed
+
+        running, abandoned = as_completed(loop=client.loop), 0
+        in_flight: dict[Future[Result], tuple[Item, int]] = {}
+
+        def submit(item: Item, submission: int) -> None:
+            future = client.submit(_in_version, gpuens.__version__, function, item, pure=False)
+            in_flight[future] = item, submission
+            running.add(future)
+
+        local: Any = client.cluster
+        starting = 1 if self.scheduler else len(local.worker_spec) * self.threads
         while True:
-            starting = len(client.cluster.worker_spec) * self.threads if client.cluster else 1
             threads = max(starting, sum(client.nthreads().values()))
-            room = TASKS_IN_FLIGHT_A_THREAD * threads - running.count()
+            room = TASKS_IN_FLIGHT_A_THREAD * threads - len(in_flight)
             for item in islice(waiting, max(room, 0)):
-                running.add(client.submit(function, item, pure=False))
-            if running.is_empty():
-                return
-            yield next(running).result()
+                submit(item, 1)
+            if not in_flight:
+                break
+            for future in running.next_batch():
+                item, submission = in_flight.pop(future)
+                try:
+                    result = future.result()
+                except KilledWorker:
+                    if submission < SUBMISSIONS:
+                        submit(item, submission + 1)
+                    else:
+                        abandoned += 1
+                    continue
+                yield result
+        if abandoned:
+            raise RunError(
+                f"Workers died every time that they ran {counted(abandoned, 'task')}. They may "
+                "lack memory: their logs will say."
+            )
 
 
-@contextmanager
-def _local_client(threads: int) -> Iterator["Client"]:
-    """On loopback, with no dashboard and as yet no workers."""
-    import dask.config
-    from distributed import Client, LocalCluster
-
-    environment = WORKER_ENVIRONMENT | {"ZARR_THREADING__MAX_WORKERS": threads}
-    settings = {
-        "distributed.nanny.pre-spawn-environ": environment,
-        "distributed.scheduler.worker-saturation": 1.0,
-        # These watchers take CPU time from the workers, for a dashboard that is absent.
-        "distributed.worker.profile.enabled": False,
-        "distributed.admin.tick.interval": "1s",
-        "distributed.admin.system-monitor.interval": "10s",
-        "distributed.admin.system-monitor.gil.enabled": False,
-        "distributed.worker.memory.monitor-interval": "5s",
-        "distributed.scheduler.work-stealing": False,
-    }
-    with (
-        _main_script_hidden(),
-        _environment_restored(environment),
-        dask.config.set(settings),
-        LocalCluster(
-            n_workers=0,
-            threads_per_worker=threads,
-            memory_limit=0,
-            preload=["gpuens.runs.worker_start"],
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-            silence_logs=logging.CRITICAL,
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
+def _in_version(version: str, function: Callable[[Item], Result], item: Item) -> Result:
+    if gpuens.__version__ != version:
+        raise _other_version(socket.gethostname(), f"gpuens {gpuens.__version__}", version)
+    return function(item)
 
 
-def _connect(address: str) -> "Client":
-    from distributed import Client
-
-    try:
-        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError) as error:
-        raise InputError(f"No Dask scheduler answers at '{address}' ({error}).") from None
-    if not client.nthreads():
-        log.warning(f"The scheduler at {address} has no workers yet. Waiting for one.")
-    return client
+def _refuse_other_versions(client: "Client") -> None:
+    """Asks in a way that needs no gpuens on the worker."""
+    answers = client.run(pkgutil.resolve_name, "gpuens:__version__", on_error="return")
+    for worker, answer in answers.items():
+        if isinstance(answer, ImportError):
+            raise _other_version(worker, "no gpuens", gpuens.__version__)
+        if isinstance(answer, str) and answer != gpuens.__version__:
+            raise _other_version(worker, f"gpuens {answer}", gpuens.__version__)
 
 
-@contextmanager
-def _environment_restored(names: Iterable[str]) -> Iterator[None]:
-    """Dask passes variables to its workers by setting them in this process."""
-    before = {name: os.environ.get(name) for name in names}
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            os.environ.pop(name, None)
-            if value is not None:
-                os.environ[name] = value
-
-
-@contextmanager
-def _main_script_hidden() -> Iterator[None]:
-    """A spawned worker would run the user's script again, unless it had a `__main__` guard."""
-    main = vars(sys.modules["__main__"])
-    hidden: dict[str, object] = {
-        name: main.pop(name) for name in ("__file__", "__spec__") if name in main
-    }
-    main["__spec__"] = None
-    try:
-        yield
-    finally:
-        main.update(hidden)
+def _other_version(worker: str, found: str, wanted: str) -> InputError:
+    return InputError(
+        f"The worker at {worker} has {found}, and this run needs {wanted}: their members could "
+        "differ. Install the same version on every worker."
+    )

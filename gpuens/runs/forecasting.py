@@ -14,7 +14,8 @@ from gpuens.job.schema import Job
 from gpuens.models.user_method import UserFunction
 from gpuens.predictors.reach import issues_reached
 from gpuens.records.reading import read_records
-from gpuens.runs.running import Execution, job_and_method, run_job
+from gpuens.runs.execution import Execution
+from gpuens.runs.running import job_and_method, run_job
 
 DATED_FILES = ("table", "station_daily", "daily_flow", "monthly")
 

@@ -7,7 +7,8 @@ import xarray as xr
 
 from gpuens.job.loading import JobSource
 from gpuens.models.user_method import UserFunction
-from gpuens.runs.running import Execution, job_and_method, run_job
+from gpuens.runs.execution import Execution
+from gpuens.runs.running import job_and_method, run_job
 
 
 def hindcast(
@@ -25,6 +26,7 @@ def hindcast(
     scheduler: str | None = None,
     year_block: int | None = None,
     overwrite: bool = False,
+    dry_run: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> xr.Dataset:
     """Replay a forecast method over past years, and return the archive of ensembles.
@@ -35,12 +37,16 @@ def hindcast(
 
     `method` is a name, or a `function(x, y, at, random)` that returns equally likely outcomes.
 
-    With an `output` folder, tasks run on a local Dask cluster of `workers`, or at `scheduler`, and
-    the same call resumes an unfinished archive. Without one, the work is done in this process and
-    kept in memory. `progress` is called with the numbers of finished and of all tasks.
+    With an `output` folder or s3:// URL, tasks run on a local Dask cluster of `workers`, at the
+    address `scheduler`, or in `workers` Slurm jobs if `scheduler` is "slurm". The same call resumes
+    an unfinished archive, and repairs a damaged one. With no output, the work is done in this
+    process and kept in memory. `progress` is called with the numbers of finished and of all tasks.
+
+    A site that raises is left missing, with its cause in the attribute `failed_sites`.
+    `dry_run` writes nothing, and returns the run's estimated tasks, size, memory and time.
     """
     settings = {"validation": validation, "members": members, "seed": seed}
     return run_job(
         *job_and_method(job, method, {"target": target, "units": units}, settings),
-        Execution(output, backend, workers, scheduler, year_block, overwrite, progress),
+        Execution(output, backend, workers, scheduler, year_block, overwrite, progress, dry_run),
     )

@@ -1,13 +1,14 @@
 """What an archive records of its making, and whether a new run may carry it on."""
 
 import json
+from collections.abc import Mapping
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
 from gpuens import __version__
+from gpuens.archive.place import Place
 from gpuens.errors import InputError, listing
 from gpuens.job.schema import Job
 
@@ -33,8 +34,8 @@ def provenance(job: Job, records: xr.Dataset, method_fingerprint: str) -> dict[s
     }
 
 
-def refuse_unless_same_run(path: Path, stored: dict[str, Any], asked: dict[str, Any]) -> None:
-    def flattened(attributes: dict[str, Any]) -> dict[str, Any]:
+def refuse_unless_same_run(place: Place, stored: dict[str, Any], asked: Mapping[str, Any]) -> None:
+    def flattened(attributes: Mapping[str, Any]) -> dict[str, Any]:
         sections = [part for part in json.loads(attributes["job"]).values() if type(part) is dict]
         return {key: value for section in sections for key, value in section.items()}
 
@@ -43,12 +44,15 @@ def refuse_unless_same_run(path: Path, stored: dict[str, Any], asked: dict[str, 
         changes = [
             f"{key} was {was.get(key, 'unset')}, now {now.get(key, 'unset')}" for key in changed
         ]
-        raise InputError(f"{path} holds another job ({'; '.join(changes)}). {WAYS_OUT}")
+        raise InputError(f"{place} holds another job ({'; '.join(changes)}). {WAYS_OUT}")
     was, digests = json.loads(stored["input_sha256"]), json.loads(asked["input_sha256"])
     if changed := [now[role] for role in digests if digests[role] != was.get(role)]:
-        raise InputError(f"{path} was made before {listing(changed)} changed. {WAYS_OUT}")
-    if not stored["complete"] and stored["gpuens_version"] != __version__:
+        raise InputError(f"{place} was made before {listing(changed)} changed. {WAYS_OUT}")
+
+
+def refuse_unless_same_version(place: Place, stored: dict[str, Any]) -> None:
+    if stored["gpuens_version"] != __version__:
         raise InputError(
-            f"{path} was begun by gpuens {stored['gpuens_version']}, whose members may differ "
+            f"{place} was begun by gpuens {stored['gpuens_version']}, whose members may differ "
             f"from those of {__version__}. {WAYS_OUT}"
         )

@@ -1,15 +1,32 @@
 """One task, as a worker runs it: compute a block, store it, and sign for it."""
 
+import os
+import socket
 import time
+import traceback
+from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
-from zarr.abc.store import Store
+import psutil
 
+from gpuens.archive.encoding import encode_block, rounded_to_bits
+from gpuens.archive.lock import Lock
+from gpuens.archive.place import Content
+from gpuens.archive.receipts import (
+    Failure,
+    TaskReceipt,
+    checksums,
+    read_receipt,
+    write_receipt,
+)
 from gpuens.archive.tiling import Block
-from gpuens.archive.writing import Receipt, rounded_to_bits, write_block, write_receipt
 from gpuens.backends.choice import choose_backend
-from gpuens.members.block import Recipe, compute_block
+from gpuens.backends.self_check import self_check
+from gpuens.errors import InputError, described
+from gpuens.members.block import Recipe
+from gpuens.members.failures import compute_sparing_sites
 from gpuens.members.status import Status
 from gpuens.predictors.inputs import Inputs
 
@@ -19,28 +36,63 @@ class Task:
     block: Block
     inputs: Inputs  # of the block's sites alone
     recipe: Recipe
-    store: Store
     backend: str
+    metadata: Mapping[str, bytes]  # of the arrays that it writes to
 
 
-def run_task(task: Task) -> Receipt:
+def run_task(lock: Lock, task: Task) -> tuple[str, TaskReceipt]:
     """Only the receipt goes back to the client; the members go straight to the store."""
+    place, name = lock.place, task.block.name
+    # Dask runs a task again if its worker died before the client had the result.
+    if receipt := read_receipt(place, name, TaskReceipt):
+        return name, receipt
+    files, receipt = compute_files(task)
+    started = time.perf_counter()
+    lock.confirm()
+    place.write_changed(files)
+    receipt.run, receipt.seconds["store"] = lock.number, time.perf_counter() - started
+    lock.confirm()
+    write_receipt(place, name, receipt)
+    return name, receipt
+
+
+def compute_files(task: Task) -> tuple[dict[str, Content], TaskReceipt]:
     backend = choose_backend(task.backend, task.recipe.settings.precision)
     started = time.perf_counter()
     with backend.task_scope():
-        variables = compute_block(task.inputs, task.block.years, task.recipe, backend)
+        variables, errors = compute_sparing_sites(
+            task.inputs, task.block.years, task.recipe, backend
+        )
+        if errors:
+            self_check(backend)  # a GPU that has failed must stop the run, and not blame its sites
     computed = time.perf_counter()
     if bits := task.recipe.settings.keep_bits:
         variables["volume"] = rounded_to_bits(variables["volume"], bits)
-    write_block(task.store, task.block, variables)
+    files = encode_block(task.metadata, task.block, variables)
     status = variables["status"].reshape(len(task.inputs.sites), -1)
-    receipt = {
-        "backend": f"{backend.name} ({backend.detail})" if backend.detail else backend.name,
-        "seconds": {"compute": computed - started, "write": time.perf_counter() - computed},
-        "status_by_site": {
+    first_error = next(iter(errors.values()), None)
+    return files, TaskReceipt(
+        files=checksums(files),
+        run=0,
+        worker=f"{socket.gethostname()}:{os.getpid()}",
+        backend=f"{backend.name} ({backend.detail})" if backend.detail else backend.name,
+        seconds={"compute": computed - started, "compress": time.perf_counter() - computed},
+        peak_bytes=peak_bytes(),
+        status_by_site={
             Status(code).name.lower(): (status == code).sum(axis=1).tolist()
             for code in np.unique(status).tolist()
         },
-    }
-    write_receipt(task.store, task.block, receipt)
-    return receipt
+        failures={
+            site: Failure(cause=described(error), is_bad_input=isinstance(error, InputError))
+            for site, error in errors.items()
+        },
+        traceback="".join(traceback.format_exception(first_error)) if first_error else "",
+    )
+
+
+def peak_bytes() -> int:
+    """Of this process's resident memory; off Linux, its present size."""
+    try:
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) << 10
+    except (OSError, IndexError):
+        return int(psutil.Process().memory_info().rss)

@@ -77,7 +77,7 @@ def compare(
         if job is not None:
             if scheduler and output is None:
                 raise InputError("A scheduler's workers need an output folder to write to.")
-            folder = Path(output or stack.enter_context(TemporaryDirectory(prefix="gpuens-")))
+            folder = str(output or stack.enter_context(TemporaryDirectory(prefix="gpuens-")))
             run = hindcast_each(job, methods, folder, target, units, workers, scheduler, progress)
             named = [*((method, open_source(path)) for method, path in run.items()), *named]
         sources = _observed_alike([source for _, source in named], record)

@@ -11,6 +11,7 @@ import xarray as xr
 
 from gpuens.archive.opening import open_archive
 from gpuens.archive.pieces import forecast_values
+from gpuens.archive.root import is_url
 from gpuens.archive.selection import Labels, Years, select
 from gpuens.errors import InputError, counted, listing
 from gpuens.records.observations import UNNAMED_SITE, read_observations
@@ -80,7 +81,7 @@ def open_archive_source(location: Location) -> Source:
 
 def open_record(location: Location, target: str | None) -> xr.DataArray:
     """Observations on (site, record_year), from a table or an archive."""
-    if not isinstance(location, xr.Dataset) and not Path(location).is_dir():
+    if not (isinstance(location, xr.Dataset) or is_url(location) or Path(location).is_dir()):
         return read_observations(Path(location), target).rename(str(location))
     source = open_archive_source(location)
     return source.forecasts["record"].rename(source.name)

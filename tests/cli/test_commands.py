@@ -48,7 +48,9 @@ def test_a_lone_table_is_hindcast_and_verified(run):
         (["hindcast", AMERICAN_FORK_JOB, "--method", "blnd"], "Did you mean 'blend'"),
         (["hindcast", AMERICAN_FORK_JOB, "--workers", 0], "1 or more"),
         (["hindcast", AMERICAN_FORK_JOB, "--members", 10**9], "1000000"),
-        (["verify", "."], "not a gpuens archive"),
+        (["verify", AMERICAN_FORK.parent], "not a gpuens archive"),
+        (["status", "absent.zarr"], "absent.zarr: no such archive"),
+        (["status", "ftp://127.0.0.1/out.zarr"], "or begin with s3://"),
     ],
 )
 def test_bad_input_exits_with_2_and_writes_nothing(run, tmp_path, arguments, message):

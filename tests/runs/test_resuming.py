@@ -1,12 +1,14 @@
+import itertools
 import subprocess
 import sys
 
 import pytest
 import xarray as xr
-from distributed import LocalCluster
 
 import gpuens
+from benchmarks.processes import stored_files
 from gpuens import InputError
+from gpuens.archive.disk import OnDisk
 from tests.basins import AMERICAN_FORK_JOB, assert_same_bits
 
 
@@ -15,9 +17,7 @@ class PowerCutError(Exception):
 
 
 @pytest.fixture
-def unfinished(basin, tmp_path, monkeypatch):
-    monkeypatch.setattr("gpuens.runs.clusters.FEWEST_TASKS_FOR_A_CLUSTER", 99)
-
+def unfinished(basin, tmp_path, in_process):
     def stop_after_two(done, total):
         if done == 2:
             raise PowerCutError
@@ -68,12 +68,44 @@ def test_overwrite_never_removes_what_is_not_an_archive(basin):
     assert (basin.folder / "sites.csv").exists()
 
 
-def test_a_named_scheduler_runs_the_tasks(basin, tmp_path):
-    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=1, threads_per_worker=2, processes=False, **options) as cluster:
-        run = basin.run(tmp_path / "out.zarr", scheduler=cluster.scheduler_address, year_block=5)
-        assert cluster.workers[0].state.executed_count == 5
-    assert_same_bits(run.volume, basin.run().volume)
+def test_overwrite_keeps_the_users_files_in_the_archives_folder(basin, unfinished):
+    (unfinished / "plots").mkdir()
+    mine = {"notes.txt", "plots/a.png"}
+    for name in mine:
+        (unfinished / name).write_text("mine")
+    del basin.tables["stations"], basin.tables["station_daily"]
+    basin.run(unfinished, overwrite=True)
+    basin.run(fresh := unfinished.with_name("fresh.zarr"))
+    assert stored_files(unfinished).keys() == stored_files(fresh).keys() | mine
+
+
+def test_overwrite_leaves_another_tools_zarr_alone(basin, tmp_path):
+    xr.Dataset({"volume": ("x", [1.0])}).to_zarr(tmp_path / "theirs.zarr", consolidated=False)
+    with pytest.raises(InputError, match="not a gpuens archive"):
+        basin.run(tmp_path / "theirs.zarr", overwrite=True)
+    assert xr.open_zarr(tmp_path / "theirs.zarr", consolidated=False).volume.values == [1.0]
+
+
+@pytest.mark.parametrize("step", range(0, 110, 13))
+def test_an_overwrite_cut_off_at_any_point_is_carried_on(basin, unfinished, monkeypatch, step):
+    changes = itertools.count()
+
+    def cut_off(change):
+        def wrapper(place, key, *content):
+            if "runs" not in key and next(changes) >= step:
+                raise PowerCutError
+            change(place, key, *content)
+
+        return wrapper
+
+    with monkeypatch.context() as patch:
+        for name in ("write", "remove"):
+            patch.setattr(OnDisk, name, cut_off(getattr(OnDisk, name)))
+        with pytest.raises(PowerCutError):
+            basin.run(unfinished, seed=4, overwrite=True, year_block=5)
+    assert xr.open_zarr(unfinished).attrs["complete"] is False
+    carried_on = basin.run(unfinished, seed=4, overwrite=step == 0)
+    assert_same_bits(carried_on.volume, basin.run(seed=4).volume)
 
 
 def test_a_script_needs_no_main_guard(tmp_path):

@@ -1,0 +1,139 @@
+"""Kill a run's workers, client and scheduler at random, and hold its archive to an undisturbed one.
+
+The seed fixes who is killed, by which signal, and after what wait. Where in its work that finds
+a process is up to the machine.
+"""
+
+import argparse
+import random
+import shutil
+import signal
+import sys
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+
+from benchmarks.processes import Processes, receipts, stored_files, wait_for
+from gpuens.demo.synthetic import write_synthetic
+
+VICTIMS = ["worker"] * 3 + ["worker mid-write"] * 3 + ["client"] * 3 + ["scheduler"]
+CLIENT_SIGNALS = signal.SIGKILL, signal.SIGKILL, signal.SIGTERM, signal.SIGINT
+LONGEST_WAIT_SECONDS = 0.4
+
+
+class SoakError(AssertionError):
+    pass
+
+
+class Soak:
+    """Whatever dies is started again, as a batch system would do."""
+
+    def __init__(self, processes: Processes, job: Path) -> None:
+        self.processes, self.job = processes, job
+        self.archive = processes.folder / "soaked.zarr"
+        self.done: dict[str, bytes] = {}
+        self.archives_checked = 0
+        self._start_cluster()
+        self._start_client()
+        self._require_success()
+        self.expected = stored_files(self.archive)
+        self._start_afresh()
+
+    def _start_cluster(self) -> None:
+        self.scheduler = self.processes.scheduler()
+        self.workers = [self.processes.worker("--no-nanny") for _ in range(2)]
+
+    def _start_client(self) -> None:
+        options = "-o", self.archive, "--year-block", 2, "--scheduler", self.processes.address
+        self.client = self.processes.gpuens("hindcast", self.job, *options)
+
+    def _start_afresh(self) -> None:
+        shutil.rmtree(self.archive)
+        self.done = {}
+        self._start_client()
+
+    def _require_success(self) -> None:
+        if self.client.wait(600):
+            raise SoakError(f"The run failed:\n{self.processes.output(self.client)}")
+
+    def _has_advanced(self) -> bool:
+        before, now = self.done, receipts(self.archive)
+        if again := [name for name in before if now.get(name) != before[name]]:
+            raise SoakError(f"Finished tasks were lost or computed again: {again}")
+        self.done = now
+        return len(now) > len(before)
+
+    def check_archive(self) -> None:
+        self._require_success()
+        self._has_advanced()
+        if differing := stored_files(self.archive).items() ^ self.expected.items():
+            raise SoakError(f"Not as in the undisturbed run: {sorted(dict(differing))}")
+        self.archives_checked += 1
+
+    def wait_until_busy(self) -> None:
+        self._has_advanced()
+        while wait_for(lambda: self._has_advanced() or self.client.poll() is not None):
+            if self.client.poll() is None:
+                return
+            self.check_archive()
+            self._start_afresh()
+
+    def kill(self, victim: str, chance: random.Random) -> None:
+        pause, number = chance.uniform(0, LONGEST_WAIT_SECONDS), chance.randrange(2)
+        client_signal = chance.choice(CLIENT_SIGNALS)
+        if victim == "worker mid-write":
+            wait_for(lambda: any(self.archive.glob("*/c/**/*.partial")) or self.client.poll() == 0)
+        else:
+            time.sleep(pause)
+        if victim == "client":
+            self.client.send_signal(client_signal)
+        elif victim == "scheduler":
+            self.scheduler.kill()
+        else:
+            # Both, so that the one that is writing is among them.
+            for dead in range(2) if victim == "worker mid-write" else [number]:
+                self.workers[dead].kill()
+                self.workers[dead] = self.processes.worker("--no-nanny")
+            return
+        self.client.wait(120)
+        if victim == "scheduler":
+            for worker in self.workers:
+                worker.kill()
+            self._start_cluster()
+        self._start_client()
+
+
+def soak(folder: Path, kills: int, seed: int, sites: int) -> str:
+    """Raises `SoakError`, or says what the runs survived."""
+    chance = random.Random(seed)
+    victims = [chance.choice(VICTIMS) for _ in range(kills)]
+    with Processes(folder) as processes:
+        run = Soak(processes, write_synthetic(folder / "records", sites, stations=100))
+        for victim in victims:
+            run.wait_until_busy()
+            run.kill(victim, chance)
+        run.check_archive()
+    tally = ", ".join(f"{victim} {count}" for victim, count in sorted(Counter(victims).items()))
+    return (
+        f"{kills} kills ({tally}). Archives equal to the undisturbed one, byte for byte, with no "
+        f"finished task computed again: {run.archives_checked} of {run.archives_checked}."
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.soak", description=__doc__)
+    parser.add_argument("--kills", type=int, default=50)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--sites", type=int, default=600)
+    parser.add_argument("--folder", help="on the file system to try (default: a temporary one)")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory(dir=arguments.folder) as scratch:
+        try:
+            print(soak(Path(scratch).resolve(), arguments.kills, arguments.seed, arguments.sites))
+        except SoakError as error:
+            sys.exit(str(error))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,184 @@
+"""A Dask client for each kind of cluster. What is started here is closed with the client."""
+
+import logging
+import os
+import shutil
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from multiprocessing import resource_tracker
+from typing import TYPE_CHECKING, Any
+
+from gpuens.errors import InputError, counted, described
+from gpuens.extras import require_extra
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+CONNECT_SECONDS = 10
+NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+WORKER_ENVIRONMENT = {
+    # Dask's default hands freed memory straight back, so that every temporary faults in anew.
+    "MALLOC_TRIM_THRESHOLD_": 1 << 30,
+    "MALLOC_MMAP_THRESHOLD_": 1 << 28,
+    "OMP_NUM_THREADS": 1,
+    "OPENBLAS_NUM_THREADS": 1,
+}
+LOCAL_SETTINGS = {
+    "distributed.scheduler.worker-saturation": 1.0,
+    # These watchers take CPU time from the workers, for a dashboard that is absent.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.worker.memory.monitor-interval": "5s",
+    "distributed.scheduler.work-stealing": False,
+}
+
+log = logging.getLogger(__name__)
+
+
+@contextmanager
+def local_client(threads: int) -> Iterator["Client"]:
+    """As yet with no workers."""
+    from distributed import LocalCluster
+
+    with _on_this_machine(LocalCluster, 0, threads) as client:
+        yield client
+
+
+@contextmanager
+def gpu_client(workers: int, threads: int) -> Iterator["Client"]:
+    """A worker for each GPU."""
+    from dask_cuda import LocalCUDACluster
+
+    # No task's result is a device array, so there is nothing to spill.
+    # It appends a preload of its own, whose arguments must not reach ours.
+    options: dict[str, Any] = {"device_memory_limit": None, "preload_argv": [[]]}
+    with _on_this_machine(LocalCUDACluster, workers, threads, **options) as client:
+        yield client
+
+
+@contextmanager
+def _on_this_machine(kind: Any, workers: int, threads: int, **options: Any) -> Iterator["Client"]:
+    import dask.config
+    from distributed import Client
+
+    _start_quiet_resource_tracker()
+    environment = WORKER_ENVIRONMENT | {"ZARR_THREADING__MAX_WORKERS": threads}
+    with (
+        _main_script_hidden(),
+        _environment_restored(environment),
+        dask.config.set(LOCAL_SETTINGS | {"distributed.nanny.pre-spawn-environ": environment}),
+        kind(
+            n_workers=workers,
+            threads_per_worker=threads,
+            memory_limit=0,
+            preload=["gpuens.runs.worker_start"],
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": NO_DASHBOARD["dashboard_address"]},
+            silence_logs=logging.CRITICAL,
+            **options,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@contextmanager
+def slurm_client(jobs: int) -> Iterator["Client"]:
+    """The jobs are as Dask's `jobqueue.slurm` settings describe. One that ends is replaced."""
+    require_extra("slurm", "Running on Slurm", "dask_jobqueue", "cryptography")
+    if not shutil.which("sbatch"):
+        raise InputError("--scheduler slurm: this machine has no sbatch command.")
+    import dask.config
+    from dask_jobqueue.slurm import SLURMCluster
+    from distributed import Client
+
+    if not all(dask.config.get(f"jobqueue.slurm.{key}", None) for key in ("cores", "memory")):
+        raise InputError(
+            "--scheduler slurm: Dask's settings lack jobqueue.slurm.cores and memory. Point "
+            "DASK_CONFIG at a copy of gpuens's cluster folder, with jobqueue.yaml filled in."
+        )
+    options = NO_DASHBOARD | dask.config.get("jobqueue.slurm.scheduler-options", {})
+    # The scheduler faces the network, so it admits only workers that hold this run's keys.
+    with _dask_quiet(), SLURMCluster(security=True, scheduler_options=options) as cluster:
+
+        async def submit() -> None:
+            cluster.scale(jobs=jobs)
+            await cluster
+
+        try:
+            cluster.sync(submit)
+        except RuntimeError as error:
+            refusal = str(error).rpartition("stderr:")[2]
+            raise InputError(f"Slurm refused the job: {' '.join(refusal.split())}") from None
+        cluster.adapt(minimum_jobs=jobs, maximum_jobs=jobs)
+        log.info(f"Submitted {counted(jobs, 'Slurm job')}. Tasks start as their workers arrive.")
+        with Client(cluster, set_as_default=False) as client:
+            yield client
+
+
+@contextmanager
+def existing_client(address: str) -> Iterator["Client"]:
+    """A tls:// address takes its certificates from Dask's settings."""
+    from distributed import Client
+
+    with _dask_quiet():
+        try:
+            client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            cause = described(error)
+            raise InputError(f"No Dask scheduler answers at '{address}' ({cause}).") from None
+        try:
+            if not client.nthreads():
+                log.warning(f"The scheduler at {address} has no workers yet. Waiting for one.")
+            yield client
+        finally:
+            client.close()
+
+
+@contextmanager
+def _dask_quiet() -> Iterator[None]:
+    """Dask logs tracebacks for faults that are reported here in a line, or are overcome."""
+    from distributed.utils import silence_logging_cmgr
+
+    level = logging.INFO if os.environ.get("GPUENS_DEBUG") else logging.CRITICAL + 1
+    with silence_logging_cmgr(level):
+        yield
+
+
+def _start_quiet_resource_tracker() -> None:
+    """It frees a killed worker's semaphores, and would print a warning that it had to."""
+    if os.name == "posix":
+        with _environment_restored(["PYTHONWARNINGS"]):
+            os.environ["PYTHONWARNINGS"] = "ignore:resource_tracker"
+            resource_tracker.ensure_running()
+
+
+@contextmanager
+def _environment_restored(names: Iterable[str]) -> Iterator[None]:
+    """Dask passes variables to its workers by setting them in this process."""
+    before = {name: os.environ.get(name) for name in names}
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None)
+            if value is not None:
+                os.environ[name] = value
+
+
+@contextmanager
+def _main_script_hidden() -> Iterator[None]:
+    """A spawned worker would run the user's script again, unless it had a `__main__` guard."""
+    main = vars(sys.modules["__main__"])
+    hidden: dict[str, object] = {
+        name: main.pop(name) for name in ("__file__", "__spec__") if name in main
+    }
+    main["__spec__"] = None
+    try:
+        yield
+    finally:
+        main.update(hidden)

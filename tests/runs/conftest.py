@@ -1,0 +1,15 @@
+import pytest
+
+from tests.runs.troubled import Trial
+
+
+@pytest.fixture
+def in_process(monkeypatch):
+    """No local cluster starts in this process, unless workers are asked for."""
+    monkeypatch.setattr("gpuens.runs.clusters.FEWEST_TASKS_FOR_A_CLUSTER", 999)
+
+
+@pytest.fixture
+def trial(tmp_path, monkeypatch, in_process):
+    with Trial(tmp_path, monkeypatch) as processes:
+        yield processes

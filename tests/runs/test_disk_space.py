@@ -1,0 +1,62 @@
+import errno
+import re
+
+import pytest
+
+import gpuens
+from benchmarks.processes import receipts, stored_files
+from gpuens.archive import disk
+from tests.basins import AMERICAN_FORK_JOB
+
+pytestmark = pytest.mark.usefixtures("in_process")
+COMMAND = "hindcast", AMERICAN_FORK_JOB, "--year-block", 4, "-o"
+
+
+def test_a_disk_that_fills_stops_the_run_and_loses_nothing(run, tmp_path, monkeypatch):
+    write_new, archive = disk._write_new, tmp_path / "out.zarr"
+
+    def filling(path, content):
+        if len(receipts(archive)) == 3:
+            write_new(path, content[:10])
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write_new(path, content)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(disk, "_write_new", filling)
+        status, _, err = run(*COMMAND, "out.zarr")
+    assert status == 1
+    assert err.endswith("resumes.\nerror: out.zarr: cannot be written (No space left on device).\n")
+    before = receipts(archive)
+    assert run(*COMMAND, archive)[0] == run(*COMMAND, "undisturbed.zarr")[0] == 0
+    assert before.items() < receipts(archive).items()
+    assert stored_files(archive) == stored_files(tmp_path / "undisturbed.zarr")
+
+
+def test_too_little_disk_is_refused_before_anything_is_touched(run, tmp_path, monkeypatch):
+    run(*COMMAND, "old.zarr", "--members", 10)
+    before = stored_files(tmp_path / "old.zarr")
+    monkeypatch.setattr(disk.OnDisk, "free_bytes", lambda self: 1 << 20)
+    for output in ("old.zarr", "new.zarr"):
+        status, _, err = run(*COMMAND, output, "--members", 10_000, "--overwrite")
+        assert status == 2
+        assert re.search(r"needs about 3\.\d MB, and the disk has 1\.0 MB", err)
+    assert stored_files(tmp_path / "old.zarr") == before
+    assert not (tmp_path / "new.zarr").exists()
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"validation": "drop10"}, {"keep_bits": 7}, {"issues": ["02-01", "08-15"]}]
+)
+def test_the_size_is_foreseen(basin, tmp_path, monkeypatch, settings):
+    needs = []
+    monkeypatch.setattr("gpuens.runs.filling.refuse_unless_room", lambda *a: needs.append(a[1]))
+    basin.run(tmp_path / "out.zarr", settings={"members": 5000, **settings})
+    assert 0.9 < needs[0] / gpuens.status(tmp_path / "out.zarr").stored_bytes < 1.7
+
+
+def test_a_dry_run_estimates_and_writes_nothing(run, tmp_path):
+    status, out, _ = run(*COMMAND, "out.zarr", "--dry-run")
+    assert status == 0
+    assert not list(tmp_path.iterdir())
+    assert re.search(r"tasks +7, with 7 to run\n +archive size +about \d\.\d MB, with .* free", out)
+    assert re.search(r"memory a worker +about \d{2,3}\.\d MB\n +estimated time +about \d", out)
