@@ -27,7 +27,7 @@ spec:
               args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "4", --no-dashboard]
               envFrom: [{secretRef: {name: gpuens-s3}}]
               resources:
-                limits: {nvidia.com/gpu: 1, cpu: 4, memory: 16Gi}
+                limits: {nvidia.com/gpu: "1", cpu: "4", memory: 16Gi}
       scheduler:
         spec:
           containers:

@@ -1,6 +1,7 @@
 """Pick a back end by name, or the fastest that works."""
 
 import logging
+import threading
 import warnings
 from functools import cache
 
@@ -17,6 +18,7 @@ NOT_COMPILED = (
 )
 
 log = logging.getLogger(__name__)
+_first_use = threading.Lock()
 
 
 def check_backend_name(name: str) -> None:
@@ -28,7 +30,8 @@ def choose_backend(name: str, precision: Precision = "float64", rows: int = 0) -
     """`auto` passes over a GPU that cannot fit that many `rows`."""
     check_backend_name(name)
     if name in ("auto", "cuda"):
-        gpu = checked_gpu(precision)
+        with _first_use:  # a worker's threads all start at once
+            gpu = checked_gpu(precision)
         if isinstance(gpu, Backend):
             if name == "cuda" or rows <= gpu.most_rows:
                 return gpu

@@ -54,6 +54,7 @@ class Cluster(ExitStack):
         self.workers, self.scheduler = workers, scheduler
         self.threads, self.gpus = 1, 0
         self.client: Client | None = None
+        self.is_prepared = False
 
     def suit(self, backend: Backend) -> None:
         """Shape the local workers for it."""
@@ -73,16 +74,24 @@ class Cluster(ExitStack):
         is_worth_it = tasks >= FEWEST_TASKS_FOR_A_CLUSTER and available_cores() > 1
         return (self.gpus or available_cores()) if is_worth_it else 0
 
+    def connect(self) -> None:
+        """To the scheduler, if one is named. Slurm is not yet asked for any node."""
+        if self.scheduler and not self.client:
+            named = slurm_client() if self.scheduler == SLURM else existing_client(self.scheduler)
+            self.client = self.enter_context(named)
+            _refuse_other_versions(self.client)
+
     def prepare(self, tasks: int) -> None:
         """Returns at once, so that workers can start while the inputs are read."""
-        if self.scheduler and self.scheduler != SLURM:
-            if not self.client:
-                self.client = self.enter_context(existing_client(self.scheduler))
-                _refuse_other_versions(self.client)
-        elif not (workers := self.expected_workers(tasks)):
+        self.connect()
+        self.is_prepared = True
+        if self.scheduler not in (None, SLURM) or not (workers := self.expected_workers(tasks)):
             return
-        elif self.scheduler:
-            self.client = self.client or self.enter_context(slurm_client(min(tasks, workers)))
+        if self.scheduler and self.client:
+            slurm: Any = self.client.cluster
+            jobs = min(tasks, workers)
+            slurm.adapt(minimum_jobs=jobs, maximum_jobs=jobs)  # so that one that ends is replaced
+            log.info(f"Asking Slurm for {counted(jobs, 'job')}. Tasks start as they arrive.")
         elif self.gpus > 1:
             workers = min(workers, self.gpus)
             self.client = self.client or self.enter_context(gpu_client(workers, self.threads))
@@ -93,7 +102,7 @@ class Cluster(ExitStack):
 
     def run(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """Results as they come."""
-        if (client := self.client) is None:
+        if (client := self.client) is None or not self.is_prepared:
             yield from map(function, items)
             return
         from concurrent.futures import CancelledError

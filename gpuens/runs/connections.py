@@ -3,17 +3,20 @@
 import logging
 import os
 import shutil
+import subprocess
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from multiprocessing import resource_tracker
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
-from gpuens.errors import InputError, counted, described
+from gpuens.errors import InputError, described
 from gpuens.extras import require_extra
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Security
 
 CONNECT_SECONDS = 10
 NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
@@ -87,8 +90,8 @@ def _on_this_machine(kind: Any, workers: int, threads: int, **options: Any) -> I
 
 
 @contextmanager
-def slurm_client(jobs: int) -> Iterator["Client"]:
-    """The jobs are as Dask's `jobqueue.slurm` settings describe. One that ends is replaced."""
+def slurm_client() -> Iterator["Client"]:
+    """As yet with no jobs. They are as Dask's `jobqueue.slurm` settings describe."""
     require_extra("slurm", "Running on Slurm", "dask_jobqueue", "cryptography")
     if not shutil.which("sbatch"):
         raise InputError("--scheduler slurm: this machine has no sbatch command.")
@@ -101,23 +104,40 @@ def slurm_client(jobs: int) -> Iterator["Client"]:
             "--scheduler slurm: Dask's settings lack jobqueue.slurm.cores and memory. Point "
             "DASK_CONFIG at a copy of gpuens's cluster folder, with jobqueue.yaml filled in."
         )
-    options = NO_DASHBOARD | dask.config.get("jobqueue.slurm.scheduler-options", {})
-    # The scheduler faces the network, so it admits only workers that hold this run's keys.
-    with _dask_quiet(), SLURMCluster(security=True, scheduler_options=options) as cluster:
-
-        async def submit() -> None:
-            cluster.scale(jobs=jobs)
-            await cluster
-
-        try:
-            cluster.sync(submit)
-        except RuntimeError as error:
-            refusal = str(error).rpartition("stderr:")[2]
-            raise InputError(f"Slurm refused the job: {' '.join(refusal.split())}") from None
-        cluster.adapt(minimum_jobs=jobs, maximum_jobs=jobs)
-        log.info(f"Submitted {counted(jobs, 'Slurm job')}. Tasks start as their workers arrive.")
+    shared = Path(dask.config.get("jobqueue.slurm.shared-temp-directory", None) or ".").resolve()
+    with (
+        _dask_quiet() as level,
+        TemporaryDirectory(prefix=".gpuens-keys-", dir=shared) as keys,
+        SLURMCluster(
+            security=_fresh_keys(Path(keys)),
+            scheduler_options=NO_DASHBOARD
+            | dask.config.get("jobqueue.slurm.scheduler-options", {}),
+            silence_logs=level,
+        ) as cluster,
+    ):
+        trial = subprocess.run(
+            ["sbatch", "--test-only"], input=cluster.job_script(), capture_output=True, text=True
+        )
+        if trial.returncode:
+            refusal = " ".join(trial.stderr.split())
+            raise InputError(f"Slurm refuses the job in Dask's jobqueue.slurm settings: {refusal}")
         with Client(cluster, set_as_default=False) as client:
             yield client
+
+
+def _fresh_keys(folder: Path) -> "Security":
+    """Slurm's scheduler faces the network, so it admits only those who can read this folder."""
+    from distributed import Security
+
+    made, certificate, key = Security.temporary(), folder / "certificate.pem", folder / "key.pem"
+    certificate.write_text(made.tls_ca_file)
+    key.write_text(made.tls_client_key)
+    files = {
+        f"tls_{role}_{part}": str(path)
+        for role in ("client", "scheduler", "worker")
+        for part, path in (("cert", certificate), ("key", key))
+    }
+    return Security(require_encryption=True, tls_ca_file=str(certificate), **files)
 
 
 @contextmanager
@@ -140,13 +160,13 @@ def existing_client(address: str) -> Iterator["Client"]:
 
 
 @contextmanager
-def _dask_quiet() -> Iterator[None]:
+def _dask_quiet() -> Iterator[int]:
     """Dask logs tracebacks for faults that are reported here in a line, or are overcome."""
     from distributed.utils import silence_logging_cmgr
 
     level = logging.INFO if os.environ.get("GPUENS_DEBUG") else logging.CRITICAL + 1
     with silence_logging_cmgr(level):
-        yield
+        yield level
 
 
 def _start_quiet_resource_tracker() -> None:

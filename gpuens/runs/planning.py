@@ -23,7 +23,7 @@ from gpuens.runs.provenance import provenance
 from gpuens.runs.task import Task
 
 SIGN_AND_EXPONENT_BITS = 9
-STORED_SHARE = 0.85  # of the members' bytes; their exponents compress, and nothing else
+STORED_SHARE = 0.9  # of the members' bytes; their exponents compress, and nothing else
 BYTES_A_FORECAST = 64  # of all the other variables, compressed
 BYTES_A_FILE = 4096
 

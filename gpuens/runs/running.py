@@ -67,6 +67,7 @@ def run_job(job: Job, method: Method, how: Execution, read: Reader | None = None
         return estimate(plan, place, how, cluster, time.perf_counter() - started)
     refuse_if_locked(place)
     with cluster:
+        cluster.connect()
         starts_early = how.scheduler or (not stored and read is None and _has_large_inputs(job))
         if starts_early and how.scheduler != SLURM:  # no node is taken for a job that is refused
             cluster.prepare(FEWEST_TASKS_FOR_A_CLUSTER)

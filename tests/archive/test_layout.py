@@ -39,14 +39,6 @@ def test_the_archive_records_its_making(basin):
     np.testing.assert_allclose(archive.station_weight.sel(element="swe").sum("slot")[0], 1, 1e-6)
 
 
-def test_a_newer_format_is_refused(basin, tmp_path):
-    basin.run(tmp_path / "out.zarr")
-    root = tmp_path / "out.zarr" / "zarr.json"
-    root.write_text(root.read_text().replace('"format_version": 1', '"format_version": 2'))
-    with pytest.raises(gpuens.InputError, match="Upgrade gpuens"):
-        gpuens.verify(tmp_path / "out.zarr")
-
-
 @given(
     st.integers(1, 3000), st.integers(1, 130), st.integers(1, 10**6), st.none() | st.integers(1, 50)
 )

@@ -10,7 +10,7 @@ import xarray as xr
 from distributed import Client, LocalCluster, Security
 
 import gpuens
-from benchmarks.processes import stored_files, wait_for
+from benchmarks.processes import LOOPBACK, stored_files, wait_for
 from gpuens.demo.synthetic import write_synthetic
 from gpuens.runs import clusters
 from gpuens.runs.planning import Plan
@@ -115,3 +115,31 @@ def test_each_gpu_gets_a_worker(monkeypatch, caplog, has_dask_cuda, workers):
             4,
             "127.0.0.1",
         )
+
+
+SBATCH = """#!/bin/bash
+# Starts the job at once on this machine, unless it names the partition "closed".
+script=$(if [ "$1" = --test-only ]; then cat; else cat "$1"; fi)
+if grep -q "p closed" <<<"$script"; then echo "sbatch: error: invalid partition" >&2; exit 1; fi
+if [ "$1" != --test-only ]; then setsid bash -c "$script" &>/dev/null & echo "Submitted job $!"; fi
+"""
+
+
+def test_slurm_gets_the_shipped_settings_and_its_refusal_is_passed_on(trial):
+    for name, text in {"sbatch": SBATCH, "scancel": '#!/bin/bash\nkill -9 -- "-$1"'}.items():
+        (trial.folder / name).write_text(text)
+        (trial.folder / name).chmod(0o755)
+    trial.environment |= {
+        "PATH": f"{trial.folder}:{trial.environment['PATH']}",
+        "DASK_JOBQUEUE__SLURM__SCHEDULER_OPTIONS": "{'host': '127.0.0.1'}",
+        "DASK_JOBQUEUE__SLURM__WORKER_EXTRA_ARGS": repr(list(LOOPBACK)),
+        "DASK_JOBQUEUE__SLURM__QUEUE": "closed",
+    }
+    refused = trial.hindcast("--scheduler", "slurm")
+    assert (refused.wait(120), trial.archive.exists()) == (2, False)
+    assert trial.output(refused).endswith("settings: sbatch: error: invalid partition\n")
+    del trial.environment["DASK_JOBQUEUE__SLURM__QUEUE"]
+    run = trial.hindcast("--scheduler", "slurm", "--workers", 1)
+    assert run.wait(120) == 0, trial.output(run)
+    assert stored_files(trial.archive) == trial.expected
+    assert not list(trial.folder.glob(".gpuens-keys*"))
