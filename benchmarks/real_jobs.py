@@ -50,7 +50,7 @@ def _multimodel_against_r(scratch: Path) -> Iterator[Figure]:
 
 def _daily_zscore(scratch: Path) -> Iterator[Figure]:
     """Every day's equation for one basin, whose season is lengthened to keep all days open."""
-    files = load_job(real_job("rodeo")).data.files
+    files = {role: f[0].path for role, f in load_job(real_job("rodeo")).data.files.items()}
     links = [line for line in files["site_stations"].read_text().splitlines() if "missouri" in line]
     (scratch / "sites.csv").write_text("site_id\nmissouri_r_at_toston\n")
     (scratch / "links.csv").write_text(

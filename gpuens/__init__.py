@@ -6,7 +6,10 @@ from typing import TYPE_CHECKING
 from gpuens.errors import InputError
 
 if TYPE_CHECKING:
+    from gpuens.agencies.fetching import fetch
     from gpuens.exports.exporting import export
+    from gpuens.inspection.checking import check
+    from gpuens.inspection.teleconnections import climate
     from gpuens.models.local_regression import LocalFit, local_fit
     from gpuens.plots.plotting import plot
     from gpuens.report_page.reporting import report
@@ -21,8 +24,11 @@ __version__ = "0.1.0"
 __all__ = [
     "InputError",
     "LocalFit",
+    "check",
+    "climate",
     "compare",
     "export",
+    "fetch",
     "forecast",
     "hindcast",
     "local_fit",
@@ -36,8 +42,11 @@ __all__ = [
 # Imported on first use, so that `gpuens --help` does not wait for NumPy, xarray or Dask.
 _HOMES = {
     "LocalFit": "models.local_regression",
+    "check": "inspection.checking",
+    "climate": "inspection.teleconnections",
     "compare": "scores.comparison",
     "export": "exports.exporting",
+    "fetch": "agencies.fetching",
     "forecast": "runs.forecasting",
     "hindcast": "runs.hindcasting",
     "local_fit": "models.local_regression",

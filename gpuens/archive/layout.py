@@ -27,6 +27,7 @@ SITE_ATTRIBUTES = {
     "season_start": {"long_name": "first month of the season"},
     "season_end": {"long_name": "last month of the season"},
 }
+EDGES = ("west", "east", "south", "north")
 CODECS = (BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec())
 
 
@@ -139,6 +140,8 @@ def archive_labels(records: xr.Dataset, inputs: Inputs, recipe: Recipe) -> xr.Da
         "repeat": (range(sum(recipe.repeat_shape)), {"long_name": "repeat of drop-10%"}),
         "bound": ((0.1, 0.9)[: recipe.extra_sizes["bound"]], {"long_name": "quantile level"}),
         "predictor": (inputs.predictor_names, {"long_name": "predictor"}),
+        "searched": ([search.name for search in inputs.searches], {"long_name": "predictor"}),
+        "edge": (EDGES[: recipe.extra_sizes["edge"]], {"long_name": "edge of the box"}),
         "element": (inputs.elements, {"long_name": "what the stations measure"}),
     }
     for name, (values, attributes) in axes.items():

@@ -11,6 +11,7 @@ import typer
 from typer import Option
 
 import gpuens
+from gpuens.cli.input_commands import check, climate, fetch
 from gpuens.cli.result_commands import compare, export, report, verify
 from gpuens.cli.run_commands import demo, forecast, hindcast, status
 from gpuens.cli.terminal import show_log
@@ -41,7 +42,19 @@ def _before_any_command(
     show_log()
 
 
-for command in (demo, hindcast, forecast, status, verify, compare, report, export):
+for command in (
+    demo,
+    fetch,
+    check,
+    climate,
+    hindcast,
+    forecast,
+    status,
+    verify,
+    compare,
+    report,
+    export,
+):
     app.command()(command)
 
 

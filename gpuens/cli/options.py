@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from gpuens.errors import InputError
 
-JobFile = Annotated[Path, Argument(help="A TOML job, or a table with a year column and --target.")]
+JobFile = Annotated[str, Argument(help="A TOML job, or a table with a year column and --target.")]
 Target = Annotated[str | None, Option(metavar="COLUMN", help="What to forecast.")]
 Units = Annotated[str | None, Option(metavar="UNIT", help="The target's, if its name has none.")]
 Method = Annotated[

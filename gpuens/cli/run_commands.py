@@ -69,6 +69,7 @@ def hindcast(
     dry_run: Annotated[
         bool, Option("--dry-run", help="Write nothing; estimate tasks, size, memory and time.")
     ] = False,
+    verify: Annotated[bool, Option("--verify", help="Print the scores too.")] = False,
 ) -> None:
     """Replay a method over past years into a Zarr archive. Run it again to resume or repair."""
     from gpuens.cli.run_output import estimate_as_text, lacks_room, run_summary
@@ -95,6 +96,10 @@ def hindcast(
         print(estimate_as_text(archive, output))
         raise Exit(2 if lacks_room(archive) else 0)
     print(run_summary(archive, output))
+    if verify:
+        from gpuens.cli.score_output import scores_as_table
+
+        print(f"\n{scores_as_table(gpuens.verify(output, workers=workers, scheduler=scheduler))}")
     raise Exit(_exit_status(archive))
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 from gpuens.cli.printing import aligned, as_json
 from gpuens.cli.run_output import duration, failure_lines, fault_lines
 from gpuens.errors import counted, in_bytes
+from gpuens.runs.provenance import file_name
 
 MOST_RUNS_SHOWN = 10
 ADVICE = {"stopped": "Run its hindcast again to resume.", "damaged": "Its hindcast repairs it."}
@@ -98,7 +99,7 @@ def _provenance(found: dict[str, Any]) -> list[str]:
         ["  history", f"{found['history']}, format version {found['format_version']}"],
         *([f"  {key}", str(settings[key])] for key in ("method", "validation", "members", "seed")),
         *(
-            [f"  {role}", f"{job['data'][role]}, SHA-256 {digest[:12]}"]
+            [f"  {role}", f"{file_name(job, role)}, SHA-256 {digest[:12]}"]
             for role, digest in found["input_sha256"].items()
         ),
     ]

@@ -27,7 +27,7 @@ def show_log() -> None:
 
 
 @contextmanager
-def progress_display() -> Iterator[Callable[[int, int], None]]:
+def progress_display(steps: str = "tasks") -> Iterator[Callable[[int, int], None]]:
     """A bar on a terminal; elsewhere a line for each tenth of the tasks, or every few minutes."""
     if not sys.stderr.isatty():
         last_line = time.monotonic()
@@ -37,7 +37,7 @@ def progress_display() -> Iterator[Callable[[int, int], None]]:
             is_tenth = total > 1 and done and 10 * done // total > 10 * (done - 1) // total
             if is_tenth or time.monotonic() - last_line > LONGEST_SILENCE_SECONDS:
                 last_line = time.monotonic()
-                log.info(f"{done:,} of {total:,} tasks done.")
+                log.info(f"{done:,} of {total:,} {steps} done.")
 
         yield write_line
         return
@@ -48,4 +48,6 @@ def progress_display() -> Iterator[Callable[[int, int], None]]:
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task("Reading", total=None)
-        yield lambda done, total: bar.update(task, description="Tasks", completed=done, total=total)
+        yield lambda done, total: bar.update(
+            task, description=steps.title(), completed=done, total=total
+        )

@@ -1,5 +1,6 @@
 """Make a checked job from a TOML file, a lone table or a dictionary."""
 
+import re
 import tomllib
 from collections.abc import Mapping
 from os import PathLike
@@ -25,13 +26,13 @@ def load_job(source: JobSource, **overrides: Mapping[str, object]) -> Job:
     }
     if isinstance(source, Mapping):
         folder, content = Path(), dict(source)
-    elif (path := Path(source)).suffix.lower() == ".toml":
-        folder, content = path.parent, _read_toml(path)
+    elif is_job(source):
+        folder, content = Path(source).parent, _read_toml(Path(source))
     elif "target" in given.get("data", {}):
-        folder, content = Path(), {"data": {"table": path}}
+        folder, content = Path(), {"data": {"table": source}}
     else:
         raise InputError(
-            f"{path}: give a job file that ends in .toml, or a table with the column to forecast "
+            f"{source}: give a job file that ends in .toml, or a table with the column to forecast "
             "(--target COLUMN)."
         )
     for section, values in given.items():
@@ -41,6 +42,11 @@ def load_job(source: JobSource, **overrides: Mapping[str, object]) -> Job:
         return Job.model_validate(content, context={"folder": folder})
     except ValidationError as error:
         raise InputError(explain(error, source_name(source), given)) from None
+
+
+def is_job(source: JobSource) -> bool:
+    """Notepad adds .txt to the name."""
+    return isinstance(source, Mapping) or str(source).lower().endswith((".toml", ".toml.txt"))
 
 
 def explain(
@@ -64,7 +70,7 @@ def _cause(fault: ErrorDetails) -> str:
     if fault["type"] == "value_error":
         cause = fault["msg"].removeprefix("Value error, ")
     elif fault["type"] == "missing":
-        cause = "needs two values" if isinstance(fault["loc"][-1], int) else "is missing"
+        cause = "needs more values" if isinstance(fault["loc"][-1], int) else "is missing"
     else:
         expected = fault["msg"].replace("Input should", "should").replace("valid tuple", "list")
         cause = f"{expected.replace('Tuple', 'the list')}, but is {fault['input']!r}"
@@ -73,6 +79,7 @@ def _cause(fault: ErrorDetails) -> str:
 
 def _read_toml(path: Path) -> dict[str, Any]:
     text = decode(read_bytes(path, MAX_JOB_BYTES), path)
+    text = re.sub(r"(?m)^[^\"'\n]*", lambda key: key[0].replace("\xa0", " "), text)  # if pasted
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:

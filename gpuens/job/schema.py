@@ -1,7 +1,9 @@
 """The keys of a job file, with their defaults and limits."""
 
 import re
+from dataclasses import replace
 from datetime import date, timedelta
+from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -11,16 +13,22 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PlainSerializer,
+    PlainValidator,
+    StrictBool,
     StrictInt,
     ValidationInfo,
     model_validator,
 )
 
 from gpuens.errors import suggestion
+from gpuens.table_source import TableSource
 from gpuens.water_year import month_and_day, month_position
 
 MAX_MEMBERS = 1_000_000
 MAX_YEARS = 500
+MAX_CLIMATE_MONTHS = 24
+MAX_CLIMATE_PREDICTORS = 20
 TABLE_ISSUES = ("04-01",)
 RECORD_ISSUES = ("01-01", "02-01", "03-01", "04-01")
 RECORD_FILES = (
@@ -59,9 +67,22 @@ def _every_day_if_daily(issues: object) -> object:
     return [f"{date(2001, 1, 1) + timedelta(day):%m-%d}" for day in range(365)]
 
 
-def _beside_job(path: Path, info: ValidationInfo) -> Path:
-    folder: Path = (info.context or {}).get("folder", Path())
-    return folder / Path(str(path).replace("\\", "/")).expanduser()
+def _file_beside_job(given: object, info: ValidationInfo) -> TableSource:
+    if not isinstance(given, str | PathLike) or not str(given).strip():
+        raise ValueError(f"should be a file's name in quotes, but is {given!r}")
+    source, folder = TableSource.parse(given), (info.context or {}).get("folder", Path())
+    return replace(source, path=folder / Path(str(source.path).replace("\\", "/")).expanduser())
+
+
+def _files_beside_job(given: object, info: ValidationInfo) -> tuple[TableSource, ...]:
+    listed = given if isinstance(given, list | tuple) and given else [given]
+    return tuple(_file_beside_job(name, info) for name in listed)
+
+
+def _on_the_globe(box: tuple[float, float, float, float]) -> tuple[float, float, float, float]:
+    if not (-90 <= box[2] <= box[3] <= 90 and max(map(abs, box)) <= 360):
+        raise ValueError("give [west, east, south, north] in degrees east and north")
+    return box
 
 
 def _ascending(years: tuple[int, int]) -> tuple[int, int]:
@@ -83,7 +104,17 @@ Issues = Annotated[
     BeforeValidator(_every_day_if_daily),
     AfterValidator(in_water_year_order),
 ]
-DataFile = Annotated[Path, AfterValidator(_beside_job)]
+# Stored as names, not paths: a job whose folder has moved is the same job.
+DataFile = Annotated[
+    TableSource, PlainValidator(_file_beside_job), PlainSerializer(lambda file: file.name)
+]
+DataFiles = Annotated[
+    tuple[TableSource, ...],
+    PlainValidator(_files_beside_job),
+    PlainSerializer(lambda files: ", ".join(file.name for file in files)),
+]
+Box = Annotated[tuple[float, float, float, float], AfterValidator(_on_the_globe)]
+Degrees = Annotated[float, Field(gt=0, le=360)]
 Year = Annotated[StrictInt, Field(ge=1, le=9999)]
 YearRange = Annotated[tuple[Year, Year], AfterValidator(_ascending)]
 Month = Annotated[StrictInt, Field(ge=1, le=12)]
@@ -128,17 +159,17 @@ class Data(Section):
         Units, BeforeValidator(lambda given: {"target": given} if isinstance(given, str) else given)
     ] = Units()
     sites: DataFile | None = None
-    seasonal: DataFile | None = None
-    monthly: DataFile | None = None
-    daily_flow: DataFile | None = None
+    seasonal: DataFiles | None = None
+    monthly: DataFiles | None = None
+    daily_flow: DataFiles | None = None
     stations: DataFile | None = None
-    station_daily: DataFile | None = None
+    station_daily: DataFiles | None = None
     site_stations: DataFile | None = None
 
     @property
-    def files(self) -> dict[str, Path]:
+    def files(self) -> dict[str, tuple[TableSource, ...]]:
         named = {role: getattr(self, role) for role in ("table", *RECORD_FILES)}
-        return {role: path for role, path in named.items() if path is not None}
+        return {role: v if isinstance(v, tuple) else (v,) for role, v in named.items() if v}
 
     @model_validator(mode="after")
     def _one_kind_of_input(self) -> Self:
@@ -147,12 +178,12 @@ class Data(Section):
                 raise ValueError(f"give either 'table' or records ('{others[0]}'), not both")
             if not self.target:
                 raise ValueError("a 'table' needs 'target', the column to forecast")
-        elif not (self.sites and self.seasonal):
-            raise ValueError("give either 'table', or both 'sites' and 'seasonal'")
+        elif not (self.seasonal or self.monthly or self.daily_flow):
+            raise ValueError("give 'table', or flows: 'seasonal', 'monthly' or 'daily_flow'")
+        elif self.target and not self.seasonal:
+            raise ValueError("'target' names a column of 'seasonal', and there is none")
         elif self.predictors is not None:
             raise ValueError("'predictors' names the columns of a 'table', and there is none")
-        elif self.station_daily and not (self.stations or self.site_stations):
-            raise ValueError("'station_daily' needs 'stations' or 'site_stations'")
         elif not self.station_daily and (self.stations or self.site_stations):
             raise ValueError("stations need their records: give 'station_daily'")
         return self
@@ -172,10 +203,26 @@ class Hindcast(Section):
     precision: Literal["float64", "float32"] = "float64"
 
 
+class Climate(Section):
+    file: DataFile
+    periods: Annotated[StrictInt, Field(ge=1, le=MAX_CLIMATE_MONTHS)] = 1
+    lag: Annotated[StrictInt, Field(ge=0, le=MAX_CLIMATE_MONTHS)] = 0
+    box: Box | None = None
+    search: Box | StrictBool = False
+    size: tuple[Degrees, Degrees] = (20, 10)
+
+    @model_validator(mode="after")
+    def _box_or_search(self) -> Self:
+        if self.box and self.search:
+            raise ValueError("give either 'box' or 'search', not both")
+        return self
+
+
 class Job(Section):
     title: str = "Seasonal streamflow hindcast"
     data: Data
     hindcast: Hindcast = Hindcast()
+    climate: Annotated[dict[str, Climate], Field(max_length=MAX_CLIMATE_PREDICTORS)] = {}
     options: dict[str, dict[str, Any]] = {}  # by method; each method checks its own
 
     @property

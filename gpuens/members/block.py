@@ -98,6 +98,7 @@ def _bytes_per_case(inputs: Inputs, method: Method, backend: Backend) -> int:
     stations: int = len(inputs.elements) * inputs.site_station.shape[1]
     per_candidate = len(Summary) + 6 + (years if backend.holds_every_estimate else 0)
     models = per_candidate * method.candidates(predictors) + method.other_doubles(inputs)
+    models += 12 * max((len(search.edges) for search in inputs.searches), default=0)
     return 8 * (8 * (predictors + 2) * years + 6 * stations + models)
 
 

@@ -48,6 +48,8 @@ def draw_cases(
 
     if forecast is not None:
         deliver(forecast, status == Status.OK)
+    if cases.picked:
+        results["box"] = np.stack([backend.to_host(box.edges) for box in cases.picked.values()], 1)
     if (fell_back := np.isin(status, FALLBACKS)).any():
         deliver(Climatology().forecast(cases), fell_back)
     return results

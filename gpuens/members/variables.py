@@ -27,6 +27,7 @@ VARIABLES = {
     "degree": Variable("degree of the model with the most weight", "int8", 0),
     "predictor_weight": Variable("weight of the models that use it", extra=("predictor",)),
     "station_weight": Variable("station's share of the index", extra=("element", "slot")),
+    "box": Variable("the box that the fold picked, in degrees", extra=("searched", "edge")),
 }
 
 
@@ -37,6 +38,8 @@ def extra_sizes(inputs: Inputs, members: int, states_bounds: bool) -> dict[str, 
         "record_year": len(inputs.years),
         "predictor": len(inputs.predictor_names),
         "element": len(inputs.elements),
+        "searched": len(inputs.searches),
+        "edge": 4 * bool(inputs.searches),
         "slot": inputs.site_station.shape[1],
     }
 

@@ -39,6 +39,8 @@ class ReferenceBounds(Method):
     def check(self, inputs: Inputs) -> None:
         if not inputs.is_table:
             raise InputError(f"The method '{self.name}' needs a table of ready predictors.")
+        if inputs.climate_names:
+            raise InputError(f"The method '{self.name}' takes no [climate] predictors.")
 
     def other_doubles(self, inputs: Inputs) -> int:
         return 6 * STEPS + 4 * len(inputs.direct_names) ** 2

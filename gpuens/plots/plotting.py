@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+import xarray as xr
+
 from gpuens.errors import InputError, suggestion
 from gpuens.extras import require_extra
 from gpuens.scores.batches import Workers
@@ -30,8 +32,16 @@ def plot(
 
     map, skill, reliability and ranks show the scores of the whole archive, or of the `site`,
     `issue` and `year` given. boxes, evolution, exceedance and density show one `site`, by default
-    for 1 April of its last year.
+    for 1 April of its last year. For a result of `climate`, the kinds are correlation, wet, dry
+    and lead.
     """
+    if isinstance(archive, xr.Dataset) and "lead_correlation" in archive:
+        require_charts()
+        from gpuens.plots.climate_charts import climate_charts
+
+        if kind not in (charts := climate_charts(archive)):
+            raise InputError(f"There is no plot '{kind}' of this. {suggestion(kind, charts)}")
+        return charts[kind]
     if kind not in (kinds := (*OVERALL_KINDS, *SITE_KINDS)):
         raise InputError(f"There is no plot '{kind}'. {suggestion(kind, kinds)}")
     require_charts()

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gpuens.errors import InputError
 from gpuens.job.schema import Job
+from gpuens.predictors.climate import climate_predictors
 from gpuens.predictors.flow_predictors import gauged_predictors, monthly_predictors
 from gpuens.predictors.gap_filling import gap_filled_readings
 from gpuens.predictors.inputs import Flags, Floats, Inputs
@@ -41,6 +43,11 @@ def inputs_as_of_issues(records: xr.Dataset, job: Job, searches_days: bool = Fal
         season_starts = days_before(years, records["season_start"].to_numpy()[:, None])
         flow = records["daily_flow"].to_numpy()
         direct |= gauged_predictors(flow, days_over, month_starts, season_starts)
+    climate, searches = climate_predictors(records, job)
+    for name, series in climate.items():
+        if name in (*direct, "swe", "precip"):
+            raise InputError(f"[climate.{name}]: another predictor has that name.")
+        direct[name] = np.broadcast_to(series, (len(sites), *series.shape))
     readings: dict[str, Floats] = {}
     daily = np.empty((records.sizes.get("station", 0), 0, 0, len(years)))
     if "site_station" in records and searches_days:
@@ -70,6 +77,8 @@ def inputs_as_of_issues(records: xr.Dataset, job: Job, searches_days: bool = Fal
         direct_names=tuple(direct),
         direct=_stacked(direct, (len(sites), len(month), 0, len(years))),
         repeats_last_outcome=_repeats_last_outcome(records, len(direct)),
+        climate_names=tuple(climate),
+        searches=tuple(searches),
         elements=tuple(readings),
         stations=tuple(records["station"].to_numpy().tolist()) if readings else (),
         readings=_stacked(readings, (0, len(month), 0, len(years))),
@@ -102,4 +111,4 @@ def _repeats_last_outcome(records: xr.Dataset, predictors: int) -> Flags:
         log.info(
             f"'{name}' is last year's outcome, so it is withheld in the year after a held-out one."
         )
-    return repeats
+    return np.pad(repeats, ((0, 0), (0, predictors - repeats.shape[1])))

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,6 +28,7 @@ class Cases:
 
     def __init__(self, inputs: Inputs, folds: Folds, backend: Backend, seed: int) -> None:
         self.seed = seed
+        self.picked: dict[str, Any] | None = None  # see picked_boxes
         self.inputs, self.folds, self.backend, self.xp = inputs, folds, backend, backend.xp
         self.shape = (len(inputs.sites), len(inputs.issues), folds.year.shape[1])
         self.count, self.years = math.prod(self.shape), len(inputs.years)

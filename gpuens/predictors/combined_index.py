@@ -3,6 +3,8 @@
 Each function returns the series with that index last, and (case, predictor) flags of its parts.
 """
 
+import numpy as np
+
 from gpuens.backends.interface import Array
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.correlation import Correlation, correlate, mean_z_score
@@ -16,7 +18,9 @@ LEAST_KINSHIP = 0.7
 def with_wetness_index(cases: Cases, series: Array, target: Array) -> tuple[Array, Array]:
     """For snow, precipitation and flow, all of which rise with runoff. The parts stay too."""
     xp, fit = cases.xp, correlate(cases, series, target)
-    parts = _enough(cases, _usable(cases, series, fit) & (fit.r > 0))
+    is_water = ~np.isin(cases.inputs.predictor_names, cases.inputs.climate_names)
+    rises = (fit.r > 0) & cases.backend.to_device(is_water)
+    parts = _enough(cases, _usable(cases, series, fit) & rises)
     index = mean_z_score(cases, series, fit, xp.where(parts, fit.r * fit.r, 0.0))
     return xp.concat([series, index[:, None, :]], axis=1), parts
 

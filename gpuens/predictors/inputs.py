@@ -6,6 +6,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuens.predictors.climate import Search
+
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 
@@ -13,7 +15,7 @@ Flags = NDArray[np.bool_]
 @dataclass(frozen=True)
 class Inputs:
     """Missing values are NaN. Nothing with an issue axis is dated on or after that issue date,
-    or in another water year.
+    and only climate is from another water year.
     """
 
     sites: tuple[str, ...]
@@ -29,6 +31,8 @@ class Inputs:
     direct_names: tuple[str, ...]
     direct: Floats  # (site, issue, predictor, year): predictors that need no learning
     repeats_last_outcome: Flags  # (site, predictor)
+    climate_names: tuple[str, ...]  # the last of the direct predictors
+    searches: tuple[Search, ...]  # for those of them whose box each fold picks
     is_table: bool
     table: Floats  # (site, predictor, year): a table's columns, whenever they are known
     known: Flags  # (issue, predictor): a table's lists

@@ -3,12 +3,15 @@
 import numpy as np
 import xarray as xr
 
+from gpuens.job.schema import Job
+from gpuens.predictors.climate import climate_is_known
 from gpuens.water_year import days_before, month_and_day, month_position
 
 
-def issues_reached(records: xr.Dataset, issues: tuple[str, ...], year: int) -> tuple[str, ...]:
+def issues_reached(records: xr.Dataset, job: Job, year: int) -> tuple[str, ...]:
     """Those whose eve, or a later day, has a record at any station or site."""
-    now = records.sel(year=year)
+    now, issues = records.sel(year=year), job.issues
+    has_climate = climate_is_known(records, job, year)
     month, day = np.array([month_and_day(issue) for issue in issues]).T
     if "ready" in now:
         # A date is reached once a column that is new on it has a value.
@@ -21,10 +24,12 @@ def issues_reached(records: xr.Dataset, issues: tuple[str, ...], year: int) -> t
             reached[issue] |= reached[issue - 1] and not new[issue].any()
     elif daily := [name for name in ("swe", "precip", "daily_flow") if name in now]:
         days = max(_length_reported(now[name]) for name in daily)
-        reached = (days_before(year, month, day) <= days) & (days > 0)
+        reached = (days_before(year, month, day) <= days) & ((days > 0) | has_climate)
+    elif job.climate and "monthly" not in now:
+        reached = has_climate
     else:
         months = _length_reported(now["monthly"].T) if "monthly" in now else 12
-        reached = (month_position(month) <= months) & (months > 0)
+        reached = (month_position(month) <= months) & ((months > 0) | has_climate)
     return tuple(issue for issue, is_reached in zip(issues, reached, strict=True) if is_reached)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpuens.backends.interface import Array, StationFolds, Transform
 from gpuens.predictors.cases import Cases
+from gpuens.predictors.picked_boxes import picked_boxes
 from gpuens.predictors.station_readings import FOR_REST_OF_SEASON, FOR_WHOLE_SEASON
 from gpuens.predictors.transforms import signed_root, transformed_target
 
@@ -74,4 +75,8 @@ def direct_series(cases: Cases, values: np.ndarray | None = None) -> Array:
         withheld = withheld[:, None, :, None] & inputs.repeats_last_outcome[:, None, None, :, None]
         series = xp.where(upload(withheld), xp.nan, series)
     shape = (len(inputs.direct_names), cases.years)
-    return xp.reshape(xp.broadcast_to(series, (*cases.shape, *shape)), (cases.count, *shape))
+    series = xp.reshape(xp.broadcast_to(series, (*cases.shape, *shape)), (cases.count, *shape))
+    for name, box in picked_boxes(cases).items():
+        is_its_own = upload(np.array(inputs.direct_names)[:, None] == name)
+        series = xp.where(is_its_own, box.series[:, None, :], series)
+    return series

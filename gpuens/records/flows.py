@@ -1,82 +1,165 @@
 """Each site's seasonal outcomes, monthly natural volumes and daily gauged flow."""
 
 import logging
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
-from gpuens.errors import counted, listing
-from gpuens.job.schema import Job
-from gpuens.records.grids import Grid, year_axis
-from gpuens.records.screening import LARGEST_CFS, LARGEST_KAF, LARGEST_NUMBER, Screen
-from gpuens.records.sites import refuse_lost_zeros
-from gpuens.records.spellings import plain_name
-from gpuens.records.stations import daily_grid
-from gpuens.records.table import SITE, YEAR, Table
-from gpuens.records.units import FLOW, VOLUME, Quantity, require_quantity, split_unit, unit_of
+from gpuens.errors import InputError, counted, listing
+from gpuens.job.schema import Hindcast, Job
+from gpuens.records.grids import year_axis
+from gpuens.records.identifiers import refuse_lost_zeros
+from gpuens.records.meanings import column_meaning
+from gpuens.records.readings import Readings, places_of, stacked
+from gpuens.records.screening import LARGEST_CFS, LARGEST_KAF, LARGEST_NUMBER, Floats, Screen
+from gpuens.records.series import Quantity, Series, Step, find_series, require_unit
+from gpuens.records.summing import monthly_sums, seasonal_sums
+from gpuens.records.table import Table
+from gpuens.records.units import CFS_DAY_IN_KAF, FLOW, VOLUME
+from gpuens.table_source import how_to_set
 from gpuens.water_year import month_position
+
+RATES = ("flow", "discharge", "streamflow", "mean_flow", "natural_flow", "inflow", "q", "value")
+VOLUMES = ("volume", "observed", "observed_volume", "obs", "srvo", "flow_volume", "runoff", *RATES)
 
 log = logging.getLogger(__name__)
 
 
-def seasonal_outcomes(table: Table, sites: list[str], job: Job, screen: Screen) -> xr.Dataset:
-    declared = job.data.units.target
-    if job.data.target:
-        column = table.require(job.data.target)
-        target = Quantity(column, unit_of(table, column, declared))
-    else:
-        target = require_quantity(table, ("volume",), VOLUME, declared, "target")
-    site = _site_positions(table, sites)
-    most = LARGEST_KAF / VOLUME[target.unit] if target.unit in VOLUME else LARGEST_NUMBER
-    values = screen.values(table, target.column, 1.0, -most, most, site >= 0)
-    row_years = table.years(table.require(*YEAR))
-    years, forecast_years = year_axis(
-        table, row_years, (site >= 0) & ~np.isnan(values), job.hindcast
+def flow_series(tables: Sequence[Table], key: str, job: Job) -> list[Series]:
+    """`key` is that of their unit, under [data.units]."""
+    is_daily, target = key == "daily_flow", job.data.target if key == "target" else None
+    units = (*FLOW, *VOLUME) if is_daily else (*VOLUME, *FLOW)
+    quantity = Quantity(
+        key, RATES + VOLUMES if is_daily else VOLUMES, units, getattr(job.data.units, key)
     )
-    grid = Grid(table, (site, row_years - years[0]), (len(sites), len(years)))
-    if absent := [sites[index] for index in np.setdiff1d(np.arange(len(sites)), site)]:
-        log.warning(f"{table.path}: no rows for {counted(len(absent), 'site')}: {listing(absent)}.")
+    found = [series for table in tables for series in find_series(table, quantity, target)]
+    return [replace(series, needs=None) for series in found] if target else found
+
+
+def site_readings(found: Sequence[Series], sites: xr.Dataset) -> list[Readings]:
+    known, name = sites.indexes["site"].tolist(), str(found[0].table)
+    refuse_lost_zeros(places := places_of(found), name, known, "the table of sites")
+    groups = stacked(found, known, sites.attrs.get("gauges"))
+    if not any((group.position >= 0).any() for group in groups):
+        hint = "" if found[0].id_column else f" {how_to_set('id', 'SITE')}, or ::column=NAME."
+        raise InputError(
+            f"{name}: it has none of the job's sites, such as '{known[0]}', but "
+            f"{listing(places, 4)}.{hint}"
+        )
+    for series in (series for group in groups for series in group.series):
+        require_unit(series)
+    return groups
+
+
+def seasonal_outcomes(
+    found: Sequence[Series], sites: xr.Dataset, settings: Hindcast | None, screen: Screen
+) -> xr.Dataset:
+    """Days and months are summed over each site's season. A rate becomes a volume in kaf.
+
+    The years are those that a job with those `settings` needs, or else all.
+    """
+    groups, count = site_readings(found, sites), sites.sizes["site"]
+    first = groups[0].series[0]
+    is_summed = groups[0].step is not Step.YEAR
+    unit = "kaf" if is_summed and first.unit in FLOW else first.unit
+    parts, spans = [], []
+    for group in groups:
+        years = group.water_years()
+        if not (ours := years[group.position >= 0]).size:
+            continue
+        spans.append(span := np.arange(ours.min(), ours.max() + 1))
+        parts.append(_by_season(group, sites, span, unit, screen))
+    held = np.unique(
+        np.concatenate([s[~np.isnan(p).all(axis=0)] for s, p in zip(spans, parts, strict=True)])
+    )
+    years, forecast_years = year_axis(groups[0], groups[0].water_years(), held, settings)
+    outcome = np.full((count, len(years)), np.nan)
+    for span, part in zip(spans, parts, strict=True):
+        into, taken = np.isin(years, span), np.isin(span, years)
+        outcome[:, into] = np.where(np.isnan(outcome[:, into]), part[:, taken], outcome[:, into])
+    present = np.concatenate([group.position for group in groups])
+    if absent := sites.indexes["site"][np.setdiff1d(np.arange(count), present)].tolist():
+        log.warning(f"{groups[0]}: no rows for {counted(len(absent), 'site')}: {listing(absent)}.")
+    is_season = (
+        first.needs is not None or column_meaning(first.column).stem == "volume" or is_summed
+    )
     return xr.Dataset(
-        {"outcome": (("site", "year"), grid.fill(target.column, values))},
+        {"outcome": (("site", "year"), outcome)},
         coords={"year": years},
         attrs={
-            "units": target.unit,
+            "units": unit,
             "forecast_years": forecast_years,
-            "sums_its_months": target.unit in VOLUME and split_unit(target.column)[0] == "volume",
+            "sums_its_months": unit in VOLUME and is_season,
         },
     )
 
 
-def monthly_volumes(table: Table, records: xr.Dataset, job: Job, screen: Screen) -> xr.Variable:
+def _by_season(
+    group: Readings, sites: xr.Dataset, years: NDArray[np.int64], unit: str, screen: Screen
+) -> Floats:
+    if group.step is not Step.YEAR:
+        first, last = (month_position(sites[name]) for name in ("season_start", "season_end"))
+        return seasonal_sums(
+            _by_month(group, sites.sizes["site"], years, unit, screen), first, last
+        )
+
+    def limits(own: str) -> tuple[float, float, float]:
+        if own != unit and not (own in VOLUME and unit in VOLUME):
+            raise InputError(f"{group}: outcomes in {own} and in {unit} do not convert.")
+        most = LARGEST_KAF / VOLUME[unit] if unit in VOLUME else LARGEST_NUMBER
+        return VOLUME.get(own, 1.0) / VOLUME.get(unit, 1.0), -most, most
+
+    grid = group.grid(sites.sizes["site"], years)
+    return grid.fill(group.series[0].column, group.values(screen, limits, grid.inside))[0, :, :]
+
+
+def _by_month(
+    group: Readings, sites: int, years: NDArray[np.int64], unit: str, screen: Screen
+) -> Floats:
+    """(month, site, year), as volumes in `unit`."""
+    if group.step is Step.YEAR:
+        raise InputError(f"{group}: it needs a column 'month' or 'date'.")
+    kaf = VOLUME.get(unit, 1.0)
+
+    def limits(own: str) -> tuple[float, float, float]:
+        if own not in VOLUME | FLOW:
+            raise InputError(
+                f"{group}: only volumes and flows can be summed, and its unit is {own}."
+            )
+        factor = VOLUME[own] if own in VOLUME else FLOW[own] * CFS_DAY_IN_KAF
+        return factor / kaf, -LARGEST_KAF / kaf, LARGEST_KAF / kaf
+
+    grid = group.grid(sites, years)
+    values = group.values(screen, limits, grid.inside)
+    if group.step is Step.MONTH:  # a month's mean rate flows on each of its days
+        is_rate = np.repeat(
+            [s.unit in FLOW for s in group.series], [len(s.table) for s in group.series]
+        )
+        starts = (group.time + np.arange(2)[:, None]).view("datetime64[M]").astype("datetime64[D]")
+        values = values * np.where(is_rate, np.diff(starts, axis=0)[0].astype(int), 1)
+    filled = grid.fill(group.series[0].column, values)
+    return monthly_sums(filled, years) if group.step is Step.DAY else filled
+
+
+def monthly_volumes(found: Sequence[Series], records: xr.Dataset, screen: Screen) -> xr.Variable:
     """(site, month from October, water year), in the outcome's unit if that is a volume."""
-    volume = require_quantity(table, ("volume",), VOLUME, job.data.units.monthly, "monthly")
-    sites, years = records["site"].to_numpy().tolist(), records["year"].to_numpy()
-    year_column, month = table.require(*YEAR), table.integers(table.require("month"), 1, 12)
-    row_years = table.years(year_column)
-    if plain_name(year_column) == "year":  # a calendar year, unless named as a water year
-        row_years = row_years + (month >= 10)
-    indices = (_site_positions(table, sites), month_position(month), row_years - years[0])
-    grid = Grid(table, indices, (len(sites), 12, len(years)))
-    kaf = VOLUME.get(records.attrs["units"], 1.0)
-    factor, most = VOLUME[volume.unit] / kaf, LARGEST_KAF / kaf
-    values = screen.values(table, volume.column, factor, -most, most, grid.inside)
-    return xr.Variable(("site", "month", "year"), grid.fill(volume.column, values))
+    shape = records.sizes["site"], records["year"].to_numpy(), records.attrs["units"]
+    monthly, *finer = (_by_month(group, *shape, screen) for group in site_readings(found, records))
+    for part in finer:
+        monthly = np.where(np.isnan(monthly), part, monthly)
+    return xr.Variable(("site", "month", "year"), np.ascontiguousarray(monthly.swapaxes(0, 1)))
 
 
-def daily_flows(table: Table, records: xr.Dataset, job: Job, screen: Screen) -> xr.Variable:
+def daily_flows(found: Sequence[Series], records: xr.Dataset, screen: Screen) -> xr.Variable:
     """(day, site, year) in cubic feet a second."""
-    stems = ("flow", "discharge")
-    flow = require_quantity(table, stems, FLOW, job.data.units.daily_flow, "daily_flow")
-    sites, years = records["site"].to_numpy().tolist(), records["year"].to_numpy()
-    grid = daily_grid(table, _site_positions(table, sites), len(sites), years)
-    factor = FLOW[flow.unit]
-    values = screen.values(table, flow.column, factor, -LARGEST_CFS, LARGEST_CFS, grid.inside)
-    return xr.Variable(("day", "site", "year"), grid.fill(flow.column, values))
+    (group,) = site_readings([replace(series, is_daily=True) for series in found], records)
 
+    def limits(own: str) -> tuple[float, float, float]:
+        return FLOW.get(own) or VOLUME[own] / CFS_DAY_IN_KAF, -LARGEST_CFS, LARGEST_CFS
 
-def _site_positions(table: Table, sites: list[str]) -> np.ndarray:
-    column = table.require(*SITE)
-    position = table.positions(column, sites)
-    if (position < 0).any():
-        refuse_lost_zeros(table.identifiers(column), str(table.path), sites, "the table of sites")
-    return position
+    grid = group.grid(records.sizes["site"], records["year"].to_numpy())
+    values = grid.fill(group.series[0].column, group.values(screen, limits, grid.inside))
+    return xr.Variable(("day", "site", "year"), values)

@@ -2,31 +2,37 @@
 
 import math
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpuens.errors import InputError
 from gpuens.job.schema import MAX_YEARS, Hindcast
-from gpuens.records.table import Table
 
 MAX_CELLS = 1_000_000_000
+
+
+class Rows(Protocol):
+    def __len__(self) -> int: ...
+
+    def place(self, *rows: int) -> str: ...
 
 
 class Grid:
     """Where each row of a table belongs. Rows that fall outside the shape are left out."""
 
     def __init__(
-        self, table: Table, indices: Sequence[NDArray[np.integer]], shape: tuple[int, ...]
+        self, table: Rows, indices: Sequence[NDArray[np.integer]], shape: tuple[int, ...]
     ) -> None:
         self.table, self.shape, self.size = table, shape, math.prod(shape)
         if self.size > MAX_CELLS:
             raise InputError(
-                f"{table.path}: the job needs {self.size:,} values of each column, over the limit "
+                f"{table}: the job needs {self.size:,} values of each column, over the limit "
                 f"of {MAX_CELLS:,}. Run fewer sites or years at a time."
             )
-        self.inside = np.ones(len(table.frame), dtype=bool)
-        self.cell = np.zeros(len(table.frame), dtype=np.int32)
+        self.inside = np.ones(len(table), dtype=bool)
+        self.cell = np.zeros(len(table), dtype=np.int32)
         for index, length in zip(indices, shape, strict=True):
             self.inside &= (index >= 0) & (index < length)
             self.cell *= length
@@ -46,7 +52,7 @@ class Grid:
             first = int(clashes.argmax())
             second = int(((cell == cell[first]) & (values != values[first])).argmax())
             rows = sorted((first, second))
-            given = " and ".join(str(self.table.frame[column].iloc[row]) for row in rows)
+            given = " and ".join(f"{values[row]:.12g}" for row in rows)
             raise InputError(
                 f"{self.table.place(*rows)}: the same record twice, with '{column}' as {given}."
             )
@@ -54,18 +60,22 @@ class Grid:
 
 
 def year_axis(
-    table: Table, years: NDArray[np.int64], has_outcome: NDArray[np.bool_], settings: Hindcast
+    table: Rows, years: NDArray[np.int64], held: NDArray[np.int64], settings: Hindcast | None
 ) -> tuple[NDArray[np.int64], tuple[int, int]]:
-    """Every year that is trained on or forecast, and the first and last that are forecast."""
-    rows = np.flatnonzero(has_outcome)
-    if not rows.size:
-        raise InputError(f"{table.path}: no row has an outcome for any of the job's sites.")
-    earliest, latest = rows[years[rows].argmin()], rows[years[rows].argmax()]
-    record = int(years[earliest]), int(years[latest])
+    """Every year that is trained on or forecast, and the first and last that are forecast.
+
+    `years` are the rows', and `held` those that have an outcome.
+    """
+    if not held.size:
+        raise InputError(f"{table}: there is no outcome for any of the job's sites.")
+    record = int(held.min()), int(held.max())
+    if settings is None:
+        return np.arange(record[0], record[1] + 1), record
+    earliest, latest = (int((years == year).argmax()) for year in record)
     for key, asked in (("train_years", settings.train_years), ("years", settings.years)):
         if asked and (asked[1] < record[0] or (key == "train_years" and asked[0] > record[1])):
             raise InputError(
-                f"{table.path}: the outcomes run from {record[0]} to {record[1]}, but the job's "
+                f"{table}: the outcomes run from {record[0]} to {record[1]}, but the job's "
                 f"'{key}' are {asked[0]} to {asked[1]}."
             )
     forecast, train = settings.years or record, settings.train_years or record

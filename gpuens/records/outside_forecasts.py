@@ -14,14 +14,15 @@ from gpuens.errors import InputError, counted, listing
 from gpuens.job.schema import TABLE_ISSUES, in_water_year_order
 from gpuens.records.forecast_columns import Convention, numbered_column
 from gpuens.records.grids import Grid
+from gpuens.records.labels import ISSUE_DATE, SITE, YEAR
 from gpuens.records.observations import site_axis, stated_unit
 from gpuens.records.screening import Screen
-from gpuens.records.table import SITE, YEAR, Table
+from gpuens.records.table import Table
 from gpuens.records.table_files import read_table
 from gpuens.records.units import split_unit
+from gpuens.table_source import TableSource
 from gpuens.water_year import year_and_day
 
-ISSUE_DATE = ("issue_date", "forecast_date", "publication_date", "date")
 VALUE_STEMS = ("forecast", "forecast_volume", "volume", "value", "median", "point", "prediction")
 LEVEL_COLUMNS = {
     Convention.QUANTILE: ("quantile", "percentile", "non_exceedance"),
@@ -41,9 +42,9 @@ class _Layout:
     columns: dict[str, NDArray[np.int64]]  # for each, where its rows stand among `numbers`
 
 
-def read_forecasts(path: Path, units: str | None) -> xr.Dataset:
+def read_forecasts(source: TableSource, units: str | None) -> xr.Dataset:
     """`quantile` on (site, issue, year, level) or `volume` on (..., member), NaN where absent."""
-    table = read_table(path, (*ISSUE_DATE, *YEAR, *SITE))
+    path, table = source.path, read_table(source, (*ISSUE_DATE, *YEAR, *SITE))
     layout = _wide_layout(table) or _long_layout(table)
     sites, site = site_axis(table)
     row_issues, row_years = _issues_and_years(table)

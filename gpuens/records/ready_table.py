@@ -1,6 +1,7 @@
 """Records from a table of ready predictors, with one row for each year (and site)."""
 
 import logging
+import re
 
 import numpy as np
 import xarray as xr
@@ -8,16 +9,20 @@ import xarray as xr
 from gpuens.errors import InputError, listing
 from gpuens.job.schema import Job, in_water_year_order
 from gpuens.records.grids import Grid, year_axis
+from gpuens.records.labels import SITE, YEAR
+from gpuens.records.meanings import unit_of
+from gpuens.records.reshaping import with_years_down
 from gpuens.records.screening import Screen
-from gpuens.records.table import SITE, YEAR, Table
-from gpuens.records.units import unit_of
+from gpuens.records.table import Table
 
 MAX_TABLE_PREDICTORS = 200
+UNNAMED = re.compile(r"Unnamed: \d+")  # what pandas calls a column of row numbers
 
 log = logging.getLogger(__name__)
 
 
 def table_records(table: Table, job: Job, screen: Screen) -> xr.Dataset:
+    table = with_years_down(table)
     year_column, site_column = table.require(*YEAR), table.find(*SITE)
     target = table.require(job.data.target or "")
     if target in (year_column, site_column):
@@ -30,8 +35,14 @@ def table_records(table: Table, job: Job, screen: Screen) -> xr.Dataset:
         )
 
     row_years, outcomes = table.years(year_column), screen.values(table, target)
-    years, forecast_years = year_axis(table, row_years, ~np.isnan(outcomes), job.hindcast)
-    sites = table.identifiers(site_column) if site_column else [table.path.stem]
+    years, forecast_years = year_axis(
+        table, row_years, row_years[~np.isnan(outcomes)], job.hindcast
+    )
+    sites = (
+        table.identifiers(site_column)
+        if site_column
+        else [table.settings.get("id", table.path.stem)]
+    )
     row_sites = table.positions(site_column, sites) if site_column else np.zeros_like(row_years)
     grid = Grid(table, (row_sites, row_years - years[0]), (len(sites), len(years)))
     outcome = grid.fill(target, outcomes)
@@ -68,6 +79,7 @@ def _known_columns(
     """The predictors' headers, for each issue date."""
     if job.data.predictors is None:
         others = [table.require(name) for name in table.headers if name not in (target, *labels)]
+        others = [header for header in others if not UNNAMED.fullmatch(header)]
         if remarks := [header for header in others if table.is_all_text(header)]:
             log.warning(f"{table.path}: left out, since they hold no number: {listing(remarks)}.")
         return {job.issues[0]: [header for header in others if header not in remarks]}

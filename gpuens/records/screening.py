@@ -10,6 +10,9 @@ from gpuens.records.table import Table
 Floats = NDArray[np.float64]
 
 MISSING_CODES = (-999999.0, -99999.0, -9999.0, -999.9, -999.0, -99.99, -99.9)
+# These can be true, so they are codes only where they stand well above all else in their column.
+POSITIVE_CODES = (99.9, 99.99, 999.0, 999.9, 999.99, 9999.0, 99999.0, 999999.0)
+CODE_OVER_LARGEST_VALUE = 1.5
 LARGEST_NUMBER = 1e18
 LARGEST_KAF = 1e7  # twice the Amazon's yearly flow
 LARGEST_CFS = 2e7
@@ -17,6 +20,19 @@ LARGEST_SWE_IN = 200.0
 LARGEST_PRECIP_IN = 1000.0
 SWE_DRIFT_IN = 5.0  # an empty snow pillow can read this far below zero
 SWE_LEAP_IN, SWE_LEAP_IN_A_DAY = 15.0, 2.0
+
+
+def _missing_codes(values: Floats) -> NDArray[np.intp]:
+    suspects = np.flatnonzero((values < -99) | (values > 99))
+    # Single precision, since a Parquet file may hold -99.9 only that well.
+    single = np.clip(values[suspects], -1e9, 1e9).astype(np.float32)
+    is_code = np.isin(single, np.array(MISSING_CODES, dtype=np.float32))
+    is_doubtful = np.isin(single, np.array(POSITIVE_CODES, dtype=np.float32))
+    if is_doubtful.any():
+        others = np.delete(values, suspects[is_code | is_doubtful])
+        largest = np.fmax.reduce(np.abs(others), initial=0)
+        is_code |= is_doubtful & (single > CODE_OVER_LARGEST_VALUE * largest)
+    return suspects[is_code]
 
 
 @dataclass
@@ -36,25 +52,22 @@ class Screen:
     ) -> Floats:
         """The column times `factor`, with NaN for missing-value codes and beyond the limits."""
         values = table.numbers(column).copy()
-        suspects = np.flatnonzero(values < -99)
-        # Single precision, since a Parquet file may hold -99.9 only that well.
-        codes = np.array(MISSING_CODES, dtype=np.float32)
-        coded = suspects[np.isin(np.maximum(values[suspects], -1e9).astype(np.float32), codes)]
+        coded = _missing_codes(values)
         values[coded] = np.nan
         if factor != 1:
             values *= factor
         impossible = np.flatnonzero((values < least) | (values > most))
         values[impossible] = np.nan
         wanted = np.broadcast_to(wanted, values.shape)
-        self._note(table, column, "missing-value codes", wanted[coded].sum())
-        self._note(table, column, "impossible values", wanted[impossible].sum())
+        self._note(f"{table.path.name}: {column}", "missing-value codes", wanted[coded].sum())
+        self._note(f"{table.path.name}: {column}", "impossible values", wanted[impossible].sum())
         return values
 
-    def snow(self, table: Table, column: str, swe: Floats) -> None:
+    def snow(self, name: str, swe: Floats) -> None:
         """In place on (day, ...) inches: drift becomes zero, and leaps past the peak NaN."""
         drift = swe < 0
         swe[drift] = 0.0
-        self._note(table, column, "small negatives set to zero", np.count_nonzero(drift))
+        self._note(name, "small negatives set to zero", np.count_nonzero(drift))
         peak, allowance = np.zeros(swe.shape[1:]), np.full(swe.shape[1:], SWE_LEAP_IN)
         leaps = 0
         for today in swe:
@@ -64,9 +77,9 @@ class Screen:
             today[leap] = np.nan
             np.fmax(peak, today, out=peak)
             allowance[today >= 0] = SWE_LEAP_IN
-        self._note(table, column, "impossible values", leaps)
+        self._note(name, "impossible values", leaps)
 
-    def _note(self, table: Table, column: str, reason: str, count: int | np.integer) -> None:
+    def _note(self, name: str, reason: str, count: int | np.integer) -> None:
         if count:
-            reasons = self.counts.setdefault(f"{table.path.name}: {column}", {})
+            reasons = self.counts.setdefault(name, {})
             reasons[reason] = reasons.get(reason, 0) + int(count)

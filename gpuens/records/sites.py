@@ -1,21 +1,24 @@
 """The table of sites: IDs, places and seasons."""
 
-from collections.abc import Iterable
-
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gpuens.errors import InputError
 from gpuens.records.grids import Grid
-from gpuens.records.table import SITE, Table
+from gpuens.records.labels import ANY_SITE
+from gpuens.records.table import Table
 from gpuens.water_year import month_position
 
-PLACE_COLUMNS = {"latitude": ("latitude", "lat"), "longitude": ("longitude", "lon", "long")}
+PLACE_COLUMNS = {
+    "latitude": ("latitude", "lat", "dec_lat_va"),
+    "longitude": ("longitude", "lon", "long", "dec_long_va"),
+}
+FEET = ("elevation_ft", "elevation_feet", "elev_ft")
+METRES = ("elevation_m", "elev_m")
 
 
 def site_records(table: Table, default_season: tuple[int, int]) -> xr.Dataset:
-    column = table.require(*SITE)
+    column = table.require(*ANY_SITE)
     sites = table.identifiers(column)
     position = table.positions(column, sites)
     grid = Grid(table, (position,), (len(sites),))
@@ -37,28 +40,25 @@ def site_records(table: Table, default_season: tuple[int, int]) -> xr.Dataset:
     for name, spellings in PLACE_COLUMNS.items():
         if table.find(*spellings):
             records[name] = ("site", degrees(table, grid, name))
-    if elevation := table.find("elevation_ft", "elevation_m"):
-        feet = 1.0 if table.find("elevation_ft") else 1 / 0.3048
+    if elevation := table.find(*FEET, *METRES):
+        feet = 1.0 if table.find(*FEET) else 1 / 0.3048
         records["elevation"] = ("site", grid.fill(elevation, table.numbers(elevation)) * feet)
-    if name_column := table.find("name"):
+    if name_column := table.find("name", "site_name", "station_name", "station_nm"):
         names = np.empty(len(sites), dtype=object)
         names[position] = table.texts(name_column)
         records["site_name"] = ("site", names)
+    if gauge := table.find("usgs_id"):
+        pairs = zip(position, table.texts(gauge), strict=True)
+        records.attrs["gauges"] = {sites[row]: number for row, number in pairs if number}
     return records
 
 
-def refuse_lost_zeros(
-    sites: Iterable[str], name: str, others: Iterable[str], other_name: str
-) -> None:
-    """Spreadsheets turn gauge 09361500 into 9361500, which would quietly match nothing."""
-    ours, theirs = set(sites), set(others)
-    unmatched = {site.lstrip("0"): site for site in theirs - ours}
-    for site in sorted(ours - theirs):
-        if other := unmatched.get(site.lstrip("0")):
-            raise InputError(
-                f"{name}: site '{site}' is '{other}' in {other_name}. Restore the leading zeros, "
-                "and save the column as text."
-            )
+def unlisted_sites(sites: list[str], season: tuple[int, int]) -> xr.Dataset:
+    """For a job with no table of sites."""
+    months = zip(("season_start", "season_end"), season, strict=True)
+    return xr.Dataset(
+        {name: ("site", [month] * len(sites)) for name, month in months}, {"site": sites}
+    )
 
 
 def degrees(table: Table, grid: Grid, name: str) -> NDArray[np.float64]:
@@ -76,9 +76,4 @@ def _season_months(table: Table, name: str, default: int) -> tuple[str, NDArray[
     column = table.find(name)
     if column is None:
         return name, np.full(len(table.frame), float(default))
-    months = np.nan_to_num(table.numbers(column), nan=default)
-    wrong = ~np.isin(months, np.arange(1, 13))
-    if wrong.any():
-        row = int(wrong.argmax())
-        table.refuse(row, column, f"{months[row]:g} is not a month from 1 to 12")
-    return column, months
+    return column, table.months(column, default).astype(float)

@@ -3,13 +3,22 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
-from datetime import date
+from functools import lru_cache
 
-BLANKS = {"", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none", "m", "missing", "\u2014"}
-MONTH_NAMES = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+BLANKS = {
+    *("", "-", "--", "---", "\u2013", "\u2014", ".", "?", "***"),
+    *("na", "n/a", "n.a.", "nan", "nd", "null", "none", "m", "missing", "no data", "<na>"),
+    *("#n/a", "#value!", "#div/0!", "#num!", "#ref!"),
+    *("ice", "eqp", "ssn", "bkw", "dis", "mnt", "rat", "fld"),  # USGS's reasons for no value
+}
+MONTHS = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
+MONTH_NAMES = [month[:3] for month in MONTHS]
+FOOTNOTE_MARK = re.compile(r"\s*[*†‡⁰¹²³⁴⁵⁶⁷⁸⁹]+$")
+YEAR = re.compile(r"(?i)(?:wy ?|(\d{4}) ?[-/] ?)?([1-9][, ]?\d{3}|[1-9]\d\d)(?:[.,]0{1,2})?")
 FORMULA = re.compile(r"'*\s*[=+@-]")
-TIME_OF_DAY = re.compile(r"[T ]+\d{1,2}:\d\d.*$")
 
 
 class CellError(ValueError):
@@ -22,12 +31,21 @@ def plain_name(header: str) -> str:
     return re.sub(r"[\W_]+", "_", folded).strip("_")
 
 
+@lru_cache(4096)
+def compact_name(header: str) -> str:
+    """'stationId' and 'Station ID' are one name."""
+    return plain_name(header).replace("_", "")
+
+
 def guarded(text: str) -> str:
     """Text for a CSV cell, with an apostrophe before what a spreadsheet would run as a formula."""
     return f"'{text}" if FORMULA.match(text) else text
 
 
 def unguarded(text: str) -> str:
+    """Also without what keeps a gauge number as text in a spreadsheet: '09361500 or ="09361500"."""
+    if number := re.fullmatch(r"""'(\d+)|="(\d+)\"""", text):
+        return number[1] or number[2]
     return text[1:] if text.startswith("'") and FORMULA.match(text) else text
 
 
@@ -45,7 +63,10 @@ NUMBER = {mark: _number_pattern(mark) for mark in ".,"}
 
 
 def _tidy_number(text: str) -> str:
-    return unicodedata.normalize("NFKC", text).strip().replace("\u2212", "-").replace("\u2019", "'")
+    # The mark goes first, or a raised 1 would become a digit.
+    bare = FOOTNOTE_MARK.sub("", text.strip())
+    tidy = unicodedata.normalize("NFKC", bare).translate({0x2212: "-", 0x2013: "-", 0x2019: "'"})
+    return f"-{tidy[1:-1]}" if tidy[:1] + tidy[-1:] == "()" else tidy  # an accountant's minus
 
 
 def decimal_marks(text: str) -> set[str]:
@@ -65,42 +86,32 @@ def parse_number(text: str, mark: str) -> float:
 
 
 def month_number(text: str) -> int | None:
-    name = text.strip().casefold()[:3]
-    return MONTH_NAMES.index(name) + 1 if name in MONTH_NAMES else None
+    name = text.strip(" .").casefold()
+    found = (number for number, month in enumerate(MONTHS, 1) if month.startswith(name))
+    return next(found, None) if len(name) >= 3 else None
 
 
-def _date_parts(text: str) -> list[str]:
-    day = TIME_OF_DAY.sub("", text.strip())
-    if re.fullmatch(r"\d{8}", day):
-        return [day[:4], day[4:6], day[6:]]
-    return re.findall(r"\d+|[^\W\d]{3,}", day)
+def _year(text: str) -> int | None:
+    """As 2005, WY 2005 or 2004-2005."""
+    if not (found := YEAR.fullmatch(_tidy_number(text))):
+        return None
+    year = int(re.sub(r"\D", "", found[2]))
+    return year if found[1] in (None, str(year - 1)) else None
 
 
-def date_parser(texts: Sequence[str]) -> Callable[[str], date]:
-    """Whether 03/04/2005 has its day or its month first is settled by the column's other dates."""
-    numeric = [
-        parts
-        for parts in map(_date_parts, texts)
-        if len(parts) == 3 and len(parts[0]) <= 2 and "".join(parts).isdecimal()
-    ]
-    day_first = any(int(parts[0]) > 12 for parts in numeric)
-    month_first = any(len(parts[1]) <= 2 and int(parts[1]) > 12 for parts in numeric)
+def looks_like_a_year(text: str) -> bool:
+    return _year(text) is not None
 
-    def parse(text: str) -> date:
-        parts = _date_parts(text)
-        if len(parts) != 3 or 4 not in (len(parts[0]), len(parts[2])):
-            raise CellError(f"'{text}' is not a date with a four-digit year, such as 2005-04-01")
-        if len(parts[0]) == 4 and parts[0].isdecimal():
-            year, month, day = parts
-        elif month_number(parts[1]) or (day_first and not month_number(parts[0])):
-            day, month, year = parts
-        elif month_number(parts[0]) or month_first:
-            month, day, year = parts
-        else:
-            raise CellError(f"'{text}' could have its day or month first. Write it as YYYY-MM-DD")
-        try:
-            return date(int(year), month_number(month) or int(month), int(day))
-        except (ValueError, OverflowError):
-            raise CellError(f"'{text}' is not a date in the calendar") from None
 
-    return parse
+def parse_year(text: str) -> int:
+    if (year := _year(text)) is None:
+        raise CellError(f"'{text}' is not a year in full, such as 2005")
+    return year
+
+
+def parse_month(text: str) -> int:
+    if month := month_number(text):
+        return month
+    if not re.fullmatch(r"(0?[1-9]|1[0-2])([.,]0+)?", text.strip()):
+        raise CellError(f"'{text}' is not a whole number from 1 to 12, or a month's name")
+    return int(re.split("[.,]", text)[0])

@@ -1,48 +1,105 @@
 """Which stations each site takes, and their daily snow and precipitation."""
 
 import logging
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gpuens import water_year
 from gpuens.errors import InputError, counted, listing
 from gpuens.job.schema import Units
 from gpuens.records import screening
 from gpuens.records.grids import Grid
-from gpuens.records.screening import Screen
+from gpuens.records.identifiers import matched_positions
+from gpuens.records.labels import ANY_STATION, SITE, STATION
+from gpuens.records.readings import places_of, stacked
+from gpuens.records.screening import Floats, Screen
+from gpuens.records.series import Quantity, Series, find_series, require_unit
 from gpuens.records.sites import PLACE_COLUMNS, degrees
-from gpuens.records.table import SITE, STATION, Table
-from gpuens.records.units import DEPTH, find_quantity
+from gpuens.records.table import Table
+from gpuens.records.units import DEPTH
 
 MOST_NEARBY_STATIONS = 150
 SEARCH_RADIUS_KM = 100.0
 EARTH_RADIUS_KM = 6371.0
-ELEMENTS = {
-    "swe": (("swe", "wteq"), -screening.SWE_DRIFT_IN, screening.LARGEST_SWE_IN),
-    "precip": (("precip_accum", "prec"), 0.0, screening.LARGEST_PRECIP_IN),
+STEMS = {
+    "revised_swe": ("revised_swe",),  # CDEC's, which stands in for its raw value where it has one
+    "swe": ("swe", "wteq", "snow_water_equivalent"),
+    "precip": ("precip_accum", "prec", "precipitation_accumulation", "accumulated_precipitation"),
+}
+LIMITS = {
+    "swe": (-screening.SWE_DRIFT_IN, screening.LARGEST_SWE_IN),
+    "precip": (0.0, screening.LARGEST_PRECIP_IN),
 }
 
 log = logging.getLogger(__name__)
 
 
+def station_series(tables: Sequence[Table], units: Units) -> dict[str, list[Series]]:
+    """A table with a column for each station holds the element that its file is named for."""
+    found: dict[str, list[Series]] = {element: [] for element in STEMS}
+    for table in tables:
+        before, name = sum(map(len, found.values())), table.settings.get("column", table.path.stem)
+        quantities = {
+            element: Quantity(key, stems, tuple(DEPTH), getattr(units, key), ANY_STATION)
+            for element, stems in STEMS.items()
+            for key in [element.removeprefix("revised_")]
+        }
+        if "column" not in table.settings:
+            for element, quantity in quantities.items():
+                found[element] += find_series(table, quantity, may_be_wide=False)
+        if sum(map(len, found.values())) == before:
+            element = _element_named(f"{name} {table.sheet or ''}", table)
+            found[element] += find_series(table, quantities[element])
+    return {
+        element: [replace(series, is_daily=True) for series in listed]
+        for element, listed in found.items()
+        if listed
+    }
+
+
+def _element_named(name: str, table: Table) -> str:
+    named = [
+        e
+        for e, word in (("swe", "swe|wteq|snow.?water"), ("precip", "prec"))
+        if re.search(word, name.lower())
+    ]
+    if len(named) != 1:
+        raise InputError(
+            f"{table}: no column 'swe_in' or 'precip_accum_in' (or the same in mm). It has: "
+            f"{listing(table.headers)}. With a column for each station, put swe or precip in the "
+            "file's name."
+        )
+    return named[0]
+
+
 def station_records(
-    tables: Mapping[str, Table], sites: xr.Dataset, units: Units, screen: Screen
+    found: Mapping[str, list[Series]],
+    tables: Mapping[str, Table],
+    sites: xr.Dataset,
+    screen: Screen,
 ) -> xr.Dataset:
     """`swe` and `precip` (day, station, year) in inches, and `site_station` (site, slot).
 
     Stations that were found by distance are listed nearest first, with their `station_km`.
     """
-    daily, years = tables["station_daily"], sites["year"].to_numpy()
-    station_column = daily.require(*STATION)
-    reporting = daily.identifiers(station_column)
-    distances: list[NDArray[np.float64]]
+    reporting = places_of([series for listed in found.values() for series in listed])
+    distances: list[NDArray[np.float64]] = []
     if "site_stations" in tables:
-        links, distances = _linked_stations(tables["site_stations"], sites, reporting), []
+        links = _linked_stations(tables["site_stations"], sites, reporting)
+    elif "stations" in tables:
+        links, distances = _nearby_stations(tables["stations"], sites, reporting)
+    elif len(reporting) <= MOST_NEARBY_STATIONS:
+        links = [np.arange(len(reporting))] * sites.sizes["site"]
     else:
-        links, distances = _nearby_stations(tables["stations"], tables["sites"], sites, reporting)
+        raise InputError(
+            f"The job has {len(reporting):,} stations, too many for every site to take them all. "
+            "Give 'stations' or 'site_stations'."
+        )
     used = np.unique(np.concatenate(links))
     site_station = np.full((len(links), max(map(len, links))), -1)
     for row, linked in zip(site_station, links, strict=True):
@@ -52,40 +109,49 @@ def station_records(
         row[: len(km)] = km
     stations = [reporting[index] for index in used]
 
-    grid = daily_grid(daily, daily.positions(station_column, stations), len(stations), years)
     records = xr.Dataset({"site_station": (("site", "slot"), site_station)}, {"station": stations})
     records["station_km"] = (("site", "slot"), station_km)
-    for element, (stems, least, most) in ELEMENTS.items():
-        if quantity := find_quantity(daily, stems, DEPTH, getattr(units, element), element):
-            column, factor = quantity.column, DEPTH[quantity.unit]
-            values = grid.fill(
-                column, screen.values(daily, column, factor, least, most, grid.inside)
-            )
-            if element == "swe":
-                screen.snow(daily, column, values)
-            records[element] = (("day", "station", "year"), values)
-    if not any(element in records for element in ELEMENTS):
-        raise InputError(
-            f"{daily.path}: no column 'swe_in' or 'precip_accum_in' (or the same in mm). "
-            f"It has: {listing(daily.headers)}."
+    daily = _daily_values(found, reporting, used, sites["year"].to_numpy(), screen)
+    if (revised := daily.pop("revised_swe", None)) is not None:
+        daily["swe"] = np.where(np.isnan(revised), daily.get("swe", np.nan), revised)
+    if "swe" in daily:
+        first = (found.get("swe") or found["revised_swe"])[0]
+        screen.snow(f"{first.table.source.path.name}: {first.column}", daily["swe"])
+    return records.assign({name: (("day", "station", "year"), v) for name, v in daily.items()})
+
+
+def _daily_values(
+    found: Mapping[str, list[Series]],
+    reporting: list[str],
+    used: NDArray[np.int64],
+    years: NDArray[np.int64],
+    screen: Screen,
+) -> dict[str, Floats]:
+    renumbered = np.full(len(reporting), -1, np.int32)
+    renumbered[used] = np.arange(len(used))
+    daily, rows_before = {}, None
+    for element, listed in found.items():
+        # The elements of a long table share their rows, which are slow to place.
+        if (rows := [(series.table, series.place) for series in listed]) != rows_before:
+            (group,) = stacked(listed, reporting)
+            group = replace(group, position=renumbered[group.position])
+            grid, rows_before = group.grid(len(used), years), rows
+        for series in listed:
+            require_unit(series)
+        limits = LIMITS[element.removeprefix("revised_")]
+        values = replace(group, series=listed).values(
+            screen, partial(_in_inches, *limits), grid.inside
         )
-    return records
+        daily[element] = grid.fill(listed[0].column, values)
+    return daily
 
 
-def daily_grid(
-    table: Table, position: NDArray[np.int32], places: int, years: NDArray[np.int64]
-) -> Grid:
-    """(day of the water year, place, year)."""
-    dates = table.dates(table.require("date", "datetime")).astype(np.int64)
-    # Millions of rows share a few thousand dates, so convert the calendar and look them up.
-    first, last = water_year.first_of_month([years[0], years[-1] + 1], 0)
-    year, day = water_year.year_and_day(np.arange(first - 1, last + 1))
-    dates -= first.astype(np.int64) - 1
-    row_day, row_year = (
-        values.astype(np.int16).take(dates, mode="clip") for values in (day, year - years[0])
-    )
-    indices = (row_day, position, row_year)
-    return Grid(table, indices, (water_year.DAYS, places, len(years)))
+def _in_inches(least: float, most: float, unit: str) -> tuple[float, float, float]:
+    return DEPTH[unit], least, most
+
+
+def _among_reporting(table: Table, column: str, reporting: list[str]) -> NDArray[np.int32]:
+    return table.positions(column, matched_positions(table.identifiers(column), reporting))
 
 
 def _linked_stations(
@@ -93,7 +159,7 @@ def _linked_stations(
 ) -> list[NDArray[np.int64]]:
     site_ids, station_column = sites["site"].to_numpy().tolist(), table.require(*STATION)
     site = table.positions(table.require(*SITE), site_ids)
-    station = table.positions(station_column, reporting)
+    station = _among_reporting(table, station_column, reporting)
     if silent := sorted(set(table.texts(station_column)[(site >= 0) & (station < 0)])):
         log.warning(
             f"{table.path}: no daily records for {counted(len(silent), 'station')}: "
@@ -104,24 +170,34 @@ def _linked_stations(
 
 
 def _nearby_stations(
-    table: Table, site_table: Table, sites: xr.Dataset, reporting: list[str]
+    table: Table, sites: xr.Dataset, reporting: list[str]
 ) -> tuple[list[NDArray[np.int64]], list[NDArray[np.float64]]]:
     if not all(name in sites for name in PLACE_COLUMNS):
         raise InputError(
-            f"{site_table.path}: with no 'site_stations' in the job, sites need 'latitude' and "
-            "'longitude' to find their stations."
+            f"{table}: to find their stations by distance, the job's 'sites' need 'latitude' and "
+            "'longitude'."
         )
-    position = table.positions(table.require(*STATION), reporting)
+    position = _among_reporting(table, table.require(*ANY_STATION), reporting)
     if (position < 0).all():
         raise InputError(
             f"{table.path}: none of these stations has daily records, whose IDs look like "
             f"'{reporting[0]}'."
         )
     grid = Grid(table, (position,), (len(reporting),))
-    stations = _on_unit_sphere(*(degrees(table, grid, name) for name in PLACE_COLUMNS))
+    stations = [degrees(table, grid, name) for name in PLACE_COLUMNS]
+    return stations_within_reach(
+        np.array([sites[name] for name in PLACE_COLUMNS]), np.array(stations)
+    )
+
+
+def stations_within_reach(
+    sites: Floats, stations: Floats
+) -> tuple[list[NDArray[np.int64]], list[Floats]]:
+    """Of (latitude and longitude, place): each site's stations, nearest first, and their km."""
+    stations = _on_unit_sphere(*stations)
     reach2 = (2 * np.sin(SEARCH_RADIUS_KM / EARTH_RADIUS_KM / 2)) ** 2
     links, distances = [], []
-    for site in _on_unit_sphere(*(sites[name].to_numpy() for name in PLACE_COLUMNS)).T:
+    for site in _on_unit_sphere(*sites).T:
         chord2 = ((stations - site[:, None]) ** 2).sum(axis=0)
         within = np.flatnonzero(chord2 <= reach2)
         links.append(within[np.argsort(chord2[within], kind="stable")[:MOST_NEARBY_STATIONS]])

@@ -1,10 +1,11 @@
 """A table whose columns convert to numbers, dates or IDs, with errors that say where."""
 
 import re
-from collections.abc import Callable, Sequence
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
@@ -13,28 +14,43 @@ from numpy.typing import NDArray
 
 from gpuens.errors import InputError, suggestion
 from gpuens.records import spellings
-from gpuens.records.spellings import CellError, plain_name
+from gpuens.records.dates import date_parser
+from gpuens.records.spellings import CellError, compact_name
+from gpuens.table_source import TableSource, how_to_set
 
-YEAR = ("year", "water_year", "wy", "wateryear")
-SITE = ("site_id", "site")
-STATION = ("station_id", "station")
+INVISIBLE = dict.fromkeys((0xFEFF, 0x200B, 0x200E, 0x200F))
 
 
+@dataclass(eq=False)
 class Table:
-    def __init__(
-        self, path: Path, frame: pd.DataFrame, digest: str, separator: str | None = None
-    ) -> None:
-        """`frame` is indexed by line number or, with no `separator`, by row number."""
-        self.path, self.frame, self.digest, self.separator = path, frame, digest, separator
-        self.headers = [str(header) for header in frame.columns]
-        self._distinct_texts: dict[str, tuple[list[str], NDArray[Any]]] = {}
-        if frame.empty:
-            raise InputError(f"{path}: there are no rows under the header.")
+    source: TableSource
+    frame: pd.DataFrame  # indexed by line or row number
+    digest: str = ""
+    separator: str | None = None  # of text
+    sheet: str | None = None
+    preamble: str = ""  # what stands above the header
+    left_out: str = ""  # the lines of notes and totals
+    _distinct_texts: dict[str, tuple[list[str], NDArray[Any]]] = field(
+        default_factory=dict, init=False
+    )
+    _dates: dict[str, NDArray[np.datetime64]] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        self.path, self.settings = self.source.path, self.source.settings
+        self.headers = [str(header) for header in self.frame.columns]
+        if self.frame.empty:
+            raise InputError(f"{self}: there are no rows under the header.")
+
+    def __str__(self) -> str:
+        return f"{self.path}, sheet '{self.sheet}'" if self.sheet else str(self.path)
+
+    def __len__(self) -> int:
+        return len(self.frame)
 
     def place(self, *rows: int) -> str:
-        unit = "line" if self.separator else "row"
+        unit = "line" if self.separator and not self.sheet else "row"
         numbers = " and ".join(str(self.frame.index[row]) for row in rows)
-        return f"{self.path}, {unit}{'s' if len(rows) > 1 else ''} {numbers}"
+        return f"{self}, {unit}{'s' if len(rows) > 1 else ''} {numbers}"
 
     def refuse(self, row: int, column: str, cause: str) -> NoReturn:
         raise InputError(f"{self.place(row)}, column '{column}': {cause}.")
@@ -43,7 +59,7 @@ class Table:
         """The header that spells the first of these names that the table has."""
         for name in names:
             exact = [header for header in self.headers if header == name]
-            found = exact or [h for h in self.headers if plain_name(h) == plain_name(name)]
+            found = exact or [h for h in self.headers if compact_name(h) == compact_name(name)]
             if len(found) > 1:
                 raise InputError(f"{self.path}: two columns are named '{found[0]}'.")
             if found:
@@ -58,11 +74,15 @@ class Table:
 
     def numbers(self, column: str) -> NDArray[np.float64]:
         """NaN where a cell is blank."""
-        series = self.frame[column]
-        if pd.api.types.is_numeric_dtype(series):
+        series = self._series(column)
+        if pd.api.types.is_numeric_dtype(series) and "missing" not in self.settings:
             return series.to_numpy(dtype=np.float64, na_value=np.nan)
         mark = self._decimal_mark
         texts, codes = self._distinct(column)
+        if missing := self.settings.get("missing"):
+            return self._convert(
+                column, lambda text: _number_unless(missing, text, mark), np.float64
+            )
         if mark == "." and re.fullmatch(r"[-+.0-9]*", "".join(texts)):
             with suppress(ValueError):  # the quick way, for a column with nothing unusual
                 return np.asarray(np.array([float(text or "nan") for text in texts])[codes])
@@ -74,6 +94,11 @@ class Table:
         has_number = any(re.match(r"\W*\d", text) for text in texts)
         return not has_number and not all(map(spellings.is_blank, texts))
 
+    def is_mostly_text(self, column: str) -> bool:
+        texts = [text for text in self._distinct(column)[0] if not spellings.is_blank(text)]
+        words = sum(not spellings.decimal_marks(text) for text in texts)
+        return 4 * words > len(texts)
+
     def integers(self, column: str, least: int, most: int) -> NDArray[np.int64]:
         values = self.numbers(column)
         wrong = ~((values >= least) & (values <= most) & (values == np.round(values)))
@@ -84,12 +109,26 @@ class Table:
         return values.astype(np.int64)
 
     def years(self, column: str) -> NDArray[np.int64]:
-        return self.integers(column, 100, 9999)
+        return self._convert(column, spellings.parse_year, np.int64)
+
+    def months(self, column: str, if_blank: int | None = None) -> NDArray[np.int64]:
+        def parse(text: str) -> int:
+            return (
+                if_blank if if_blank and spellings.is_blank(text) else spellings.parse_month(text)
+            )
+
+        return self._convert(column, parse, np.int64)
 
     def dates(self, column: str) -> NDArray[np.datetime64]:
-        series = self.frame[column]
+        if column not in self._dates:
+            self._dates[column] = self._parsed_dates(column)
+        return self._dates[column]
+
+    def _parsed_dates(self, column: str) -> NDArray[np.datetime64]:
+        series = self._series(column)
         if not pd.api.types.is_datetime64_any_dtype(series):
-            parse = spellings.date_parser(self._distinct(column)[0])
+            texts, codes = self._distinct(column)
+            parse = date_parser([texts[c] for c in pd.unique(codes)], self.settings.get("dates"))
             return self._convert(column, parse, "datetime64[D]")
         if series.hasnans:
             self.refuse(int(series.isna().argmax()), column, "the date is missing")
@@ -97,16 +136,21 @@ class Table:
         return np.asarray(local, dtype="datetime64[D]")
 
     def texts(self, column: str) -> NDArray[np.object_]:
-        return self._convert(column, str.strip, object)
+        return self._convert(column, lambda text: spellings.unguarded(_tidy_text(text)), object)
 
     def identifiers(self, column: str) -> list[str]:
         """The distinct IDs, sorted, so that nothing depends on the order of rows."""
         return sorted(set(self._convert_distinct(column, _identifier)[0]))
 
-    def positions(self, column: str, identifiers: Sequence[str]) -> NDArray[np.int32]:
-        """Where each row's ID stands among `identifiers`, or -1."""
-        position = {identifier: index for index, identifier in enumerate(identifiers)}
+    def positions(self, column: str, known: Sequence[str] | Mapping[str, int]) -> NDArray[np.int32]:
+        """Where each row's ID stands among those `known`, or -1."""
+        position = known if isinstance(known, Mapping) else {id: n for n, id in enumerate(known)}
         return self._convert(column, lambda text: position.get(_identifier(text), -1), np.int32)
+
+    def _series(self, column: str) -> "pd.Series[Any]":
+        if self.headers.count(column) > 1:
+            raise InputError(f"{self}: two columns are named '{column}'.")
+        return self.frame[column]
 
     def _distinct(self, column: str) -> tuple[list[str], NDArray[Any]]:
         """The column's distinct texts, and which of them each row has."""
@@ -115,7 +159,7 @@ class Table:
         return self._distinct_texts[column]
 
     def _factorize(self, column: str) -> tuple[list[str], NDArray[Any]]:
-        series = self.frame[column]
+        series = self._series(column)
         if not isinstance(series.dtype, pd.CategoricalDtype):
             series = series.astype("category")
         codes = series.cat.codes.to_numpy()
@@ -147,6 +191,8 @@ class Table:
     @cached_property
     def _decimal_mark(self) -> str:
         """The mark that most of the file's telling cells have; '1,234' alone tells nothing."""
+        if stated := self.settings.get("decimal"):
+            return stated
         votes = {".": 0, ",": 0}
         either = None
         for position in range(len(self.headers)):
@@ -165,17 +211,35 @@ class Table:
             self.refuse(
                 int((self.frame.iloc[:, position] == text).argmax()),
                 self.headers[position],
-                f"'{text}' could have a decimal mark or a thousands separator. Save the file "
-                "with commas between cells and points for decimals",
+                f"'{text}' could have a decimal mark or a thousands separator. "
+                + how_to_set("decimal", ",", "."),
             )
         return "," if votes[","] > votes["."] else "."
+
+
+def _number_unless(missing: str, text: str, mark: str) -> float:
+    """`missing` has words or numbers, between bars."""
+    codes = missing.split("|")
+    if text.strip() in codes:
+        return np.nan
+    number = spellings.parse_number(text, mark)
+    is_code = any(
+        spellings.decimal_marks(c) and spellings.parse_number(c.replace(",", "."), ".") == number
+        for c in codes
+    )
+    return np.nan if is_code else number
 
 
 def _as_text(value: object) -> str:
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
+def _tidy_text(text: str) -> str:
+    """Texts that look alike are alike, whatever their spaces and however an accent is stored."""
+    return " ".join(unicodedata.normalize("NFC", text).translate(INVISIBLE).split())
+
+
 def _identifier(text: str) -> str:
-    if not text.strip():
+    if not (tidy := _tidy_text(text)):
         raise CellError("the ID is missing")
-    return spellings.unguarded(text.strip())
+    return spellings.unguarded(tidy)

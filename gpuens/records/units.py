@@ -1,11 +1,8 @@
 """Units are read from a column's name or declared in the job, and never guessed."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import re
 
-from gpuens.errors import InputError, suggestion
 from gpuens.records.spellings import plain_name
-from gpuens.records.table import Table
 
 CUBIC_METRES_IN_KAF = 1_233_481.83754752
 CFS_DAY_IN_KAF = 86_400 / 43_560 / 1000
@@ -21,74 +18,50 @@ VOLUME = {
 DEPTH = {"in": 1.0, "mm": 1 / 25.4, "cm": 1 / 2.54}
 FLOW = {"cfs": 1.0, "m3/s": 0.3048**-3}
 ALL_UNITS = VOLUME | DEPTH | FLOW
-SPELLINGS = {plain_name(unit): unit for unit in ALL_UNITS} | {
-    "taf": "kaf",
-    "kac_ft": "kaf",
-    "ac_ft": "af",
-    "acre_feet": "af",
-    "inches": "in",
-    "cms": "m3/s",
-    "m3s": "m3/s",
+ACRE_FEET = ("af", "ac_ft", "acft", "acre_ft", "acre_feet")
+CUBIC_METRES = ("m3", "m_3", "cubic_meters", "cubic_metres")
+OTHER_SPELLINGS = {
+    "af": ACRE_FEET,
+    "kaf": (
+        "taf",
+        "kac_ft",
+        "kacft",
+        *(f"{k}_{af}" for k in ("1000", "1_000", "thousand") for af in ACRE_FEET),
+    ),
+    "maf": tuple(f"million_{af}" for af in ACRE_FEET),
+    "m3": CUBIC_METRES,
+    "hm3": (
+        "mcm",
+        "mm3",
+        "hm_3",
+        *(f"{k}_{m3}" for k in ("million", "106", "10_6") for m3 in CUBIC_METRES),
+    ),
+    "in": ("inch", "inches"),
+    "mm": ("millimeters", "millimetres"),
+    "cfs": ("ft3_s", "ft_3_s", "ft3_sec", "cubic_feet_per_second"),
+    "m3/s": ("cms", "m3s", "m_3_s", "m3_s_1", "m3_sec", "cumecs"),
 }
+SPELLINGS = {plain_name(unit): unit for unit in ALL_UNITS} | {
+    spelling: unit for unit, spellings in OTHER_SPELLINGS.items() for spelling in spellings
+}
+LONGEST_FIRST = sorted(SPELLINGS, key=len, reverse=True)
+A_PERIOD = re.compile(r"_(per_)?(month|mo|year|yr|day)$")  # a volume in each of the table's steps
+# 'Volume (billion m3)' is not in m3.
+A_MULTIPLE = re.compile(r"_((thousand|million|billion|hundred)s?(_of)?|1_?000s?|10_[3-9]|10[39])$")
 UNKNOWN = "unknown"
 
 
-@dataclass(frozen=True)
-class Quantity:
-    column: str
-    unit: str
+def known_unit(text: str) -> str | None:
+    stem, unit = split_unit(f"a {text}")
+    return unit if stem == "a" else None
 
 
 def split_unit(header: str) -> tuple[str, str | None]:
     """'Volume (kaf)' is ('volume', 'kaf')."""
     name = plain_name(header)
-    for spelling in sorted(SPELLINGS, key=len, reverse=True):
-        if name.endswith(f"_{spelling}"):
-            return name.removesuffix(f"_{spelling}"), SPELLINGS[spelling]
+    for bare, units in ((name, ALL_UNITS), (A_PERIOD.sub("", name), VOLUME)):
+        for spelling in LONGEST_FIRST:
+            if bare.endswith(f"_{spelling}") and SPELLINGS[spelling] in units:
+                stem = bare.removesuffix(f"_{spelling}")
+                return (name, None) if A_MULTIPLE.search(stem) else (stem, SPELLINGS[spelling])
     return name, None
-
-
-def unit_of(table: Table, column: str, declared: str | None) -> str:
-    """A declared unit that gpuens does not know is kept as a label."""
-    suffix = split_unit(column)[1]
-    declared = declared and SPELLINGS.get(plain_name(declared), declared)
-    if suffix and declared and suffix != declared:
-        raise InputError(
-            f"{table.path}: column '{column}' is in {suffix}, but {declared} is declared."
-        )
-    return suffix or declared or UNKNOWN
-
-
-def find_quantity(
-    table: Table, stems: Sequence[str], units: dict[str, float], declared: str | None, key: str
-) -> Quantity | None:
-    """The column named for one of `stems`, whose unit must be one of `units`."""
-    found = [header for header in table.headers if split_unit(header)[0] in stems]
-    if not found:
-        for header in table.headers:
-            stem, _, suffix = plain_name(header).rpartition("_")
-            if stem in stems:
-                raise InputError(
-                    f"{table.path}: column '{header}' has the unknown unit '{suffix}'. "
-                    + suggestion(suffix, units)
-                )
-        return None
-    if len(found) > 1:
-        raise InputError(f"{table.path}: '{found[0]}' and '{found[1]}' hold the same quantity.")
-    unit = unit_of(table, found[0], declared)
-    if unit not in units:
-        raise InputError(
-            f"{table.path}: column '{found[0]}' needs one of the units {', '.join(units)}"
-            f"{'' if unit == UNKNOWN else f', not {unit}'}. End its name with one, as in "
-            f"'{stems[0]}_{next(iter(units))}', or set '{key}' under [data.units]."
-        )
-    return Quantity(found[0], unit)
-
-
-def require_quantity(
-    table: Table, stems: Sequence[str], units: dict[str, float], declared: str | None, key: str
-) -> Quantity:
-    if quantity := find_quantity(table, stems, units, declared, key):
-        return quantity
-    example = f"{stems[0]}_{next(iter(units))}"
-    raise InputError(f"{table.path}: no column '{example}'. {suggestion(example, table.headers)}")

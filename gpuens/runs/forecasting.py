@@ -62,9 +62,9 @@ def forecast(
 def _read_as_far_as_reached(job: Job) -> tuple[Job, xr.Dataset]:
     records = read_records(job)
     year = records.attrs["forecast_years"][0]
-    reached = issues_reached(records, job.issues, year)
+    reached = issues_reached(records, job, year)
     if not reached:
-        files = [path for role, path in job.data.files.items() if role in DATED_FILES]
+        files = [file for role in DATED_FILES for file in job.data.files.get(role, ())]
         raise InputError(
             f"{listing(files) or 'The job'}: the data for water year {year} do not reach the first "
             f"issue date, {job.issues[0]}."

@@ -17,8 +17,6 @@ WAYS_OUT = "Choose another output, or replace it with --overwrite."
 
 def provenance(job: Job, records: xr.Dataset, method_fingerprint: str) -> dict[str, Any]:
     described = job.model_dump(mode="json", exclude_none=True)
-    # Names, not paths: a job whose folder has moved is the same job.
-    described["data"] |= {role: path.name for role, path in job.data.files.items()}
     described["hindcast"]["issues"] = list(job.issues)
     if method_fingerprint:
         described["hindcast"]["method_source"] = method_fingerprint
@@ -34,10 +32,19 @@ def provenance(job: Job, records: xr.Dataset, method_fingerprint: str) -> dict[s
     }
 
 
+def file_name(job: Mapping[str, Any], role: str) -> str:
+    """From a stored job, for a key of its input hashes."""
+    section, _, name = role.partition(".")
+    return str(job[section][name]["file"] if name else job["data"][role])
+
+
 def refuse_unless_same_run(place: Place, stored: dict[str, Any], asked: Mapping[str, Any]) -> None:
     def flattened(attributes: Mapping[str, Any]) -> dict[str, Any]:
-        sections = [part for part in json.loads(attributes["job"]).values() if type(part) is dict]
-        return {key: value for section in sections for key, value in section.items()}
+        job = json.loads(attributes["job"])
+        job["climate"] = {f"climate.{name}": part for name, part in job.get("climate", {}).items()}
+        return {
+            key: value for part in job.values() if type(part) is dict for key, value in part.items()
+        }
 
     was, now = flattened(stored), flattened(asked)
     if changed := [key for key in was | now if was.get(key) != now.get(key)]:
@@ -45,8 +52,9 @@ def refuse_unless_same_run(place: Place, stored: dict[str, Any], asked: Mapping[
             f"{key} was {was.get(key, 'unset')}, now {now.get(key, 'unset')}" for key in changed
         ]
         raise InputError(f"{place} holds another job ({'; '.join(changes)}). {WAYS_OUT}")
+    job = json.loads(asked["job"])
     was, digests = json.loads(stored["input_sha256"]), json.loads(asked["input_sha256"])
-    if changed := [now[role] for role in digests if digests[role] != was.get(role)]:
+    if changed := [file_name(job, role) for role in digests if digests[role] != was.get(role)]:
         raise InputError(f"{place} was made before {listing(changed)} changed. {WAYS_OUT}")
 
 

@@ -109,7 +109,9 @@ def _resumable(place: Place, overwrite: bool) -> dict[str, Any] | None:
 
 
 def _has_large_inputs(job: Job) -> bool:
-    files = [path for path in job.data.files.values() if path.is_file()]
+    files = [
+        file.path for files in job.data.files.values() for file in files if file.path.is_file()
+    ]
     return sum(path.stat().st_size for path in files) > LARGE_INPUT_BYTES
 
 

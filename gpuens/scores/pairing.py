@@ -10,7 +10,7 @@ import xarray as xr
 
 from gpuens.archive.pieces import forecast_values, reduced
 from gpuens.errors import InputError, listing
-from gpuens.records.sites import refuse_lost_zeros
+from gpuens.records.identifiers import refuse_lost_zeros
 from gpuens.scores.distributions import Floats, crps, quantile_losses, quantiles_of
 from gpuens.scores.pooled_scores import ratio
 from gpuens.scores.sources import Source, conversion

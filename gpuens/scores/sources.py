@@ -14,12 +14,14 @@ from gpuens.archive.pieces import forecast_values
 from gpuens.archive.root import is_url
 from gpuens.archive.selection import Labels, Years, select
 from gpuens.errors import InputError, counted, listing
+from gpuens.records.identifiers import refuse_lost_zeros
+from gpuens.records.labels import ANY_SITE
 from gpuens.records.observations import UNNAMED_SITE, read_observations
 from gpuens.records.outside_forecasts import read_forecasts
-from gpuens.records.sites import refuse_lost_zeros, site_records
-from gpuens.records.table import SITE
+from gpuens.records.sites import FEET, METRES, site_records
 from gpuens.records.table_files import read_table
 from gpuens.records.units import UNKNOWN, VOLUME
+from gpuens.table_source import TableSource
 
 Location = str | PathLike[str] | xr.Dataset
 LARGEST_CREDIBLE_RATIO = 20
@@ -51,8 +53,8 @@ class Source:
         """With the elevations of a table of sites."""
         if path is None:
             return self
-        table = read_table(Path(path), SITE)
-        table.require("elevation_ft", "elevation_m")
+        table = read_table(TableSource.parse(path), ANY_SITE)
+        table.require(*FEET, *METRES)
         elevation = site_records(table, (4, 7))["elevation"]
         sites = self.forecasts.indexes["site"]
         refuse_lost_zeros(elevation.indexes["site"], str(path), sites, self.name)
@@ -62,8 +64,11 @@ class Source:
 
 def open_source(location: Location, units: str | None = None) -> Source:
     """`units` are those of an outside file whose columns state none."""
-    if not isinstance(location, xr.Dataset) and Path(location).is_file():
-        forecasts = read_forecasts(Path(location), units).assign_attrs(title=Path(location).name)
+    if (
+        not isinstance(location, xr.Dataset)
+        and (file := TableSource.parse(location)).path.is_file()
+    ):
+        forecasts = read_forecasts(file, units).assign_attrs(title=file.path.name)
         return Source(str(location), forecasts, is_stored=False)
     return open_archive_source(location)
 
@@ -82,7 +87,7 @@ def open_archive_source(location: Location) -> Source:
 def open_record(location: Location, target: str | None) -> xr.DataArray:
     """Observations on (site, record_year), from a table or an archive."""
     if not (isinstance(location, xr.Dataset) or is_url(location) or Path(location).is_dir()):
-        return read_observations(Path(location), target).rename(str(location))
+        return read_observations(TableSource.parse(location), target).rename(str(location))
     source = open_archive_source(location)
     return source.forecasts["record"].rename(source.name)
 
@@ -119,7 +124,10 @@ def _with_sites_matched(source: Source, record: xr.DataArray) -> tuple[xr.Datase
     if UNNAMED_SITE in (sites[0], known[0]):
         if len(sites) > 1 or len(known) > 1:
             name, other = (source.name, record.name)[:: 1 if sites[0] == UNNAMED_SITE else -1]
-            raise InputError(f"{name}: no column 'site_id', but {other} has several sites.")
+            raise InputError(
+                f"{name}: no column 'site_id', but {other} has several sites: "
+                f"{listing(max(sites, known, key=len), 4)}. Of columns, choose one with --target."
+            )
         lone = [sites[0] or known[0] or Path(source.name).stem]
         return forecasts.assign_coords(site=lone), record.assign_coords(site=lone)
     refuse_lost_zeros(sites, source.name, known, str(record.name))

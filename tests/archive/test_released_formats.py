@@ -40,7 +40,9 @@ def test_format_1_opens_whole(format_1):
     assert archive.issue.values.tolist() == ["02-01", "05-08"]
     found = {name: zlib.crc32(archive[name].values.tobytes()) for name in FORMAT_1_CHECKSUMS}
     assert found == FORMAT_1_CHECKSUMS
-    np.testing.assert_allclose(gpuens.verify(archive).quantile_loss, [6.79998, 2.10806, 4.45402], 1e-5)
+    np.testing.assert_allclose(
+        gpuens.verify(archive).quantile_loss, [6.79998, 2.10806, 4.45402], 1e-5
+    )
     status = gpuens.status(format_1, check=True)
     assert (status.state, status.done.values.tolist()) == ("finished", [True, True])
 

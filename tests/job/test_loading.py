@@ -20,7 +20,7 @@ DATA = '[data]\nsites = "s.csv"\nseasonal = "v.csv"\n'
         (DATA + '[hindcast]\nissues = ["02-29"]', "not a month and day that every year has"),
         (DATA + "[hindcast]\nissues = [2004-04-01]", "Write month and day in quotes"),
         (DATA + "[hindcast]\nyears = [2020, 2004]", "the first year, then the last"),
-        (DATA + "[hindcast]\nyears = [2020]", "years: needs two values"),
+        (DATA + "[hindcast]\nyears = [2020]", "years: needs more values"),
         (DATA + "[hindcast]\nseason = [8, 11]", "within one water year"),
         (DATA + '[hindcast]\nvalidation = "lo"', "'loo', 'drop10' or 'retroactive'"),
         (DATA + 'table = "t.csv"', "not both"),
@@ -42,4 +42,4 @@ def test_a_job_reads_the_same_however_it_was_saved(tmp_path, encoding):
     job = load_job(tmp_path / "job.toml", hindcast={"seed": 9, "members": None})
     assert (job.title, job.issues) == ("Río", ("11-01", "01-15", "04-01"))
     assert (job.hindcast.seed, job.hindcast.members) == (9, 1000)
-    assert job.data.sites == tmp_path / "s.csv"
+    assert job.data.sites.path == tmp_path / "s.csv"

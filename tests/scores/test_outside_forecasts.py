@@ -78,10 +78,10 @@ def test_a_fault_is_named(verify, text, message):
 
 
 def test_the_observed_column_is_asked_for_when_it_is_not_plain(verify):
-    observed = "year,snow,flow\n2003,4,25\n"
-    with pytest.raises(InputError, match="--target with one of: snow, flow"):
+    observed = "year,snow,river\n2003,4,25\n"
+    with pytest.raises(InputError, match="several sites: river, snow.*--target"):
         verify("year,forecast\n2003,20", observed)
-    assert verify("year,forecast\n2003,20", observed, target="flow").mae == 5
+    assert verify("year,forecast\n2003,20", observed, target="river").mae == 5
 
 
 def test_elevations_come_from_a_table_of_sites(tmp_path):

@@ -1,0 +1,103 @@
+"""The commands that get inputs, and look at them."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import gpuens
+from gpuens.cli.options import AsJson, ObservedColumn, Target, Units, listed
+from gpuens.cli.terminal import progress_display
+from gpuens.errors import InputError
+
+
+def fetch(
+    folder: Annotated[Path, Argument(help="A new folder, or one to bring up to date.")],
+    sites: Annotated[
+        list[str] | None,
+        Option(
+            "--site", metavar="ID", help="A USGS gauge number or NRCS triplet. Repeat for more."
+        ),
+    ] = None,
+    states: Annotated[
+        list[str] | None,
+        Option("--state", metavar="CO", help="Every forecast point there; 'west' is all eleven."),
+    ] = None,
+    since: Annotated[int | None, Option(help="The first water year (default 1981).")] = None,
+    season: Annotated[str | None, Option(metavar="4-7", help="Its first and last month.")] = None,
+    skip: Annotated[
+        str | None, Option(metavar="A,B", help="Of cdec, usgs, noaa and forecasts.")
+    ] = None,
+    refresh: Annotated[bool, Option("--refresh", help="Download every year again.")] = False,
+) -> None:
+    """Download flow, snow and climate records, with a job that is ready to run."""
+    from gpuens.cli.input_output import fetched_as_text
+
+    with progress_display("requests") as progress:
+        fetched = gpuens.fetch(
+            folder,
+            sites=listed(",".join(sites or ())) or (),
+            states=listed(",".join(states or ())) or (),
+            since=since,
+            season=_numbers("--season", season and season.replace("-", ","), 2, int),
+            skip=listed(skip),
+            refresh=refresh,
+            progress=progress,
+        )
+    print(fetched_as_text(fetched))
+
+
+def check(
+    job: Annotated[str, Argument(help="A job, or any one input file.")],
+    target: Target = None,
+    units: Units = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show what is read: sites, years, units, gaps, screened values and stations."""
+    from gpuens.cli.input_output import checked_as_json, checked_as_text
+
+    checked = gpuens.check(job, target=target, units=units)
+    print(checked_as_json(checked) if as_json else checked_as_text(checked))
+
+
+def climate(
+    file: Annotated[str, Argument(help="A NetCDF field, or a table with an index.")],
+    observed: Annotated[str, Option(metavar="FILE", help="A table of volumes, or an archive.")],
+    site: Annotated[str | None, Option(metavar="ID", help="Which of its sites.")] = None,
+    target: ObservedColumn = None,
+    issue: Annotated[str, Option(metavar="MM-DD", help="Use what was known by then.")] = "04-01",
+    periods: Annotated[int, Option(help="Average this many of the latest months or seasons.")] = 1,
+    box: Annotated[str | None, Option(metavar="W,E,S,N", help="In place of the best box.")] = None,
+    size: Annotated[str | None, Option(metavar="20,10", help="Of the boxes to try.")] = None,
+    png: Annotated[Path | None, Option(metavar="FOLDER", help="Write the plots there.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Correlate a river with a climate field or index, and propose a box."""
+    from gpuens.cli.input_output import climate_as_json, climate_as_text
+    from gpuens.output_files import replaced_whole
+
+    result = gpuens.climate(
+        file,
+        observed,
+        site=site,
+        target=target,
+        issue=issue,
+        periods=periods,
+        box=_numbers("--box", box, 4, float),
+        size=_numbers("--size", size, 2, float),
+    )
+    for kind in ("lead", *("correlation", "wet", "dry") * ("wet" in result)) if png else ():
+        with replaced_whole(Path(png or "") / f"{kind}.png") as scratch:
+            gpuens.plot(result, kind).save(scratch, scale_factor=2)
+    print(climate_as_json(result) if as_json else climate_as_text(result))
+
+
+def _numbers(option: str, text: str | None, count: int, kind: type) -> Any:
+    if text is None:
+        return None
+    try:
+        if len(numbers := tuple(map(kind, text.split(",")))) == count:
+            return numbers
+    except ValueError:
+        pass
+    raise InputError(f"{option} needs {count} numbers.")

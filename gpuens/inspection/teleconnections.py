@@ -1,0 +1,156 @@
+"""`gpuens.climate`: how a river's seasonal volume goes with a climate field or index."""
+
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from gpuens.archive.selection import select
+from gpuens.errors import InputError, listing
+from gpuens.job.loading import load_job
+from gpuens.job.schema import Climate
+from gpuens.predictors.climate import Floats, known_on
+from gpuens.predictors.picked_boxes import FALSE_DISCOVERY_RATE
+from gpuens.records import boxes, labels
+from gpuens.records.climate import months_needed, searched_boxes
+from gpuens.records.climate_fields import field_by_month, is_netcdf
+from gpuens.records.climate_indices import index_by_month
+from gpuens.records.screening import Screen
+from gpuens.records.table_files import read_table
+from gpuens.scores.sources import Location, open_record
+
+SIGNIFICANCE = 0.05
+COMPOSITE_YEARS = 6
+FEWEST_YEARS = 12
+LEADS = np.arange(13)
+
+
+def climate(
+    file: str | PathLike[str],
+    observed: Location,
+    *,
+    site: str | None = None,
+    target: str | None = None,
+    issue: str = "04-01",
+    periods: int = 1,
+    box: tuple[float, float, float, float] | None = None,
+    size: tuple[float, float] | None = None,
+) -> xr.Dataset:
+    """Correlate a site's `observed` volumes with what `file` had shown by the `issue` date.
+
+    For a NetCDF field, the result has maps of correlation, significance and wet and dry
+    composites, and the `box` that correlates best, unless one is given. For that box, or for an
+    index, it has the correlation by lead. All years are used, so none of this measures skill.
+    """
+    given = {"file": file, "periods": periods, "box": box} | ({"size": size} if size else {})
+    job = load_job(
+        {"data": {"seasonal": "-"}, "hindcast": {"issues": [issue]}, "climate": {"file": given}}
+    )
+    settings, (issue,) = job.climate["file"], job.issues
+    volume = _site_volumes(open_record(observed, target), site)
+    years, flow = volume["record_year"].to_numpy(), volume.to_numpy()
+    result = xr.Dataset(
+        attrs={"site": volume["site"].item(), "issue": issue, "file": settings.file.name}
+    )
+    if is_netcdf(settings.file):
+        field = field_by_month(settings.file, months_needed(years))
+        months = field["month"].to_numpy()
+        series = _with_maps(result, field, volume, settings)
+    else:
+        index = index_by_month(read_table(settings.file, (*labels.YEAR, *labels.DATE)), Screen())
+        months, series = index.index.to_numpy(), np.asarray(index, np.float64)
+    _require_years(len(months), settings)
+    by_lead = np.array(
+        [known_on(series, months, issue, years, periods, lead) for lead in LEADS.tolist()]
+    ).T
+    r, p, count = _correlation(by_lead, flow)
+    _require_years(count[0], settings)
+    return result.assign(
+        lead_correlation=("lead", r),
+        lead_p_value=("lead", p),
+        predictor=("year", by_lead[:, 0]),
+        observed=("year", flow, volume.attrs),
+    ).assign_coords(lead=("lead", LEADS, {"units": "months"}), year=years)
+
+
+def _site_volumes(record: xr.DataArray, site: str | None) -> xr.DataArray:
+    name = str(record.name)
+    record = select(record.to_dataset(), name, site, None, None)[name]
+    if len(sites := record.indexes["site"]) > 1:
+        raise InputError(f"{name} has several sites. Choose with --site: {listing(sites, 4)}.")
+    volume = record.isel(site=0).dropna("record_year")
+    if len(volume) < FEWEST_YEARS:
+        raise InputError(f"{name}: {len(volume)} years are too few; it takes {FEWEST_YEARS}.")
+    return volume
+
+
+def _require_years(count: int, settings: Climate) -> None:
+    if count < FEWEST_YEARS:
+        raise InputError(f"{settings.file}: it shares under {FEWEST_YEARS} years with the volumes.")
+
+
+def _correlation(x: Floats, flow: Floats) -> tuple[Floats, Floats, Any]:
+    """Of (year, ...): Pearson's r, its two-sided p-value, and the years that both have."""
+    y = np.where(np.isnan(x), np.nan, flow.reshape(-1, *[1] * (x.ndim - 1)))
+    count = (~np.isnan(x)).sum(axis=0)
+    n = np.where(count >= FEWEST_YEARS, count, np.nan)
+    x, y = (values - np.nansum(values, axis=0) / n for values in (x, y))
+    spread = np.sqrt(np.nansum(x * x, axis=0) * np.nansum(y * y, axis=0))
+    r = np.clip(np.nansum(x * y, axis=0) / np.where(spread > 0, spread, np.nan), -1, 1)
+    return r, stats.beta.sf(r * r, 0.5, n / 2 - 1), count
+
+
+def _survives_correction(p: Floats) -> np.ndarray:
+    """Benjamini and Hochberg's, over the values that could be tested."""
+    survives, tested = np.zeros(p.shape, bool), ~np.isnan(p)
+    survives[tested] = stats.false_discovery_control(p[tested]) <= FALSE_DISCOVERY_RATE
+    return survives
+
+
+def _with_maps(
+    result: xr.Dataset, field: xr.DataArray, volume: xr.DataArray, settings: Climate
+) -> Floats:
+    """Adds the maps and the box, and returns the box's mean by month."""
+    _require_years(len(field), settings)
+    region, flow = boxes.extent(field), volume.to_numpy()
+    field = boxes.within(field, region)
+
+    def known(values: Floats) -> Floats:
+        months, years = field["month"].to_numpy(), volume["record_year"].to_numpy()
+        return known_on(values, months, result.attrs["issue"], years, settings.periods, 0)
+
+    maps = known(field.to_numpy())
+    shared = np.flatnonzero(~np.isnan(maps).all(axis=(1, 2)))
+    _require_years(len(shared), settings)
+    r, p, _ = _correlation(maps, flow)
+    ranked, grid = shared[np.argsort(flow[shared], kind="stable")], ("latitude", "longitude")
+    result.coords.update({name: field[name] for name in grid})
+    result.update(
+        {
+            "correlation": (grid, r),
+            "p_value": (grid, p),
+            "significant": (grid, p < SIGNIFICANCE),
+            "significant_after_correction": (grid, _survives_correction(p)),
+        }
+    )
+    for name, chosen in (("wet", ranked[-COMPOSITE_YEARS:]), ("dry", ranked[:COMPOSITE_YEARS])):
+        attributes = {
+            "years": np.sort(volume["record_year"].to_numpy()[chosen]),
+            "units": field.attrs.get("units", ""),
+        }
+        result[name] = grid, maps[chosen].mean(axis=0) - maps[shared].mean(axis=0), attributes
+    if settings.box:
+        edges, means = (
+            np.array([settings.box]),
+            boxes.area_mean(boxes.within(field, settings.box))[:, None],
+        )
+    else:
+        edges, means = searched_boxes(field, region, settings.size, str(settings.file))
+    r, p, _ = _correlation(known(means), flow)
+    if np.isnan(r).all():
+        raise InputError(f"{settings.file}: no cell with data lies in the box.")
+    best = int(np.nanargmax(np.abs(r)))
+    result.attrs |= {"box": edges[best], "box_is_significant": int(_survives_correction(p)[best])}
+    return means[:, best]

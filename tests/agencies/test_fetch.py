@@ -1,0 +1,255 @@
+import json
+import threading
+import time
+from collections import Counter
+from datetime import date
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gpuens
+from gpuens.agencies import web
+from gpuens.agencies.noaa import INDICES
+from gpuens.errors import RunError
+from tests.agencies.servers import Agencies
+from tests.basins import assert_same_bits
+
+TRIPLETS = {"09361500": "09361500:CO:USGS", "beta": "09000002:CO:USGS", "gamma": "77:UT:BOR"}
+STATIONS = {f"S{number}": f"{number}:UT:SNTL" for number in range(5)}
+LAST_OCTOBER = f"{date.today().year + (date.today().month >= 10) - 2}-10-01"
+
+
+@pytest.fixture
+def serve(monkeypatch):
+    servers = []
+
+    def start(*arguments):
+        servers.append(server := Agencies(*arguments))
+        for name, url in server.environment.items():
+            monkeypatch.setenv(name, url)
+        return server
+
+    monkeypatch.setattr(web, "FIRST_PAUSE_SECONDS", 0.01)
+    monkeypatch.delenv("API_USGS_PAT", raising=False)
+    yield start
+    for server in servers:
+        server.shutdown()
+        server.server_close()
+
+
+@pytest.fixture
+def agencies(serve, basin):
+    del basin.tables["seasonal"]
+    for role, table in basin.tables.items():
+        table = table.replace({"site_id": TRIPLETS, "station_id": STATIONS})
+        basin.tables[role] = table[table.date >= "2005-10-01"] if "date" in table else table
+    basin.tables["monthly"] = basin.tables["monthly"].query("year * 100 + month >= 200510")
+    flow = basin.tables["daily_flow"] = basin.tables["daily_flow"].query("site_id != '77:UT:BOR'")
+    return serve(basin.tables | {"daily_flow": flow.assign(site_id=flow.site_id.str[:8])})
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_two_commands_lead_from_a_gauge_number_to_scores(agencies, run):
+    status, out, _ = run("fetch", "animas", "--site", "09361500")
+    assert status == 0
+    status, out, _ = run(*out.rpartition("Next: gpuens ")[2].split())
+    assert status == 0
+    assert "1 site, 4 issue dates, 15 years" in out
+    assert "quantile loss" in out
+
+
+def test_a_hindcast_equals_one_from_the_files_despite_passing_faults(agencies, basin, tmp_path):
+    faults = [
+        (500, {}, "oops"),
+        (200, {}, "<html>Down for maintenance</html>"),
+        (200, {"Content-Length": 999}, "[{"),
+    ]
+    seen = Counter()
+
+    def fault(path, query):
+        seen[key := path + json.dumps(query)] += 1
+        if "ogcapi" in path:
+            return (503, {}, "busy") if len(seen) % 50 == 0 and seen[key] == 1 else None
+        return faults[seen[key] - 1] if seen[key] <= len(faults) else None
+
+    agencies.fault = fault
+    fetched = gpuens.fetch(tmp_path / "data", states=["co", "UT"])
+    assert 1 < agencies.most_busy <= web.REQUESTS_AT_ONCE
+    basin.settings = {}
+    assert_same_bits(gpuens.hindcast(fetched.job).volume, basin.run().volume)
+    assert (tmp_path / "data/sites.csv").read_text().count(",'=made up,") == 3
+
+
+def test_real_records_through_every_service_give_the_files_hindcast(serve, real_data, tmp_path):
+    ids = ["09361500:CO:USGS", "10312000:NV:USGS"]
+    sites = pd.concat(
+        [
+            pd.read_csv(real_data / "rodeo/sites.csv").assign(site_id=lambda table: table.nrcs_id),
+            pd.read_csv(real_data / "westwide/sites.csv"),
+        ]
+    ).query("site_id in @ids")[["site_id", "name", "latitude", "longitude"]]
+    as_triplet = {"site_id": {"animas_r_at_durango": ids[0]}}
+    monthly = pd.concat(
+        [pd.read_csv(real_data / f"{name}/monthly_volume.csv") for name in ("rodeo", "westwide")]
+    )
+    snow = pd.read_parquet(
+        real_data / "snow/daily.parquet", filters=[("date", ">=", date(2009, 10, 1))]
+    )
+    flow = pd.read_parquet(real_data / "rodeo/daily_gauged_flow.parquet").astype({"site_id": str})
+    tables = {
+        "sites": sites,
+        "monthly": monthly.replace(as_triplet).query(
+            "site_id in @ids and year * 100 + month >= 200910"
+        ),
+        "stations": pd.read_csv(real_data / "snow/stations.csv"),
+        "station_daily": snow.astype({"date": "datetime64[ms]"}),
+        "daily_flow": flow.replace(as_triplet)
+        .astype({"date": "datetime64[ms]"})
+        .query("site_id in @ids"),
+    }
+    names = {name: name.replace("nino", "nino_regions_sst") for name in INDICES}
+    indices = {
+        name: (real_data / f"climate/{file}.txt").read_text() for name, file in names.items()
+    }
+    gauged = tables["daily_flow"].assign(site_id="09361500")
+    serve(tables | {"daily_flow": gauged}, indices)
+    fetched = gpuens.fetch(tmp_path / "data", sites=["09361500", ids[1]], since=2010, season=(4, 6))
+    assert set(pd.read_csv(tmp_path / "data/stations.csv").network) == {"SNOTEL", "CDEC"}
+    for role, table in tables.items():
+        table.to_parquet(tmp_path / role)
+    job = {"data": {role: tmp_path / role for role in tables}, "hindcast": {"season": [4, 6]}}
+    assert_same_bits(gpuens.hindcast(fetched.job).volume, gpuens.hindcast(job).volume)
+
+
+def test_an_update_asks_only_for_recent_days_and_takes_in_revisions(agencies, tmp_path, caplog):
+    days = pd.date_range(LAST_OCTOBER, periods=3)
+    old = agencies.tables["station_daily"]
+    recent = [
+        pd.DataFrame({"station_id": station, "date": days, "swe_in": 1.0, "precip_accum_in": 2.0})
+        for station in ("1:UT:SNTL", "2:UT:SNTL")
+    ]
+    agencies.tables["station_daily"] = pd.concat([old, *recent])
+    gpuens.fetch(folder := tmp_path / "data", sites="09361500")
+    before = pd.read_parquet(folder / "station_daily.parquet")
+    (folder / "job.toml").write_text(edited := (folder / "job.toml").read_text() + "members = 5\n")
+
+    agencies.tables["station_daily"] = pd.concat([old, recent[0][:2].assign(swe_in=[1.0, 1.5])])
+    agencies.requests.clear()
+    gpuens.fetch(folder)
+    firsts = {
+        query.get("beginDate") or query.get("time", "")[:10] for _, query in agencies.requests
+    }
+    assert firsts == {LAST_OCTOBER, ""}
+    after = pd.read_parquet(folder / "station_daily.parquet")
+    assert after.query("date >= @LAST_OCTOBER").swe_in.tolist() == [1.0, 1.5, 1.0, 1.0, 1.0]
+    assert "Nothing came for 2:UT:SNTL" in caplog.text
+    assert len(after) == len(before) - 1
+    assert (folder / "job.toml").read_text() == edited
+
+    assert gpuens.fetch(folder, sites="77").places.sel(file="monthly_volume.csv") == 2
+    assert gpuens.check(folder / "job.toml").observed.count("year").values.tolist() == [15, 15]
+
+
+@pytest.mark.parametrize(
+    ("is_hit", "reply", "message"),
+    [
+        (lambda path, query: "offset" in query, (400, {}, "{}"), "USGS"),
+        (lambda path, query: query.get("duration") == "DAILY", (500, {}, "oops"), "HTTP 500: oops"),
+        (lambda path, query: path.endswith("/forecasts"), (200, {}, {"error": 1}), "not a list"),
+        (lambda path, query: "oni" in path, (200, {}, "<html>Moved</html>"), "CPC, at .*oni"),
+        (lambda path, query: True, (429, {"Retry-After": 86400}, ""), "a wait of 86,400 s"),
+    ],
+)
+def test_a_failed_fetch_leaves_the_folder_as_it_was(agencies, tmp_path, is_hit, reply, message):
+    gpuens.fetch(folder := tmp_path / "data", sites="09361500", since=2015)
+    before = contents(folder)
+    agencies.fault = lambda path, query: reply if is_hit(path, query) else None
+    for target in (folder, tmp_path / "new"):
+        with pytest.raises(RunError, match=f"{message}.* is as it was"):
+            gpuens.fetch(target, sites="09361500", since=2015, refresh=True)
+    assert contents(folder) == before
+    assert not (tmp_path / "new").exists()
+
+
+@pytest.mark.parametrize("spelling", ["7", "Fri, 01 Jan 2100 00:00:00 GMT"])
+def test_retry_after_is_honoured(agencies, monkeypatch, spelling):
+    monkeypatch.setattr(web, "LONGEST_PAUSE_SECONDS", 1e12)
+    agencies.fault = lambda *_: (429, {"Retry-After": spelling}, "") if not pauses else None
+    client, pauses = web.Web(None), []
+    monkeypatch.setattr(client.stopped, "wait", pauses.append)
+    assert client.get(*INDICES["oni"], {}, bytes.split)[0] == b"SEAS"
+    assert pauses == [7 if spelling == "7" else pytest.approx(4102444800 - time.time(), abs=60)]
+
+
+def test_a_silent_server_times_out(agencies, monkeypatch, tmp_path):
+    monkeypatch.setattr(web, "TIMEOUT_SECONDS", 0.05)
+    released = threading.Event()
+    agencies.fault = lambda *_: released.wait(60) and None
+    with pytest.raises(RunError, match="ReadTimeout"):
+        gpuens.fetch(tmp_path / "data", sites="09361500")
+    released.set()
+
+
+def test_official_forecasts_keep_their_own_levels_and_compare(agencies, run, tmp_path):
+    def forecast(year, levels, **changes):
+        values = dict(zip(levels, (90, 110, 130, 150, 170), strict=True))
+        return {
+            "elementCode": "SRVO",
+            "forecastPeriod": ["04-01", "07-31"],
+            "unitCode": "kac_ft",
+            "publicationDate": f"{year}-04-01 00:00",
+            "issueDate": f"{year}-04-03",
+            "forecastStatus": "final",
+            "forecastValues": values,
+        } | changes
+
+    usual = ("90", "70", "50", "30", "10")
+    agencies.forecasts["09361500:CO:USGS"] = [
+        *(forecast(year, usual) for year in range(2006, 2020)),
+        forecast(2020, ("95", "70", "50", "30", "5")),
+        forecast(2010, usual, forecastPeriod=["04-01", "09-30"], forecastValues={"50": 999}),
+        forecast(2010, usual, issueDate="2010-04-02", forecastValues={"50": 999}),
+    ]
+    assert run("fetch", "data", "--site", "09361500", "--skip", "usgs,noaa")[0] == 0
+    table = pd.read_csv(tmp_path / "data/nrcs_forecasts.csv")
+    assert (len(table), table.volume_kaf.max()) == (75, 170)
+    assert table.exceedance_percent[-5:].tolist() == [5, 30, 50, 70, 95]
+    run("hindcast", "data/job.toml", "-o", "ours.zarr")
+    status, out, err = run("compare", "ours.zarr", "data/nrcs_forecasts.csv", "--json")
+    assert status == 0, err
+    assert "nrcs_forecasts" in out
+
+
+def test_a_gauge_that_the_nrcs_lacks_is_summed_from_its_flow(agencies, tmp_path, caplog):
+    agencies.tables["sites"] = agencies.tables["sites"].query("site_id != '09000002:CO:USGS'")
+    observed = gpuens.check(gpuens.fetch(tmp_path / "data", sites="09000002").job).observed
+    flow = agencies.tables["daily_flow"].query(
+        "site_id == '09000002' and '2010-04-01' <= date <= '2010-07-31'"
+    )
+    np.testing.assert_allclose(observed.sel(year=2010), flow.flow_cfs.sum() * 86400 / 43560e3, 1e-7)
+    assert "gauged flow stands in" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ([], "Say what to fetch"),
+        (["--site", "9361500"], "keep its zero"),
+        (["--site", "09999999"], "Neither the NRCS nor the USGS knows the site 09999999"),
+        (["--site", "1&x=*"], "is not a gauge number"),
+        (["--state", "Colorado"], "no state 'COLORADO'"),
+        (["--state", "CO", "--season", "7-4"], "within one water year"),
+    ],
+)
+def test_bad_requests_are_refused(agencies, run, tmp_path, options, message):
+    status, _, err = run("fetch", "data", *options)
+    assert (status, message in err, (tmp_path / "data").exists()) == (2, True, False)
+
+
+def test_a_folder_with_other_files_is_left_alone(agencies, run, tmp_path):
+    (tmp_path / "sites.csv").write_text("mine")
+    assert "already holds other files" in run("fetch", ".", "--state", "CO")[2]
