@@ -18,7 +18,7 @@ from gpuens.runs import clusters, running, task
 
 ISSUES = [f"0{month}-01" for month in range(1, 8)]
 STAGES = {
-    "reading and screening": (running, ["read_records", "make_plan"]),
+    "reading and screening": (running, ["read_records"]),
     "fit and selection kernel": (CpuBackend, ["select_models"]),
     "bootstrap kernels": (CpuBackend, ["draw", "neighbour_weights"]),
     "station index and sum kernels": (CpuBackend, ["station_index", "ordered_product"]),

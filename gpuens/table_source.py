@@ -14,7 +14,7 @@ MOST_FILES = 10_000
 CHOICES = {"dates": ("mdy", "dmy", "ymd"), "decimal": (".", ",")}
 SETTINGS = (
     *CHOICES,
-    *("encoding", "missing", "sheet", "header", "column", "id", "level", "last_month"),
+    *("encoding", "missing", "sheet", "header", "column", "id", "level", "last_month", "season"),
 )
 
 

@@ -32,7 +32,10 @@ def encode_block(
         array = await zarr.api.asynchronous.open_array(store=store, path=name, zarr_format=3)
         # With every chunk written, an absent one is known to be damage.
         array = array.with_config({"write_empty_chunks": True})
-        await array.setitem((block.sites, slice(None), block.years), variables[name])
+        dimensions = getattr(array.metadata, "dimension_names", ())
+        await array.setitem(
+            tuple(block.slices.get(d, slice(None)) for d in dimensions), variables[name]
+        )
 
     async def encode_all() -> None:
         await asyncio.gather(*map(encode, variables))

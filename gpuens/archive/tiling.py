@@ -18,18 +18,25 @@ LONGEST_DEFAULT_BLOCK = 40
 class Block:
     sites: slice
     years: slice
+    members: slice | None = None  # where they are too many for one task
 
     @property
     def name(self) -> str:
-        return f"{self.sites.start}-{self.years.start}"
+        return "-".join(str(part.start) for part in self.slices.values())
+
+    @property
+    def slices(self) -> dict[str, slice]:
+        """By dimension. The block takes all of any other."""
+        members = {"member": self.members} if self.members else {}
+        return {"site": self.sites, "year": self.years, **members}
 
     @property
     def year_count(self) -> int:
         return int(self.years.stop - self.years.start)
 
     @property
-    def site_years(self) -> int:
-        return int(self.sites.stop - self.sites.start) * self.year_count
+    def size(self) -> int:
+        return math.prod(part.stop - part.start for part in self.slices.values())
 
 
 @dataclass(frozen=True)
@@ -40,17 +47,44 @@ class Tiling:
     year_block: int
     site_chunk: int
     year_chunk: int
+    members: int = 0  # if they are split among tasks
+    member_batch: int = 0
+
+    @property
+    def block_sizes(self) -> dict[str, int]:
+        members = {"member": self.member_batch} if self.members else {}
+        return {"site": self.site_batch, "year": self.year_block, **members}
 
     @property
     def blocks(self) -> list[Block]:
+        def parts(count: int, step: int) -> list[slice]:
+            return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
         return [
-            Block(
-                slice(site, min(site + self.site_batch, self.sites)),
-                slice(year, min(year + self.year_block, self.years)),
-            )
-            for site in range(0, self.sites, self.site_batch)
-            for year in range(0, self.years, self.year_block)
+            Block(sites, years, members)
+            for sites in parts(self.sites, self.site_batch)
+            for years in parts(self.years, self.year_block)
+            for members in (parts(self.members, self.member_batch) if self.members else [None])
         ]
+
+
+def plan_member_tiling(
+    sites: int, years: int, members: int, values_a_member: int, year_block: int | None
+) -> Tiling:
+    """For work that needs all of its sites at once. `values_a_member` counts one year's."""
+    member = values_a_member * MEMBER_BYTES
+    year_block = min(years, year_block or max(1, SMALLEST_TASK_BYTES // (member * members)))
+    most = max(1, TASK_BYTES // (member * year_block))
+    return Tiling(
+        sites,
+        years,
+        sites,
+        year_block,
+        sites,
+        1,
+        members,
+        math.ceil(members / math.ceil(members / most)),
+    )
 
 
 def plan_tiling(sites: int, years: int, members_a_year: int, year_block: int | None) -> Tiling:

@@ -6,7 +6,8 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import gpuens
-from gpuens.cli.options import AsJson, ObservedColumn, Target, Units, listed
+from gpuens.cli.options import AsJson, ObservedColumn, PngFolder, Target, Units, listed
+from gpuens.cli.pictures import write_plots
 from gpuens.cli.terminal import progress_display
 from gpuens.errors import InputError
 
@@ -69,12 +70,11 @@ def climate(
     periods: Annotated[int, Option(help="Average this many of the latest months or seasons.")] = 1,
     box: Annotated[str | None, Option(metavar="W,E,S,N", help="In place of the best box.")] = None,
     size: Annotated[str | None, Option(metavar="20,10", help="Of the boxes to try.")] = None,
-    png: Annotated[Path | None, Option(metavar="FOLDER", help="Write the plots there.")] = None,
+    png: PngFolder = None,
     as_json: AsJson = False,
 ) -> None:
     """Correlate a river with a climate field or index, and propose a box."""
     from gpuens.cli.input_output import climate_as_json, climate_as_text
-    from gpuens.output_files import replaced_whole
 
     result = gpuens.climate(
         file,
@@ -86,9 +86,7 @@ def climate(
         box=_numbers("--box", box, 4, float),
         size=_numbers("--size", size, 2, float),
     )
-    for kind in ("lead", *("correlation", "wet", "dry") * ("wet" in result)) if png else ():
-        with replaced_whole(Path(png or "") / f"{kind}.png") as scratch:
-            gpuens.plot(result, kind).save(scratch, scale_factor=2)
+    write_plots(result, ["lead", *("correlation", "wet", "dry") * ("wet" in result)], png)
     print(climate_as_json(result) if as_json else climate_as_text(result))
 
 

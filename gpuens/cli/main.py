@@ -15,6 +15,7 @@ from gpuens.cli.input_commands import check, climate, fetch
 from gpuens.cli.result_commands import compare, export, report, verify
 from gpuens.cli.run_commands import demo, forecast, hindcast, status
 from gpuens.cli.terminal import show_log
+from gpuens.cli.trace_commands import hmm, reservoirs, traces
 from gpuens.errors import RunError, described
 
 app = typer.Typer(
@@ -43,17 +44,10 @@ def _before_any_command(
 
 
 for command in (
-    demo,
-    fetch,
-    check,
-    climate,
-    hindcast,
-    forecast,
-    status,
-    verify,
-    compare,
-    report,
-    export,
+    *(demo, fetch, check, climate),
+    *(hindcast, forecast, status),
+    *(verify, compare, report, export),
+    *(traces, reservoirs, hmm),
 ):
     app.command()(command)
 

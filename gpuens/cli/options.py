@@ -51,6 +51,14 @@ Sites = Annotated[
 ]
 Years = Annotated[str | None, Option(metavar="2004-2010,2015", help="Only these water years.")]
 Issues = Annotated[str | None, Option(metavar="01-01,04-01", help="Only these issue dates.")]
+PngFolder = Annotated[Path | None, Option(metavar="FOLDER", help="Write the plots there.")]
+Output = Annotated[
+    str, Option("--output", "-o", metavar="OUT.zarr", help="A folder or an s3:// URL.")
+]
+YearBlock = Annotated[int | None, Option(help="Years in each task.")]
+DryRun = Annotated[
+    bool, Option("--dry-run", help="Write nothing; estimate tasks, size, memory and time.")
+]
 AsCsv = Annotated[bool, Option("--csv", help="Print CSV instead of a table.")]
 
 

@@ -54,7 +54,10 @@ def verify(
     target: ObservedColumn = None,
     units: ForecastUnits = None,
     site_table: SiteTable = None,
-    seed: Annotated[int, Option(help="Breaks ties in the rank histogram.")] = 0,
+    variable: Annotated[
+        str, Option(metavar="NAME", help="Of traces: intervening, unregulated, elevation, ...")
+    ] = "volume",
+    seed: Annotated[int, Option(min=0, help="Breaks ties in the rank histogram.")] = 0,
     workers: Workers = None,
     scheduler: Scheduler = None,
     as_json: AsJson = False,
@@ -88,6 +91,7 @@ def verify(
         levels=_numbers(levels),
         target=target,
         units=units,
+        variable=variable,
         site_table=site_table,
         seed=seed,
         workers=workers,
@@ -181,14 +185,17 @@ def export(
         str | None,
         Option(
             metavar="NAME",
-            help="netcdf, climpred, wres, wres-observed, fews, rodeo, exceedance or parquet "
-            "(default: by the ending .nc, .xml, .xlsx or .parquet).",
+            help="netcdf, climpred, wres, wres-observed, fews, rodeo, exceedance, parquet "
+            "or riverware (default: by the ending .nc, .xml, .xlsx or .parquet).",
         ),
     ] = None,
     sites: Sites = None,
     years: Years = None,
     issues: Issues = None,
     repeat: Annotated[int | None, Option(help="Only this repeat of drop-10%.")] = None,
+    shuffle: Annotated[
+        bool, Option("--shuffle", help="Order members so that they can be summed over sites.")
+    ] = False,
 ) -> None:
     """Write an archive in the format of another tool."""
     written = gpuens.export(
@@ -199,6 +206,7 @@ def export(
         years=listed_years(years),
         issues=listed(issues),
         repeat=repeat,
+        shuffle=shuffle,
     )
     nouns = {"site": "site", "issue": "issue date", "year": "year"}
     sizes = listing(counted(written.sizes[dimension], noun) for dimension, noun in nouns.items())

@@ -10,15 +10,18 @@ from gpuens.cli.options import (
     Archive,
     AsJson,
     Backend,
+    DryRun,
     JobFile,
     Members,
     Method,
+    Output,
     Overwrite,
     Scheduler,
     Seed,
     Target,
     Units,
     Workers,
+    YearBlock,
 )
 from gpuens.cli.terminal import progress_display
 
@@ -50,9 +53,7 @@ def demo(
 
 def hindcast(
     job: JobFile,
-    output: Annotated[
-        str, Option("--output", "-o", metavar="OUT.zarr", help="A folder or an s3:// URL.")
-    ],
+    output: Output,
     target: Target = None,
     units: Units = None,
     method: Method = None,
@@ -64,15 +65,13 @@ def hindcast(
     backend: Backend = "auto",
     workers: Workers = None,
     scheduler: Scheduler = None,
-    year_block: Annotated[int | None, Option(help="Years in each task.")] = None,
+    year_block: YearBlock = None,
     overwrite: Overwrite = False,
-    dry_run: Annotated[
-        bool, Option("--dry-run", help="Write nothing; estimate tasks, size, memory and time.")
-    ] = False,
+    dry_run: DryRun = False,
     verify: Annotated[bool, Option("--verify", help="Print the scores too.")] = False,
 ) -> None:
     """Replay a method over past years into a Zarr archive. Run it again to resume or repair."""
-    from gpuens.cli.run_output import estimate_as_text, lacks_room, run_summary
+    from gpuens.cli.run_output import print_run
 
     with progress_display() as progress:
         archive = gpuens.hindcast(
@@ -92,10 +91,7 @@ def hindcast(
             dry_run=dry_run,
             progress=progress,
         )
-    if dry_run:
-        print(estimate_as_text(archive, output))
-        raise Exit(2 if lacks_room(archive) else 0)
-    print(run_summary(archive, output))
+    print_run(archive, output)
     if verify:
         from gpuens.cli.score_output import scores_as_table
 

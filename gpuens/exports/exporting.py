@@ -14,7 +14,9 @@ from gpuens.exports.fews_xml import write_fews
 from gpuens.exports.member_tables import write_parquet, write_wres, write_wres_observed
 from gpuens.exports.netcdf import write_cf, write_climpred
 from gpuens.exports.quantile_tables import write_exceedance, write_rodeo
+from gpuens.exports.riverware import write_riverware
 from gpuens.output_files import replaced_whole
+from gpuens.scores.shuffling import schaake_shuffle
 from gpuens.scores.sources import Location, open_archive_source
 
 MEMBERS = "The values are equally likely members, in no order: not quantiles or exceedance levels."
@@ -54,13 +56,18 @@ def export(
     years: Years = None,
     issues: Labels = None,
     repeat: int | None = None,
+    shuffle: bool = False,
 ) -> xr.Dataset:
     """Write an archive, piece by piece, in another format, and return the part that was written.
 
     `format` is netcdf, climpred, wres, wres-observed, fews, rodeo, exceedance or parquet. The
     endings .nc, .xml, .xlsx and .parquet need none. A drop-10% archive has several forecasts of a
-    year, so formats other than netcdf and parquet take one `repeat` of it.
+    year, so formats other than netcdf and parquet take one `repeat` of it. `shuffle` orders
+    the members as `schaake_shuffle` does. For traces, the format riverware writes a new folder.
     """
+    if format == "riverware":
+        traces = open_archive_source(archive, may_be_traces=True).narrowed(sites, years, issues)
+        return write_riverware(traces, Path(output))
     name, chosen = _format(Path(output), format)
     source = open_archive_source(archive)
     # From the whole archive, so that a choice of years does not move the normal.
@@ -78,6 +85,7 @@ def export(
             f"{source.name} forecasts each year in several of {repeats} repeats, and {name} holds "
             "one forecast of a year. Choose one with --repeat, or write netcdf or parquet."
         )
+    part = schaake_shuffle(part) if shuffle else part
     part = part.assign_attrs(convention=chosen.convention)
     with replaced_whole(output, archive) as scratch:
         chosen.write(part, scratch)
@@ -92,7 +100,9 @@ def _format(output: Path, name: str | None) -> tuple[str, Format]:
             f"{output}: say which format, with --format: {listing(fitting or FORMATS)}."
         )
     if name not in FORMATS:
-        raise InputError(f"There is no format '{name}'. {suggestion(name, FORMATS)}")
+        raise InputError(
+            f"There is no format '{name}'. {suggestion(name, [*FORMATS, 'riverware'])}"
+        )
     if ending not in FORMATS[name].endings and ending in (*BY_ENDING, ".csv", ".xls"):
         raise InputError(f"{output}: a {name} file ends in {' or '.join(FORMATS[name].endings)}.")
     return name, FORMATS[name]

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from gpuens.archive.selection import select
-from gpuens.errors import InputError, listing
+from gpuens.errors import InputError
+from gpuens.inspection.site_volumes import site_volumes
 from gpuens.job.loading import load_job
 from gpuens.job.schema import Climate
 from gpuens.predictors.climate import Floats, known_on
@@ -19,7 +19,7 @@ from gpuens.records.climate_fields import field_by_month, is_netcdf
 from gpuens.records.climate_indices import index_by_month
 from gpuens.records.screening import Screen
 from gpuens.records.table_files import read_table
-from gpuens.scores.sources import Location, open_record
+from gpuens.scores.sources import Location
 
 SIGNIFICANCE = 0.05
 COMPOSITE_YEARS = 6
@@ -49,7 +49,7 @@ def climate(
         {"data": {"seasonal": "-"}, "hindcast": {"issues": [issue]}, "climate": {"file": given}}
     )
     settings, (issue,) = job.climate["file"], job.issues
-    volume = _site_volumes(open_record(observed, target), site)
+    volume = site_volumes(observed, site, target, FEWEST_YEARS).dropna("record_year")
     years, flow = volume["record_year"].to_numpy(), volume.to_numpy()
     result = xr.Dataset(
         attrs={"site": volume["site"].item(), "issue": issue, "file": settings.file.name}
@@ -73,17 +73,6 @@ def climate(
         predictor=("year", by_lead[:, 0]),
         observed=("year", flow, volume.attrs),
     ).assign_coords(lead=("lead", LEADS, {"units": "months"}), year=years)
-
-
-def _site_volumes(record: xr.DataArray, site: str | None) -> xr.DataArray:
-    name = str(record.name)
-    record = select(record.to_dataset(), name, site, None, None)[name]
-    if len(sites := record.indexes["site"]) > 1:
-        raise InputError(f"{name} has several sites. Choose with --site: {listing(sites, 4)}.")
-    volume = record.isel(site=0).dropna("record_year")
-    if len(volume) < FEWEST_YEARS:
-        raise InputError(f"{name}: {len(volume)} years are too few; it takes {FEWEST_YEARS}.")
-    return volume
 
 
 def _require_years(count: int, settings: Climate) -> None:

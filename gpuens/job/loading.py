@@ -27,7 +27,7 @@ def load_job(source: JobSource, **overrides: Mapping[str, object]) -> Job:
     if isinstance(source, Mapping):
         folder, content = Path(), dict(source)
     elif is_job(source):
-        folder, content = Path(source).parent, _read_toml(Path(source))
+        folder, content = Path(source).parent, read_toml(Path(source))
     elif "target" in given.get("data", {}):
         folder, content = Path(), {"data": {"table": source}}
     else:
@@ -36,7 +36,7 @@ def load_job(source: JobSource, **overrides: Mapping[str, object]) -> Job:
             "(--target COLUMN)."
         )
     for section, values in given.items():
-        if values and isinstance(own := content.get(section, {}), Mapping):
+        if (values or section == "traces") and isinstance(own := content.get(section, {}), Mapping):
             content[section] = {**own, **values}
     try:
         return Job.model_validate(content, context={"folder": folder})
@@ -77,7 +77,7 @@ def _cause(fault: ErrorDetails) -> str:
     return cause if cause.endswith((".", "?")) else f"{cause}."
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> dict[str, Any]:
     text = decode(read_bytes(path, MAX_JOB_BYTES), path)
     text = re.sub(r"(?m)^[^\"'\n]*", lambda key: key[0].replace("\xa0", " "), text)  # if pasted
     try:

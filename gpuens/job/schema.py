@@ -27,10 +27,12 @@ from gpuens.water_year import month_and_day, month_position
 
 MAX_MEMBERS = 1_000_000
 MAX_YEARS = 500
+MAX_TRACE_MONTHS = 240
 MAX_CLIMATE_MONTHS = 24
 MAX_CLIMATE_PREDICTORS = 20
 TABLE_ISSUES = ("04-01",)
 RECORD_ISSUES = ("01-01", "02-01", "03-01", "04-01")
+TRACE_ISSUES = ("11-01", "01-01", "04-01")
 RECORD_FILES = (
     "sites",
     "seasonal",
@@ -218,11 +220,27 @@ class Climate(Section):
         return self
 
 
+class Unregulated(Section):
+    site: str  # whose natural flow it is regressed on
+    file: DataFile
+
+
+class Traces(Section):
+    months: Annotated[StrictInt, Field(ge=1, le=MAX_TRACE_MONTHS)] = 32
+    disaggregation: Literal["proportion", "rotation"] = "proportion"
+    states: Annotated[StrictInt, Field(ge=1, le=10)] = 2
+    family: Literal["normal", "gamma"] = "gamma"
+    early: dict[Issue, DataFile] = {}
+    unregulated: dict[str, Unregulated] = {}
+    reservoirs: DataFile | None = None
+
+
 class Job(Section):
     title: str = "Seasonal streamflow hindcast"
     data: Data
     hindcast: Hindcast = Hindcast()
     climate: Annotated[dict[str, Climate], Field(max_length=MAX_CLIMATE_PREDICTORS)] = {}
+    traces: Traces | None = None
     options: dict[str, dict[str, Any]] = {}  # by method; each method checks its own
 
     @property
@@ -231,6 +249,8 @@ class Job(Section):
             return self.hindcast.issues
         if self.data.predictors:
             return in_water_year_order(tuple(self.data.predictors))
+        if self.traces:
+            return TRACE_ISSUES
         return TABLE_ISSUES if self.data.table else RECORD_ISSUES
 
     @model_validator(mode="after")

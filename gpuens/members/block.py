@@ -25,6 +25,7 @@ class Recipe:
     settings: Hindcast
     forecast_years: slice  # positions among the inputs' years
     extra_sizes: dict[str, int]
+    held_out_years: int = 1  # under leave-one-out: the year forecast, and any that traces reach
 
     @property
     def repeat_shape(self) -> tuple[int, ...]:
@@ -36,7 +37,7 @@ def compute_block(
 ) -> dict[str, np.ndarray]:
     """The archive's variables for these sites and `years`, counted among the forecast years."""
     block = slice(*(recipe.forecast_years.start + edge for edge in (years.start, years.stop)))
-    folds = make_folds(inputs, recipe.settings, recipe.forecast_years, block)
+    folds = make_folds(inputs, recipe.settings, recipe.forecast_years, block, recipe.held_out_years)
     issues, repeats = len(inputs.issues), math.prod(recipe.repeat_shape)
     shape = (len(inputs.sites), issues, block.stop - block.start, *recipe.repeat_shape)
 

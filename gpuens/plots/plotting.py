@@ -7,7 +7,7 @@ import xarray as xr
 from gpuens.errors import InputError, suggestion
 from gpuens.extras import require_extra
 from gpuens.scores.batches import Workers
-from gpuens.scores.sources import Location, open_archive_source
+from gpuens.scores.sources import Location, holds_traces, open_archive_source
 
 if TYPE_CHECKING:
     from altair import LayerChart
@@ -32,22 +32,25 @@ def plot(
 
     map, skill, reliability and ranks show the scores of the whole archive, or of the `site`,
     `issue` and `year` given. boxes, evolution, exceedance and density show one `site`, by default
-    for 1 April of its last year. For a result of `climate`, the kinds are correlation, wet, dry
-    and lead.
+    for 1 April of its last year. For traces, `kind` is a variable, such as volume or elevation,
+    and the plot a fan chart. The results of `climate` have the plots correlation, wet, dry and
+    lead, and those of `diagnose_hmm` states, moments, droughts and spectrum.
     """
-    if isinstance(archive, xr.Dataset) and "lead_correlation" in archive:
-        require_charts()
-        from gpuens.plots.climate_charts import climate_charts
-
-        if kind not in (charts := climate_charts(archive)):
+    require_charts()
+    if isinstance(archive, xr.Dataset) and (charts := _diagnostic_charts(archive)):
+        if kind not in charts:
             raise InputError(f"There is no plot '{kind}' of this. {suggestion(kind, charts)}")
         return charts[kind]
+    source = open_archive_source(archive, may_be_traces=True)
+    if holds_traces(source.forecasts):
+        from gpuens.plots.fan_charts import fan_chart
+
+        return fan_chart(source, kind, site, issue, year)
     if kind not in (kinds := (*OVERALL_KINDS, *SITE_KINDS)):
         raise InputError(f"There is no plot '{kind}'. {suggestion(kind, kinds)}")
-    require_charts()
     from gpuens.plots.archive_charts import charted_scores, charts_of_site, overall_charts
 
-    source = open_archive_source(archive).narrowed(site, None, None)
+    source = source.narrowed(site, None, None)
     if kind in SITE_KINDS:
         if source.forecasts.sizes["site"] > 1:
             raise InputError(f"{source.name} has several sites. Say which to plot, with site=.")
@@ -57,3 +60,12 @@ def plot(
     if kind not in charts:
         raise InputError(f"{source.name}: a map needs sites with a latitude and a longitude.")
     return charts[kind]
+
+
+def _diagnostic_charts(result: xr.Dataset) -> dict[str, "LayerChart"]:
+    from gpuens.plots.climate_charts import climate_charts
+    from gpuens.plots.hmm_charts import hmm_charts
+
+    if "lead_correlation" in result:
+        return climate_charts(result)
+    return hmm_charts(result) if "bic" in result else {}

@@ -27,7 +27,9 @@ class Folds:
         return type(self)(**{name: array[sites, folds] for name, array in vars(self).items()})
 
 
-def make_folds(inputs: Inputs, settings: Hindcast, forecast: slice, block: slice) -> Folds:
+def make_folds(
+    inputs: Inputs, settings: Hindcast, forecast: slice, block: slice, held_out_years: int = 1
+) -> Folds:
     """The folds of the years in `block`, out of all those that the job will `forecast`."""
     positions = np.arange(len(inputs.years))
     available = inputs.trainable & ~np.isnan(inputs.outcome)
@@ -41,8 +43,8 @@ def make_folds(inputs: Inputs, settings: Hindcast, forecast: slice, block: slice
     else:
         year = np.tile(positions[block], (len(available), 1))
         repeat, real = np.zeros_like(year), np.ones(year.shape, dtype=bool)
-        is_held_out = np.equal if settings.validation == "loo" else np.greater_equal
-        held_out = is_held_out(positions, year[..., None])
+        ahead = positions - year[..., None]
+        held_out = (ahead >= 0) & ((ahead < held_out_years) | (settings.validation != "loo"))
     return Folds(year, repeat, real, available[:, None] & ~held_out & real[..., None], held_out)
 
 

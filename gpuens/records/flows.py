@@ -42,7 +42,7 @@ def flow_series(tables: Sequence[Table], key: str, job: Job) -> list[Series]:
 def site_readings(found: Sequence[Series], sites: xr.Dataset) -> list[Readings]:
     known, name = sites.indexes["site"].tolist(), str(found[0].table)
     refuse_lost_zeros(places := places_of(found), name, known, "the table of sites")
-    groups = stacked(found, known, sites.attrs.get("gauges"))
+    groups = stacked(found, known, sites.attrs.get("usgs_id"))
     if not any((group.position >= 0).any() for group in groups):
         hint = "" if found[0].id_column else f" {how_to_set('id', 'SITE')}, or ::column=NAME."
         raise InputError(

@@ -45,7 +45,7 @@ def find_header(lines: list[str], key: tuple[str, ...]) -> Header | None:
             cells = cells_of(line.lstrip("# "), separator)
             filled = [cell for cell in cells if cell]
             has_key = any(is_among(cell, key) or GAUGES_ACROSS.fullmatch(cell) for cell in filled)
-            if has_key and not _is_units_row(cells):
+            if has_key and 3 * sum(bool(known_unit(cell)) for cell in filled) < 2 * len(filled):
                 rank = not is_comment(line), len(filled), sum(not decimal_marks(c) for c in filled)
                 if rank > best_rank:
                     best, best_rank = Header(cells, separator, number + 1), rank

@@ -28,17 +28,26 @@ UNNAMED_SITE = ""
 def read_observations(source: TableSource, target: str | None) -> xr.DataArray:
     """On (site, record_year). A table that names no site is one site, `UNNAMED_SITE`.
 
-    Months and days are summed over April to July.
+    Months and days are summed over April to July, or the file's `season` setting.
     """
     table, quantity = read_table(source, ANY_LABEL), Quantity("target", VOLUMES, tuple(VOLUME))
     found = [
         replace(series, needs=None, place=series.place if series.is_named else UNNAMED_SITE)
         for series in find_series(table, quantity, target)
     ]
-    sites = unlisted_sites(places_of(found), Hindcast().season)
+    sites = unlisted_sites(places_of(found), _season(source))
     outcomes = seasonal_outcomes(found, sites, None, Screen())
     record = outcomes["outcome"].assign_coords(site=sites["site"]).rename(year="record_year")
     return record.dropna("record_year", how="all").assign_attrs(units=outcomes.attrs["units"])
+
+
+def _season(source: TableSource) -> tuple[int, int]:
+    if not (stated := source.settings.get("season")):
+        return Hindcast().season
+    try:
+        return Hindcast.model_validate({"season": list(map(int, stated.split("-")))}).season
+    except ValueError:
+        raise InputError(f"{source}: ::season= needs months of one water year, as 10-9.") from None
 
 
 def site_axis(table: Table) -> tuple[list[str], NDArray[np.int32]]:

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 
 from gpuens.records.grids import Grid
 from gpuens.records.labels import ANY_SITE
+from gpuens.records.spellings import is_blank
 from gpuens.records.table import Table
 from gpuens.water_year import month_position
 
@@ -14,6 +15,7 @@ PLACE_COLUMNS = {
     "longitude": ("longitude", "lon", "long", "dec_long_va"),
 }
 FEET = ("elevation_ft", "elevation_feet", "elev_ft")
+LINKS = ("usgs_id", "downstream", "riverware_slot")
 METRES = ("elevation_m", "elev_m")
 
 
@@ -47,9 +49,10 @@ def site_records(table: Table, default_season: tuple[int, int]) -> xr.Dataset:
         names = np.empty(len(sites), dtype=object)
         names[position] = table.texts(name_column)
         records["site_name"] = ("site", names)
-    if gauge := table.find("usgs_id"):
-        pairs = zip(position, table.texts(gauge), strict=True)
-        records.attrs["gauges"] = {sites[row]: number for row, number in pairs if number}
+    for name in LINKS:
+        if link := table.find(name):
+            pairs = zip(position, table.texts(link), strict=True)
+            records.attrs[name] = {sites[row]: text for row, text in pairs if not is_blank(text)}
     return records
 
 

@@ -31,7 +31,7 @@ def estimate(
         trials = list(samplers.run(_trial, tasks))
         workers = max(1, min(len(pending), cluster.expected_workers(len(pending))))
     rate = statistics.median(sum(receipt.seconds.values()) / cells for cells, receipt in trials)
-    work = rate * sum(block.site_years for block in pending)
+    work = rate * sum(block.size for block in pending)
     free = place.free_bytes()
     if free is not None and how.overwrite:
         free += survey.stored_bytes
@@ -50,4 +50,4 @@ def estimate(
 
 
 def _trial(task: Task) -> tuple[int, TaskReceipt]:
-    return task.block.site_years, compute_files(task)[1]
+    return task.block.size, compute_files(task)[1]

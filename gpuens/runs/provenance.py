@@ -35,6 +35,8 @@ def provenance(job: Job, records: xr.Dataset, method_fingerprint: str) -> dict[s
 def file_name(job: Mapping[str, Any], role: str) -> str:
     """From a stored job, for a key of its input hashes."""
     section, _, name = role.partition(".")
+    if section == "traces":
+        return name
     return str(job[section][name]["file"] if name else job["data"][role])
 
 

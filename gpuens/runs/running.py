@@ -1,4 +1,4 @@
-"""From a checked job to a finished archive. Hindcasts and forecasts differ only in their job."""
+"""From a checked job to a finished archive. Hindcasts, forecasts and traces all run here."""
 
 import logging
 import time
@@ -24,12 +24,14 @@ from gpuens.runs.clusters import FEWEST_TASKS_FOR_A_CLUSTER, SLURM, Cluster
 from gpuens.runs.estimating import estimate
 from gpuens.runs.execution import Execution
 from gpuens.runs.filling import as_resumed, fill, resume, start
-from gpuens.runs.planning import Plan, make_plan
+from gpuens.runs.hindcast_plan import plan_hindcast
+from gpuens.runs.planning import Plan
 
 LARGEST_IN_MEMORY_BYTES = 4 << 30
 LARGE_INPUT_BYTES = 5 << 20  # reading this much takes as long as starting the workers
 
 Reader = Callable[[Job], tuple[Job, xr.Dataset]]
+Planner = Callable[[Job, xr.Dataset, Method, int | None], Plan]
 
 log = logging.getLogger(__name__)
 
@@ -39,15 +41,22 @@ def job_and_method(
     method: str | UserFunction | None,
     data: Mapping[str, object],
     settings: Mapping[str, object],
+    **sections: Mapping[str, object],
 ) -> tuple[Job, Method]:
     name = function_name(method) if callable(method) else method
-    job = load_job(source, data=data, hindcast={"method": name, **settings})
+    job = load_job(source, data=data, hindcast={"method": name, **settings}, **sections)
     return job, UserMethod(function=method) if callable(method) else method_of(
         job, source_name(source)
     )
 
 
-def run_job(job: Job, method: Method, how: Execution, read: Reader | None = None) -> xr.Dataset:
+def run_job(
+    job: Job,
+    method: Method,
+    how: Execution,
+    read: Reader | None = None,
+    make_plan: Planner = plan_hindcast,
+) -> xr.Dataset:
     """`read` gives the records, and may narrow the job in their light."""
     started = time.perf_counter()
     place = InMemory() if how.output is None else place_of(how.output)

@@ -58,7 +58,7 @@ def survey_archive(place: Place, checkers: Cluster | None) -> Survey:
 
 def failed_sites(receipts: Mapping[str, TaskReceipt]) -> dict[str, str]:
     """Each one's cause, in its earliest years that failed."""
-    latest_first = sorted(receipts, key=lambda name: -int(name.partition("-")[2]))
+    latest_first = sorted(receipts, key=lambda name: -int(name.split("-")[1]))
     causes = {
         site: failure.cause
         for name in latest_first

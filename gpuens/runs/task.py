@@ -4,14 +4,14 @@ import os
 import socket
 import time
 import traceback
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 import psutil
 
-from gpuens.archive.encoding import encode_block, rounded_to_bits
+from gpuens.archive.encoding import encode_block
 from gpuens.archive.lock import Lock
 from gpuens.archive.place import Content
 from gpuens.archive.receipts import (
@@ -23,20 +23,25 @@ from gpuens.archive.receipts import (
 )
 from gpuens.archive.tiling import Block
 from gpuens.backends.choice import choose_backend
+from gpuens.backends.interface import Backend, Precision
 from gpuens.backends.self_check import self_check
 from gpuens.errors import InputError, described
-from gpuens.members.block import Recipe
-from gpuens.members.failures import compute_sparing_sites
 from gpuens.members.status import Status
-from gpuens.predictors.inputs import Inputs
+
+
+@dataclass(frozen=True)
+class Computed:
+    variables: dict[str, np.ndarray]
+    status: np.ndarray  # (site, forecast)
+    errors: dict[str, Exception] = field(default_factory=dict)  # by site
 
 
 @dataclass(frozen=True)
 class Task:
     block: Block
-    inputs: Inputs  # of the block's sites alone
-    recipe: Recipe
+    work: Callable[[Backend], Computed]  # it holds the block's own inputs alone
     backend: str
+    precision: Precision
     metadata: Mapping[str, bytes]  # of the arrays that it writes to
 
 
@@ -57,19 +62,14 @@ def run_task(lock: Lock, task: Task) -> tuple[str, TaskReceipt]:
 
 
 def compute_files(task: Task) -> tuple[dict[str, Content], TaskReceipt]:
-    backend = choose_backend(task.backend, task.recipe.settings.precision)
+    backend = choose_backend(task.backend, task.precision)
     started = time.perf_counter()
     with backend.task_scope():
-        variables, errors = compute_sparing_sites(
-            task.inputs, task.block.years, task.recipe, backend
-        )
-        if errors:
+        result = task.work(backend)
+        if errors := result.errors:
             self_check(backend)  # a GPU that has failed must stop the run, and not blame its sites
-    computed = time.perf_counter()
-    if bits := task.recipe.settings.keep_bits:
-        variables["volume"] = rounded_to_bits(variables["volume"], bits)
-    files = encode_block(task.metadata, task.block, variables)
-    status = variables["status"].reshape(len(task.inputs.sites), -1)
+    computed, status = time.perf_counter(), result.status
+    files = encode_block(task.metadata, task.block, result.variables)
     first_error = next(iter(errors.values()), None)
     return files, TaskReceipt(
         files=checksums(files),

@@ -62,7 +62,9 @@ class Source:
         return replace(self, forecasts=forecasts)
 
 
-def open_source(location: Location, units: str | None = None) -> Source:
+def open_source(
+    location: Location, units: str | None = None, *, may_be_traces: bool = False
+) -> Source:
     """`units` are those of an outside file whose columns state none."""
     if (
         not isinstance(location, xr.Dataset)
@@ -70,11 +72,18 @@ def open_source(location: Location, units: str | None = None) -> Source:
     ):
         forecasts = read_forecasts(file, units).assign_attrs(title=file.path.name)
         return Source(str(location), forecasts, is_stored=False)
-    return open_archive_source(location)
+    return open_archive_source(location, may_be_traces=may_be_traces)
 
 
-def open_archive_source(location: Location) -> Source:
+def holds_traces(archive: xr.Dataset) -> bool:
+    return "month" in archive.dims and "index_volume" in archive
+
+
+def open_archive_source(location: Location, *, may_be_traces: bool = False) -> Source:
     archive = open_archive(location)
+    if holds_traces(archive) and not may_be_traces:
+        name = "The Dataset" if isinstance(location, xr.Dataset) else location
+        raise InputError(f"{name} holds traces. Use verify, reservoirs, or export to RiverWare.")
     # The labels are read once here, and not by each task.
     labels = {name: archive[name].variable.compute() for name in archive.coords}
     archive = archive.assign_coords({n: v for n, v in labels.items() if n not in archive.dims})
@@ -126,7 +135,8 @@ def _with_sites_matched(source: Source, record: xr.DataArray) -> tuple[xr.Datase
             name, other = (source.name, record.name)[:: 1 if sites[0] == UNNAMED_SITE else -1]
             raise InputError(
                 f"{name}: no column 'site_id', but {other} has several sites: "
-                f"{listing(max(sites, known, key=len), 4)}. Of columns, choose one with --target."
+                f"{listing(sites if len(sites) > 1 else known, 4)}. "
+                "If those are its columns, choose one with --target."
             )
         lone = [sites[0] or known[0] or Path(source.name).stem]
         return forecasts.assign_coords(site=lone), record.assign_coords(site=lone)

@@ -13,10 +13,18 @@ from gpuens.scores.batches import Workers
 from gpuens.scores.cases import Scoring, Threshold, score_cases
 from gpuens.scores.distributions import RODEO_LEVELS
 from gpuens.scores.glossary import SCORES
-from gpuens.scores.groups import Groups, Sums
+from gpuens.scores.groups import ALL, Groups, Sums
 from gpuens.scores.pooled_scores import batch_sums, pooled_scores
 from gpuens.scores.site_scores import SiteScores, batch_site_scores, median_site_scores
-from gpuens.scores.sources import Location, Source, open_record, open_source, with_observations
+from gpuens.scores.sources import (
+    Location,
+    Source,
+    holds_traces,
+    open_record,
+    open_source,
+    with_observations,
+)
+from gpuens.scores.trace_months import monthly_sources
 
 CONVENTION = "Levels are quantiles: 0.1 is the dry end, and is 90% exceedance."
 
@@ -33,6 +41,7 @@ def verify(
     levels: Sequence[float] | None = None,
     target: str | None = None,
     units: str | None = None,
+    variable: str = "volume",
     site_table: str | PathLike[str] | None = None,
     seed: int = 0,
     workers: int | None = None,
@@ -47,12 +56,23 @@ def verify(
     percentile of climatology such as "25%" (default: the lower tercile). `levels` scores every
     forecast as those quantiles alone. `seed` breaks ties in the rank histogram.
 
+    Traces may also be grouped by month, and their `variable` may be another than natural flow.
+
     For outside tables, `target` names the observed column, `units` are the forecasts' if their
     columns state none, and `site_table` has the sites' elevations.
     """
     scoring = Scoring(_threshold(threshold), _levels(levels), seed)
     spread = Workers(workers, scheduler)
-    source = open_source(forecasts, units).narrowed(sites, years, issues)
+    source = open_source(forecasts, units, may_be_traces=True)
+    if holds_traces(source.forecasts):
+        if observed is not None:
+            raise InputError("Traces are scored against the records that they hold.")
+        months = monthly_sources(source, variable)
+        narrowed = {month: one.narrowed(sites, years, issues) for month, one in months.items()}
+        return _score_months(narrowed, [by] if isinstance(by, str) else list(by), scoring, spread)
+    if variable != "volume":
+        raise InputError(f"{source.name} has no '{variable}' to score: only traces have others.")
+    source = source.narrowed(sites, years, issues)
     source = with_observations(source, None if observed is None else open_record(observed, target))
     source = source.with_site_table(site_table)
     scores = score_source(source, Groups.of(source.forecasts, by, repeats=True), scoring, spread)
@@ -64,8 +84,42 @@ def verify(
     return scores.isel(repeat=-1, drop=True).assign(by_repeat=each)
 
 
+def _score_months(
+    months: dict[str, Source], by: list[str], scoring: Scoring, spread: Workers
+) -> xr.Dataset:
+    others, first = [name for name in by if name != "month"], next(iter(months.values()))
+    groups = Groups.of(first.forecasts, others or "issue")
+    results = {
+        month: [r for r in spread.map_sites(partial(_score_batch, groups, scoring), [source]) if r]
+        for month, source in months.items()
+    }
+    pooled = {ALL: [result for listed in results.values() for result in listed]}
+    parts = {
+        month: listed for month, listed in results.items() if listed and "month" in by
+    } | pooled
+    scores = xr.concat(
+        [_summed_up(listed, first, groups, scoring) for listed in parts.values()], "month"
+    )
+    scores = scores.assign_coords(month=list(parts))
+    scores = scores if others else scores.isel(issue=-1, drop=True)
+    return (
+        scores.transpose(*dict.fromkeys(by), ...)
+        if "month" in by
+        else scores.isel(month=-1, drop=True)
+    )
+
+
 def score_source(source: Source, groups: Groups, scoring: Scoring, spread: Workers) -> xr.Dataset:
     results = spread.map_sites(partial(_score_batch, groups, scoring), [source])
+    return _summed_up(results, source, groups, scoring)
+
+
+def _summed_up(
+    results: Sequence[tuple[Sums, SiteScores] | None],
+    source: Source,
+    groups: Groups,
+    scoring: Scoring,
+) -> xr.Dataset:
     if not (scored := [result for result in results if result]):
         raise InputError(f"{source.name} has no forecast with an observation to score it against.")
     sums = groups.joined([sums for sums, _ in scored])

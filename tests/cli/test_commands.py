@@ -44,7 +44,7 @@ def test_a_lone_table_is_hindcast_and_verified(run):
     [
         (["hindcast", "absent.toml"], "absent.toml: cannot be read"),
         (["hindcast", AMERICAN_FORK], "--target COLUMN"),
-        (["hindcast", AMERICAN_FORK, "--target", "flow_aprsep"], "Did you mean 'flow_apr_sep'"),
+        (["hindcast", AMERICAN_FORK, "--target", "flow_apr_spe"], "Did you mean 'flow_apr_sep'"),
         (["hindcast", AMERICAN_FORK_JOB, "--method", "blnd"], "Did you mean 'blend'"),
         (["hindcast", AMERICAN_FORK_JOB, "--workers", 0], "1 or more"),
         (["hindcast", AMERICAN_FORK_JOB, "--members", 10**9], "1000000"),

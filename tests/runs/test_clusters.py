@@ -1,6 +1,5 @@
 """A scheduler and its workers as separate processes."""
 
-import pickle
 import sys
 from types import SimpleNamespace
 
@@ -88,9 +87,9 @@ def test_the_scheduler_holds_few_tasks_and_each_only_its_own_inputs(tmp_path, mo
         )
     assert len(tasks) > 30
     assert max(held[1:]) <= 10
-    for task in tasks:
-        assert set(task.inputs.site_station.ravel()) - {-1} == set(range(len(task.inputs.stations)))
-        assert len(pickle.dumps(task.inputs.outcome)) < 400 * 12 * 8 / 10
+    for inputs in (task.work.args[0] for task in tasks):
+        assert set(inputs.site_station.ravel()) - {-1} == set(range(len(inputs.stations)))
+        assert len(inputs.sites) == len(inputs.outcome) < 40
 
 
 @pytest.mark.parametrize(("has_dask_cuda", "workers"), [(True, 3), (False, 1)])

@@ -1,0 +1,99 @@
+"""Traces at the 20 Colorado nodes: against a loop over traces, and with ten times as many."""
+
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.measuring import Figure, best_seconds, one_core, real_data, run_command
+from gpuens.backends.choice import choose_backend
+from gpuens.monthly_traces.basin import Basin
+from gpuens.monthly_traces.block import TraceBlock
+from gpuens.monthly_traces.learning import Donors, Lessons
+from gpuens.records.reading import read_records
+from gpuens.runs.running import job_and_method
+from gpuens.runs.trace_plan import TracePlan, plan_traces
+from gpuens.stochastic import families
+
+EXAMPLE = Path(__file__).parents[1] / "examples" / "colorado"
+TRACES = 10_000
+JOB = """[data]
+sites = "nodes.csv"
+monthly = "data/colorado/NaturalFlows1906-2020.xlsx::sheet=InterveningNaturalFlow"
+stations = "data/snow/stations.csv"
+station_daily = "data/snow/daily.parquet"
+[hindcast]
+issues = ["01-01"]
+years = [2008, 2008]
+"""
+
+
+def plain_loop(basin: Basin, lessons: Lessons, members: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The same traces from January, one at a time, with NumPy inside each."""
+    random, model = np.random.default_rng(0), lessons.model
+    terms = families.log_density_terms(model.family, model.means, model.deviations)
+    shapes = (model.means / model.deviations) ** 2
+    weights = 1 / np.arange(1, round(len(lessons.donor_years) ** 0.5) + 1)
+    weights /= weights.sum()
+
+    def split(donors: Donors, total: float) -> np.ndarray:
+        nearest = np.argsort(np.abs(donors.totals - total))[: len(weights)]
+        donor = random.choice(nearest, p=weights)
+        return np.asarray(donors.base[..., donor] + total * donors.shares[..., donor])
+
+    intervening, natural = np.empty((2, len(members), len(basin.sites), 32), np.float32)
+    for trace, seasonal in enumerate(members):
+        years = [split(lessons.first_year, seasonal)[:, 3:]]
+        total = years[0].sum()
+        chances = lessons.prior * np.exp(terms[0] + terms[1] * total + terms[2] * np.log(total))
+        state = random.choice(len(chances), p=chances / chances.sum())
+        for _ in range(2):
+            state = random.choice(len(chances), p=model.transition[state])
+            total = random.gamma(shapes[state], model.means[state] / shapes[state])
+            years.append(
+                split(lessons.out_years, lessons.correction[0] + lessons.correction[1] * total)
+            )
+        intervening[trace] = np.hstack(years)[:, :32]
+        natural[trace] = basin.drains @ intervening[trace]
+    return intervening, natural
+
+
+def _against_a_loop(job_file: Path) -> Iterator[Figure]:
+    job, method = job_and_method(job_file, None, {}, {"members": TRACES}, traces={})
+    plan, backend = plan_traces(job, read_records(job), method, None), choose_backend("cpu")
+    assert isinstance(plan, TracePlan)
+    block: TraceBlock = plan.whole
+    members = block.compute(backend)["index_volume"][0, 0].astype(float)
+    with one_core():
+        ours = best_seconds(lambda: block.one_forecast(backend, "01-01", 0, members), 15)
+        loop = best_seconds(lambda: plain_loop(block.basin, block.lessons[0], members), 3)
+    yield Figure("10,000 traces × 20 sites × 32 months", 1e3 * ours, "ms")
+    yield Figure("the same, against a loop over traces", loop / ours, "×", 50)
+    means = (
+        block.one_forecast(backend, "01-01", 0, members)["volume"][-1].mean(axis=-1, dtype=float),
+        plain_loop(block.basin, block.lessons[0], members)[1][:, -1].mean(axis=0, dtype=float),
+    )
+    yield Figure(
+        "largest gap between their monthly means",
+        100 * np.abs(means[0] / means[1] - 1).max(),
+        "%",
+        most=3,
+    )
+
+
+def measure(scratch: Path) -> Iterator[Figure]:
+    folder = shutil.copytree(EXAMPLE, scratch / "colorado", ignore=shutil.ignore_patterns("data"))
+    (folder / "data").symlink_to(real_data())
+    (job := folder / "bare.toml").write_text(JOB)
+    yield from _against_a_loop(job)
+    few, many = (
+        run_command(
+            "traces", job, "-o", scratch / f"{count}.zarr", "--members", count, "--workers", 1
+        )
+        for count in (TRACES, 10 * TRACES)
+    )
+    yield Figure("10,000 traces, the whole command", few.seconds, "s")
+    yield Figure("ten times the traces, time", many.seconds / few.seconds, "×", most=11)
+    yield Figure("10,000 traces, memory a worker", few.worker_megabytes, "MB")
+    yield Figure("ten times the traces, memory a worker", many.worker_megabytes, "MB")

@@ -1,0 +1,137 @@
+"""The commands for traces, reservoirs and hidden Markov models."""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+import gpuens
+from gpuens.cli.options import (
+    AsJson,
+    Backend,
+    DryRun,
+    Members,
+    Method,
+    ObservedColumn,
+    Output,
+    Overwrite,
+    PngFolder,
+    Scheduler,
+    Seed,
+    Workers,
+    YearBlock,
+    listed_years,
+)
+from gpuens.cli.pictures import write_plots
+from gpuens.cli.terminal import progress_display
+from gpuens.errors import InputError
+
+Thresholds = Annotated[
+    list[str] | None, Option(metavar="NAME=FEET", help="An elevation to watch. Repeat for more.")
+]
+
+
+def traces(
+    job: Annotated[str, Argument(help="A TOML job with monthly flows.")],
+    output: Output,
+    year: Annotated[int | None, Option(help="Only this water year, from those before it.")] = None,
+    months: Annotated[int | None, Option(help="Of each trace (default 32).")] = None,
+    method: Method = None,
+    validation: Annotated[str | None, Option(metavar="NAME", help="loo or retroactive.")] = None,
+    members: Members = None,
+    seed: Seed = None,
+    backend: Backend = "auto",
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    year_block: YearBlock = None,
+    overwrite: Overwrite = False,
+    dry_run: DryRun = False,
+) -> None:
+    """Make monthly traces at many sites, years ahead, and run them through reservoirs."""
+    from gpuens.cli.run_output import print_run
+
+    with progress_display() as progress:
+        archive = gpuens.traces(
+            job,
+            output,
+            year=year,
+            months=months,
+            method=method,
+            validation=validation,
+            members=members,
+            seed=seed,
+            backend=backend,
+            workers=workers,
+            scheduler=scheduler,
+            year_block=year_block,
+            overwrite=overwrite,
+            dry_run=dry_run,
+            progress=progress,
+        )
+    print_run(archive, output)
+
+
+def reservoirs(
+    source: Annotated[str, Argument(help="Traces, or a network's TOML file for its control run.")],
+    year: Annotated[
+        int | None, Option(help="The water year of issue, or the control run's first.")
+    ] = None,
+    issue: Annotated[str | None, Option(metavar="MM-DD", help="Default: the last.")] = None,
+    below: Thresholds = None,
+    above: Thresholds = None,
+    png: PngFolder = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show reservoirs' outlook, with fan charts and the chance of crossing an elevation."""
+    from gpuens.cli.trace_output import control_errors, outlook, shown
+
+    if source.lower().endswith(".toml"):
+        table = control_errors(gpuens.control_run(source, since=year))
+        print(shown(table, "Root-mean-square error on observed inflow and release", as_json))
+        return
+    watched = [
+        (side, *_threshold(text))
+        for side, texts in (("below", below), ("above", above))
+        for text in texts or ()
+    ]
+    table, choice, names = outlook(source, year, issue, watched)
+    for name in names:
+        write_plots(source, ("elevation", "release"), png, site=name, **choice)
+    start = f"{choice['issue']} of water year {choice['year']}"
+    print(shown(table, f"Median elevations, and chances by each month, from {start}", as_json))
+
+
+def _threshold(text: str) -> tuple[str, float]:
+    name, _, feet = text.rpartition("=")
+    try:
+        return name, float(feet)
+    except ValueError:
+        raise InputError(f"'{text}' is not a reservoir and an elevation, as powell=3575.") from None
+
+
+def hmm(
+    observed: Annotated[str, Argument(help="A table of yearly volumes.")],
+    site: Annotated[str | None, Option(metavar="ID", help="Which of its sites.")] = None,
+    target: ObservedColumn = None,
+    years: Annotated[str | None, Option(metavar="1906-2010", help="Only these years.")] = None,
+    states: Annotated[list[int] | None, Option(help="Default: 2 and 3. Repeat for more.")] = None,
+    seed: Annotated[int, Option(min=0, help="Seed of the starts and simulations.")] = 0,
+    png: PngFolder = None,
+    as_json: AsJson = False,
+) -> None:
+    """Fit hidden Markov models to a record, and hold them against AR(1)."""
+    from gpuens.cli.trace_output import hmm_table, shown
+
+    span = listed_years(years)
+    result = gpuens.diagnose_hmm(
+        observed,
+        site=site,
+        target=target,
+        years=(min(span), max(span)) if span else None,
+        states=states or (2, 3),
+        seed=seed,
+    )
+    write_plots(result, ("states", "moments", "droughts", "spectrum"), png)
+    first, last = result.attrs["forecast_years"]
+    print(
+        shown(hmm_table(result), f"With the skill of one-year forecasts of {first}-{last}", as_json)
+    )

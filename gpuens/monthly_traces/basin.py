@@ -1,0 +1,144 @@
+"""What traces are made from: the sites' monthly records, their network, and their index gauge."""
+
+import hashlib
+from dataclasses import dataclass
+from graphlib import CycleError, TopologicalSorter
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from gpuens.errors import InputError, listing, suggestion
+from gpuens.job.schema import Job, Traces
+from gpuens.records import labels
+from gpuens.records.flows import flow_series, monthly_volumes
+from gpuens.records.screening import Floats, Screen
+from gpuens.records.table_files import read_table
+from gpuens.records.units import VOLUME
+from gpuens.reservoirs.network import Network, load_network
+from gpuens.reservoirs.records import flow_record, reservoir_record
+
+INDEX_GAUGE = "index"
+MOST_SITES = 500
+
+
+@dataclass(frozen=True)
+class Basin:
+    """Volumes are in kaf, on (..., water year, month from October)."""
+
+    sites: list[str]
+    years: NDArray[np.int64]
+    intervening: Floats  # (site, year, month)
+    drains: Floats  # (site, site): 1 where the second's flow passes the first
+    supplied: dict[str, Floats]  # by issue date, as `intervening`
+    gauges: dict[str, int]  # each unregulated flow's site
+    unregulated: Floats  # (gauge, year, month)
+    network: Network | None
+    reservoir_records: dict[str, Floats]  # each (reservoir, year, month)
+
+    @property
+    def has_network(self) -> bool:
+        return bool(self.drains.sum() > len(self.sites))
+
+    def accumulated(self, intervening: Floats) -> Floats:
+        """From (site, ...), the whole flow past each. A gap counts only downstream of itself."""
+        return np.stack([intervening[row > 0].sum(axis=0) for row in self.drains])
+
+
+def read_basin(job: Job, settings: Traces, records: xr.Dataset) -> tuple[Basin, dict[str, str]]:
+    """With the digests of the files that only traces read."""
+    sites, years = records.indexes["site"].tolist(), records["year"].to_numpy()
+    if len(sites) > MOST_SITES:
+        raise InputError(f"Traces take up to {MOST_SITES} sites, and the job has {len(sites):,}.")
+    kaf, digests, supplied = VOLUME[records.attrs["units"]], {}, {}
+    for issue, source in settings.early.items():
+        table = read_table(source, labels.ANY_LABEL)
+        volumes = monthly_volumes(flow_series([table], "monthly", job), records, Screen())
+        supplied[issue], digests[source.name] = (
+            kaf * volumes.to_numpy().swapaxes(1, 2),
+            table.digest,
+        )
+    unregulated = np.empty((len(settings.unregulated), len(years), 12))
+    for row, (name, gauge) in enumerate(settings.unregulated.items()):
+        if gauge.site not in sites:
+            raise InputError(
+                f"[traces.unregulated.{name}]: no site '{gauge.site}'. "
+                + suggestion(gauge.site, sites)
+            )
+        unregulated[row], digests[gauge.file.name] = flow_record(gauge.file, years)
+    network, history = None, {}
+    if settings.reservoirs:
+        network = load_network(settings.reservoirs)
+        digests[settings.reservoirs.name] = hashlib.sha256(
+            network.model_dump_json().encode()
+        ).hexdigest()
+        history = _reservoir_records(network, years, digests)
+        _check_inflows(network, [*settings.unregulated, *sites], str(settings.reservoirs))
+    basin = Basin(
+        sites,
+        years,
+        kaf * records["monthly"].to_numpy().swapaxes(1, 2),
+        _drains(sites, records.attrs.get("downstream", {})),
+        supplied,
+        {name: sites.index(gauge.site) for name, gauge in settings.unregulated.items()},
+        unregulated,
+        network,
+        history,
+    )
+    return basin, digests
+
+
+def _reservoir_records(
+    network: Network, years: NDArray[np.int64], digests: dict[str, str]
+) -> dict[str, Floats]:
+    keys = "storage", "elevation", "inflow", "release"
+    history = {key: np.full((len(network.reservoirs), len(years), 12), np.nan) for key in keys}
+    for row, reservoir in enumerate(network.reservoirs.values()):
+        if reservoir.record:
+            record, digests[reservoir.record.name] = reservoir_record(reservoir, years)
+            for key in keys:
+                history[key][row] = record[key]
+    return history
+
+
+def _check_inflows(network: Network, flows: list[str], file: str) -> None:
+    for name, reservoir in network.reservoirs.items():
+        if reservoir.inflow not in flows:
+            hint = suggestion(reservoir.inflow, flows)
+            raise InputError(
+                f"{file}: the traces have no flow '{reservoir.inflow}' for {name}. {hint}"
+            )
+
+
+def _drains(sites: list[str], downstream: dict[str, str]) -> Floats:
+    for site, below in downstream.items():
+        if below not in sites:
+            raise InputError(
+                f"Site {site} drains to '{below}', which is not a site. {suggestion(below, sites)}"
+            )
+    try:
+        order = list(
+            TopologicalSorter({site: [below] for site, below in downstream.items()}).static_order()
+        )
+    except CycleError as error:
+        raise InputError(f"The sites drain in a circle: {listing(error.args[1])}.") from None
+    drains = np.eye(len(sites))
+    for site in (site for site in order if site in downstream):
+        drains[:, sites.index(site)] += drains[:, sites.index(downstream[site])]
+    return drains
+
+
+def index_gauge(records: xr.Dataset) -> xr.Dataset:
+    """The records of one site that is the sum of all, and takes all of their stations."""
+    if any(np.ptp(records[edge].to_numpy()) for edge in ("season_start", "season_end")):
+        raise InputError("For traces, every site must have the same season.")
+    index = records.isel(site=[0]).assign_coords(site=[INDEX_GAUGE])
+    index = index.drop_vars(["daily_flow", "site_station", "station_km"], errors="ignore")
+    for name in ("outcome", "monthly"):
+        index[name] = index[name].copy(data=records[name].to_numpy().sum(axis=0, keepdims=True))
+    if "site_station" in records:
+        slots = np.arange(records.sizes["station"])[None]
+        index = index.assign(
+            site_station=(("site", "slot"), slots), station_km=(("site", "slot"), 0.0 * slots)
+        )
+    return index

@@ -1,0 +1,133 @@
+"""What one year's traces learn from their fold's training years, and from nothing else."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuens.errors import InputError
+from gpuens.job.schema import Traces
+from gpuens.monthly_traces.basin import Basin
+from gpuens.monthly_traces.calendar import JANUARY
+from gpuens.stochastic.disaggregation import base_and_shares
+from gpuens.stochastic.families import Floats
+from gpuens.stochastic.fitting import fit_hmm
+from gpuens.stochastic.hidden_markov import HiddenMarkovModel
+
+FEWEST_DONORS = 15
+FEWEST_REGRESSION_YEARS = 10
+FIRST_YEAR_MONTHS = JANUARY + 12  # October to the end of the next calendar year
+
+
+@dataclass(frozen=True)
+class Donors:
+    """Past years to split a total by: its parts are base + total × shares."""
+
+    totals: Floats  # (donor,)
+    base: Floats  # (site, month, donor)
+    shares: Floats
+
+
+@dataclass(frozen=True)
+class Lessons:
+    donor_years: NDArray[np.int64]
+    first_year: Donors  # by the season's total
+    out_years: Donors  # by the calendar year's
+    model: HiddenMarkovModel  # of the calendar years' totals
+    prior: Floats  # (state,): the chances for the first calendar year, before its season is known
+    correction: tuple[float, float]  # the shift and factor that give the model the record's moments
+    regression: Floats  # (intercept and slope, gauge, month from October)
+
+
+def _fifteen_months(basin: Basin, train: NDArray[np.bool_]) -> Floats:
+    """(year, site, month), from October to the next year's December. NaN outside `train`."""
+    flows = np.where(train[:, None], basin.intervening, np.nan).swapaxes(0, 1)
+    following = np.concatenate(
+        [flows[1:, :, :JANUARY], np.full_like(flows[:1, :, :JANUARY], np.nan)]
+    )
+    return np.concatenate([flows, following], axis=2)
+
+
+def fit_models(
+    basin: Basin, train: NDArray[np.bool_], settings: Traces, years: NDArray[np.int64]
+) -> HiddenMarkovModel:
+    """One for each fold of `train` (fold, year), which forecasts that of `years`."""
+    folds = np.array([_fifteen_months(basin, own).sum(axis=1) for own in train])
+    needed = max(FEWEST_DONORS, 3 * settings.states)
+    for year, months in zip(years, folds, strict=True):
+        if (donors := (~np.isnan(months).any(axis=1)).sum()) < needed:
+            raise InputError(
+                f"The traces of {year} can learn from only {donors} years that are whole at every "
+                f"site, and need {needed}. Set later 'years' in the job."
+            )
+    totals = folds[..., JANUARY:].sum(axis=-1)
+    if settings.family == "gamma" and (totals <= 0).any():
+        year = basin.years[np.argwhere(totals <= 0)[0, 1]]
+        raise InputError(
+            f'The sites\' sum is not above zero in {year}. Set family = "normal" under [traces].'
+        )
+    return fit_hmm(totals, states=settings.states, family=settings.family, backend="numpy")
+
+
+def learn(
+    basin: Basin,
+    train: NDArray[np.bool_],
+    position: int,
+    model: HiddenMarkovModel,
+    season: slice,
+    method: str,
+) -> Lessons:
+    """For the year at `position`. The `season` is in months from October."""
+    months = _fifteen_months(basin, train)
+    is_whole = ~np.isnan(months).any(axis=(1, 2))
+    flows = months[is_whole]
+    usual = model.filtered[~np.isnan(model.series)].mean(axis=0)
+    return Lessons(
+        basin.years[is_whole],
+        _donors(flows, season, method),
+        _donors(flows[..., JANUARY:], slice(None), method),
+        model,
+        # That year is held out, so its filtered chances rest on earlier years alone.
+        model.filtered[position] if position else usual,
+        _correction(model, usual),
+        _regression(basin, train),
+    )
+
+
+def _correction(model: HiddenMarkovModel, usual: Floats) -> tuple[float, float]:
+    """Sized on the flows two years after the record's `usual` states.
+
+    The stationary chances would not do: a short record can have a state that is never left.
+    """
+    shares = usual @ model.transition @ model.transition
+    mean = shares @ model.means
+    variance = shares @ (model.deviations**2 + (model.means - mean) ** 2)
+    factor = float(np.nanstd(model.series) / np.sqrt(variance))
+    return float(np.nanmean(model.series) - factor * mean), factor
+
+
+def _donors(flows: Floats, split: slice, method: str) -> Donors:
+    """The months outside `split` are the donor's own, whatever the total."""
+    parts, base, shares = flows[..., split], flows.copy(), np.zeros_like(flows)
+    split_base, split_shares = base_and_shares(parts.reshape(len(parts), -1), method)
+    base[..., split], shares[..., split] = (
+        split_base.reshape(parts.shape),
+        split_shares.reshape(parts.shape),
+    )
+    return Donors(parts.sum(axis=(1, 2)), *(np.moveaxis(a, 0, -1).copy() for a in (base, shares)))
+
+
+def _regression(basin: Basin, train: NDArray[np.bool_]) -> Floats:
+    natural, lines = basin.accumulated(basin.intervening), np.empty((2, len(basin.gauges), 12))
+    for row, (name, site) in enumerate(basin.gauges.items()):
+        for month in range(12):
+            x, y = natural[site, train, month], basin.unregulated[row, train, month]
+            x, y = x[both := ~np.isnan(x + y)], y[both]
+            if len(x) < FEWEST_REGRESSION_YEARS:
+                raise InputError(
+                    f"[traces.unregulated.{name}]: a fold has only {len(x)} years of it for month "
+                    f"{(month + 9) % 12 + 1}, and needs {FEWEST_REGRESSION_YEARS}."
+                )
+            slope = np.mean((x - x.mean()) * y) / x.var() if np.ptp(x) else 1.0
+            lines[:, row, month] = y.mean() - slope * x.mean(), slope
+    return lines

@@ -1,0 +1,80 @@
+"""A hindcast's tasks: each a batch of sites × a block of years."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from gpuens.archive.encoding import rounded_to_bits
+from gpuens.archive.hindcast_layout import archive_labels, task_arrays
+from gpuens.archive.layout import TaskArray
+from gpuens.archive.tiling import MEMBER_BYTES, Block, plan_tiling
+from gpuens.backends.interface import Backend
+from gpuens.job.schema import Job
+from gpuens.members.block import Recipe
+from gpuens.members.failures import compute_sparing_sites
+from gpuens.members.variables import extra_sizes
+from gpuens.models.interface import Method
+from gpuens.predictors.as_of import inputs_as_of_issues
+from gpuens.predictors.folds import DROPPED_SHARE
+from gpuens.predictors.inputs import Inputs
+from gpuens.runs.planning import STORED_SHARE, Plan
+from gpuens.runs.provenance import provenance
+from gpuens.runs.task import Computed
+
+SIGN_AND_EXPONENT_BITS = 9
+BYTES_A_FORECAST = 64  # of all the other variables, compressed
+
+
+@dataclass(frozen=True)
+class HindcastPlan(Plan):
+    inputs: Inputs
+
+    def arrays(self) -> dict[str, TaskArray]:
+        return task_arrays(self.labels, self.recipe, self.tiling)
+
+    def work(self, block: Block) -> Callable[[Backend], Computed]:
+        return partial(
+            _hindcast_block, self.inputs.for_sites(block.sites), block.years, self.recipe
+        )
+
+    def compressed_bytes(self, block: Block) -> float:
+        """Forecasts that are missing compress to nothing."""
+        settings, inputs = self.recipe.settings, self.inputs
+        has_outcome = ~np.isnan(inputs.outcome[block.sites]).all(axis=1)
+        forecasts = float(inputs.season_open[block.sites][has_outcome].sum() * block.year_count)
+        if self.recipe.repeat_shape:
+            # A tenth is rounded to whole years, and the blank ones take a little room too.
+            forecasts *= settings.repeats * (DROPPED_SHARE + 0.03)
+        member = MEMBER_BYTES * STORED_SHARE
+        if settings.keep_bits:
+            member = min(member, (SIGN_AND_EXPONENT_BITS + settings.keep_bits) / 8)
+        return forecasts * (settings.members * member + BYTES_A_FORECAST)
+
+
+def _hindcast_block(inputs: Inputs, years: slice, recipe: Recipe, backend: Backend) -> Computed:
+    variables, errors = compute_sparing_sites(inputs, years, recipe, backend)
+    if bits := recipe.settings.keep_bits:
+        variables["volume"] = rounded_to_bits(variables["volume"], bits)
+    return Computed(variables, variables["status"].reshape(len(inputs.sites), -1), errors)
+
+
+def inputs_and_recipe(job: Job, records: xr.Dataset, method: Method) -> tuple[Inputs, Recipe]:
+    inputs = inputs_as_of_issues(records, job, method.searches_days)
+    method.check(inputs)
+    first, last = (int(year - inputs.years[0]) for year in records.attrs["forecast_years"])
+    sizes = extra_sizes(inputs, job.hindcast.members, method.states_bounds)
+    return inputs, Recipe(method, job.hindcast, slice(first, last + 1), sizes)
+
+
+def plan_hindcast(job: Job, records: xr.Dataset, method: Method, year_block: int | None) -> Plan:
+    inputs, recipe = inputs_and_recipe(job, records, method)
+    labels = archive_labels(records, inputs, recipe)
+    members = len(inputs.issues) * math.prod(recipe.repeat_shape) * job.hindcast.members
+    tiling = plan_tiling(len(inputs.sites), labels.sizes["year"], members, year_block)
+    return HindcastPlan(
+        recipe, labels, tiling, provenance(job, records, method.fingerprint()), inputs
+    )

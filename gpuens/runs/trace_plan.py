@@ -1,0 +1,126 @@
+"""The tasks of traces: each has every site, and some of the years and members."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from gpuens.archive.layout import TaskArray
+from gpuens.archive.tiling import MEMBER_BYTES, Block, plan_member_tiling
+from gpuens.archive.trace_layout import trace_arrays, trace_labels
+from gpuens.backends.interface import Backend
+from gpuens.errors import InputError
+from gpuens.job.schema import Job, Traces
+from gpuens.models.interface import Method
+from gpuens.monthly_traces.basin import Basin, index_gauge, read_basin
+from gpuens.monthly_traces.block import TraceBlock, initial_storage, month_axis, place_counts
+from gpuens.monthly_traces.calendar import JANUARY, first_month
+from gpuens.monthly_traces.learning import fit_models, learn
+from gpuens.predictors.folds import make_folds
+from gpuens.records.units import VOLUME
+from gpuens.runs.hindcast_plan import inputs_and_recipe
+from gpuens.runs.planning import STORED_SHARE, Plan
+from gpuens.runs.provenance import provenance
+from gpuens.runs.task import Computed
+from gpuens.water_year import month_position
+
+
+@dataclass(frozen=True)
+class TracePlan(Plan):
+    whole: TraceBlock
+
+    def arrays(self) -> dict[str, TaskArray]:
+        return trace_arrays(self.labels, self.whole.basin)
+
+    def work(self, block: Block) -> Callable[[Backend], Computed]:
+        lessons, members = self.whole.lessons[block.years], block.members or self.whole.members
+        return partial(
+            _trace_block, replace(self.whole, lessons=lessons, years=block.years, members=members)
+        )
+
+    def compressed_bytes(self, block: Block) -> float:
+        places, traces = (
+            sum(place_counts(self.whole.basin).values()),
+            block.size / self.tiling.sites,
+        )
+        return (
+            traces
+            * places
+            * self.labels.sizes["issue"]
+            * self.whole.months
+            * MEMBER_BYTES
+            * STORED_SHARE
+        )
+
+
+def _trace_block(block: TraceBlock, backend: Backend) -> Computed:
+    variables = block.compute(backend)
+    counted_once = variables["status"][..., : int(block.members.start == 0)].reshape(1, -1)
+    return Computed(variables, np.repeat(counted_once, len(block.basin.sites), axis=0))
+
+
+def plan_traces(job: Job, records: xr.Dataset, method: Method, year_block: int | None) -> Plan:
+    settings, members = job.traces or Traces(), job.hindcast.members
+    season = _season(job, settings, records)
+    basin, digests = read_basin(job, settings, records)
+    index, recipe = inputs_and_recipe(job, index_gauge(records), method)
+    months, years = month_axis(job.issues, settings.months), recipe.forecast_years
+    recipe = replace(recipe, held_out_years=math.ceil((months[-1] + 1) / 12))
+    train = make_folds(index, job.hindcast, years, years, recipe.held_out_years).train[0]
+    models = fit_models(basin, train, settings, basin.years[years])
+    lessons = [
+        learn(basin, own, years.start + fold, models[fold], season, settings.disaggregation)
+        for fold, own in enumerate(train)
+    ]
+    _check_initial_storage(basin, years, job.issues, str(settings.reservoirs))
+    kaf, all_years = VOLUME[records.attrs["units"]], slice(0, len(train))
+    whole = TraceBlock(
+        index,
+        recipe,
+        kaf,
+        basin,
+        lessons,
+        settings.months,
+        season.start,
+        all_years,
+        slice(0, members),
+    )
+    values = sum(place_counts(basin).values()) * len(job.issues) * len(months)
+    hashes = records.attrs["sha256"] | {
+        f"traces.{name}": digest for name, digest in digests.items()
+    }
+    return TracePlan(
+        recipe,
+        trace_labels(records, basin, job.issues, years, months, members, train),
+        plan_member_tiling(len(basin.sites), len(train), members, values, year_block),
+        provenance(job, records.assign_attrs(sha256=hashes), method.fingerprint()),
+        whole,
+    )
+
+
+def _season(job: Job, settings: Traces, records: xr.Dataset) -> slice:
+    """In months from October, once the job is known to suit traces."""
+    first, last = (int(month_position(records[edge][0])) for edge in ("season_start", "season_end"))
+    if first < JANUARY:
+        raise InputError("For traces, the season must lie within January to September.")
+    for issue in (*job.issues, *settings.early):
+        if not issue.endswith("-01") or first_month(issue) > first or issue not in job.issues:
+            raise InputError(
+                f"Traces cannot start on {issue}: they start on the job's issue dates, which must "
+                "be firsts of a month, from October to the season's start."
+            )
+    return slice(first, last + 1)
+
+
+def _check_initial_storage(basin: Basin, years: slice, issues: tuple[str, ...], file: str) -> None:
+    for position in range(years.start, years.stop) if basin.network else ():
+        for issue in issues:
+            if np.isnan(storage := initial_storage(basin, position, issue)).any() and basin.network:
+                name = list(basin.network.reservoirs)[int(np.isnan(storage).argmax())]
+                raise InputError(
+                    f"{file}: {name} has no recorded storage on the eve of {issue} in water year "
+                    f"{basin.years[position]}. Give its 'initial_elevation', or other 'years'."
+                )

@@ -1,0 +1,166 @@
+"""`gpuens.fit_hmm`: expectation-maximization from several starts, for a batch of series."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpuens.backends.choice import choose_backend
+from gpuens.backends.interface import Backend
+from gpuens.backends.philox import key_for, philox, uniform
+from gpuens.errors import InputError, suggestion
+from gpuens.stochastic import families
+from gpuens.stochastic.arguments import as_numbers, check_size, check_whole
+from gpuens.stochastic.families import FAMILIES, Family, Floats
+from gpuens.stochastic.forward_backward import expectations
+from gpuens.stochastic.hidden_markov import HiddenMarkovModel
+
+MOST_ITERATIONS = 1000
+TOLERANCE = 1e-6  # of the log-likelihood's gain in an iteration
+LEAST_CHANCE = 1e-12
+LEAST_DEVIATION = 1e-3  # of the series' own
+# A state that sits on a few years with nearly one value has a high likelihood, and means nothing.
+FEWEST_YEARS_IN_A_STATE = 3
+NARROW, FEWEST_YEARS_IN_A_NARROW_STATE = 0.1, 10
+
+
+@dataclass
+class _Fits:
+    """The last axis runs over series and their starts."""
+
+    means: Floats  # (state, fit)
+    deviations: Floats
+    initial: Floats
+    transition: Floats  # (from, to, fit)
+
+
+def fit_hmm(
+    series: ArrayLike,
+    *,
+    states: int,
+    family: Family = "normal",
+    starts: int = 8,
+    seed: int = 0,
+    backend: str = "auto",
+) -> HiddenMarkovModel:
+    """Fit a hidden Markov model to `series` (..., year) by maximum likelihood.
+
+    NaN is a gap, so folds are a batch of series with their held-out years blanked. The best of
+    several `starts` is kept. AIC and BIC count the initial chances among the parameters.
+    """
+    if family not in FAMILIES:
+        raise InputError(f"fit_hmm: no family '{family}'. {suggestion(str(family), FAMILIES)}")
+    for name, number, least in (("states", states, 1), ("starts", starts, 1), ("seed", seed, 0)):
+        check_whole("fit_hmm", name, number, least)
+    series = np.atleast_1d(as_numbers("fit_hmm", "series", series))
+    _check_series(series, states, family)
+    check_size("fit_hmm", 10 * series.size * starts * states**2)
+    flat = series.reshape(-1, series.shape[-1])
+    # On a unit scale, so that squares of large volumes lose no digits.
+    scale = np.nanstd(flat, axis=1, keepdims=True)
+    centre = np.nanmean(flat, axis=1, keepdims=True) * (family == "normal")
+    values = np.repeat((flat - centre) / scale, starts, axis=0)
+    fits = _first_guesses(values, states, starts, seed)
+    likelihood, years_in_state, filtered = _climb(choose_backend(backend), values, fits, family)
+
+    needed = np.where(
+        fits.deviations < NARROW, FEWEST_YEARS_IN_A_NARROW_STATE, FEWEST_YEARS_IN_A_STATE
+    )
+    merit = likelihood.round(4) - 1e9 * (years_in_state < needed).any(axis=0)
+    best = merit.reshape(-1, starts).argmax(axis=1) + starts * np.arange(len(flat))
+    order, fit = np.argsort(fits.means[:, best].T, axis=1), best[:, None]
+    count = (~np.isnan(flat)).sum(axis=1)
+    likelihood, parameters = (
+        likelihood[best] - count * np.log(scale[:, 0]),
+        states**2 + 2 * states - 1,
+    )
+    results = {
+        "means": fits.means[order, fit] * scale + centre,
+        "deviations": fits.deviations[order, fit] * scale,
+        "transition": fits.transition[order[:, :, None], order[:, None], fit[..., None]],
+        "initial": fits.initial[order, fit],
+        "log_likelihood": likelihood,
+        "aic": 2 * parameters - 2 * likelihood,
+        "bic": np.log(count) * parameters - 2 * likelihood,
+        "filtered": filtered[order, fit].swapaxes(1, 2),
+        "series": flat,
+    }
+    batch = series.shape[:-1]
+    return HiddenMarkovModel(
+        family, **{k: v.reshape(batch + v.shape[1:])[()] for k, v in results.items()}
+    )
+
+
+def _check_series(series: Floats, states: int, family: str) -> None:
+    least = FEWEST_YEARS_IN_A_STATE * states
+    if not series.size or (~np.isnan(series)).sum(axis=-1).min() < least:
+        raise InputError(f"fit_hmm: {states} states need at least {least} years in each series.")
+    if (np.nanmax(series, axis=-1) == np.nanmin(series, axis=-1)).any():
+        raise InputError("fit_hmm: a series never varies.")
+    if family == "gamma" and (series <= 0).any():
+        place = np.argwhere(series <= 0)[0]
+        raise InputError(
+            f"fit_hmm: series{place.tolist()} is {series[tuple(place)]:g}, and the gamma family "
+            "needs values above zero. Use the normal family."
+        )
+
+
+def _first_guesses(values: Floats, states: int, starts: int, seed: int) -> _Fits:
+    """Means at even quantiles and then at random ones; persistent states and fleeting ones."""
+    start, state = np.arange(len(values)) % starts, np.arange(states)[:, None]
+    chance = uniform(philox([start, state, 0, 0], list(key_for(seed, "starts")))[0])
+    level = np.where(
+        start < 2,
+        (state + 0.5) / states,
+        np.where(start % 4 < 2, chance, (state + chance) / states),
+    )
+    rank = (level * (~np.isnan(values)).sum(axis=1)).astype(int)
+    means = np.sort(values, axis=1)[np.arange(len(values)), rank] + 1e-3 * state
+    staying = np.where(start % 2, 0.3, 0.9)
+    transition = np.eye(states)[..., None] * staying + (1 - staying) / states
+    deviations = np.broadcast_to(np.where(start % 2, 1 / states, 0.9), means.shape).copy()
+    return _Fits(means, deviations, np.full(means.shape, 1 / states), transition)
+
+
+def _climb(
+    backend: Backend, values: Floats, fits: _Fits, family: str
+) -> tuple[Floats, Floats, Floats]:
+    """Improves `fits` in place. Each stops by itself, so none depends on the rest of the batch."""
+    xp, upload, download = backend.xp, backend.to_device, backend.to_host
+    # Zero in a gap, where every state is then as likely as any other.
+    data = np.nan_to_num([values * 0 + 1, values, families.statistic(family, values)])
+    data, likelihood = upload(data), np.full(len(values), -np.inf)
+    years_in_state, filtered = (
+        np.zeros(fits.means.shape),
+        np.zeros((*fits.means.shape, values.shape[1])),
+    )
+    active = np.arange(len(values))
+    for iteration in range(MOST_ITERATIONS):
+        own = xp.take(data, upload(active), axis=1)[:, None, ...]
+        terms = families.log_density_terms(
+            family, fits.means[:, active], fits.deviations[:, active]
+        )
+        log_density = xp.sum(upload(terms)[..., None] * own, axis=0)
+        found = expectations(
+            backend,
+            log_density,
+            upload(fits.initial[:, active]),
+            upload(fits.transition[..., active]),
+        )
+        weight, total, statistic = download(backend.ordered_sum(own * found.smoothed))
+        now = download(found.log_likelihood)
+        goes_on = (now - likelihood[active] > TOLERANCE) & (iteration < MOST_ITERATIONS - 1)
+        likelihood[active], years_in_state[:, active] = now, weight
+        if not goes_on.all():
+            filtered[:, active[~goes_on]] = download(found.filtered)[:, ~goes_on]
+        if not len(active := active[goes_on]):
+            break
+        weight = np.maximum(weight, 1e-300)
+        means = fits.means[:, active] = (total / weight)[:, goes_on]
+        deviations = families.likeliest_deviation(family, means, (statistic / weight)[:, goes_on])
+        fits.deviations[:, active] = np.maximum(deviations, LEAST_DEVIATION)
+        initial = download(found.smoothed[..., 0])[:, goes_on] + LEAST_CHANCE
+        moves = download(found.moves)[..., goes_on] + LEAST_CHANCE
+        fits.initial[:, active] = initial / initial.sum(axis=0)
+        fits.transition[..., active] = moves / moves.sum(axis=1, keepdims=True)
+    return likelihood, years_in_state, filtered
