@@ -14,7 +14,7 @@ from benchmarks.measuring import Figure, UnavailableError
 from benchmarks.plot import plot_ratios
 
 SPEED = ("kernels", "real_jobs", "scaling", "storage", "gpu")
-OTHERS = ("skill", "float32", "verification", "cluster", "traces")
+OTHERS = ("skill", "float32", "verification", "cluster", "traces", "service")
 
 
 def _machine() -> str:

@@ -1,7 +1,8 @@
-"""A Dask scheduler, its workers and gpuens itself as separate processes, all on loopback."""
+"""A Dask scheduler, its workers, gpuens and its service as separate processes, all on loopback."""
 
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -11,9 +12,12 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TypeVar
 
+import httpx
+
 Found = TypeVar("Found")
 
 SETTINGS = Path(__file__).parents[1] / "cluster"
+TOKEN = "a-token-for-loopback"
 LOOPBACK = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
 
 
@@ -49,7 +53,7 @@ class Processes(ExitStack):
         self.folder, self.logs = folder, dict[int, Path]()
         self.environment = {**os.environ, "DASK_CONFIG": str(SETTINGS), **(environment or {})}
         self.environment["DASK_TEMPORARY_DIRECTORY"] = str(folder)
-        self.address = ""
+        self.address = self.url = ""
 
     def start(self, *arguments: object, **environment: str) -> subprocess.Popen[bytes]:
         """Python with those arguments, leading a process group of its own."""
@@ -91,3 +95,15 @@ class Processes(ExitStack):
     def worker(self, *options: object, **environment: str) -> subprocess.Popen[bytes]:
         command = "-m", "distributed.cli.dask_worker", self.address, *LOOPBACK, "--nthreads", 1
         return self.start(*command, *options, **environment)
+
+    def service(self, *options: object, **environment: str) -> subprocess.Popen[bytes]:
+        """In the folder `root`. Returns once it listens at `self.url`."""
+        environment = {"GPUENS_TOKEN": TOKEN, **environment}
+        process = self.gpuens("serve", "--root", "root", "--port", 0, *options, **environment)
+        self.url = wait_for(lambda: re.search(r"Serving at (\S+)\n", self.output(process)))[1]
+        return process
+
+    def client(self, token: str | None = TOKEN) -> httpx.Client:
+        headers = {"Authorization": f"Bearer {token}"} if token else {}
+        client = httpx.Client(base_url=self.url, headers=headers, timeout=120, trust_env=False)
+        return self.enter_context(client)

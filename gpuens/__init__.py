@@ -3,10 +3,12 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from gpuens.errors import InputError
+from gpuens.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from gpuens.agencies.fetching import fetch
+    from gpuens.archive.opening import open_archive
+    from gpuens.daily_guidance.guiding import guidance
     from gpuens.exports.exporting import export
     from gpuens.inspection.checking import check
     from gpuens.inspection.persistence import diagnose_hmm
@@ -24,6 +26,8 @@ if TYPE_CHECKING:
     from gpuens.scores.protocol import verify_protocol
     from gpuens.scores.shuffling import schaake_shuffle
     from gpuens.scores.verification import verify
+    from gpuens.service.serving import serve
+    from gpuens.service.submitting import submit
     from gpuens.stochastic.disaggregation import disaggregate
     from gpuens.stochastic.fitting import fit_hmm
     from gpuens.stochastic.hidden_markov import HiddenMarkovModel
@@ -33,6 +37,7 @@ __all__ = [
     "HiddenMarkovModel",
     "InputError",
     "LocalFit",
+    "RunError",
     "check",
     "climate",
     "compare",
@@ -44,12 +49,16 @@ __all__ = [
     "fetch",
     "fit_hmm",
     "forecast",
+    "guidance",
     "hindcast",
     "local_fit",
+    "open_archive",
     "plot",
     "report",
     "schaake_shuffle",
+    "serve",
     "status",
+    "submit",
     "traces",
     "verify",
     "verify_protocol",
@@ -70,12 +79,16 @@ _HOMES = {
     "fetch": "agencies.fetching",
     "fit_hmm": "stochastic.fitting",
     "forecast": "runs.forecasting",
+    "guidance": "daily_guidance.guiding",
     "hindcast": "runs.hindcasting",
     "local_fit": "models.local_regression",
+    "open_archive": "archive.opening",
     "plot": "plots.plotting",
     "report": "report_page.reporting",
     "schaake_shuffle": "scores.shuffling",
+    "serve": "service.serving",
     "status": "runs.status",
+    "submit": "service.submitting",
     "traces": "runs.tracing",
     "verify": "scores.verification",
     "verify_protocol": "scores.protocol",

@@ -1,5 +1,7 @@
 """The water year: it starts on 1 October, and is named for the calendar year it ends in."""
 
+from datetime import date
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -10,6 +12,10 @@ Integers = NDArray[np.int64]
 def month_position(month: ArrayLike) -> Integers:
     """0 for October, up to 11 for September."""
     return (np.asarray(month, dtype=np.int64) - 10) % 12
+
+
+def current_water_year() -> int:
+    return int(year_and_day(np.array([date.today()], "datetime64[D]"))[0][0])
 
 
 def month_and_day(issue: str) -> tuple[int, int]:

@@ -50,6 +50,7 @@ def fetch(
     season: tuple[int, int] | None = None,
     skip: Iterable[str] | None = None,
     refresh: bool = False,
+    dry_run: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> xr.Dataset:
     """Download records for `sites` and `states` into `folder`, with a job that is ready to run.
@@ -58,10 +59,13 @@ def fetch(
     it adds any new sites, and downloads anew from the start of the previous water year, or with
     `refresh` from the water year `since`. `skip` may name cdec, usgs, noaa and forecasts.
     If anything fails, the folder is left as it was. The result has each file's rows and dates.
+    `dry_run` only checks the arguments and the folder.
     """
     folder = Path(folder)
     before = read_state(folder)
     state = _asked(before, sites, states, since, season, skip)
+    if dry_run:
+        return xr.Dataset()
     if refresh or state.since < before.since or state.season != before.season:
         state.through = {}
     stored = {name: read_stored(folder / name) for name in (SNOW, FLOW, VOLUMES, FORECASTS)}

@@ -11,6 +11,7 @@ from pathlib import Path
 import pandas as pd
 from pydantic import BaseModel, ValidationError
 
+from gpuens.confinement import refuse_if_outside
 from gpuens.errors import InputError, described, listing
 from gpuens.output_files import replaced_whole
 from gpuens.records.spellings import guarded
@@ -41,6 +42,8 @@ class Download:
 
 
 def read_state(folder: Path) -> State:
+    for path in (folder, *folder.glob("*")):
+        refuse_if_outside(path)
     if not (folder / STATE_FILE).is_file():
         if folder.is_file() or any(not path.name.startswith(".") for path in folder.glob("*")):
             raise InputError(f"{folder} already holds other files. Name a new or empty folder.")

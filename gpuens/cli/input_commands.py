@@ -32,7 +32,7 @@ def fetch(
     refresh: Annotated[bool, Option("--refresh", help="Download every year again.")] = False,
 ) -> None:
     """Download flow, snow and climate records, with a job that is ready to run."""
-    from gpuens.cli.input_output import fetched_as_text
+    from gpuens.printouts.inputs import fetched_as_text
 
     with progress_display("requests") as progress:
         fetched = gpuens.fetch(
@@ -55,7 +55,7 @@ def check(
     as_json: AsJson = False,
 ) -> None:
     """Show what is read: sites, years, units, gaps, screened values and stations."""
-    from gpuens.cli.input_output import checked_as_json, checked_as_text
+    from gpuens.printouts.inputs import checked_as_json, checked_as_text
 
     checked = gpuens.check(job, target=target, units=units)
     print(checked_as_json(checked) if as_json else checked_as_text(checked))
@@ -74,7 +74,7 @@ def climate(
     as_json: AsJson = False,
 ) -> None:
     """Correlate a river with a climate field or index, and propose a box."""
-    from gpuens.cli.input_output import climate_as_json, climate_as_text
+    from gpuens.printouts.inputs import climate_as_json, climate_as_text
 
     result = gpuens.climate(
         file,

@@ -13,7 +13,8 @@ from typer import Option
 import gpuens
 from gpuens.cli.input_commands import check, climate, fetch
 from gpuens.cli.result_commands import compare, export, report, verify
-from gpuens.cli.run_commands import demo, forecast, hindcast, status
+from gpuens.cli.run_commands import demo, forecast, guidance, hindcast, status
+from gpuens.cli.service_commands import serve, submit
 from gpuens.cli.terminal import show_log
 from gpuens.cli.trace_commands import hmm, reservoirs, traces
 from gpuens.errors import RunError, described
@@ -45,9 +46,10 @@ def _before_any_command(
 
 for command in (
     *(demo, fetch, check, climate),
-    *(hindcast, forecast, status),
+    *(hindcast, forecast, guidance, status),
     *(verify, compare, report, export),
     *(traces, reservoirs, hmm),
+    *(serve, submit),
 ):
     app.command()(command)
 

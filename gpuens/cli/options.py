@@ -19,6 +19,16 @@ Method = Annotated[
         "salt_lake_city, kansas_city, fear, or one that a package registers.",
     ),
 ]
+Validation = Annotated[
+    str | None, Option(metavar="NAME", help="loo (default), drop10 or retroactive.")
+]
+Official = Annotated[
+    str | None, Option(metavar="FILE", help="Official forecasts, to show beside the guidance.")
+]
+LastIssue = Annotated[
+    str | None, Option(metavar="MM-DD", help="Stop guidance there (default: where the data end).")
+]
+Months = Annotated[int | None, Option(help="Of each trace (default 32).")]
 Members = Annotated[int | None, Option(help="Members of each ensemble (default 1000).")]
 Seed = Annotated[int | None, Option(help="Seed of the random draws (default 0).")]
 Backend = Annotated[str, Option(metavar="NAME", help="auto, cuda, cpu or numpy.")]

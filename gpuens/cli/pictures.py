@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import gpuens
-from gpuens.output_files import replaced_whole
 
 
 def write_plots(result: Any, kinds: Iterable[str], folder: Path | None, **choice: Any) -> None:
+    from gpuens.plots.plotting import save_png
+
     prefix = re.sub(r"[^\w-]", "_", f"{choice['site']}_") if "site" in choice else ""
     for kind in kinds if folder else ():
-        with replaced_whole(Path(folder or "", f"{prefix}{kind}.png")) as scratch:
-            gpuens.plot(result, kind, **choice).save(scratch, scale_factor=2)
+        save_png(gpuens.plot(result, kind, **choice), Path(folder or "", f"{prefix}{kind}.png"))

@@ -64,7 +64,7 @@ def verify(
     as_csv: AsCsv = False,
 ) -> None:
     """Score forecasts against what happened."""
-    from gpuens.cli import score_output as output
+    from gpuens.printouts import scores as output
 
     style = _style(as_json, as_csv)
     if protocol:
@@ -126,7 +126,7 @@ def compare(
     as_csv: AsCsv = False,
 ) -> None:
     """Say which forecasts are better, where, and whether by more than luck."""
-    from gpuens.cli.comparison_output import STYLES
+    from gpuens.printouts.comparisons import STYLES
 
     style = _style(as_json, as_csv)
     with progress_display() as progress:

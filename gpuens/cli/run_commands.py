@@ -12,18 +12,23 @@ from gpuens.cli.options import (
     Backend,
     DryRun,
     JobFile,
+    LastIssue,
     Members,
     Method,
+    Official,
     Output,
     Overwrite,
+    PngFolder,
     Scheduler,
     Seed,
     Target,
     Units,
+    Validation,
     Workers,
     YearBlock,
 )
 from gpuens.cli.terminal import progress_display
+from gpuens.demo import DEMO_JOB
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -37,10 +42,10 @@ def demo(
     backend: Backend = "auto",
 ) -> None:
     """Hindcast the American Fork, Utah, and print the scores."""
-    from gpuens.cli.run_output import run_summary
-    from gpuens.cli.score_output import scores_as_table
+    from gpuens.printouts.runs import run_summary
+    from gpuens.printouts.scores import scores_as_table
 
-    job, output = Path(gpuens.__file__).parent / "demo" / "american_fork.toml", None
+    job, output = DEMO_JOB, None
     if synthetic:
         from gpuens.demo.synthetic import write_synthetic
 
@@ -57,9 +62,7 @@ def hindcast(
     target: Target = None,
     units: Units = None,
     method: Method = None,
-    validation: Annotated[
-        str | None, Option(metavar="NAME", help="loo (default), drop10 or retroactive.")
-    ] = None,
+    validation: Validation = None,
     members: Members = None,
     seed: Seed = None,
     backend: Backend = "auto",
@@ -71,8 +74,6 @@ def hindcast(
     verify: Annotated[bool, Option("--verify", help="Print the scores too.")] = False,
 ) -> None:
     """Replay a method over past years into a Zarr archive. Run it again to resume or repair."""
-    from gpuens.cli.run_output import print_run
-
     with progress_display() as progress:
         archive = gpuens.hindcast(
             job,
@@ -93,7 +94,7 @@ def hindcast(
         )
     print_run(archive, output)
     if verify:
-        from gpuens.cli.score_output import scores_as_table
+        from gpuens.printouts.scores import scores_as_table
 
         print(f"\n{scores_as_table(gpuens.verify(output, workers=workers, scheduler=scheduler))}")
     raise Exit(_exit_status(archive))
@@ -117,7 +118,7 @@ def forecast(
     as_json: AsJson = False,
 ) -> None:
     """Forecast a year from the years before it, for the issue dates that its data reach."""
-    from gpuens.cli.outlook import outlook_as_json, outlook_as_text
+    from gpuens.printouts.outlook import outlook_as_json, outlook_as_text
 
     with progress_display() as progress:
         outlook = gpuens.forecast(
@@ -139,6 +140,51 @@ def forecast(
     raise Exit(_exit_status(outlook))
 
 
+def guidance(
+    job: JobFile,
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="FOLDER", help="For the page and the workbooks.")
+    ],
+    year: Annotated[int | None, Option(help="The water year (default: this one).")] = None,
+    issue: LastIssue = None,
+    official: Official = None,
+    png: PngFolder = None,
+    target: Target = None,
+    units: Units = None,
+    method: Method = None,
+    members: Members = None,
+    seed: Seed = None,
+    backend: Backend = "auto",
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    as_json: AsJson = False,
+) -> None:
+    """Forecast each day of the year to date, with each site's plots, workbook and trend."""
+    from gpuens.printouts.guidance import guidance_as_json, guidance_as_text
+
+    with progress_display() as progress:
+        result = gpuens.guidance(
+            job,
+            output,
+            year=year,
+            issue=issue,
+            official=official,
+            png=png,
+            target=target,
+            units=units,
+            method=method,
+            members=members,
+            seed=seed,
+            backend=backend,
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
+        )
+    wrote = f"Wrote {output / 'index.html'}, with the summary and workbooks beside it."
+    print(guidance_as_json(result) if as_json else f"{guidance_as_text(result)}\n{wrote}")
+    raise Exit(_exit_status(result))
+
+
 def status(
     archive: Archive,
     check: Annotated[
@@ -147,11 +193,21 @@ def status(
     as_json: AsJson = False,
 ) -> None:
     """Show an archive's progress, failures, timings and provenance."""
-    from gpuens.cli.status_output import status_as_json, status_as_text
+    from gpuens.printouts.status import status_as_json, status_as_text
 
     found = gpuens.status(archive, check=check)
     print(status_as_json(found) if as_json else status_as_text(found, archive))
     raise Exit(1 if found.attrs["state"] == "damaged" else 0)
+
+
+def print_run(result: "xr.Dataset", place: str) -> None:
+    """A dry run ends the command here."""
+    from gpuens.printouts.runs import estimate_as_text, lacks_room, run_summary
+
+    if "tasks_left" in result:
+        print(estimate_as_text(result, place))
+        raise Exit(2 if lacks_room(result) else 0)
+    print(run_summary(result, place))
 
 
 def _exit_status(archive: "xr.Dataset") -> int:

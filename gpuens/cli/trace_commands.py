@@ -11,6 +11,7 @@ from gpuens.cli.options import (
     DryRun,
     Members,
     Method,
+    Months,
     ObservedColumn,
     Output,
     Overwrite,
@@ -22,6 +23,7 @@ from gpuens.cli.options import (
     listed_years,
 )
 from gpuens.cli.pictures import write_plots
+from gpuens.cli.run_commands import print_run
 from gpuens.cli.terminal import progress_display
 from gpuens.errors import InputError
 
@@ -34,7 +36,7 @@ def traces(
     job: Annotated[str, Argument(help="A TOML job with monthly flows.")],
     output: Output,
     year: Annotated[int | None, Option(help="Only this water year, from those before it.")] = None,
-    months: Annotated[int | None, Option(help="Of each trace (default 32).")] = None,
+    months: Months = None,
     method: Method = None,
     validation: Annotated[str | None, Option(metavar="NAME", help="loo or retroactive.")] = None,
     members: Members = None,
@@ -47,8 +49,6 @@ def traces(
     dry_run: DryRun = False,
 ) -> None:
     """Make monthly traces at many sites, years ahead, and run them through reservoirs."""
-    from gpuens.cli.run_output import print_run
-
     with progress_display() as progress:
         archive = gpuens.traces(
             job,
@@ -82,7 +82,7 @@ def reservoirs(
     as_json: AsJson = False,
 ) -> None:
     """Show reservoirs' outlook, with fan charts and the chance of crossing an elevation."""
-    from gpuens.cli.trace_output import control_errors, outlook, shown
+    from gpuens.printouts.traces import control_errors, outlook, shown
 
     if source.lower().endswith(".toml"):
         table = control_errors(gpuens.control_run(source, since=year))
@@ -119,7 +119,7 @@ def hmm(
     as_json: AsJson = False,
 ) -> None:
     """Fit hidden Markov models to a record, and hold them against AR(1)."""
-    from gpuens.cli.trace_output import hmm_table, shown
+    from gpuens.printouts.traces import hmm_table, shown
 
     span = listed_years(years)
     result = gpuens.diagnose_hmm(

@@ -81,4 +81,4 @@ def write_exceedance(archive: xr.Dataset, path: Path) -> None:
         f"The normal is the median of {archive['normal'].attrs['period']}, or of all earlier years "
         "where that period has few. The percent of normal is that of the 50% volume.",
     ]
-    write_workbook(_exceedance_tables(archive), path, notes)
+    write_workbook({"Forecasts": _exceedance_tables(archive)}, path, notes)

@@ -4,14 +4,17 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from string import ascii_uppercase
+from typing import Any
 
 import pandas as pd
 
 from gpuens.records.spellings import guarded
 
 WORKBOOK_ROWS = 1_048_576
+WIDE_COLUMNS = ("site_id", "name", "status")
 NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
@@ -42,15 +45,15 @@ def write_csv(tables: Iterable[pd.DataFrame], path: Path) -> None:
             file.write(csv_text(table, digits=9, header=number == 0))
 
 
-def write_workbook(tables: Iterable[pd.DataFrame], path: Path, notes: Iterable[str]) -> None:
+def write_workbook(
+    sheets: Mapping[str, Iterable[pd.DataFrame]], path: Path, notes: Iterable[str]
+) -> None:
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
 
     book = Workbook(write_only=True)
-    sheet, about = book.create_sheet("Forecasts"), book.create_sheet("Notes")
-    sheet.freeze_panes = "A2"
 
-    def cell(value: object) -> object:
+    def cell(sheet: Any, value: object) -> object:
         if isinstance(value, float):
             return None if math.isnan(value) else float(f"{value:.7g}")
         if not isinstance(value, str):
@@ -59,13 +62,17 @@ def write_workbook(tables: Iterable[pd.DataFrame], path: Path, notes: Iterable[s
         text.data_type, text.number_format = "s", "@"
         return text
 
-    for number, table in enumerate(tables):
-        if number == 0:
-            for letter in map(chr, range(ord("A"), ord("A") + len(table.columns))):
-                sheet.column_dimensions[letter].width = 30 if letter in "AB" else 17
-            sheet.append(list(table.columns))
-        for row in table.itertuples(index=False):
-            sheet.append([cell(value) for value in row])
+    for name, tables in sheets.items():
+        sheet = book.create_sheet(name)
+        sheet.freeze_panes = "A2"
+        for number, table in enumerate(tables):
+            if number == 0:
+                for letter, column in zip(ascii_uppercase, table.columns, strict=False):
+                    sheet.column_dimensions[letter].width = 30 if column in WIDE_COLUMNS else 17
+                sheet.append(list(table.columns))
+            for row in table.itertuples(index=False):
+                sheet.append([cell(sheet, value) for value in row])
+    about = book.create_sheet("Notes")
     for note in notes:
-        about.append([cell(note)])
+        about.append([cell(about, note)])
     book.save(path)

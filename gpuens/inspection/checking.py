@@ -9,6 +9,7 @@ import xarray as xr
 
 from gpuens.job.loading import JobSource, is_job, load_job, source_name
 from gpuens.models.registry import method_of
+from gpuens.monthly_traces.basin import read_basin
 from gpuens.predictors.as_of import inputs_as_of_issues
 from gpuens.records import labels
 from gpuens.records.boxes import extent
@@ -36,6 +37,8 @@ def check(job: JobSource, *, target: str | None = None, units: str | None = None
         )
     loaded = load_job(job, data={"target": target, "units": units})
     records, method = read_records(loaded), method_of(loaded, source_name(job))
+    if loaded.traces and "monthly" in records:
+        read_basin(loaded, loaded.traces, records)
     method.check(inputs := inputs_as_of_issues(records, loaded))
     reports = np.append(~np.isnan(inputs.readings).all(axis=(1, 2, 3)), False)
     stations = reports[inputs.site_station].sum(axis=1)

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
+from gpuens.confinement import confining_folder
 from gpuens.errors import InputError
 from gpuens.job.schema import Job
 from gpuens.text_files import decode, read_bytes
@@ -25,7 +26,7 @@ def load_job(source: JobSource, **overrides: Mapping[str, object]) -> Job:
         for section, values in overrides.items()
     }
     if isinstance(source, Mapping):
-        folder, content = Path(), dict(source)
+        folder, content = confining_folder() or Path(), dict(source)
     elif is_job(source):
         folder, content = Path(source).parent, read_toml(Path(source))
     elif "target" in given.get("data", {}):

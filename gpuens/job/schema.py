@@ -1,5 +1,6 @@
 """The keys of a job file, with their defaults and limits."""
 
+import os
 import re
 from dataclasses import replace
 from datetime import date, timedelta
@@ -21,6 +22,7 @@ from pydantic import (
     model_validator,
 )
 
+from gpuens.confinement import refuse_if_outside
 from gpuens.errors import suggestion
 from gpuens.table_source import TableSource
 from gpuens.water_year import month_and_day, month_position
@@ -33,6 +35,7 @@ MAX_CLIMATE_PREDICTORS = 20
 TABLE_ISSUES = ("04-01",)
 RECORD_ISSUES = ("01-01", "02-01", "03-01", "04-01")
 TRACE_ISSUES = ("11-01", "01-01", "04-01")
+EVERY_DAY = tuple(f"{date(2000, 10, 1) + timedelta(day):%m-%d}" for day in range(365))
 RECORD_FILES = (
     "sites",
     "seasonal",
@@ -64,16 +67,17 @@ def in_water_year_order(issues: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def _every_day_if_daily(issues: object) -> object:
-    if not (isinstance(issues, str) and issues.lower() == "daily"):
-        return issues
-    return [f"{date(2001, 1, 1) + timedelta(day):%m-%d}" for day in range(365)]
+    return EVERY_DAY if isinstance(issues, str) and issues.lower() == "daily" else issues
 
 
 def _file_beside_job(given: object, info: ValidationInfo) -> TableSource:
     if not isinstance(given, str | PathLike) or not str(given).strip():
         raise ValueError(f"should be a file's name in quotes, but is {given!r}")
     source, folder = TableSource.parse(given), (info.context or {}).get("folder", Path())
-    return replace(source, path=folder / Path(str(source.path).replace("\\", "/")).expanduser())
+    # Path's own expanduser raises for a name that only looks like a user's, such as ~$flow.xlsx.
+    path = folder / os.path.expanduser(str(source.path).replace("\\", "/"))  # noqa: PTH111
+    refuse_if_outside(path)
+    return replace(source, path=path)
 
 
 def _files_beside_job(given: object, info: ValidationInfo) -> tuple[TableSource, ...]:
@@ -140,7 +144,8 @@ class Section(BaseModel):
         for name, section in (("data", Data), ("hindcast", Hindcast)):
             if key in section.model_fields:
                 return f"It belongs under [{name}]."
-        return suggestion(key, cls.model_fields)
+        hint = " A method's options go under [options.METHOD]." * (cls is Hindcast)
+        return suggestion(key, cls.model_fields) + hint
 
 
 class Units(Section):
@@ -172,6 +177,10 @@ class Data(Section):
     def files(self) -> dict[str, tuple[TableSource, ...]]:
         named = {role: getattr(self, role) for role in ("table", *RECORD_FILES)}
         return {role: v if isinstance(v, tuple) else (v,) for role, v in named.items() if v}
+
+    @property
+    def is_daily(self) -> bool:
+        return bool(self.station_daily or self.daily_flow)
 
     @model_validator(mode="after")
     def _one_kind_of_input(self) -> Self:
@@ -252,6 +261,10 @@ class Job(Section):
         if self.traces:
             return TRACE_ISSUES
         return TABLE_ISSUES if self.data.table else RECORD_ISSUES
+
+    def with_settings(self, **settings: object) -> Self:
+        """They are not checked."""
+        return self.model_copy(update={"hindcast": self.hindcast.model_copy(update=settings)})
 
     @model_validator(mode="after")
     def _issues_have_predictors(self) -> Self:

@@ -4,6 +4,7 @@ from importlib.metadata import entry_points
 
 from pydantic import ValidationError
 
+from gpuens.confinement import confining_folder
 from gpuens.errors import InputError, suggestion
 from gpuens.job.loading import explain
 from gpuens.job.schema import Job
@@ -42,8 +43,9 @@ def method_of(job: Job, job_name: str) -> Method:
     if name in METHODS:
         return configured.get(name) or _configured(name, job, job_name)
     registered = entry_points(group=ENTRY_POINT_GROUP)
-    if name not in registered.names:
-        hint = suggestion(name, [*METHODS, *registered.names])
+    allowed = set() if confining_folder() else registered.names
+    if name not in allowed:
+        hint = suggestion(name, [*METHODS, *allowed])
         raise InputError(f"{job_name}: there is no method '{name}'. {hint}")
     return UserMethod(function=registered[name].load())
 

@@ -21,7 +21,7 @@ def charted_scores(source: Source, spread: Workers) -> xr.Dataset:
 
 def overall_charts(archive: xr.Dataset, scores: xr.Dataset) -> dict[str, Chart]:
     """With a map only if the sites have places."""
-    sites = skill_charts.placed_sites(archive, scores)
+    sites = skill_charts.placed_sites(archive, scores["crpss"][:-1, -1].round(3))
     return {
         **({} if sites.empty else {"map": skill_charts.skill_map(sites)}),
         "skill": skill_charts.skill_by_issue(scores),

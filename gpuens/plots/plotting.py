@@ -1,17 +1,20 @@
 """`gpuens.plot`."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import xarray as xr
 
 from gpuens.errors import InputError, suggestion
 from gpuens.extras import require_extra
+from gpuens.output_files import replaced_whole
 from gpuens.scores.batches import Workers
 from gpuens.scores.sources import Location, holds_traces, open_archive_source
 
 if TYPE_CHECKING:
     from altair import LayerChart
 
+PNG_SCALE = 2
 OVERALL_KINDS = ("map", "skill", "reliability", "ranks")
 SITE_KINDS = ("boxes", "evolution", "exceedance", "density")
 
@@ -34,10 +37,11 @@ def plot(
     `issue` and `year` given. boxes, evolution, exceedance and density show one `site`, by default
     for 1 April of its last year. For traces, `kind` is a variable, such as volume or elevation,
     and the plot a fan chart. The results of `climate` have the plots correlation, wet, dry and
-    lead, and those of `diagnose_hmm` states, moments, droughts and spectrum.
+    lead; those of `diagnose_hmm` states, moments, droughts and spectrum; and those of `guidance`
+    map, and for a `site` daily, percent and calibration.
     """
     require_charts()
-    if isinstance(archive, xr.Dataset) and (charts := _diagnostic_charts(archive)):
+    if isinstance(archive, xr.Dataset) and (charts := _result_charts(archive, kind, site)):
         if kind not in charts:
             raise InputError(f"There is no plot '{kind}' of this. {suggestion(kind, charts)}")
         return charts[kind]
@@ -62,10 +66,18 @@ def plot(
     return charts[kind]
 
 
-def _diagnostic_charts(result: xr.Dataset) -> dict[str, "LayerChart"]:
+def save_png(chart: "LayerChart", path: Path, *inputs: object) -> None:
+    with replaced_whole(path, *inputs) as scratch:
+        chart.save(scratch, scale_factor=PNG_SCALE)
+
+
+def _result_charts(result: xr.Dataset, kind: str, site: str | None) -> dict[str, "LayerChart"]:
     from gpuens.plots.climate_charts import climate_charts
+    from gpuens.plots.guidance_charts import guidance_charts
     from gpuens.plots.hmm_charts import hmm_charts
 
+    if "latest" in result:
+        return guidance_charts(result, site, kind)
     if "lead_correlation" in result:
         return climate_charts(result)
     return hmm_charts(result) if "bic" in result else {}

@@ -25,6 +25,7 @@ from gpuens.plots.style import (
     Key,
     finished,
     issue_axis,
+    of_site,
     volume_title,
     with_issue_day,
 )
@@ -63,7 +64,7 @@ def _mean_quantiles(piece: xr.Dataset) -> xr.DataArray:
 
 
 def _finished(layers: list[alt.Chart], title: str, width: int = WIDTH) -> Chart:
-    return finished(layers, alt.ExprRef(title), "", width)
+    return finished(layers, alt.ExprRef(title), [""], width)
 
 
 def _tips() -> list[alt.Tooltip]:
@@ -192,5 +193,4 @@ SITE_CHARTS: dict[str, Callable[[str], Chart]] = {
 
 
 def showing(chart: Chart, site: str, issue: str, year: int) -> Chart:
-    shown = chart.add_params(alt.param("issue", issue), alt.param("year", year))
-    return shown.properties(title=alt.Title(**chart.title.to_dict() | {"subtitle": site}))
+    return of_site(chart.add_params(alt.param("issue", issue), alt.param("year", year)), site)

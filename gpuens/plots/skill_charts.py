@@ -30,20 +30,28 @@ def _chart(table: pd.DataFrame) -> alt.Chart:
     return alt.Chart(alt.InlineData(rows(table)))
 
 
-def placed_sites(archive: xr.Dataset, scores: xr.Dataset) -> pd.DataFrame:
-    """The sites that have both a place and a score."""
+def placed_sites(archive: xr.Dataset, values: xr.DataArray) -> pd.DataFrame:
+    """The sites that have both a place and a value."""
     sites = pd.DataFrame(
         {
             "site": archive["site"].to_numpy(),
             "name": archive.get("site_name", archive["site"]).to_numpy(),
             **{name: archive.coords.get(name, np.nan) for name in ("latitude", "longitude")},
-            "skill": scores["crpss"][:-1, -1].to_numpy().round(3),
+            "value": values.to_numpy(),
         }
     )
     return sites.assign(longitude=(sites["longitude"] + 180) % 360 - 180).dropna()
 
 
 def skill_map(sites: pd.DataFrame) -> Chart:
+    scale = alt.Scale(scheme="purpleorange", reverse=True, domain=[-0.7, 0.7], clamp=True)
+    titles = "CRPSS (0 is climatology)", "Skill at each site", "All issue dates"
+    return site_map(sites, scale, *titles)
+
+
+def site_map(
+    sites: pd.DataFrame, scale: alt.Scale, quantity: str, title: str, subtitle: str
+) -> Chart:
     outlines = json.loads(files("gpuens.plots").joinpath("state_outlines.json").read_text())
     places = sites[["longitude", "latitude"]]
     corners = [
@@ -54,7 +62,6 @@ def skill_map(sites: pd.DataFrame) -> Chart:
     states = alt.Chart(alt.InlineData([outlines])).mark_geoshape(
         filled=False, stroke="#aaa", strokeWidth=0.7, clip=True
     )
-    scale = alt.Scale(scheme="purpleorange", reverse=True, domain=[-0.7, 0.7], clamp=True)
     size = float(np.clip(12_000 / len(sites), 16, 130))
     points = (
         _chart(sites)
@@ -62,11 +69,11 @@ def skill_map(sites: pd.DataFrame) -> Chart:
         .encode(
             longitude="longitude:Q",
             latitude="latitude:Q",
-            color=alt.Color("skill:Q", scale=scale, title="CRPSS (0 is climatology)"),
-            tooltip=["site:N", "name:N", alt.Tooltip("skill:Q", title="CRPSS")],
+            color=alt.Color("value:Q", scale=scale, title=quantity),
+            tooltip=["site:N", "name:N", alt.Tooltip("value:Q", title=quantity)],
         )
     )
-    chart = finished([states, points], "Skill at each site", "All issue dates", height=MAP_HEIGHT)
+    chart = finished([states, points], title, subtitle, height=MAP_HEIGHT)
     return chart.properties(projection={"type": "mercator", "fit": [{**frame, "properties": {}}]})
 
 

@@ -57,3 +57,9 @@ def finished(
         .configure_title(fontSize=15, subtitleFontSize=12, subtitleColor="#555")
     )
     return chart
+
+
+def of_site(chart: Chart, site: str) -> Chart:
+    """With the site as the first line of its subtitle."""
+    title = chart.title.to_dict()
+    return chart.properties(title=alt.Title(**title | {"subtitle": [site, *title["subtitle"][1:]]}))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gpuens.confinement import refuse_if_outside
 from gpuens.errors import InputError, described, listing, suggestion
 from gpuens.extras import require_extra
 from gpuens.records.climate_indices import stated_last_month
@@ -25,6 +26,7 @@ AXES = {
 
 
 def is_netcdf(source: TableSource) -> bool:
+    refuse_if_outside(source.path)
     try:
         with source.path.open("rb") as file:
             return file.read(4).startswith(SIGNATURES)

@@ -26,7 +26,8 @@ async function unpack(packed) {
   const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"));
   const [header, ...lines] = (await new Response(stream).text()).trim().split(/\r?\n/);
   const names = header.split(",");
-  const entry = (cell, column) => [names[column], names[column] === "issue" ? cell : Number(cell)];
+  const number = (cell) => (cell === "" ? null : Number(cell));
+  const entry = (cell, column) => [names[column], names[column] === "issue" ? cell : number(cell)];
   return lines.map((line) => Object.fromEntries(line.split(",").map(entry)));
 }
 
@@ -37,29 +38,34 @@ function offer(select, values, usual) {
   select.value = kept ?? distinct.at(-1);
 }
 
-async function drawSite() {
-  const { label, forecasts, record } = chosen;
+function chosenForecast(forecasts) {
   offer(byId("issue"), forecasts.map((row) => row.issue), content.usualIssue);
   const issue = byId("issue").value;
   offer(byId("year"), forecasts.filter((row) => row.issue === issue).map((row) => row.year));
-  const values = { issue, year: Number(byId("year").value) };
+  return { issue, year: Number(byId("year").value) };
+}
+
+async function drawSite() {
+  const { label, datasets } = chosen;
+  const forecasts = datasets.forecasts ?? datasets.daily;
+  const values = content.usualIssue ? chosenForecast(forecasts) : {};
   byId("site-note").textContent = forecasts.length ? "" : "This site has no forecasts.";
   for (const [kind, spec] of Object.entries(content.siteCharts)) {
     byId(kind).style.display = forecasts.length ? "" : "none";
     if (!forecasts.length) continue;
-    const params = spec.params.map((param) => ({ ...param, value: values[param.name] }));
-    const title = { ...spec.title, subtitle: label };
-    await draw(kind, structuredClone({ ...spec, title, params, datasets: { forecasts, record } }));
+    const params = (spec.params ?? []).map((param) => ({ ...param, value: values[param.name] }));
+    const title = { ...spec.title, subtitle: [label, ...spec.title.subtitle.slice(1)] };
+    await draw(kind, structuredClone({ ...spec, title, params, datasets }));
   }
 }
 
 function chooseSite(index, scroll) {
   siteRows.forEach((row, other) => { row.ariaCurrent = other === index ? "true" : null; });
   enqueue(async () => {
-    const { forecasts, record } = content.packed[index];
-    const label = content.labels[index];
-    chosen = { label, forecasts: await unpack(forecasts), record: await unpack(record) };
-    byId("site-label").textContent = label;
+    chosen = { label: content.labels[index], datasets: {} };
+    for (const [name, table] of Object.entries(content.packed[index])) chosen.datasets[name] = await unpack(table);
+    byId("site-label").textContent = chosen.label;
+    byId("workbook")?.setAttribute("href", content.workbooks[index]);
     await drawSite();
     if (scroll) byId("site").scrollIntoView();
   });
@@ -89,7 +95,7 @@ byId("find").addEventListener("input", ({ target }) => {
   const wanted = target.value.trim().toLowerCase();
   siteRows.forEach((row, index) => { row.hidden = !content.labels[index].toLowerCase().includes(wanted); });
 });
-for (const id of ["issue", "year"]) byId(id).addEventListener("change", () => enqueue(drawSite));
+for (const id of ["issue", "year"]) byId(id)?.addEventListener("change", () => enqueue(drawSite));
 
 enqueue(async () => {
   for (const [kind, spec] of Object.entries(content.overall)) {

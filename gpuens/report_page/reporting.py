@@ -7,11 +7,9 @@ import xarray as xr
 
 from gpuens.archive.selection import Labels, Years
 from gpuens.output_files import replaced_whole
-from gpuens.plots.plotting import require_charts
+from gpuens.plots.plotting import require_charts, save_png
 from gpuens.scores.batches import Workers
 from gpuens.scores.sources import Location, open_archive_source
-
-PNG_SCALE = 2
 
 
 def report(
@@ -31,18 +29,17 @@ def report(
     """
     require_charts()
     from gpuens.plots.archive_charts import charted_scores, charts_of_site, overall_charts
-    from gpuens.report_page.page import render_page
+    from gpuens.report_page.skill_page import skill_page
 
     spread = Workers(workers, scheduler)
     source = open_archive_source(archive).narrowed(sites, years, issues)
     with replaced_whole(output, archive) as scratch:
         scores = charted_scores(source, spread)
         charts = overall_charts(source.forecasts, scores)
-        scratch.write_text(render_page(source, scores, charts, spread), encoding="utf-8")
+        scratch.write_text(skill_page(source, scores, charts, spread).render(), encoding="utf-8")
     if png is not None:
         if source.forecasts.sizes["site"] == 1:
             charts |= charts_of_site(source, None, None)
         for kind, chart in charts.items():
-            with replaced_whole(Path(png) / f"{kind}.png", archive) as scratch:
-                chart.save(scratch, scale_factor=PNG_SCALE)
+            save_png(chart, Path(png) / f"{kind}.png", archive)
     return scores

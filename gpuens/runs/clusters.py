@@ -26,6 +26,8 @@ START_SECONDS = 300
 TASKS_IN_FLIGHT_A_THREAD = 2
 FEWEST_TASKS_FOR_A_CLUSTER = 4
 SUBMISSIONS = 3  # Dask gives up on each after four dead workers, which pre-emption can cause
+# A task carries its sites' records, which for daily issue dates are past Dask's 10 MB warning.
+ANY_TASK_SIZE = {"distributed.admin.large-graph-warning-threshold": "1TB"}
 
 log = logging.getLogger(__name__)
 
@@ -123,13 +125,15 @@ class Cluster(ExitStack):
         self, client: "Client", function: Callable[[Item], Result], waiting: Iterator[Item]
     ) -> Iterator[Result]:
         """With few tasks in flight, the graph and the inputs that it holds stay small."""
+        import dask.config
         from distributed import KilledWorker, as_completed
 
         running, abandoned = as_completed(loop=client.loop), 0
         in_flight: dict[Future[Result], tuple[Item, int]] = {}
 
         def submit(item: Item, submission: int) -> None:
-            future = client.submit(_in_version, gpuens.__version__, function, item, pure=False)
+            with dask.config.set(ANY_TASK_SIZE):
+                future = client.submit(_in_version, gpuens.__version__, function, item, pure=False)
             in_flight[future] = item, submission
             running.add(future)
 

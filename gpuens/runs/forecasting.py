@@ -8,9 +8,11 @@ import numpy as np
 import xarray as xr
 
 from gpuens.archive.normals import EXCEEDANCE_PERCENT, normals
+from gpuens.archive.pieces import site_batches
 from gpuens.errors import InputError, listing
 from gpuens.job.loading import JobSource
 from gpuens.job.schema import Job
+from gpuens.models.interface import Method
 from gpuens.models.user_method import UserFunction
 from gpuens.predictors.reach import issues_reached
 from gpuens.records.reading import read_records
@@ -43,20 +45,22 @@ def forecast(
     The arguments are those of `hindcast`. Beside the archive's variables, the result has
     `exceedance_volume` (90% is the dry end), each site's `normal`, and `percent_of_normal`.
     """
-    if isinstance(year, bool) or not isinstance(year, int | np.integer) or not 100 <= year <= 9999:
-        raise InputError(f"The year must be a water year such as 2024, not {year!r}.")
-    settings = {
-        "validation": "retroactive",
-        "years": [int(year)] * 2,
-        "members": members,
-        "seed": seed,
-    }
-    archive = run_job(
+    settings = {"members": members, "seed": seed, **forecast_settings(year)}
+    return forecast_job(
         *job_and_method(job, method, {"target": target, "units": units}, settings),
         Execution(output, backend, workers, scheduler, None, overwrite, progress),
-        _read_as_far_as_reached,
     )
-    return _with_outlook(archive, int(year))
+
+
+def forecast_settings(year: int) -> dict[str, object]:
+    if isinstance(year, bool) or not isinstance(year, int | np.integer) or not 100 <= year <= 9999:
+        raise InputError(f"The year must be a water year such as 2024, not {year!r}.")
+    return {"validation": "retroactive", "years": (int(year), int(year))}
+
+
+def forecast_job(job: Job, method: Method, how: Execution) -> xr.Dataset:
+    archive = run_job(job, method, how, _read_as_far_as_reached)
+    return _with_outlook(archive, int(archive["year"][0]))
 
 
 def _read_as_far_as_reached(job: Job) -> tuple[Job, xr.Dataset]:
@@ -71,15 +75,19 @@ def _read_as_far_as_reached(job: Job) -> tuple[Job, xr.Dataset]:
         )
     if skipped := [issue for issue in job.issues if issue not in reached]:
         log.info(f"The data for {year} do not yet reach {listing(skipped, 4)}.")
-    narrowed = job.model_copy(
-        update={"hindcast": job.hindcast.model_copy(update={"issues": reached})}
-    )
+    narrowed = job.with_settings(issues=reached)
     return narrowed, records.sel(issue=list(reached)) if "issue" in records.dims else records
 
 
 def _with_outlook(archive: xr.Dataset, year: int) -> xr.Dataset:
     volume, units = archive["volume"], archive["volume"].attrs["units"]
-    levels = np.quantile(volume.to_numpy(), 1 - EXCEEDANCE_PERCENT / 100, axis=-1)
+    levels = np.concatenate(
+        [
+            np.quantile(volume[sites].to_numpy(), 1 - EXCEEDANCE_PERCENT / 100, axis=-1)
+            for sites in site_batches(archive)
+        ],
+        axis=1,
+    )
     normal = normals(archive["record"].where(archive["record_year"] < year), year)
     exceedance = xr.DataArray(
         np.moveaxis(levels, 0, -1),

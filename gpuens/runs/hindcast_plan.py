@@ -73,8 +73,10 @@ def inputs_and_recipe(job: Job, records: xr.Dataset, method: Method) -> tuple[In
 def plan_hindcast(job: Job, records: xr.Dataset, method: Method, year_block: int | None) -> Plan:
     inputs, recipe = inputs_and_recipe(job, records, method)
     labels = archive_labels(records, inputs, recipe)
-    members = len(inputs.issues) * math.prod(recipe.repeat_shape) * job.hindcast.members
-    tiling = plan_tiling(len(inputs.sites), labels.sizes["year"], members, year_block)
+    # With few members, the stations' weights are what fills a task's memory.
+    values = max(job.hindcast.members, len(inputs.elements) * inputs.site_station.shape[1])
+    values *= len(inputs.issues) * math.prod(recipe.repeat_shape)
+    tiling = plan_tiling(len(inputs.sites), labels.sizes["year"], values, year_block)
     return HindcastPlan(
         recipe, labels, tiling, provenance(job, records, method.fingerprint()), inputs
     )

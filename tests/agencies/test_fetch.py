@@ -1,7 +1,9 @@
 import json
+import sqlite3
 import threading
 import time
 from collections import Counter
+from contextlib import closing
 from datetime import date
 
 import numpy as np
@@ -9,11 +11,13 @@ import pandas as pd
 import pytest
 
 import gpuens
+from benchmarks.processes import Processes, wait_for
 from gpuens.agencies import web
 from gpuens.agencies.noaa import INDICES
 from gpuens.errors import RunError
 from tests.agencies.servers import Agencies
 from tests.basins import assert_same_bits
+from tests.service.asking import finished
 
 TRIPLETS = {"09361500": "09361500:CO:USGS", "beta": "09000002:CO:USGS", "gamma": "77:UT:BOR"}
 STATIONS = {f"S{number}": f"{number}:UT:SNTL" for number in range(5)}
@@ -253,3 +257,19 @@ def test_bad_requests_are_refused(agencies, run, tmp_path, options, message):
 def test_a_folder_with_other_files_is_left_alone(agencies, run, tmp_path):
     (tmp_path / "sites.csv").write_text("mine")
     assert "already holds other files" in run("fetch", ".", "--state", "CO")[2]
+
+
+def test_a_schedule_fetches_and_then_forecasts(agencies, tmp_path):
+    request = {"job": "animas/job.toml", "fetch": {"sites": ["09361500"]}, "members": 50}
+    request |= {"kind": "guidance", "year": 2020, "issue": "10-20"}
+    with Processes(tmp_path) as processes:
+        processes.service()
+        client = processes.client()
+        schedule = {"cron": "0 7,12 * * *", "timezone": "America/Los_Angeles", "request": request}
+        client.put("/api/schedules/daily", json=schedule).raise_for_status()
+        with closing(sqlite3.connect(tmp_path / "root" / "service.sqlite")) as database, database:
+            database.execute("UPDATE schedules SET next_run = 0")
+        (job,) = wait_for(lambda: client.get("/api/jobs").json()["items"])
+        finished(client, route := f"/api/jobs/{job['id']}")
+        (site,) = client.get(f"{route}/files/summary.json").json()["sites"]
+        assert site["issue_date"] == "2019-10-20"

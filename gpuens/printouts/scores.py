@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpuens.cli.printing import aligned, as_csv, as_json, cell
 from gpuens.errors import InputError, listing, suggestion
+from gpuens.printouts.formats import aligned, as_csv, as_json, cell
 from gpuens.scores.glossary import SCORES, VOLUME
 
 MAIN = ("quantile_loss", "crps", "crpss", "rpss", "nse", "coverage")

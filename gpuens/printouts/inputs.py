@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpuens.cli.printing import aligned, as_json, cell
 from gpuens.errors import counted, listing
+from gpuens.printouts.formats import aligned, as_json, cell
 
 MOST_ROWS_SHOWN = 30
 

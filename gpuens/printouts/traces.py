@@ -6,23 +6,23 @@ import pandas as pd
 import xarray as xr
 
 import gpuens
-from gpuens.cli import printing
 from gpuens.monthly_traces.calendar import month_starts
+from gpuens.printouts import formats
 from gpuens.scores.sources import open_archive_source
 from gpuens.scores.trace_months import one_variable
 
 
 def shown(table: pd.DataFrame, heading: str, as_json: bool) -> str:
     if as_json:
-        return printing.as_json({"title": heading, str(table.index.name): table.to_dict("index")})
+        return formats.as_json({"title": heading, str(table.index.name): table.to_dict("index")})
     rows = [
         [
             str(label),
-            *(value if isinstance(value, str) else printing.cell(value, 2) for value in row),
+            *(value if isinstance(value, str) else formats.cell(value, 2) for value in row),
         ]
         for label, *row in table.itertuples()
     ]
-    return f"{heading}\n{printing.aligned([[str(table.index.name), *table.columns], *rows])}"
+    return f"{heading}\n{formats.aligned([[str(table.index.name), *table.columns], *rows])}"
 
 
 def control_errors(run: xr.Dataset) -> pd.DataFrame:

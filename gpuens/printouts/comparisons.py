@@ -3,8 +3,9 @@
 import pandas as pd
 import xarray as xr
 
-from gpuens.cli.printing import aligned, as_csv, as_json, cell
 from gpuens.errors import counted
+from gpuens.printouts.formats import aligned, as_csv, as_json, cell
+from gpuens.scores.groups import ALL
 from gpuens.scores.significance import CONFIDENCE, FEWEST_YEARS
 
 
@@ -79,14 +80,19 @@ def comparison_as_csv(result: xr.Dataset) -> str:
 
 def comparison_as_json(result: xr.Dataset) -> str:
     overall = result.isel({result["cases"].dims[0]: -1})
-    scores = overall["score"].to_series()
+    scores, pairs = overall["score"].to_series(), _pairs(result)
+    rows = dict(pairs.iterrows())
+    best, *others = scores.sort_values(kind="stable").index
     return as_json(
         {
             **result.attrs,
             "cases": overall["cases"].item(),
-            "best": scores.idxmin(),
+            "best": best,
+            "summary": [_sentence(best, other, rows[best, other, ALL]) for other in others],
             "scores": scores.to_dict(),
-            "pairs": _pairs(result).reset_index().to_dict("records"),
+            "pairs": pairs.assign(verdict=pairs.apply(_verdict, axis=1))
+            .reset_index()
+            .to_dict("records"),
         }
     )
 

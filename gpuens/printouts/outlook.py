@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpuens.cli.printing import aligned
 from gpuens.errors import listing
 from gpuens.members.status import EXPLANATIONS, Status
+from gpuens.printouts.formats import aligned
 
 LEAST_SHOWN_WEIGHT = 0.005
 

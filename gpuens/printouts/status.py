@@ -6,9 +6,9 @@ from typing import Any
 
 import xarray as xr
 
-from gpuens.cli.printing import aligned, as_json
-from gpuens.cli.run_output import duration, failure_lines, fault_lines
 from gpuens.errors import counted, in_bytes
+from gpuens.printouts.formats import aligned, as_json
+from gpuens.printouts.runs import duration, failure_lines, fault_lines
 from gpuens.runs.provenance import file_name
 
 MOST_RUNS_SHOWN = 10

@@ -5,11 +5,10 @@ from collections.abc import Mapping
 from datetime import timedelta
 
 import xarray as xr
-from typer import Exit
 
-from gpuens.cli.printing import aligned
 from gpuens.errors import counted, in_bytes
 from gpuens.members.status import EXPLANATIONS
+from gpuens.printouts.formats import aligned
 
 MOST_FAULTS_SHOWN = 10
 
@@ -75,11 +74,3 @@ def estimate_as_text(estimate: xr.Dataset, place: str) -> str:
         *["The disk has too little room, so the run would be refused."] * lacks_room(estimate),
     ]
     return "\n".join(lines)
-
-
-def print_run(result: xr.Dataset, place: str) -> None:
-    """A dry run ends the command here."""
-    if "tasks_left" in result:
-        print(estimate_as_text(result, place))
-        raise Exit(2 if lacks_room(result) else 0)
-    print(run_summary(result, place))

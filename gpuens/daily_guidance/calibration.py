@@ -1,0 +1,90 @@
+"""A year's forecasts by day, beside each day's hindcasts of the years before it."""
+
+import logging
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+
+from gpuens.archive.normals import EXCEEDANCE_PERCENT
+from gpuens.errors import InputError
+from gpuens.exports.dates import issue_dates
+from gpuens.job.schema import Job
+from gpuens.members.status import Status
+from gpuens.models.interface import Method
+from gpuens.runs.execution import Execution
+from gpuens.runs.forecasting import forecast_job
+from gpuens.runs.running import run_job
+from gpuens.scores.distributions import quantiles_of
+from gpuens.scores.sources import Source, with_observations
+
+FEWEST_SKILL_YEARS = 5
+OUTLOOK = ("exceedance_volume", "percent_of_normal", "normal", "status")
+SITE_LABELS = ("site_name", "latitude", "longitude")
+
+log = logging.getLogger(__name__)
+
+
+def year_to_date(
+    job: Job, method: Method, how: Callable[[str], Execution], years: tuple[int, int] | None
+) -> xr.Dataset:
+    """`job` is the forecast, and `years` those to hindcast. `how` says how to do each run."""
+    outlook = forecast_job(job, method, how("forecast"))
+    outlook = outlook.assign_coords(date=("issue", issue_dates(outlook)[:, 0])).isel(year=0)
+    year = int(outlook["year"])
+    is_made = outlook["exceedance_volume"].notnull().any(["site", "exceedance"])
+    if not is_made.any():
+        raise InputError(f"No site has a forecast for {year}: they lack years to learn from.")
+    outlook = outlook.isel(issue=is_made.to_numpy())
+    record = outlook["record"].sel(record_year=slice(None, year - 1)).compute()
+    others = [name for name in outlook.coords if name not in (*outlook.dims, *SITE_LABELS, "date")]
+    result = outlook[list(OUTLOOK)].assign(record=record).drop_vars(others, errors="ignore")
+
+    issues = tuple(result["issue"].to_numpy().tolist())
+    past = run_job(_calibration(job, issues, record, years), method, how("calibration"))
+    hindcast = past["point"].where(past["status"] == Status.OK).reset_coords(drop=True)
+    result["hindcast"] = hindcast.rename(year="record_year").reindex_like(record)
+    result["skill"] = _skill(result["hindcast"], result["record"])
+    kept = {name: outlook.attrs[name] for name in ("title", "method", "history", "failed_sites")}
+    return result.compute().drop_attrs(deep=False).assign_attrs(kept, year=year)
+
+
+def _calibration(
+    job: Job, issues: tuple[str, ...], record: xr.DataArray, years: tuple[int, int] | None
+) -> Job:
+    """It knows no more years than the forecast did. Only its point forecasts are used."""
+    first, last = (int(record["record_year"][end]) for end in (0, -1))
+    least, most = job.hindcast.train_years or (first, last)
+    last = min(last, most)
+    start = max(first, least, years[0] if years and years[0] < last else first)
+    return job.with_settings(
+        validation="loo", issues=issues, years=(start, last), train_years=(least, last), members=1
+    )
+
+
+def _skill(hindcast: xr.DataArray, record: xr.DataArray) -> xr.DataArray:
+    """A negative correlation is no skill, though its square would look like some."""
+    has_both = hindcast.notnull() & record.notnull()
+    years = has_both.sum("record_year")
+    x, y = (
+        paired - paired.sum("record_year") / np.maximum(years, 1)
+        for paired in (hindcast.where(has_both), record.where(has_both))
+    )
+    spread = (x * x).sum("record_year") * (y * y).sum("record_year")
+    skill = (x * y).sum("record_year").clip(0) ** 2 / spread.where(spread > 0)
+    meaning = "squared correlation of the leave-one-out hindcasts with what was observed"
+    return skill.where(years >= FEWEST_SKILL_YEARS).drop_attrs().assign_attrs(long_name=meaning)
+
+
+def official_forecasts(source: Source | None, result: xr.Dataset) -> xr.DataArray:
+    """As `exceedance_volume`, and NaN on the days that have none."""
+    ours, year = result["exceedance_volume"], result.attrs["year"]
+    official = xr.full_like(ours, np.nan).assign_attrs(long_name="official forecast")
+    if source is None:
+        return official
+    theirs = with_observations(source, result["record"].rename("the job")).forecasts
+    levels = quantiles_of(theirs.reindex(year=[year]), (1 - EXCEEDANCE_PERCENT / 100).round(6))
+    official.data = levels[:, :, 0].reindex(site=ours["site"].data, issue=ours["issue"].data).data
+    if official.isnull().all():
+        log.warning(f"{source.name} has no forecast for these sites and days of water year {year}.")
+    return official

@@ -1,0 +1,1 @@
+"""Results as text, CSV and JSON, for the command line and the service."""

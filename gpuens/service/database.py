@@ -1,0 +1,73 @@
+"""The SQLite file of jobs and schedules. A change is on the disk before its request is answered."""
+
+import sqlite3
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from gpuens.errors import InputError
+
+# The nth script takes a database from schema version n to n + 1. A released one never changes.
+MIGRATIONS = (
+    """
+    CREATE TABLE jobs (
+        number INTEGER PRIMARY KEY,
+        id TEXT NOT NULL UNIQUE,
+        key TEXT UNIQUE,
+        fingerprint TEXT,
+        request TEXT NOT NULL,
+        inputs TEXT NOT NULL,
+        schedule TEXT,
+        state TEXT NOT NULL,
+        error TEXT,
+        kills INTEGER NOT NULL DEFAULT 0,
+        submitted REAL NOT NULL,
+        queued REAL NOT NULL,
+        started REAL,
+        ended REAL
+    );
+    CREATE INDEX jobs_by_state ON jobs (state);
+    CREATE INDEX jobs_by_fingerprint ON jobs (fingerprint);
+    CREATE TABLE schedules (
+        name TEXT PRIMARY KEY,
+        body TEXT NOT NULL,
+        next_run REAL NOT NULL,
+        last_skipped REAL
+    );
+    """,
+)
+
+
+class Database:
+    def __init__(self, path: Path) -> None:
+        self._lock = threading.RLock()
+        try:
+            self._connection = sqlite3.connect(path, check_same_thread=False, isolation_level=None)
+            self._connection.row_factory = sqlite3.Row
+            found = self.run("PRAGMA user_version")[0][0]
+            if found > len(MIGRATIONS):
+                raise InputError(
+                    f"{path}: it has schema version {found}, and this gpuens knows only up to "
+                    f"{len(MIGRATIONS)}. Upgrade gpuens."
+                )
+            for version, script in enumerate(MIGRATIONS[found:], found + 1):
+                self._connection.executescript(
+                    f"BEGIN; {script} PRAGMA user_version = {version}; COMMIT;"
+                )
+        except sqlite3.DatabaseError as error:
+            raise InputError(f"{path}: cannot be opened ({error}). It is left as it is.") from None
+
+    def run(self, statement: str, *values: object) -> list[sqlite3.Row]:
+        with self._lock:
+            return self._connection.execute(statement, values).fetchall()
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        with self._lock, self._connection:
+            self.run("BEGIN")
+            yield
+
+    def close(self) -> None:
+        with self._lock:
+            self._connection.close()

@@ -1,0 +1,49 @@
+"""The web page, and signing in to it."""
+
+from urllib.parse import parse_qs
+
+from fastapi import APIRouter, Request
+from fastapi.responses import RedirectResponse, Response
+
+from gpuens.models.registry import METHODS
+from gpuens.service.access import COOKIE_SECONDS
+from gpuens.service.answers import page, sign_in_page
+from gpuens.service.bodies import DEMO_JOB, OPTIONS
+from gpuens.service.routes.parameters import Served
+
+router = APIRouter(include_in_schema=False)
+
+
+@router.get("/")
+async def home(request: Request) -> Response:
+    settings = {"demo": DEMO_JOB, "options": OPTIONS, "mayWrite": request.state.role == "write"}
+    return page("home.html", methods=METHODS, settings=settings)
+
+
+@router.get("/sign-in")
+async def sign_in_form() -> Response:
+    return sign_in_page(200)
+
+
+@router.post("/sign-in")
+async def sign_in(service: Served, request: Request) -> Response:
+    form = parse_qs((await request.body()).decode(errors="replace"))
+    if (role := service.access.role_of_token(form.get("token", [""])[0])) is None:
+        return sign_in_page(401, was_wrong=True)
+    response = RedirectResponse("/", 303)
+    response.set_cookie(
+        service.access.cookie_name,
+        service.access.cookie(role),
+        COOKIE_SECONDS,
+        secure=request.url.scheme == "https",
+        httponly=True,
+        samesite="strict",
+    )
+    return response
+
+
+@router.post("/sign-out")
+async def sign_out(service: Served) -> Response:
+    response = Response(status_code=204)
+    response.delete_cookie(service.access.cookie_name)
+    return response

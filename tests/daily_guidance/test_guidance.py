@@ -1,0 +1,90 @@
+import json
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from selenium.webdriver.common.by import By
+
+import gpuens
+from gpuens.scores.guidance_tables import NOTICE, summary_table
+from tests.basins import AMERICAN_FORK, AWKWARD_IDS, assert_same_bits, with_awkward_names
+from tests.browser import chromium, wait_until_drawn
+
+
+def guide(basin, output=None, **options):
+    return gpuens.guidance(basin.job(), output, year=2018, issue="11-20", **options)
+
+
+def test_each_day_is_that_days_forecast_and_its_skill_that_of_earlier_years(basin):
+    result = guide(basin)
+    assert result.issue.values[[0, -1]].tolist() == ["10-01", "11-20"]
+    forecast = gpuens.forecast(basin.job(issues=["11-13", "11-20"]), 2018).isel(year=0)
+    assert_same_bits(result.exceedance_volume.sel(issue=forecast.issue), forecast.exceedance_volume)
+    np.testing.assert_allclose(result.change, forecast.percent_of_normal.diff("issue").squeeze())
+    table = summary_table(result)
+    assert (table.trend == "rising").tolist() == (table.change >= 3).tolist()
+
+    past = basin.run(
+        settings={"issues": ["11-20"], "years": [1996, 2017], "train_years": [1996, 2017]}
+    )
+    one = past.sel(site="beta").squeeze()
+    one = one.where(one.status == 0, drop=True)
+    expected = np.corrcoef(one.point, one.observed)[0, 1] ** 2
+    assert result.skill.sel(site="beta", issue="11-20") == pytest.approx(expected, rel=1e-4)
+
+
+def test_revised_data_are_picked_up_and_later_data_are_not(basin):
+    before = guide(basin)
+    snow, volumes = basin.tables["station_daily"], basin.tables["seasonal"]
+    snow.loc[snow.date >= "2017-11-10", ["swe_in", "precip_accum_in"]] *= 1.5
+    volumes.loc[volumes.year >= 2018, "volume_kaf"] *= 3
+    after = guide(basin)
+    assert_same_bits(before.skill, after.skill)
+    first, second = (result.exceedance_volume for result in (before, after))
+    assert_same_bits(*(v.sel(issue=slice("10-01", "11-10")) for v in (first, second)))
+    assert (
+        second.sel(issue="11-20", exceedance=50) > first.sel(issue="11-20", exceedance=50)
+    ).all()
+
+
+def test_every_product_has_its_numbers_and_the_notice(basin, tmp_path):
+    official = tmp_path / "official.csv"
+    official.write_text(
+        "site_id,issue_date,volume_10,volume_50,volume_90\n=1+1,2017-11-01,90,120,160"
+    )
+    result = guide(with_awkward_names(basin), out := tmp_path / "out", official=official)
+    site = result.sel(site=AWKWARD_IDS["beta"])
+    assert site.official.sel(issue="11-01", exceedance=[90, 10]).values.tolist() == [90, 160]
+    assert {path.name for path in out.iterdir()} == {"index.html", "sites", "summary.csv"}
+    summary = pd.read_csv(out / "summary.csv")
+    assert set(summary.notice) == {NOTICE}
+    assert "'=1+1" in summary.site_id.tolist()
+
+    book = out / "sites" / "_1_1.xlsx"
+    daily = pd.read_excel(book, "Daily")
+    np.testing.assert_allclose(daily.exceedance_70, site.exceedance_volume.sel(exceedance=70), 1e-5)
+    cells = [cell for sheet in openpyxl.load_workbook(book) for row in sheet for cell in row]
+    assert not [cell for cell in cells if cell.data_type == "f"]
+    assert NOTICE in [cell.value for cell in cells]
+
+    with chromium(tmp_path / "profile") as browser:
+        browser.get((out / "index.html").as_uri())
+        browser.find_element(By.XPATH, "//td/button[.='=1+1']").click()
+        wait_until_drawn(browser)
+        figures = browser.find_elements(By.TAG_NAME, "figure")
+        assert [NOTICE in figure.text for figure in figures] == [True] * 4
+        assert browser.find_element(By.ID, "workbook").get_attribute("href") == book.as_uri()
+        assert browser.find_elements(By.CSS_SELECTOR, "#daily path[aria-label*='(kaf): 160']")
+        assert not [line for line in browser.get_log("browser") if line["level"] == "SEVERE"]
+
+
+def test_a_table_keeps_its_own_issue_date(run, tmp_path):
+    command = "guidance", AMERICAN_FORK, "--target", "flow_apr_sep", "-o", "out"
+    status, printed, _ = run(*command, "--year", 1986, "--json", "--png", "plots")
+    (site,) = json.loads(printed)["sites"]
+    assert (status, site["issue_date"], site["change"]) == (0, "1986-04-01", None)
+    assert len(list((tmp_path / "plots").glob("american_fork_*.png"))) == 3
+    status, _, error = run(*command, "--year", 1990)
+    assert status == 2
+    assert "1990 do not reach" in error

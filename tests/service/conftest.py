@@ -1,0 +1,42 @@
+import os
+from contextlib import ExitStack
+
+import pytest
+from fastapi.testclient import TestClient
+
+from benchmarks.processes import TOKEN, Processes
+from gpuens.service.app import make_app
+from gpuens.service.root import Root
+from gpuens.service.server import opened_service
+from tests.service.asking import READ_TOKEN
+
+LIMITS = {"max_upload_mb": 2, "max_unpacked_mb": 4, "max_job_gb": 0.1, "max_queue": 3}
+
+
+@pytest.fixture
+def open_idle(tmp_path, monkeypatch):
+    """Opens a service in this process, which accepts jobs and runs none. It closes the last."""
+    monkeypatch.setitem(os.environ, "GPUENS_TOKEN", TOKEN)
+    monkeypatch.setitem(os.environ, "GPUENS_READ_TOKEN", READ_TOKEN)
+    root = Root(folder=tmp_path / "root", backend="auto", workers=None, scheduler=None, **LIMITS)
+    with ExitStack() as stack:
+
+        def reopen():
+            stack.close()
+            service = stack.enter_context(opened_service(root))
+            client = TestClient(make_app(service), headers={"Authorization": f"Bearer {TOKEN}"})
+            client.service = service
+            return stack.enter_context(client)
+
+        yield reopen
+
+
+@pytest.fixture
+def idle(open_idle):
+    return open_idle()
+
+
+@pytest.fixture
+def processes(tmp_path):
+    with Processes(tmp_path) as started:
+        yield started

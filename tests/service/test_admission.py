@@ -1,0 +1,134 @@
+import gzip
+import stat
+import zipfile
+from importlib.metadata import EntryPoint, EntryPoints
+
+import pytest
+import xarray as xr
+
+from gpuens.models import registry
+from tests.basins import AMERICAN_FORK
+from tests.service.asking import DEMO, refusal, submitted, uploaded, zipped
+
+TABLE = AMERICAN_FORK.read_bytes()
+TARGET = {"target": "flow_apr_sep"}
+
+
+@pytest.fixture
+def outside(idle, tmp_path):
+    """A table that would run if it could be reached, and a link to it."""
+    (path := tmp_path / "outside.csv").write_bytes(TABLE)
+    (idle.service.root.data / "link.csv").symlink_to(path)
+    return path
+
+
+@pytest.mark.parametrize(
+    "name", ["../../outside.csv", "{}", "link.csv", "demo/../../service.sqlite", "s3://b/x.csv"]
+)
+def test_a_job_reads_nothing_outside_the_data_folder(idle, outside, name):
+    name = name.format(outside)
+    demo = {"table": "demo/american_fork.csv", **TARGET}
+    idle.put("/api/data/j.toml", content=f"[data]\ntable = '{name}'\ntarget = 'flow_apr_sep'")
+    for request in (
+        {"job": name, **TARGET},
+        {"job": "j.toml"},
+        {"job": {"data": {"table": name, **TARGET}}},
+        {"job": {"data": demo, "climate": {"sst": {"file": name}}}},
+        {"job": {"data": demo, "traces": {"reservoirs": name}}},
+        {**DEMO, "kind": "guidance", "official": name},
+    ):
+        answer = refusal(idle.post("/api/jobs", json=request))
+        assert answer.startswith("422 ")
+        assert "leads out of the data folder" in answer or "cannot name a URL" in answer
+    assert idle.get("/api/checks", params={"job": name}).status_code == 422
+
+
+def test_no_pattern_download_or_fetch_leads_out_either(idle, outside):
+    job = {"data": {"seasonal": "l*.csv", **TARGET}}
+    assert "leads out" in refusal(idle.post("/api/jobs", json={"job": job}))
+    for route in ("link.csv", "%2e%2e/service.sqlite", f"%2F{outside}"):
+        for method in ("GET", "PUT", "DELETE"):
+            assert idle.request(method, f"/api/data/{route}").status_code == 422
+    fetch = {"job": "../x/job.toml", "fetch": {"sites": ["09361500"]}}
+    assert idle.post("/api/jobs", json=fetch).status_code == 422
+    assert outside.read_bytes() == TABLE
+
+
+def test_a_job_names_no_code_host_or_output(idle, monkeypatch):
+    plugin = EntryPoint("mine", "statistics:mean", registry.ENTRY_POINT_GROUP)
+    monkeypatch.setattr(registry, "entry_points", lambda group: EntryPoints([plugin]))
+    for method in ("mine", "statistics:mean"):
+        assert "no method" in refusal(idle.post("/api/jobs", json=DEMO | {"method": method}))
+    for key in ("scheduler", "output"):
+        assert refusal(idle.post("/api/jobs", json=DEMO | {key: "x"})).startswith(f"422 {key}:")
+
+
+def test_a_fault_in_the_data_is_named_as_its_user_knows_the_file(idle):
+    idle.put("/api/data/mine/basin.csv", content=TABLE)
+    answer = refusal(idle.post("/api/jobs", json={"job": "mine/basin.csv", "target": "flow_apr"}))
+    assert answer.startswith("422 mine/basin.csv")
+    assert "flow_apr_sep" in answer
+
+
+def test_each_limit_is_a_refusal_that_leaves_nothing(idle):
+    large = bytes(5 << 20)
+    for name, content in (
+        ("a.csv", large),
+        ("a.csv", iter([large])),  # with no length stated
+        ("a.zip", zipped({"a.csv": large})),
+        ("a.xlsx", zipped({"sheet.xml": large})),
+        ("a.csv.gz", gzip.compress(large)),
+        ("a.zip", zipped({"a.csv.gz": gzip.compress(large)})),
+    ):
+        assert refusal(idle.put(f"/api/data/{name}", content=content)).startswith("413 ")
+    assert idle.get("/api/data").json()["total"] == 2
+    assert not list(idle.service.root.scratch.iterdir())
+    assert refusal(idle.post("/api/jobs", json=DEMO | {"members": 10**6})).startswith("413 ")
+    for seed in range(3):
+        submitted(idle, DEMO | {"seed": seed})
+    assert refusal(idle.post("/api/jobs", json=DEMO)).startswith("429 ")
+
+
+def test_a_zip_stays_in_its_folder_and_is_stored_whole_or_not_at_all(idle, tmp_path):
+    link = zipfile.ZipInfo("link")
+    link.external_attr = stat.S_IFLNK << 16
+    xr.Dataset({"sst": 1.0}).to_netcdf(field := tmp_path / "field.nc")
+    for bad in ({"../x": ""}, {"/x": ""}, {link: ".."}, {"a.csv/b": ""}, {"f": field.read_bytes()}):
+        assert idle.put("/api/data/z.zip", content=zipped({"a.csv": "1", **bad})).status_code == 422
+    assert "damaged" in refusal(idle.put("/api/data/z.zip", content=b"PK"))
+    assert not (idle.service.root.data / "z").exists()
+    from_a_mac = zipped({"in/Río.csv": "1", "__MACOSX/in/._Río.csv": "", ".DS_Store": ""})
+    assert idle.put("/api/data/z.zip", content=from_a_mac).json() == [
+        {"name": "z/in/Río.csv", "bytes": 1}
+    ]
+
+
+def test_an_upload_replaces_nothing_unasked_and_nothing_that_a_job_awaits(idle, basin):
+    route = submitted(idle, {"job": uploaded(idle, basin)})
+    uploaded(idle, basin)
+    assert "replace=true" in refusal(idle.put("/api/data/basin/sites.csv", content="x"))
+    assert "yet to end" in refusal(idle.put("/api/data/basin/sites.csv?replace=1", content="x"))
+    assert "yet to end" in refusal(idle.delete("/api/data/basin"))
+    idle.post(f"{route}/cancel")
+    assert idle.put("/api/data/basin/sites.csv?replace=1", content="x").is_success
+    assert idle.get("/api/data/basin/sites.csv").text == "x"
+
+
+def test_a_retry_makes_no_second_job_even_after_a_restart(open_idle):
+    def post(client, request, key=None):
+        return client.post(
+            "/api/jobs", json=request, headers={"Idempotency-Key": key} if key else {}
+        )
+
+    client = open_idle()
+    ids = [post(client, DEMO).json()["id"], post(client, DEMO, "k").json()["id"]]
+    client = open_idle()
+    again = [post(client, DEMO), post(client, DEMO, "k")]
+    assert [(answer.status_code, answer.json()["id"]) for answer in again] == [
+        (200, i) for i in ids
+    ]
+    assert post(client, DEMO | {"seed": 5}, "k").status_code == 409
+    first = client.get("/api/jobs?limit=1").json()
+    second = client.get(f"/api/jobs?limit=1&offset={first['next_offset']}").json()
+    assert [page["items"][0]["id"] for page in (second, first)] == ids
+    assert second["next_offset"] is None
