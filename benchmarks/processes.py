@@ -26,7 +26,7 @@ def wait_for(condition: Callable[[], Found | None], seconds: float = 120) -> Fou
     while not (found := condition()):
         if time.monotonic() > deadline:
             raise TimeoutError(f"nothing came of waiting {seconds} s")
-        time.sleep(0.005)
+        time.sleep(0.02)
     return found
 
 
@@ -100,6 +100,8 @@ class Processes(ExitStack):
         """In the folder `root`. Returns once it listens at `self.url`."""
         environment = {"GPUENS_TOKEN": TOKEN, **environment}
         process = self.gpuens("serve", "--root", "root", "--port", 0, *options, **environment)
+        self.callback(process.wait, 60)
+        self.callback(process.terminate)  # so that its job has stopped too
         self.url = wait_for(lambda: re.search(r"Serving at (\S+)\n", self.output(process)))[1]
         return process
 

@@ -8,8 +8,8 @@ from typer import Argument, Option
 import gpuens
 from gpuens.cli.options import AsJson, ObservedColumn, PngFolder, Target, Units, listed
 from gpuens.cli.pictures import write_plots
-from gpuens.cli.terminal import progress_display
 from gpuens.errors import InputError
+from gpuens.printouts.terminal import progress_display
 
 
 def fetch(

@@ -15,9 +15,9 @@ from gpuens.cli.input_commands import check, climate, fetch
 from gpuens.cli.result_commands import compare, export, report, verify
 from gpuens.cli.run_commands import demo, forecast, guidance, hindcast, status
 from gpuens.cli.service_commands import serve, submit
-from gpuens.cli.terminal import show_log
 from gpuens.cli.trace_commands import hmm, reservoirs, traces
 from gpuens.errors import RunError, described
+from gpuens.printouts.terminal import show_log
 
 app = typer.Typer(
     add_completion=False,

@@ -22,8 +22,8 @@ from gpuens.cli.options import (
     listed,
     listed_years,
 )
-from gpuens.cli.terminal import progress_display
 from gpuens.errors import InputError, counted, listing
+from gpuens.printouts.terminal import progress_display
 
 GROUPINGS = "site, issue, year, wetness, flow or elevation"
 

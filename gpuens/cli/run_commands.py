@@ -27,8 +27,8 @@ from gpuens.cli.options import (
     Workers,
     YearBlock,
 )
-from gpuens.cli.terminal import progress_display
 from gpuens.demo import DEMO_JOB
+from gpuens.printouts.terminal import progress_display
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -24,8 +24,8 @@ from gpuens.cli.options import (
 )
 from gpuens.cli.pictures import write_plots
 from gpuens.cli.run_commands import print_run
-from gpuens.cli.terminal import progress_display
 from gpuens.errors import InputError
+from gpuens.printouts.terminal import progress_display
 
 Thresholds = Annotated[
     list[str] | None, Option(metavar="NAME=FEET", help="An elevation to watch. Repeat for more.")

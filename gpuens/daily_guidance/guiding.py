@@ -57,6 +57,8 @@ def guidance(
     year = current_water_year() if year is None else year
     data, settings = {"target": target, "units": units}, {"members": members, "seed": seed}
     loaded, chosen = job_and_method(job, method, data, settings)
+    if "title" not in loaded.model_fields_set:
+        loaded = loaded.model_copy(update={"title": "Seasonal streamflow guidance"})
     issues = EVERY_DAY if loaded.data.is_daily else loaded.issues
     so_far = EVERY_DAY[: EVERY_DAY.index(issue) + 1] if issue else EVERY_DAY
     if not (issues := tuple(day for day in issues if day in so_far)):

@@ -2,6 +2,7 @@
 const byId = (id) => document.getElementById(id);
 const content = JSON.parse(byId("content").textContent);
 const siteRows = [...byId("sites").tBodies[0].rows];
+const AXIS_WIDTH = 70;
 const drawn = {};
 let chosen = null;
 
@@ -15,9 +16,17 @@ function enqueue(step) {
   ));
 }
 
+// On a phone, a chart that was shrunk whole could not be read.
+function fitted(spec) {
+  const room = Math.max(240, byId("site").clientWidth - AXIS_WIDTH);
+  if (spec.width <= room) return spec;
+  const config = { ...spec.config, legend: { ...spec.config?.legend, columns: 3 } };
+  return { ...spec, width: room, config };
+}
+
 async function draw(kind, spec) {
   drawn[kind]?.finalize();
-  drawn[kind] = await vegaEmbed(byId(kind), spec, { actions: false, renderer: "svg" });
+  drawn[kind] = await vegaEmbed(byId(kind), fitted(spec), { actions: false, renderer: "svg" });
   return drawn[kind].view;
 }
 

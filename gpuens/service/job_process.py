@@ -25,6 +25,7 @@ from gpuens.printouts.guidance import guidance_as_json, guidance_as_text
 from gpuens.printouts.outlook import outlook_as_json, outlook_as_text
 from gpuens.printouts.runs import run_summary
 from gpuens.printouts.scores import scores_as_table
+from gpuens.printouts.terminal import show_log
 from gpuens.service.admission import admit, fetch_folder, in_data, job_source, reading_data
 from gpuens.service.bodies import JobRequest, Progress
 from gpuens.service.jobs import PAGE
@@ -42,6 +43,7 @@ class Order(BaseModel):
     root: Root
     job_id: str
     request: JobRequest
+    is_admitted: bool
 
 
 class Outcome(BaseModel):
@@ -51,7 +53,7 @@ class Outcome(BaseModel):
 
 class Work:
     def __init__(self, order: Order) -> None:
-        self.root, self.request = order.root, order.request
+        self.root, self.request, self.is_admitted = order.root, order.request, order.is_admitted
         self.folder = order.root.job(order.job_id)
         self.where: dict[str, Any] = order.root.model_dump(include={"workers", "scheduler"})
 
@@ -82,7 +84,8 @@ class Work:
             with reading_data(self.root):
                 gpuens.fetch(folder, **arguments, progress=self.stage("fetching"))
             self.folder.fetched.touch()
-        admit(self.root, self.request, is_fetched=True)
+        if not self.is_admitted:
+            admit(self.root, self.request, is_fetched=True)
 
         kind, options = self.request.kind, self.request.options
         if kind == "forecast":
@@ -139,10 +142,7 @@ def main() -> None:
     signal.signal(signal.SIGINT, signal.default_int_handler)  # nohup leaves it ignored
     work = Work(Order.model_validate_json(sys.stdin.buffer.readline()))
     threading.Thread(target=_stop_when_unwanted, daemon=True).start()
-    handler = logging.StreamHandler()
-    handler.setFormatter(logging.Formatter("{asctime} {message}", "%Y-%m-%dT%H:%M:%S%z", "{"))
-    log.addHandler(handler)
-    log.setLevel(logging.INFO)
+    show_log()
     # A killed service's process for this job may still be stopping.
     fcntl.flock(os.open(work.folder.folder, os.O_RDONLY), fcntl.LOCK_EX)
     try:

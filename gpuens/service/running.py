@@ -54,7 +54,8 @@ def _run_process(jobs: Jobs, job: Job, stopping: threading.Event) -> int:
             start_new_session=True,
         )
     assert process.stdin
-    order = Order(root=jobs.root, job_id=job.id, request=job.request)
+    is_admitted = not (job.schedule or job.request.fetch)  # their data are newer than that
+    order = Order(root=jobs.root, job_id=job.id, request=job.request, is_admitted=is_admitted)
     try:
         with process.stdin, suppress(BrokenPipeError):
             process.stdin.write(order.model_dump_json().encode() + b"\n")

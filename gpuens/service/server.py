@@ -31,7 +31,7 @@ DATABASE = "service.sqlite"
 SCHEDULE_SECONDS = 1
 REST_AFTER_A_FAULT_SECONDS = 10
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("gpuens")
 
 
 @contextmanager

@@ -61,7 +61,7 @@ def test_what_it_serves_is_what_the_package_computes(processes, basin):
 
 
 def test_killed_or_cancelled_it_loses_no_job_and_ends_with_the_same_archive(processes, tmp_path):
-    job = write_synthetic(tmp_path / "root" / "data" / "made", 120, 30, 20)
+    job = write_synthetic(tmp_path / "root" / "data" / "made", 80, 30, 20)
     options = "--workers", 1
     service, client = processes.service(*options), processes.client()
     request = {"job": "made/job.toml", "method": "multimodel", "members": 4000}
@@ -85,11 +85,10 @@ def test_killed_or_cancelled_it_loses_no_job_and_ends_with_the_same_archive(proc
     finished(client, waiting)
     assert gpuens.status(archive).attrs["state"] == "stopped"
     assert client.post(f"{route}/resume").json()["state"] == "queued"
-    wait_for(lambda: gpuens.status(archive).attrs["state"] == "finished")
+    finished(client, route)
     assert done.items() <= receipts(archive).items()
     gpuens.hindcast(job, tmp_path / "calm.zarr", method="multimodel", members=4000)
     assert stored_files(archive) == stored_files(tmp_path / "calm.zarr")
-    finished(client, route)
 
 
 def is_alive(process):

@@ -14,7 +14,15 @@ log = logging.getLogger("gpuens")
 class _StandardErrorHandler(logging.Handler):
     """Looks the stream up each time, since the progress bar stands in for it while it shows."""
 
+    def __init__(self) -> None:
+        super().__init__()
+        self.remarks: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
+        if record.name != log.name:  # a file that is read twice needs its remarks only once
+            if record.getMessage() in self.remarks:
+                return
+            self.remarks.add(record.getMessage())
         prefix = "warning: " if record.levelno == logging.WARNING else ""
         clock = "%H:%M:%S" if sys.stderr.isatty() else "%Y-%m-%dT%H:%M:%S%z"
         when = time.strftime(clock, time.localtime(record.created))
