@@ -1,6 +1,5 @@
 """What fitting in float32 costs on the Rodeo job: on a GPU, or else under the tests' CPU shim."""
 
-import tomllib
 from collections.abc import Iterator
 from contextlib import nullcontext
 from pathlib import Path
@@ -8,19 +7,15 @@ from pathlib import Path
 import numpy as np
 
 import gpuens
-from benchmarks.measuring import Figure, real_job
+from benchmarks.measuring import Figure, real_job_with
 from gpuens.backends.choice import checked_gpu
 from tests.gpu_shim.stand_in import StandIn
 
 
 def measure(scratch: Path) -> Iterator[Figure]:
-    path = real_job("rodeo")
-    job = tomllib.loads(path.read_text())
-    job["data"] = {role: path.parent / file for role, file in job["data"].items()}
-    exact = gpuens.hindcast(job, backend="cpu")
-    job["hindcast"]["precision"] = "float32"
+    exact = gpuens.hindcast(real_job_with("rodeo"), backend="cpu")
     with StandIn().installed() if isinstance(checked_gpu("float32"), str) else nullcontext():
-        single = gpuens.hindcast(job, backend="cuda")
+        single = gpuens.hindcast(real_job_with("rodeo", precision="float32"), backend="cuda")
 
     where = single.attrs["backend"]
     usual = exact["observed"].mean("year")

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import time
+import tomllib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -49,6 +50,13 @@ def real_data() -> Path:
 
 def real_job(name: str) -> Path:
     return real_data().parent / "jobs" / f"{name}.toml"
+
+
+def real_job_with(name: str, **settings: object) -> dict[str, object]:
+    """As a dictionary, with those settings under [hindcast]."""
+    job = tomllib.loads(real_job(name).read_text())
+    files = {role: real_job(name).parent / file for role, file in job["data"].items()}
+    return {"data": files, "hindcast": job["hindcast"] | settings}
 
 
 def best_seconds(work: Callable[[], object], repeats: int = 5) -> float:

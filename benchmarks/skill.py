@@ -1,6 +1,5 @@
 """The skill and calibration of every method on the real records."""
 
-import tomllib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 import gpuens
-from benchmarks.measuring import Figure, real_data, real_job
+from benchmarks.measuring import Figure, real_data, real_job_with
 
 METHODS = ("climatology", "knn", "multimodel", "ols", "pcr", "zscore", "blend")
 FIRSTS = ["01-01", "02-01", "03-01", "04-01"]
@@ -19,10 +18,7 @@ WESTWIDE_TARGETS = (0.14, 0.26, 0.34, 0.44)
 
 
 def _run(name: str, **settings: Any) -> xr.Dataset:
-    path = real_job(name)
-    job = tomllib.loads(path.read_text())
-    files = {role: path.parent / file for role, file in job["data"].items()}
-    return gpuens.hindcast({"data": files, "hindcast": job["hindcast"] | settings})
+    return gpuens.hindcast(real_job_with(name, **settings))
 
 
 def _by_month(run: xr.Dataset, score: str) -> dict[str, float]:

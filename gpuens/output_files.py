@@ -1,6 +1,8 @@
 """Write a result to a file, whole or not at all."""
 
+import re
 import uuid
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
@@ -31,3 +33,10 @@ def replaced_whole(output: str | PathLike[str], *inputs: object) -> Iterator[Pat
         scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def file_names(sites: list[str]) -> list[str]:
+    """Safe and distinct on any file system."""
+    names = [re.sub(r"[^A-Za-z0-9_-]", "_", site)[:80] for site in sites]
+    uses = Counter(name.lower() for name in names)
+    return [f"{name}.{n}" if uses[name.lower()] > 1 else name for n, name in enumerate(names, 1)]

@@ -5,8 +5,9 @@ from datetime import date
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from gpuens.array_types import Integers
+
 DAYS = 366
-Integers = NDArray[np.int64]
 
 
 def month_position(month: ArrayLike) -> Integers:

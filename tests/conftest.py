@@ -62,3 +62,10 @@ def _log_as_found():
     yield
     log.handlers.clear()
     log.setLevel(logging.NOTSET)
+
+
+@pytest.fixture
+def climpred_offline(monkeypatch):
+    """It would download the table of CF standard names, only to fill in descriptions."""
+    method = "cf_xarray.accessor.CFAccessor.add_canonical_attributes"
+    monkeypatch.setattr(method, lambda self, **_: self._obj)

@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
+from typing import Literal
 
 import pandas as pd
 from pydantic import BaseModel, ValidationError
@@ -24,6 +25,7 @@ log = logging.getLogger(__name__)
 
 
 class State(BaseModel):
+    format_version: Literal[1] = 1
     sites: list[str] = []
     states: list[str] = []
     since: int = 1981
@@ -51,8 +53,9 @@ def read_state(folder: Path) -> State:
     try:
         return State.model_validate_json((folder / STATE_FILE).read_bytes())
     except ValidationError as error:
+        cause = error.errors()[0]["msg"]
         raise InputError(
-            f"{folder / STATE_FILE} is damaged ({error.errors()[0]['msg']})."
+            f"{folder / STATE_FILE} is damaged, or from a later gpuens ({cause})."
         ) from None
 
 

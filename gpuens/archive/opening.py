@@ -20,12 +20,12 @@ from gpuens.errors import InputError, counted, described, listing
 log = logging.getLogger(__name__)
 
 
-def open_archive(source: str | PathLike[str] | xr.Dataset) -> xr.Dataset:
-    """Lazily: values are read when they are used. A Dataset passes through the same checks."""
-    if isinstance(source, xr.Dataset):
-        _check_finished("the Dataset", source.attrs)
-        return source
-    place = place_of(source)
+def open_archive(archive: str | PathLike[str] | xr.Dataset) -> xr.Dataset:
+    """Open a finished archive lazily. Unlike `xarray.open_zarr`, it raises if a file is missing."""
+    if isinstance(archive, xr.Dataset):
+        _check_finished("the Dataset", archive.attrs)
+        return archive
+    place = place_of(archive)
     _check_finished(str(place), required_attributes(place))
     return guarded_dataset(place)
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from gpuens.archive.hindcast_layout import SITE_ATTRIBUTES, STATUS_FLAGS
 from gpuens.archive.layout import TaskArray
+from gpuens.array_types import Flags, Integers
 from gpuens.members.status import Status
 from gpuens.monthly_traces.basin import Basin
 from gpuens.monthly_traces.block import FLOWS, place_counts
@@ -56,9 +56,9 @@ def trace_labels(
     basin: Basin,
     issues: tuple[str, ...],
     years: slice,
-    months: NDArray[np.int64],
+    months: Integers,
     members: int,
-    train: NDArray[np.bool_],
+    train: Flags,
 ) -> xr.Dataset:
     natural = basin.accumulated(basin.intervening)
     history = {

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from gpuens.array_types import Floats
+
 LOW_HALF = np.uint64(0xFFFFFFFF)
 
 
@@ -27,6 +29,6 @@ def philox(counter: Sequence[ArrayLike], key: Sequence[ArrayLike]) -> list[NDArr
     return [c0, c1, c2, c3]
 
 
-def uniform(word: NDArray[np.uint64]) -> NDArray[np.float64]:
+def uniform(word: NDArray[np.uint64]) -> Floats:
     """Strictly between 0 and 1."""
     return (word + 0.5) / 2.0**32

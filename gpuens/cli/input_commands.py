@@ -1,14 +1,21 @@
 """The commands that get inputs, and look at them."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
 import gpuens
-from gpuens.cli.options import AsJson, ObservedColumn, PngFolder, Target, Units, listed
+from gpuens.cli.options import (
+    AsJson,
+    ObservedColumn,
+    PngFolder,
+    Target,
+    Units,
+    listed,
+    listed_numbers,
+)
 from gpuens.cli.pictures import write_plots
-from gpuens.errors import InputError
 from gpuens.printouts.terminal import progress_display
 
 
@@ -30,6 +37,7 @@ def fetch(
         str | None, Option(metavar="A,B", help="Of cdec, usgs, noaa and forecasts.")
     ] = None,
     refresh: Annotated[bool, Option("--refresh", help="Download every year again.")] = False,
+    dry_run: Annotated[bool, Option("--dry-run", help="Only check the options.")] = False,
 ) -> None:
     """Download flow, snow and climate records, with a job that is ready to run."""
     from gpuens.printouts.inputs import fetched_as_text
@@ -40,12 +48,13 @@ def fetch(
             sites=listed(",".join(sites or ())) or (),
             states=listed(",".join(states or ())) or (),
             since=since,
-            season=_numbers("--season", season and season.replace("-", ","), 2, int),
+            season=listed_numbers("--season", season and season.replace("-", ","), int, 2),
             skip=listed(skip),
             refresh=refresh,
+            dry_run=dry_run,
             progress=progress,
         )
-    print(fetched_as_text(fetched))
+    print("The options and the folder are in order." if dry_run else fetched_as_text(fetched))
 
 
 def check(
@@ -83,19 +92,8 @@ def climate(
         target=target,
         issue=issue,
         periods=periods,
-        box=_numbers("--box", box, 4, float),
-        size=_numbers("--size", size, 2, float),
+        box=listed_numbers("--box", box, float, 4),
+        size=listed_numbers("--size", size, float, 2),
     )
     write_plots(result, ["lead", *("correlation", "wet", "dry") * ("wet" in result)], png)
     print(climate_as_json(result) if as_json else climate_as_text(result))
-
-
-def _numbers(option: str, text: str | None, count: int, kind: type) -> Any:
-    if text is None:
-        return None
-    try:
-        if len(numbers := tuple(map(kind, text.split(",")))) == count:
-            return numbers
-    except ValueError:
-        pass
-    raise InputError(f"{option} needs {count} numbers.")

@@ -15,7 +15,7 @@ from gpuens.cli.input_commands import check, climate, fetch
 from gpuens.cli.result_commands import compare, export, report, verify
 from gpuens.cli.run_commands import demo, forecast, guidance, hindcast, status
 from gpuens.cli.service_commands import serve, submit
-from gpuens.cli.trace_commands import hmm, reservoirs, traces
+from gpuens.cli.trace_commands import control_run, diagnose_hmm, reservoirs, traces
 from gpuens.errors import RunError, described
 from gpuens.printouts.terminal import show_log
 
@@ -48,7 +48,7 @@ for command in (
     *(demo, fetch, check, climate),
     *(hindcast, forecast, guidance, status),
     *(verify, compare, report, export),
-    *(traces, reservoirs, hmm),
+    *(traces, reservoirs, control_run, diagnose_hmm),
     *(serve, submit),
 ):
     app.command()(command)

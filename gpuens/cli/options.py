@@ -1,8 +1,9 @@
 """Arguments and options that several commands share, and how their text is read."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -74,6 +75,16 @@ AsCsv = Annotated[bool, Option("--csv", help="Print CSV instead of a table.")]
 
 def listed(text: str | None) -> list[str] | None:
     return None if text is None else [word.strip() for word in text.split(",") if word.strip()]
+
+
+def listed_numbers(option: str, text: str | None, kind: type, count: int | None = None) -> Any:
+    """A tuple, or None if the option was not given."""
+    if (words := listed(text)) is None:
+        return None
+    with suppress(ValueError):
+        if count in (None, len(words)):
+            return tuple(map(kind, words))
+    raise InputError(f"{option}: '{text}' is not a list of {f'{count} ' if count else ''}numbers.")
 
 
 def listed_years(text: str | None) -> list[int] | None:

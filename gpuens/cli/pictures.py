@@ -1,16 +1,16 @@
 """A command's plots, as PNG files."""
 
-import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import gpuens
+from gpuens.output_files import file_names
 
 
 def write_plots(result: Any, kinds: Iterable[str], folder: Path | None, **choice: Any) -> None:
     from gpuens.plots.plotting import save_png
 
-    prefix = re.sub(r"[^\w-]", "_", f"{choice['site']}_") if "site" in choice else ""
+    prefix = f"{file_names([choice['site']])[0]}_" if "site" in choice else ""
     for kind in kinds if folder else ():
         save_png(gpuens.plot(result, kind, **choice), Path(folder or "", f"{prefix}{kind}.png"))

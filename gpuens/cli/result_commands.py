@@ -20,6 +20,7 @@ from gpuens.cli.options import (
     Workers,
     Years,
     listed,
+    listed_numbers,
     listed_years,
 )
 from gpuens.errors import InputError, counted, listing
@@ -88,7 +89,7 @@ def verify(
         years=listed_years(years),
         issues=listed(issues),
         threshold=threshold,
-        levels=_numbers(levels),
+        levels=listed_numbers("--levels", levels, float),
         target=target,
         units=units,
         variable=variable,
@@ -217,10 +218,3 @@ def _style(as_json: bool, as_csv: bool) -> str:
     if as_json and as_csv:
         raise InputError("Give --json or --csv, not both.")
     return "json" if as_json else "csv" if as_csv else "table"
-
-
-def _numbers(text: str | None) -> list[float] | None:
-    try:
-        return None if text is None else [float(word) for word in listed(text) or ()]
-    except ValueError:
-        raise InputError(f"--levels: '{text}' is not a list of numbers.") from None

@@ -27,7 +27,8 @@ from gpuens.cli.options import (
     Workers,
     YearBlock,
 )
-from gpuens.demo import DEMO_JOB
+from gpuens.demo import DEMO_JOB, copy_demo
+from gpuens.errors import InputError
 from gpuens.printouts.terminal import progress_display
 
 if TYPE_CHECKING:
@@ -35,6 +36,10 @@ if TYPE_CHECKING:
 
 
 def demo(
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", metavar="FOLDER", help="Keep its table, job and archive there."),
+    ] = None,
     synthetic: Annotated[
         Path | None,
         Option(metavar="FOLDER", help="Make westwide-sized synthetic data there, and hindcast it."),
@@ -45,14 +50,17 @@ def demo(
     from gpuens.printouts.runs import run_summary
     from gpuens.printouts.scores import scores_as_table
 
-    job, output = DEMO_JOB, None
+    if output and synthetic:
+        raise InputError("Give --output or --synthetic, not both.")
+    job = copy_demo(output) if output else DEMO_JOB
     if synthetic:
         from gpuens.demo.synthetic import write_synthetic
 
-        job, output = write_synthetic(synthetic), synthetic / "hindcast.zarr"
+        job = write_synthetic(synthetic)
+    kept = job.with_name("hindcast.zarr") if output or synthetic else None
     with progress_display() as progress:
-        archive = gpuens.hindcast(job, output, backend=backend, progress=progress)
-    print(run_summary(archive, str(output or "Demo")), end="\n\n")
+        archive = gpuens.hindcast(job, kept, backend=backend, progress=progress)
+    print(run_summary(archive, str(kept or "Demo")), end="\n\n")
     print(scores_as_table(gpuens.verify(archive)))
 
 

@@ -20,6 +20,7 @@ from gpuens.cli.options import (
     Seed,
     Workers,
     YearBlock,
+    listed_numbers,
     listed_years,
 )
 from gpuens.cli.pictures import write_plots
@@ -70,11 +71,21 @@ def traces(
     print_run(archive, output)
 
 
+def control_run(
+    network: Annotated[str, Argument(help="A TOML file of reservoirs, with their records.")],
+    since: Annotated[int | None, Option(help="The first water year.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run reservoirs on their observed inflow and release, and show how far they drift."""
+    from gpuens.printouts.traces import control_errors, shown
+
+    table = control_errors(gpuens.control_run(network, since=since))
+    print(shown(table, "Root-mean-square error on observed inflow and release", as_json))
+
+
 def reservoirs(
-    source: Annotated[str, Argument(help="Traces, or a network's TOML file for its control run.")],
-    year: Annotated[
-        int | None, Option(help="The water year of issue, or the control run's first.")
-    ] = None,
+    archive: Annotated[str, Argument(help="An archive of traces.")],
+    year: Annotated[int | None, Option(help="The water year of issue. Default: the last.")] = None,
     issue: Annotated[str | None, Option(metavar="MM-DD", help="Default: the last.")] = None,
     below: Thresholds = None,
     above: Thresholds = None,
@@ -82,20 +93,16 @@ def reservoirs(
     as_json: AsJson = False,
 ) -> None:
     """Show reservoirs' outlook, with fan charts and the chance of crossing an elevation."""
-    from gpuens.printouts.traces import control_errors, outlook, shown
+    from gpuens.printouts.traces import outlook, shown
 
-    if source.lower().endswith(".toml"):
-        table = control_errors(gpuens.control_run(source, since=year))
-        print(shown(table, "Root-mean-square error on observed inflow and release", as_json))
-        return
     watched = [
         (side, *_threshold(text))
         for side, texts in (("below", below), ("above", above))
         for text in texts or ()
     ]
-    table, choice, names = outlook(source, year, issue, watched)
+    table, choice, names = outlook(archive, year, issue, watched)
     for name in names:
-        write_plots(source, ("elevation", "release"), png, site=name, **choice)
+        write_plots(archive, ("elevation", "release"), png, site=name, **choice)
     start = f"{choice['issue']} of water year {choice['year']}"
     print(shown(table, f"Median elevations, and chances by each month, from {start}", as_json))
 
@@ -108,12 +115,12 @@ def _threshold(text: str) -> tuple[str, float]:
         raise InputError(f"'{text}' is not a reservoir and an elevation, as powell=3575.") from None
 
 
-def hmm(
+def diagnose_hmm(
     observed: Annotated[str, Argument(help="A table of yearly volumes.")],
     site: Annotated[str | None, Option(metavar="ID", help="Which of its sites.")] = None,
     target: ObservedColumn = None,
     years: Annotated[str | None, Option(metavar="1906-2010", help="Only these years.")] = None,
-    states: Annotated[list[int] | None, Option(help="Default: 2 and 3. Repeat for more.")] = None,
+    states: Annotated[str, Option(metavar="2,3", help="The numbers of states to try.")] = "2,3",
     seed: Annotated[int, Option(min=0, help="Seed of the starts and simulations.")] = 0,
     png: PngFolder = None,
     as_json: AsJson = False,
@@ -121,13 +128,12 @@ def hmm(
     """Fit hidden Markov models to a record, and hold them against AR(1)."""
     from gpuens.printouts.traces import hmm_table, shown
 
-    span = listed_years(years)
     result = gpuens.diagnose_hmm(
         observed,
         site=site,
         target=target,
-        years=(min(span), max(span)) if span else None,
-        states=states or (2, 3),
+        years=listed_years(years),
+        states=listed_numbers("--states", states, int),
         seed=seed,
     )
     write_plots(result, ("states", "moments", "droughts", "spectrum"), png)

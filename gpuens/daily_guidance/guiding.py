@@ -81,5 +81,5 @@ def guidance(
     if output is not None:
         from gpuens.daily_guidance.products import write_products
 
-        write_products(result, Path(output), None if png is None else Path(png))
+        write_products(result, Path(output), None if png is None else Path(png), progress)
     return result

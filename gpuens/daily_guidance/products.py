@@ -1,7 +1,6 @@
 """The files of daily guidance: a page, a summary, and a workbook for each site."""
 
-import re
-from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
@@ -9,7 +8,7 @@ import xarray as xr
 
 from gpuens.errors import counted
 from gpuens.exports.spreadsheets import write_csv, write_workbook
-from gpuens.output_files import replaced_whole
+from gpuens.output_files import file_names, replaced_whole
 from gpuens.plots.guidance_charts import blank_site_charts, guidance_charts, guidance_map
 from gpuens.plots.plotting import save_png
 from gpuens.report_page.page import Column, Page, packed
@@ -23,13 +22,6 @@ from gpuens.scores.guidance_tables import (
 )
 
 
-def file_names(sites: list[str]) -> list[str]:
-    """Safe and distinct on any file system."""
-    names = [re.sub(r"[^A-Za-z0-9_-]", "_", site)[:80] for site in sites]
-    uses = Counter(name.lower() for name in names)
-    return [f"{name}.{n}" if uses[name.lower()] > 1 else name for n, name in enumerate(names, 1)]
-
-
 def _explanations(result: xr.Dataset) -> list[str]:
     return [
         f"Volumes are in {result['exceedance_volume'].attrs['units']}, by their chance of being "
@@ -41,7 +33,9 @@ def _explanations(result: xr.Dataset) -> list[str]:
     ]
 
 
-def write_products(result: xr.Dataset, folder: Path, png: Path | None) -> None:
+def write_products(
+    result: xr.Dataset, folder: Path, png: Path | None, progress: Callable[[int, int], None] | None
+) -> None:
     summary, notes = summary_table(result), [CAUTION, *_explanations(result)]
     names, sites = file_names(summary["site_id"].tolist()), []
     for row, name in enumerate(names):
@@ -55,6 +49,8 @@ def write_products(result: xr.Dataset, folder: Path, png: Path | None) -> None:
         )
         for kind, chart in guidance_charts(result.isel(site=[row]), None).items() if png else ():
             save_png(chart, Path(png or "", f"{name}_{kind}.png"))
+        if progress:
+            progress(row + 1, len(names))
     with replaced_whole(folder / "summary.csv") as scratch:
         write_csv([summary.assign(notice=NOTICE)], scratch)
     with replaced_whole(folder / "index.html") as scratch:

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
-from numpy.typing import NDArray
 
 from gpuens.archive.root import is_vacant, place_of
+from gpuens.array_types import Floats, Integers
 from gpuens.errors import InputError
 from gpuens.job.schema import RECORD_ISSUES
 from gpuens.water_year import first_of_month
@@ -35,8 +35,6 @@ issues = [{issues}]
 members = 1000
 seed = 1
 """
-
-Floats = NDArray[np.float64]
 
 
 def write_synthetic(
@@ -89,7 +87,7 @@ def _write_station_days(
     folder: Path,
     names: list[str],
     wetness: Floats,
-    years: NDArray[np.int64],
+    years: Integers,
     random: np.random.Generator,
 ) -> None:
     day = np.arange(RECORDED_DAYS)

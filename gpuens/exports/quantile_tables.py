@@ -10,11 +10,12 @@ import xarray as xr
 
 from gpuens.archive.normals import EXCEEDANCE_PERCENT
 from gpuens.archive.pieces import reduced, site_batches
+from gpuens.array_types import Floats, Integers
 from gpuens.errors import InputError
 from gpuens.exports.dates import issue_dates
 from gpuens.exports.spreadsheets import WORKBOOK_ROWS, write_csv, write_workbook
 from gpuens.records.units import VOLUME
-from gpuens.scores.distributions import RODEO_LEVELS, Floats, Integers, quantiles_of
+from gpuens.scores.distributions import RODEO_LEVELS, quantiles_of
 
 Place = tuple[Integers, Integers, Integers]
 

@@ -1,6 +1,6 @@
 """`gpuens.diagnose_hmm`: hidden Markov models of a yearly record, against AR(1) and the record."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,11 @@ import pywt
 import xarray as xr
 from scipy import stats
 
+from gpuens.array_types import Floats
 from gpuens.errors import InputError
 from gpuens.inspection.site_volumes import site_volumes
 from gpuens.scores.sources import Location
 from gpuens.stochastic.autoregression import fit_autoregression
-from gpuens.stochastic.families import Floats
 from gpuens.stochastic.fitting import fit_hmm
 from gpuens.stochastic.hidden_markov import HiddenMarkovModel
 
@@ -33,7 +33,7 @@ def diagnose_hmm(
     *,
     site: str | None = None,
     target: str | None = None,
-    years: tuple[int, int] | None = None,
+    years: Iterable[int] | None = None,
     states: Sequence[int] = (2, 3),
     seed: int = 0,
 ) -> xr.Dataset:
@@ -43,9 +43,11 @@ def diagnose_hmm(
     lengths and wavelet spectrum; and the skill of one-year forecasts of the last 31 years, each
     fitted to the years before it. A drought is a run of years below the record's median.
     """
-    volume = site_volumes(observed, site, target, FEWEST_YEARS).sel(
-        record_year=slice(*years or (None,))
-    )
+    volume = site_volumes(observed, site, target, FEWEST_YEARS)
+    if years is not None:
+        chosen = list(years)
+        volume = volume.sel(record_year=slice(min(chosen, default=0), max(chosen, default=0)))
+        volume = volume.where(volume["record_year"].isin(chosen))
     if volume.count() < FEWEST_YEARS or not states:
         raise InputError(f"It takes {FEWEST_YEARS} years of record, and a number of states.")
     series = volume.to_numpy()

@@ -7,11 +7,12 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
+from gpuens.array_types import Floats
 from gpuens.errors import InputError
 from gpuens.inspection.site_volumes import site_volumes
 from gpuens.job.loading import load_job
 from gpuens.job.schema import Climate
-from gpuens.predictors.climate import Floats, known_on
+from gpuens.predictors.climate import known_on
 from gpuens.predictors.picked_boxes import FALSE_DISCOVERY_RATE
 from gpuens.records import boxes, labels
 from gpuens.records.climate import months_needed, searched_boxes

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from gpuens.array_types import Floats
 from gpuens.backends.choice import choose_backend
 from gpuens.backends.interface import (
     KERNELS,
@@ -18,8 +19,6 @@ from gpuens.backends.interface import (
     Summary,
 )
 from gpuens.errors import InputError, suggestion
-
-Floats = NDArray[np.float64]
 
 
 @dataclass(frozen=True)

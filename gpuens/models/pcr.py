@@ -93,8 +93,9 @@ def _regress(cases: Cases, design: Design, size: int) -> Prediction:
         loading, square = loadings[..., size - count], squares[:, size - count]
         exists = square > LEAST_EIGENVALUE * n
         square = xp.where(exists, square, xp.inf)
-        slope, df = total(loading * covariance) / square, n - count - 1
-        explained = slope * total(loading * covariance)
+        along = total(loading * covariance)
+        slope, df = along / square, n - count - 1
+        explained = slope * along
         rss = xp.maximum(rss - explained, 0.0)
         coefficients = coefficients + slope[:, None] * loading
         leverage = leverage + total(loading * at) ** 2 / square

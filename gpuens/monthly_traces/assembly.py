@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuens.array_types import Floats
 from gpuens.backends.interface import Array, Backend
 from gpuens.monthly_traces.basin import Basin
 from gpuens.monthly_traces.calendar import JANUARY
 from gpuens.monthly_traces.learning import FIRST_YEAR_MONTHS, Donors, Lessons
 from gpuens.stochastic import families
 from gpuens.stochastic.donors import draw_donors
-from gpuens.stochastic.families import Floats
 from gpuens.stochastic.hidden_markov import draw_paths
 
 

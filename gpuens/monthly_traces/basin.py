@@ -6,13 +6,13 @@ from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
+from gpuens.array_types import Floats, Integers
 from gpuens.errors import InputError, listing, suggestion
 from gpuens.job.schema import Job, Traces
 from gpuens.records import labels
 from gpuens.records.flows import flow_series, monthly_volumes
-from gpuens.records.screening import Floats, Screen
+from gpuens.records.screening import Screen
 from gpuens.records.table_files import read_table
 from gpuens.records.units import VOLUME
 from gpuens.reservoirs.network import Network, load_network
@@ -27,7 +27,7 @@ class Basin:
     """Volumes are in kaf, on (..., water year, month from October)."""
 
     sites: list[str]
-    years: NDArray[np.int64]
+    years: Integers
     intervening: Floats  # (site, year, month)
     drains: Floats  # (site, site): 1 where the second's flow passes the first
     supplied: dict[str, Floats]  # by issue date, as `intervening`
@@ -89,7 +89,7 @@ def read_basin(job: Job, settings: Traces, records: xr.Dataset) -> tuple[Basin, 
 
 
 def _reservoir_records(
-    network: Network, years: NDArray[np.int64], digests: dict[str, str]
+    network: Network, years: Integers, digests: dict[str, str]
 ) -> dict[str, Floats]:
     keys = "storage", "elevation", "inflow", "release"
     history = {key: np.full((len(network.reservoirs), len(years), 12), np.nan) for key in keys}

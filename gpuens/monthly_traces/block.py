@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from gpuens.array_types import Floats, Integers
 from gpuens.backends.interface import Array, Backend
 from gpuens.backends.philox import key_for, philox, uniform
 from gpuens.members.block import Recipe, compute_block
@@ -15,7 +15,6 @@ from gpuens.monthly_traces.calendar import first_month
 from gpuens.monthly_traces.learning import Lessons
 from gpuens.predictors.inputs import Inputs
 from gpuens.reservoirs.balance import OUTCOMES, operate, storage_at
-from gpuens.stochastic.families import Floats
 
 FLOWS = {
     "volume": ("site", "natural flow in the month"),
@@ -24,7 +23,7 @@ FLOWS = {
 }
 
 
-def month_axis(issues: tuple[str, ...], months: int) -> NDArray[np.int64]:
+def month_axis(issues: tuple[str, ...], months: int) -> Integers:
     return np.arange(first_month(issues[0]), first_month(issues[-1]) + months)
 
 

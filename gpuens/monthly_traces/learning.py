@@ -3,14 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from gpuens.array_types import Flags, Floats, Integers
 from gpuens.errors import InputError
 from gpuens.job.schema import Traces
 from gpuens.monthly_traces.basin import Basin
 from gpuens.monthly_traces.calendar import JANUARY
 from gpuens.stochastic.disaggregation import base_and_shares
-from gpuens.stochastic.families import Floats
 from gpuens.stochastic.fitting import fit_hmm
 from gpuens.stochastic.hidden_markov import HiddenMarkovModel
 
@@ -30,7 +29,7 @@ class Donors:
 
 @dataclass(frozen=True)
 class Lessons:
-    donor_years: NDArray[np.int64]
+    donor_years: Integers
     first_year: Donors  # by the season's total
     out_years: Donors  # by the calendar year's
     model: HiddenMarkovModel  # of the calendar years' totals
@@ -39,7 +38,7 @@ class Lessons:
     regression: Floats  # (intercept and slope, gauge, month from October)
 
 
-def _fifteen_months(basin: Basin, train: NDArray[np.bool_]) -> Floats:
+def _fifteen_months(basin: Basin, train: Flags) -> Floats:
     """(year, site, month), from October to the next year's December. NaN outside `train`."""
     flows = np.where(train[:, None], basin.intervening, np.nan).swapaxes(0, 1)
     following = np.concatenate(
@@ -48,9 +47,7 @@ def _fifteen_months(basin: Basin, train: NDArray[np.bool_]) -> Floats:
     return np.concatenate([flows, following], axis=2)
 
 
-def fit_models(
-    basin: Basin, train: NDArray[np.bool_], settings: Traces, years: NDArray[np.int64]
-) -> HiddenMarkovModel:
+def fit_models(basin: Basin, train: Flags, settings: Traces, years: Integers) -> HiddenMarkovModel:
     """One for each fold of `train` (fold, year), which forecasts that of `years`."""
     folds = np.array([_fifteen_months(basin, own).sum(axis=1) for own in train])
     needed = max(FEWEST_DONORS, 3 * settings.states)
@@ -71,7 +68,7 @@ def fit_models(
 
 def learn(
     basin: Basin,
-    train: NDArray[np.bool_],
+    train: Flags,
     position: int,
     model: HiddenMarkovModel,
     season: slice,
@@ -117,7 +114,7 @@ def _donors(flows: Floats, split: slice, method: str) -> Donors:
     return Donors(parts.sum(axis=(1, 2)), *(np.moveaxis(a, 0, -1).copy() for a in (base, shares)))
 
 
-def _regression(basin: Basin, train: NDArray[np.bool_]) -> Floats:
+def _regression(basin: Basin, train: Flags) -> Floats:
     natural, lines = basin.accumulated(basin.intervening), np.empty((2, len(basin.gauges), 12))
     for row, (name, site) in enumerate(basin.gauges.items()):
         for month in range(12):

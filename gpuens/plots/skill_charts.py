@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gpuens.array_types import Flags, Floats
 from gpuens.plots.style import (
     BLACK,
     BLUE,
@@ -49,11 +50,30 @@ def skill_map(sites: pd.DataFrame) -> Chart:
     return site_map(sites, scale, *titles)
 
 
+def _is_in_alaska(places: Floats) -> Flags:
+    """`places` are rows of longitude and latitude. The Aleutians cross the date line."""
+    return np.asarray((np.abs(places[:, 0]) > 129) & (places[:, 1] > 51))
+
+
+def _alaska_inset(places: Floats) -> Floats:
+    """Shrunk, and set off California: in its own place it would leave the other states tiny."""
+    from_centre = np.column_stack([places[:, 0] % 360 - 210, places[:, 1] - 63])
+    inset = from_centre * (0.25, 0.47) + (-124.5, 29.5)
+    return np.where(_is_in_alaska(places)[:, None], inset, places)
+
+
 def site_map(
     sites: pd.DataFrame, scale: alt.Scale, quantity: str, title: str, subtitle: str
 ) -> Chart:
     outlines = json.loads(files("gpuens.plots").joinpath("state_outlines.json").read_text())
     places = sites[["longitude", "latitude"]]
+    if 0 < _is_in_alaska(places.to_numpy()).sum() < len(sites) / 2:
+        sites = sites.copy()
+        places = sites[places.columns] = pd.DataFrame(
+            _alaska_inset(places.to_numpy()), places.index, places.columns
+        )
+        lines = outlines["geometry"]["coordinates"]
+        lines[:] = [_alaska_inset(np.array(line)).round(2).tolist() for line in lines]
     corners = [
         (places.min() - MAP_MARGIN_DEGREES).tolist(),
         (places.max() + MAP_MARGIN_DEGREES).tolist(),

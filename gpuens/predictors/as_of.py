@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gpuens.array_types import Flags, Floats
 from gpuens.errors import InputError
 from gpuens.job.schema import Job
 from gpuens.predictors.climate import climate_predictors
 from gpuens.predictors.flow_predictors import gauged_predictors, monthly_predictors
 from gpuens.predictors.gap_filling import gap_filled_readings
-from gpuens.predictors.inputs import Flags, Floats, Inputs
+from gpuens.predictors.inputs import Inputs
 from gpuens.predictors.station_readings import station_readings
 from gpuens.water_year import days_before, month_and_day, month_position
 

@@ -4,12 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
+from gpuens.array_types import Flags, Floats, Integers
 from gpuens.job.schema import Job
 from gpuens.water_year import month_and_day, month_position
-
-Floats = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
@@ -23,9 +21,9 @@ class Search:
 
 def known_on(
     by_month: Floats,
-    months: NDArray[np.int64],
+    months: Integers,
     issue: str,
-    years: NDArray[np.int64],
+    years: Integers,
     periods: int,
     lag: int,
 ) -> Floats:
@@ -63,7 +61,7 @@ def climate_predictors(records: xr.Dataset, job: Job) -> tuple[dict[str, Floats]
     return predictors, searches
 
 
-def climate_is_known(records: xr.Dataset, job: Job, year: int) -> NDArray[np.bool_]:
+def climate_is_known(records: xr.Dataset, job: Job, year: int) -> Flags:
     """On each issue date of that year."""
     predictors, searches = climate_predictors(records.sel(year=[year]), job)
     known = [*predictors.values(), *(search.means[..., 0] for search in searches)]

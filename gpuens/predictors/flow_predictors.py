@@ -5,9 +5,8 @@ They keep to the current water year, so that last year's season never enters thi
 
 import numpy as np
 
-from gpuens.predictors.inputs import Floats
+from gpuens.array_types import Floats, Integers
 from gpuens.predictors.transforms import signed_root
-from gpuens.water_year import Integers
 
 WINTER_MONTHS = 5  # October to February
 FEWEST_RECENT_DAYS = 3

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
+from gpuens.array_types import Flags, Integers
 from gpuens.backends.philox import key_for, philox
 from gpuens.job.schema import Hindcast
-from gpuens.predictors.inputs import Flags, Inputs
+from gpuens.predictors.inputs import Inputs
 
 DROPPED_SHARE = 0.1
 
@@ -17,8 +17,8 @@ DROPPED_SHARE = 0.1
 class Folds:
     """One fold for each forecast of each site. Sites with fewer are padded with unreal ones."""
 
-    year: NDArray[np.int64]  # (site, fold): the position of the year that is forecast
-    repeat: NDArray[np.int64]  # (site, fold)
+    year: Integers  # (site, fold): the position of the year that is forecast
+    repeat: Integers  # (site, fold)
     real: Flags  # (site, fold)
     train: Flags  # (site, fold, year)
     held_out: Flags  # (site, fold, year): outcomes that must not come back in as predictors

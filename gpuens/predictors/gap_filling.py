@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from gpuens.predictors.inputs import Floats
-from gpuens.water_year import Integers, days_before, month_and_day
+from gpuens.array_types import Floats, Integers
+from gpuens.water_year import days_before, month_and_day
 
 MOST_MISSING_DAYS = 8
 COMMON_YEAR = 2001

@@ -4,12 +4,9 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
+from gpuens.array_types import Flags, Floats, Integers
 from gpuens.predictors.climate import Search
-
-Floats = NDArray[np.float64]
-Flags = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -20,7 +17,7 @@ class Inputs:
 
     sites: tuple[str, ...]
     issues: tuple[str, ...]
-    years: NDArray[np.int64]
+    years: Integers
     outcome: Floats  # (site, year)
     trainable: Flags  # (year,)
     before_season: Flags  # (site, issue)
@@ -41,7 +38,7 @@ class Inputs:
     elements: tuple[str, ...]
     stations: tuple[str, ...]
     readings: Floats  # (station, issue, element, year)
-    site_station: NDArray[np.int64]  # (site, slot): positions in `stations`, then -1
+    site_station: Integers  # (site, slot): positions in `stations`, then -1
     station_prior: Floats  # (site, slot): 1 for a station that the user named, less with distance
     daily: Floats  # (station, element, day, year), for methods that search; else with no days
 

@@ -5,9 +5,10 @@ from functools import cache
 
 import numpy as np
 
+from gpuens.array_types import Floats
 from gpuens.backends.interface import Array
 from gpuens.predictors.cases import Cases
-from gpuens.predictors.climate import Floats, Search
+from gpuens.predictors.climate import Search
 from gpuens.predictors.correlation import correlation_from_sums
 
 FALSE_DISCOVERY_RATE = 0.1

@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from gpuens.predictors.inputs import Floats
-from gpuens.water_year import Integers, days_before
+from gpuens.array_types import Floats, Integers
+from gpuens.water_year import days_before
 
 STALEST_DAYS = 8  # how old a reading may be, where later days are missing
 

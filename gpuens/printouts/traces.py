@@ -1,4 +1,4 @@
-"""The tables that `reservoirs` and `hmm` print."""
+"""The tables that `reservoirs`, `control-run` and `diagnose-hmm` print."""
 
 from typing import Any
 

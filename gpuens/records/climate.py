@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
+from gpuens.array_types import Integers
 from gpuens.errors import InputError
 from gpuens.job.schema import MAX_CLIMATE_MONTHS, Climate
 from gpuens.records import boxes, labels
@@ -16,14 +16,12 @@ from gpuens.records.table_files import read_table
 MOST_CANDIDATE_BOXES = 5000
 
 
-def months_needed(years: NDArray[np.int64]) -> range:
+def months_needed(years: Integers) -> range:
     """Since 1970, from the longest lag before the first water year to the end of the last."""
     return range((years[0] - 1971) * 12 + 9 - 3 * MAX_CLIMATE_MONTHS, (years[-1] - 1970) * 12 + 9)
 
 
-def climate_records(
-    name: str, climate: Climate, years: NDArray[np.int64], screen: Screen
-) -> xr.Dataset:
+def climate_records(name: str, climate: Climate, years: Integers, screen: Screen) -> xr.Dataset:
     """`climate NAME` on (climate_month, its candidates), and for a search their `boxes NAME`."""
     source, months = climate.file, months_needed(years)
     records, candidates = xr.Dataset(coords={"climate_month": months}), f"candidate {name}"

@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
+from gpuens.array_types import Floats, Integers
 from gpuens.errors import InputError, counted, listing
 from gpuens.job.schema import Hindcast, Job
 from gpuens.records.grids import year_axis
 from gpuens.records.identifiers import refuse_lost_zeros
 from gpuens.records.meanings import column_meaning
 from gpuens.records.readings import Readings, places_of, stacked
-from gpuens.records.screening import LARGEST_CFS, LARGEST_KAF, LARGEST_NUMBER, Floats, Screen
+from gpuens.records.screening import LARGEST_CFS, LARGEST_KAF, LARGEST_NUMBER, Screen
 from gpuens.records.series import Quantity, Series, Step, find_series, require_unit
 from gpuens.records.summing import monthly_sums, seasonal_sums
 from gpuens.records.table import Table
@@ -98,7 +98,7 @@ def seasonal_outcomes(
 
 
 def _by_season(
-    group: Readings, sites: xr.Dataset, years: NDArray[np.int64], unit: str, screen: Screen
+    group: Readings, sites: xr.Dataset, years: Integers, unit: str, screen: Screen
 ) -> Floats:
     if group.step is not Step.YEAR:
         first, last = (month_position(sites[name]) for name in ("season_start", "season_end"))
@@ -116,9 +116,7 @@ def _by_season(
     return grid.fill(group.series[0].column, group.values(screen, limits, grid.inside))[0, :, :]
 
 
-def _by_month(
-    group: Readings, sites: int, years: NDArray[np.int64], unit: str, screen: Screen
-) -> Floats:
+def _by_month(group: Readings, sites: int, years: Integers, unit: str, screen: Screen) -> Floats:
     """(month, site, year), as volumes in `unit`."""
     if group.step is Step.YEAR:
         raise InputError(f"{group}: it needs a column 'month' or 'date'.")

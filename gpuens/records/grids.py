@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuens.array_types import Floats, Integers
 from gpuens.errors import InputError
 from gpuens.job.schema import MAX_YEARS, Hindcast
 
@@ -39,7 +40,7 @@ class Grid:
             self.cell += index
         self.cell[~self.inside] = self.size
 
-    def fill(self, column: str, values: NDArray[np.float64]) -> NDArray[np.float64]:
+    def fill(self, column: str, values: Floats) -> Floats:
         """NaN where there is no row. Repeated rows merge if they agree, and are refused if not."""
         has_value = ~np.isnan(values)
         cell = self.cell if has_value.all() else np.where(has_value, self.cell, self.size)
@@ -60,8 +61,8 @@ class Grid:
 
 
 def year_axis(
-    table: Rows, years: NDArray[np.int64], held: NDArray[np.int64], settings: Hindcast | None
-) -> tuple[NDArray[np.int64], tuple[int, int]]:
+    table: Rows, years: Integers, held: Integers, settings: Hindcast | None
+) -> tuple[Integers, tuple[int, int]]:
     """Every year that is trained on or forecast, and the first and last that are forecast.
 
     `years` are the rows', and `held` those that have an outcome.

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from gpuens.array_types import Floats, Integers
 from gpuens.errors import InputError, counted, listing
 from gpuens.job.schema import TABLE_ISSUES, in_water_year_order
 from gpuens.records.forecast_columns import Convention, numbered_column
@@ -38,8 +39,8 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class _Layout:
     convention: Convention
-    numbers: NDArray[np.float64]  # the levels or members, rising
-    columns: dict[str, NDArray[np.int64]]  # for each, where its rows stand among `numbers`
+    numbers: Floats  # the levels or members, rising
+    columns: dict[str, Integers]  # for each, where its rows stand among `numbers`
 
 
 def read_forecasts(source: TableSource, units: str | None) -> xr.Dataset:
@@ -114,7 +115,7 @@ def _long_layout(table: Table) -> _Layout:
     return _Layout(Convention.QUANTILE, np.array([0.5]), medians)
 
 
-def _shares(table: Table, column: str) -> NDArray[np.float64]:
+def _shares(table: Table, column: str) -> Floats:
     levels = table.numbers(column)
     shares = levels / 100 if (levels > 1).any() else levels
     if (wrong := ~((shares > 0) & (shares < 1))).any():
@@ -122,7 +123,7 @@ def _shares(table: Table, column: str) -> NDArray[np.float64]:
     return shares
 
 
-def _issues_and_years(table: Table) -> tuple[NDArray[np.str_], NDArray[np.int64]]:
+def _issues_and_years(table: Table) -> tuple[NDArray[np.str_], Integers]:
     """Each row's month and day, and the water year that it forecasts."""
     column, year_column = table.find(*ISSUE_DATE, "issue"), table.find(*YEAR)
     if column is None:
@@ -140,7 +141,7 @@ def _issues_and_years(table: Table) -> tuple[NDArray[np.str_], NDArray[np.int64]
     return issues[row], table.years(year_column) if year_column else year_and_day(dates)[0][row]
 
 
-def _is_exceedance(path: Path, convention: Convention, values: NDArray[np.float64]) -> bool:
+def _is_exceedance(path: Path, convention: Convention, values: Floats) -> bool:
     """Volumes rise with a quantile's level, and fall with the chance of exceedance."""
     rising = np.count_nonzero(np.fmin.accumulate(values, axis=-1) < values)
     falling = np.count_nonzero(np.fmax.accumulate(values, axis=-1) > values)

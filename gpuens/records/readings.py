@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuens import water_year
+from gpuens.array_types import Flags, Floats, Integers
 from gpuens.errors import listing
 from gpuens.records.grids import Grid
 from gpuens.records.identifiers import matched_positions
-from gpuens.records.screening import Floats, Screen
+from gpuens.records.screening import Screen
 from gpuens.records.series import Series, Step
 
 Limits = Callable[[str], tuple[float, float, float]]  # of a unit: its factor, least and most
@@ -22,7 +23,7 @@ class Readings:
     series: Sequence[Series]  # all of one step
     step: Step
     position: NDArray[np.int32]  # -1 for a place that the job lacks
-    time: NDArray[np.int64]
+    time: Integers
 
     def __str__(self) -> str:
         return listing(dict.fromkeys(str(series.table) for series in self.series), 3)
@@ -42,7 +43,7 @@ class Readings:
         ]
         return " and ".join(parts)
 
-    def values(self, screen: Screen, limits: Limits, wanted: NDArray[np.bool_]) -> Floats:
+    def values(self, screen: Screen, limits: Limits, wanted: Flags) -> Floats:
         return _joined(
             [
                 screen.values(series.table, series.column, *limits(series.unit), wanted[rows])
@@ -50,12 +51,12 @@ class Readings:
             ]
         )
 
-    def water_years(self) -> NDArray[np.int64]:
+    def water_years(self) -> Integers:
         if self.step is Step.DAY:
             return water_year.year_and_day(self.time.view("datetime64[D]"))[0]
         return self.time if self.step is Step.YEAR else (self.time + 3) // 12 + 1970
 
-    def grid(self, places: int, years: NDArray[np.int64]) -> Grid:
+    def grid(self, places: int, years: Integers) -> Grid:
         """(day or month of the water year, place, year). A year has one such part."""
         if self.step is not Step.DAY:
             part = (self.time + 3) % 12 * (self.step is Step.MONTH)
@@ -84,7 +85,7 @@ def stacked(
         position |= {
             series.place: 0 for series in found if not (series.id_column or series.is_named)
         }
-    by_step: dict[Step, list[tuple[Series, NDArray[np.int32], NDArray[np.int64]]]] = {}
+    by_step: dict[Step, list[tuple[Series, NDArray[np.int32], Integers]]] = {}
     for series in found:
         if series.id_column:
             rows = series.table.positions(series.id_column, position)

@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuens.array_types import Flags, Floats
 from gpuens.records.table import Table
-
-Floats = NDArray[np.float64]
 
 MISSING_CODES = (-999999.0, -99999.0, -9999.0, -999.9, -999.0, -99.99, -99.9)
 # These can be true, so they are codes only where they stand well above all else in their column.
@@ -48,7 +47,7 @@ class Screen:
         factor: float = 1.0,
         least: float = -LARGEST_NUMBER,
         most: float = LARGEST_NUMBER,
-        wanted: NDArray[np.bool_] | bool = True,
+        wanted: Flags | bool = True,
     ) -> Floats:
         """The column times `factor`, with NaN for missing-value codes and beyond the limits."""
         values = table.numbers(column).copy()

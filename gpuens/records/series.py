@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuens.array_types import Integers
 from gpuens.errors import InputError, listing, suggestion
 from gpuens.records import labels
 from gpuens.records.footnotes import years_across
@@ -57,7 +58,7 @@ class Series:
     def places(self) -> list[str]:
         return self.table.identifiers(self.id_column) if self.id_column else [self.place]
 
-    def times(self) -> tuple[Step, NDArray[np.int64]]:
+    def times(self) -> tuple[Step, Integers]:
         table = self.table
         in_parts = all(table.find(*part) for part in (labels.YEAR, labels.MONTH, labels.DAY))
         if self.is_daily and not in_parts:
@@ -88,7 +89,7 @@ class Series:
         return Step.DAY, dates.astype(np.int64)
 
 
-def _months(table: Table, month: NDArray[np.int64]) -> NDArray[np.int64]:
+def _months(table: Table, month: Integers) -> Integers:
     """A year is a calendar year, unless it is named a water year or its months start in October."""
     column = table.require(*labels.YEAR)
     across = list(_months_across(table).values())
@@ -96,7 +97,7 @@ def _months(table: Table, month: NDArray[np.int64]) -> NDArray[np.int64]:
     return (table.years(column) - 1970 - (is_water_year & (month >= 10))) * 12 + month - 1
 
 
-def _by_spacing(dates: NDArray[np.datetime64]) -> tuple[Step, NDArray[np.int64]]:
+def _by_spacing(dates: NDArray[np.datetime64]) -> tuple[Step, Integers]:
     days = dates.view(np.int64)
     seen = np.zeros(np.ptp(days) + 1, bool)
     seen[days - days.min()] = True

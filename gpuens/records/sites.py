@@ -2,8 +2,8 @@
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
+from gpuens.array_types import Floats
 from gpuens.records.grids import Grid
 from gpuens.records.labels import ANY_SITE
 from gpuens.records.spellings import is_blank
@@ -64,7 +64,7 @@ def unlisted_sites(sites: list[str], season: tuple[int, int]) -> xr.Dataset:
     )
 
 
-def degrees(table: Table, grid: Grid, name: str) -> NDArray[np.float64]:
+def degrees(table: Table, grid: Grid, name: str) -> Floats:
     """Latitudes or longitudes, NaN where blank."""
     column = table.require(*PLACE_COLUMNS[name])
     values = table.numbers(column)
@@ -75,7 +75,7 @@ def degrees(table: Table, grid: Grid, name: str) -> NDArray[np.float64]:
     return grid.fill(column, values)
 
 
-def _season_months(table: Table, name: str, default: int) -> tuple[str, NDArray[np.float64]]:
+def _season_months(table: Table, name: str, default: int) -> tuple[str, Floats]:
     column = table.find(name)
     if column is None:
         return name, np.full(len(table.frame), float(default))

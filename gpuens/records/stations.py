@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from gpuens.array_types import Floats, Integers
 from gpuens.errors import InputError, counted, listing
 from gpuens.job.schema import Units
 from gpuens.records import screening
@@ -17,7 +18,7 @@ from gpuens.records.grids import Grid
 from gpuens.records.identifiers import matched_positions
 from gpuens.records.labels import ANY_STATION, SITE, STATION
 from gpuens.records.readings import places_of, stacked
-from gpuens.records.screening import Floats, Screen
+from gpuens.records.screening import Screen
 from gpuens.records.series import Quantity, Series, find_series, require_unit
 from gpuens.records.sites import PLACE_COLUMNS, degrees
 from gpuens.records.table import Table
@@ -88,7 +89,7 @@ def station_records(
     Stations that were found by distance are listed nearest first, with their `station_km`.
     """
     reporting = places_of([series for listed in found.values() for series in listed])
-    distances: list[NDArray[np.float64]] = []
+    distances: list[Floats] = []
     if "site_stations" in tables:
         links = _linked_stations(tables["site_stations"], sites, reporting)
     elif "stations" in tables:
@@ -123,8 +124,8 @@ def station_records(
 def _daily_values(
     found: Mapping[str, list[Series]],
     reporting: list[str],
-    used: NDArray[np.int64],
-    years: NDArray[np.int64],
+    used: Integers,
+    years: Integers,
     screen: Screen,
 ) -> dict[str, Floats]:
     renumbered = np.full(len(reporting), -1, np.int32)
@@ -154,9 +155,7 @@ def _among_reporting(table: Table, column: str, reporting: list[str]) -> NDArray
     return table.positions(column, matched_positions(table.identifiers(column), reporting))
 
 
-def _linked_stations(
-    table: Table, sites: xr.Dataset, reporting: list[str]
-) -> list[NDArray[np.int64]]:
+def _linked_stations(table: Table, sites: xr.Dataset, reporting: list[str]) -> list[Integers]:
     site_ids, station_column = sites["site"].to_numpy().tolist(), table.require(*STATION)
     site = table.positions(table.require(*SITE), site_ids)
     station = _among_reporting(table, station_column, reporting)
@@ -171,7 +170,7 @@ def _linked_stations(
 
 def _nearby_stations(
     table: Table, sites: xr.Dataset, reporting: list[str]
-) -> tuple[list[NDArray[np.int64]], list[NDArray[np.float64]]]:
+) -> tuple[list[Integers], list[Floats]]:
     if not all(name in sites for name in PLACE_COLUMNS):
         raise InputError(
             f"{table}: to find their stations by distance, the job's 'sites' need 'latitude' and "
@@ -190,9 +189,7 @@ def _nearby_stations(
     )
 
 
-def stations_within_reach(
-    sites: Floats, stations: Floats
-) -> tuple[list[NDArray[np.int64]], list[Floats]]:
+def stations_within_reach(sites: Floats, stations: Floats) -> tuple[list[Integers], list[Floats]]:
     """Of (latitude and longitude, place): each site's stations, nearest first, and their km."""
     stations = _on_unit_sphere(*stations)
     reach2 = (2 * np.sin(SEARCH_RADIUS_KM / EARTH_RADIUS_KM / 2)) ** 2
@@ -205,8 +202,6 @@ def stations_within_reach(
     return links, distances
 
 
-def _on_unit_sphere(
-    latitude: NDArray[np.float64], longitude: NDArray[np.float64]
-) -> NDArray[np.float64]:
+def _on_unit_sphere(latitude: Floats, longitude: Floats) -> Floats:
     north, east = np.radians(latitude), np.radians(longitude)
     return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])

@@ -1,20 +1,19 @@
 """Days to months, and months to seasons. No gap is filled from outside its own month."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from gpuens.records.screening import Floats
+from gpuens.array_types import Floats, Integers
 from gpuens.water_year import first_of_month
 
 MOST_MISSING_DAYS = 3
 
 
-def days_in_months(years: NDArray[np.int64]) -> NDArray[np.int64]:
+def days_in_months(years: Integers) -> Integers:
     """(month from October, water year)."""
     return np.diff(first_of_month(years, np.arange(13)[:, None]), axis=0).astype(np.int64)
 
 
-def monthly_sums(daily: Floats, years: NDArray[np.int64]) -> Floats:
+def monthly_sums(daily: Floats, years: Integers) -> Floats:
     """From (day, place, year) to (month, place, year).
 
     Up to three missing days take the mean of the month's others; with more, the month is missing.
@@ -30,7 +29,7 @@ def monthly_sums(daily: Floats, years: NDArray[np.int64]) -> Floats:
     return monthly
 
 
-def seasonal_sums(monthly: Floats, first: NDArray[np.int64], last: NDArray[np.int64]) -> Floats:
+def seasonal_sums(monthly: Floats, first: Integers, last: Integers) -> Floats:
     """From (month, site, year) to (site, year), for each site's months. It needs them all."""
     month = np.arange(12)[:, None]
     in_season = (month >= first) & (month <= last)

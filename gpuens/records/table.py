@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from gpuens.array_types import Floats, Integers
 from gpuens.errors import InputError, suggestion
 from gpuens.records import spellings
 from gpuens.records.dates import date_parser
@@ -72,7 +73,7 @@ class Table:
             raise InputError(f"{self.path}: no column '{names[0]}'. {hint}")
         return header
 
-    def numbers(self, column: str) -> NDArray[np.float64]:
+    def numbers(self, column: str) -> Floats:
         """NaN where a cell is blank."""
         series = self._series(column)
         if pd.api.types.is_numeric_dtype(series) and "missing" not in self.settings:
@@ -99,7 +100,7 @@ class Table:
         words = sum(not spellings.decimal_marks(text) for text in texts)
         return 4 * words > len(texts)
 
-    def integers(self, column: str, least: int, most: int) -> NDArray[np.int64]:
+    def integers(self, column: str, least: int, most: int) -> Integers:
         values = self.numbers(column)
         wrong = ~((values >= least) & (values <= most) & (values == np.round(values)))
         if wrong.any():
@@ -108,10 +109,10 @@ class Table:
             self.refuse(row, column, f"'{cell}' is not a whole number from {least} to {most}")
         return values.astype(np.int64)
 
-    def years(self, column: str) -> NDArray[np.int64]:
+    def years(self, column: str) -> Integers:
         return self._convert(column, spellings.parse_year, np.int64)
 
-    def months(self, column: str, if_blank: int | None = None) -> NDArray[np.int64]:
+    def months(self, column: str, if_blank: int | None = None) -> Integers:
         def parse(text: str) -> int:
             return (
                 if_blank if if_blank and spellings.is_blank(text) else spellings.parse_month(text)

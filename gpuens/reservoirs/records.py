@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
+from gpuens.array_types import Floats, Integers
 from gpuens.errors import InputError
 from gpuens.records import labels
 from gpuens.records.flows import VOLUMES, monthly_volumes
 from gpuens.records.readings import places_of, stacked
-from gpuens.records.screening import LARGEST_KAF, Floats, Screen
+from gpuens.records.screening import LARGEST_KAF, Screen
 from gpuens.records.series import Quantity, Series, Step, find_series, require_unit
 from gpuens.records.summing import days_in_months
 from gpuens.records.table import Table
@@ -37,12 +37,12 @@ def _lone_series(table: Table, stems: tuple[str, ...], may_be_wide: bool) -> Ser
     return found[0] if found else None
 
 
-def _monthly_kaf(series: Series, years: NDArray[np.int64]) -> Floats:
+def _monthly_kaf(series: Series, years: Integers) -> Floats:
     place = xr.Dataset(coords={"site": series.places, "year": years}, attrs={"units": "kaf"})
     return monthly_volumes([series], place, Screen())[0].to_numpy().T
 
 
-def flow_record(source: TableSource, years: NDArray[np.int64]) -> tuple[Floats, str]:
+def flow_record(source: TableSource, years: Integers) -> tuple[Floats, str]:
     """One place's kaf as (water year, month from October), and the file's digest."""
     table = read_table(source, labels.ANY_LABEL)
     series = _lone_series(table, ("unregulated_inflow", *VOLUMES), may_be_wide=True)
@@ -50,9 +50,7 @@ def flow_record(source: TableSource, years: NDArray[np.int64]) -> tuple[Floats, 
     return _monthly_kaf(series, years), table.digest
 
 
-def reservoir_record(
-    reservoir: Reservoir, years: NDArray[np.int64] | None
-) -> tuple[xr.Dataset, str]:
+def reservoir_record(reservoir: Reservoir, years: Integers | None) -> tuple[xr.Dataset, str]:
     """Storage and elevation at each month's end, inflow and release, on (year, month)."""
     assert reservoir.record is not None
     table = read_table(reservoir.record, labels.ANY_LABEL)

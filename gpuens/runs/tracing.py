@@ -46,7 +46,7 @@ def traces(
         "traces are validated by loo or retroactive": loaded.hindcast.validation == "drop10",
         "traces take no 'keep_bits', since their parts must add up": loaded.hindcast.keep_bits,
     }
-    for fault in (fault for fault, is_found in faults.items() if is_found):
-        raise InputError(f"{source_name(job)}: {fault}.")
+    if found := [fault for fault, is_found in faults.items() if is_found]:
+        raise InputError(f"{source_name(job)}: {found[0]}.")
     how = Execution(output, backend, workers, scheduler, year_block, overwrite, progress, dry_run)
     return run_job(loaded, chosen, how, make_plan=plan_traces)

@@ -8,12 +8,11 @@ import scoringrules
 import xarray as xr
 
 from gpuens.archive.pieces import forecast_values, pieces
+from gpuens.array_types import Floats, Integers
 from gpuens.backends.philox import key_for, philox, uniform
 from gpuens.scores.distributions import (
     Distributions,
     Ensembles,
-    Floats,
-    Integers,
     crps,
     distributions,
     quantile_losses,

@@ -12,11 +12,11 @@ import pandas as pd
 import xarray as xr
 
 from gpuens.archive.selection import Labels, Years
+from gpuens.array_types import Floats
 from gpuens.errors import InputError
 from gpuens.job.loading import JobSource
 from gpuens.runs.several_methods import hindcast_each
 from gpuens.scores.batches import Workers
-from gpuens.scores.distributions import Floats
 from gpuens.scores.groups import Groups, Sums, check_groupings
 from gpuens.scores.pairing import Measure, aligned
 from gpuens.scores.pooled_scores import ratio

@@ -6,13 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import scoringrules
 import xarray as xr
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from gpuens.archive.pieces import forecast_values
-
-Floats = NDArray[np.float64]
-Integers = NDArray[np.intp]
+from gpuens.array_types import Floats, Integers
 
 RODEO_LEVELS = np.array([0.1, 0.5, 0.9])
 

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gpuens.array_types import Floats, Integers
 from gpuens.errors import InputError, suggestion
-from gpuens.scores.distributions import Floats, Integers, sorted_quantiles
+from gpuens.scores.distributions import sorted_quantiles
 
 ALL = "all"
 GROUPINGS = ("site", "issue", "year", "wetness", "flow", "elevation")

@@ -9,9 +9,10 @@ import numpy as np
 import xarray as xr
 
 from gpuens.archive.pieces import forecast_values, reduced
+from gpuens.array_types import Floats
 from gpuens.errors import InputError, listing
 from gpuens.records.identifiers import refuse_lost_zeros
-from gpuens.scores.distributions import Floats, crps, quantile_losses, quantiles_of
+from gpuens.scores.distributions import crps, quantile_losses, quantiles_of
 from gpuens.scores.pooled_scores import ratio
 from gpuens.scores.sources import Source, conversion
 

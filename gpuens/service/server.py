@@ -11,20 +11,19 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
-from pathlib import Path
 
 import uvicorn
 
-from gpuens.demo import DEMO_FILES
+from gpuens.demo import copy_demo
 from gpuens.errors import InputError, described
 from gpuens.service.access import Access
 from gpuens.service.app import make_app
 from gpuens.service.database import Database
+from gpuens.service.job_queue import POLL_SECONDS, run_next_job
 from gpuens.service.jobs import Jobs
 from gpuens.service.results import Results
 from gpuens.service.root import Root
 from gpuens.service.routes.parameters import Service
-from gpuens.service.running import POLL_SECONDS, run_next_job
 from gpuens.service.schedules import Schedules
 
 DATABASE = "service.sqlite"
@@ -58,11 +57,8 @@ def _furnish(root: Root) -> None:
         if folder.is_symlink():
             raise InputError(f"{folder} is a link. Link the whole root, or mount a disk there.")
     shutil.rmtree(root.scratch, ignore_errors=True)
-    for folder in (root.scratch, demo := root.data / "demo"):
-        folder.mkdir(parents=True, exist_ok=True)
-    for file in DEMO_FILES:
-        if not (copy := Path(demo, file.name)).exists():
-            shutil.copyfile(file, copy)
+    root.scratch.mkdir()
+    copy_demo(root.data / "demo")
 
 
 def run_server(root: Root, host: str, port: int) -> None:

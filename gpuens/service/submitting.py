@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import os
+import re
 import time
 import zipfile
 from os import PathLike
@@ -20,10 +21,12 @@ from gpuens.job.loading import explain, is_job
 from gpuens.service.access import TOKEN, token_from
 from gpuens.service.bodies import ACTIVE, JobRequest
 from gpuens.table_source import TableSource
+from gpuens.text_files import decode
 
 ANSWER_SECONDS = 300  # a large job is read before it is accepted
 PATIENCE_SECONDS = 120  # for a service that has answered, and may be restarting
 FOLLOW_SECONDS = 1
+ABSOLUTE_IN_QUOTES = re.compile(r"""(?<=")[/~].*?(?=::|")|(?<=')[/~].*?(?=::|')""")
 
 log = logging.getLogger(__name__)
 
@@ -121,23 +124,39 @@ def _files_of(job: str, request: JobRequest) -> set[Path]:
         return set()
     with confined_to(Path("/")) as named:
         gpuens.check(job, target=request.target, units=request.units)
-    return {path for path in named if path.is_file()}
+    return named
 
 
 def _upload(service: _Client, name: str, others: set[Path]) -> str:
     """Returns its name there. The files keep their layout, in a folder named for their content."""
     own = TableSource.parse(name)
-    paths = [Path(os.path.abspath(path)) for path in (own.path, *others)]  # noqa: PTH100
+    named = {_absolute(path) for path in (own.path, *others)}
+    paths = sorted(path for path in named if path.is_file())
     top, digest = os.path.commonpath([path.parent for path in paths]), hashlib.sha256()
     with TemporaryFile() as packed:
-        with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as files:
-            for path in sorted(set(paths)):
-                files.write(path, inner := path.relative_to(top))
-                with path.open("rb") as file:
-                    digest.update(bytes(inner) + hashlib.file_digest(file, "sha256").digest())
+        with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as files:
+            for path in paths:
+                content = _with_relative_names(path, named) if is_job(path) else path.read_bytes()
+                files.writestr(inner := path.relative_to(top).as_posix(), content)
+                digest.update(inner.encode() + hashlib.sha256(content).digest())
         folder = f"submitted/{digest.hexdigest()[:12]}"
         service.ask("PUT", f"/api/data/{folder}.zip", packed)
-    return Path(folder, paths[0].relative_to(top)).with_name(own.name).as_posix()
+    return Path(folder, _absolute(own.path).relative_to(top)).with_name(own.name).as_posix()
+
+
+def _absolute(path: str | Path) -> Path:
+    """Links stay as they are, so that the files keep the names that the job knows."""
+    return Path(os.path.abspath(os.path.expanduser(path)))  # noqa: PTH100, PTH111
+
+
+def _with_relative_names(job: Path, named: set[Path]) -> bytes:
+    """A job's absolute paths would mean nothing on the service."""
+
+    def relative(found: re.Match[str]) -> str:
+        is_file = (path := _absolute(found[0])) in named
+        return os.path.relpath(path, job.parent) if is_file else found[0]
+
+    return ABSOLUTE_IN_QUOTES.sub(relative, decode(job.read_bytes(), job)).encode()
 
 
 def _follow(service: _Client, job_id: str) -> dict[str, Any]:

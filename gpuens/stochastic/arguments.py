@@ -4,14 +4,15 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from gpuens.array_types import Floats
 from gpuens.errors import InputError
 
 MOST_VALUES = 500_000_000
 
 
-def as_numbers(function: str, name: str, given: ArrayLike) -> NDArray[np.float64]:
+def as_numbers(function: str, name: str, given: ArrayLike) -> Floats:
     """NaN is a gap, and infinity a fault."""
     try:
         on_gpu: Any = given if hasattr(given, "__cuda_array_interface__") else None

@@ -3,14 +3,12 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
+from gpuens.array_types import Floats
 from gpuens.backends.interface import Array, Backend
 
 
-def draw_donors(
-    backend: Backend, totals: Array, history: NDArray[np.float64], chance: Array
-) -> Array:
+def draw_donors(backend: Backend, totals: Array, history: Floats, chance: Array) -> Array:
     """For each of `totals`, a position in `history`: one of its √n nearest, with weight 1/rank."""
     xp, upload, years = backend.xp, backend.to_device, len(history)
     order = np.argsort(history, kind="stable")

@@ -3,10 +3,10 @@
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
-Floats = NDArray[np.float64]
+from gpuens.array_types import Floats
+
 Family = Literal["normal", "gamma"]
 
 FAMILIES = ("normal", "gamma")

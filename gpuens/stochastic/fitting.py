@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gpuens.array_types import Floats
 from gpuens.backends.choice import choose_backend
 from gpuens.backends.interface import Backend
 from gpuens.backends.philox import key_for, philox, uniform
 from gpuens.errors import InputError, suggestion
 from gpuens.stochastic import families
 from gpuens.stochastic.arguments import as_numbers, check_size, check_whole
-from gpuens.stochastic.families import FAMILIES, Family, Floats
+from gpuens.stochastic.families import FAMILIES, Family
 from gpuens.stochastic.forward_backward import expectations
 from gpuens.stochastic.hidden_markov import HiddenMarkovModel
 

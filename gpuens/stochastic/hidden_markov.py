@@ -4,15 +4,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from gpuens.array_types import Floats, Integers
 from gpuens.backends.choice import choose_backend
 from gpuens.backends.interface import Array, Backend
 from gpuens.backends.philox import key_for, philox, uniform
 from gpuens.errors import InputError, suggestion
 from gpuens.stochastic import families
 from gpuens.stochastic.arguments import as_numbers, check_size, check_whole
-from gpuens.stochastic.families import Floats
 
 QUANTILE_STEPS = 2048
 # Levels that crowd towards both tails, where a quantile function bends most.
@@ -45,7 +45,7 @@ class HiddenMarkovModel:
         system = np.eye(self.means.shape[-1]) - self.transition.swapaxes(-1, -2) + 1
         return np.asarray(np.linalg.solve(system, np.ones((*self.means.shape, 1)))[..., 0])
 
-    def viterbi(self) -> NDArray[np.int64]:
+    def viterbi(self) -> Integers:
         """The likeliest path of states, (..., year)."""
         terms = families.log_density_terms(self.family, self.means, self.deviations)[..., None, :]
         values = self.series[..., None]

@@ -12,6 +12,29 @@ from gpuens.agencies.noaa import INDICES
 
 ONI = " SEAS  YR   TOTAL   ANOM\n  DJF 1950  24.72  -1.53\n  JFM 1950  25.17  -1.34\n"
 STATION_ELEMENTS_A_REQUEST = 1000
+TRIPLETS = {"09361500": "09361500:CO:USGS", "beta": "09000002:CO:USGS", "gamma": "77:UT:BOR"}
+STATIONS = {f"S{number}": f"{number}:UT:SNTL" for number in range(5)}
+
+
+def as_the_agencies_have(basin):
+    """Gives the basin their IDs and fewer years, and returns the tables that they would serve."""
+    del basin.tables["seasonal"]
+    for role, table in basin.tables.items():
+        table = table.replace({"site_id": TRIPLETS, "station_id": STATIONS})
+        basin.tables[role] = table[table.date >= "2005-10-01"] if "date" in table else table
+    basin.tables["monthly"] = basin.tables["monthly"].query("year * 100 + month >= 200510")
+    flow = basin.tables["daily_flow"] = basin.tables["daily_flow"].query("site_id != '77:UT:BOR'")
+    return basin.tables | {"daily_flow": flow.assign(site_id=flow.site_id.str[:8])}
+
+
+def official_forecast(year):
+    return {
+        "elementCode": "SRVO",
+        "forecastPeriod": ["04-01", "07-31"],
+        "publicationDate": f"{year}-04-01 00:00",
+        "unitCode": "kac_ft",
+        "forecastValues": {"90": 90, "50": 130, "10": 170},
+    }
 
 
 def matching(triplets, patterns):
@@ -39,6 +62,10 @@ class Agencies(ThreadingHTTPServer):
     def environment(self):
         names = ("NRCS", "USGS", "CDEC", "CPC", "NCEI")
         return {f"GPUENS_{name}_URL": f"http://127.0.0.1:{self.server_port}" for name in names}
+
+    def __exit__(self, *_):
+        self.shutdown()
+        self.server_close()
 
     def handle_error(self, *_):
         """A client that has given up closes its connection."""

@@ -15,12 +15,10 @@ from benchmarks.processes import Processes, wait_for
 from gpuens.agencies import web
 from gpuens.agencies.noaa import INDICES
 from gpuens.errors import RunError
-from tests.agencies.servers import Agencies
+from tests.agencies.servers import Agencies, as_the_agencies_have, official_forecast
 from tests.basins import assert_same_bits
 from tests.service.asking import finished
 
-TRIPLETS = {"09361500": "09361500:CO:USGS", "beta": "09000002:CO:USGS", "gamma": "77:UT:BOR"}
-STATIONS = {f"S{number}": f"{number}:UT:SNTL" for number in range(5)}
 LAST_OCTOBER = f"{date.today().year + (date.today().month >= 10) - 2}-10-01"
 
 
@@ -44,13 +42,7 @@ def serve(monkeypatch):
 
 @pytest.fixture
 def agencies(serve, basin):
-    del basin.tables["seasonal"]
-    for role, table in basin.tables.items():
-        table = table.replace({"site_id": TRIPLETS, "station_id": STATIONS})
-        basin.tables[role] = table[table.date >= "2005-10-01"] if "date" in table else table
-    basin.tables["monthly"] = basin.tables["monthly"].query("year * 100 + month >= 200510")
-    flow = basin.tables["daily_flow"] = basin.tables["daily_flow"].query("site_id != '77:UT:BOR'")
-    return serve(basin.tables | {"daily_flow": flow.assign(site_id=flow.site_id.str[:8])})
+    return serve(as_the_agencies_have(basin))
 
 
 def contents(folder):
@@ -201,15 +193,8 @@ def test_a_silent_server_times_out(agencies, monkeypatch, tmp_path):
 def test_official_forecasts_keep_their_own_levels_and_compare(agencies, run, tmp_path):
     def forecast(year, levels, **changes):
         values = dict(zip(levels, (90, 110, 130, 150, 170), strict=True))
-        return {
-            "elementCode": "SRVO",
-            "forecastPeriod": ["04-01", "07-31"],
-            "unitCode": "kac_ft",
-            "publicationDate": f"{year}-04-01 00:00",
-            "issueDate": f"{year}-04-03",
-            "forecastStatus": "final",
-            "forecastValues": values,
-        } | changes
+        final = {"issueDate": f"{year}-04-03", "forecastStatus": "final", "forecastValues": values}
+        return official_forecast(year) | final | changes
 
     usual = ("90", "70", "50", "30", "10")
     agencies.forecasts["09361500:CO:USGS"] = [

@@ -41,17 +41,14 @@ def our(score, archive):
     return pytest.approx(float(gpuens.verify(archive)[score].sel(issue="all")), rel=1e-6)
 
 
-def test_climpred_and_xskillscore_give_our_crps(archive, tmp_path, monkeypatch):
+@pytest.mark.usefixtures("climpred_offline")
+def test_climpred_and_xskillscore_give_our_crps(archive, tmp_path):
     gpuens.export(archive, tmp_path / "view.nc", "climpred")
     view = xr.load_dataset(tmp_path / "view.nc", decode_timedelta=False)
     with peers_warnings_ignored():
         import climpred
         import xskillscore
 
-        # It would download the table of CF standard names, only to fill in descriptions.
-        monkeypatch.setattr(
-            "cf_xarray.accessor.CFAccessor.add_canonical_attributes", lambda self, **_: self._obj
-        )
         ensemble = climpred.HindcastEnsemble(view[["volume"]])
         ensemble = ensemble.add_observations(view[["observed"]].rename(observed="volume"))
         theirs = ensemble.verify(

@@ -17,7 +17,9 @@ def stored(tmp_path, script):
 
 
 def test_schema_1_opens_whole(tmp_path, open_idle):
-    stored(tmp_path, Path(__file__).with_name("schema_1.sql").read_text(encoding="utf-8"))
+    stored(
+        tmp_path, (Path(__file__).parents[1] / "released/service_1.sql").read_text(encoding="utf-8")
+    )
     client = open_idle()
     interrupted, failed, finished = client.get("/api/jobs").json()["items"]
     assert [job["state"] for job in (interrupted, failed, finished)] == [

@@ -122,8 +122,8 @@ def test_the_diagnostics_tell_persistence_from_ar1(tmp_path, run):
     assert lagged == pytest.approx(
         float(result.observed_moments.sel(moment="lag-1 correlation")), abs=0.03
     )
-    found = json.loads(run("hmm", "flow_maf.txt", "--states", 2, "--json", "--png", ".")[1])[
-        "model"
-    ]
+    found = json.loads(
+        run("diagnose-hmm", "flow_maf.txt", "--states", 2, "--json", "--png", ".")[1]
+    )["model"]
     assert all(model["rpss"] > 0 for model in found.values())
     assert len(list(tmp_path.glob("*.png"))) == 4

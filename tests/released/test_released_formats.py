@@ -1,0 +1,110 @@
+"""Every release must open what the earlier ones stored. Never make these fixtures again."""
+
+import shutil
+import zlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import gpuens
+from gpuens.agencies.folder import read_state
+from gpuens.job.loading import load_job
+from gpuens.models.registry import method_of
+
+FORMAT_1_CHECKSUMS = {
+    "volume": 4141096705,
+    "observed": 2805377970,
+    "record": 3884068629,
+    "point": 1050572479,
+    "status": 4069045141,
+    "in_training": 1668284381,
+    "training_size": 3158379139,
+    "span": 3879399791,
+    "degree": 2165999311,
+    "predictor_weight": 3423047966,
+    "station_weight": 1668563681,
+    "station": 97576424,
+    "latitude": 417448329,
+    "year": 4027196062,
+}
+TRACES_1_CHECKSUMS = {
+    "donor_year": 3472574942,
+    "elevation": 295729883,
+    "elevation_record": 2135757792,
+    "evaporation": 143561217,
+    "in_training": 81479646,
+    "index_volume": 4197104148,
+    "inflow": 2271909194,
+    "inflow_record": 2985421554,
+    "intervening": 1467777923,
+    "intervening_record": 3021285462,
+    "observed": 1863837864,
+    "record": 1550250813,
+    "release": 2377034781,
+    "release_record": 2985421554,
+    "spill": 2452458910,
+    "status": 3817498742,
+    "storage": 3550183817,
+    "storage_record": 3472296122,
+    "unregulated": 2259157685,
+    "unregulated_record": 2007935879,
+    "volume": 3131926986,
+}
+HERE = Path(__file__).parent
+
+
+@pytest.fixture
+def format_1(tmp_path):
+    shutil.unpack_archive(HERE / "hindcast_1.zip", tmp_path / "old.zarr")
+    return tmp_path / "old.zarr"
+
+
+def test_format_1_opens_whole(format_1):
+    archive = gpuens.open_archive(format_1)
+    assert archive.site.values.tolist() == ["09361500", "beta", "gamma"]
+    assert archive.issue.values.tolist() == ["02-01", "05-08"]
+    found = {name: zlib.crc32(archive[name].values.tobytes()) for name in FORMAT_1_CHECKSUMS}
+    assert found == FORMAT_1_CHECKSUMS
+    np.testing.assert_allclose(
+        gpuens.verify(archive).quantile_loss, [6.79998, 2.10806, 4.45402], 1e-5
+    )
+    status = gpuens.status(format_1, check=True)
+    assert (status.state, status.done.values.tolist()) == ("finished", [True, True])
+
+
+@pytest.mark.parametrize("command", [["report", "-o", "a.html"], ["export", "-o", "a.nc"]])
+def test_commands_take_format_1(format_1, run, command):
+    assert run(command[0], format_1, *command[1:])[0] == 0
+
+
+@pytest.mark.parametrize("command", [["verify"], ["status"], ["export", "-o", "a.nc"]])
+def test_a_newer_format_is_a_clear_error(format_1, run, command):
+    root = format_1 / "zarr.json"
+    root.write_text(root.read_text().replace('"format_version": 1', '"format_version": 2'))
+    status, _, err = run(command[0], format_1, *command[1:])
+    assert (status, "format version 2" in err, "Upgrade gpuens" in err) == (2, True, True)
+
+
+def test_traces_of_format_1_open_whole(tmp_path, run):
+    shutil.unpack_archive(HERE / "traces_1.zip", tmp_path / "old.zarr")
+    archive = gpuens.open_archive(tmp_path / "old.zarr")
+    assert {
+        name: zlib.crc32(archive[name].values.tobytes()) for name in archive
+    } == TRACES_1_CHECKSUMS
+    for command in (["verify"], ["reservoirs"], ["status", "--check"]):
+        assert run(*command, "old.zarr")[0] == 0
+
+
+def test_a_fetched_folder_of_format_1_is_known_for_what_it_holds():
+    state = read_state(HERE / "fetched_1")
+    assert (state.sites, state.since, state.skip) == (["09361500"], 2006, ["noaa"])
+    assert len(state.through["station_daily.parquet"]) == 4
+
+
+def test_a_job_with_every_key_means_what_it_did():
+    job = load_job(HERE / "job_1.toml")
+    assert job.issues == ("11-01", "04-01")
+    assert job.data.seasonal[0].settings == {"sheet": "Seasons", "dates": "dmy"}
+    assert (job.climate["oni"].lag, job.traces.states, job.hindcast.keep_bits) == (1, 3, 10)
+    assert method_of(job, "the job").neighbours == 8
