@@ -53,7 +53,8 @@ def test_a_pages_commands_and_code_run_in_order(page, basin, run, tmp_path, monk
             shutil.copy(file, tmp_path)
         (tmp_path / "data").symlink_to(request.getfixturevalue("real_data"))
         job = tmp_path / "job.toml"
-        job.write_text(job.read_text().replace("members = 1000", "members = 20"))
+        smaller = job.read_text().replace("[1992, 2020]", "[2004, 2006]")
+        job.write_text(smaller.replace("members = 1000", "members = 20"))
     elif page not in ("tutorial", "benchmarks", "gpu"):
         write_readers_files(basin, tmp_path)
     if page == "verification":

@@ -57,6 +57,8 @@ def make_app(service: Service) -> FastAPI:
             fault = error.errors()[0]
             place = ".".join(map(str, fault["loc"][1:] or fault["loc"]))
             status, message = 422, f"{place}: {fault['msg'].removeprefix('Value error, ')}."
+            if isinstance(error.body, bytes):
+                message = "Send the body as JSON, with 'Content-Type: application/json'."
         elif isinstance(error, InputError | ClientDisconnect):
             status = error.status if isinstance(error, RefusedError) else 422
         elif isinstance(error, OSError) and error.errno in FULL_DISK:

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Annotated
 
 from fastapi import Depends, Query, Request
-from fastapi import Path as InPath
 from fastapi.responses import FileResponse
 
 from gpuens.service.access import Access
@@ -35,7 +34,7 @@ async def _service(request: Request) -> Service:
 Served = Annotated[Service, Depends(_service)]
 
 
-async def _job(service: Served, job_id: Annotated[str, InPath(pattern=r"^\w{1,40}$")]) -> Job:
+async def _job(service: Served, job_id: str) -> Job:
     return service.jobs.get(job_id)
 
 
