@@ -79,9 +79,13 @@ def measure(scratch: Path) -> Iterator[Figure]:
         for degree in (1, 2):
             for predictors in (1, 2, 3):
                 name = f"local_fit, degree {degree}, p = {predictors}"
-                ours = seconds_a_fit(predictors, degree, "cpu", 100)
-                plain = seconds_a_fit(predictors, degree, "numpy", 100)
-                (locfit,) = run_r("locfit_rate.R", predictors, degree)
+                # In turn, so that a slow spell of the machine does not fall on one side alone.
+                rounds = [
+                    [seconds_a_fit(predictors, degree, side, 100) for side in ("cpu", "numpy")]
+                    + run_r("locfit_rate.R", predictors, degree)
+                    for _ in range(3)
+                ]
+                ours, plain, locfit = np.min(rounds, axis=0)
                 yield Figure(f"{name}, a fit", ours * 1e9, "ns")
                 yield Figure(f"{name}, against R", locfit / ours, "×", 300 if degree == 1 else None)
                 yield Figure(

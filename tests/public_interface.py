@@ -85,16 +85,8 @@ def routes():
         for method, operation in operations.items():
             names = [p["name"] for p in operation.get("parameters", ()) if p["in"] != "path"]
             yield " ".join([method.upper(), path, *names])
-    for name in (
-        "JobRequest",
-        "Fetch",
-        "Job",
-        "Progress",
-        "Schedule",
-        "StoredFile",
-        "Log",
-        "Paged",
-    ):
+    models = "JobRequest Fetch Job Progress Schedule StoredFile Log Paged Forecasts Forecast"
+    for name in models.split():
         yield f"{name}: {' '.join(getattr(bodies, name).model_fields)}"
 
 

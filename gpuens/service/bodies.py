@@ -138,5 +138,22 @@ class Paged(BaseModel, Generic[Item]):
         return cls(items=items, total=total, next_offset=end if end < total else None)
 
 
+class Forecast(BaseModel):
+    """It has the archive's own dimensions. A missing one has null for its numbers."""
+
+    site: str | None = Field(None, description="Of traces: or a gauge or reservoir.")
+    issue: str
+    year: int
+    repeat: int | None = None
+    month: str | None = None
+    quantiles: list[float] | None = None
+    members: list[float] | None = None
+
+
+class Forecasts(Paged[Forecast]):
+    units: str | None
+    levels: list[float] | None = None
+
+
 class Problem(BaseModel):
     detail: str

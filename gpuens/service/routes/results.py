@@ -17,7 +17,7 @@ from pydantic import Field
 import gpuens
 from gpuens.printouts.comparisons import comparison_as_json
 from gpuens.printouts.scores import score_names, scores_as_json
-from gpuens.service.bodies import Job, Paged, StoredFile, Text
+from gpuens.service.bodies import Forecasts, Job, Paged, StoredFile, Text
 from gpuens.service.routes.parameters import (
     USUAL_LIMIT,
     Limit,
@@ -50,7 +50,7 @@ class Slice:
 Chosen = Annotated[Slice, Depends()]
 
 
-@router.get("/jobs/{job_id}/scores", response_class=FileResponse)
+@router.get("/jobs/{job_id}/scores", response_model=dict[str, Any])
 async def scores(
     service: Served,
     job: NamedJob,
@@ -70,7 +70,7 @@ async def scores(
     return FileResponse(await results.cached([job], options, ".json", write, results.scoring))
 
 
-@router.get("/comparisons", response_class=FileResponse)
+@router.get("/comparisons", response_model=dict[str, Any])
 async def compare(
     service: Served,
     job: Annotated[list[Text], Query(min_length=2, max_length=20, description="Jobs' IDs.")],
@@ -88,7 +88,7 @@ async def compare(
     return FileResponse(await results.cached(jobs, options, ".json", write, results.scoring))
 
 
-@router.get("/jobs/{job_id}/quantiles")
+@router.get("/jobs/{job_id}/quantiles", response_model=Forecasts)
 async def quantiles(
     service: Served,
     job: NamedJob,
@@ -102,7 +102,7 @@ async def quantiles(
     return await _rows(service, job, chosen, variable, level or USUAL_LEVELS, limit, offset)
 
 
-@router.get("/jobs/{job_id}/members")
+@router.get("/jobs/{job_id}/members", response_model=Forecasts)
 async def members(
     service: Served,
     job: NamedJob,
