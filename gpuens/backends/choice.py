@@ -11,7 +11,7 @@ from gpuens.backends.self_check import self_check
 from gpuens.errors import InputError, suggestion
 
 BACKENDS = ("auto", "cuda", "cpu", "numpy")
-NO_CUPY = "CuPy is not installed (it comes with the extra 'cuda12' or 'cuda13')"
+NO_CUPY = 'CuPy is not installed (pip install "gpuens[cuda12]", or cuda13)'
 NOT_COMPILED = (
     "gpuens was installed without its compiled kernels. Install GCC or Clang and the Python "
     "headers, then install gpuens again."

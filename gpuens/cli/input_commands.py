@@ -6,16 +6,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 import gpuens
-from gpuens.cli.options import (
-    AsJson,
-    ObservedColumn,
-    PngFolder,
-    Target,
-    Units,
-    listed,
-    listed_numbers,
-)
+from gpuens.cli.options import AsJson, ObservedColumn, PngFolder, Target, Units
 from gpuens.cli.pictures import write_plots
+from gpuens.listed_values import listed, listed_numbers
 from gpuens.printouts.terminal import progress_display
 
 

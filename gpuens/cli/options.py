@@ -1,13 +1,9 @@
-"""Arguments and options that several commands share, and how their text is read."""
+"""Arguments and options that several commands share."""
 
-import re
-from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
-
-from gpuens.errors import InputError
 
 JobFile = Annotated[str, Argument(help="A TOML job, or a table with a year column and --target.")]
 Target = Annotated[str | None, Option(metavar="COLUMN", help="What to forecast.")]
@@ -17,7 +13,7 @@ Method = Annotated[
     Option(
         metavar="NAME",
         help="blend (default), knn, multimodel, zscore, pcr, ols, climatology, portland, "
-        "salt_lake_city, kansas_city, fear, or one that a package registers.",
+        "salt_lake_city, kansas_city, fear, or (not on a service) one that a package registers.",
     ),
 ]
 Validation = Annotated[
@@ -29,6 +25,7 @@ Official = Annotated[
 LastIssue = Annotated[
     str | None, Option(metavar="MM-DD", help="Stop guidance there (default: where the data end).")
 ]
+WaterYear = Annotated[int | None, Option(help="The water year to forecast (default: this one).")]
 Months = Annotated[int | None, Option(help="Of each trace (default 32).")]
 Members = Annotated[int | None, Option(help="Members of each ensemble (default 1000).")]
 Seed = Annotated[int | None, Option(help="Seed of the random draws (default 0).")]
@@ -71,29 +68,3 @@ DryRun = Annotated[
     bool, Option("--dry-run", help="Write nothing; estimate tasks, size, memory and time.")
 ]
 AsCsv = Annotated[bool, Option("--csv", help="Print CSV instead of a table.")]
-
-
-def listed(text: str | None) -> list[str] | None:
-    return None if text is None else [word.strip() for word in text.split(",") if word.strip()]
-
-
-def listed_numbers(option: str, text: str | None, kind: type, count: int | None = None) -> Any:
-    """A tuple, or None if the option was not given."""
-    if (words := listed(text)) is None:
-        return None
-    with suppress(ValueError):
-        if count in (None, len(words)):
-            return tuple(map(kind, words))
-    raise InputError(f"{option}: '{text}' is not a list of {f'{count} ' if count else ''}numbers.")
-
-
-def listed_years(text: str | None) -> list[int] | None:
-    if (words := listed(text)) is None:
-        return None
-    years: list[int] = []
-    for word in words:
-        span = re.fullmatch(r"(\d{3,4})(?:\s*[-:]\s*(\d{3,4}))?", word)
-        if not span or int(span[2] or span[1]) < int(span[1]):
-            raise InputError(f"--years: '{word}' is not a year, or a range such as 2004-2010.")
-        years += range(int(span[1]), int(span[2] or span[1]) + 1)
-    return years

@@ -19,11 +19,9 @@ from gpuens.cli.options import (
     SiteTable,
     Workers,
     Years,
-    listed,
-    listed_numbers,
-    listed_years,
 )
 from gpuens.errors import InputError, counted, listing
+from gpuens.listed_values import listed, listed_numbers, listed_years
 from gpuens.printouts.terminal import progress_display
 
 GROUPINGS = "site, issue, year, wetness, flow or elevation"

@@ -24,6 +24,7 @@ from gpuens.cli.options import (
     Target,
     Units,
     Validation,
+    WaterYear,
     Workers,
     YearBlock,
 )
@@ -110,7 +111,7 @@ def hindcast(
 
 def forecast(
     job: JobFile,
-    year: Annotated[int, Option(help="The water year to forecast.")],
+    year: WaterYear = None,
     output: Annotated[
         str | None, Option("--output", "-o", metavar="OUT.zarr", help="Keep the members here.")
     ] = None,
@@ -153,7 +154,7 @@ def guidance(
     output: Annotated[
         Path, Option("--output", "-o", metavar="FOLDER", help="For the page and the workbooks.")
     ],
-    year: Annotated[int | None, Option(help="The water year (default: this one).")] = None,
+    year: WaterYear = None,
     issue: LastIssue = None,
     official: Official = None,
     png: PngFolder = None,

@@ -20,6 +20,7 @@ from gpuens.cli.options import (
     Target,
     Units,
     Validation,
+    WaterYear,
     Workers,
 )
 from gpuens.errors import RunError
@@ -67,7 +68,7 @@ def submit(
     validation: Validation = None,
     members: Members = None,
     seed: Seed = None,
-    year: Annotated[int | None, Option(help="The water year to forecast.")] = None,
+    year: WaterYear = None,
     issue: LastIssue = None,
     official: Official = None,
     months: Months = None,

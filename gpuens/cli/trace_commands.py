@@ -20,12 +20,11 @@ from gpuens.cli.options import (
     Seed,
     Workers,
     YearBlock,
-    listed_numbers,
-    listed_years,
 )
 from gpuens.cli.pictures import write_plots
 from gpuens.cli.run_commands import print_run
 from gpuens.errors import InputError
+from gpuens.listed_values import listed_numbers, listed_years
 from gpuens.printouts.terminal import progress_display
 
 Thresholds = Annotated[

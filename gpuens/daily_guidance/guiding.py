@@ -19,7 +19,6 @@ from gpuens.runs.forecasting import forecast_settings
 from gpuens.runs.running import job_and_method
 from gpuens.scores.guidance_tables import NOTICE, with_summary
 from gpuens.scores.sources import open_source
-from gpuens.water_year import current_water_year
 
 
 def guidance(
@@ -54,7 +53,6 @@ def guidance(
         raise InputError("Plots need an output folder too. Or draw them with gpuens.plot.")
     if issue not in (None, *EVERY_DAY):
         raise InputError(f"The issue date must be a month and day such as 04-01, not {issue!r}.")
-    year = current_water_year() if year is None else year
     data, settings = {"target": target, "units": units}, {"members": members, "seed": seed}
     loaded, chosen = job_and_method(job, method, data, settings)
     if "title" not in loaded.model_fields_set:

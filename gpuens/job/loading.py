@@ -34,7 +34,7 @@ def load_job(source: JobSource, **overrides: Mapping[str, object]) -> Job:
     else:
         raise InputError(
             f"{source}: give a job file that ends in .toml, or a table with the column to forecast "
-            "(--target COLUMN)."
+            "(--target COLUMN). gpuens check lists a table's columns."
         )
     for section, values in given.items():
         if (values or section == "traces") and isinstance(own := content.get(section, {}), Mapping):

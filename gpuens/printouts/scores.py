@@ -89,7 +89,7 @@ def _notes(scores: xr.Dataset, names: Sequence[str]) -> str:
         notes.append(f"Coverage should be {nominal:.2g}.")
     if {"brier", "brier_skill", "forecast_probability", "observed_frequency"} & set(names):
         notes.append(f"The event is a {scores.attrs['event']}.")
-    notes.append(f"Scored at {scores.attrs['levels']}. {scores.attrs['convention']}")
+    notes.append(f"Scored at {listing(scores.attrs['levels'])}. {scores.attrs['convention']}")
     return "\n".join(notes)
 
 
@@ -112,7 +112,8 @@ def scores_as_csv(scores: xr.Dataset, names: Sequence[str]) -> str:
         each = each.assign_coords(repeat=each["repeat"].astype(str))
         table = xr.concat([each, table.expand_dims(repeat=["all"])], "repeat", data_vars="all")
     frame = _frame(table, list(columns))
-    return as_csv(frame.assign(units=scores.attrs["units"], quantile_levels=scores.attrs["levels"]))
+    levels = ", ".join(map(str, scores.attrs["levels"]))
+    return as_csv(frame.assign(units=scores.attrs["units"], quantile_levels=levels))
 
 
 def scores_as_json(scores: xr.Dataset, names: Sequence[str]) -> str:

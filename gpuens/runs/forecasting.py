@@ -18,6 +18,7 @@ from gpuens.predictors.reach import issues_reached
 from gpuens.records.reading import read_records
 from gpuens.runs.execution import Execution
 from gpuens.runs.running import job_and_method, run_job
+from gpuens.water_year import current_water_year
 
 DATED_FILES = ("table", "station_daily", "daily_flow", "monthly")
 
@@ -26,7 +27,7 @@ log = logging.getLogger(__name__)
 
 def forecast(
     job: JobSource,
-    year: int,
+    year: int | None = None,
     output: str | PathLike[str] | None = None,
     *,
     target: str | None = None,
@@ -40,9 +41,9 @@ def forecast(
     overwrite: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> xr.Dataset:
-    """Forecast a water year from the years before it, on the issue dates that its data reach.
+    """Forecast a water year, by default this one, on the issue dates that its data reach.
 
-    The arguments are those of `hindcast`. Beside the archive's variables, the result has
+    It learns from the years before. The arguments are those of `hindcast`. The result adds
     `exceedance_volume` (90% is the dry end), each site's `normal`, and `percent_of_normal`.
     """
     settings = {"members": members, "seed": seed, **forecast_settings(year)}
@@ -52,7 +53,8 @@ def forecast(
     )
 
 
-def forecast_settings(year: int) -> dict[str, object]:
+def forecast_settings(year: int | None) -> dict[str, object]:
+    year = current_water_year() if year is None else year
     if isinstance(year, bool) or not isinstance(year, int | np.integer) or not 100 <= year <= 9999:
         raise InputError(f"The year must be a water year such as 2024, not {year!r}.")
     return {"validation": "retroactive", "years": (int(year), int(year))}
@@ -71,7 +73,7 @@ def _read_as_far_as_reached(job: Job) -> tuple[Job, xr.Dataset]:
         files = [file for role in DATED_FILES for file in job.data.files.get(role, ())]
         raise InputError(
             f"{listing(files) or 'The job'}: the data for water year {year} do not reach the first "
-            f"issue date, {job.issues[0]}."
+            f"issue date, {job.issues[0]}. Add them, or choose another with --year."
         )
     if skipped := [issue for issue in job.issues if issue not in reached]:
         log.info(f"The data for {year} do not yet reach {listing(skipped, 4)}.")

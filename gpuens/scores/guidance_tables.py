@@ -55,7 +55,8 @@ def headline(summary: pd.DataFrame) -> str:
         return "No site has a normal to set its forecast against."
     subject = "The median site's forecast" if len(summary) > 1 else "The forecast"
     counts = ", ".join(f"{trends[word]:,} {word}" for word in ("rising", "steady", "falling"))
-    return f"{subject} is {percent.median():.0f}% of normal. Sites' trends: {counts}."
+    trend = f" Sites' trends: {counts}." if any(trends) else ""
+    return f"{subject} is {percent.median():.0f}% of normal.{trend}"
 
 
 def _explained(status: xr.DataArray) -> list[str]:

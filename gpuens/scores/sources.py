@@ -81,16 +81,15 @@ def holds_traces(archive: xr.Dataset) -> bool:
 
 def open_archive_source(location: Location, *, may_be_traces: bool = False) -> Source:
     archive = open_archive(location)
+    is_stored = not isinstance(location, xr.Dataset)
+    name = str(location if is_stored else archive.encoding.get("source", "The Dataset"))
     if holds_traces(archive) and not may_be_traces:
-        name = "The Dataset" if isinstance(location, xr.Dataset) else location
         raise InputError(f"{name} holds traces. Use verify, reservoirs, or export to RiverWare.")
     # The labels are read once here, and not by each task.
     labels = {name: archive[name].variable.compute() for name in archive.coords}
     archive = archive.assign_coords({n: v for n, v in labels.items() if n not in archive.dims})
     archive = archive.assign({name: archive[name].compute() for name in ("observed", "record")})
-    if isinstance(location, xr.Dataset):
-        return Source("The Dataset", archive, is_stored=False)
-    return Source(str(location), archive, is_stored=True)
+    return Source(name, archive, is_stored)
 
 
 def open_record(location: Location, target: str | None) -> xr.DataArray:

@@ -132,7 +132,7 @@ def _summed_up(
     return scores.assign_attrs(
         title=source.forecasts.attrs.get("title", ""),
         units=source.units,
-        levels=listing(f"{level:g}" for level in levels),
+        levels=[float(level) for level in levels],
         convention=CONVENTION,
         event=f"volume at or below the {limit.value:.3g} quantile of climatology"
         if limit.is_quantile

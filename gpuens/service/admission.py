@@ -45,8 +45,11 @@ def reading_data(root: Root) -> Iterator[set[Path]]:
 
 def in_data(root: Root, name: str) -> str:
     """With any settings that follow the name."""
-    refuse_if_outside(TableSource.parse(path := f"{root.data / name}").path)
-    return path
+    source = TableSource.parse(named := f"{root.data / name}")
+    refuse_if_outside(source.path)
+    if not source.path.is_file():
+        raise InputError(f"{name}: no such file has been uploaded. GET /api/data lists them.")
+    return named
 
 
 def job_source(root: Root, request: JobRequest) -> JobSource:
@@ -81,9 +84,8 @@ def _read(root: Root, request: JobRequest) -> None:
         request.model_dump(include={"validation", "members", "seed"}),
         **({"traces": {"months": request.months}} if request.kind == "traces" else {}),
     )
-    official = request.official
-    if official is not None and not TableSource.parse(in_data(root, official)).path.is_file():
-        raise InputError(f"{official}: no such file has been uploaded.")
+    if request.official is not None:
+        in_data(root, request.official)
     size = _archive_bytes(
         request, job, gpuens.check(source, target=request.target, units=request.units)
     )

@@ -1,6 +1,7 @@
 """The routes as one application, with one shape for every refusal."""
 
 import errno
+import re
 from typing import Literal
 
 from fastapi import Depends, FastAPI, Request
@@ -11,7 +12,7 @@ from pydantic import BaseModel
 from starlette.requests import ClientDisconnect
 
 import gpuens
-from gpuens.errors import InputError, described
+from gpuens.errors import InputError, described, suggestion
 from gpuens.service.answers import problem
 from gpuens.service.bodies import Problem
 from gpuens.service.gate import Gate
@@ -19,12 +20,35 @@ from gpuens.service.refusals import RefusedError
 from gpuens.service.routes import data, jobs, page, results, schedules
 from gpuens.service.routes.parameters import Service
 
+FLAG = re.compile(r"(?<![^ (])--([a-z][a-z-]*)")  # the API has the same options, without dashes
 FULL_DISK = (errno.ENOSPC, errno.EDQUOT)
 
 
 class Health(BaseModel):
     status: Literal["ok"] = "ok"
     version: str = gpuens.__version__
+
+
+async def _refuse_unknown_query(request: Request) -> None:
+    """A misspelt filter must not pass for no filter."""
+    if request.query_params:
+        operations = request.app.openapi()["paths"][request.scope["route"].path_format]
+        listed = operations.get(request.method.lower(), {}).get("parameters", ())
+        known = [parameter["name"] for parameter in listed if parameter["in"] == "query"]
+        if unknown := [name for name in request.query_params if name not in known]:
+            hint = suggestion(unknown[0], known) if known else "This route takes none."
+            raise InputError(f"There is no parameter '{unknown[0]}'. {hint}")
+
+
+def _explained(error: RequestValidationError) -> str:
+    fault = error.errors()[0]
+    if fault["type"] == "json_invalid":
+        return f"The body is not JSON, at character {fault['loc'][-1]}."
+    if isinstance(error.body, bytes):
+        return "Send the body as JSON, with 'Content-Type: application/json'."
+    place = ".".join(map(str, fault["loc"][1:] or fault["loc"]))
+    cause = fault["msg"].removeprefix("Value error, ")
+    return f"{place}: {cause}{'' if cause.endswith(('.', '?')) else '.'}"
 
 
 def make_app(service: Service) -> FastAPI:
@@ -47,23 +71,20 @@ def make_app(service: Service) -> FastAPI:
     for routes in (data, jobs, results, schedules):
         app.include_router(
             routes.router,
-            dependencies=[Depends(HTTPBearer(auto_error=False))],  # for OpenAPI: the gate checks
+            # The bearer is for OpenAPI alone: the gate has checked the token.
+            dependencies=[Depends(HTTPBearer(auto_error=False)), Depends(_refuse_unknown_query)],
             responses={"4XX": {"model": Problem, "description": "Refused, with the cause"}},
         )
 
     async def refuse(_: Request, error: Exception) -> Response:
         status, message = 500, described(error)
         if isinstance(error, RequestValidationError):
-            fault = error.errors()[0]
-            place = ".".join(map(str, fault["loc"][1:] or fault["loc"]))
-            status, message = 422, f"{place}: {fault['msg'].removeprefix('Value error, ')}."
-            if isinstance(error.body, bytes):
-                message = "Send the body as JSON, with 'Content-Type: application/json'."
+            status, message = 422, _explained(error)
         elif isinstance(error, InputError | ClientDisconnect):
             status = error.status if isinstance(error, RefusedError) else 422
         elif isinstance(error, OSError) and error.errno in FULL_DISK:
             status, message = 507, "The service's disk is full."
-        return problem(status, service.root.unplaced(message))
+        return problem(status, FLAG.sub(r"'\1'", service.root.unplaced(message)))
 
     for kind in (RequestValidationError, InputError, ClientDisconnect, OSError, Exception):
         app.add_exception_handler(kind, refuse)

@@ -7,6 +7,8 @@ from typing import Annotated, Any, Generic, Literal, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, StrictInt, model_validator
 
+from gpuens.errors import suggestion
+
 Item = TypeVar("Item")
 Kind = Literal["hindcast", "forecast", "guidance", "traces"]
 State = Literal["queued", "running", "finished", "failed", "cancelled"]
@@ -25,6 +27,14 @@ DEMO_JOB = "demo/american_fork.toml"
 
 class Body(BaseModel):
     model_config = ConfigDict(extra="forbid")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _offer_a_key(cls, given: Any) -> Any:
+        for key in given if isinstance(given, dict) else ():
+            if key not in cls.model_fields:
+                raise ValueError(f"unknown key {key!r}. {suggestion(key, cls.model_fields)}")
+        return given
 
 
 class Fetch(Body):

@@ -65,6 +65,7 @@ class Gate:
                 return problem(403, "The cookie serves only this service's own page.")
         if role is None:
             needed = "Send the service's token, as 'Authorization: Bearer TOKEN'."
+            needed = "That is not this service's token." if scheme.lower() == "bearer" else needed
             refusal = sign_in_page(401) if path == "/" else problem(401, needed)
             refusal.headers["WWW-Authenticate"] = "Bearer"
             return refusal

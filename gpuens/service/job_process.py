@@ -30,7 +30,6 @@ from gpuens.service.admission import admit, fetch_folder, in_data, job_source, r
 from gpuens.service.bodies import JobRequest, Progress
 from gpuens.service.jobs import PAGE
 from gpuens.service.root import Root
-from gpuens.water_year import current_water_year
 
 STOPPING_SECONDS = 10
 NICENESS = 10  # the service's readers come first
@@ -88,8 +87,6 @@ class Work:
             admit(self.root, self.request, is_fetched=True)
 
         kind, options = self.request.kind, self.request.options
-        if kind == "forecast":
-            options.setdefault("year", current_water_year())
         with reading_data(self.root):
             if "official" in options:
                 options["official"] = in_data(self.root, options["official"])
@@ -159,4 +156,4 @@ if __name__ == "__main__":
     try:
         main()
     except KeyboardInterrupt:
-        log.info("Stopped.")
+        log.info("It goes on at the service's next start or, if it was cancelled, on /resume.")

@@ -22,7 +22,9 @@ CACHE_SECONDS = 3600
 
 @lru_cache(OPEN_ARCHIVES)
 def _opened(path: Path, ended: object) -> xr.Dataset:
-    return gpuens.open_archive(path)
+    archive = gpuens.open_archive(path)
+    archive.encoding["source"] = f"Job {path.parent.name}"  # its name in messages
+    return archive
 
 
 class Results:

@@ -63,8 +63,10 @@ def submit(
         if request.official and _is_here(request.official):
             request.official = _upload(service, request.official, set())
         record = service.ask("POST", "/api/jobs", json=request.model_dump(exclude_none=True)).json()
+        if not follow:
+            return dict(record)
         log.info(f"Job {record['id']} is {record['state']}.")
-        return _follow(service, record["id"]) if follow else dict(record)
+        return _follow(service, record["id"])
 
 
 class _Client(httpx.Client):

@@ -69,6 +69,6 @@ def test_two_digit_years_from_1963_and_a_chosen_column(real_data):
     outcome = records_of(real_data, seasonal=file).outcome.sel(site="powell")
     table = pd.read_csv(real_data / file.partition("::")[0], dtype=str)
     for year in (1965, 2011):
-        days = table[table.Date.str.fullmatch(rf"\d+-(Apr|May|Jun|Jul)-{year % 100}")]
+        days = table[table.Date.str.fullmatch(rf"\d+-(Apr|May|Jun|Jul)-{year % 100}", na=False)]
         expected = days["Unregulated Inflow*** (cfs)"].astype(float).sum() * 86400 / 43560e3
         np.testing.assert_allclose(outcome.sel(year=year), expected)

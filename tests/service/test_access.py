@@ -1,7 +1,6 @@
 import re
 import time
 
-import httpx
 import pytest
 
 from benchmarks.processes import TOKEN
@@ -68,7 +67,7 @@ def test_a_generated_token_is_shown_once_and_kept_nowhere(processes, tmp_path):
     assert first.wait(60) == 0
 
     second = processes.service(GPUENS_TOKEN="")
-    assert processes.client(token).get(f"/api/jobs?token={token}").status_code == httpx.codes.OK
+    assert processes.client(token).get("/api/jobs").is_success
     assert processes.client(None).get(f"/api/jobs?token={token}").status_code == 401
     assert token not in processes.output(second)
     files = [path for path in (tmp_path / "root").rglob("*") if path.is_file()]

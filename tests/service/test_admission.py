@@ -60,7 +60,9 @@ def test_a_job_names_no_code_host_or_output(idle, monkeypatch):
     for method in ("mine", "statistics:mean"):
         assert "no method" in refusal(idle.post("/api/jobs", json=DEMO | {"method": method}))
     for key in ("scheduler", "output"):
-        assert refusal(idle.post("/api/jobs", json=DEMO | {key: "x"})).startswith(f"422 {key}:")
+        assert refusal(idle.post("/api/jobs", json=DEMO | {key: "x"})).startswith(
+            "422 body: unknown key"
+        )
 
 
 def test_a_fault_in_the_data_is_named_as_its_user_knows_the_file(idle):

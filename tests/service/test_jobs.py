@@ -31,7 +31,7 @@ def test_what_it_serves_is_what_the_package_computes(processes, basin):
     assert_same_bits(served.volume.sel(site="beta"), expected.volume.sel(site="beta"))
     assert client.put(f"{job['archive']}/zarr.json", content="{}").status_code == 405
 
-    scores = client.get(f"{route}/scores", params={"by": "site"}).json()
+    scores = client.get(f"{route}/scores", params={"by": "site,year"}).json()
     assert scores["by_site"]["beta"]["crps"] == pytest.approx(
         gpuens.verify(expected, by="site").crps.sel(site="beta")
     )
@@ -44,17 +44,23 @@ def test_what_it_serves_is_what_the_package_computes(processes, basin):
         rows, offset = rows + page["items"], page["next_offset"]
     assert_same_bits([row["members"] for row in rows], expected.volume.values.reshape(-1, 40))
     chosen = {"site": "gamma", "issue": "05-08", "year": 2011}
-    (row,) = client.get(f"{route}/quantiles", params=chosen | {"level": 0.9}).json()["items"]
+    asked = {"site": "gamma", "issues": "05-08", "years": 2011}
+    (row,) = client.get(f"{route}/quantiles", params=asked | {"levels": 0.9}).json()["items"]
     assert row == chosen | {
         "quantiles": pytest.approx([np.quantile(expected.volume.sel(chosen), 0.9)])
     }
     assert "Did you mean 'gamma'" in refusal(client.get(f"{route}/quantiles?site=gama"))
+    assert "Did you mean 'years'" in refusal(client.get(f"{route}/quantiles?year=2011"))
+    assert refusal(client.get(f"{route}/scores?years=1900")).startswith(f"422 Job {job['id']} has")
+    assert client.get(f"{route}/members?years=2001-2003,2010").json()["total"] == 3 * 2 * 4
 
-    table = client.get(f"{route}/exports/q.csv", params=chosen | {"format": "rodeo"})
+    table = client.get(f"{route}/exports/q.csv", params=asked | {"format": "rodeo"})
     assert pd.read_csv(io.BytesIO(table.content)).volume_90.tolist() == pytest.approx(
         row["quantiles"], 1e-5
     )
-    assert refusal(client.get(f"{route}/exports/q.csv")).startswith("422 q.csv: say which")
+    assert refusal(client.get(f"{route}/exports/q.csv")).startswith(
+        "422 q.csv: say which format, with 'format'"
+    )
     assert "Finished." in client.get(f"{route}/log").json()["text"]
     assert client.delete(route).status_code == 204
     assert client.get(f"{job['archive']}/zarr.json").status_code == 404

@@ -12,9 +12,9 @@ from anyio import to_thread
 from fastapi import APIRouter, Depends, Query
 from fastapi import Path as InPath
 from fastapi.responses import FileResponse, Response
-from pydantic import Field
 
 import gpuens
+from gpuens.listed_values import listed, listed_numbers, listed_years
 from gpuens.printouts.comparisons import comparison_as_json
 from gpuens.printouts.scores import score_names, scores_as_json
 from gpuens.service.bodies import Forecasts, Job, Paged, StoredFile, Text
@@ -30,21 +30,21 @@ from gpuens.service.routes.parameters import (
 )
 from gpuens.service.slices import ensembles, page_of
 
-Texts = Annotated[list[Text] | None, Query(description="Repeat it for more.")]
-Level = Annotated[float, Field(ge=0, le=1)]
-USUAL_LEVELS = (0.1, 0.3, 0.5, 0.7, 0.9)
+USUAL_LEVELS = "0.1,0.3,0.5,0.7,0.9"
+MOST_LEVELS = 101
 
 router = APIRouter(prefix="/api", tags=["results"])
 
 
 @dataclass(frozen=True)
 class Slice:
-    site: Texts = None
-    year: Annotated[list[Annotated[int, Field(ge=0, le=9999)]] | None, Query()] = None
-    issue: Texts = None
+    site: Annotated[list[Text] | None, Query(description="Repeat it for more.")] = None
+    years: Annotated[Text | None, Query(examples=["1961-1970,1986"])] = None
+    issues: Annotated[Text | None, Query(examples=["01-01,04-01"])] = None
 
     def arguments(self, **others: object) -> dict[str, Any]:
-        return {"sites": self.site, "years": self.year, "issues": self.issue, **others}
+        years, issues = listed_years(self.years), listed(self.issues)
+        return {"sites": self.site, "years": years, "issues": issues, **others}
 
 
 Chosen = Annotated[Slice, Depends()]
@@ -55,12 +55,12 @@ async def scores(
     service: Served,
     job: NamedJob,
     chosen: Chosen,
-    by: Texts = None,
+    by: Annotated[Text, Query(examples=["site,issue"])] = "issue",
     threshold: Text | None = None,
     variable: Text = "volume",
 ) -> FileResponse:
     """As `gpuens verify --json` gives them."""
-    options = chosen.arguments(by=by or "issue", threshold=threshold, variable=variable)
+    options = chosen.arguments(by=listed(by) or "issue", threshold=threshold, variable=variable)
 
     def write(path: Path) -> None:
         result = gpuens.verify(service.results.archive(job), **options)
@@ -73,11 +73,13 @@ async def scores(
 @router.get("/comparisons", response_model=dict[str, Any])
 async def compare(
     service: Served,
-    job: Annotated[list[Text], Query(min_length=2, max_length=20, description="Jobs' IDs.")],
+    job: Annotated[list[Text], Query(description="Repeat it, with 2 to 20 jobs' IDs.")],
     chosen: Chosen,
     by: Text = "issue",
 ) -> FileResponse:
     """As `gpuens compare --json` gives it, with the forecasts named by their jobs' IDs."""
+    if not 2 <= len(set(job)) == len(job) <= 20:
+        raise gpuens.InputError("Give 2 to 20 different jobs, as ?job=ID&job=ID.")
     jobs, options = [service.jobs.get(job_id) for job_id in job], chosen.arguments(by=by)
 
     def write(path: Path) -> None:
@@ -93,13 +95,16 @@ async def quantiles(
     service: Served,
     job: NamedJob,
     chosen: Chosen,
-    level: Annotated[list[Level] | None, Query(max_length=101, description="0.1 is dry.")] = None,
+    levels: Annotated[Text, Query(description="0.1 is the dry end.")] = USUAL_LEVELS,
     variable: Text = "volume",
     limit: Limit = USUAL_LIMIT,
     offset: Offset = 0,
 ) -> Response:
     """A page of forecasts, each with its `quantiles` at the `levels`."""
-    return await _rows(service, job, chosen, variable, level or USUAL_LEVELS, limit, offset)
+    wanted = listed_numbers("levels", levels, float)
+    if not (0 < len(wanted) <= MOST_LEVELS and all(0 <= level <= 1 for level in wanted)):
+        raise gpuens.InputError(f"levels: give 1 to {MOST_LEVELS} quantiles, from 0 to 1.")
+    return await _rows(service, job, chosen, variable, wanted, limit, offset)
 
 
 @router.get("/jobs/{job_id}/members", response_model=Forecasts)
