@@ -38,6 +38,8 @@ def test_from_signing_in_to_a_download(processes, basin, tmp_path):
                 browser.save_screenshot(Path(folder, f"{name}.png"))
 
         def plots():
+            is_loaded = "return frames[0].location.href.includes(location.hash.slice(1))"
+            wait_for(lambda: browser.execute_script(is_loaded))
             browser.switch_to.frame(find("#plots:not([hidden])"))
             wait_until_drawn(browser)
             drawn = {f.get_attribute("id") for f in find("figure:has(svg)", 2)}
