@@ -55,8 +55,8 @@ def _routes(job: str) -> Callable[[], str]:
         [
             "/api/jobs",
             f"{job}/scores",
-            f"{job}/quantiles?site={{}}&issue=04-01",
-            f"{job}/members?site={{}}&issue=04-01&year=2020",
+            f"{job}/quantiles?site={{}}&issues=04-01",
+            f"{job}/members?site={{}}&issues=04-01&years=2020",
             f"{job}/archive/zarr.json",
         ]
     )
