@@ -7,8 +7,11 @@ import socket
 import threading
 import zlib
 
-import boto3
 import pytest
+
+pytest.importorskip("moto", reason="the S3 tests need the dev extra")
+
+import boto3
 import s3fs
 import xarray as xr
 from moto.server import create_backend_app
