@@ -19,7 +19,7 @@ from gpuens.demo.synthetic import write_synthetic
 
 VICTIMS = ["worker"] * 3 + ["worker mid-write"] * 3 + ["client"] * 3 + ["scheduler"]
 CLIENT_SIGNALS = signal.SIGKILL, signal.SIGKILL, signal.SIGTERM, signal.SIGINT
-LONGEST_WAIT_SECONDS = 0.4
+MAX_WAIT_SECONDS = 0.4
 
 
 class SoakError(AssertionError):
@@ -80,7 +80,7 @@ class Soak:
             self._start_afresh()
 
     def kill(self, victim: str, chance: random.Random) -> None:
-        pause, number = chance.uniform(0, LONGEST_WAIT_SECONDS), chance.randrange(2)
+        pause, number = chance.uniform(0, MAX_WAIT_SECONDS), chance.randrange(2)
         client_signal = chance.choice(CLIENT_SIGNALS)
         if victim == "worker mid-write":
             wait_for(lambda: any(self.archive.glob("*/c/**/*.partial")) or self.client.poll() == 0)

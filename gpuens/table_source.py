@@ -10,7 +10,7 @@ from typing import Self
 from gpuens.errors import InputError, suggestion
 
 MARK = "::"
-MOST_FILES = 10_000
+MAX_FILES = 10_000
 CHOICES = {"dates": ("mdy", "dmy", "ymd"), "decimal": (".", ",")}
 SETTINGS = (
     *CHOICES,
@@ -57,8 +57,8 @@ class TableSource:
         pattern = "*".join(map(glob.escape, self.path.name.split("*")))
         # Hidden files, and the locks that Excel keeps beside an open workbook, are not data.
         found = [p for p in sorted(self.path.parent.glob(pattern)) if p.name[0] not in ".~"]
-        if not 0 < len(found) <= MOST_FILES:
-            raise InputError(f"{self.path}: {len(found):,} files match; 1 to {MOST_FILES:,} may.")
+        if not 0 < len(found) <= MAX_FILES:
+            raise InputError(f"{self.path}: {len(found):,} files match; 1 to {MAX_FILES:,} may.")
         return [replace(self, path=path) for path in found]
 
 

@@ -20,7 +20,7 @@ from gpuens.agencies.folder import (
 from gpuens.agencies.places import find_sites, find_stations
 from gpuens.agencies.web import Web, batches
 from gpuens.errors import InputError, listing
-from gpuens.records.summing import MOST_MISSING_DAYS
+from gpuens.records.summing import MAX_MISSING_DAYS
 from gpuens.records.units import CFS_DAY_IN_KAF
 
 VALUES_A_REQUEST = 100_000
@@ -109,5 +109,5 @@ def _gauged_volumes(flow: pd.DataFrame) -> pd.DataFrame:
     )
     days = months["date"].dt.days_in_month
     months["volume_kaf"] = (months["mean"] * days * CFS_DAY_IN_KAF).round(nrcs.DECIMALS)
-    months = months[days - months["count"] <= MOST_MISSING_DAYS]
+    months = months[days - months["count"] <= MAX_MISSING_DAYS]
     return pd.DataFrame(months, columns=["site_id", "date", "volume_kaf"])

@@ -27,7 +27,7 @@ BASE_URLS = {
 REQUESTS_AT_ONCE = 4
 ATTEMPTS = 5
 FIRST_PAUSE_SECONDS = 1.0
-LONGEST_PAUSE_SECONDS = 300
+MAX_PAUSE_SECONDS = 300
 TIMEOUT_SECONDS = 120.0
 MAX_REPLY_BYTES = 500 << 20
 PASSING_FAULTS = (408, 429, 500, 502, 503, 504)
@@ -64,9 +64,9 @@ class Web:
                 excerpt = " ".join(content[:200].decode(errors="replace").split())
                 fault = f"HTTP {reply.status_code}: {excerpt}"
                 pause = max(pause, _retry_after(reply))
-                if pause > LONGEST_PAUSE_SECONDS:
+                if pause > MAX_PAUSE_SECONDS:
                     fault += f" It asks for a wait of {pause:,.0f} s"
-                if reply.status_code not in PASSING_FAULTS or pause > LONGEST_PAUSE_SECONDS:
+                if reply.status_code not in PASSING_FAULTS or pause > MAX_PAUSE_SECONDS:
                     break
             except (httpx.UnsupportedProtocol, httpx.InvalidURL) as error:
                 fault = described(error)
@@ -110,7 +110,7 @@ def _retry_after(reply: httpx.Response) -> float:
     return 0.0
 
 
-def batches(ids: Sequence[str], values_each: float, most_values: int) -> list[list[str]]:
+def batches(ids: Sequence[str], values_each: float, max_values: int) -> list[list[str]]:
     """At most 100 IDs, which keeps a URL short, and few enough that a reply comes in good time."""
-    size = int(min(100, max(1, most_values // max(values_each, 1))))
+    size = int(min(100, max(1, max_values // max(values_each, 1))))
     return [list(ids[start : start + size]) for start in range(0, len(ids), size)]

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 EXCEEDANCE_PERCENT = np.array([90, 70, 50, 30, 10])
-FEWEST_NORMAL_YEARS = 20
+MIN_NORMAL_YEARS = 20
 
 
 def normals(record: xr.DataArray, year: int) -> xr.DataArray:
@@ -16,7 +16,7 @@ def normals(record: xr.DataArray, year: int) -> xr.DataArray:
     last = (year - 1) // 10 * 10
     period = volumes.loc[last - 29 : last]
     return xr.DataArray(
-        np.where(period.count() >= FEWEST_NORMAL_YEARS, period.median(), volumes.median()),
+        np.where(period.count() >= MIN_NORMAL_YEARS, period.median(), volumes.median()),
         dims="site",
         attrs={"units": record.attrs["units"], "period": f"{last - 29}-{last}"},
     )

@@ -7,11 +7,11 @@ from gpuens.errors import InputError
 
 MEMBER_BYTES = 4
 TASK_BYTES = 32 << 20  # of members; a worker holds a few copies of this while it compresses
-LARGEST_TASK_BYTES = 512 << 20
-SMALLEST_TASK_BYTES = 4 << 20  # below this, a task's fixed costs show
+MAX_TASK_BYTES = 512 << 20
+MIN_TASK_BYTES = 4 << 20  # below this, a task's fixed costs show
 WANTED_TASKS = 16
 CHUNK_BYTES = 1 << 20
-LONGEST_DEFAULT_BLOCK = 40
+MAX_DEFAULT_YEAR_BLOCK = 40
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ def plan_member_tiling(
 ) -> Tiling:
     """For work that needs all of its sites at once. `values_a_member` counts one year's."""
     member = values_a_member * MEMBER_BYTES
-    year_block = min(years, year_block or max(1, SMALLEST_TASK_BYTES // (member * members)))
+    year_block = min(years, year_block or max(1, MIN_TASK_BYTES // (member * members)))
     most = max(1, TASK_BYTES // (member * year_block))
     return Tiling(
         sites,
@@ -91,18 +91,18 @@ def plan_tiling(sites: int, years: int, members_a_year: int, year_block: int | N
     """`members_a_year` counts one site's members over all issue dates and repeats."""
     cell = members_a_year * MEMBER_BYTES
     if year_block is None:
-        longest = max(1, min(LONGEST_DEFAULT_BLOCK, TASK_BYTES // cell))
+        longest = max(1, min(MAX_DEFAULT_YEAR_BLOCK, TASK_BYTES // cell))
         year_block = math.ceil(years / math.ceil(years / longest))
         if year_block < longest and 8 < year_block < years:
             year_block += -year_block % 4
     year_block = min(year_block, years + -years % 4)
-    if cell * min(year_block, years) > LARGEST_TASK_BYTES:
+    if cell * min(year_block, years) > MAX_TASK_BYTES:
         raise InputError(
             f"One task would hold {cell * min(year_block, years) >> 20:,} MB of members, over the "
-            f"limit of {LARGEST_TASK_BYTES >> 20} MB. Use fewer members, issue dates or repeats"
+            f"limit of {MAX_TASK_BYTES >> 20} MB. Use fewer members, issue dates or repeats"
             f"{', or a shorter year block' if year_block > 1 else ''}."
         )
-    task = min(TASK_BYTES, max(SMALLEST_TASK_BYTES, cell * sites * years // WANTED_TASKS))
+    task = min(TASK_BYTES, max(MIN_TASK_BYTES, cell * sites * years // WANTED_TASKS))
     site_batch = max(1, min(sites, task // (cell * year_block)))
 
     # Chunks are near square in sites and years, since one site and one year are the common reads.

@@ -33,7 +33,7 @@ def choose_backend(name: str, precision: Precision = "float64", rows: int = 0) -
         with _first_use:  # a worker's threads all start at once
             gpu = checked_gpu(precision)
         if isinstance(gpu, Backend):
-            if name == "cuda" or rows <= gpu.most_rows:
+            if name == "cuda" or rows <= gpu.max_rows:
                 return gpu
         elif name == "cuda":
             raise InputError(f"The cuda back end cannot run: {gpu}.")

@@ -84,7 +84,7 @@ def describe_devices() -> list[str]:
 class CudaBackend(Backend):
     name = "cuda"
     xp: Any = array_api_compat.cupy
-    most_rows = MAX_GPU_ROWS
+    max_rows = MAX_GPU_ROWS
     tasks_at_once = TASKS_AT_ONCE
 
     def __init__(self, precision: Precision = "float64") -> None:

@@ -116,7 +116,7 @@ class Backend(ABC):
     detail: str = ""  # the instruction set or the device
     xp: Any = np
     precision: Precision = "float64"  # of the local fits; all else is always float64
-    most_rows = 2 * MAX_ROWS
+    max_rows = 2 * MAX_ROWS
     tasks_at_once = 1  # on one worker
     gpus = 0  # that this process can see
     holds_every_estimate = True  # of all of a batch's candidates at once

@@ -4,8 +4,8 @@ import numpy as np
 
 from gpuens.backends.interface import Array, StationFolds
 
-LEAST_OVERLAP_YEARS = 12
-LEAST_CORRELATION = 0.3
+MIN_OVERLAP_YEARS = 12
+MIN_CORRELATION = 0.3
 NEGLIGIBLE_VARIANCE = 1e-12
 
 
@@ -26,10 +26,10 @@ def index_of_group(folds: StationFolds, group: int) -> tuple[Array, Array]:
         variance_x, variance_y = xx / n - mean_x**2, yy / n - mean_y**2
         r = (_total(x * y) / n - mean_x * mean_y) / np.sqrt(variance_x * variance_y)
         trusted = (
-            (n >= LEAST_OVERLAP_YEARS)
+            (n >= MIN_OVERLAP_YEARS)
             & (variance_x > NEGLIGIBLE_VARIANCE * xx / n)
             & (variance_y > NEGLIGIBLE_VARIANCE * yy / n)
-            & (r > LEAST_CORRELATION)
+            & (r > MIN_CORRELATION)
             & np.moveaxis(present[0][..., folds.year[group]], -1, 0)[..., None]
         )
         weight = np.where(trusted, r * r * r * r * r * folds.prior[group, :, None], 0.0)

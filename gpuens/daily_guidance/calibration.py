@@ -18,7 +18,7 @@ from gpuens.runs.running import run_job
 from gpuens.scores.distributions import quantiles_of
 from gpuens.scores.sources import Source, with_observations
 
-FEWEST_SKILL_YEARS = 5
+MIN_SKILL_YEARS = 5
 OUTLOOK = ("exceedance_volume", "percent_of_normal", "normal", "status")
 SITE_LABELS = ("site_name", "latitude", "longitude")
 
@@ -73,7 +73,7 @@ def _skill(hindcast: xr.DataArray, record: xr.DataArray) -> xr.DataArray:
     spread = (x * x).sum("record_year") * (y * y).sum("record_year")
     skill = (x * y).sum("record_year").clip(0) ** 2 / spread.where(spread > 0)
     meaning = "squared correlation of the leave-one-out hindcasts with what was observed"
-    return skill.where(years >= FEWEST_SKILL_YEARS).drop_attrs().assign_attrs(long_name=meaning)
+    return skill.where(years >= MIN_SKILL_YEARS).drop_attrs().assign_attrs(long_name=meaning)
 
 
 def official_forecasts(source: Source | None, result: xr.Dataset) -> xr.DataArray:

@@ -12,7 +12,7 @@ from gpuens.errors import InputError, listing
 from gpuens.monthly_traces.calendar import month_starts
 from gpuens.scores.sources import Source, holds_traces
 
-MOST_FILES = 1_000_000
+MAX_FILES = 1_000_000
 TRACES_AT_ONCE = 2000
 ACRE_FEET_IN_KAF = 1000
 
@@ -26,8 +26,8 @@ def write_riverware(source: Source, folder: Path) -> xr.Dataset:
     if folder.exists() and (folder.is_file() or any(folder.iterdir())):
         raise InputError(f"{folder} already holds files. Name a new or empty folder.")
     slots, members = _slots(traces), traces.sizes["member"]
-    if len(slots) * members > MOST_FILES:
-        raise InputError(f"{len(slots) * members:,} files is over the limit of {MOST_FILES:,}.")
+    if len(slots) * members > MAX_FILES:
+        raise InputError(f"{len(slots) * members:,} files is over the limit of {MAX_FILES:,}.")
     staging = folder.resolve().with_name(f".{uuid.uuid4().hex}.partial")
     try:
         for first in range(0, members, TRACES_AT_ONCE):

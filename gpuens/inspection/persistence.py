@@ -20,10 +20,10 @@ BASELINE = "AR(1)"
 SIMULATIONS = 1200
 LEVELS = [0.05, 0.25, 0.5, 0.75, 0.95]
 MOMENTS = ["mean", "deviation", "skew", "lag-1 correlation", "least", "most"]
-LONGEST_DROUGHT = 15
+MAX_DROUGHT_YEARS = 15
 MORLET = "cmor2.0-0.955"  # Torrence and Compo's, of frequency 6
-FEWEST_YEARS = 30
-FORECAST_YEARS, FEWEST_TRAINING_YEARS = 31, 20
+MIN_YEARS = 30
+FORECAST_YEARS, MIN_TRAINING_YEARS = 31, 20
 STARTS = ("forecast", "modified")
 TERCILES = np.array([1 / 3, 2 / 3])
 
@@ -43,15 +43,15 @@ def diagnose_hmm(
     lengths and wavelet spectrum; and the skill of one-year forecasts of the last 31 years, each
     fitted to the years before it. A drought is a run of years below the record's median.
     """
-    volume = site_volumes(observed, site, target, FEWEST_YEARS)
+    volume = site_volumes(observed, site, target, MIN_YEARS)
     if years is not None:
         chosen = list(years)
         volume = volume.sel(record_year=slice(min(chosen, default=0), max(chosen, default=0)))
         volume = volume.where(volume["record_year"].isin(chosen))
-    if volume.count() < FEWEST_YEARS or not states:
-        raise InputError(f"It takes {FEWEST_YEARS} years of record, and a number of states.")
+    if volume.count() < MIN_YEARS or not states:
+        raise InputError(f"It takes {MIN_YEARS} years of record, and a number of states.")
     series = volume.to_numpy()
-    ends = np.arange(max(len(series) - FORECAST_YEARS, FEWEST_TRAINING_YEARS), len(series))
+    ends = np.arange(max(len(series) - FORECAST_YEARS, MIN_TRAINING_YEARS), len(series))
     ends = ends[~np.isnan(series[ends] + series[ends - 1])]
     # Each fold ends at the right edge, with a gap before it.
     folds = np.array([np.r_[np.full(len(series) - end, np.nan), series[:end]] for end in ends])
@@ -126,7 +126,10 @@ def _signature(values: Floats, record: Floats) -> xr.Dataset:
 
     edges = np.diff(np.pad(values < np.nanmedian(record), ((0, 0), (1, 1))).astype(int), axis=1)
     (row, starts), stops = np.nonzero(edges > 0), np.nonzero(edges < 0)[1]
-    lengths, droughts = np.arange(1, LONGEST_DROUGHT + 1), np.zeros((len(values), LONGEST_DROUGHT))
+    lengths, droughts = (
+        np.arange(1, MAX_DROUGHT_YEARS + 1),
+        np.zeros((len(values), MAX_DROUGHT_YEARS)),
+    )
     np.add.at(droughts, row, (stops - starts)[:, None] >= lengths)
 
     periods = 2.0 ** np.arange(1.25, np.log2(len(record) / 2), 0.25)

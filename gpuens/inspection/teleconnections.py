@@ -24,7 +24,7 @@ from gpuens.scores.sources import Location
 
 SIGNIFICANCE = 0.05
 COMPOSITE_YEARS = 6
-FEWEST_YEARS = 12
+MIN_YEARS = 12
 LEADS = np.arange(13)
 
 
@@ -50,7 +50,7 @@ def climate(
         {"data": {"seasonal": "-"}, "hindcast": {"issues": [issue]}, "climate": {"file": given}}
     )
     settings, (issue,) = job.climate["file"], job.issues
-    volume = site_volumes(observed, site, target, FEWEST_YEARS).dropna("record_year")
+    volume = site_volumes(observed, site, target, MIN_YEARS).dropna("record_year")
     years, flow = volume["record_year"].to_numpy(), volume.to_numpy()
     result = xr.Dataset(
         attrs={"site": volume["site"].item(), "issue": issue, "file": settings.file.name}
@@ -77,15 +77,15 @@ def climate(
 
 
 def _require_years(count: int, settings: Climate) -> None:
-    if count < FEWEST_YEARS:
-        raise InputError(f"{settings.file}: it shares under {FEWEST_YEARS} years with the volumes.")
+    if count < MIN_YEARS:
+        raise InputError(f"{settings.file}: it shares under {MIN_YEARS} years with the volumes.")
 
 
 def _correlation(x: Floats, flow: Floats) -> tuple[Floats, Floats, Any]:
     """Of (year, ...): Pearson's r, its two-sided p-value, and the years that both have."""
     y = np.where(np.isnan(x), np.nan, flow.reshape(-1, *[1] * (x.ndim - 1)))
     count = (~np.isnan(x)).sum(axis=0)
-    n = np.where(count >= FEWEST_YEARS, count, np.nan)
+    n = np.where(count >= MIN_YEARS, count, np.nan)
     x, y = (values - np.nansum(values, axis=0) / n for values in (x, y))
     spread = np.sqrt(np.nansum(x * x, axis=0) * np.nansum(y * y, axis=0))
     r = np.clip(np.nansum(x * y, axis=0) / np.where(spread > 0, spread, np.nan), -1, 1)

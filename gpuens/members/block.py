@@ -66,8 +66,8 @@ def compute_block(
             else:
                 kept[name][place[slots[slots >= 0]]] = values[slots >= 0]
 
-    most_cases = backend.batch_bytes() // _bytes_per_case(inputs, recipe.method, backend)
-    in_batches(run_batch, len(inputs.sites), folds.year.shape[1], most_cases // issues)
+    max_cases = backend.batch_bytes() // _bytes_per_case(inputs, recipe.method, backend)
+    in_batches(run_batch, len(inputs.sites), folds.year.shape[1], max_cases // issues)
     if recipe.repeat_shape:
         kept["volume"][place] = backend.to_host(members)
     else:

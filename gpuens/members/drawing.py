@@ -9,10 +9,10 @@ from gpuens.members.variables import VARIABLES
 from gpuens.models.climatology import Climatology
 from gpuens.models.interface import Forecast, Method
 from gpuens.predictors.cases import Cases
-from gpuens.predictors.design import LEAST_REGRESSION_YEARS
+from gpuens.predictors.design import MIN_REGRESSION_YEARS
 from gpuens.predictors.transforms import restored
 
-LEAST_CLIMATOLOGY_YEARS = 3
+MIN_CLIMATOLOGY_YEARS = 3
 FALLBACKS = [status for status in Status if status.name.startswith("CLIMATOLOGY")]
 
 
@@ -66,8 +66,8 @@ def _status(cases: Cases, forecast: Forecast | None) -> np.ndarray:
             lacks_stations = download(forecast.lacks_stations)
     faults = {
         Status.MISSING_SEASON_OVER: ~cases.per_case(cases.inputs.season_open[..., None]),
-        Status.MISSING_TOO_FEW_YEARS: years < LEAST_CLIMATOLOGY_YEARS,
-        Status.CLIMATOLOGY_SHORT_RECORD: years < LEAST_REGRESSION_YEARS,
+        Status.MISSING_TOO_FEW_YEARS: years < MIN_CLIMATOLOGY_YEARS,
+        Status.CLIMATOLOGY_SHORT_RECORD: years < MIN_REGRESSION_YEARS,
         Status.CLIMATOLOGY_STATIONS_MISSING: lacks_stations,
         Status.CLIMATOLOGY_NO_PREDICTOR: ~has_predictor,
         Status.CLIMATOLOGY_NO_FIT: ~answered,

@@ -26,10 +26,10 @@ from gpuens.predictors.series import fold_predictors
 from gpuens.predictors.transforms import signed_root
 
 SPANS = (2.0, 20.0)
-LARGEST_SUBSET = 3
+MAX_SUBSET_SIZE = 3
 RIDGE = 2.0
 SHARPNESS_PER_YEAR = 0.1
-FURTHEST_EXTRAPOLATION = 1.0  # standard deviations beyond the training years
+MAX_EXTRAPOLATION = 1.0  # standard deviations beyond the training years
 SMOOTHING = 0.7  # the kernel's width, in standard deviations of the residuals
 # The choice of stations and models saw every training outcome, which flatters short records most.
 WIDENING, WIDENING_OVER_YEARS = 0.97, 2.5
@@ -63,7 +63,7 @@ class Blend(Method):
 
 def _search(columns: int) -> Search:
     return Search(
-        subset_forms(columns, LARGEST_SUBSET, (1,)),
+        subset_forms(columns, MAX_SUBSET_SIZE, (1,)),
         SPANS,
         ridge=RIDGE,
         leave_one_out=True,
@@ -83,8 +83,8 @@ def _reined_in(cases: Cases, design: Design) -> Samples:
     """A freak year, or a faulty sensor, must not run a straight line out to an absurd volume."""
     xp, x = cases.xp, design.samples.x
     seen = xp.where(design.is_training[:, None, :], x, 0.0)
-    least = xp.min(seen, axis=2, keepdims=True) - FURTHEST_EXTRAPOLATION
-    most = xp.max(seen, axis=2, keepdims=True) + FURTHEST_EXTRAPOLATION
+    least = xp.min(seen, axis=2, keepdims=True) - MAX_EXTRAPOLATION
+    most = xp.max(seen, axis=2, keepdims=True) + MAX_EXTRAPOLATION
     return replace(design.samples, x=xp.minimum(xp.maximum(x, least), most))
 
 

@@ -13,7 +13,7 @@ from gpuens.predictors.design import build_design
 from gpuens.predictors.series import fold_predictors
 
 # Grantz had three. A table's columns are the user's own choice, so it may have more.
-MOST_DERIVED_PREDICTORS = 3
+MAX_DERIVED_PREDICTORS = 3
 
 
 class NearestNeighbours(Method):
@@ -31,7 +31,7 @@ class NearestNeighbours(Method):
     def forecast(self, cases: Cases) -> Forecast:
         xp, backend = cases.xp, cases.backend
         predictors = fold_predictors(cases, self.transform)
-        most = MAX_PREDICTORS if cases.inputs.is_table else MOST_DERIVED_PREDICTORS
+        most = MAX_PREDICTORS if cases.inputs.is_table else MAX_DERIVED_PREDICTORS
         design = build_design(cases, predictors.series, predictors.target, most)
         samples, (forms, allowed) = design.samples, whole_set_forms(cases, design, self.degree)
         search = Search(forms, self.spans, self.kernel)

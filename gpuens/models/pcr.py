@@ -10,16 +10,16 @@ from gpuens.models.interface import Forecast, Method
 from gpuens.models.least_squares import Prediction
 from gpuens.models.local_search import at_query
 from gpuens.predictors.cases import Cases
-from gpuens.predictors.design import LEAST_SHARE_OF_YEARS, Design, build_design
+from gpuens.predictors.design import MIN_SHARE_OF_YEARS, Design, build_design
 from gpuens.predictors.inputs import Inputs
 from gpuens.predictors.series import at_sites, direct_series, for_target_period
 from gpuens.predictors.transforms import transformed_target
 
-MOST_DERIVED_VARIABLES = 12
-MOST_TABLE_VARIABLES = 48
-MOST_COMPONENTS = 6
-LEAST_T = 1.2
-LEAST_EIGENVALUE = 1e-8
+MAX_DERIVED_VARIABLES = 12
+MAX_TABLE_VARIABLES = 48
+MAX_COMPONENTS = 6
+MIN_T = 1.2
+MIN_EIGENVALUE = 1e-8
 
 
 class PrincipalComponents(Method):
@@ -34,7 +34,7 @@ class PrincipalComponents(Method):
         xp, inputs = cases.xp, cases.inputs
         series, slots = _variables(cases)
         target = transformed_target(cases, self.transform)
-        most = MOST_TABLE_VARIABLES if inputs.is_table else MOST_DERIVED_VARIABLES
+        most = MAX_TABLE_VARIABLES if inputs.is_table else MAX_DERIVED_VARIABLES
         design = build_design(cases, series, target, most)
         # An eigensolver's last bits depend on the matrix's size, which must not vary by batch.
         size = min(most, series.shape[1]) if inputs.is_table else most
@@ -67,7 +67,7 @@ def _variables(cases: Cases) -> tuple[Array, int]:
     series = xp.reshape(series, (cases.count, -1, cases.years))
     years = xp.count_nonzero(~xp.isnan(series) & cases.train[:, None, :], axis=2)
     years = xp.where(xp.isnan(cases.in_forecast_year(series)), 0.0, xp.astype(years, xp.float64))
-    long = years >= LEAST_SHARE_OF_YEARS * xp.max(years, axis=1, keepdims=True)
+    long = years >= MIN_SHARE_OF_YEARS * xp.max(years, axis=1, keepdims=True)
     series = xp.where(long[..., None], series, xp.nan)
     parts = [series, direct_series(cases)] if inputs.direct_names else [series]
     return xp.concat(parts, axis=1), shape[1]
@@ -89,9 +89,9 @@ def _regress(cases: Cases, design: Design, size: int) -> Prediction:
 
     going, rss, leverage = design.width > 0, total(y * y), 1 / n
     coefficients, kept = xp.zeros_like(at), Prediction(mean, mean, n, going)
-    for count in range(1, min(MOST_COMPONENTS, size) + 1):
+    for count in range(1, min(MAX_COMPONENTS, size) + 1):
         loading, square = loadings[..., size - count], squares[:, size - count]
-        exists = square > LEAST_EIGENVALUE * n
+        exists = square > MIN_EIGENVALUE * n
         square = xp.where(exists, square, xp.inf)
         along = total(loading * covariance)
         slope, df = along / square, n - count - 1
@@ -101,7 +101,7 @@ def _regress(cases: Cases, design: Design, size: int) -> Prediction:
         leverage = leverage + total(loading * at) ** 2 / square
         better = going
         if count > 1:
-            going = going & exists & (df >= 3) & (explained * df > LEAST_T**2 * rss)
+            going = going & exists & (df >= 3) & (explained * df > MIN_T**2 * rss)
             better = going & xp.all(coefficients * covariance >= 0, axis=1)
         scale = xp.sqrt(rss / xp.maximum(df, 1.0) * (1 + leverage))
         kept = Prediction(

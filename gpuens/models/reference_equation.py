@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuens.backends.interface import Array
 from gpuens.predictors.cases import Cases
-from gpuens.predictors.design import LEAST_REGRESSION_YEARS
+from gpuens.predictors.design import MIN_REGRESSION_YEARS
 from gpuens.predictors.inputs import Inputs
 from gpuens.predictors.series import direct_series
 from gpuens.records.spellings import plain_name
@@ -77,7 +77,7 @@ def fit_reference_equation(cases: Cases) -> ReferenceEquation:
     return ReferenceEquation(
         years=years,
         count=count,
-        usable=count >= max(LEAST_REGRESSION_YEARS, terms + 2),
+        usable=count >= max(MIN_REGRESSION_YEARS, terms + 2),
         mean=mean,
         standard_error=xp.sqrt(total((y - fitted) ** 2) / xp.maximum(count - terms, 1.0)),
         mean_terms=slopes * means,

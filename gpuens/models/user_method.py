@@ -21,7 +21,7 @@ from gpuens.predictors.series import fold_predictors
 UserFunction: TypeAlias = Callable[
     [np.ndarray, np.ndarray, np.ndarray, np.random.Generator], ArrayLike
 ]
-MOST_OUTCOMES = 10_000
+MAX_OUTCOMES = 10_000
 
 
 def function_name(function: UserFunction) -> str:
@@ -40,7 +40,7 @@ class UserMethod(Method):
         return hashlib.sha256(source.encode()).hexdigest()[:16]
 
     def other_doubles(self, inputs: Inputs) -> int:
-        return 3 * MOST_OUTCOMES
+        return 3 * MAX_OUTCOMES
 
     def forecast(self, cases: Cases) -> Forecast:
         backend, predictors = cases.backend, fold_predictors(cases, "none")
@@ -78,6 +78,6 @@ class UserMethod(Method):
             outcomes = np.ravel(np.asarray(self.function(x, y, at, random), dtype=np.float64))
         except Exception as error:
             raise RunError(f"{place} failed: {error!r}") from error
-        if not (1 <= len(outcomes) <= MOST_OUTCOMES and np.isfinite(outcomes).all()):
-            raise InputError(f"{place} did not return 1 to {MOST_OUTCOMES:,} finite numbers.")
+        if not (1 <= len(outcomes) <= MAX_OUTCOMES and np.isfinite(outcomes).all()):
+            raise InputError(f"{place} did not return 1 to {MAX_OUTCOMES:,} finite numbers.")
         return outcomes

@@ -12,7 +12,7 @@ from gpuens.models.least_squares import least_squares
 from gpuens.predictors.best_days import best_station_series
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.correlation import correlate, mean_z_score
-from gpuens.predictors.design import LEAST_REGRESSION_YEARS, build_design
+from gpuens.predictors.design import MIN_REGRESSION_YEARS, build_design
 from gpuens.predictors.inputs import Inputs
 from gpuens.predictors.series import direct_series
 
@@ -79,7 +79,7 @@ def _index(cases: Cases, series: Array, member: Array, opened: Array) -> tuple[A
     and whether it lacks half of those that had `opened`. `member` and `opened` default to all."""
     xp = cases.xp
     fit = correlate(cases, series, cases.target)
-    counts = (fit.years >= LEAST_REGRESSION_YEARS) & (fit.r != 0)
+    counts = (fit.years >= MIN_REGRESSION_YEARS) & (fit.r != 0)
     counts = counts if member is None else counts & member
     reports = counts & ~xp.isnan(cases.in_forecast_year(series))
     expected = xp.count_nonzero(counts if opened is None else counts & opened, axis=1)

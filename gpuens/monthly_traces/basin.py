@@ -19,7 +19,7 @@ from gpuens.reservoirs.network import Network, load_network
 from gpuens.reservoirs.records import flow_record, reservoir_record
 
 INDEX_GAUGE = "index"
-MOST_SITES = 500
+MAX_SITES = 500
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,8 @@ class Basin:
 def read_basin(job: Job, settings: Traces, records: xr.Dataset) -> tuple[Basin, dict[str, str]]:
     """With the digests of the files that only traces read."""
     sites, years = records.indexes["site"].tolist(), records["year"].to_numpy()
-    if len(sites) > MOST_SITES:
-        raise InputError(f"Traces take up to {MOST_SITES} sites, and the job has {len(sites):,}.")
+    if len(sites) > MAX_SITES:
+        raise InputError(f"Traces take up to {MAX_SITES} sites, and the job has {len(sites):,}.")
     kaf, digests, supplied = VOLUME[records.attrs["units"]], {}, {}
     for issue, source in settings.early.items():
         table = read_table(source, labels.ANY_LABEL)

@@ -13,8 +13,8 @@ from gpuens.stochastic.disaggregation import base_and_shares
 from gpuens.stochastic.fitting import fit_hmm
 from gpuens.stochastic.hidden_markov import HiddenMarkovModel
 
-FEWEST_DONORS = 15
-FEWEST_REGRESSION_YEARS = 10
+MIN_DONORS = 15
+MIN_REGRESSION_YEARS = 10
 FIRST_YEAR_MONTHS = JANUARY + 12  # October to the end of the next calendar year
 
 
@@ -50,7 +50,7 @@ def _fifteen_months(basin: Basin, train: Flags) -> Floats:
 def fit_models(basin: Basin, train: Flags, settings: Traces, years: Integers) -> HiddenMarkovModel:
     """One for each fold of `train` (fold, year), which forecasts that of `years`."""
     folds = np.array([_fifteen_months(basin, own).sum(axis=1) for own in train])
-    needed = max(FEWEST_DONORS, 3 * settings.states)
+    needed = max(MIN_DONORS, 3 * settings.states)
     for year, months in zip(years, folds, strict=True):
         if (donors := (~np.isnan(months).any(axis=1)).sum()) < needed:
             raise InputError(
@@ -120,10 +120,10 @@ def _regression(basin: Basin, train: Flags) -> Floats:
         for month in range(12):
             x, y = natural[site, train, month], basin.unregulated[row, train, month]
             x, y = x[both := ~np.isnan(x + y)], y[both]
-            if len(x) < FEWEST_REGRESSION_YEARS:
+            if len(x) < MIN_REGRESSION_YEARS:
                 raise InputError(
                     f"[traces.unregulated.{name}]: a fold has only {len(x)} years of it for month "
-                    f"{(month + 9) % 12 + 1}, and needs {FEWEST_REGRESSION_YEARS}."
+                    f"{(month + 9) % 12 + 1}, and needs {MIN_REGRESSION_YEARS}."
                 )
             slope = np.mean((x - x.mean()) * y) / x.var() if np.ptp(x) else 1.0
             lines[:, row, month] = y.mean() - slope * x.mean(), slope

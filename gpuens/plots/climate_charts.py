@@ -9,7 +9,7 @@ from gpuens.inspection.teleconnections import SIGNIFICANCE
 from gpuens.plots.style import BLACK, BLUE, GREY, Chart, Key, finished, rows
 
 MAP_WIDTH = 560
-MOST_CELLS = 20_000
+MAX_CELLS = 20_000
 
 
 def climate_charts(result: xr.Dataset) -> dict[str, Chart]:
@@ -25,7 +25,7 @@ def climate_charts(result: xr.Dataset) -> dict[str, Chart]:
 
 
 def _map(result: xr.Dataset, name: str, subject: str) -> Chart:
-    stride = int(np.ceil(np.sqrt(result[name].size / MOST_CELLS)))
+    stride = int(np.ceil(np.sqrt(result[name].size / MAX_CELLS)))
     maps = result[[name, "significant", "significant_after_correction"]].thin(stride)
     cells = maps.to_dataframe().reset_index().dropna()
     half = {

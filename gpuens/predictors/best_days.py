@@ -8,7 +8,7 @@ import numpy as np
 from gpuens.backends.interface import Array
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.correlation import correlation_from_sums
-from gpuens.predictors.design import LEAST_REGRESSION_YEARS
+from gpuens.predictors.design import MIN_REGRESSION_YEARS
 from gpuens.predictors.gap_filling import common_days_over
 from gpuens.predictors.series import at_sites
 
@@ -83,7 +83,7 @@ class _Candidates:
         train = upload(cases.folds.train.astype(np.float64))
         product = cases.backend.ordered_product
         years = product(train, has)
-        normal = product(train, x) / xp.where(years >= LEAST_REGRESSION_YEARS, years, xp.inf)
+        normal = product(train, x) / xp.where(years >= MIN_REGRESSION_YEARS, years, xp.inf)
         normal = xp.reshape(normal, (*self.shape[:-1], -1))
         censored = normal < CENSORED_SHARE_OF_PEAK * xp.max(normal, axis=-1, keepdims=True)
         self.censored = xp.take(censored, upload(days), axis=4)
@@ -112,7 +112,7 @@ class _Candidates:
             xy=product(y, self.x),
         )
         # Rounded, so that days with the same readings tie on every back end.
-        r = xp.where(fit.years >= LEAST_REGRESSION_YEARS, xp.round(fit.r * 1e9), 0.0)
+        r = xp.where(fit.years >= MIN_REGRESSION_YEARS, xp.round(fit.r * 1e9), 0.0)
         return xp.where(self.censored, 0.0, xp.reshape(r, self.shape))
 
     def series(self, day: Array) -> Array:

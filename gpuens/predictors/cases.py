@@ -13,7 +13,7 @@ from gpuens.predictors.folds import Folds
 from gpuens.predictors.inputs import Inputs
 from gpuens.water_year import month_and_day
 
-LEAST_YEARS_OF_A_MONTH = 15
+MIN_YEARS_OF_A_MONTH = 15
 
 
 class Cases:
@@ -32,7 +32,7 @@ class Cases:
         self.inputs, self.folds, self.backend, self.xp = inputs, folds, backend, backend.xp
         self.shape = (len(inputs.sites), len(inputs.issues), folds.year.shape[1])
         self.count, self.years = math.prod(self.shape), len(inputs.years)
-        self.most_training_years = int(folds.train.sum(axis=-1).max())
+        self.max_training_years = int(folds.train.sum(axis=-1).max())
         self.forecast_year = backend.to_device(self.per_case(folds.year[:, None]))
 
         xp, upload = self.xp, backend.to_device
@@ -94,7 +94,7 @@ class Cases:
         present = ~np.isnan(inputs.monthly)
         by_year = present.swapaxes(1, 2)
         usable = np.take_along_axis(by_year, folds.year[..., None], axis=1)
-        usable &= folds.train.astype(np.float32) @ by_year >= LEAST_YEARS_OF_A_MONTH
+        usable &= folds.train.astype(np.float32) @ by_year >= MIN_YEARS_OF_A_MONTH
         taken = (inputs.months_due[:, :, None] & usable[:, None]).astype(np.float64)
         self.has_months_off = taken.any(axis=-1).ravel()
         months = backend.to_device(taken.reshape(len(taken), -1, taken.shape[-1]))

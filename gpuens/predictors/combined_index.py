@@ -8,11 +8,11 @@ import numpy as np
 from gpuens.backends.interface import Array
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.correlation import Correlation, correlate, mean_z_score
-from gpuens.predictors.design import LEAST_REGRESSION_YEARS
+from gpuens.predictors.design import MIN_REGRESSION_YEARS
 
-FEWEST_PARTS = 3
+MIN_PARTS = 3
 # Three unrelated columns cannot all correlate this well with any one series, so noise never merges.
-LEAST_KINSHIP = 0.7
+MIN_CORRELATION_WITH_INDEX = 0.7
 
 
 def with_wetness_index(cases: Cases, series: Array, target: Array) -> tuple[Array, Array]:
@@ -31,14 +31,14 @@ def with_related_merged(cases: Cases, series: Array, target: Array) -> tuple[Arr
     weight = xp.where(_usable(cases, series, fit), fit.r * fit.r * fit.r, 0.0)
     of_all = mean_z_score(cases, series, fit, weight)
     kinship = correlate(cases, series, xp.where(cases.train & ~xp.isnan(of_all), of_all, 0.0)).r
-    parts = _enough(cases, kinship * xp.sign(weight) > LEAST_KINSHIP)
+    parts = _enough(cases, kinship * xp.sign(weight) > MIN_CORRELATION_WITH_INDEX)
     index = mean_z_score(cases, series, fit, xp.where(parts, weight, 0.0))
     return xp.concat([xp.where(parts[..., None], xp.nan, series), index[:, None, :]], axis=1), parts
 
 
 def _usable(cases: Cases, series: Array, fit: Correlation) -> Array:
-    return (fit.years >= LEAST_REGRESSION_YEARS) & ~cases.xp.isnan(cases.in_forecast_year(series))
+    return (fit.years >= MIN_REGRESSION_YEARS) & ~cases.xp.isnan(cases.in_forecast_year(series))
 
 
 def _enough(cases: Cases, parts: Array) -> Array:
-    return parts & (cases.xp.count_nonzero(parts, axis=1) >= FEWEST_PARTS)[:, None]
+    return parts & (cases.xp.count_nonzero(parts, axis=1) >= MIN_PARTS)[:, None]

@@ -8,8 +8,8 @@ from gpuens.backends.interface import Array, Samples
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.correlation import NEGLIGIBLE_VARIANCE, correlate
 
-LEAST_REGRESSION_YEARS = 10
-LEAST_SHARE_OF_YEARS = 0.8
+MIN_REGRESSION_YEARS = 10
+MIN_SHARE_OF_YEARS = 0.8
 
 
 @dataclass(frozen=True)
@@ -20,13 +20,13 @@ class Design:
     is_training: Array  # (case, row)
 
 
-def build_design(cases: Cases, series: Array, target: Array, most_predictors: int) -> Design:
+def build_design(cases: Cases, series: Array, target: Array, max_predictors: int) -> Design:
     """From series (case, predictor, year) with gaps, which are never filled.
 
     A predictor that the forecast year lacks is dropped. The strongest of the rest sets the
     training years, and each other one joins unless its gaps cost too many of them.
     """
-    predictor, width, years = _complete_cases(cases, series, target, most_predictors)
+    predictor, width, years = _complete_cases(cases, series, target, max_predictors)
     return _packed(cases, series, target, predictor, width, years)
 
 
@@ -39,12 +39,12 @@ def take_series(cases: Cases, series: Array, predictor: Array) -> Array:
 
 
 def _complete_cases(
-    cases: Cases, series: Array, target: Array, most_predictors: int
+    cases: Cases, series: Array, target: Array, max_predictors: int
 ) -> tuple[Array, Array, Array]:
     """The chosen predictors (case, column), how many there are, and the years that have all."""
     xp, fit = cases.xp, correlate(cases, series, target)
     present = ~xp.isnan(series) & cases.train[:, None, :]
-    usable = fit.varies & (fit.years >= LEAST_REGRESSION_YEARS)
+    usable = fit.varies & (fit.years >= MIN_REGRESSION_YEARS)
     usable = usable & ~xp.isnan(cases.in_forecast_year(series))
     # One standard error off, so that a short record does not lead by luck. Rounded, so that
     # columns which repeat each other tie on every back end.
@@ -53,18 +53,18 @@ def _complete_cases(
     usable, present = xp.take_along_axis(usable, order, axis=1), take_series(cases, present, order)
 
     years = present[:, 0, :] & usable[:, :1]
-    least = LEAST_SHARE_OF_YEARS * xp.astype(xp.count_nonzero(years, axis=1), xp.float64)
-    least = xp.maximum(least, float(LEAST_REGRESSION_YEARS))
+    least = MIN_SHARE_OF_YEARS * xp.astype(xp.count_nonzero(years, axis=1), xp.float64)
+    least = xp.maximum(least, float(MIN_REGRESSION_YEARS))
     width, joined = xp.astype(usable[:, 0], xp.int32), [usable[:, 0]]
     for rank in range(1, series.shape[1]):
         shared = years & present[:, rank, :]
         enough = xp.astype(xp.count_nonzero(shared, axis=1), xp.float64) >= least
-        joins = usable[:, rank] & enough & (width < most_predictors)
+        joins = usable[:, rank] & enough & (width < max_predictors)
         years = xp.where(joins[:, None], shared, years)
         width = width + xp.astype(joins, xp.int32)
         joined.append(joins)
     kept_first = _true_first(cases, xp.stack(joined, axis=1))
-    columns = min(most_predictors, series.shape[1])
+    columns = min(max_predictors, series.shape[1])
     return xp.take_along_axis(order, kept_first[:, :columns], axis=1), width, years
 
 
@@ -81,7 +81,7 @@ def _packed(
     years: Array,
 ) -> Design:
     xp, backend, upload = cases.xp, cases.backend, cases.backend.to_device
-    columns, rows = predictor.shape[1], cases.most_training_years + 1
+    columns, rows = predictor.shape[1], cases.max_training_years + 1
     count = xp.astype(xp.count_nonzero(years, axis=1), xp.int32)
     row = upload(np.arange(rows, dtype=np.int32))
     is_training = row < count[:, None]

@@ -9,8 +9,8 @@ from gpuens.array_types import Floats, Integers
 from gpuens.predictors.transforms import signed_root
 
 WINTER_MONTHS = 5  # October to February
-FEWEST_RECENT_DAYS = 3
-LEAST_SHARE_OF_DAYS = 0.7
+MIN_RECENT_DAYS = 3
+MIN_SHARE_OF_DAYS = 0.7
 
 
 def monthly_predictors(monthly: Floats, months_over: Integers) -> dict[str, Floats]:
@@ -38,12 +38,12 @@ def gauged_predictors(
 
     def root_of_mean(first: Integers) -> Floats:
         days = reported[days_over, site, year] - reported[first, site, year]
-        enough = (days > 0) & (days >= LEAST_SHARE_OF_DAYS * (days_over - first))
+        enough = (days > 0) & (days >= MIN_SHARE_OF_DAYS * (days_over - first))
         enough &= days_over > season_starts[:, None]
         summed = total[days_over, site, year] - total[first, site, year]
         return np.asarray(signed_root(np, summed / np.where(enough, days, np.nan)))
 
-    recent = np.maximum(np.minimum(month_starts, days_over - FEWEST_RECENT_DAYS), 0)
+    recent = np.maximum(np.minimum(month_starts, days_over - MIN_RECENT_DAYS), 0)
     return {
         "gauged_this_month": root_of_mean(recent),
         "gauged_season_so_far": root_of_mean(season_starts[:, None]),

@@ -6,7 +6,7 @@ import xarray as xr
 from gpuens.array_types import Floats, Integers
 from gpuens.water_year import days_before, month_and_day
 
-MOST_MISSING_DAYS = 8
+MAX_MISSING_DAYS = 8
 COMMON_YEAR = 2001
 
 
@@ -36,8 +36,8 @@ def gap_filled_readings(
             reported = ~np.isnan(reading)
             missed += ~reported
             latest[reported], missed_within[reported] = reading[reported], missed[reported]
-            today[...] = np.where(missed <= MOST_MISSING_DAYS, latest, np.nan)
-        filled[-1] = np.where((missed_within <= MOST_MISSING_DAYS) & (missed < 365), 0.0, np.nan)
+            today[...] = np.where(missed <= MAX_MISSING_DAYS, latest, np.nan)
+        filled[-1] = np.where((missed_within <= MAX_MISSING_DAYS) & (missed < 365), 0.0, np.nan)
         eve = np.where(days_over[:, None, None] > 0, filled[days_over - 1], np.nan)
         eves[element] = eve.swapaxes(0, 1)
         daily.append(filled.swapaxes(0, 1))

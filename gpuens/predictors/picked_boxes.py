@@ -21,11 +21,11 @@ class PickedBox:
 
 
 @cache
-def least_squared_correlation(most_years: int, boxes: int) -> Floats:
+def critical_r2(max_years: int, boxes: int) -> Floats:
     """(years, rank): what the box of that rank needs, under Benjamini and Hochberg's rule."""
     from scipy.special import betaincinv
 
-    freedom = np.arange(most_years + 1)[:, None] - 2.0
+    freedom = np.arange(max_years + 1)[:, None] - 2.0
     chance = FALSE_DISCOVERY_RATE * np.arange(1, boxes + 1) / boxes
     return np.where(freedom > 0, 1 - betaincinv(np.maximum(freedom, 1) / 2, 0.5, chance), np.inf)
 
@@ -60,7 +60,7 @@ def pick_box(cases: Cases, search: Search) -> PickedBox:
         sums(y, x),
     ).r
     strength = xp.round(1e9 * r * r) / 1e9  # so that ties break alike on every back end
-    needed = upload(least_squared_correlation(cases.years, boxes))
+    needed = upload(critical_r2(cases.years, boxes))
     needed = xp.take(needed, xp.astype(years[:, 0], xp.int64), axis=0)
     is_significant = xp.any(-xp.sort(-strength, axis=1) >= needed, axis=1)[:, None]
     best = xp.argmax(strength, axis=1)

@@ -6,7 +6,7 @@ import xarray as xr
 from gpuens.array_types import Floats, Integers
 from gpuens.water_year import days_before
 
-STALEST_DAYS = 8  # how old a reading may be, where later days are missing
+MAX_READING_AGE_DAYS = 8  # how old a reading may be, where later days are missing
 
 # Snow at the start of the target's period, plus precipitation since, is the water that it has had.
 # Which period that is depends on whether months were taken off the target.
@@ -41,7 +41,7 @@ def station_readings(
 def _latest(daily: Floats, days_over: Integers) -> Floats:
     station, year = np.arange(daily.shape[1])[:, None, None], np.arange(daily.shape[2])
     latest = np.full((daily.shape[1], *days_over.shape), np.nan)
-    for age in range(STALEST_DAYS, 0, -1):
+    for age in range(MAX_READING_AGE_DAYS, 0, -1):
         reading = daily[np.maximum(days_over - age, 0), station, year]
         latest = np.where((days_over >= age) & ~np.isnan(reading), reading, latest)
     return latest

@@ -6,7 +6,7 @@ import xarray as xr
 from gpuens.errors import counted
 from gpuens.printouts.formats import aligned, as_csv, as_json, cell
 from gpuens.scores.groups import ALL
-from gpuens.scores.significance import CONFIDENCE, FEWEST_YEARS
+from gpuens.scores.significance import CONFIDENCE, MIN_YEARS
 
 
 def _pairs(result: xr.Dataset) -> pd.DataFrame:
@@ -19,7 +19,7 @@ def _pairs(result: xr.Dataset) -> pd.DataFrame:
 
 def _verdict(pair: "pd.Series[float]") -> str:
     if pair["skill_low"] != pair["skill_low"]:
-        return "too few years" if pair["years"] < FEWEST_YEARS else "no interval"
+        return "too few years" if pair["years"] < MIN_YEARS else "no interval"
     return "better" if pair["skill_low"] > 0 else "worse" if pair["skill_high"] < 0 else "unclear"
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 from gpuens.errors import counted, listing
 from gpuens.printouts.formats import aligned, as_json, cell
 
-MOST_ROWS_SHOWN = 30
+MAX_ROWS_SHOWN = 30
 
 
 def _table(result: xr.Dataset, labels: int) -> str:
@@ -116,9 +116,9 @@ def checked_as_text(checked: xr.Dataset) -> str:
 
 
 def _first_rows(rows: list[list[str]], labels: int) -> list[str]:
-    rest = len(rows) - MOST_ROWS_SHOWN
+    rest = len(rows) - MAX_ROWS_SHOWN
     return [
-        aligned(rows[:MOST_ROWS_SHOWN], labels),
+        aligned(rows[:MAX_ROWS_SHOWN], labels),
         *[f"and {rest:,} more, in --json"] * (rest > 0),
     ]
 

@@ -11,7 +11,7 @@ from gpuens.errors import listing
 from gpuens.members.status import EXPLANATIONS, Status
 from gpuens.printouts.formats import aligned
 
-LEAST_SHOWN_WEIGHT = 0.005
+MIN_SHOWN_WEIGHT = 0.005
 
 
 def _rows(forecast: xr.Dataset) -> list[dict[str, Any]]:
@@ -45,7 +45,7 @@ def _rows(forecast: xr.Dataset) -> list[dict[str, Any]]:
         }
         if "predictor_weight" in values:
             weights = values["predictor_weight"][site, issue]
-            row["predictors"] = heaviest_first(values["predictor"], weights, LEAST_SHOWN_WEIGHT)
+            row["predictors"] = heaviest_first(values["predictor"], weights, MIN_SHOWN_WEIGHT)
         if "station_weight" in values:
             weights = values["station_weight"][site, issue].sum(axis=0)
             row["stations"] = heaviest_first(values["station"][site], weights, 0)

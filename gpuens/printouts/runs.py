@@ -10,7 +10,7 @@ from gpuens.errors import counted, in_bytes
 from gpuens.members.status import EXPLANATIONS
 from gpuens.printouts.formats import aligned
 
-MOST_FAULTS_SHOWN = 10
+MAX_FAULTS_SHOWN = 10
 
 
 def run_summary(archive: xr.Dataset, place: str) -> str:
@@ -40,9 +40,9 @@ def failure_lines(causes: Mapping[str, str]) -> list[str]:
 
 def fault_lines(heading: str, faults: Mapping[str, str]) -> list[str]:
     lines = [f"  {name}: {fault}" for name, fault in faults.items()]
-    if len(lines) > MOST_FAULTS_SHOWN:
-        rest = f"  and {len(lines) - MOST_FAULTS_SHOWN:,} more, which gpuens status --json lists"
-        lines[MOST_FAULTS_SHOWN:] = [rest]
+    if len(lines) > MAX_FAULTS_SHOWN:
+        rest = f"  and {len(lines) - MAX_FAULTS_SHOWN:,} more, which gpuens status --json lists"
+        lines[MAX_FAULTS_SHOWN:] = [rest]
     return ["", heading, *lines] if lines else []
 
 

@@ -25,7 +25,7 @@ SETS = {
     "all": tuple(SCORES),
 }
 REPEAT_PERCENTILES = (5, 25, 50, 75, 95)
-MOST_COLUMNS = 8
+MAX_COLUMNS = 8
 
 
 def score_names(asked: Sequence[str]) -> list[str]:
@@ -67,8 +67,8 @@ def scores_as_table(scores: xr.Dataset, names: Sequence[str] = ("forecasts", *MA
     )
     plain = [name for name in names if scores[name].ndim == scores["forecasts"].ndim]
     tables = []
-    for first in range(0, len(plain), MOST_COLUMNS):
-        shown = plain[first : first + MOST_COLUMNS]
+    for first in range(0, len(plain), MAX_COLUMNS):
+        shown = plain[first : first + MAX_COLUMNS]
         tables.append(_table(_frame(scores, shown)))
         if "by_repeat" in scores and (shown := [name for name in shown if name != "forecasts"]):
             tables.append(_repeats_table(scores, shown))

@@ -11,7 +11,7 @@ from gpuens.printouts.formats import aligned, as_json
 from gpuens.printouts.runs import duration, failure_lines, fault_lines
 from gpuens.runs.provenance import file_name
 
-MOST_RUNS_SHOWN = 10
+MAX_RUNS_SHOWN = 10
 ADVICE = {"stopped": "Run its hindcast again to resume.", "damaged": "Its hindcast repairs it."}
 
 
@@ -85,7 +85,7 @@ def _runs(runs: list[dict[str, Any]]) -> list[str]:
             counted(run["tasks"], "task"),
             run["outcome"],
         ]
-        for run in runs[-MOST_RUNS_SHOWN:]
+        for run in runs[-MAX_RUNS_SHOWN:]
     ]
     heading = "Runs" if len(rows) == len(runs) else f"The last {len(rows)} of {len(runs)} runs"
     return [heading, aligned(rows, labels=5)] if rows else []

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-LONGEST_SILENCE_SECONDS = 300
+MAX_SILENCE_SECONDS = 300
 
 log = logging.getLogger("gpuens")
 
@@ -43,7 +43,7 @@ def progress_display(steps: str = "tasks") -> Iterator[Callable[[int, int], None
         def write_line(done: int, total: int) -> None:
             nonlocal last_line
             is_tenth = total > 1 and done and 10 * done // total > 10 * (done - 1) // total
-            if is_tenth or time.monotonic() - last_line > LONGEST_SILENCE_SECONDS:
+            if is_tenth or time.monotonic() - last_line > MAX_SILENCE_SECONDS:
                 last_line = time.monotonic()
                 log.info(f"{done:,} of {total:,} {steps} done.")
 

@@ -8,7 +8,7 @@ import xarray as xr
 from gpuens.array_types import Floats
 
 Box = tuple[float, float, float, float]
-LEAST_SHARE_WITH_DATA = 0.5  # of a candidate's cells; the rest may be land
+MIN_SHARE_WITH_DATA = 0.5  # of a candidate's cells; the rest may be land
 
 
 def width(box: Box) -> float:
@@ -63,7 +63,7 @@ def candidate_boxes(
             latitude=slice(box[2] - 1e-4, box[3] + 1e-4),
         )
         has_data = ~np.isnan(part.to_numpy()[reported])
-        if has_data.size and has_data.mean(axis=(1, 2)).min() >= LEAST_SHARE_WITH_DATA:
+        if has_data.size and has_data.mean(axis=(1, 2)).min() >= MIN_SHARE_WITH_DATA:
             edges.append((west % 360, box[1] % 360, south, min(box[3], 90)))
             means.append(area_mean(part))
     return np.reshape(edges, (-1, 4)), np.reshape(means, (-1, len(field))).T

@@ -13,7 +13,7 @@ from gpuens.records.climate_indices import index_by_month
 from gpuens.records.screening import Screen
 from gpuens.records.table_files import read_table
 
-MOST_CANDIDATE_BOXES = 5000
+MAX_CANDIDATE_BOXES = 5000
 
 
 def months_needed(years: Integers) -> range:
@@ -74,9 +74,9 @@ def searched_boxes(
     field: xr.DataArray, region: boxes.Box, size: tuple[float, float], name: str
 ) -> tuple[np.ndarray, np.ndarray]:
     count = 4 * boxes.width(region) * (region[3] - region[2]) / (size[0] * size[1])
-    if count > MOST_CANDIDATE_BOXES:
+    if count > MAX_CANDIDATE_BOXES:
         raise InputError(
             f"{name}: the search has about {count:,.0f} boxes, over the limit of "
-            f"{MOST_CANDIDATE_BOXES:,}. Give a larger size or a smaller region."
+            f"{MAX_CANDIDATE_BOXES:,}. Give a larger size or a smaller region."
         )
     return boxes.candidate_boxes(field, region, size)

@@ -18,7 +18,7 @@ from gpuens.table_source import TableSource, how_to_set
 
 SIGNATURES = b"CDF", b"\x89HDF"
 MAX_VALUES = 500_000_000
-LARGEST_VALUE = 1e19  # beyond this it is a fill value that the file does not declare
+MAX_VALUE = 1e19  # beyond this it is a fill value that the file does not declare
 AXES = {
     "latitude": ({"lat", "latitude"}, {"degrees_north", "degree_north", "degrees_n"}),
     "longitude": ({"lon", "long", "longitude"}, {"degrees_east", "degree_east", "degrees_e"}),
@@ -69,7 +69,7 @@ def field_by_month(source: TableSource, months: range | None = None) -> xr.DataA
                 "region, or make monthly means."
             )
         values = field[kept].to_numpy().astype(np.float32 if size > 1e8 else np.float64)
-        values[~(np.abs(values) < LARGEST_VALUE)] = np.nan
+        values[~(np.abs(values) < MAX_VALUE)] = np.nan
         axes = [field[name].to_numpy().astype(float) for name in field.dims[1:]]
     coords = {"month": last[kept], "latitude": axes[0], "longitude": axes[1] % 360}
     result = xr.DataArray(values, coords, tuple(coords), str(field.name), field.attrs)

@@ -15,7 +15,7 @@ WEEKDAY = re.compile(r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+")
 SPREADSHEET_DAY = re.compile(r"\d{5}([.,]\d*)?")
 SPREADSHEET_EPOCH = date(1899, 12, 30)
 REGULAR_SHARE = 0.8
-FEWEST_REGULAR_DATES = 28
+MIN_REGULAR_DATES = 28
 
 
 def _parts(text: str) -> list[str]:
@@ -59,10 +59,10 @@ def looks_like_a_date(text: str) -> bool:
 
 def _is_regular(days: list[date]) -> bool:
     """Whether they go up or down day by day, or month by month."""
-    if len(days) < FEWEST_REGULAR_DATES:
+    if len(days) < MIN_REGULAR_DATES:
         return False
     steps = [abs((later - earlier).days) for earlier, later in pairwise(days)]
-    daily = steps.count(1) * (len({day.day for day in days}) >= FEWEST_REGULAR_DATES)
+    daily = steps.count(1) * (len({day.day for day in days}) >= MIN_REGULAR_DATES)
     return max(daily, sum(28 <= step <= 31 for step in steps)) >= REGULAR_SHARE * len(steps)
 
 

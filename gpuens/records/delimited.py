@@ -19,8 +19,8 @@ from gpuens.table_source import TableSource, how_to_set
 MAX_COLUMNS = 20_000
 MAX_LINE_CHARACTERS = 1 << 20
 LINES_ABOVE_HEADER = 200  # beside comments
-MOST_LINES_OF_NOTES = 2000
-LARGEST_SPACED_CHARACTERS = 50 << 20
+MAX_LINES_OF_NOTES = 2000
+MAX_SPACED_CHARACTERS = 50 << 20
 RDB_FORMAT = re.compile(r"\d+[sdn]")
 
 
@@ -35,7 +35,7 @@ def delimited_table(
     head = _head(text, name)
     header = _header(head, source, key)
     is_spaced = not header or sum(map(bool, header.names)) < 2
-    if is_spaced and not sheet and len(text) < LARGEST_SPACED_CHARACTERS:
+    if is_spaced and not sheet and len(text) < MAX_SPACED_CHARACTERS:
         spaced = with_commas(text, source.path, key) or ""
         if found := _header(_head(spaced, name), source, key):
             text, header = spaced, found
@@ -84,8 +84,8 @@ def _body(text: str, header: Header) -> tuple[str, str]:
     body = (text + "\n").split("\n", header.first_row)[-1]
     if "#" in body:
         body = re.sub(r'(?m)^"?#(?!N/A).*$', "", body)
-    lines = body.rstrip().rsplit("\n", MOST_LINES_OF_NOTES)
-    start = int(len(lines) > MOST_LINES_OF_NOTES)
+    lines = body.rstrip().rsplit("\n", MAX_LINES_OF_NOTES)
+    start = int(len(lines) > MAX_LINES_OF_NOTES)
     end = start + rows_of_data(lines[start:], header)
     body = "\n".join(lines[:end])
     first = header.first_row + body.count("\n") + 2

@@ -14,7 +14,7 @@ from gpuens.records.grids import year_axis
 from gpuens.records.identifiers import refuse_lost_zeros
 from gpuens.records.meanings import column_meaning
 from gpuens.records.readings import Readings, places_of, stacked
-from gpuens.records.screening import LARGEST_CFS, LARGEST_KAF, LARGEST_NUMBER, Screen
+from gpuens.records.screening import MAX_CFS, MAX_KAF, MAX_NUMBER, Screen
 from gpuens.records.series import Quantity, Series, Step, find_series, require_unit
 from gpuens.records.summing import monthly_sums, seasonal_sums
 from gpuens.records.table import Table
@@ -109,7 +109,7 @@ def _by_season(
     def limits(own: str) -> tuple[float, float, float]:
         if own != unit and not (own in VOLUME and unit in VOLUME):
             raise InputError(f"{group}: outcomes in {own} and in {unit} do not convert.")
-        most = LARGEST_KAF / VOLUME[unit] if unit in VOLUME else LARGEST_NUMBER
+        most = MAX_KAF / VOLUME[unit] if unit in VOLUME else MAX_NUMBER
         return VOLUME.get(own, 1.0) / VOLUME.get(unit, 1.0), -most, most
 
     grid = group.grid(sites.sizes["site"], years)
@@ -128,7 +128,7 @@ def _by_month(group: Readings, sites: int, years: Integers, unit: str, screen: S
                 f"{group}: only volumes and flows can be summed, and its unit is {own}."
             )
         factor = VOLUME[own] if own in VOLUME else FLOW[own] * CFS_DAY_IN_KAF
-        return factor / kaf, -LARGEST_KAF / kaf, LARGEST_KAF / kaf
+        return factor / kaf, -MAX_KAF / kaf, MAX_KAF / kaf
 
     grid = group.grid(sites, years)
     values = group.values(screen, limits, grid.inside)
@@ -156,7 +156,7 @@ def daily_flows(found: Sequence[Series], records: xr.Dataset, screen: Screen) ->
     (group,) = site_readings([replace(series, is_daily=True) for series in found], records)
 
     def limits(own: str) -> tuple[float, float, float]:
-        return FLOW.get(own) or VOLUME[own] / CFS_DAY_IN_KAF, -LARGEST_CFS, LARGEST_CFS
+        return FLOW.get(own) or VOLUME[own] / CFS_DAY_IN_KAF, -MAX_CFS, MAX_CFS
 
     grid = group.grid(records.sizes["site"], records["year"].to_numpy())
     values = grid.fill(group.series[0].column, group.values(screen, limits, grid.inside))

@@ -16,7 +16,7 @@ MARKED_NOTE = re.compile(r"(?i)[*†‡^`]|(notes?|sources?):")
 SENTENCE = re.compile(r"(\S+ ){2}")
 TOTALS = ("total", "sum", "mean", "average")
 SPAN_OF_YEARS = re.compile(r"\d{4} ?[-–] ?\d{4}.*")
-MOST_SUMMARY_ROWS = 30
+MAX_SUMMARY_ROWS = 30
 
 
 def years_across(names: list[str]) -> dict[str, int]:
@@ -63,7 +63,7 @@ def rows_of_data(tail: list[str], header: Header) -> int:
             break
         after.insert(0, (when, filled))
     has_numbers = [len(filled) > 1 and any(map(decimal_marks, filled)) for _, filled in after]
-    if sum(has_numbers) > MOST_SUMMARY_ROWS:
+    if sum(has_numbers) > MAX_SUMMARY_ROWS:
         return len(tail)
     # A row of numbers that touches the data, and does not call itself a total, is a faulty row.
     faulty = 0

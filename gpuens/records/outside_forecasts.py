@@ -31,7 +31,7 @@ LEVEL_COLUMNS = {
     Convention.UNSTATED: ("level", "probability"),
     Convention.MEMBER: ("member", "ensemble_member", "realization", "trace"),
 }
-MOST_VALUES = 200_000_000
+MAX_VALUES = 200_000_000
 
 log = logging.getLogger(__name__)
 
@@ -53,10 +53,10 @@ def read_forecasts(source: TableSource, units: str | None) -> xr.Dataset:
     years, year = np.unique(row_years, return_inverse=True)
     place = (site, pd.Index(issues).get_indexer(pd.Index(row_issues)), year)
     shape = (len(sites), len(issues), len(years), len(layout.numbers))
-    if (size := np.prod(shape, dtype=float)) > MOST_VALUES:
+    if (size := np.prod(shape, dtype=float)) > MAX_VALUES:
         raise InputError(
             f"{path}: its sites, issue dates, years and {layout.convention.value} make "
-            f"{size:,.0f} values, over the limit of {MOST_VALUES:,}. Split the file by site."
+            f"{size:,.0f} values, over the limit of {MAX_VALUES:,}. Split the file by site."
         )
     values = np.full(shape, np.nan)
     for column, position in layout.columns.items():

@@ -14,7 +14,7 @@ VARIABLE = ("sensor_num", "parameter_code", "element_code", "element", "variable
 UNIT = ("units", "unit", "unit_of_measure", "unit_code")
 CDEC_SENSORS = {"3": "swe", "82": "revised_swe", "2": "precip_accum", "41": "flow", "8": "flow"}
 USGS_STATISTIC_OF_THE_MEAN = ("00003", "3")
-MOST_VARIABLES = 500
+MAX_VARIABLES = 500
 
 
 def with_a_column_each(table: Table) -> Table:
@@ -34,8 +34,8 @@ def with_a_column_each(table: Table) -> Table:
         units = table.texts(unit)
         names = np.where((units == "") | (names == "00060"), names, names + " (" + units + ")")
     codes, distinct = pd.factorize(names)
-    if len(distinct) > MOST_VARIABLES:
-        table.refuse(0, variable or value, f"more than the limit of {MOST_VARIABLES} quantities")
+    if len(distinct) > MAX_VARIABLES:
+        table.refuse(0, variable or value, f"more than the limit of {MAX_VARIABLES} quantities")
     columns = {name: table.frame[value].where(codes == n) for n, name in enumerate(distinct)}
     others = table.frame.drop(columns=[name for name in (value, variable, unit) if name])
     return replace(table, frame=pd.concat([others, pd.DataFrame(columns)], axis=1))

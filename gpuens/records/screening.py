@@ -12,11 +12,11 @@ MISSING_CODES = (-999999.0, -99999.0, -9999.0, -999.9, -999.0, -99.99, -99.9)
 # These can be true, so they are codes only where they stand well above all else in their column.
 POSITIVE_CODES = (99.9, 99.99, 999.0, 999.9, 999.99, 9999.0, 99999.0, 999999.0)
 CODE_OVER_LARGEST_VALUE = 1.5
-LARGEST_NUMBER = 1e18
-LARGEST_KAF = 1e7  # twice the Amazon's yearly flow
-LARGEST_CFS = 2e7
-LARGEST_SWE_IN = 200.0
-LARGEST_PRECIP_IN = 1000.0
+MAX_NUMBER = 1e18
+MAX_KAF = 1e7  # twice the Amazon's yearly flow
+MAX_CFS = 2e7
+MAX_SWE_IN = 200.0
+MAX_PRECIP_IN = 1000.0
 SWE_DRIFT_IN = 5.0  # an empty snow pillow can read this far below zero
 SWE_LEAP_IN, SWE_LEAP_IN_A_DAY = 15.0, 2.0
 
@@ -45,8 +45,8 @@ class Screen:
         table: Table,
         column: str,
         factor: float = 1.0,
-        least: float = -LARGEST_NUMBER,
-        most: float = LARGEST_NUMBER,
+        least: float = -MAX_NUMBER,
+        most: float = MAX_NUMBER,
         wanted: Flags | bool = True,
     ) -> Floats:
         """The column times `factor`, with NaN for missing-value codes and beyond the limits."""

@@ -21,7 +21,7 @@ from gpuens.records.units import UNKNOWN, known_unit
 from gpuens.table_source import how_to_set
 from gpuens.water_year import year_and_day
 
-FEWEST_MONTH_COLUMNS = 3
+MIN_MONTH_COLUMNS = 3
 SNOTEL_IN_A_COMMENT = re.compile(r"(?m)^#.*?(?:SNOTEL (\d+):|\((\d+)\)\s*$)")
 
 
@@ -112,7 +112,7 @@ def _by_spacing(dates: NDArray[np.datetime64]) -> tuple[Step, Integers]:
 
 def _months_across(table: Table) -> dict[str, int]:
     months = {h: month for h in table.headers if (month := month_number(column_meaning(h).stem))}
-    return months if len(months) >= FEWEST_MONTH_COLUMNS else {}
+    return months if len(months) >= MIN_MONTH_COLUMNS else {}
 
 
 def _times_across(table: Table) -> dict[str, tuple[Step, int]]:

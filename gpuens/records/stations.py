@@ -24,7 +24,7 @@ from gpuens.records.sites import PLACE_COLUMNS, degrees
 from gpuens.records.table import Table
 from gpuens.records.units import DEPTH
 
-MOST_NEARBY_STATIONS = 150
+MAX_NEARBY_STATIONS = 150
 SEARCH_RADIUS_KM = 100.0
 EARTH_RADIUS_KM = 6371.0
 STEMS = {
@@ -33,8 +33,8 @@ STEMS = {
     "precip": ("precip_accum", "prec", "precipitation_accumulation", "accumulated_precipitation"),
 }
 LIMITS = {
-    "swe": (-screening.SWE_DRIFT_IN, screening.LARGEST_SWE_IN),
-    "precip": (0.0, screening.LARGEST_PRECIP_IN),
+    "swe": (-screening.SWE_DRIFT_IN, screening.MAX_SWE_IN),
+    "precip": (0.0, screening.MAX_PRECIP_IN),
 }
 
 log = logging.getLogger(__name__)
@@ -94,7 +94,7 @@ def station_records(
         links = _linked_stations(tables["site_stations"], sites, reporting)
     elif "stations" in tables:
         links, distances = _nearby_stations(tables["stations"], sites, reporting)
-    elif len(reporting) <= MOST_NEARBY_STATIONS:
+    elif len(reporting) <= MAX_NEARBY_STATIONS:
         links = [np.arange(len(reporting))] * sites.sizes["site"]
     else:
         raise InputError(
@@ -197,7 +197,7 @@ def stations_within_reach(sites: Floats, stations: Floats) -> tuple[list[Integer
     for site in _on_unit_sphere(*sites).T:
         chord2 = ((stations - site[:, None]) ** 2).sum(axis=0)
         within = np.flatnonzero(chord2 <= reach2)
-        links.append(within[np.argsort(chord2[within], kind="stable")[:MOST_NEARBY_STATIONS]])
+        links.append(within[np.argsort(chord2[within], kind="stable")[:MAX_NEARBY_STATIONS]])
         distances.append(EARTH_RADIUS_KM * np.sqrt(chord2[links[-1]]))
     return links, distances
 

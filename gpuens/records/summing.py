@@ -5,7 +5,7 @@ import numpy as np
 from gpuens.array_types import Floats, Integers
 from gpuens.water_year import first_of_month
 
-MOST_MISSING_DAYS = 3
+MAX_MISSING_DAYS = 3
 
 
 def days_in_months(years: Integers) -> Integers:
@@ -24,7 +24,7 @@ def monthly_sums(daily: Floats, years: Integers) -> Floats:
         values = daily[: ends[-1], :, year]
         total = np.add.reduceat(np.nan_to_num(values), ends - days)
         gaps = np.add.reduceat(np.isnan(values).astype(int), ends - days)
-        reported = np.where(gaps <= MOST_MISSING_DAYS, days[:, None] - gaps, np.nan)
+        reported = np.where(gaps <= MAX_MISSING_DAYS, days[:, None] - gaps, np.nan)
         monthly[:, :, year] = total * (days[:, None] / reported)
     return monthly
 

@@ -14,7 +14,7 @@ from gpuens.scores.batches import Workers
 from gpuens.scores.glossary import SCORES, VOLUME
 from gpuens.scores.sources import Source
 
-MOST_PLOTTED_FORECASTS = 600_000  # about 25 MB of the page
+MAX_PLOTTED_FORECASTS = 600_000  # about 25 MB of the page
 TABLE_SCORES = {
     "forecasts": 0,
     "crpss": 3,
@@ -68,11 +68,11 @@ def skill_page(
 def _plotted_issues(source: Source) -> list[str]:
     """Every issue date or, where the page would grow too large, an even share of them."""
     sizes, issues = source.forecasts.sizes, source.forecasts["issue"].to_numpy().tolist()
-    room = MOST_PLOTTED_FORECASTS // (sizes["site"] * sizes["year"])
+    room = MAX_PLOTTED_FORECASTS // (sizes["site"] * sizes["year"])
     if not room:
         raise InputError(
             f"{source.name}: {sizes['site']:,} sites by {sizes['year']:,} years is over a report's "
-            f"limit of {MOST_PLOTTED_FORECASTS:,}. Choose fewer with --site or --years."
+            f"limit of {MAX_PLOTTED_FORECASTS:,}. Choose fewer with --site or --years."
         )
     step = math.ceil(len(issues) / room)
     anchor = issues.index(USUAL_ISSUE) if USUAL_ISSUE in issues else len(issues) - 1

@@ -12,7 +12,7 @@ from gpuens.job.loading import explain, read_toml
 from gpuens.job.schema import DataFile, Month, Section
 from gpuens.table_source import TableSource
 
-MOST_RESERVOIRS = 200
+MAX_RESERVOIRS = 200
 
 
 def _every_month(given: object) -> object:
@@ -67,7 +67,7 @@ class Reservoir(Section):
 
 class Network(Section):
     title: str = ""
-    reservoirs: Annotated[dict[str, Reservoir], Field(min_length=1, max_length=MOST_RESERVOIRS)]
+    reservoirs: Annotated[dict[str, Reservoir], Field(min_length=1, max_length=MAX_RESERVOIRS)]
 
     def above(self, name: str) -> list[str]:
         return [

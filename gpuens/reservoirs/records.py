@@ -10,7 +10,7 @@ from gpuens.errors import InputError
 from gpuens.records import labels
 from gpuens.records.flows import VOLUMES, monthly_volumes
 from gpuens.records.readings import places_of, stacked
-from gpuens.records.screening import LARGEST_KAF, Screen
+from gpuens.records.screening import MAX_KAF, Screen
 from gpuens.records.series import Quantity, Series, Step, find_series, require_unit
 from gpuens.records.summing import days_in_months
 from gpuens.records.table import Table
@@ -64,7 +64,7 @@ def reservoir_record(reservoir: Reservoir, years: Integers | None) -> tuple[xr.D
     if years is None:
         years = np.arange(rows.water_years().min(), rows.water_years().max() + 1)
     grid = rows.grid(1, years)
-    values = rows.values(Screen(), lambda unit: (VOLUME[unit], 0, LARGEST_KAF), grid.inside)
+    values = rows.values(Screen(), lambda unit: (VOLUME[unit], 0, MAX_KAF), grid.inside)
     held = grid.fill(storage.column, values)[:, 0]
     if rows.step is Step.DAY:
         held = np.take_along_axis(held, days_in_months(years).cumsum(axis=0) - 1, axis=0)

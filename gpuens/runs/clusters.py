@@ -24,7 +24,7 @@ Result = TypeVar("Result")
 SLURM = "slurm"
 START_SECONDS = 300
 TASKS_IN_FLIGHT_A_THREAD = 2
-FEWEST_TASKS_FOR_A_CLUSTER = 4
+MIN_TASKS_FOR_A_CLUSTER = 4
 SUBMISSIONS = 3  # Dask gives up on each after four dead workers, which pre-emption can cause
 # A task carries its sites' records, which for daily issue dates are past Dask's 10 MB warning.
 ANY_TASK_SIZE = {"distributed.admin.large-graph-warning-threshold": "1TB"}
@@ -73,7 +73,7 @@ class Cluster(ExitStack):
             return sum(self.client.nthreads().values()) if self.client else 0
         if self.workers is not None:
             return self.workers
-        is_worth_it = tasks >= FEWEST_TASKS_FOR_A_CLUSTER and available_cores() > 1
+        is_worth_it = tasks >= MIN_TASKS_FOR_A_CLUSTER and available_cores() > 1
         return (self.gpus or available_cores()) if is_worth_it else 0
 
     def connect(self) -> None:

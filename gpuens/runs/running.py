@@ -20,14 +20,14 @@ from gpuens.models.interface import Method
 from gpuens.models.registry import method_of
 from gpuens.models.user_method import UserFunction, UserMethod, function_name
 from gpuens.records.reading import read_records
-from gpuens.runs.clusters import FEWEST_TASKS_FOR_A_CLUSTER, SLURM, Cluster
+from gpuens.runs.clusters import MIN_TASKS_FOR_A_CLUSTER, SLURM, Cluster
 from gpuens.runs.estimating import estimate
 from gpuens.runs.execution import Execution
 from gpuens.runs.filling import as_resumed, fill, resume, start
 from gpuens.runs.hindcast_plan import plan_hindcast
 from gpuens.runs.planning import Plan
 
-LARGEST_IN_MEMORY_BYTES = 4 << 30
+MAX_IN_MEMORY_BYTES = 4 << 30
 LARGE_INPUT_BYTES = 5 << 20  # reading this much takes as long as starting the workers
 
 Reader = Callable[[Job], tuple[Job, xr.Dataset]]
@@ -79,7 +79,7 @@ def run_job(
         cluster.connect()
         starts_early = how.scheduler or (not stored and read is None and _has_large_inputs(job))
         if starts_early and how.scheduler != SLURM:  # no node is taken for a job that is refused
-            cluster.prepare(FEWEST_TASKS_FOR_A_CLUSTER)
+            cluster.prepare(MIN_TASKS_FOR_A_CLUSTER)
         plan = read_plan()
         if how.output is None:
             _check_fits_in_memory(plan.member_bytes)
@@ -125,8 +125,8 @@ def _has_large_inputs(job: Job) -> bool:
 
 
 def _check_fits_in_memory(size: int) -> None:
-    if size > LARGEST_IN_MEMORY_BYTES:
+    if size > MAX_IN_MEMORY_BYTES:
         raise InputError(
             f"The members would take {in_bytes(size)}, over the limit of "
-            f"{in_bytes(LARGEST_IN_MEMORY_BYTES)} in memory. Give an output folder."
+            f"{in_bytes(MAX_IN_MEMORY_BYTES)} in memory. Give an output folder."
         )

@@ -21,7 +21,7 @@ from gpuens.scores.distributions import (
 )
 
 TERCILES = np.array([1 / 3, 2 / 3])
-FEWEST_CLIMATE_YEARS = 3
+MIN_CLIMATE_YEARS = 3
 PLACE = ("site", "issue", "year", "repeat")
 
 
@@ -82,7 +82,7 @@ def _climate_years(piece: xr.Dataset, at: tuple[Integers, ...]) -> Floats:
     else:
         known = piece["record_year"].to_numpy() != piece["year"].to_numpy()[at[2], None]
     years = np.sort(np.where(known, piece["record"].to_numpy()[at[0]], np.nan), axis=-1)
-    years[np.count_nonzero(years == years, axis=-1) < FEWEST_CLIMATE_YEARS] = np.nan
+    years[np.count_nonzero(years == years, axis=-1) < MIN_CLIMATE_YEARS] = np.nan
     return years
 
 

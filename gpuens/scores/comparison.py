@@ -24,7 +24,7 @@ from gpuens.scores.significance import CONFIDENCE, sign_test, skill_interval, sk
 from gpuens.scores.sources import Location, Source, open_record, open_source, with_observations
 from gpuens.scores.verification import CONVENTION
 
-MOST_FORECASTS = 20
+MAX_FORECASTS = 20
 MEANINGS = {
     "score": "mean score over the shared cases; less is better",
     "cases": "cases that all the forecasts have",
@@ -70,8 +70,8 @@ def compare(
     if (job is None) != (not methods) or (output is not None and job is None):
         raise InputError("A job, its methods and their output go together: JOB --methods a,b.")
     named = _named(forecasts, units)
-    if not 2 <= len(named) + len(methods) <= MOST_FORECASTS:
-        raise InputError(f"Give 2 to {MOST_FORECASTS} sets of forecasts, or methods, to compare.")
+    if not 2 <= len(named) + len(methods) <= MAX_FORECASTS:
+        raise InputError(f"Give 2 to {MAX_FORECASTS} sets of forecasts, or methods, to compare.")
     record = None if observed is None else open_record(observed, target)
     with ExitStack() as stack:
         if job is not None:

@@ -18,8 +18,8 @@ GROUPINGS = ("site", "issue", "year", "wetness", "flow", "elevation")
 WETNESS = (("dry", "normal", "wet"), (0.25, 0.75))  # Grantz; Bracken
 FLOW = (("low", "middle", "high"), (0.3, 0.7))  # Harrison
 BAND_FEET = 2000
-MOST_GROUPINGS = 3
-MOST_GROUPS = 2_000_000
+MAX_GROUPINGS = 3
+MAX_GROUPS = 2_000_000
 
 
 def categories(
@@ -35,8 +35,8 @@ def check_groupings(by: str | Sequence[str]) -> list[str]:
     for name in names:
         if name not in GROUPINGS:
             raise InputError(f"Cannot group by '{name}'. {suggestion(str(name), GROUPINGS)}")
-    if not 1 <= len(names) <= MOST_GROUPINGS:
-        raise InputError(f"Group by 1 to {MOST_GROUPINGS} things at once.")
+    if not 1 <= len(names) <= MAX_GROUPINGS:
+        raise InputError(f"Group by 1 to {MAX_GROUPINGS} things at once.")
     return names
 
 
@@ -51,10 +51,10 @@ class Groups:
         groups = cls({name: _labels(forecasts, name) for name in names})
         if (
             count := np.prod([len(labels) + 1.0 for labels in groups.labels.values()])
-        ) > MOST_GROUPS:
+        ) > MAX_GROUPS:
             raise InputError(
                 f"{' by '.join(names)} makes {count:,.0f} groups, over the limit of "
-                f"{MOST_GROUPS:,}. Group by less, or choose fewer sites."
+                f"{MAX_GROUPS:,}. Group by less, or choose fewer sites."
             )
         return groups
 

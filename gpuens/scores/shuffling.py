@@ -10,7 +10,7 @@ from gpuens.backends.philox import key_for, philox, uniform
 from gpuens.errors import InputError, in_bytes
 from gpuens.scores.sources import Location, open_archive_source
 
-LARGEST_BYTES = 4 << 30
+MAX_BYTES = 4 << 30
 
 
 def schaake_shuffle(
@@ -28,9 +28,9 @@ def schaake_shuffle(
     the fold's training years; where a site lacks one, it takes the other sites' mean rank.
     """
     forecasts = open_archive_source(archive).narrowed(sites, years, issues).forecasts
-    if (size := forecasts["volume"].nbytes) > LARGEST_BYTES:
+    if (size := forecasts["volume"].nbytes) > MAX_BYTES:
         raise InputError(
-            f"The members take {in_bytes(size)}, over the limit of {in_bytes(LARGEST_BYTES)} for a "
+            f"The members take {in_bytes(size)}, over the limit of {in_bytes(MAX_BYTES)} for a "
             "shuffle. Choose fewer sites, years or issue dates."
         )
     device = choose_backend(backend)

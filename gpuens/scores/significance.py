@@ -10,7 +10,7 @@ from gpuens.scores.pooled_scores import ratio
 
 CONFIDENCE = 0.95
 RESAMPLES = 2000
-FEWEST_YEARS = 5
+MIN_YEARS = 5
 
 
 def skill_of_pairs(totals: Floats) -> Floats:
@@ -24,7 +24,7 @@ def skill_interval(yearly: Floats, seed: int) -> Floats:
     Plain percentiles are too narrow for 20 years, so they are expanded (Hesterberg, 2015).
     """
     years, forecasts = yearly.shape
-    if years < FEWEST_YEARS:
+    if years < MIN_YEARS:
         return np.full((2, forecasts, forecasts), np.nan)
     tail = ndtr(np.sqrt(years / (years - 1)) * stdtrit(years - 1, (1 - CONFIDENCE) / 2))
     skill = skill_of_pairs(_times_drawn(years, seed) @ yearly)

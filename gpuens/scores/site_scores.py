@@ -12,7 +12,7 @@ import xarray as xr
 from gpuens.array_types import Integers
 from gpuens.scores.groups import Groups
 
-FEWEST_YEARS_TO_CORRELATE = 3
+MIN_YEARS_TO_CORRELATE = 3
 SiteScores = dict[tuple[str, ...], pd.DataFrame]
 
 
@@ -58,7 +58,7 @@ def _scores(cases: pd.DataFrame, group: Integers) -> pd.DataFrame:
     varies = distinct["observed"] > 1
     spread = np.sqrt(mean["variance"] * mean["signal"])
     correlation = (mean["covariance"] / _positive(spread)).where(
-        varies & (distinct["median"] > 1) & (distinct["year"] >= FEWEST_YEARS_TO_CORRELATE)
+        varies & (distinct["median"] > 1) & (distinct["year"] >= MIN_YEARS_TO_CORRELATE)
     )
     return pd.DataFrame(
         {

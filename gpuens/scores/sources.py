@@ -24,7 +24,7 @@ from gpuens.records.units import UNKNOWN, VOLUME
 from gpuens.table_source import TableSource
 
 Location = str | PathLike[str] | xr.Dataset
-LARGEST_CREDIBLE_RATIO = 20
+MAX_CREDIBLE_RATIO = 20
 
 log = logging.getLogger(__name__)
 
@@ -160,7 +160,7 @@ def _in_units_of(record: xr.DataArray, forecasts: xr.Dataset, source: Source) ->
         typical = [abs(volumes).to_series().groupby("site").mean() for volumes in (values, record)]
         ratios = (typical[0] / typical[1]).replace([0, np.inf], np.nan).dropna()
         ratio = ratios.median() if len(ratios) else 1
-        if not 1 / LARGEST_CREDIBLE_RATIO < ratio < LARGEST_CREDIBLE_RATIO:
+        if not 1 / MAX_CREDIBLE_RATIO < ratio < MAX_CREDIBLE_RATIO:
             raise InputError(
                 f"{source.name}: the forecasts are about {ratio:.2g} times the volumes in "
                 f"{record.name}. End the columns' names with their units, as in 'volume_50_af'."

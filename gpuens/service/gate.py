@@ -12,7 +12,7 @@ from gpuens.service.answers import problem, sign_in_page
 
 OPEN_ROUTES = ("/api/health", "/sign-in")
 READING_METHODS = ("GET", "HEAD")
-LARGEST_JSON_BYTES = 1 << 20
+MAX_JSON_BYTES = 1 << 20
 HEADERS = {
     "Cache-Control": "no-store",
     "Referrer-Policy": "same-origin",
@@ -22,15 +22,15 @@ HEADERS = {
 
 
 class Gate:
-    def __init__(self, app: ASGIApp, access: Access, largest_upload_bytes: float) -> None:
-        self.app, self.access, self.largest_upload_bytes = app, access, largest_upload_bytes
+    def __init__(self, app: ASGIApp, access: Access, max_upload_bytes: float) -> None:
+        self.app, self.access, self.max_upload_bytes = app, access, max_upload_bytes
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
             return await self.app(scope, receive, send)
         request, received = Request(scope), 0
         is_upload = scope["path"].startswith("/api/data/")
-        most = self.largest_upload_bytes if is_upload else LARGEST_JSON_BYTES
+        most = self.max_upload_bytes if is_upload else MAX_JSON_BYTES
         too_large = f"The request is over this service's limit of {in_bytes(most)}."
 
         async def receive_within_limit() -> Message:

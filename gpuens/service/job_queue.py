@@ -15,7 +15,7 @@ from gpuens.service.job_process import OUTCOME, STOPPING_SECONDS, Order, Outcome
 from gpuens.service.jobs import Jobs
 
 POLL_SECONDS = 0.1
-MOST_KILLS = 3
+MAX_KILLS = 3
 
 
 def run_next_job(jobs: Jobs, stopping: threading.Event) -> None:
@@ -29,8 +29,8 @@ def run_next_job(jobs: Jobs, stopping: threading.Event) -> None:
         if report.is_file():
             outcome = Outcome.model_validate_json(report.read_bytes())
             jobs.end(job.id, "finished" if outcome.has_finished else "failed", outcome.error)
-        elif not stopping.is_set() and jobs.count_kill(job.id) >= MOST_KILLS:
-            cause = f"Its process died {MOST_KILLS} times, last with status {status}."
+        elif not stopping.is_set() and jobs.count_kill(job.id) >= MAX_KILLS:
+            cause = f"Its process died {MAX_KILLS} times, last with status {status}."
             jobs.end(job.id, "failed", f"{cause} It may lack memory or disk: see its log.")
     except OSError as error:
         jobs.end(job.id, "failed", described(error))

@@ -8,8 +8,8 @@ from pydantic import BaseModel, ConfigDict, PositiveFloat, PositiveInt
 
 from gpuens.errors import InputError
 
-MOST_NAME_PARTS = 12
-LONGEST_PART_BYTES = 200
+MAX_NAME_PARTS = 12
+MAX_PART_BYTES = 200
 ODD_IN_A_NAME = re.compile(r"[\x00-\x1f\x7f\\*\ud800-\udfff]|::|^\.|^$")
 
 
@@ -56,12 +56,12 @@ class JobFolder:
 def within(folder: Path, name: str) -> Path:
     """The path that a request names, which no link or `..` may lead out of the folder."""
     parts = name.split("/")
-    if len(parts) > MOST_NAME_PARTS or any(
-        ODD_IN_A_NAME.search(part) or len(part.encode()) > LONGEST_PART_BYTES for part in parts
+    if len(parts) > MAX_NAME_PARTS or any(
+        ODD_IN_A_NAME.search(part) or len(part.encode()) > MAX_PART_BYTES for part in parts
     ):
         raise InputError(
-            f"{name[:300]!r} cannot be a file's name here. Give up to {MOST_NAME_PARTS} parts with "
-            f"/ between them, each of 1 to {LONGEST_PART_BYTES} bytes, with no leading dot, "
+            f"{name[:300]!r} cannot be a file's name here. Give up to {MAX_NAME_PARTS} parts with "
+            f"/ between them, each of 1 to {MAX_PART_BYTES} bytes, with no leading dot, "
             "backslash, * or ::."
         )
     if not Path(os.path.realpath(folder / name)).is_relative_to(folder):

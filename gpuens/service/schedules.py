@@ -14,7 +14,7 @@ from gpuens.service.bodies import Schedule, ScheduleRequest
 from gpuens.service.jobs import Jobs
 from gpuens.service.refusals import RefusedError
 
-MOST_SCHEDULES = 100
+MAX_SCHEDULES = 100
 
 
 def next_run(cron: str, timezone: str, after: float) -> float:
@@ -50,10 +50,8 @@ class Schedules:
         due = next_run(body.cron, body.timezone, now)
         with self.database.transaction():
             others = self.database.run("SELECT count(*) FROM schedules WHERE name != ?", name)
-            if others[0][0] >= MOST_SCHEDULES:
-                raise RefusedError(
-                    429, f"There are {MOST_SCHEDULES} schedules, which is the limit."
-                )
+            if others[0][0] >= MAX_SCHEDULES:
+                raise RefusedError(429, f"There are {MAX_SCHEDULES} schedules, which is the limit.")
             replace = "INSERT OR REPLACE INTO schedules (name, body, next_run) VALUES (?, ?, ?)"
             self.database.run(replace, name, body.model_dump_json(exclude_none=True), due)
             return self.get(name)

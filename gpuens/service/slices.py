@@ -10,7 +10,7 @@ import xarray as xr
 from gpuens.archive.selection import Labels, Years, select
 from gpuens.errors import InputError, suggestion
 
-MOST_VALUES_A_PAGE = 1_000_000
+MAX_VALUES_PER_PAGE = 1_000_000
 
 
 def ensembles(
@@ -35,7 +35,7 @@ def page_of(
     """With no `levels`, the members. A missing forecast has null."""
     *dimensions, _ = values.dims
     total, members = math.prod(values.shape[:-1]), values.shape[-1]
-    end = min(total, offset + min(limit, max(1, MOST_VALUES_A_PAGE // members)))
+    end = min(total, offset + min(limit, max(1, MAX_VALUES_PER_PAGE // members)))
     items = []
     if offset < end:
         places = np.unravel_index(np.arange(offset, end), values.shape[:-1])

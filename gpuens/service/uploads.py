@@ -17,7 +17,7 @@ from gpuens.service.jobs import Jobs
 from gpuens.service.refusals import RefusedError
 from gpuens.service.root import Root, files_under, within
 
-MOST_ZIPPED_FILES = 10_000
+MAX_ZIPPED_FILES = 10_000
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 BOUNDED_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)  # others unpack without a limit
 
@@ -80,8 +80,8 @@ def _unzipped(root: Root, name: str, received: Path) -> dict[str, Path]:
     staged = {}
     with zipfile.ZipFile(received) as archive:
         entries = [entry for entry in archive.infolist() if not entry.filename.endswith("/")]
-        if len(entries) > MOST_ZIPPED_FILES:
-            raise RefusedError(413, f"{name}: it has over {MOST_ZIPPED_FILES:,} files.")
+        if len(entries) > MAX_ZIPPED_FILES:
+            raise RefusedError(413, f"{name}: it has over {MAX_ZIPPED_FILES:,} files.")
         if sum(entry.file_size for entry in entries) > root.max_unpacked_mb * 2**20:
             raise _too_large(root, name)
         for number, entry in enumerate(entries):

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from gpuens.array_types import Floats
 from gpuens.errors import InputError
 
-MOST_VALUES = 500_000_000
+MAX_VALUES = 500_000_000
 
 
 def as_numbers(function: str, name: str, given: ArrayLike) -> Floats:
@@ -34,5 +34,5 @@ def check_whole(function: str, name: str, given: object, least: int) -> None:
 
 
 def check_size(function: str, values: int) -> None:
-    if values > MOST_VALUES:
-        raise InputError(f"{function}: {values:,} values is over the limit of {MOST_VALUES:,}.")
+    if values > MAX_VALUES:
+        raise InputError(f"{function}: {values:,} values is over the limit of {MAX_VALUES:,}.")

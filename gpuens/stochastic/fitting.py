@@ -16,13 +16,13 @@ from gpuens.stochastic.families import FAMILIES, Family
 from gpuens.stochastic.forward_backward import expectations
 from gpuens.stochastic.hidden_markov import HiddenMarkovModel
 
-MOST_ITERATIONS = 1000
+MAX_ITERATIONS = 1000
 TOLERANCE = 1e-6  # of the log-likelihood's gain in an iteration
-LEAST_CHANCE = 1e-12
-LEAST_DEVIATION = 1e-3  # of the series' own
+MIN_PROBABILITY = 1e-12
+MIN_STD = 1e-3  # of the series' own
 # A state that sits on a few years with nearly one value has a high likelihood, and means nothing.
-FEWEST_YEARS_IN_A_STATE = 3
-NARROW, FEWEST_YEARS_IN_A_NARROW_STATE = 0.1, 10
+MIN_YEARS_IN_A_STATE = 3
+NARROW, MIN_YEARS_IN_A_NARROW_STATE = 0.1, 10
 
 
 @dataclass
@@ -64,9 +64,7 @@ def fit_hmm(
     fits = _first_guesses(values, states, starts, seed)
     likelihood, years_in_state, filtered = _climb(choose_backend(backend), values, fits, family)
 
-    needed = np.where(
-        fits.deviations < NARROW, FEWEST_YEARS_IN_A_NARROW_STATE, FEWEST_YEARS_IN_A_STATE
-    )
+    needed = np.where(fits.deviations < NARROW, MIN_YEARS_IN_A_NARROW_STATE, MIN_YEARS_IN_A_STATE)
     merit = likelihood.round(4) - 1e9 * (years_in_state < needed).any(axis=0)
     best = merit.reshape(-1, starts).argmax(axis=1) + starts * np.arange(len(flat))
     order, fit = np.argsort(fits.means[:, best].T, axis=1), best[:, None]
@@ -93,7 +91,7 @@ def fit_hmm(
 
 
 def _check_series(series: Floats, states: int, family: str) -> None:
-    least = FEWEST_YEARS_IN_A_STATE * states
+    least = MIN_YEARS_IN_A_STATE * states
     if not series.size or (~np.isnan(series)).sum(axis=-1).min() < least:
         raise InputError(f"fit_hmm: {states} states need at least {least} years in each series.")
     if (np.nanmax(series, axis=-1) == np.nanmin(series, axis=-1)).any():
@@ -136,7 +134,7 @@ def _climb(
         np.zeros((*fits.means.shape, values.shape[1])),
     )
     active = np.arange(len(values))
-    for iteration in range(MOST_ITERATIONS):
+    for iteration in range(MAX_ITERATIONS):
         own = xp.take(data, upload(active), axis=1)[:, None, ...]
         terms = families.log_density_terms(
             family, fits.means[:, active], fits.deviations[:, active]
@@ -150,7 +148,7 @@ def _climb(
         )
         weight, total, statistic = download(backend.ordered_sum(own * found.smoothed))
         now = download(found.log_likelihood)
-        goes_on = (now - likelihood[active] > TOLERANCE) & (iteration < MOST_ITERATIONS - 1)
+        goes_on = (now - likelihood[active] > TOLERANCE) & (iteration < MAX_ITERATIONS - 1)
         likelihood[active], years_in_state[:, active] = now, weight
         if not goes_on.all():
             filtered[:, active[~goes_on]] = download(found.filtered)[:, ~goes_on]
@@ -159,9 +157,9 @@ def _climb(
         weight = np.maximum(weight, 1e-300)
         means = fits.means[:, active] = (total / weight)[:, goes_on]
         deviations = families.likeliest_deviation(family, means, (statistic / weight)[:, goes_on])
-        fits.deviations[:, active] = np.maximum(deviations, LEAST_DEVIATION)
-        initial = download(found.smoothed[..., 0])[:, goes_on] + LEAST_CHANCE
-        moves = download(found.moves)[..., goes_on] + LEAST_CHANCE
+        fits.deviations[:, active] = np.maximum(deviations, MIN_STD)
+        initial = download(found.smoothed[..., 0])[:, goes_on] + MIN_PROBABILITY
+        moves = download(found.moves)[..., goes_on] + MIN_PROBABILITY
         fits.initial[:, active] = initial / initial.sum(axis=0)
         fits.transition[..., active] = moves / moves.sum(axis=1, keepdims=True)
     return likelihood, years_in_state, filtered

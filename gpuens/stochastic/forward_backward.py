@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuens.backends.interface import Array, Backend
 
-LEAST_DENSITY = 1e-100  # beside the likeliest state's
+MIN_DENSITY = 1e-100  # beside the likeliest state's
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def expectations(
     """From (state, series, year), (state, series) and (from, to, series)."""
     xp = backend.xp
     peak = xp.max(log_density, axis=0)
-    density = xp.maximum(xp.exp(log_density - peak), LEAST_DENSITY)
+    density = xp.maximum(xp.exp(log_density - peak), MIN_DENSITY)
     first = xp.broadcast_to(initial * density[..., 0], transition.shape)[..., None]
     steps = xp.concat([first, transition[..., None] * density[..., 1:]], axis=-1)
     filtered, scale = _sweep(backend, steps)

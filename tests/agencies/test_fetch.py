@@ -173,7 +173,7 @@ def test_a_failed_fetch_leaves_the_folder_as_it_was(agencies, tmp_path, is_hit, 
 
 @pytest.mark.parametrize("spelling", ["7", "Fri, 01 Jan 2100 00:00:00 GMT"])
 def test_retry_after_is_honoured(agencies, monkeypatch, spelling):
-    monkeypatch.setattr(web, "LONGEST_PAUSE_SECONDS", 1e12)
+    monkeypatch.setattr(web, "MAX_PAUSE_SECONDS", 1e12)
     agencies.fault = lambda *_: (429, {"Retry-After": spelling}, "") if not pauses else None
     client, pauses = web.Web(None), []
     monkeypatch.setattr(client.stopped, "wait", pauses.append)

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpuens
-from gpuens.archive.tiling import LARGEST_TASK_BYTES, plan_tiling
+from gpuens.archive.tiling import MAX_TASK_BYTES, plan_tiling
 
 READER = """
 import sys
@@ -45,7 +45,7 @@ def test_the_archive_records_its_making(basin):
 def test_each_block_is_exactly_one_shard(sites, years, members, year_block):
     tiling = plan_tiling(sites, years, members, year_block)
     assert tiling.site_batch % tiling.site_chunk == tiling.year_block % tiling.year_chunk == 0
-    assert 4 * members * tiling.site_batch * min(years, tiling.year_block) <= LARGEST_TASK_BYTES
+    assert 4 * members * tiling.site_batch * min(years, tiling.year_block) <= MAX_TASK_BYTES
     owners = np.zeros((sites, years), int)
     for block in tiling.blocks:
         assert block.sites.start % tiling.site_batch == block.years.start % tiling.year_block == 0

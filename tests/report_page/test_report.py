@@ -100,9 +100,9 @@ def test_a_plot_holds_the_forecast_that_was_asked_for(basin):
 
 def test_a_page_that_would_be_too_large_plots_fewer_dates(basin, tmp_path, monkeypatch):
     archive = basin.run()
-    monkeypatch.setattr(skill_page, "MOST_PLOTTED_FORECASTS", 100)
+    monkeypatch.setattr(skill_page, "MAX_PLOTTED_FORECASTS", 100)
     gpuens.report(archive, tmp_path / "report.html")
     assert "only some of the issue dates" in (tmp_path / "report.html").read_text()
-    monkeypatch.setattr(skill_page, "MOST_PLOTTED_FORECASTS", 10)
+    monkeypatch.setattr(skill_page, "MAX_PLOTTED_FORECASTS", 10)
     with pytest.raises(gpuens.InputError, match="limit of 10"):
         gpuens.report(archive, tmp_path / "report.html")

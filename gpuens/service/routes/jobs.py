@@ -9,7 +9,7 @@ from gpuens.service.admission import admit
 from gpuens.service.bodies import ACTIVE, Job, JobRequest, Log, Paged, State, Text
 from gpuens.service.routes.parameters import USUAL_LIMIT, Limit, NamedJob, Offset, Served
 
-LARGEST_LOG_PAGE_BYTES = 1 << 16
+MAX_LOG_PAGE_BYTES = 1 << 16
 POLL_SECONDS = 0.1
 
 router = APIRouter(prefix="/api/jobs", tags=["jobs"])
@@ -88,7 +88,7 @@ def log(service: Served, job: NamedJob, offset: Offset = 0) -> Log:
     if path.is_file() and offset < path.stat().st_size:
         with path.open("rb") as file:
             file.seek(offset)
-            content = file.read(LARGEST_LOG_PAGE_BYTES)
+            content = file.read(MAX_LOG_PAGE_BYTES)
     content = content[: content.rfind(b"\n") + 1] or content
     text = service.root.unplaced(content.decode(errors="replace"))
     return Log(text=text, next_offset=offset + len(content))

@@ -31,7 +31,7 @@ from gpuens.service.routes.parameters import (
 from gpuens.service.slices import ensembles, page_of
 
 USUAL_LEVELS = "0.1,0.3,0.5,0.7,0.9"
-MOST_LEVELS = 101
+MAX_LEVELS = 101
 
 router = APIRouter(prefix="/api", tags=["results"])
 
@@ -102,8 +102,8 @@ async def quantiles(
 ) -> Response:
     """A page of forecasts, each with its `quantiles` at the `levels`."""
     wanted = listed_numbers("levels", levels, float)
-    if not (0 < len(wanted) <= MOST_LEVELS and all(0 <= level <= 1 for level in wanted)):
-        raise gpuens.InputError(f"levels: give 1 to {MOST_LEVELS} quantiles, from 0 to 1.")
+    if not (0 < len(wanted) <= MAX_LEVELS and all(0 <= level <= 1 for level in wanted)):
+        raise gpuens.InputError(f"levels: give 1 to {MAX_LEVELS} quantiles, from 0 to 1.")
     return await _rows(service, job, chosen, variable, wanted, limit, offset)
 
 
