@@ -29,7 +29,7 @@ def confining_folder() -> Path | None:
     return confinement[0] if (confinement := _confinement.get()) else None
 
 
-def refuse_if_outside(path: Path) -> None:
+def check_confined(path: Path) -> None:
     if (confinement := _confinement.get()) is None:
         return
     folder, named = confinement

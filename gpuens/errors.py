@@ -12,13 +12,13 @@ class RunError(RuntimeError):
     """A machine, store or method failed. The message names the place and the cause."""
 
 
-def described(error: BaseException) -> str:
+def describe_error(error: BaseException) -> str:
     """On one line. Our own messages stand alone; another error's kind is part of its meaning."""
     is_ours = type(error).__module__.startswith("gpuens")
     return " ".join((str(error) if is_ours else f"{type(error).__name__}: {error}").split())
 
 
-def listing(names: Iterable[object], most: int = 12) -> str:
+def format_list(names: Iterable[object], most: int = 12) -> str:
     words = [str(name) for name in names]
     rest = f" and {len(words) - most:,} more" if len(words) > most else ""
     return ", ".join(words[:most]) + rest
@@ -29,12 +29,12 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     by_lower = {choice.lower(): choice for choice in choices}
     if nearest := get_close_matches(word.lower(), by_lower, n=1):
         return f"Did you mean '{by_lower[nearest[0]]}'?"
-    return f"The choices are: {listing(by_lower.values(), 20)}."
+    return f"The choices are: {format_list(by_lower.values(), 20)}."
 
 
-def counted(number: int, noun: str) -> str:
+def format_count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def in_bytes(size: float) -> str:
+def format_bytes(size: float) -> str:
     return f"{size / 2**30:,.1f} GB" if size >= 2**30 else f"{size / 2**20:,.1f} MB"

@@ -12,7 +12,7 @@ from gpuens.errors import InputError
 
 
 @contextmanager
-def replaced_whole(output: str | PathLike[str], *inputs: object) -> Iterator[Path]:
+def atomic_write(output: str | PathLike[str], *inputs: object) -> Iterator[Path]:
     """A scratch path, which takes the place of `output` once the body succeeds."""
     path = Path(output)
     for given in inputs:

@@ -7,7 +7,7 @@ import re
 import zlib
 from pathlib import Path
 
-from gpuens.confinement import refuse_if_outside
+from gpuens.confinement import check_confined
 from gpuens.errors import InputError
 
 MAX_UNPACKED_BYTES = 1 << 30
@@ -24,7 +24,7 @@ MARKED_ENCODINGS = (
 
 
 def read_bytes(path: Path, most: int) -> bytes:
-    refuse_if_outside(path)
+    check_confined(path)
     try:
         if (size := path.stat().st_size) > most:
             raise InputError(f"{path}: {size:,} bytes is over the limit of {most:,}.")

@@ -19,7 +19,7 @@ from gpuens.agencies.folder import (
 )
 from gpuens.agencies.places import find_sites, find_stations
 from gpuens.agencies.web import Web, batches
-from gpuens.errors import InputError, listing
+from gpuens.errors import InputError, format_list
 from gpuens.records.summing import MAX_MISSING_DAYS
 from gpuens.records.units import CFS_DAY_IN_KAF
 
@@ -50,7 +50,7 @@ def download_files(
         )
     if tables[VOLUMES].empty:
         raise InputError(
-            f"There are no volumes since {state.since} for {listing(sites['site_id'], 4)}."
+            f"There are no volumes since {state.since} for {format_list(sites['site_id'], 4)}."
         )
     for download in downloads:
         state.through.setdefault(download.file, {}).update(

@@ -23,7 +23,7 @@ from gpuens.agencies.folder import (
     write_folder,
 )
 from gpuens.agencies.places import SITE, STATES, WEST
-from gpuens.errors import InputError, RunError, listing, suggestion
+from gpuens.errors import InputError, RunError, format_list, suggestion
 from gpuens.water_year import month_position
 
 OPTIONAL = ("cdec", "usgs", "noaa", "forecasts")
@@ -62,7 +62,7 @@ def fetch(
         stored[FORECASTS] = pd.DataFrame()
     try:
         files = download_files(state, stored, progress)
-        title = listing([*state.sites, *state.states], 4)
+        title = format_list([*state.sites, *state.states], 4)
         write_folder(folder, files, job_text(title, files, state.season), state)
     except (RunError, OSError) as error:
         raise RunError(f"{error} {folder} is as it was.") from error

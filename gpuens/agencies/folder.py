@@ -12,9 +12,9 @@ from typing import Literal
 import pandas as pd
 from pydantic import BaseModel, ValidationError
 
-from gpuens.confinement import refuse_if_outside
-from gpuens.errors import InputError, described, listing
-from gpuens.output_files import replaced_whole
+from gpuens.confinement import check_confined
+from gpuens.errors import InputError, describe_error, format_list
+from gpuens.output_files import atomic_write
 from gpuens.records.spellings import guarded
 
 STATE_FILE, JOB_FILE = "fetch.json", "job.toml"
@@ -45,7 +45,7 @@ class Download:
 
 def read_state(folder: Path) -> State:
     for path in (folder, *folder.glob("*")):
-        refuse_if_outside(path)
+        check_confined(path)
     if not (folder / STATE_FILE).is_file():
         if folder.is_file() or any(not path.name.startswith(".") for path in folder.glob("*")):
             raise InputError(f"{folder} already holds other files. Name a new or empty folder.")
@@ -69,7 +69,7 @@ def read_stored(path: Path) -> pd.DataFrame:
         return table.assign(date=pd.to_datetime(table["date"], format="%Y-%m-%d"))
     except (OSError, ValueError, KeyError) as error:
         raise InputError(
-            f"{path} is not as fetch wrote it ({described(error)[:200]}). Remove it, and rerun."
+            f"{path} is not as fetch wrote it ({describe_error(error)[:200]}). Remove it, and rerun."
         ) from None
 
 
@@ -85,7 +85,7 @@ def updated(stored: pd.DataFrame, downloads: list[Download]) -> pd.DataFrame:
         answered = {id for download in fresh for id in download.rows.iloc[:, 0].unique()}
         is_covered = stored["date"] >= pd.to_datetime(ids.map(first_day))
         if silent := sorted(set(ids[is_covered].unique()) - answered):
-            log.warning(f"Nothing came for {listing(silent, 5)}, so the earlier rows are kept.")
+            log.warning(f"Nothing came for {format_list(silent, 5)}, so the earlier rows are kept.")
         stored = stored[~(is_covered & ids.isin(answered))]
     if not (parts := [rows for rows in (stored, *(d.rows for d in fresh)) if len(rows)]):
         return pd.DataFrame()
@@ -121,7 +121,7 @@ def write_folder(
         for name, content in (
             {STATE_FILE: state.model_dump_json(indent=1).encode()} | files
         ).items():
-            scratch = replacements.enter_context(replaced_whole(folder / name))
+            scratch = replacements.enter_context(atomic_write(folder / name))
             if isinstance(content, bytes):
                 scratch.write_bytes(content)
             elif name.endswith(".parquet"):

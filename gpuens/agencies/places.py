@@ -10,7 +10,7 @@ import pandas as pd
 
 from gpuens.agencies import cdec, nrcs, usgs
 from gpuens.agencies.web import Web, batches
-from gpuens.errors import InputError, listing
+from gpuens.errors import InputError, format_list
 from gpuens.records.stations import stations_within_reach
 
 WEST = ("AZ", "CA", "CO", "ID", "MT", "NM", "NV", "OR", "UT", "WA", "WY")
@@ -40,14 +40,16 @@ def find_sites(
         sites = pd.concat([sites, *(table.assign(volumes="gauged") for table in gauged)])
     if unknown := sorted(set(absent) - set(sites["id"])):
         hint = " A gauge number has 8 digits or more: keep its zero." * (len(unknown[0]) == 7)
-        raise InputError(f"Neither the NRCS nor the USGS knows the site {listing(unknown)}.{hint}")
+        raise InputError(
+            f"Neither the NRCS nor the USGS knows the site {format_list(unknown)}.{hint}"
+        )
     if absent:
         log.warning(
-            f"The NRCS has no adjusted volumes for {listing(absent)}, so gauged flow stands in. "
+            f"The NRCS has no adjusted volumes for {format_list(absent)}, so gauged flow stands in. "
             "Below a dam or a diversion, that is not natural flow."
         )
     if sites.empty:
-        raise InputError(f"The NRCS has no forecast point in {listing(states)}.")
+        raise InputError(f"The NRCS has no forecast point in {format_list(states)}.")
     sites["usgs_id"] = [gauge[1] if (gauge := GAUGE.fullmatch(id)) else "" for id in sites["id"]]
     sites = sites.drop_duplicates("id").sort_values("id")
     return sites[[*COLUMNS, "usgs_id", "volumes"]].rename(columns={"id": "site_id"})

@@ -11,7 +11,7 @@ from dataretrieval import waterdata
 from dataretrieval.exceptions import DataRetrievalError
 
 from gpuens.agencies import web
-from gpuens.errors import RunError, described
+from gpuens.errors import RunError, describe_error
 from gpuens.records.units import FLOW, known_unit
 
 DISCHARGE, DAILY_MEAN = "00060", "00003"
@@ -29,7 +29,7 @@ def _ask(getter: Any, gauges: Sequence[str], **query: object) -> pd.DataFrame:
                 monitoring_location_id=[f"USGS-{gauge}" for gauge in gauges], **query
             )[0]
     except (DataRetrievalError, httpx.HTTPError, RuntimeError, ValueError) as error:
-        raise RunError(f"USGS, at {url}: {described(error)[:400]}") from error
+        raise RunError(f"USGS, at {url}: {describe_error(error)[:400]}") from error
     return table
 
 

@@ -13,7 +13,7 @@ from typing import TypeVar
 import httpx
 
 from gpuens import __version__
-from gpuens.errors import RunError, described
+from gpuens.errors import RunError, describe_error
 
 Result = TypeVar("Result")
 
@@ -69,10 +69,10 @@ class Web:
                 if reply.status_code not in PASSING_FAULTS or pause > MAX_PAUSE_SECONDS:
                     break
             except (httpx.UnsupportedProtocol, httpx.InvalidURL) as error:
-                fault = described(error)
+                fault = describe_error(error)
                 break
             except (httpx.HTTPError, ValueError, KeyError, TypeError, AttributeError) as error:
-                fault = described(error)[:300]
+                fault = describe_error(error)[:300]
             if attempt == ATTEMPTS - 1 or self.stopped.wait(pause):
                 break
         raise RunError(f"{agency}, at {url}: {fault.rstrip('.')}.")

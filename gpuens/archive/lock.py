@@ -19,7 +19,7 @@ from pydantic import BaseModel, ValidationError
 
 from gpuens.archive.place import Place
 from gpuens.archive.root import RUNS
-from gpuens.errors import InputError, RunError, described
+from gpuens.errors import InputError, RunError, describe_error
 
 RENEWAL_SECONDS = 2.0
 LEASE_SECONDS = 60.0
@@ -79,7 +79,7 @@ def run_records(place: Place) -> dict[int, RunRecord]:
     return {number: record for number, record in records.items() if record}
 
 
-def refuse_if_locked(place: Place) -> int:
+def check_unlocked(place: Place) -> int:
     """Returns the last run's number, once it is plain that no run is alive.
 
     A live run shows itself by a renewal. One that died on another machine is waited out.
@@ -132,7 +132,7 @@ def locked(place: Place) -> Iterator[Lock]:
         yield lock
         record.outcome = "finished"
     except BaseException as error:
-        record.outcome = described(error) if isinstance(error, Exception) else "interrupted"
+        record.outcome = describe_error(error) if isinstance(error, Exception) else "interrupted"
         raise
     finally:
         released.set()
@@ -142,7 +142,7 @@ def locked(place: Place) -> Iterator[Lock]:
 
 def _acquire(place: Place) -> tuple[Lock, RunRecord]:
     while True:
-        number, now = refuse_if_locked(place) + 1, time.time()
+        number, now = check_unlocked(place) + 1, time.time()
         record = RunRecord(
             host=socket.gethostname(),
             process=os.getpid(),

@@ -15,7 +15,7 @@ from zarr.storage import WrapperStore
 from gpuens.archive.place import Place
 from gpuens.archive.receipts import LAYOUT, Receipt, damaged_files, read_receipt, task_receipts
 from gpuens.archive.root import place_of, required_attributes
-from gpuens.errors import InputError, counted, described, listing
+from gpuens.errors import InputError, describe_error, format_count, format_list
 
 log = logging.getLogger(__name__)
 
@@ -34,8 +34,8 @@ def _check_finished(name: str, attributes: dict[Any, Any]) -> None:
     if not attributes.get("complete", True):
         raise InputError(f"{name}: the archive is unfinished. Run its hindcast again to resume.")
     if failed := json.loads(attributes.get("failed_sites", "{}")):
-        sites = counted(len(failed), "site")
-        log.warning(f"{name} lacks forecasts for {sites} that failed: {listing(failed, 4)}.")
+        sites = format_count(len(failed), "site")
+        log.warning(f"{name} lacks forecasts for {sites} that failed: {format_list(failed, 4)}.")
 
 
 def guarded_dataset(place: Place) -> xr.Dataset:
@@ -91,6 +91,6 @@ def _diagnosis(place: Place, prefix: str, error: Exception) -> Exception:
         for key, fault in damaged_files(place, suspects).items():
             return InputError(f"{place}: {key} is {fault}. Run its hindcast again to repair it.")
     return InputError(
-        f"{place}: {prefix or 'it'} cannot be read ({described(error)}). If the archive is "
+        f"{place}: {prefix or 'it'} cannot be read ({describe_error(error)}). If the archive is "
         "damaged, its hindcast repairs it when run again."
     )

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
-from gpuens.errors import InputError, listing, suggestion
+from gpuens.errors import InputError, format_list, suggestion
 
 Labels = str | Iterable[str] | None
 Years = int | Iterable[int] | None
@@ -30,7 +30,7 @@ def select(
         present = forecasts.indexes["year"]
         if not (kept := np.asarray(present.isin(asked))).any():
             raise InputError(
-                f"{name} has the years {present[0]} to {present[-1]}, not {listing(asked, 4)}."
+                f"{name} has the years {present[0]} to {present[-1]}, not {format_list(asked, 4)}."
             )
         forecasts = forecasts.isel(year=kept)
     return forecasts

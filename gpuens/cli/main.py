@@ -16,7 +16,7 @@ from gpuens.cli.result_commands import compare, export, report, verify
 from gpuens.cli.run_commands import demo, forecast, guidance, hindcast, status
 from gpuens.cli.service_commands import serve, submit
 from gpuens.cli.trace_commands import control_run, diagnose_hmm, reservoirs, traces
-from gpuens.errors import RunError, described
+from gpuens.errors import RunError, describe_error
 from gpuens.printouts.terminal import show_log
 
 app = typer.Typer(
@@ -89,7 +89,7 @@ def main() -> None:
         if os.environ.get("GPUENS_DEBUG"):
             raise
         hint = "" if isinstance(error, RunError) else "\nSet GPUENS_DEBUG=1 to see where."
-        _fail(1, described(error) + hint)
+        _fail(1, describe_error(error) + hint)
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)

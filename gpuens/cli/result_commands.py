@@ -20,7 +20,7 @@ from gpuens.cli.options import (
     Workers,
     Years,
 )
-from gpuens.errors import InputError, counted, listing
+from gpuens.errors import InputError, format_count, format_list
 from gpuens.listed_values import listed, listed_numbers, listed_years
 from gpuens.printouts.terminal import progress_display
 
@@ -68,10 +68,10 @@ def verify(
     style = _style(as_json, as_csv)
     if protocol:
         fixed = {"by": by, "scores": scores, "threshold": threshold, "levels": levels}
-        fixed |= {"years": years, "issues": issues, "site": listing(sites or ())}
+        fixed |= {"years": years, "issues": issues, "site": format_list(sites or ())}
         if given := [f"--{name}" for name, value in fixed.items() if value]:
             raise InputError(
-                f"The protocol fixes its cases and scores. Leave out {listing(given)}."
+                f"The protocol fixes its cases and scores. Leave out {format_list(given)}."
             )
         table = gpuens.verify_protocol(
             forecasts, observed, target=target, units=units, workers=workers, scheduler=scheduler
@@ -208,7 +208,9 @@ def export(
         shuffle=shuffle,
     )
     nouns = {"site": "site", "issue": "issue date", "year": "year"}
-    sizes = listing(counted(written.sizes[dimension], noun) for dimension, noun in nouns.items())
+    sizes = format_list(
+        format_count(written.sizes[dimension], noun) for dimension, noun in nouns.items()
+    )
     print(f"Wrote {output}: {sizes}. {written.attrs['convention']}")
 
 

@@ -6,9 +6,9 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from gpuens.errors import counted
+from gpuens.errors import format_count
 from gpuens.exports.spreadsheets import write_csv, write_workbook
-from gpuens.output_files import file_names, replaced_whole
+from gpuens.output_files import atomic_write, file_names
 from gpuens.plots.guidance_charts import blank_site_charts, guidance_charts, guidance_map
 from gpuens.plots.plotting import save_png
 from gpuens.report_page.page import Column, Page, packed
@@ -42,7 +42,7 @@ def write_products(
         tables = site_tables(result.isel(site=row))
         sheets = {"Latest": summary.iloc[[row]].assign(notice=NOTICE)}
         sheets |= {key.title(): table for key, table in tables.items()}
-        with replaced_whole(folder / "sites" / f"{name}.xlsx") as scratch:
+        with atomic_write(folder / "sites" / f"{name}.xlsx") as scratch:
             write_workbook({key: [table] for key, table in sheets.items()}, scratch, notes)
         sites.append(
             packed({key: t.drop(columns="status", errors="ignore") for key, t in tables.items()})
@@ -51,9 +51,9 @@ def write_products(
             save_png(chart, Path(png or "", f"{name}_{kind}.png"))
         if progress:
             progress(row + 1, len(names))
-    with replaced_whole(folder / "summary.csv") as scratch:
+    with atomic_write(folder / "summary.csv") as scratch:
         write_csv([summary.assign(notice=NOTICE)], scratch)
-    with replaced_whole(folder / "index.html") as scratch:
+    with atomic_write(folder / "index.html") as scratch:
         scratch.write_text(_page(result, summary, sites, names).render(), encoding="utf-8")
 
 
@@ -76,7 +76,7 @@ def _page(
     return Page(
         sites=result,
         scope=f"Water year {result.attrs['year']}, to {summary['issue_date'].max()}, at "
-        f"{counted(len(summary), 'site')}. Method {result.attrs['method']}.",
+        f"{format_count(len(summary), 'site')}. Method {result.attrs['method']}.",
         findings=[CAUTION, headline(summary)],
         overall_heading="Status",
         overall_charts=guidance_map(result),

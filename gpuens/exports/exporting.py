@@ -9,13 +9,13 @@ import xarray as xr
 
 from gpuens.archive.normals import normals
 from gpuens.archive.selection import Labels, Years
-from gpuens.errors import InputError, listing, suggestion
+from gpuens.errors import InputError, format_list, suggestion
 from gpuens.exports.fews_xml import write_fews
 from gpuens.exports.member_tables import write_parquet, write_wres, write_wres_observed
 from gpuens.exports.netcdf import write_cf, write_climpred
 from gpuens.exports.quantile_tables import write_exceedance, write_rodeo
 from gpuens.exports.riverware import write_riverware
-from gpuens.output_files import replaced_whole
+from gpuens.output_files import atomic_write
 from gpuens.scores.shuffling import schaake_shuffle
 from gpuens.scores.sources import Location, open_archive_source
 
@@ -87,7 +87,7 @@ def export(
         )
     part = schaake_shuffle(part) if shuffle else part
     part = part.assign_attrs(convention=chosen.convention)
-    with replaced_whole(output, archive) as scratch:
+    with atomic_write(output, archive) as scratch:
         chosen.write(part, scratch)
     return part
 
@@ -97,7 +97,7 @@ def _format(output: Path, name: str | None) -> tuple[str, Format]:
     if (name := name or BY_ENDING.get(ending)) is None:
         fitting = [name for name, format in FORMATS.items() if ending in format.endings]
         raise InputError(
-            f"{output}: say which format, with --format: {listing(fitting or FORMATS)}."
+            f"{output}: say which format, with --format: {format_list(fitting or FORMATS)}."
         )
     if name not in FORMATS:
         raise InputError(

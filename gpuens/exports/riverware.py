@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from gpuens.errors import InputError, listing
+from gpuens.errors import InputError, format_list
 from gpuens.monthly_traces.calendar import month_starts
 from gpuens.scores.sources import Source, holds_traces
 
@@ -60,7 +60,7 @@ def _slots(traces: xr.Dataset) -> dict[str, tuple[str, int]]:
     slots += [(f"{gauge}.Unregulated", ("unregulated", row)) for row, gauge in enumerate(gauges)]
     names = [re.sub(r"[^\w .-]|^\.", "_", name) for name, _ in slots]
     if len({name.casefold() for name in names}) < len(names):
-        raise InputError(f"Two of the slots' files would have one name: {listing(names)}.")
+        raise InputError(f"Two of the slots' files would have one name: {format_list(names)}.")
     return dict(zip(names, (where for _, where in slots), strict=True))
 
 

@@ -3,7 +3,7 @@
 import xarray as xr
 
 from gpuens.archive.selection import select
-from gpuens.errors import InputError, listing
+from gpuens.errors import InputError, format_list
 from gpuens.scores.sources import Location, open_record
 
 
@@ -15,7 +15,7 @@ def site_volumes(
     name = str(record.name)
     record = select(record.to_dataset(), name, site, None, None)[name]
     if len(sites := record.indexes["site"]) > 1:
-        raise InputError(f"{name} has several sites. Choose with --site: {listing(sites, 4)}.")
+        raise InputError(f"{name} has several sites. Choose with --site: {format_list(sites, 4)}.")
     volume = record.isel(site=0).dropna("record_year")
     if len(volume) < fewest:
         raise InputError(f"{name}: {len(volume)} years are too few; it takes {fewest}.")

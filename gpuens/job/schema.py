@@ -22,7 +22,7 @@ from pydantic import (
     model_validator,
 )
 
-from gpuens.confinement import refuse_if_outside
+from gpuens.confinement import check_confined
 from gpuens.errors import suggestion
 from gpuens.table_source import TableSource
 from gpuens.water_year import month_and_day, month_position
@@ -76,7 +76,7 @@ def _file_beside_job(given: object, info: ValidationInfo) -> TableSource:
     source, folder = TableSource.parse(given), (info.context or {}).get("folder", Path())
     # Path's own expanduser raises for a name that only looks like a user's, such as ~$flow.xlsx.
     path = folder / os.path.expanduser(str(source.path).replace("\\", "/"))  # noqa: PTH111
-    refuse_if_outside(path)
+    check_confined(path)
     return replace(source, path=path)
 
 
@@ -131,7 +131,7 @@ class Section(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _refuse_unknown_keys(cls, given: Any) -> Any:
+    def _check_known_keys(cls, given: Any) -> Any:
         for key in given if isinstance(given, dict) else ():
             if key not in cls.model_fields:
                 raise ValueError(f"unknown key '{key}'. {cls._hint(str(key))}")

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from gpuens.array_types import Floats, Integers
-from gpuens.errors import InputError, listing, suggestion
+from gpuens.errors import InputError, format_list, suggestion
 from gpuens.job.schema import Job, Traces
 from gpuens.records import labels
 from gpuens.records.flows import flow_series, monthly_volumes
@@ -121,7 +121,7 @@ def _drains(sites: list[str], downstream: dict[str, str]) -> Floats:
             TopologicalSorter({site: [below] for site, below in downstream.items()}).static_order()
         )
     except CycleError as error:
-        raise InputError(f"The sites drain in a circle: {listing(error.args[1])}.") from None
+        raise InputError(f"The sites drain in a circle: {format_list(error.args[1])}.") from None
     drains = np.eye(len(sites))
     for site in (site for site in order if site in downstream):
         drains[:, sites.index(site)] += drains[:, sites.index(downstream[site])]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuens.array_types import Flags, Floats, Integers
+from gpuens.array_types import Booleans, Floats, Integers
 from gpuens.errors import InputError
 from gpuens.job.schema import Traces
 from gpuens.monthly_traces.basin import Basin
@@ -38,7 +38,7 @@ class Lessons:
     regression: Floats  # (intercept and slope, gauge, month from October)
 
 
-def _fifteen_months(basin: Basin, train: Flags) -> Floats:
+def _fifteen_months(basin: Basin, train: Booleans) -> Floats:
     """(year, site, month), from October to the next year's December. NaN outside `train`."""
     flows = np.where(train[:, None], basin.intervening, np.nan).swapaxes(0, 1)
     following = np.concatenate(
@@ -47,7 +47,9 @@ def _fifteen_months(basin: Basin, train: Flags) -> Floats:
     return np.concatenate([flows, following], axis=2)
 
 
-def fit_models(basin: Basin, train: Flags, settings: Traces, years: Integers) -> HiddenMarkovModel:
+def fit_models(
+    basin: Basin, train: Booleans, settings: Traces, years: Integers
+) -> HiddenMarkovModel:
     """One for each fold of `train` (fold, year), which forecasts that of `years`."""
     folds = np.array([_fifteen_months(basin, own).sum(axis=1) for own in train])
     needed = max(MIN_DONORS, 3 * settings.states)
@@ -68,7 +70,7 @@ def fit_models(basin: Basin, train: Flags, settings: Traces, years: Integers) ->
 
 def learn(
     basin: Basin,
-    train: Flags,
+    train: Booleans,
     position: int,
     model: HiddenMarkovModel,
     season: slice,
@@ -114,7 +116,7 @@ def _donors(flows: Floats, split: slice, method: str) -> Donors:
     return Donors(parts.sum(axis=(1, 2)), *(np.moveaxis(a, 0, -1).copy() for a in (base, shares)))
 
 
-def _regression(basin: Basin, train: Flags) -> Floats:
+def _regression(basin: Basin, train: Booleans) -> Floats:
     natural, lines = basin.accumulated(basin.intervening), np.empty((2, len(basin.gauges), 12))
     for row, (name, site) in enumerate(basin.gauges.items()):
         for month in range(12):

@@ -4,7 +4,7 @@ import altair as alt
 import numpy as np
 import pandas as pd
 
-from gpuens.errors import InputError, listing
+from gpuens.errors import InputError, format_list
 from gpuens.monthly_traces.calendar import month_starts
 from gpuens.plots.style import BLACK, BLUE, PALE, SKY, Chart, Key, finished, rows
 from gpuens.scores.sources import Source
@@ -20,7 +20,9 @@ def fan_chart(
     """By default, from the last issue date of the last year."""
     traces = one_variable(source, variable).narrowed(site, year, issue).forecasts
     if traces.sizes["site"] > 1:
-        raise InputError(f"Say which to plot, with site=: {listing(traces['site'].to_numpy())}.")
+        raise InputError(
+            f"Say which to plot, with site=: {format_list(traces['site'].to_numpy())}."
+        )
     traces = traces.isel(issue=[-1], year=[-1])
     values = traces["volume"].isel(site=0, issue=0, year=0).compute().dropna("month", how="all")
     months = values["month"].to_numpy().tolist()

@@ -7,7 +7,7 @@ import xarray as xr
 
 from gpuens.errors import InputError, suggestion
 from gpuens.extras import require_extra
-from gpuens.output_files import replaced_whole
+from gpuens.output_files import atomic_write
 from gpuens.scores.batches import Workers
 from gpuens.scores.sources import Location, holds_traces, open_archive_source
 
@@ -67,7 +67,7 @@ def plot(
 
 
 def save_png(chart: "LayerChart", path: Path, *inputs: object) -> None:
-    with replaced_whole(path, *inputs) as scratch:
+    with atomic_write(path, *inputs) as scratch:
         chart.save(scratch, scale_factor=PNG_SCALE)
 
 

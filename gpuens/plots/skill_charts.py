@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpuens.array_types import Flags, Floats
+from gpuens.array_types import Booleans, Floats
 from gpuens.plots.style import (
     BLACK,
     BLUE,
@@ -50,7 +50,7 @@ def skill_map(sites: pd.DataFrame) -> Chart:
     return site_map(sites, scale, *titles)
 
 
-def _is_in_alaska(places: Floats) -> Flags:
+def _is_in_alaska(places: Floats) -> Booleans:
     """`places` are rows of longitude and latitude. The Aleutians cross the date line."""
     return np.asarray((np.abs(places[:, 0]) > 129) & (places[:, 1] > 51))
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpuens.array_types import Flags, Floats
+from gpuens.array_types import Booleans, Floats
 from gpuens.errors import InputError
 from gpuens.job.schema import Job
 from gpuens.predictors.climate import climate_predictors
@@ -97,7 +97,7 @@ def _stacked(arrays: dict[str, Floats], empty_shape: tuple[int, ...]) -> Floats:
     return np.stack(list(arrays.values()), axis=2) if arrays else np.empty(empty_shape)
 
 
-def _repeats_last_outcome(records: xr.Dataset, predictors: int) -> Flags:
+def _repeats_last_outcome(records: xr.Dataset, predictors: int) -> Booleans:
     """Such a column would carry a held-out outcome back in through the next year's row."""
     if "ready" not in records:
         return np.zeros((records.sizes["site"], predictors), dtype=bool)

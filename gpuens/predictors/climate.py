@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from gpuens.array_types import Flags, Floats, Integers
+from gpuens.array_types import Booleans, Floats, Integers
 from gpuens.job.schema import Job
 from gpuens.water_year import month_and_day, month_position
 
@@ -61,7 +61,7 @@ def climate_predictors(records: xr.Dataset, job: Job) -> tuple[dict[str, Floats]
     return predictors, searches
 
 
-def climate_is_known(records: xr.Dataset, job: Job, year: int) -> Flags:
+def climate_is_known(records: xr.Dataset, job: Job, year: int) -> Booleans:
     """On each issue date of that year."""
     predictors, searches = climate_predictors(records.sel(year=[year]), job)
     known = [*predictors.values(), *(search.means[..., 0] for search in searches)]

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from gpuens.array_types import Flags, Integers
+from gpuens.array_types import Booleans, Integers
 from gpuens.backends.philox import key_for, philox
 from gpuens.job.schema import Hindcast
 from gpuens.predictors.inputs import Inputs
@@ -19,9 +19,9 @@ class Folds:
 
     year: Integers  # (site, fold): the position of the year that is forecast
     repeat: Integers  # (site, fold)
-    real: Flags  # (site, fold)
-    train: Flags  # (site, fold, year)
-    held_out: Flags  # (site, fold, year): outcomes that must not come back in as predictors
+    real: Booleans  # (site, fold)
+    train: Booleans  # (site, fold, year)
+    held_out: Booleans  # (site, fold, year): outcomes that must not come back in as predictors
 
     def part(self, sites: slice, folds: slice) -> Self:
         return type(self)(**{name: array[sites, folds] for name, array in vars(self).items()})
@@ -48,7 +48,7 @@ def make_folds(
     return Folds(year, repeat, real, available[:, None] & ~held_out & real[..., None], held_out)
 
 
-def _dropped_years(inputs: Inputs, settings: Hindcast, is_forecast: Flags) -> Flags:
+def _dropped_years(inputs: Inputs, settings: Hindcast, is_forecast: Booleans) -> Booleans:
     """(site, repeat, year): a tenth of the years to forecast, and a tenth of the other ones.
 
     The lottery ignores the site, so that sites with the same record drop the same years.

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from gpuens.array_types import Flags, Floats, Integers
+from gpuens.array_types import Booleans, Floats, Integers
 from gpuens.predictors.climate import Search
 
 
@@ -19,21 +19,21 @@ class Inputs:
     issues: tuple[str, ...]
     years: Integers
     outcome: Floats  # (site, year)
-    trainable: Flags  # (year,)
-    before_season: Flags  # (site, issue)
-    season_open: Flags  # (site, issue): the season has days left
-    months_due: Flags  # (site, issue, month): in the season, and over
+    trainable: Booleans  # (year,)
+    before_season: Booleans  # (site, issue)
+    season_open: Booleans  # (site, issue): the season has days left
+    months_due: Booleans  # (site, issue, month): in the season, and over
     monthly: Floats  # (site, month, year); no months unless they are parts of the outcome
 
     direct_names: tuple[str, ...]
     direct: Floats  # (site, issue, predictor, year): predictors that need no learning
-    repeats_last_outcome: Flags  # (site, predictor)
+    repeats_last_outcome: Booleans  # (site, predictor)
     climate_names: tuple[str, ...]  # the last of the direct predictors
     searches: tuple[Search, ...]  # for those of them whose box each fold picks
     is_table: bool
     table: Floats  # (site, predictor, year): a table's columns, whenever they are known
-    known: Flags  # (issue, predictor): a table's lists
-    known_last: Flags  # (predictor,): its list for the latest date
+    known: Booleans  # (issue, predictor): a table's lists
+    known_last: Booleans  # (predictor,): its list for the latest date
 
     elements: tuple[str, ...]
     stations: tuple[str, ...]

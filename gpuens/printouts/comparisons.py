@@ -3,7 +3,7 @@
 import pandas as pd
 import xarray as xr
 
-from gpuens.errors import counted
+from gpuens.errors import format_count
 from gpuens.printouts.formats import aligned, as_csv, as_json, cell
 from gpuens.scores.groups import ALL
 from gpuens.scores.significance import CONFIDENCE, MIN_YEARS
@@ -39,7 +39,9 @@ def comparison_as_text(result: xr.Dataset) -> str:
     overall, pairs = result.isel({by: -1}), _pairs(result)
     ranking = overall["score"].to_series().sort_values(kind="stable")
     best, *others = ranking.index
-    shared = ", ".join(counted(int(overall[f"{noun}s"]), noun) for noun in ("case", "site", "year"))
+    shared = ", ".join(
+        format_count(int(overall[f"{noun}s"]), noun) for noun in ("case", "site", "year")
+    )
     parts = [
         f"Shared by all: {shared}.\n"
         f"Score: {result.attrs['measure']} (unit: {result.attrs['units']}). Lower is better.",

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpuens.errors import counted, listing
+from gpuens.errors import format_count, format_list
 from gpuens.printouts.formats import aligned, as_json, cell
 
 MAX_ROWS_SHOWN = 30
@@ -74,15 +74,15 @@ def checked_as_text(checked: xr.Dataset) -> str:
         for place, found in json.loads(checked.attrs["screened"]).items()
     ]
     if "column" in checked.dims:
-        heading = f"{checked.attrs['file']}: {counted(checked.attrs['rows'], 'row')}"
+        heading = f"{checked.attrs['file']}: {format_count(checked.attrs['rows'], 'row')}"
         return "\n".join([heading, _table(checked, 3), *screened])
     sites, years = _sites(checked), checked["year"].to_numpy()
     files = [
         [
             file["role"],
             file["file"],
-            counted(file["rows"], "row"),
-            listing((f"{name} [{unit}]" for name, unit in file["columns"].items()), 3),
+            format_count(file["rows"], "row"),
+            format_list((f"{name} [{unit}]" for name, unit in file["columns"].items()), 3),
         ]
         for file in json.loads(checked.attrs["read"])
     ]
@@ -90,7 +90,7 @@ def checked_as_text(checked: xr.Dataset) -> str:
         [
             site,
             f"{found['first']}-{found['last']}" if found["years"] else "none",
-            listing(_spans(found["gaps"]), 3),
+            format_list(_spans(found["gaps"]), 3),
             *(
                 cell(found[key], 1)
                 for key in ("years", "years_with_a_predictor", "stations", "mean")
@@ -103,15 +103,15 @@ def checked_as_text(checked: xr.Dataset) -> str:
     lines = [
         *_first_rows(files, 4),
         "",
-        f"{counted(len(sites), 'site')}, water years {years[0]} to {years[-1]}, "
-        f"{counted(checked.sizes['issue'], 'issue date')}",
-        f"Predictors: {listing(checked['predictor'].to_numpy()) or 'none'}",
+        f"{format_count(len(sites), 'site')}, water years {years[0]} to {years[-1]}, "
+        f"{format_count(checked.sizes['issue'], 'issue date')}",
+        f"Predictors: {format_list(checked['predictor'].to_numpy()) or 'none'}",
         *screened,
     ]
     if checked.attrs["takes_stations"] and (
         alone := [s for s in sites if not sites[s]["stations"]]
     ):
-        lines.append(f"{counted(len(alone), 'site')} with no station: {listing(alone)}")
+        lines.append(f"{format_count(len(alone), 'site')} with no station: {format_list(alone)}")
     return "\n".join([*lines, "", *_first_rows([header, *rows], 3)])
 
 
@@ -154,7 +154,7 @@ def climate_as_text(result: xr.Dataset) -> str:
         lines += [
             f"Of {found['cells']:,} cells, {found['significant']:,} have p < 0.05, and "
             f"{found['significant_after_correction']:,} pass the false-discovery correction.",
-            f"Wettest: {listing(found['wet_years'])}. Driest: {listing(found['dry_years'])}.",
+            f"Wettest: {format_list(found['wet_years'])}. Driest: {format_list(found['dry_years'])}.",
             f"box = [{edges}], which {verdict} significant among the boxes tried.",
             "A box picked from all years flatters a hindcast: in a job, set search = true.",
         ]

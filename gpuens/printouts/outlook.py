@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpuens.errors import listing
+from gpuens.errors import format_list
 from gpuens.members.status import EXPLANATIONS, Status
 from gpuens.printouts.formats import aligned
 
@@ -78,11 +78,11 @@ def outlook_as_text(forecast: xr.Dataset) -> str:
             volumes = (figure(volume, decimals) for volume in row["exceedance"].values())
             table.append([f"  {row['issue']}", *volumes, figure(row["percent_of_normal"], 0)])
             notes.append(
-                listing(row["predictors"], 8) or EXPLANATIONS[Status[row["status"].upper()]]
+                format_list(row["predictors"], 8) or EXPLANATIONS[Status[row["status"].upper()]]
             )
         lines += ["", f"{site[0]['site']} (normal {figure(site[0]['normal'], decimals)})"]
         lines += map("  ".join, zip(aligned(table).splitlines(), notes, strict=True))
         if latest := next((row for row in reversed(site) if row["stations"]), None):
-            stations = listing(latest["stations"], 6)
+            stations = format_list(latest["stations"], 6)
             lines.append(f"  stations on {latest['issue']}, heaviest first: {stations}")
     return "\n".join(lines)

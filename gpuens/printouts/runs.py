@@ -6,7 +6,7 @@ from datetime import timedelta
 
 import xarray as xr
 
-from gpuens.errors import counted, in_bytes
+from gpuens.errors import format_bytes, format_count
 from gpuens.members.status import EXPLANATIONS
 from gpuens.printouts.formats import aligned
 
@@ -15,7 +15,9 @@ MAX_FAULTS_SHOWN = 10
 
 def run_summary(archive: xr.Dataset, place: str) -> str:
     sizes = [
-        counted(archive.sizes[dimension], "issue date" if dimension == "issue" else str(dimension))
+        format_count(
+            archive.sizes[dimension], "issue date" if dimension == "issue" else str(dimension)
+        )
         for dimension in archive["volume"].dims
     ]
     counts = json.loads(archive.attrs["status_counts"])
@@ -35,7 +37,7 @@ def run_summary(archive: xr.Dataset, place: str) -> str:
 
 
 def failure_lines(causes: Mapping[str, str]) -> list[str]:
-    return fault_lines(f"{counted(len(causes), 'site')} failed. A rerun tries again.", causes)
+    return fault_lines(f"{format_count(len(causes), 'site')} failed. A rerun tries again.", causes)
 
 
 def fault_lines(heading: str, faults: Mapping[str, str]) -> list[str]:
@@ -56,19 +58,19 @@ def lacks_room(estimate: xr.Dataset) -> bool:
 
 def estimate_as_text(estimate: xr.Dataset, place: str) -> str:
     figure = {name: values.item() for name, values in estimate.items()}
-    room = f", with {in_bytes(free)} free" if (free := figure["free_bytes"]) == free else ""
+    room = f", with {format_bytes(free)} free" if (free := figure["free_bytes"]) == free else ""
     rows = [
         ["  tasks", f"{figure['tasks']:,}, with {figure['tasks_left']:,} to run"],
-        ["  archive size", f"about {in_bytes(figure['archive_bytes'])}{room}"],
-        ["  memory a worker", f"about {in_bytes(figure['worker_bytes'])}"],
+        ["  archive size", f"about {format_bytes(figure['archive_bytes'])}{room}"],
+        ["  memory a worker", f"about {format_bytes(figure['worker_bytes'])}"],
         [
             "  estimated time",
-            f"about {duration(figure['seconds'])} on {counted(figure['workers'], 'worker')}, "
+            f"about {duration(figure['seconds'])} on {format_count(figure['workers'], 'worker')}, "
             "plus their start and the store's time",
         ],
     ]
     lines = [
-        f"{place}: a dry run, from {counted(estimate.attrs['sampled_tasks'], 'task')} timed on "
+        f"{place}: a dry run, from {format_count(estimate.attrs['sampled_tasks'], 'task')} timed on "
         f"{estimate.attrs['backend']}. Nothing was written.",
         aligned(rows, labels=2),
         *["The disk has too little room, so the run would be refused."] * lacks_room(estimate),

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpuens.errors import InputError, listing, suggestion
+from gpuens.errors import InputError, format_list, suggestion
 from gpuens.printouts.formats import aligned, as_csv, as_json, cell
 from gpuens.scores.glossary import SCORES, VOLUME
 
@@ -81,7 +81,7 @@ def scores_as_table(scores: xr.Dataset, names: Sequence[str] = ("forecasts", *MA
 def _notes(scores: xr.Dataset, names: Sequence[str]) -> str:
     notes = []
     if volumes := [SCORES[name].heading for name in names if SCORES[name].unit == VOLUME]:
-        notes.append(f"Unit of {listing(volumes)}: {scores.attrs['units']}. Lower is better.")
+        notes.append(f"Unit of {format_list(volumes)}: {scores.attrs['units']}. Lower is better.")
     if {"crpss", "rpss", "nse"} & set(names):
         notes.append("Skill scores and NSE: 0 is climatology, 1 is perfect.")
     nominal = scores["nominal_coverage"].to_numpy().flat[-1]
@@ -89,7 +89,7 @@ def _notes(scores: xr.Dataset, names: Sequence[str]) -> str:
         notes.append(f"Coverage should be {nominal:.2g}.")
     if {"brier", "brier_skill", "forecast_probability", "observed_frequency"} & set(names):
         notes.append(f"The event is a {scores.attrs['event']}.")
-    notes.append(f"Scored at {listing(scores.attrs['levels'])}. {scores.attrs['convention']}")
+    notes.append(f"Scored at {format_list(scores.attrs['levels'])}. {scores.attrs['convention']}")
     return "\n".join(notes)
 
 
@@ -150,7 +150,7 @@ def protocol_as_table(table: xr.Dataset) -> str:
             [row["forecast"].item(), *(cell(v, places) for v in row.values)] for row in table[name]
         ]
         parts.append(aligned(rows) + "\n")
-    parts.append(f"Cases of these forecasts: {listing(table['forecasts'].values)}.")
+    parts.append(f"Cases of these forecasts: {format_list(table['forecasts'].values)}.")
     if departures := table.attrs["departures"]:
         parts.append(f"Not like for like: these forecasts have {'; '.join(departures)}.")
     return "\n".join([*parts, table.attrs["references"], table.attrs["convention"]])

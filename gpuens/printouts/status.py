@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from gpuens.errors import counted, in_bytes
+from gpuens.errors import format_bytes, format_count
 from gpuens.printouts.formats import aligned, as_json
 from gpuens.printouts.runs import duration, failure_lines, fault_lines
 from gpuens.runs.provenance import file_name
@@ -54,10 +54,10 @@ def status_as_text(status: xr.Dataset, place: str) -> str:
     outlook = f"About {duration(left)} to go." if left == left else ADVICE.get(found["state"], "")
     damage = found["damaged_files"]
     lines = [
-        f"{place}: {found['state']}, {found['tasks_done']:,} of {counted(found['tasks'], 'task')} "
-        f"done, {in_bytes(found['stored_bytes'])}. {outlook}".rstrip(),
+        f"{place}: {found['state']}, {found['tasks_done']:,} of {format_count(found['tasks'], 'task')} "
+        f"done, {format_bytes(found['stored_bytes'])}. {outlook}".rstrip(),
         *failure_lines(found["failed_sites"]),
-        *fault_lines(f"{counted(len(damage), 'file')} damaged.", damage),
+        *fault_lines(f"{format_count(len(damage), 'file')} damaged.", damage),
     ]
     for section in (_timings(found), _runs(found["runs"]), _provenance(found)):
         lines += ["", *section] if section else []
@@ -71,9 +71,12 @@ def _timings(found: dict[str, Any]) -> list[str]:
     rows = [
         *([f"  {stage}", duration(seconds)] for stage, seconds in found["seconds"].items()),
         ["  slowest task", duration(found["slowest_task_seconds"])],
-        ["  memory a worker", in_bytes(found["worker_peak_bytes"])],
+        ["  memory a worker", format_bytes(found["worker_peak_bytes"])],
     ]
-    return [f"Tasks of {counted(found['workers'], 'worker')}: {', '.join(backends)}", aligned(rows)]
+    return [
+        f"Tasks of {format_count(found['workers'], 'worker')}: {', '.join(backends)}",
+        aligned(rows),
+    ]
 
 
 def _runs(runs: list[dict[str, Any]]) -> list[str]:
@@ -82,7 +85,7 @@ def _runs(runs: list[dict[str, Any]]) -> list[str]:
             f"  {run['started']}",
             run["host"],
             duration(run["seconds"]),
-            counted(run["tasks"], "task"),
+            format_count(run["tasks"], "task"),
             run["outcome"],
         ]
         for run in runs[-MAX_RUNS_SHOWN:]

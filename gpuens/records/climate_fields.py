@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpuens.confinement import refuse_if_outside
-from gpuens.errors import InputError, described, listing, suggestion
+from gpuens.confinement import check_confined
+from gpuens.errors import InputError, describe_error, format_list, suggestion
 from gpuens.extras import require_extra
 from gpuens.records.climate_indices import stated_last_month
 from gpuens.table_source import TableSource, how_to_set
@@ -26,7 +26,7 @@ AXES = {
 
 
 def is_netcdf(source: TableSource) -> bool:
-    refuse_if_outside(source.path)
+    check_confined(source.path)
     try:
         with source.path.open("rb") as file:
             return file.read(4).startswith(SIGNATURES)
@@ -54,7 +54,9 @@ def _opened(source: TableSource) -> Iterator[xr.Dataset]:
     except InputError:
         raise
     except (OSError, ValueError, RuntimeError, OverflowError) as error:
-        raise InputError(f"{source}: not NetCDF that can be read ({described(error)}).") from None
+        raise InputError(
+            f"{source}: not NetCDF that can be read ({describe_error(error)})."
+        ) from None
 
 
 def field_by_month(source: TableSource, months: range | None = None) -> xr.DataArray:
@@ -94,7 +96,7 @@ def _variable(file: xr.Dataset, source: TableSource) -> xr.DataArray:
     name = source.settings.get("column")
     if name is None and len(fields) != 1:
         raise InputError(
-            f"{source}: its fields on time, latitude and longitude are: {listing(fields) or 'none'}"
+            f"{source}: its fields on time, latitude and longitude are: {format_list(fields) or 'none'}"
             f". {how_to_set('column', 'NAME')} to choose."
         )
     if name is not None and name not in fields:
@@ -105,7 +107,7 @@ def _variable(file: xr.Dataset, source: TableSource) -> xr.DataArray:
         level = levels[0] if len(levels) == 1 else source.settings.get("level")
         if level not in levels:
             raise InputError(
-                f"{source}: '{field.name}' has the {dimension}s {listing(levels)}. "
+                f"{source}: '{field.name}' has the {dimension}s {format_list(levels)}. "
                 f"{how_to_set('level', levels[0])} to choose."
             )
         field = field.isel({dimension: levels.index(level)})

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from gpuens.errors import InputError, listing
+from gpuens.errors import InputError, format_list
 from gpuens.records import labels
 from gpuens.records.grids import Grid
 from gpuens.records.screening import Screen
@@ -27,7 +27,7 @@ def index_by_month(table: Table, screen: Screen) -> "pd.Series[float]":
     if len(found) > 1 and not found[0].across:
         names = [series.column for series in found]
         raise InputError(
-            f"{table}: it has several indices: {listing(names)}. "
+            f"{table}: it has several indices: {format_list(names)}. "
             f"{how_to_set('column', names[-1])} to choose."
         )
     parts = []
@@ -73,7 +73,7 @@ def _after_the_years_start(table: Table, row: int, column: str, initials: str) -
     """A season such as NDJ is listed under the year of its middle month."""
     first = (2 * INITIALS).find(initials.upper())
     if first < 0 or len(initials) < 3:
-        table.refuse(row, column, f"'{initials}' is not a season such as DJF")
+        table.raise_at(row, column, f"'{initials}' is not a season such as DJF")
     half = len(initials) // 2
     return (first + half) % 12 + len(initials) - 1 - half
 

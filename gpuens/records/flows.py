@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from gpuens.array_types import Floats, Integers
-from gpuens.errors import InputError, counted, listing
+from gpuens.errors import InputError, format_count, format_list
 from gpuens.job.schema import Hindcast, Job
 from gpuens.records.grids import year_axis
-from gpuens.records.identifiers import refuse_lost_zeros
+from gpuens.records.identifiers import check_leading_zeros
 from gpuens.records.meanings import column_meaning
 from gpuens.records.readings import Readings, places_of, stacked
 from gpuens.records.screening import MAX_CFS, MAX_KAF, MAX_NUMBER, Screen
@@ -41,13 +41,13 @@ def flow_series(tables: Sequence[Table], key: str, job: Job) -> list[Series]:
 
 def site_readings(found: Sequence[Series], sites: xr.Dataset) -> list[Readings]:
     known, name = sites.indexes["site"].tolist(), str(found[0].table)
-    refuse_lost_zeros(places := places_of(found), name, known, "the table of sites")
+    check_leading_zeros(places := places_of(found), name, known, "the table of sites")
     groups = stacked(found, known, sites.attrs.get("usgs_id"))
     if not any((group.position >= 0).any() for group in groups):
         hint = "" if found[0].id_column else f" {how_to_set('id', 'SITE')}, or ::column=NAME."
         raise InputError(
             f"{name}: it has none of the job's sites, such as '{known[0]}', but "
-            f"{listing(places, 4)}.{hint}"
+            f"{format_list(places, 4)}.{hint}"
         )
     for series in (series for group in groups for series in group.series):
         require_unit(series)
@@ -82,7 +82,9 @@ def seasonal_outcomes(
         outcome[:, into] = np.where(np.isnan(outcome[:, into]), part[:, taken], outcome[:, into])
     present = np.concatenate([group.position for group in groups])
     if absent := sites.indexes["site"][np.setdiff1d(np.arange(count), present)].tolist():
-        log.warning(f"{groups[0]}: no rows for {counted(len(absent), 'site')}: {listing(absent)}.")
+        log.warning(
+            f"{groups[0]}: no rows for {format_count(len(absent), 'site')}: {format_list(absent)}."
+        )
     is_season = (
         first.needs is not None or column_meaning(first.column).stem == "volume" or is_summed
     )

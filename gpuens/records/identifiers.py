@@ -35,7 +35,7 @@ def matched_positions(
     return {name: position.get(name, -1) for name in found}
 
 
-def refuse_lost_zeros(
+def check_leading_zeros(
     sites: Iterable[str], name: str, others: Iterable[str], other_name: str
 ) -> None:
     """Spreadsheets turn gauge 09361500 into 9361500, which would quietly match nothing."""

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gpuens.errors import InputError, listing
+from gpuens.errors import InputError, format_list
 from gpuens.job.schema import Hindcast
 from gpuens.records.flows import VOLUMES, seasonal_outcomes
 from gpuens.records.labels import ANY_LABEL, SITE
@@ -64,5 +64,5 @@ def stated_unit(table: Table, columns: Sequence[str], declared: str | None) -> s
     stated = [declared, *(table.identifiers(unit_column) if unit_column else ())]
     units = {unit_of(table, column, unit) for column in columns for unit in stated} - {UNKNOWN}
     if len(units) > 1:
-        raise InputError(f"{table}: the volumes are in {listing(sorted(units))}. Use one.")
+        raise InputError(f"{table}: the volumes are in {format_list(sorted(units))}. Use one.")
     return units.pop() if units else UNKNOWN

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gpuens.array_types import Floats, Integers
-from gpuens.errors import InputError, counted, listing
+from gpuens.errors import InputError, format_count, format_list
 from gpuens.job.schema import TABLE_ISSUES, in_water_year_order
 from gpuens.records.forecast_columns import Convention, numbered_column
 from gpuens.records.grids import Grid
@@ -74,7 +74,7 @@ def read_forecasts(source: TableSource, units: str | None) -> xr.Dataset:
     if _is_exceedance(path, layout.convention, values):
         levels, values = 1 - levels[::-1], values[..., ::-1]
     if crossed := int((np.fmax.accumulate(values, axis=-1) > values).any(axis=-1).sum()):
-        log.warning(f"{path}: the quantiles cross in {counted(crossed, 'forecast')}.")
+        log.warning(f"{path}: the quantiles cross in {format_count(crossed, 'forecast')}.")
     return xr.Dataset(
         {"quantile": ((*axes, "level"), values, attributes)}, axes | {"level": levels.round(6)}
     )
@@ -88,7 +88,7 @@ def _wide_layout(table: Table) -> _Layout | None:
     numbers = np.array([column.number for column in found])
     if len({column.convention for column in found}) > 1 or not np.diff(numbers).all():
         raise InputError(
-            f"{table.path}: the columns {listing(column.header for column in found)} are not one "
+            f"{table.path}: the columns {format_list(column.header for column in found)} are not one "
             "set of quantiles, exceedance levels or members. Keep one set."
         )
     rows = len(table.frame)
@@ -101,7 +101,7 @@ def _long_layout(table: Table) -> _Layout:
     if len(found) != 1:
         raise InputError(
             f"{table.path}: {'more than one' if found else 'no'} column of forecasts among "
-            f"{listing(table.headers)}. Name quantiles like 'volume_10', exceedance levels like "
+            f"{format_list(table.headers)}. Name quantiles like 'volume_10', exceedance levels like "
             "'f90', or one value 'forecast_kaf'."
         )
     for convention, names in LEVEL_COLUMNS.items():
@@ -119,7 +119,9 @@ def _shares(table: Table, column: str) -> Floats:
     levels = table.numbers(column)
     shares = levels / 100 if (levels > 1).any() else levels
     if (wrong := ~((shares > 0) & (shares < 1))).any():
-        table.refuse(int(wrong.argmax()), column, "a level must lie between 0 and 1, or 0 and 100")
+        table.raise_at(
+            int(wrong.argmax()), column, "a level must lie between 0 and 1, or 0 and 100"
+        )
     return shares
 
 
@@ -134,7 +136,7 @@ def _issues_and_years(table: Table) -> tuple[NDArray[np.str_], Integers]:
         issues = table.texts(column).astype(str)
         wrong = pd.to_datetime(np.strings.add("2000-", issues), format="%Y-%m-%d", errors="coerce")
         if wrong.hasnans:
-            table.refuse(int(wrong.isna().argmax()), column, "not a month and day such as 04-01")
+            table.raise_at(int(wrong.isna().argmax()), column, "not a month and day such as 04-01")
         return issues, table.years(year_column)
     dates, row = np.unique(table.dates(column), return_inverse=True)
     issues = np.array([str(date)[-5:] for date in dates])

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuens import water_year
-from gpuens.array_types import Flags, Floats, Integers
-from gpuens.errors import listing
+from gpuens.array_types import Booleans, Floats, Integers
+from gpuens.errors import format_list
 from gpuens.records.grids import Grid
 from gpuens.records.identifiers import matched_positions
 from gpuens.records.screening import Screen
@@ -26,7 +26,7 @@ class Readings:
     time: Integers
 
     def __str__(self) -> str:
-        return listing(dict.fromkeys(str(series.table) for series in self.series), 3)
+        return format_list(dict.fromkeys(str(series.table) for series in self.series), 3)
 
     def __len__(self) -> int:
         return len(self.position)
@@ -43,7 +43,7 @@ class Readings:
         ]
         return " and ".join(parts)
 
-    def values(self, screen: Screen, limits: Limits, wanted: Flags) -> Floats:
+    def values(self, screen: Screen, limits: Limits, wanted: Booleans) -> Floats:
         return _joined(
             [
                 screen.values(series.table, series.column, *limits(series.unit), wanted[rows])

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import xarray as xr
 
-from gpuens.errors import InputError, listing
+from gpuens.errors import InputError, format_list
 from gpuens.job.schema import Job, in_water_year_order
 from gpuens.records.grids import Grid, year_axis
 from gpuens.records.labels import SITE, YEAR
@@ -81,7 +81,9 @@ def _known_columns(
         others = [table.require(name) for name in table.headers if name not in (target, *labels)]
         others = [header for header in others if not UNNAMED.fullmatch(header)]
         if remarks := [header for header in others if table.is_all_text(header)]:
-            log.warning(f"{table.path}: left out, since they hold no number: {listing(remarks)}.")
+            log.warning(
+                f"{table.path}: left out, since they hold no number: {format_list(remarks)}."
+            )
         return {job.issues[0]: [header for header in others if header not in remarks]}
     known = {
         issue: [table.require(name) for name in names]

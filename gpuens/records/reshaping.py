@@ -35,7 +35,7 @@ def with_a_column_each(table: Table) -> Table:
         names = np.where((units == "") | (names == "00060"), names, names + " (" + units + ")")
     codes, distinct = pd.factorize(names)
     if len(distinct) > MAX_VARIABLES:
-        table.refuse(0, variable or value, f"more than the limit of {MAX_VARIABLES} quantities")
+        table.raise_at(0, variable or value, f"more than the limit of {MAX_VARIABLES} quantities")
     columns = {name: table.frame[value].where(codes == n) for n, name in enumerate(distinct)}
     others = table.frame.drop(columns=[name for name in (value, variable, unit) if name])
     return replace(table, frame=pd.concat([others, pd.DataFrame(columns)], axis=1))

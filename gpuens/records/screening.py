@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuens.array_types import Flags, Floats
+from gpuens.array_types import Booleans, Floats
 from gpuens.records.table import Table
 
 MISSING_CODES = (-999999.0, -99999.0, -9999.0, -999.9, -999.0, -99.99, -99.9)
@@ -47,7 +47,7 @@ class Screen:
         factor: float = 1.0,
         least: float = -MAX_NUMBER,
         most: float = MAX_NUMBER,
-        wanted: Flags | bool = True,
+        wanted: Booleans | bool = True,
     ) -> Floats:
         """The column times `factor`, with NaN for missing-value codes and beyond the limits."""
         values = table.numbers(column).copy()

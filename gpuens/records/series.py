@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuens.array_types import Integers
-from gpuens.errors import InputError, listing, suggestion
+from gpuens.errors import InputError, format_list, suggestion
 from gpuens.records import labels
 from gpuens.records.footnotes import years_across
 from gpuens.records.labels import is_among
@@ -85,7 +85,7 @@ class Series:
             months.astype("datetime64[M]").astype("datetime64[D]") + table.integers(day, 1, 31) - 1
         )
         if (wrong := dates.astype("datetime64[M]").astype(np.int64) != months).any():
-            table.refuse(int(wrong.argmax()), day, "that month has no such day")
+            table.raise_at(int(wrong.argmax()), day, "that month has no such day")
         return Step.DAY, dates.astype(np.int64)
 
 
@@ -166,7 +166,7 @@ def find_series(
     labelling = (*labels.ANY_LABEL, *labels.MONTH, *labels.DAY)
     others = [h for h in table.headers if not is_among(h, labelling) and not table.is_all_text(h)]
     if id_column or not others:
-        _refuse_missing_column(table, quantity, others)
+        _raise_missing_column(table, quantity, others)
     if len(others) == 1 and stated:
         return [series(others[0])]
     return [
@@ -177,11 +177,11 @@ def find_series(
 def _unit_in_column(table: Table) -> str | None:
     units = set(table.texts(column)) - {""} if (column := table.find(*UNIT)) else set()
     if len(units) > 1:
-        raise InputError(f"{table}: the values are in {listing(sorted(units))}. Use one.")
+        raise InputError(f"{table}: the values are in {format_list(sorted(units))}. Use one.")
     return units.pop() if units else None
 
 
-def _refuse_missing_column(table: Table, quantity: Quantity, others: list[str]) -> None:
+def _raise_missing_column(table: Table, quantity: Quantity, others: list[str]) -> None:
     example = f"{quantity.stems[0]}_{quantity.units[0]}"
     raise InputError(
         f"{table}: no column '{example}'. {suggestion(example, table.headers)} "
@@ -207,7 +207,7 @@ def require_unit(series: Series) -> None:
     if (quantity := series.needs) and series.unit not in quantity.units:
         raise InputError(
             f"{series.table}: column '{series.column}' needs one of the units "
-            f"{listing(quantity.units)}{'' if series.unit == UNKNOWN else f', not {series.unit}'}. "
+            f"{format_list(quantity.units)}{'' if series.unit == UNKNOWN else f', not {series.unit}'}. "
             f"End its name with one, as in '{quantity.stems[0]}_{quantity.units[0]}', or set "
             f"'{quantity.key}' under [data.units]."
         )

@@ -35,7 +35,7 @@ def site_records(table: Table, default_season: tuple[int, int]) -> xr.Dataset:
     backwards = month_position(season[0][1]) > month_position(season[1][1])
     if backwards.any():
         cause = "a season must lie within one water year, October to September"
-        table.refuse(int(backwards.argmax()), season[0][0], cause)
+        table.raise_at(int(backwards.argmax()), season[0][0], cause)
     for name, (header, months) in zip(("season_start", "season_end"), season, strict=True):
         records[name] = ("site", grid.fill(header, months).astype(np.int64))
 
@@ -71,7 +71,7 @@ def degrees(table: Table, grid: Grid, name: str) -> Floats:
     wrong = np.abs(values) > (90 if name == "latitude" else 360)
     if wrong.any():
         row = int(wrong.argmax())
-        table.refuse(row, column, f"{values[row]:g} is not a {name} in degrees")
+        table.raise_at(row, column, f"{values[row]:g} is not a {name} in degrees")
     return grid.fill(column, values)
 
 

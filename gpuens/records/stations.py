@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gpuens.array_types import Floats, Integers
-from gpuens.errors import InputError, counted, listing
+from gpuens.errors import InputError, format_count, format_list
 from gpuens.job.schema import Units
 from gpuens.records import screening
 from gpuens.records.grids import Grid
@@ -72,7 +72,7 @@ def _element_named(name: str, table: Table) -> str:
     if len(named) != 1:
         raise InputError(
             f"{table}: no column 'swe_in' or 'precip_accum_in' (or the same in mm). It has: "
-            f"{listing(table.headers)}. With a column for each station, put swe or precip in the "
+            f"{format_list(table.headers)}. With a column for each station, put swe or precip in the "
             "file's name."
         )
     return named[0]
@@ -161,8 +161,8 @@ def _linked_stations(table: Table, sites: xr.Dataset, reporting: list[str]) -> l
     station = _among_reporting(table, station_column, reporting)
     if silent := sorted(set(table.texts(station_column)[(site >= 0) & (station < 0)])):
         log.warning(
-            f"{table.path}: no daily records for {counted(len(silent), 'station')}: "
-            f"{listing(silent, 5)}."
+            f"{table.path}: no daily records for {format_count(len(silent), 'station')}: "
+            f"{format_list(silent, 5)}."
         )
     pairs = np.unique(np.stack([site, station], axis=1)[(site >= 0) & (station >= 0)], axis=0)
     return np.split(pairs[:, 1], np.searchsorted(pairs[:, 0], np.arange(1, len(site_ids))))

@@ -53,7 +53,7 @@ class Table:
         numbers = " and ".join(str(self.frame.index[row]) for row in rows)
         return f"{self}, {unit}{'s' if len(rows) > 1 else ''} {numbers}"
 
-    def refuse(self, row: int, column: str, cause: str) -> NoReturn:
+    def raise_at(self, row: int, column: str, cause: str) -> NoReturn:
         raise InputError(f"{self.place(row)}, column '{column}': {cause}.")
 
     def find(self, *names: str) -> str | None:
@@ -106,7 +106,7 @@ class Table:
         if wrong.any():
             row = int(wrong.argmax())
             cell = self.frame[column].iloc[row]
-            self.refuse(row, column, f"'{cell}' is not a whole number from {least} to {most}")
+            self.raise_at(row, column, f"'{cell}' is not a whole number from {least} to {most}")
         return values.astype(np.int64)
 
     def years(self, column: str) -> Integers:
@@ -132,7 +132,7 @@ class Table:
             parse = date_parser([texts[c] for c in pd.unique(codes)], self.settings.get("dates"))
             return self._convert(column, parse, "datetime64[D]")
         if series.hasnans:
-            self.refuse(int(series.isna().argmax()), column, "the date is missing")
+            self.raise_at(int(series.isna().argmax()), column, "the date is missing")
         local = series.dt.tz_localize(None) if series.dt.tz else series
         return np.asarray(local, dtype="datetime64[D]")
 
@@ -182,7 +182,7 @@ class Table:
                 faults[code] = str(error)
         if faults:
             row = int(np.isin(codes, list(faults)).argmax())
-            self.refuse(row, column, faults[codes[row]])
+            self.raise_at(row, column, faults[codes[row]])
         return converted, codes
 
     def _convert(self, column: str, convert: Callable[[str], Any], dtype: Any) -> NDArray[Any]:
@@ -209,7 +209,7 @@ class Table:
                     either = (position, text)
         if either and self.separator != "," and not any(votes.values()):
             position, text = either
-            self.refuse(
+            self.raise_at(
                 int((self.frame.iloc[:, position] == text).argmax()),
                 self.headers[position],
                 f"'{text}' could have a decimal mark or a thousands separator. "

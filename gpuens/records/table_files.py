@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from gpuens.errors import InputError, listing, suggestion
+from gpuens.errors import InputError, format_list, suggestion
 from gpuens.records.delimited import NoTableError, delimited_table
 from gpuens.records.reshaping import with_a_column_each
 from gpuens.records.table import Table
@@ -50,7 +50,7 @@ def _read_workbook(content: bytes, source: TableSource, key: tuple[str, ...]) ->
             faults.append(fault)
     if len(tables) > 1:
         raise InputError(
-            f"{source}: several sheets have tables: {listing(tables)}. "
+            f"{source}: several sheets have tables: {format_list(tables)}. "
             f"{how_to_set('sheet', next(iter(tables)))} to choose."
         )
     if not tables:

@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from gpuens.errors import InputError, described
+from gpuens.errors import InputError, describe_error
 from gpuens.text_files import MAX_UNPACKED_BYTES
 
 SIGNATURES = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -31,7 +31,7 @@ def workbook_sheets(content: bytes, path: Path) -> dict[str, Callable[[], str]]:
             raise
         except Exception as error:  # the libraries name no one kind for a damaged file
             raise InputError(
-                f"{path}: not an Excel workbook that can be read ({described(error)}). If it has "
+                f"{path}: not an Excel workbook that can be read ({describe_error(error)}). If it has "
                 "a password, or is of another kind, save the table as .xlsx or CSV."
             ) from None
 

@@ -2,7 +2,7 @@
 
 import xarray as xr
 
-from gpuens.errors import counted
+from gpuens.errors import format_count
 
 VALIDATIONS = {
     "loo": "each year left out in turn",
@@ -15,8 +15,8 @@ COVERAGE_TOLERANCE = 0.04
 def scope(archive: xr.Dataset, scores: xr.Dataset) -> str:
     overall, years = scores.isel(site=-1, issue=-1), archive["year"].to_numpy()
     return (
-        f"{counted(int(overall['forecasts']), 'forecast')} at "
-        f"{counted(int(overall['sites']), 'site')}, water years {years[0]} to {years[-1]}. "
+        f"{format_count(int(overall['forecasts']), 'forecast')} at "
+        f"{format_count(int(overall['sites']), 'site')}, water years {years[0]} to {years[-1]}. "
         f"Method {archive.attrs['method']}, with {VALIDATIONS[archive.attrs['validation']]}."
     )
 

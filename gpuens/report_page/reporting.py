@@ -6,7 +6,7 @@ from pathlib import Path
 import xarray as xr
 
 from gpuens.archive.selection import Labels, Years
-from gpuens.output_files import replaced_whole
+from gpuens.output_files import atomic_write
 from gpuens.plots.plotting import require_charts, save_png
 from gpuens.scores.batches import Workers
 from gpuens.scores.sources import Location, open_archive_source
@@ -33,7 +33,7 @@ def report(
 
     spread = Workers(workers, scheduler)
     source = open_archive_source(archive).narrowed(sites, years, issues)
-    with replaced_whole(output, archive) as scratch:
+    with atomic_write(output, archive) as scratch:
         scores = charted_scores(source, spread)
         charts = overall_charts(source.forecasts, scores)
         scratch.write_text(skill_page(source, scores, charts, spread).render(), encoding="utf-8")

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import gpuens
 from gpuens.backends.interface import Backend
-from gpuens.errors import InputError, RunError, counted
+from gpuens.errors import InputError, RunError, format_count
 from gpuens.runs.connections import existing_client, gpu_client, local_client, slurm_client
 
 if TYPE_CHECKING:
@@ -81,7 +81,7 @@ class Cluster(ExitStack):
         if self.scheduler and not self.client:
             named = slurm_client() if self.scheduler == SLURM else existing_client(self.scheduler)
             self.client = self.enter_context(named)
-            _refuse_other_versions(self.client)
+            _check_worker_versions(self.client)
 
     def prepare(self, tasks: int) -> None:
         """Returns at once, so that workers can start while the inputs are read."""
@@ -93,7 +93,7 @@ class Cluster(ExitStack):
             slurm: Any = self.client.cluster
             jobs = min(tasks, workers)
             slurm.adapt(minimum_jobs=jobs, maximum_jobs=jobs)  # so that one that ends is replaced
-            log.info(f"Asking Slurm for {counted(jobs, 'job')}. Tasks start as they arrive.")
+            log.info(f"Asking Slurm for {format_count(jobs, 'job')}. Tasks start as they arrive.")
         elif self.gpus > 1:
             workers = min(workers, self.gpus)
             self.client = self.client or self.enter_context(gpu_client(workers, self.threads))
@@ -118,7 +118,7 @@ class Cluster(ExitStack):
         except Exception as error:
             if client.status != "running" or isinstance(error, CancelledError | CommClosedError):
                 raise RunError("The Dask scheduler has stopped answering.") from error
-            _refuse_other_versions(client)  # a late one may have failed even to unpack its task
+            _check_worker_versions(client)  # a late one may have failed even to unpack its task
             raise
 
     def _results(
@@ -159,7 +159,7 @@ class Cluster(ExitStack):
                 yield result
         if abandoned:
             raise RunError(
-                f"Workers died every time that they ran {counted(abandoned, 'task')}. They may "
+                f"Workers died every time that they ran {format_count(abandoned, 'task')}. They may "
                 "lack memory: their logs will say."
             )
 
@@ -170,7 +170,7 @@ def _in_version(version: str, function: Callable[[Item], Result], item: Item) ->
     return function(item)
 
 
-def _refuse_other_versions(client: "Client") -> None:
+def _check_worker_versions(client: "Client") -> None:
     """Asks in a way that needs no gpuens on the worker."""
     answers = client.run(pkgutil.resolve_name, "gpuens:__version__", on_error="return")
     for worker, answer in answers.items():

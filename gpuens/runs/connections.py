@@ -12,7 +12,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
-from gpuens.errors import InputError, described
+from gpuens.errors import InputError, describe_error
 from gpuens.extras import require_extra
 
 if TYPE_CHECKING:
@@ -149,7 +149,7 @@ def existing_client(address: str) -> Iterator["Client"]:
         try:
             client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
-            cause = described(error)
+            cause = describe_error(error)
             raise InputError(f"No Dask scheduler answers at '{address}' ({cause}).") from None
         try:
             if not client.nthreads():

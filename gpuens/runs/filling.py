@@ -12,12 +12,12 @@ from gpuens.archive.receipts import TaskReceipt, receipt_key
 from gpuens.archive.root import RECEIPTS, update_attributes
 from gpuens.archive.starting import start_archive, write_labels
 from gpuens.archive.tiling import Tiling
-from gpuens.errors import InputError, RunError, counted, in_bytes, listing
+from gpuens.errors import InputError, RunError, format_bytes, format_count, format_list
 from gpuens.members.status import Status
 from gpuens.runs.clusters import Cluster
 from gpuens.runs.execution import Execution
 from gpuens.runs.planning import Plan
-from gpuens.runs.provenance import refuse_unless_same_run, refuse_unless_same_version
+from gpuens.runs.provenance import check_same_run, check_same_version
 from gpuens.runs.surveying import Survey, failed_sites, status_counts, survey_archive
 from gpuens.runs.task import run_task
 
@@ -25,15 +25,15 @@ log = logging.getLogger(__name__)
 
 
 def as_resumed(plan: Plan, place: Place, stored: dict[str, Any]) -> Plan:
-    refuse_unless_same_run(place, stored, plan.attributes)
+    check_same_run(place, stored, plan.attributes)
     return replace(plan, tiling=Tiling(**stored["tiling"]))
 
 
-def refuse_unless_room(place: Place, needed: int, freed: int = 0) -> None:
+def check_disk_space(place: Place, needed: int, freed: int = 0) -> None:
     if (free := place.free_bytes()) is not None and needed > free + freed:
         raise InputError(
-            f"{place}: the run needs about {in_bytes(needed)}, and the disk has "
-            f"{in_bytes(free + freed)} for it. Make room, or store less with fewer members or "
+            f"{place}: the run needs about {format_bytes(needed)}, and the disk has "
+            f"{format_bytes(free + freed)} for it. Make room, or store less with fewer members or "
             "keep_bits."
         )
 
@@ -41,7 +41,7 @@ def refuse_unless_room(place: Place, needed: int, freed: int = 0) -> None:
 def start(lock: Lock, plan: Plan) -> dict[str, TaskReceipt]:
     """Replace any archive that is there with an empty one, which has no receipts."""
     old = survey_archive(lock.place, None)
-    refuse_unless_room(lock.place, plan.stored_bytes(plan.tiling.blocks), old.stored_bytes)
+    check_disk_space(lock.place, plan.stored_bytes(plan.tiling.blocks), old.stored_bytes)
     lock.has_written = True
     start_archive(lock, plan.layout)
     return {}
@@ -58,9 +58,9 @@ def resume(
     if stored["complete"] and not pending and survey.labels_are_sound:
         log.info("The archive is finished, and every file matches its checksum.")
         return None
-    refuse_unless_same_version(place, stored)
+    check_same_version(place, stored)
     unwritten = [block for block in pending if block.name not in survey.receipts]
-    refuse_unless_room(place, plan.stored_bytes(unwritten))
+    check_disk_space(place, plan.stored_bytes(unwritten))
     _say_what_is_left(survey, len(kept), len(blocks))
     lock.has_written = True
     update_attributes(place, complete=False)
@@ -76,10 +76,10 @@ def resume(
 def _say_what_is_left(survey: Survey, done: int, tasks: int) -> None:
     if survey.damage:
         faults = [f"{key} is {fault}" for key, fault in survey.damage.items()]
-        log.warning(f"Repairing {counted(len(faults), 'file')}: {listing(faults, 3)}.")
+        log.warning(f"Repairing {format_count(len(faults), 'file')}: {format_list(faults, 3)}.")
     if failed := failed_sites(survey.receipts):
-        log.info(f"Trying again {counted(len(failed), 'site')} that failed.")
-    log.info(f"Resuming: {done:,} of {counted(tasks, 'task')} already done.")
+        log.info(f"Trying again {format_count(len(failed), 'site')} that failed.")
+    log.info(f"Resuming: {done:,} of {format_count(tasks, 'task')} already done.")
 
 
 def fill(
@@ -107,7 +107,7 @@ def _finish(lock: Lock, tiling: Tiling, receipts: dict[str, TaskReceipt]) -> Non
         raise _first_failure(receipts[tiling.blocks[0].name])
     if failed:
         causes = [f"{site} ({cause})" for site, cause in failed.items()]
-        log.warning(f"{counted(len(failed), 'site')} failed: {listing(causes, 3)}.")
+        log.warning(f"{format_count(len(failed), 'site')} failed: {format_list(causes, 3)}.")
     lock.place.remove_debris()
     update_attributes(
         lock.place,

@@ -9,7 +9,7 @@ import xarray as xr
 
 from gpuens.archive.normals import EXCEEDANCE_PERCENT, normals
 from gpuens.archive.pieces import site_batches
-from gpuens.errors import InputError, listing
+from gpuens.errors import InputError, format_list
 from gpuens.job.loading import JobSource
 from gpuens.job.schema import Job
 from gpuens.models.interface import Method
@@ -72,11 +72,11 @@ def _read_as_far_as_reached(job: Job) -> tuple[Job, xr.Dataset]:
     if not reached:
         files = [file for role in DATED_FILES for file in job.data.files.get(role, ())]
         raise InputError(
-            f"{listing(files) or 'The job'}: the data for water year {year} do not reach the first "
+            f"{format_list(files) or 'The job'}: the data for water year {year} do not reach the first "
             f"issue date, {job.issues[0]}. Add them, or choose another with --year."
         )
     if skipped := [issue for issue in job.issues if issue not in reached]:
-        log.info(f"The data for {year} do not yet reach {listing(skipped, 4)}.")
+        log.info(f"The data for {year} do not yet reach {format_list(skipped, 4)}.")
     narrowed = job.with_settings(issues=reached)
     return narrowed, records.sel(issue=list(reached)) if "issue" in records.dims else records
 

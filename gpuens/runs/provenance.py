@@ -9,7 +9,7 @@ import xarray as xr
 
 from gpuens import __version__
 from gpuens.archive.place import Place
-from gpuens.errors import InputError, listing
+from gpuens.errors import InputError, format_list
 from gpuens.job.schema import Job
 
 WAYS_OUT = "Choose another output, or replace it with --overwrite."
@@ -40,7 +40,7 @@ def file_name(job: Mapping[str, Any], role: str) -> str:
     return str(job[section][name]["file"] if name else job["data"][role])
 
 
-def refuse_unless_same_run(place: Place, stored: dict[str, Any], asked: Mapping[str, Any]) -> None:
+def check_same_run(place: Place, stored: dict[str, Any], asked: Mapping[str, Any]) -> None:
     def flattened(attributes: Mapping[str, Any]) -> dict[str, Any]:
         job = json.loads(attributes["job"])
         job["climate"] = {f"climate.{name}": part for name, part in job.get("climate", {}).items()}
@@ -57,10 +57,10 @@ def refuse_unless_same_run(place: Place, stored: dict[str, Any], asked: Mapping[
     job = json.loads(asked["job"])
     was, digests = json.loads(stored["input_sha256"]), json.loads(asked["input_sha256"])
     if changed := [file_name(job, role) for role in digests if digests[role] != was.get(role)]:
-        raise InputError(f"{place} was made before {listing(changed)} changed. {WAYS_OUT}")
+        raise InputError(f"{place} was made before {format_list(changed)} changed. {WAYS_OUT}")
 
 
-def refuse_unless_same_version(place: Place, stored: dict[str, Any]) -> None:
+def check_same_version(place: Place, stored: dict[str, Any]) -> None:
     if stored["gpuens_version"] != __version__:
         raise InputError(
             f"{place} was begun by gpuens {stored['gpuens_version']}, whose members may differ "

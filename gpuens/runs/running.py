@@ -8,12 +8,12 @@ from typing import Any
 
 import xarray as xr
 
-from gpuens.archive.lock import locked, refuse_if_locked
+from gpuens.archive.lock import check_unlocked, locked
 from gpuens.archive.opening import guarded_dataset
 from gpuens.archive.place import InMemory, Place
 from gpuens.archive.root import archive_attributes, is_vacant, not_an_archive, place_of
 from gpuens.backends.choice import choose_backend
-from gpuens.errors import InputError, RunError, in_bytes
+from gpuens.errors import InputError, RunError, format_bytes
 from gpuens.job.loading import JobSource, load_job, source_name
 from gpuens.job.schema import Job
 from gpuens.models.interface import Method
@@ -74,7 +74,7 @@ def run_job(
     if how.dry_run:
         plan = as_resumed(read_plan(), place, stored) if stored else read_plan()
         return estimate(plan, place, how, cluster, time.perf_counter() - started)
-    refuse_if_locked(place)
+    check_unlocked(place)
     with cluster:
         cluster.connect()
         starts_early = how.scheduler or (not stored and read is None and _has_large_inputs(job))
@@ -127,6 +127,6 @@ def _has_large_inputs(job: Job) -> bool:
 def _check_fits_in_memory(size: int) -> None:
     if size > MAX_IN_MEMORY_BYTES:
         raise InputError(
-            f"The members would take {in_bytes(size)}, over the limit of "
-            f"{in_bytes(MAX_IN_MEMORY_BYTES)} in memory. Give an output folder."
+            f"The members would take {format_bytes(size)}, over the limit of "
+            f"{format_bytes(MAX_IN_MEMORY_BYTES)} in memory. Give an output folder."
         )

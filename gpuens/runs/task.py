@@ -25,7 +25,7 @@ from gpuens.archive.tiling import Block
 from gpuens.backends.choice import choose_backend
 from gpuens.backends.interface import Backend, Precision
 from gpuens.backends.self_check import self_check
-from gpuens.errors import InputError, described
+from gpuens.errors import InputError, describe_error
 from gpuens.members.status import Status
 
 
@@ -83,7 +83,7 @@ def compute_files(task: Task) -> tuple[dict[str, Content], TaskReceipt]:
             for code in np.unique(status).tolist()
         },
         failures={
-            site: Failure(cause=described(error), is_bad_input=isinstance(error, InputError))
+            site: Failure(cause=describe_error(error), is_bad_input=isinstance(error, InputError))
             for site, error in errors.items()
         },
         traceback="".join(traceback.format_exception(first_error)) if first_error else "",

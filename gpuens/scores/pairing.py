@@ -10,8 +10,8 @@ import xarray as xr
 
 from gpuens.archive.pieces import forecast_values, reduced
 from gpuens.array_types import Floats
-from gpuens.errors import InputError, listing
-from gpuens.records.identifiers import refuse_lost_zeros
+from gpuens.errors import InputError, format_list
+from gpuens.records.identifiers import check_leading_zeros
 from gpuens.scores.distributions import crps, quantile_losses, quantiles_of
 from gpuens.scores.pooled_scores import ratio
 from gpuens.scores.sources import Source, conversion
@@ -24,20 +24,22 @@ def aligned(sources: Sequence[Source]) -> list[Source]:
     first, shared = sources[0], {}
     for other in sources[1:]:
         sites = (source.forecasts.indexes["site"] for source in (other, first))
-        refuse_lost_zeros(next(sites), other.name, next(sites), first.name)
+        check_leading_zeros(next(sites), other.name, next(sites), first.name)
     for dimension in ("site", "issue", "year"):
         indexes = [source.forecasts.indexes[dimension] for source in sources]
         shared[dimension] = reduce(lambda kept, index: kept[kept.isin(index)], indexes).tolist()
         if not shared[dimension]:
-            held = (f"{s.name} has {listing(i, 3)}" for s, i in zip(sources, indexes, strict=True))
+            held = (
+                f"{s.name} has {format_list(i, 3)}" for s, i in zip(sources, indexes, strict=True)
+            )
             raise InputError(f"The forecasts have no {dimension} in common: {'; '.join(held)}.")
     first, *others = (replace(source, forecasts=source.forecasts.sel(shared)) for source in sources)
     for other in others:
-        _refuse_other_observations(first, other)
+        _check_same_observations(first, other)
     return [first, *others]
 
 
-def _refuse_other_observations(first: Source, other: Source) -> None:
+def _check_same_observations(first: Source, other: Source) -> None:
     ours = first.forecasts["observed"]
     theirs = other.forecasts["observed"] * conversion(other.units, first.units, other.name)
     differs = (abs(ours - theirs) > OBSERVATIONS_AGREE_WITHIN * abs(ours)).to_numpy()
@@ -68,7 +70,7 @@ class Measure:
         ]
         levels = sorted(set.intersection(*stated)) if stated else []
         if stated and not levels:
-            sets = "; ".join(listing(sorted(levels)) for levels in stated)
+            sets = "; ".join(format_list(sorted(levels)) for levels in stated)
             raise InputError(f"The forecasts have no quantile in common: {sets}.")
         factors = (conversion(source.units, sources[0].units, source.name) for source in sources)
         return cls(tuple(levels), tuple(factors))
@@ -77,7 +79,7 @@ class Measure:
     def name(self) -> str:
         if self.levels == (0.5,):
             return "absolute error of the median"
-        levels = listing(f"{level:g}" for level in self.levels)
+        levels = format_list(f"{level:g}" for level in self.levels)
         return f"quantile loss at {levels}" if levels else "fair CRPS"
 
     def losses(self, batches: Sequence[xr.Dataset]) -> Floats:

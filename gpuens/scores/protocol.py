@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpuens.errors import InputError, counted, listing
+from gpuens.errors import InputError, format_count, format_list
 from gpuens.scores.batches import Workers
 from gpuens.scores.cases import Scoring
 from gpuens.scores.distributions import RODEO_LEVELS
@@ -49,7 +49,7 @@ def verify_protocol(
     """
     spread, source = Workers(workers, scheduler), open_source(forecasts, units)
     if not (issues := [issue for issue in ISSUES if issue in source.forecasts.indexes["issue"]]):
-        raise InputError(f"{source.name} has none of the protocol's dates, {listing(ISSUES)}.")
+        raise InputError(f"{source.name} has none of the protocol's dates, {format_list(ISSUES)}.")
     source = source.narrowed(None, YEARS, issues)
     source = with_observations(source, None if observed is None else open_record(observed, target))
     # Without the folds' own years, climatology is the record less the year that is forecast.
@@ -85,7 +85,7 @@ def verify_protocol(
 def _departures(source: Source) -> list[str]:
     forecasts, found = source.forecasts, []
     if (sites := forecasts.sizes["site"]) != RODEO_SITES:
-        found.append(f"{counted(sites, 'site')}, not the Rodeo's {RODEO_SITES}")
+        found.append(f"{format_count(sites, 'site')}, not the Rodeo's {RODEO_SITES}")
     if (years := forecasts.sizes["year"]) != len(YEARS):
         found.append(f"{years} of the years {YEARS[0]} to {YEARS[-1]}")
     record = forecasts["record_year"].to_numpy()

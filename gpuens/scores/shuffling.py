@@ -7,7 +7,7 @@ import xarray as xr
 from gpuens.archive.selection import Labels, Years
 from gpuens.backends.choice import choose_backend
 from gpuens.backends.philox import key_for, philox, uniform
-from gpuens.errors import InputError, in_bytes
+from gpuens.errors import InputError, format_bytes
 from gpuens.scores.sources import Location, open_archive_source
 
 MAX_BYTES = 4 << 30
@@ -30,7 +30,7 @@ def schaake_shuffle(
     forecasts = open_archive_source(archive).narrowed(sites, years, issues).forecasts
     if (size := forecasts["volume"].nbytes) > MAX_BYTES:
         raise InputError(
-            f"The members take {in_bytes(size)}, over the limit of {in_bytes(MAX_BYTES)} for a "
+            f"The members take {format_bytes(size)}, over the limit of {format_bytes(MAX_BYTES)} for a "
             "shuffle. Choose fewer sites, years or issue dates."
         )
     device = choose_backend(backend)

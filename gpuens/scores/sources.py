@@ -13,8 +13,8 @@ from gpuens.archive.opening import open_archive
 from gpuens.archive.pieces import forecast_values
 from gpuens.archive.root import is_url
 from gpuens.archive.selection import Labels, Years, select
-from gpuens.errors import InputError, counted, listing
-from gpuens.records.identifiers import refuse_lost_zeros
+from gpuens.errors import InputError, format_count, format_list
+from gpuens.records.identifiers import check_leading_zeros
 from gpuens.records.labels import ANY_SITE
 from gpuens.records.observations import UNNAMED_SITE, read_observations
 from gpuens.records.outside_forecasts import read_forecasts
@@ -57,7 +57,7 @@ class Source:
         table.require(*FEET, *METRES)
         elevation = site_records(table, (4, 7))["elevation"]
         sites = self.forecasts.indexes["site"]
-        refuse_lost_zeros(elevation.indexes["site"], str(path), sites, self.name)
+        check_leading_zeros(elevation.indexes["site"], str(path), sites, self.name)
         forecasts = self.forecasts.assign_coords(elevation=elevation.reindex(site=sites))
         return replace(self, forecasts=forecasts)
 
@@ -134,20 +134,20 @@ def _with_sites_matched(source: Source, record: xr.DataArray) -> tuple[xr.Datase
             name, other = (source.name, record.name)[:: 1 if sites[0] == UNNAMED_SITE else -1]
             raise InputError(
                 f"{name}: no column 'site_id', but {other} has several sites: "
-                f"{listing(sites if len(sites) > 1 else known, 4)}. "
+                f"{format_list(sites if len(sites) > 1 else known, 4)}. "
                 "If those are its columns, choose one with --target."
             )
         lone = [sites[0] or known[0] or Path(source.name).stem]
         return forecasts.assign_coords(site=lone), record.assign_coords(site=lone)
-    refuse_lost_zeros(sites, source.name, known, str(record.name))
+    check_leading_zeros(sites, source.name, known, str(record.name))
     absent = sites.difference(known)
     if len(absent) == len(sites):
         raise InputError(
-            f"{record.name} has none of the sites of {source.name}: {listing(sites, 4)}."
+            f"{record.name} has none of the sites of {source.name}: {format_list(sites, 4)}."
         )
     if len(absent):
         log.warning(
-            f"{record.name}: no rows for {counted(len(absent), 'site')}: {listing(absent)}."
+            f"{record.name}: no rows for {format_count(len(absent), 'site')}: {format_list(absent)}."
         )
     return forecasts, record.reindex(site=sites)
 

@@ -8,7 +8,7 @@ from os import PathLike
 import xarray as xr
 
 from gpuens.archive.selection import Labels, Years
-from gpuens.errors import InputError, listing
+from gpuens.errors import InputError, format_list
 from gpuens.scores.batches import Workers
 from gpuens.scores.cases import Scoring, Threshold, score_cases
 from gpuens.scores.distributions import RODEO_LEVELS
@@ -168,5 +168,7 @@ def _levels(levels: Sequence[float] | None) -> tuple[float, ...] | None:
     if levels is None:
         return None
     if not len(levels) or not all(0 < level < 1 for level in levels):
-        raise InputError(f"The levels must be quantiles between 0 and 1, not '{listing(levels)}'.")
+        raise InputError(
+            f"The levels must be quantiles between 0 and 1, not '{format_list(levels)}'."
+        )
     return tuple(sorted({round(float(level), 6) for level in levels}))

@@ -11,8 +11,8 @@ from pathlib import Path
 import xarray as xr
 
 import gpuens
-from gpuens.confinement import confined_to, refuse_if_outside
-from gpuens.errors import InputError, in_bytes
+from gpuens.confinement import check_confined, confined_to
+from gpuens.errors import InputError, format_bytes
 from gpuens.job.loading import JobSource, source_name
 from gpuens.job.schema import EVERY_DAY, Job
 from gpuens.runs.running import job_and_method
@@ -46,7 +46,7 @@ def reading_data(root: Root) -> Iterator[set[Path]]:
 def in_data(root: Root, name: str) -> str:
     """With any settings that follow the name."""
     source = TableSource.parse(named := f"{root.data / name}")
-    refuse_if_outside(source.path)
+    check_confined(source.path)
     if not source.path.is_file():
         raise InputError(f"{name}: no such file has been uploaded. GET /api/data lists them.")
     return named
@@ -92,8 +92,8 @@ def _read(root: Root, request: JobRequest) -> None:
     if size > (most := root.max_job_gb * 2**30):
         raise RefusedError(
             413,
-            f"{source_name(source)}: its forecasts would take about {in_bytes(size)}, over this "
-            f"service's limit of {in_bytes(most)}. Ask for fewer members, sites or issue dates.",
+            f"{source_name(source)}: its forecasts would take about {format_bytes(size)}, over this "
+            f"service's limit of {format_bytes(most)}. Ask for fewer members, sites or issue dates.",
         )
 
 

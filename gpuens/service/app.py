@@ -12,7 +12,7 @@ from pydantic import BaseModel
 from starlette.requests import ClientDisconnect
 
 import gpuens
-from gpuens.errors import InputError, described, suggestion
+from gpuens.errors import InputError, describe_error, suggestion
 from gpuens.service.answers import problem
 from gpuens.service.bodies import Problem
 from gpuens.service.gate import Gate
@@ -29,7 +29,7 @@ class Health(BaseModel):
     version: str = gpuens.__version__
 
 
-async def _refuse_unknown_query(request: Request) -> None:
+async def _check_known_query(request: Request) -> None:
     """A misspelt filter must not pass for no filter."""
     if request.query_params:
         operations = request.app.openapi()["paths"][request.scope["route"].path_format]
@@ -72,12 +72,12 @@ def make_app(service: Service) -> FastAPI:
         app.include_router(
             routes.router,
             # The bearer is for OpenAPI alone: the gate has checked the token.
-            dependencies=[Depends(HTTPBearer(auto_error=False)), Depends(_refuse_unknown_query)],
+            dependencies=[Depends(HTTPBearer(auto_error=False)), Depends(_check_known_query)],
             responses={"4XX": {"model": Problem, "description": "Refused, with the cause"}},
         )
 
     async def refuse(_: Request, error: Exception) -> Response:
-        status, message = 500, described(error)
+        status, message = 500, describe_error(error)
         if isinstance(error, RequestValidationError):
             status, message = 422, _explained(error)
         elif isinstance(error, InputError | ClientDisconnect):

@@ -6,7 +6,7 @@ from starlette.datastructures import MutableHeaders
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from gpuens.errors import in_bytes
+from gpuens.errors import format_bytes
 from gpuens.service.access import Access
 from gpuens.service.answers import problem, sign_in_page
 
@@ -31,7 +31,7 @@ class Gate:
         request, received = Request(scope), 0
         is_upload = scope["path"].startswith("/api/data/")
         most = self.max_upload_bytes if is_upload else MAX_JSON_BYTES
-        too_large = f"The request is over this service's limit of {in_bytes(most)}."
+        too_large = f"The request is over this service's limit of {format_bytes(most)}."
 
         async def receive_within_limit() -> Message:
             nonlocal received

@@ -19,8 +19,8 @@ from typing import Any
 from pydantic import BaseModel
 
 import gpuens
-from gpuens.errors import InputError, counted, described
-from gpuens.output_files import replaced_whole
+from gpuens.errors import InputError, describe_error, format_count
+from gpuens.output_files import atomic_write
 from gpuens.printouts.guidance import guidance_as_json, guidance_as_text
 from gpuens.printouts.outlook import outlook_as_json, outlook_as_text
 from gpuens.printouts.runs import run_summary
@@ -122,7 +122,7 @@ class Work:
 
 
 def _write(path: Path, text: str) -> None:
-    with replaced_whole(path) as scratch:
+    with atomic_write(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
 
 
@@ -144,10 +144,12 @@ def main() -> None:
     fcntl.flock(os.open(work.folder.folder, os.O_RDONLY), fcntl.LOCK_EX)
     try:
         failed = work.do()
-        error = f"{counted(len(failed), 'site')} failed. Resuming tries again." if failed else None
+        error = (
+            f"{format_count(len(failed), 'site')} failed. Resuming tries again." if failed else None
+        )
         outcome = Outcome(has_finished=True, error=error)
     except Exception as error:
-        outcome = Outcome(has_finished=False, error=described(error))
+        outcome = Outcome(has_finished=False, error=describe_error(error))
     log.info(outcome.error or "Finished.")
     _write(work.folder.folder / OUTCOME, outcome.model_dump_json())
 

@@ -7,7 +7,7 @@ import sys
 import threading
 from contextlib import suppress
 
-from gpuens.errors import described
+from gpuens.errors import describe_error
 from gpuens.service import job_process
 from gpuens.service.access import READ_TOKEN, TOKEN
 from gpuens.service.bodies import Job
@@ -33,7 +33,7 @@ def run_next_job(jobs: Jobs, stopping: threading.Event) -> None:
             cause = f"Its process died {MAX_KILLS} times, last with status {status}."
             jobs.end(job.id, "failed", f"{cause} It may lack memory or disk: see its log.")
     except OSError as error:
-        jobs.end(job.id, "failed", described(error))
+        jobs.end(job.id, "failed", describe_error(error))
     finally:
         jobs.in_process = None
 

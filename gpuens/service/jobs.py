@@ -53,7 +53,7 @@ class Jobs:
             raise RefusedError(409, f"That Idempotency-Key belongs to another job, {job.id}.")
         return job
 
-    def refuse_if_full(self) -> None:
+    def check_queue_has_room(self) -> None:
         waiting = self.database.run("SELECT count(*) FROM jobs WHERE state = 'queued'")[0][0]
         if waiting >= self.root.max_queue:
             raise RefusedError(
@@ -72,7 +72,7 @@ class Jobs:
                 rows := self.database.run(same, admitted.fingerprint)
             ):
                 return self._job(rows[0]), False
-            self.refuse_if_full()
+            self.check_queue_has_room()
             return self.get(self.add(request, admitted, key, None)), True
 
     def add(
@@ -131,7 +131,7 @@ class Jobs:
                 raise RefusedError(
                     409, f"The schedule {job.schedule} has a job that is yet to end."
                 )
-            self.refuse_if_full()
+            self.check_queue_has_room()
             self.database.run(
                 "UPDATE jobs SET state = 'queued', error = NULL, kills = 0, ended = NULL, "
                 "queued = ? WHERE id = ?",
@@ -163,7 +163,7 @@ class Jobs:
         )
         return [row[0] for row in rows]
 
-    def refuse_if_in_use(self, names: set[str]) -> None:
+    def check_not_in_use(self, names: set[str]) -> None:
         for job_id, inputs in self.database.run(f"SELECT id, inputs FROM jobs WHERE {IS_ACTIVE}"):
             if used := names.intersection(json.loads(inputs)):
                 raise RefusedError(409, f"{min(used)}: job {job_id} reads it, and is yet to end.")

@@ -11,7 +11,7 @@ import xarray as xr
 from anyio import CapacityLimiter, to_thread
 
 import gpuens
-from gpuens.output_files import replaced_whole
+from gpuens.output_files import atomic_write
 from gpuens.service.bodies import Job
 from gpuens.service.refusals import RefusedError
 from gpuens.service.root import Root
@@ -58,7 +58,7 @@ class Results:
                     if time.time() - old.stat().st_mtime > CACHE_SECONDS:
                         old.unlink()
             if not path.exists():  # it may have been made while this request waited
-                with replaced_whole(path) as scratch:
+                with atomic_write(path) as scratch:
                     write(scratch)
 
         if path.exists():

@@ -15,7 +15,7 @@ from functools import partial
 import uvicorn
 
 from gpuens.demo import copy_demo
-from gpuens.errors import InputError, described
+from gpuens.errors import InputError, describe_error
 from gpuens.service.access import Access
 from gpuens.service.app import make_app
 from gpuens.service.database import Database
@@ -99,7 +99,9 @@ def _listening(host: str, port: int) -> socket.socket:
     try:
         listener = socket.create_server((host, port), family=family, backlog=1024)
     except (OSError, OverflowError) as error:
-        raise InputError(f"Cannot listen on {host}, port {port} ({described(error)}).") from None
+        raise InputError(
+            f"Cannot listen on {host}, port {port} ({describe_error(error)})."
+        ) from None
     # Connections inherit this. Without it, each answer's body waits 40 ms behind its headers.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener
@@ -110,5 +112,5 @@ def _repeat(step: Callable[[], None], seconds: float, stopping: threading.Event)
         try:
             step()
         except Exception as error:  # a disk that is full now may have room later
-            log.warning(f"The queue is held up: {described(error)}")
+            log.warning(f"The queue is held up: {describe_error(error)}")
             stopping.wait(REST_AFTER_A_FAULT_SECONDS)

@@ -16,7 +16,7 @@ from pydantic import ValidationError
 
 import gpuens
 from gpuens.confinement import confined_to
-from gpuens.errors import InputError, RunError, described
+from gpuens.errors import InputError, RunError, describe_error
 from gpuens.job.loading import explain, is_job
 from gpuens.service.access import TOKEN, token_from
 from gpuens.service.bodies import ACTIVE, JobRequest
@@ -101,7 +101,7 @@ class _Client(httpx.Client):
                     break
                 cause = response.reason_phrase
             except httpx.TransportError as error:
-                cause = described(error)
+                cause = describe_error(error)
             if time.monotonic() > deadline:
                 raise RunError(f"No service answers at {self.base_url} ({cause}).")
             time.sleep(1)

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from gpuens.errors import InputError, in_bytes
+from gpuens.errors import InputError, format_bytes
 from gpuens.service.bodies import StoredFile
 from gpuens.service.jobs import Jobs
 from gpuens.service.refusals import RefusedError
@@ -43,7 +43,7 @@ def store(jobs: Jobs, name: str, received: Path, replace: bool) -> list[StoredFi
         *new.values()
     }:
         raise InputError(f"{name}: it holds {min(folders).name} as both a file and a folder.")
-    jobs.refuse_if_in_use(set(new))
+    jobs.check_not_in_use(set(new))
     for own_name, target in new.items():
         with staged[own_name].open("rb") as file:
             os.fsync(file.fileno())  # a job that is accepted must find it after a power cut
@@ -57,7 +57,7 @@ def remove(jobs: Jobs, name: str) -> None:
     if not (path := within(data, name)).exists():
         raise RefusedError(404, f"There is no file '{name}'.")
     files = files_under(path) if path.is_dir() else [path]
-    jobs.refuse_if_in_use({str(file.relative_to(data)) for file in files})
+    jobs.check_not_in_use({str(file.relative_to(data)) for file in files})
     if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path)
     else:
@@ -133,5 +133,5 @@ def _damage_named(name: str) -> Iterator[None]:
 
 
 def _too_large(root: Root, name: str) -> RefusedError:
-    most = in_bytes(root.max_unpacked_mb * 2**20)
+    most = format_bytes(root.max_unpacked_mb * 2**20)
     return RefusedError(413, f"{name}: unpacked, it is over this service's limit of {most}.")

@@ -51,7 +51,7 @@ def test_a_live_run_on_another_machine_is_respected(place, monkeypatch):
     with lock.locked(place):
         monkeypatch.setattr(lock, "_process_table", lambda: "another machine")
         with pytest.raises(InputError, match="being written by another run"):
-            lock.refuse_if_locked(place)
+            lock.check_unlocked(place)
 
 
 def test_a_half_written_lock_does_not_block(place):

@@ -31,7 +31,7 @@ async def submit(
 
     job, is_new = service.jobs.retried(request, idempotency_key), False
     if job is None:
-        service.jobs.refuse_if_full()
+        service.jobs.check_queue_has_room()
         line = service.results.reading_inputs
         job, is_new = await anyio.to_thread.run_sync(admit_and_submit, limiter=line)
     response.status_code = 201 if is_new else 200
