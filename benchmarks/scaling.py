@@ -11,7 +11,7 @@ from unittest.mock import patch
 
 import gpuens
 from benchmarks.measuring import Figure, Run, one_core, run_hindcast
-from gpuens.archive.disk import OnDisk
+from gpuens.archive.disk import DiskStore
 from gpuens.backends.cpu_backend import CpuBackend
 from gpuens.demo.synthetic import write_synthetic
 from gpuens.runs import clusters, running, task
@@ -23,7 +23,7 @@ STAGES = {
     "bootstrap kernels": (CpuBackend, ["draw", "neighbour_weights"]),
     "station index and sum kernels": (CpuBackend, ["station_index", "ordered_product"]),
     "compression": (task, ["encode_block", "checksums"]),
-    "writing": (OnDisk, ["write_changed"]),
+    "writing": (DiskStore, ["write_changed"]),
 }
 
 

@@ -6,13 +6,13 @@ import uuid
 from contextlib import suppress
 from pathlib import Path
 
-from zarr.abc.store import Store
+from zarr.abc.store import Store as ZarrStore
 from zarr.storage import LocalStore
 
-from gpuens.archive.place import Content, Place
+from gpuens.archive.place import Content, Store
 
 
-class OnDisk(Place):
+class DiskStore(Store):
     def __init__(self, folder: Path) -> None:
         self.name, self.folder = str(folder), folder.resolve()
 
@@ -64,14 +64,14 @@ class OnDisk(Place):
             for folder in Path(key).parents:
                 (self.folder / folder).rmdir()
 
-    def zarr_store(self) -> Store:
+    def zarr_store(self) -> ZarrStore:
         return LocalStore(self.folder, read_only=True)
 
     def free_bytes(self) -> int:
         nearest = next(path for path in (self.folder, *self.folder.parents) if path.exists())
         return shutil.disk_usage(nearest).free
 
-    def remove_debris(self) -> None:
+    def remove_temp_files(self) -> None:
         for partial in self.folder.rglob(f".*.{'?' * 32}.partial"):
             partial.unlink(missing_ok=True)
 

@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 import zarr
 from zarr.abc.buffer import Buffer
-from zarr.abc.store import Store
+from zarr.abc.store import Store as ZarrStore
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import MemoryStore
 
-from gpuens.archive.root import FORMAT_VERSION, RECEIPTS
+from gpuens.archive.root import FORMAT_VERSION, MANIFEST_FOLDER
 from gpuens.archive.tiling import Tiling
 
 CODECS = (BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec())
@@ -46,7 +46,7 @@ def allocate(
 
 
 def _create(
-    store: Store,
+    store: ZarrStore,
     labels: xr.Dataset,
     arrays: Mapping[str, TaskArray],
     tiling: Tiling,
@@ -67,7 +67,7 @@ def _create(
         _store_label(root, str(name), label)
     for name, array in arrays.items():
         _create_empty(root, name, array, tiling)
-    root.create_group(RECEIPTS)
+    root.create_group(MANIFEST_FOLDER)
     zarr.consolidate_metadata(store)
 
 

@@ -17,8 +17,8 @@ from pathlib import Path
 import psutil
 from pydantic import BaseModel, ValidationError
 
-from gpuens.archive.place import Place
-from gpuens.archive.root import RUNS
+from gpuens.archive.place import Store
+from gpuens.archive.root import RUN_FOLDER
 from gpuens.errors import InputError, RunError, describe_error
 
 RENEWAL_SECONDS = 2.0
@@ -55,38 +55,38 @@ class RunRecord(BaseModel):
 
 @dataclass
 class Lock:
-    place: Place
+    store: Store
     number: int
     has_written: bool = False  # a run that has not leaves no record
 
     def confirm(self) -> None:
         """Called before each write, so that a dead run's workers cannot spoil its successor."""
-        numbers = _numbers(self.place)
+        numbers = _numbers(self.store)
         if not numbers:
-            raise InputError(f"{self.place} is absent on {socket.gethostname()}. {SAME_VIEW}")
+            raise InputError(f"{self.store} is absent on {socket.gethostname()}. {SAME_VIEW}")
         if numbers[-1] != self.number:
-            raise RunError(f"{self.place}: another run has taken over the archive.")
+            raise RunError(f"{self.store}: another run has taken over the archive.")
 
     def forget_earlier_runs(self) -> None:
-        for number in _numbers(self.place):
+        for number in _numbers(self.store):
             if number < self.number:
-                self.place.remove(_key(number))
+                self.store.remove(_key(number))
 
 
-def run_records(place: Place) -> dict[int, RunRecord]:
+def run_records(store: Store) -> dict[int, RunRecord]:
     """By number, oldest first."""
-    records = {number: _parsed(place.read(_key(number))) for number in _numbers(place)}
+    records = {number: _parsed(store.read(_key(number))) for number in _numbers(store)}
     return {number: record for number, record in records.items() if record}
 
 
-def check_unlocked(place: Place) -> int:
+def check_unlocked(store: Store) -> int:
     """Returns the last run's number, once it is plain that no run is alive.
 
     A live run shows itself by a renewal. One that died on another machine is waited out.
     """
-    while numbers := _numbers(place):
+    while numbers := _numbers(store):
         key, began, warned = _key(numbers[-1]), time.monotonic(), False
-        seen = latest = place.read(key)
+        seen = latest = store.read(key)
         while seen is not None and latest == seen:
             record, waited = _parsed(seen), time.monotonic() - began
             # A record that cannot be read may be one that is being created.
@@ -97,25 +97,25 @@ def check_unlocked(place: Place) -> int:
                 warned = True
                 log.info(f"Waiting up to {LEASE_SECONDS:.0f} s for a silent run on {record.host}.")
             time.sleep(0.1)
-            latest = place.read(key)
+            latest = store.read(key)
         if (record := _parsed(latest)) and record.is_alive:
             raise InputError(
-                f"{place} is being written by another run (process {record.process} on "
+                f"{store} is being written by another run (process {record.process} on "
                 f"{record.host}). Wait for it, stop it, or choose another output."
             )
     return 0
 
 
 @contextmanager
-def locked(place: Place) -> Iterator[Lock]:
-    lock, record = _acquire(place)
+def locked(store: Store) -> Iterator[Lock]:
+    lock, record = _acquire(store)
     released = threading.Event()
 
     def save() -> None:
         record.renewed = time.time()
         with suppress(OSError):  # the tasks meet the same fault, and report it
-            if lock.number in _numbers(place):
-                place.write(_key(lock.number), record.model_dump_json().encode())
+            if lock.number in _numbers(store):
+                store.write(_key(lock.number), record.model_dump_json().encode())
 
     def keep_renewing() -> None:
         while not released.wait(RENEWAL_SECONDS):
@@ -124,7 +124,7 @@ def locked(place: Place) -> Iterator[Lock]:
             save()
         else:
             with suppress(OSError):
-                place.remove(_key(lock.number))
+                store.remove(_key(lock.number))
 
     renewer = threading.Thread(target=keep_renewing, name="gpuens-lock", daemon=True)
     renewer.start()
@@ -140,9 +140,9 @@ def locked(place: Place) -> Iterator[Lock]:
         _held_here.discard(record.started)
 
 
-def _acquire(place: Place) -> tuple[Lock, RunRecord]:
+def _acquire(store: Store) -> tuple[Lock, RunRecord]:
     while True:
-        number, now = check_unlocked(place) + 1, time.time()
+        number, now = check_unlocked(store) + 1, time.time()
         record = RunRecord(
             host=socket.gethostname(),
             process=os.getpid(),
@@ -152,20 +152,20 @@ def _acquire(place: Place) -> tuple[Lock, RunRecord]:
         )
         _held_here.add(now)
         try:
-            created = place.create(_key(number), record.model_dump_json().encode())
+            created = store.create(_key(number), record.model_dump_json().encode())
         except OSError as error:
-            raise InputError(f"{place}: cannot be written ({error.strerror or error}).") from None
-        if created and _numbers(place)[-1:] == [number]:
-            return Lock(place, number), record
+            raise InputError(f"{store}: cannot be written ({error.strerror or error}).") from None
+        if created and _numbers(store)[-1:] == [number]:
+            return Lock(store, number), record
         _held_here.discard(now)
 
 
 def _key(number: int) -> str:
-    return f"{RUNS}/{number}.json"
+    return f"{RUN_FOLDER}/{number}.json"
 
 
-def _numbers(place: Place) -> list[int]:
-    stems = (name.removesuffix(".json") for name in place.children(RUNS))
+def _numbers(store: Store) -> list[int]:
+    stems = (name.removesuffix(".json") for name in store.children(RUN_FOLDER))
     return sorted(int(stem) for stem in stems if stem.isdecimal())
 
 

@@ -9,12 +9,13 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 from zarr.abc.buffer import Buffer, BufferPrototype
-from zarr.abc.store import ByteRequest, Store
+from zarr.abc.store import ByteRequest
+from zarr.abc.store import Store as ZarrStore
 from zarr.storage import WrapperStore
 
-from gpuens.archive.place import Place
-from gpuens.archive.receipts import LAYOUT, Receipt, damaged_files, read_receipt, task_receipts
-from gpuens.archive.root import place_of, required_attributes
+from gpuens.archive.place import Store
+from gpuens.archive.receipts import LAYOUT, Manifest, damaged_files, read_manifest, task_manifests
+from gpuens.archive.root import open_store, required_attributes
 from gpuens.errors import InputError, describe_error, format_count, format_list
 
 log = logging.getLogger(__name__)
@@ -25,9 +26,9 @@ def open_archive(archive: str | PathLike[str] | xr.Dataset) -> xr.Dataset:
     if isinstance(archive, xr.Dataset):
         _check_finished("the Dataset", archive.attrs)
         return archive
-    place = place_of(archive)
-    _check_finished(str(place), required_attributes(place))
-    return guarded_dataset(place)
+    store = open_store(archive)
+    _check_finished(str(store), required_attributes(store))
+    return open_checked(store)
 
 
 def _check_finished(name: str, attributes: dict[Any, Any]) -> None:
@@ -38,20 +39,20 @@ def _check_finished(name: str, attributes: dict[Any, Any]) -> None:
         log.warning(f"{name} lacks forecasts for {sites} that failed: {format_list(failed, 4)}.")
 
 
-def guarded_dataset(place: Place) -> xr.Dataset:
+def open_checked(store: Store) -> xr.Dataset:
     try:
-        archive: xr.Dataset = xr.open_zarr(_NoGaps(place.zarr_store()), chunks=None, zarr_format=3)
+        archive: xr.Dataset = xr.open_zarr(_NoGaps(store.zarr_store()), chunks=None, zarr_format=3)
     except Exception as error:
-        raise _diagnosis(place, "", error) from None
+        raise _diagnosis(store, "", error) from None
     for name, variable in archive.variables.items():
         if name not in archive.dims:
-            guarded = _Guarded(variable.copy(deep=False), place, name)
+            guarded = _Guarded(variable.copy(deep=False), store, name)
             lazy: Any = indexing.LazilyIndexedArray(guarded)
             variable.data = indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))
     return archive
 
 
-class _NoGaps(WrapperStore[Store]):
+class _NoGaps(WrapperStore[ZarrStore]):
     """Zarr reads an absent or empty shard as the fill value."""
 
     async def get(
@@ -66,8 +67,8 @@ class _NoGaps(WrapperStore[Store]):
 class _Guarded(BackendArray):
     """Zarr's errors for a failed checksum name neither the file nor the remedy."""
 
-    def __init__(self, variable: xr.Variable, place: Place, name: object) -> None:
-        self.variable, self.place, self.name = variable, place, name
+    def __init__(self, variable: xr.Variable, store: Store, name: object) -> None:
+        self.variable, self.store, self.name = variable, store, name
         self.shape, self.dtype = variable.shape, variable.dtype
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
@@ -80,17 +81,17 @@ class _Guarded(BackendArray):
         except MemoryError:
             raise
         except Exception as error:
-            raise _diagnosis(self.place, f"{self.name}/", error) from None
+            raise _diagnosis(self.store, f"{self.name}/", error) from None
 
 
-def _diagnosis(place: Place, prefix: str, error: Exception) -> Exception:
+def _diagnosis(store: Store, prefix: str, error: Exception) -> Exception:
     """Names the first file under `prefix` that fails its checksum."""
-    for receipt in (read_receipt(place, LAYOUT, Receipt), *task_receipts(place).values()):
-        files = receipt.files if receipt else {}
+    for manifest in (read_manifest(store, LAYOUT, Manifest), *task_manifests(store).values()):
+        files = manifest.files if manifest else {}
         suspects = {key: checksum for key, checksum in files.items() if key.startswith(prefix)}
-        for key, fault in damaged_files(place, suspects).items():
-            return InputError(f"{place}: {key} is {fault}. Run its hindcast again to repair it.")
+        for key, fault in damaged_files(store, suspects).items():
+            return InputError(f"{store}: {key} is {fault}. Run its hindcast again to repair it.")
     return InputError(
-        f"{place}: {prefix or 'it'} cannot be read ({describe_error(error)}). If the archive is "
+        f"{store}: {prefix or 'it'} cannot be read ({describe_error(error)}). If the archive is "
         "damaged, its hindcast repairs it when run again."
     )

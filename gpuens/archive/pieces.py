@@ -29,7 +29,9 @@ def pieces(forecasts: xr.Dataset) -> Iterator[tuple[slice, slice, xr.Dataset]]:
             yield sites, years, forecasts.isel(site=sites, year=years).compute()
 
 
-def reduced(forecasts: xr.Dataset, reduce: Callable[[xr.Dataset], xr.DataArray]) -> xr.DataArray:
+def reduce_pieces(
+    forecasts: xr.Dataset, reduce: Callable[[xr.Dataset], xr.DataArray]
+) -> xr.DataArray:
     """The results of `reduce` for every piece, joined."""
     rows: dict[int, list[xr.DataArray]] = {}
     for sites, _, piece in pieces(forecasts):

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from zarr.abc.store import Store
+from zarr.abc.store import Store as ZarrStore
 from zarr.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
@@ -16,7 +16,7 @@ Content = bytes | memoryview
 REQUESTS_AT_ONCE = 8
 
 
-def concurrently(request: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+def map_concurrently(request: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Most of a small file's time is spent waiting for the disk or the network."""
     pool = ThreadPoolExecutor(REQUESTS_AT_ONCE, "gpuens-files")
     try:
@@ -25,7 +25,7 @@ def concurrently(request: Callable[[Item], Result], items: Iterable[Item]) -> li
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-class Place(ABC):
+class Store(ABC):
     """Failures are `OSError`s. A place on a disk or on S3 can be sent to a worker."""
 
     name: str
@@ -54,14 +54,14 @@ class Place(ABC):
         """A file, or a folder with all that it holds. It need not exist."""
 
     @abstractmethod
-    def zarr_store(self) -> Store:
+    def zarr_store(self) -> ZarrStore:
         """For reading."""
 
     def free_bytes(self) -> int | None:
         """None where there is no limit to know of."""
         return None
 
-    def remove_debris(self) -> None:  # noqa: B027
+    def remove_temp_files(self) -> None:  # noqa: B027
         """What writers left when they were killed."""
 
     def write_changed(self, files: Mapping[str, Content]) -> None:
@@ -71,10 +71,10 @@ class Place(ABC):
             if (held := self.read(key)) is None or held != bytes(files[key]):
                 self.write(key, files[key])
 
-        concurrently(write, files)
+        map_concurrently(write, files)
 
 
-class InMemory(Place):
+class InMemoryStore(Store):
     name = "the archive in memory"
 
     def __init__(self) -> None:
@@ -99,6 +99,6 @@ class InMemory(Place):
             if f"{held}/".startswith(f"{key}/"):
                 del self.files[held]
 
-    def zarr_store(self) -> Store:
+    def zarr_store(self) -> ZarrStore:
         as_buffer = default_buffer_prototype().buffer.from_bytes
         return MemoryStore({key: as_buffer(file) for key, file in self.files.items()})

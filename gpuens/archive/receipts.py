@@ -6,8 +6,8 @@ from typing import TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from gpuens.archive.place import Content, Place, concurrently
-from gpuens.archive.root import RECEIPTS
+from gpuens.archive.place import Content, Store, map_concurrently
+from gpuens.archive.root import MANIFEST_FOLDER
 
 LAYOUT = "layout"  # the receipt for the labels and metadata, which no task writes
 
@@ -17,7 +17,7 @@ class Checksum(BaseModel):
     crc32: int
 
 
-class Receipt(BaseModel):
+class Manifest(BaseModel):
     files: dict[str, Checksum]
 
     @property
@@ -30,7 +30,7 @@ class Failure(BaseModel):
     is_bad_input: bool
 
 
-class TaskReceipt(Receipt):
+class TaskManifest(Manifest):
     run: int
     worker: str
     backend: str
@@ -41,45 +41,47 @@ class TaskReceipt(Receipt):
     traceback: str  # of the first failure
 
 
-Kind = TypeVar("Kind", bound=Receipt)
+Kind = TypeVar("Kind", bound=Manifest)
 
 
 def checksums(files: Mapping[str, Content]) -> dict[str, Checksum]:
     return {key: Checksum(size=len(file), crc32=zlib.crc32(file)) for key, file in files.items()}
 
 
-def receipt_key(name: str) -> str:
-    return f"{RECEIPTS}/{name}.json"
+def manifest_key(name: str) -> str:
+    return f"{MANIFEST_FOLDER}/{name}.json"
 
 
-def write_receipt(place: Place, name: str, receipt: Receipt) -> None:
-    place.write(receipt_key(name), receipt.model_dump_json().encode())
+def write_manifest(store: Store, name: str, manifest: Manifest) -> None:
+    store.write(manifest_key(name), manifest.model_dump_json().encode())
 
 
-def read_receipt(place: Place, name: str, kind: type[Kind]) -> Kind | None:
+def read_manifest(store: Store, name: str, kind: type[Kind]) -> Kind | None:
     """One that cannot be read is as good as none."""
     try:
-        return kind.model_validate_json(place.read(receipt_key(name)) or b"")
+        return kind.model_validate_json(store.read(manifest_key(name)) or b"")
     except ValidationError:
         return None
 
 
-def task_receipts(place: Place) -> dict[str, TaskReceipt]:
+def task_manifests(store: Store) -> dict[str, TaskManifest]:
     """By block name."""
-    names = [name.removesuffix(".json") for name in place.children(RECEIPTS) if name[0].isdigit()]
-    found = concurrently(lambda name: read_receipt(place, name, TaskReceipt), names)
-    return {name: receipt for name, receipt in zip(names, found, strict=True) if receipt}
+    names = [
+        name.removesuffix(".json") for name in store.children(MANIFEST_FOLDER) if name[0].isdigit()
+    ]
+    found = map_concurrently(lambda name: read_manifest(store, name, TaskManifest), names)
+    return {name: manifest for name, manifest in zip(names, found, strict=True) if manifest}
 
 
-def damaged_files(place: Place, expected: Mapping[str, Checksum]) -> dict[str, str]:
+def damaged_files(store: Store, expected: Mapping[str, Checksum]) -> dict[str, str]:
     """Reads them all, and says what is wrong with each that is not as it was written."""
 
     def fault(key: str) -> str | None:
-        if (content := place.read(key)) is None:
+        if (content := store.read(key)) is None:
             return "missing"
         if len(content) < expected[key].size:
             return "truncated"
         return "corrupted" if checksums({key: content})[key] != expected[key] else None
 
-    faults = zip(expected, concurrently(fault, expected), strict=True)
+    faults = zip(expected, map_concurrently(fault, expected), strict=True)
     return {key: fault for key, fault in faults if fault}

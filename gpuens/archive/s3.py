@@ -6,10 +6,10 @@ from typing import Any
 
 import fsspec
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
-from zarr.abc.store import Store
+from zarr.abc.store import Store as ZarrStore
 from zarr.storage import FsspecStore
 
-from gpuens.archive.place import Content, Place, concurrently
+from gpuens.archive.place import Content, Store, map_concurrently
 from gpuens.errors import InputError
 from gpuens.extras import require_extra
 
@@ -19,7 +19,7 @@ OPTIONS = {
 }
 
 
-class OnS3(Place):
+class S3Store(Store):
     def __init__(self, url: str) -> None:
         require_extra("s3", "An archive on S3", "s3fs")
         self.name = url.rstrip("/")
@@ -68,9 +68,9 @@ class OnS3(Place):
     def remove(self, key: str) -> None:
         with self._requests() as s3:
             # One by one, since s3fs reads the names of a bulk removal as patterns.
-            concurrently(s3.rm_file, s3.find(f"{self}/{key}"))
+            map_concurrently(s3.rm_file, s3.find(f"{self}/{key}"))
 
-    def zarr_store(self) -> Store:
+    def zarr_store(self) -> ZarrStore:
         # Through the one session that s3fs closes at exit, which it does not do for Zarr's own.
         with self._requests() as s3:
             threaded = AsyncFileSystemWrapper(s3, asynchronous=True)

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 from gpuens import __version__
 from gpuens.archive.lock import Lock
-from gpuens.archive.place import Place
-from gpuens.archive.receipts import LAYOUT, Receipt, checksums, write_receipt
-from gpuens.archive.root import FORMAT_VERSION, RECEIPTS, ROOT, RUNS
+from gpuens.archive.place import Store
+from gpuens.archive.receipts import LAYOUT, Manifest, checksums, write_manifest
+from gpuens.archive.root import FORMAT_VERSION, MANIFEST_FOLDER, ROOT, RUN_FOLDER
 
 # Stands while arrays are removed and made, so that a run killed then still leaves an archive.
 EMPTY_ROOT = {
@@ -24,29 +24,29 @@ EMPTY_ROOT = {
 
 def start_archive(lock: Lock, layout: Mapping[str, bytes]) -> None:
     """An older archive's arrays and receipts are removed. Other files in its folder stay."""
-    place = lock.place
-    place.write(ROOT, json.dumps(EMPTY_ROOT).encode())
+    store = lock.store
+    store.write(ROOT, json.dumps(EMPTY_ROOT).encode())
     lock.forget_earlier_runs()
-    for name in place.children(RECEIPTS):
-        if f"{RECEIPTS}/{name}" != RUNS:
-            place.remove(f"{RECEIPTS}/{name}")
-    for name in place.children():
-        if _is_array(place, name):
-            place.remove(f"{name}/c")  # first, since only its metadata marks a folder as an array
-            place.remove(name)
-    write_labels(place, layout)
-    place.write(ROOT, layout[ROOT])
+    for name in store.children(MANIFEST_FOLDER):
+        if f"{MANIFEST_FOLDER}/{name}" != RUN_FOLDER:
+            store.remove(f"{MANIFEST_FOLDER}/{name}")
+    for name in store.children():
+        if _is_array(store, name):
+            store.remove(f"{name}/c")  # first, since only its metadata marks a folder as an array
+            store.remove(name)
+    write_labels(store, layout)
+    store.write(ROOT, layout[ROOT])
 
 
-def write_labels(place: Place, layout: Mapping[str, bytes]) -> None:
+def write_labels(store: Store, layout: Mapping[str, bytes]) -> None:
     """All of the layout but the root."""
     files = {key: content for key, content in layout.items() if key != ROOT}
-    place.write_changed(files)
-    write_receipt(place, LAYOUT, Receipt(files=checksums(files)))
+    store.write_changed(files)
+    write_manifest(store, LAYOUT, Manifest(files=checksums(files)))
 
 
-def _is_array(place: Place, name: str) -> bool:
+def _is_array(store: Store, name: str) -> bool:
     try:
-        return bool(json.loads(place.read(f"{name}/{ROOT}") or b"")["node_type"] == "array")
+        return bool(json.loads(store.read(f"{name}/{ROOT}") or b"")["node_type"] == "array")
     except (ValueError, KeyError, TypeError):
         return False

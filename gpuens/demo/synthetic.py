@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from gpuens.archive.root import is_vacant, place_of
+from gpuens.archive.root import is_empty, open_store
 from gpuens.array_types import Floats, Integers
 from gpuens.errors import InputError
 from gpuens.job.schema import RECORD_ISSUES
@@ -45,7 +45,7 @@ def write_synthetic(
     issues: Sequence[str] = RECORD_ISSUES,
 ) -> Path:
     """Write the records and a job for them, and return the job's path."""
-    if not (is_vacant(place_of(folder)) or (folder / MARKER).exists()):
+    if not (is_empty(open_store(folder)) or (folder / MARKER).exists()):
         raise InputError(f"{folder} already holds other files. Name a new or empty folder.")
     try:
         folder.mkdir(parents=True, exist_ok=True)

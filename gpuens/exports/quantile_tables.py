@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from gpuens.archive.normals import EXCEEDANCE_PERCENT
-from gpuens.archive.pieces import reduced, site_batches
+from gpuens.archive.pieces import reduce_pieces, site_batches
 from gpuens.array_types import Floats, Integers
 from gpuens.errors import InputError
 from gpuens.exports.dates import issue_dates
@@ -26,7 +26,9 @@ def _quantile_batches(
     """Sites, the (site, issue, year) of their forecasts in order of date, and (row, level)."""
     for sites in site_batches(archive):
         batch = archive.isel(site=sites)
-        quantiles = reduced(batch[["volume"]], partial(quantiles_of, levels=levels)).to_numpy()
+        quantiles = reduce_pieces(
+            batch[["volume"]], partial(quantiles_of, levels=levels)
+        ).to_numpy()
         site, year, issue = np.nonzero(~np.isnan(quantiles[..., 0].swapaxes(1, 2)))
         yield batch, (site, issue, year), quantiles[site, issue, year]
 

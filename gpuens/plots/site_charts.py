@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpuens.archive.pieces import reduced
+from gpuens.archive.pieces import reduce_pieces
 from gpuens.plots.style import (
     BLACK,
     BLUE,
@@ -43,7 +43,7 @@ CURVES = {"Forecast": BLUE, CLIMATOLOGY: GREY, "Observed": ORANGE}
 
 def site_tables(batch: xr.Dataset) -> list[dict[str, pd.DataFrame]]:
     """Each site's `forecasts` and `record`. Drop-10% gives the mean quantiles of its repeats."""
-    quantiles = reduced(batch[["volume"]], _mean_quantiles)
+    quantiles = reduce_pieces(batch[["volume"]], _mean_quantiles)
     tables = []
     for values, volumes in zip(quantiles.to_numpy(), batch["record"].to_numpy(), strict=True):
         issue, year = np.nonzero(~np.isnan(values[..., 0]))

@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from gpuens import __version__
-from gpuens.archive.place import Place
+from gpuens.archive.place import Store
 from gpuens.errors import InputError, format_list
 from gpuens.job.schema import Job
 
@@ -40,7 +40,7 @@ def file_name(job: Mapping[str, Any], role: str) -> str:
     return str(job[section][name]["file"] if name else job["data"][role])
 
 
-def check_same_run(place: Place, stored: dict[str, Any], asked: Mapping[str, Any]) -> None:
+def check_same_run(store: Store, stored: dict[str, Any], asked: Mapping[str, Any]) -> None:
     def flattened(attributes: Mapping[str, Any]) -> dict[str, Any]:
         job = json.loads(attributes["job"])
         job["climate"] = {f"climate.{name}": part for name, part in job.get("climate", {}).items()}
@@ -53,16 +53,16 @@ def check_same_run(place: Place, stored: dict[str, Any], asked: Mapping[str, Any
         changes = [
             f"{key} was {was.get(key, 'unset')}, now {now.get(key, 'unset')}" for key in changed
         ]
-        raise InputError(f"{place} holds another job ({'; '.join(changes)}). {WAYS_OUT}")
+        raise InputError(f"{store} holds another job ({'; '.join(changes)}). {WAYS_OUT}")
     job = json.loads(asked["job"])
     was, digests = json.loads(stored["input_sha256"]), json.loads(asked["input_sha256"])
     if changed := [file_name(job, role) for role in digests if digests[role] != was.get(role)]:
-        raise InputError(f"{place} was made before {format_list(changed)} changed. {WAYS_OUT}")
+        raise InputError(f"{store} was made before {format_list(changed)} changed. {WAYS_OUT}")
 
 
-def check_same_version(place: Place, stored: dict[str, Any]) -> None:
+def check_same_version(store: Store, stored: dict[str, Any]) -> None:
     if stored["gpuens_version"] != __version__:
         raise InputError(
-            f"{place} was begun by gpuens {stored['gpuens_version']}, whose members may differ "
+            f"{store} was begun by gpuens {stored['gpuens_version']}, whose members may differ "
             f"from those of {__version__}. {WAYS_OUT}"
         )

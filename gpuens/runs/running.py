@@ -9,9 +9,9 @@ from typing import Any
 import xarray as xr
 
 from gpuens.archive.lock import check_unlocked, locked
-from gpuens.archive.opening import guarded_dataset
-from gpuens.archive.place import InMemory, Place
-from gpuens.archive.root import archive_attributes, is_vacant, not_an_archive, place_of
+from gpuens.archive.opening import open_checked
+from gpuens.archive.place import InMemoryStore, Store
+from gpuens.archive.root import archive_attributes, is_empty, not_an_archive, open_store
 from gpuens.backends.choice import choose_backend
 from gpuens.errors import InputError, RunError, format_bytes
 from gpuens.job.loading import JobSource, load_job, source_name
@@ -59,8 +59,8 @@ def run_job(
 ) -> xr.Dataset:
     """`read` gives the records, and may narrow the job in their light."""
     started = time.perf_counter()
-    place = InMemory() if how.output is None else place_of(how.output)
-    stored = _resumable(place, how.overwrite)
+    store = InMemoryStore() if how.output is None else open_store(how.output)
+    stored = _resumable(store, how.overwrite)
     cluster = Cluster(0 if how.output is None else how.workers, how.scheduler)
     if how.scheduler is None:  # a remote worker may have what this machine lacks
         backend = choose_backend(how.backend, job.hindcast.precision)
@@ -72,9 +72,9 @@ def run_job(
         return make_plan(narrowed, records, method, how.year_block)
 
     if how.dry_run:
-        plan = as_resumed(read_plan(), place, stored) if stored else read_plan()
-        return estimate(plan, place, how, cluster, time.perf_counter() - started)
-    check_unlocked(place)
+        plan = as_resumed(read_plan(), store, stored) if stored else read_plan()
+        return estimate(plan, store, how, cluster, time.perf_counter() - started)
+    check_unlocked(store)
     with cluster:
         cluster.connect()
         starts_early = how.scheduler or (not stored and read is None and _has_large_inputs(job))
@@ -83,35 +83,35 @@ def run_job(
         plan = read_plan()
         if how.output is None:
             _check_fits_in_memory(plan.member_bytes)
-        _complete(place, plan, cluster, how)
-    archive = guarded_dataset(place)
+        _complete(store, plan, cluster, how)
+    archive = open_checked(store)
     return archive.load() if how.output is None else archive
 
 
-def _complete(place: Place, plan: Plan, cluster: Cluster, how: Execution) -> None:
-    with locked(place) as lock:
+def _complete(store: Store, plan: Plan, cluster: Cluster, how: Execution) -> None:
+    with locked(store) as lock:
         try:
-            if stored := _resumable(place, how.overwrite):
-                plan = as_resumed(plan, place, stored)
-            receipts = resume(lock, plan, stored, cluster) if stored else start(lock, plan)
-            if receipts is not None:
-                fill(lock, plan, receipts, cluster, how)
+            if stored := _resumable(store, how.overwrite):
+                plan = as_resumed(plan, store, stored)
+            manifests = resume(lock, plan, stored, cluster) if stored else start(lock, plan)
+            if manifests is not None:
+                fill(lock, plan, manifests, cluster, how)
         except BaseException as error:
             if lock.has_written and how.output is not None:
                 without = ", without --overwrite," if how.overwrite else ""
                 log.warning(f"Stopped. Finished tasks are kept: the same command{without} resumes.")
             if isinstance(error, OSError):
                 cause = error.strerror or error
-                raise RunError(f"{place}: cannot be written ({cause}).") from error
+                raise RunError(f"{store}: cannot be written ({cause}).") from error
             raise
 
 
-def _resumable(place: Place, overwrite: bool) -> dict[str, Any] | None:
+def _resumable(store: Store, overwrite: bool) -> dict[str, Any] | None:
     """The attributes of the archive to carry on, if there is one."""
-    stored = archive_attributes(place)
-    if stored is None and not is_vacant(place):
+    stored = archive_attributes(store)
+    if stored is None and not is_empty(store):
         raise InputError(
-            f"{not_an_archive(place)} It is left alone, even with --overwrite. Choose another "
+            f"{not_an_archive(store)} It is left alone, even with --overwrite. Choose another "
             "output."
         )
     return stored if stored and "job" in stored and not overwrite else None

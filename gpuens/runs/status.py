@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from gpuens.archive.lock import RunRecord, run_records
-from gpuens.archive.receipts import TaskReceipt, receipt_key
-from gpuens.archive.root import place_of, required_attributes
+from gpuens.archive.receipts import TaskManifest, manifest_key
+from gpuens.archive.root import open_store, required_attributes
 from gpuens.archive.tiling import Tiling
 from gpuens.runs.clusters import Cluster
-from gpuens.runs.surveying import Survey, failed_sites, survey_archive
+from gpuens.runs.surveying import IntegrityReport, failed_sites, inspect_archive
 
 STAGES = ("compute", "compress", "store")
 PROVENANCE = ("title", "method", "validation", "history", "gpuens_version", "format_version")
@@ -26,18 +26,18 @@ def status(archive: str | PathLike[str], *, check: bool = False) -> xr.Dataset:
     The attribute `state` is "running", "stopped", "finished" or "damaged". With `check`, every
     file is read and held to its checksum; without it, damage goes unseen. Nothing is written.
     """
-    place = place_of(archive)
-    stored, runs = required_attributes(place), run_records(place)
-    survey = survey_archive(place, Cluster(0, None) if check else None)
+    store = open_store(archive)
+    stored, runs = required_attributes(store), run_records(store)
+    integrity = inspect_archive(store, Cluster(0, None) if check else None)
     names = [block.name for block in Tiling(**stored["tiling"]).blocks] if "job" in stored else []
-    damage = dict(survey.damage)
+    damage = dict(integrity.damage)
     if stored["complete"]:
-        lost = (name for name in names if name not in survey.receipts)
-        damage |= {receipt_key(name): "missing" for name in lost}
-    failed = failed_sites(survey.receipts)
+        lost = (name for name in names if name not in integrity.manifests)
+        damage |= {manifest_key(name): "missing" for name in lost}
+    failed = failed_sites(integrity.manifests)
     result = xr.Dataset(
         {
-            **_by_task([survey.receipts.get(name) for name in names]),
+            **_by_task([integrity.manifests.get(name) for name in names]),
             **_by_run(list(runs.values())),
             "cause": ("failed_site", np.array(list(failed.values()), str)),
             "fault": ("damaged_file", np.array(list(damage.values()), str)),
@@ -53,21 +53,26 @@ def status(archive: str | PathLike[str], *, check: bool = False) -> xr.Dataset:
     )
     is_running = bool(runs) and runs[max(runs)].is_alive
     state = "finished" if stored["complete"] else "running" if is_running else "stopped"
-    result.attrs |= {"state": "damaged" if damage else state, "stored_bytes": survey.stored_bytes}
+    result.attrs |= {
+        "state": "damaged" if damage else state,
+        "stored_bytes": integrity.stored_bytes,
+    }
     if state == "running":
-        result.attrs["seconds_left"] = _seconds_left(survey, len(names), max(runs), runs[max(runs)])
+        result.attrs["seconds_left"] = _seconds_left(
+            integrity, len(names), max(runs), runs[max(runs)]
+        )
     return result
 
 
-def _by_task(receipts: list[TaskReceipt | None]) -> dict[str, Any]:
-    seconds = [[r.seconds.get(stage, 0) if r else np.nan for stage in STAGES] for r in receipts]
+def _by_task(manifests: list[TaskManifest | None]) -> dict[str, Any]:
+    seconds = [[r.seconds.get(stage, 0) if r else np.nan for stage in STAGES] for r in manifests]
     return {
-        "done": ("task", np.array([receipt is not None for receipt in receipts], bool)),
+        "done": ("task", np.array([manifest is not None for manifest in manifests], bool)),
         "seconds": (("task", "stage"), np.reshape(seconds, (-1, len(STAGES)))),
-        "peak_bytes": ("task", np.array([r.peak_bytes if r else 0 for r in receipts], int)),
-        "done_in_run": ("task", np.array([r.run if r else 0 for r in receipts], int)),
-        "worker": ("task", np.array([r.worker if r else "" for r in receipts], str)),
-        "backend": ("task", np.array([r.backend if r else "" for r in receipts], str)),
+        "peak_bytes": ("task", np.array([r.peak_bytes if r else 0 for r in manifests], int)),
+        "done_in_run": ("task", np.array([r.run if r else 0 for r in manifests], int)),
+        "worker": ("task", np.array([r.worker if r else "" for r in manifests], str)),
+        "backend": ("task", np.array([r.backend if r else "" for r in manifests], str)),
     }
 
 
@@ -81,7 +86,9 @@ def _by_run(runs: list[RunRecord]) -> dict[str, Any]:
     }
 
 
-def _seconds_left(survey: Survey, tasks: int, number: int, run: RunRecord) -> float:
+def _seconds_left(integrity: IntegrityReport, tasks: int, number: int, run: RunRecord) -> float:
     """At the pace of the present run."""
-    done = sum(receipt.run == number for receipt in survey.receipts.values())
-    return (tasks - len(survey.receipts)) * (time.time() - run.started) / done if done else np.nan
+    done = sum(manifest.run == number for manifest in integrity.manifests.values())
+    return (
+        (tasks - len(integrity.manifests)) * (time.time() - run.started) / done if done else np.nan
+    )

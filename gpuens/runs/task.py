@@ -16,10 +16,10 @@ from gpuens.archive.lock import Lock
 from gpuens.archive.place import Content
 from gpuens.archive.receipts import (
     Failure,
-    TaskReceipt,
+    TaskManifest,
     checksums,
-    read_receipt,
-    write_receipt,
+    read_manifest,
+    write_manifest,
 )
 from gpuens.archive.tiling import Block
 from gpuens.backends.choice import choose_backend
@@ -45,23 +45,23 @@ class Task:
     metadata: Mapping[str, bytes]  # of the arrays that it writes to
 
 
-def run_task(lock: Lock, task: Task) -> tuple[str, TaskReceipt]:
+def run_task(lock: Lock, task: Task) -> tuple[str, TaskManifest]:
     """Only the receipt goes back to the client; the members go straight to the store."""
-    place, name = lock.place, task.block.name
+    store, name = lock.store, task.block.name
     # Dask runs a task again if its worker died before the client had the result.
-    if receipt := read_receipt(place, name, TaskReceipt):
-        return name, receipt
-    files, receipt = compute_files(task)
+    if manifest := read_manifest(store, name, TaskManifest):
+        return name, manifest
+    files, manifest = compute_files(task)
     started = time.perf_counter()
     lock.confirm()
-    place.write_changed(files)
-    receipt.run, receipt.seconds["store"] = lock.number, time.perf_counter() - started
+    store.write_changed(files)
+    manifest.run, manifest.seconds["store"] = lock.number, time.perf_counter() - started
     lock.confirm()
-    write_receipt(place, name, receipt)
-    return name, receipt
+    write_manifest(store, name, manifest)
+    return name, manifest
 
 
-def compute_files(task: Task) -> tuple[dict[str, Content], TaskReceipt]:
+def compute_files(task: Task) -> tuple[dict[str, Content], TaskManifest]:
     backend = choose_backend(task.backend, task.precision)
     started = time.perf_counter()
     with backend.task_scope():
@@ -71,7 +71,7 @@ def compute_files(task: Task) -> tuple[dict[str, Content], TaskReceipt]:
     computed, status = time.perf_counter(), result.status
     files = encode_block(task.metadata, task.block, result.variables)
     first_error = next(iter(errors.values()), None)
-    return files, TaskReceipt(
+    return files, TaskManifest(
         files=checksums(files),
         run=0,
         worker=f"{socket.gethostname()}:{os.getpid()}",

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
-from gpuens.archive.pieces import forecast_values, reduced
+from gpuens.archive.pieces import forecast_values, reduce_pieces
 from gpuens.array_types import Floats
 from gpuens.errors import InputError, format_list
 from gpuens.records.identifiers import check_leading_zeros
@@ -85,7 +85,7 @@ class Measure:
     def losses(self, batches: Sequence[xr.Dataset]) -> Floats:
         """(site, issue, year, forecast), NaN unless all have the case, at some shared level."""
         each = [
-            reduced(batch[[forecast_values(batch).name, "observed"]], self._loss).to_numpy()
+            reduce_pieces(batch[[forecast_values(batch).name, "observed"]], self._loss).to_numpy()
             * factor
             for batch, factor in zip(batches, self.to_first_unit, strict=True)
         ]

@@ -7,14 +7,14 @@ import pytest
 
 from gpuens import InputError
 from gpuens.archive import lock
-from gpuens.archive.disk import OnDisk
+from gpuens.archive.disk import DiskStore
 from gpuens.errors import RunError
 
 
 @pytest.fixture
 def place(tmp_path, monkeypatch):
     monkeypatch.setattr(lock, "RENEWAL_SECONDS", 0.05)
-    return OnDisk(tmp_path / "out.zarr")
+    return DiskStore(tmp_path / "out.zarr")
 
 
 def test_of_many_runs_at_once_one_gets_the_lock(place):

@@ -21,7 +21,7 @@ from werkzeug.serving import make_server
 import gpuens
 from benchmarks.processes import stored_files
 from gpuens.archive import lock
-from gpuens.archive.s3 import OnS3
+from gpuens.archive.s3 import S3Store
 from tests.basins import AMERICAN_FORK_JOB, assert_same_bits
 
 URL = "s3://hindcasts/2026/out.zarr"
@@ -121,7 +121,7 @@ def test_damage_is_found_and_repaired_and_overwrite_stays_within_the_archive(sto
 
 def test_a_second_run_is_refused(store, monkeypatch):
     monkeypatch.setattr(lock, "RENEWAL_SECONDS", 0.1)
-    with lock.locked(place := OnS3(URL)):
+    with lock.locked(place := S3Store(URL)):
         assert not place.create("receipts/runs/1.json", b"a rival")
         with pytest.raises(gpuens.InputError, match="being written by another run"):
             gpuens.hindcast(AMERICAN_FORK_JOB, URL)

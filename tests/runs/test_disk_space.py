@@ -35,7 +35,7 @@ def test_a_disk_that_fills_stops_the_run_and_loses_nothing(run, tmp_path, monkey
 def test_too_little_disk_is_refused_before_anything_is_touched(run, tmp_path, monkeypatch):
     run(*COMMAND, "old.zarr", "--members", 10)
     before = stored_files(tmp_path / "old.zarr")
-    monkeypatch.setattr(disk.OnDisk, "free_bytes", lambda self: 1 << 20)
+    monkeypatch.setattr(disk.DiskStore, "free_bytes", lambda self: 1 << 20)
     for output in ("old.zarr", "new.zarr"):
         status, _, err = run(*COMMAND, output, "--members", 10_000, "--overwrite")
         assert status == 2

@@ -8,7 +8,7 @@ import xarray as xr
 import gpuens
 from benchmarks.processes import stored_files
 from gpuens import InputError
-from gpuens.archive.disk import OnDisk
+from gpuens.archive.disk import DiskStore
 from tests.basins import AMERICAN_FORK_JOB, assert_same_bits
 
 
@@ -100,7 +100,7 @@ def test_an_overwrite_cut_off_at_any_point_is_carried_on(basin, unfinished, monk
 
     with monkeypatch.context() as patch:
         for name in ("write", "remove"):
-            patch.setattr(OnDisk, name, cut_off(getattr(OnDisk, name)))
+            patch.setattr(DiskStore, name, cut_off(getattr(DiskStore, name)))
         with pytest.raises(PowerCutError):
             basin.run(unfinished, seed=4, overwrite=True, year_block=5)
     assert xr.open_zarr(unfinished).attrs["complete"] is False
