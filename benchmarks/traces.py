@@ -10,7 +10,7 @@ from benchmarks.measuring import Figure, best_seconds, one_core, real_data, run_
 from gpuens.backends.choice import choose_backend
 from gpuens.monthly_traces.basin import Basin
 from gpuens.monthly_traces.block import TraceBlock
-from gpuens.monthly_traces.learning import Donors, Lessons
+from gpuens.monthly_traces.learning import Donors, TraceModel
 from gpuens.records.reading import read_records
 from gpuens.runs.running import job_and_method
 from gpuens.runs.trace_plan import TracePlan, plan_traces
@@ -29,12 +29,14 @@ years = [2008, 2008]
 """
 
 
-def plain_loop(basin: Basin, lessons: Lessons, members: np.ndarray) -> tuple[np.ndarray, ...]:
+def plain_loop(
+    basin: Basin, trace_model: TraceModel, members: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """The same traces from January, one at a time, with NumPy inside each."""
-    random, model = np.random.default_rng(0), lessons.model
+    random, model = np.random.default_rng(0), trace_model.model
     terms = families.log_density_terms(model.family, model.means, model.deviations)
     shapes = (model.means / model.deviations) ** 2
-    weights = 1 / np.arange(1, round(len(lessons.donor_years) ** 0.5) + 1)
+    weights = 1 / np.arange(1, round(len(trace_model.donor_years) ** 0.5) + 1)
     weights /= weights.sum()
 
     def split(donors: Donors, total: float) -> np.ndarray:
@@ -44,15 +46,18 @@ def plain_loop(basin: Basin, lessons: Lessons, members: np.ndarray) -> tuple[np.
 
     intervening, natural = np.empty((2, len(members), len(basin.sites), 32), np.float32)
     for trace, seasonal in enumerate(members):
-        years = [split(lessons.first_year, seasonal)[:, 3:]]
+        years = [split(trace_model.first_year, seasonal)[:, 3:]]
         total = years[0].sum()
-        chances = lessons.prior * np.exp(terms[0] + terms[1] * total + terms[2] * np.log(total))
+        chances = trace_model.prior * np.exp(terms[0] + terms[1] * total + terms[2] * np.log(total))
         state = random.choice(len(chances), p=chances / chances.sum())
         for _ in range(2):
             state = random.choice(len(chances), p=model.transition[state])
             total = random.gamma(shapes[state], model.means[state] / shapes[state])
             years.append(
-                split(lessons.out_years, lessons.correction[0] + lessons.correction[1] * total)
+                split(
+                    trace_model.out_years,
+                    trace_model.correction[0] + trace_model.correction[1] * total,
+                )
             )
         intervening[trace] = np.hstack(years)[:, :32]
         natural[trace] = basin.drains @ intervening[trace]
@@ -67,12 +72,12 @@ def _against_a_loop(job_file: Path) -> Iterator[Figure]:
     members = block.compute(backend)["index_volume"][0, 0].astype(float)
     with one_core():
         ours = best_seconds(lambda: block.one_forecast(backend, "01-01", 0, members), 15)
-        loop = best_seconds(lambda: plain_loop(block.basin, block.lessons[0], members), 3)
+        loop = best_seconds(lambda: plain_loop(block.basin, block.trace_model[0], members), 3)
     yield Figure("10,000 traces × 20 sites × 32 months", 1e3 * ours, "ms")
     yield Figure("the same, against a loop over traces", loop / ours, "×", 50)
     means = (
         block.one_forecast(backend, "01-01", 0, members)["volume"][-1].mean(axis=-1, dtype=float),
-        plain_loop(block.basin, block.lessons[0], members)[1][:, -1].mean(axis=0, dtype=float),
+        plain_loop(block.basin, block.trace_model[0], members)[1][:, -1].mean(axis=0, dtype=float),
     )
     yield Figure(
         "largest gap between their monthly means",

@@ -7,13 +7,13 @@ from typing import Any
 from gpuens.errors import InputError
 
 
-def listed(text: str | None) -> list[str] | None:
+def parse_list(text: str | None) -> list[str] | None:
     return None if text is None else [word.strip() for word in text.split(",") if word.strip()]
 
 
-def listed_numbers(option: str, text: str | None, kind: type, count: int | None = None) -> Any:
+def parse_numbers(option: str, text: str | None, kind: type, count: int | None = None) -> Any:
     """A tuple, or None if the option was not given."""
-    if (words := listed(text)) is None:
+    if (words := parse_list(text)) is None:
         return None
     with suppress(ValueError):
         if count in (None, len(words)):
@@ -21,8 +21,8 @@ def listed_numbers(option: str, text: str | None, kind: type, count: int | None 
     raise InputError(f"{option}: '{text}' is not a list of {f'{count} ' if count else ''}numbers.")
 
 
-def listed_years(text: str | None) -> list[int] | None:
-    if (words := listed(text)) is None:
+def parse_years(text: str | None) -> list[int] | None:
+    if (words := parse_list(text)) is None:
         return None
     years: list[int] = []
     for word in words:

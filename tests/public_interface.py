@@ -15,7 +15,7 @@ import gpuens
 from gpuens.agencies.web import BASE_URLS
 from gpuens.cli.main import app
 from gpuens.exports.exporting import FORMATS
-from gpuens.job.schema import Job
+from gpuens.job.schema import JobSpec
 from gpuens.models.registry import METHODS
 from gpuens.reservoirs.network import Network
 from gpuens.scores.glossary import SCORES
@@ -73,7 +73,7 @@ def _keys(model, section):
 
 
 def job_files():
-    yield from _keys(Job, "")
+    yield from _keys(JobSpec, "")
     for name, method in METHODS.items():
         yield from _keys(method, f"options.{name}")
     yield from (line.replace("top:", "network's top:") for line in _keys(Network, ""))

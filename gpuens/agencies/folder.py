@@ -15,7 +15,7 @@ from pydantic import BaseModel, ValidationError
 from gpuens.confinement import check_confined
 from gpuens.errors import InputError, describe_error, format_list
 from gpuens.output_files import atomic_write
-from gpuens.records.spellings import guarded
+from gpuens.records.spellings import escape_formula
 
 STATE_FILE, JOB_FILE = "fetch.json", "job.toml"
 SNOW, FLOW = "station_daily.parquet", "daily_flow.parquet"
@@ -69,7 +69,8 @@ def read_stored(path: Path) -> pd.DataFrame:
         return table.assign(date=pd.to_datetime(table["date"], format="%Y-%m-%d"))
     except (OSError, ValueError, KeyError) as error:
         raise InputError(
-            f"{path} is not as fetch wrote it ({describe_error(error)[:200]}). Remove it, and rerun."
+            f"{path} is not as fetch wrote it ({describe_error(error)[:200]}). Remove it, and "
+            "rerun."
         ) from None
 
 
@@ -127,5 +128,5 @@ def write_folder(
             elif name.endswith(".parquet"):
                 content.to_parquet(scratch, index=False)
             else:
-                names = {"name": content["name"].map(guarded)} if "name" in content else {}
+                names = {"name": content["name"].map(escape_formula)} if "name" in content else {}
                 content.assign(**names).to_csv(scratch, index=False)

@@ -45,8 +45,8 @@ def find_sites(
         )
     if absent:
         log.warning(
-            f"The NRCS has no adjusted volumes for {format_list(absent)}, so gauged flow stands in. "
-            "Below a dam or a diversion, that is not natural flow."
+            f"The NRCS has no adjusted volumes for {format_list(absent)}, so gauged flow stands "
+            "in. Below a dam or a diversion, that is not natural flow."
         )
     if sites.empty:
         raise InputError(f"The NRCS has no forecast point in {format_list(states)}.")

@@ -7,7 +7,7 @@ import xarray as xr
 
 from gpuens.archive.layout import TaskArray
 from gpuens.archive.tiling import Tiling
-from gpuens.members.block import Recipe
+from gpuens.members.block import RunConfig
 from gpuens.members.status import Status
 from gpuens.members.variables import kept_variables
 from gpuens.predictors.inputs import Inputs
@@ -27,12 +27,12 @@ STATUS_FLAGS = {
 }
 
 
-def task_arrays(labels: xr.Dataset, recipe: Recipe, tiling: Tiling) -> dict[str, TaskArray]:
-    place = ("site", "issue", "year", "repeat")[: 3 + len(recipe.repeat_shape)]
+def task_arrays(labels: xr.Dataset, config: RunConfig, tiling: Tiling) -> dict[str, TaskArray]:
+    place = ("site", "issue", "year", "repeat")[: 3 + len(config.repeat_shape)]
     arrays = {}
-    for name, variable in kept_variables(recipe.extra_sizes).items():
+    for name, variable in kept_variables(config.extra_sizes).items():
         sizes = {dimension: labels.sizes[dimension] for dimension in place}
-        sizes |= {dimension: recipe.extra_sizes[dimension] for dimension in variable.extra}
+        sizes |= {dimension: config.extra_sizes[dimension] for dimension in variable.extra}
         attributes: dict[str, Any] = {"long_name": variable.long_name}
         attributes |= {"units": labels["observed"].attrs["units"]} if variable.is_volume else {}
         attributes |= STATUS_FLAGS if name == "status" else {}
@@ -41,14 +41,14 @@ def task_arrays(labels: xr.Dataset, recipe: Recipe, tiling: Tiling) -> dict[str,
     return arrays
 
 
-def archive_labels(records: xr.Dataset, inputs: Inputs, recipe: Recipe) -> xr.Dataset:
+def archive_labels(records: xr.Dataset, inputs: Inputs, config: RunConfig) -> xr.Dataset:
     """The coordinates, and the arrays that no task writes."""
     units = records.attrs["units"]
     labels = xr.Dataset(
         {
             "observed": (
                 ("site", "year"),
-                inputs.outcome[:, recipe.forecast_years],
+                inputs.outcome[:, config.forecast_years],
                 {"long_name": "observed seasonal volume", "units": units},
             ),
             "record": (
@@ -61,14 +61,14 @@ def archive_labels(records: xr.Dataset, inputs: Inputs, recipe: Recipe) -> xr.Da
     axes: dict[str, tuple[Any, dict[str, str]]] = {
         "site": (inputs.sites, {"long_name": "site ID", "cf_role": "timeseries_id"}),
         "issue": (inputs.issues, {"long_name": "issue date, as month and day"}),
-        "year": (inputs.years[recipe.forecast_years], {"long_name": "water year"}),
+        "year": (inputs.years[config.forecast_years], {"long_name": "water year"}),
         "record_year": (inputs.years, {"long_name": "water year"}),
-        "member": (range(recipe.settings.members), {"standard_name": "realization", "units": "1"}),
-        "repeat": (range(sum(recipe.repeat_shape)), {"long_name": "repeat of drop-10%"}),
-        "bound": ((0.1, 0.9)[: recipe.extra_sizes["bound"]], {"long_name": "quantile level"}),
+        "member": (range(config.settings.members), {"standard_name": "realization", "units": "1"}),
+        "repeat": (range(sum(config.repeat_shape)), {"long_name": "repeat of drop-10%"}),
+        "bound": ((0.1, 0.9)[: config.extra_sizes["bound"]], {"long_name": "quantile level"}),
         "predictor": (inputs.predictor_names, {"long_name": "predictor"}),
         "searched": ([search.name for search in inputs.searches], {"long_name": "predictor"}),
-        "edge": (EDGES[: recipe.extra_sizes["edge"]], {"long_name": "edge of the box"}),
+        "edge": (EDGES[: config.extra_sizes["edge"]], {"long_name": "edge of the box"}),
         "element": (inputs.elements, {"long_name": "what the stations measure"}),
     }
     for name, (values, attributes) in axes.items():

@@ -14,8 +14,8 @@ from gpuens.backends.interface import (
     Form,
     Kernel,
     Mixture,
+    ModelSearch,
     Samples,
-    Search,
     Selection,
     StationFolds,
     Summary,
@@ -97,7 +97,7 @@ class CpuBackend(Backend):
         )
         return summary, estimates
 
-    def select_models(self, samples: Samples, search: Search, allowed: Array) -> Selection:
+    def select_models(self, samples: Samples, search: ModelSearch, allowed: Array) -> Selection:
         cases, rows = samples.y.shape
         selection = Selection(
             summary=np.empty((cases, search.candidates, len(Summary))),

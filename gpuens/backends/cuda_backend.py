@@ -22,9 +22,9 @@ from gpuens.backends.interface import (
     Form,
     Kernel,
     Mixture,
+    ModelSearch,
     Precision,
     Samples,
-    Search,
     Selection,
     StationFolds,
     Summary,
@@ -147,13 +147,13 @@ class CudaBackend(Backend):
         self, samples: Samples, spans: tuple[float, ...], degree: int, kernel: Kernel
     ) -> tuple[Array, Array]:
         cases, predictors, _ = samples.x.shape
-        search = Search(
+        search = ModelSearch(
             (Form(tuple(range(predictors)), degree),), spans, kernel, wants_variance=True
         )
         summary, estimates = self._fit(samples, search, self.to_device(np.ones((cases, 1), bool)))
         return _doubles(summary), _doubles(estimates)
 
-    def select_models(self, samples: Samples, search: Search, allowed: Array) -> Selection:
+    def select_models(self, samples: Samples, search: ModelSearch, allowed: Array) -> Selection:
         cases, rows = samples.y.shape
         summary, estimates = self._fit(samples, search, allowed)
         weight = cupy.empty((cases, search.candidates), dtype=cupy.float64)
@@ -169,7 +169,7 @@ class CudaBackend(Backend):
             _doubles(summary), weight, _doubles(average) if search.wants_average else None
         )
 
-    def _fit(self, samples: Samples, search: Search, allowed: Array) -> tuple[Array, Array]:
+    def _fit(self, samples: Samples, search: ModelSearch, allowed: Array) -> tuple[Array, Array]:
         """One launch for each run of forms with the same size and degree, over all the cases."""
         cases, predictors, rows = samples.x.shape
         if rows > MAX_GPU_ROWS:

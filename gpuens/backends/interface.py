@@ -60,7 +60,7 @@ class Samples:
 
 
 @dataclass(frozen=True)
-class Search:
+class ModelSearch:
     """Candidate models, form by form and span by span, and how to weigh them.
 
     A candidate within `tolerance` of the best score weighs
@@ -166,7 +166,7 @@ class Backend(ABC):
         """Summaries (cases, spans, len(Summary)) and fits (cases, spans, rows) on all columns."""
 
     @abstractmethod
-    def select_models(self, samples: Samples, search: Search, allowed: Array) -> Selection:
+    def select_models(self, samples: Samples, search: ModelSearch, allowed: Array) -> Selection:
         """Fit and weigh the candidates of the forms that are `allowed` (cases, forms)."""
 
     @abstractmethod

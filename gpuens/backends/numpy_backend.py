@@ -9,9 +9,9 @@ from gpuens.backends.interface import (
     Backend,
     Kernel,
     Mixture,
+    ModelSearch,
     Quality,
     Samples,
-    Search,
     Selection,
     StationFolds,
     Summary,
@@ -49,7 +49,7 @@ class NumpyBackend(Backend):
             )
         return summary, estimates
 
-    def select_models(self, samples: Samples, search: Search, allowed: Array) -> Selection:
+    def select_models(self, samples: Samples, search: ModelSearch, allowed: Array) -> Selection:
         cases, rows = samples.y.shape
         shape = (cases, len(search.forms), len(search.spans))
         summary = np.zeros((*shape, len(Summary)))
@@ -75,7 +75,7 @@ class NumpyBackend(Backend):
         average = self.ordered_product(weight[:, None], estimates.reshape(cases, -1, rows))
         return Selection(summary, weight, average[:, 0])
 
-    def _weigh(self, summary: Array, count: Array, search: Search) -> Array:
+    def _weigh(self, summary: Array, count: Array, search: ModelSearch) -> Array:
         criterion = Summary.PRESS if search.leave_one_out else Summary.GCV
         score = np.clip(summary[..., criterion], 1e-200, 1e300)
         quality = np.where(score < 1e300, summary[..., Summary.QUALITY], Quality.UNUSABLE)

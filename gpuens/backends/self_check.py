@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gpuens.backends.interface import Backend, Form, Mixture, Samples, Search, StationFolds
+from gpuens.backends.interface import Backend, Form, Mixture, ModelSearch, Samples, StationFolds
 from gpuens.backends.numpy_backend import NumpyBackend
 
 TOLERANCE = {"float64": 1e-6, "float32": 2e-3}
@@ -29,7 +29,7 @@ def _every_kernel(backend: Backend) -> dict[str, np.ndarray]:
     forms = (Form((0,), 1), Form((0, 1), 1))
     selection = backend.select_models(
         Samples(upload(x), upload(x[:, 0] + noise), count),
-        Search(forms, (0.7, 2.0), leave_one_out=True, tolerance=math.inf, power=1.0),
+        ModelSearch(forms, (0.7, 2.0), leave_one_out=True, tolerance=math.inf, power=1.0),
         upload(np.ones((3, 2), dtype=bool)),
     )
     weight = backend.neighbour_weights(upload(noise), count, count, upload(np.ones(3)))

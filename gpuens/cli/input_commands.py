@@ -8,7 +8,7 @@ from typer import Argument, Option
 import gpuens
 from gpuens.cli.options import AsJson, ObservedColumn, PngFolder, Target, Units
 from gpuens.cli.pictures import write_plots
-from gpuens.listed_values import listed, listed_numbers
+from gpuens.listed_values import parse_list, parse_numbers
 from gpuens.printouts.terminal import progress_display
 
 
@@ -38,11 +38,11 @@ def fetch(
     with progress_display("requests") as progress:
         fetched = gpuens.fetch(
             folder,
-            sites=listed(",".join(sites or ())) or (),
-            states=listed(",".join(states or ())) or (),
+            sites=parse_list(",".join(sites or ())) or (),
+            states=parse_list(",".join(states or ())) or (),
             since=since,
-            season=listed_numbers("--season", season and season.replace("-", ","), int, 2),
-            skip=listed(skip),
+            season=parse_numbers("--season", season and season.replace("-", ","), int, 2),
+            skip=parse_list(skip),
             refresh=refresh,
             dry_run=dry_run,
             progress=progress,
@@ -85,8 +85,8 @@ def climate(
         target=target,
         issue=issue,
         periods=periods,
-        box=listed_numbers("--box", box, float, 4),
-        size=listed_numbers("--size", size, float, 2),
+        box=parse_numbers("--box", box, float, 4),
+        size=parse_numbers("--size", size, float, 2),
     )
     write_plots(result, ["lead", *("correlation", "wet", "dry") * ("wet" in result)], png)
     print(climate_as_json(result) if as_json else climate_as_text(result))

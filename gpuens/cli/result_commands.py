@@ -21,7 +21,7 @@ from gpuens.cli.options import (
     Years,
 )
 from gpuens.errors import InputError, format_count, format_list
-from gpuens.listed_values import listed, listed_numbers, listed_years
+from gpuens.listed_values import parse_list, parse_numbers, parse_years
 from gpuens.printouts.terminal import progress_display
 
 GROUPINGS = "site, issue, year, wetness, flow or elevation"
@@ -78,16 +78,16 @@ def verify(
         )
         print(output.PROTOCOL_STYLES[style](table))
         return
-    names = output.score_names(listed(scores) or ["main" if style == "table" else "all"])
+    names = output.score_names(parse_list(scores) or ["main" if style == "table" else "all"])
     result = gpuens.verify(
         forecasts,
         observed,
-        by=listed(by) or "issue",
+        by=parse_list(by) or "issue",
         sites=sites or None,
-        years=listed_years(years),
-        issues=listed(issues),
+        years=parse_years(years),
+        issues=parse_list(issues),
         threshold=threshold,
-        levels=listed_numbers("--levels", levels, float),
+        levels=parse_numbers("--levels", levels, float),
         target=target,
         units=units,
         variable=variable,
@@ -133,12 +133,12 @@ def compare(
             forecasts[1:] if methods else forecasts,
             observed,
             job=forecasts[0] if methods else None,
-            methods=listed(methods) or (),
+            methods=parse_list(methods) or (),
             output=output,
             by=by,
             sites=sites or None,
-            years=listed_years(years),
-            issues=listed(issues),
+            years=parse_years(years),
+            issues=parse_list(issues),
             target=target,
             units=units,
             site_table=site_table,
@@ -169,8 +169,8 @@ def report(
         output,
         png=png,
         sites=sites or None,
-        years=listed_years(years),
-        issues=listed(issues),
+        years=parse_years(years),
+        issues=parse_list(issues),
         workers=workers,
         scheduler=scheduler,
     )
@@ -202,8 +202,8 @@ def export(
         output,
         format,
         sites=sites or None,
-        years=listed_years(years),
-        issues=listed(issues),
+        years=parse_years(years),
+        issues=parse_list(issues),
         repeat=repeat,
         shuffle=shuffle,
     )

@@ -24,7 +24,7 @@ from gpuens.cli.options import (
 from gpuens.cli.pictures import write_plots
 from gpuens.cli.run_commands import print_run
 from gpuens.errors import InputError
-from gpuens.listed_values import listed_numbers, listed_years
+from gpuens.listed_values import parse_numbers, parse_years
 from gpuens.printouts.terminal import progress_display
 
 Thresholds = Annotated[
@@ -76,10 +76,10 @@ def control_run(
     as_json: AsJson = False,
 ) -> None:
     """Run reservoirs on their observed inflow and release, and show how far they drift."""
-    from gpuens.printouts.traces import control_errors, shown
+    from gpuens.printouts.traces import control_errors, table_as_text
 
     table = control_errors(gpuens.control_run(network, since=since))
-    print(shown(table, "Root-mean-square error on observed inflow and release", as_json))
+    print(table_as_text(table, "Root-mean-square error on observed inflow and release", as_json))
 
 
 def reservoirs(
@@ -92,18 +92,20 @@ def reservoirs(
     as_json: AsJson = False,
 ) -> None:
     """Show reservoirs' outlook, with fan charts and the chance of crossing an elevation."""
-    from gpuens.printouts.traces import outlook, shown
+    from gpuens.printouts.traces import reservoir_outlook, table_as_text
 
     watched = [
         (side, *_threshold(text))
         for side, texts in (("below", below), ("above", above))
         for text in texts or ()
     ]
-    table, choice, names = outlook(archive, year, issue, watched)
+    table, choice, names = reservoir_outlook(archive, year, issue, watched)
     for name in names:
         write_plots(archive, ("elevation", "release"), png, site=name, **choice)
     start = f"{choice['issue']} of water year {choice['year']}"
-    print(shown(table, f"Median elevations, and chances by each month, from {start}", as_json))
+    print(
+        table_as_text(table, f"Median elevations, and chances by each month, from {start}", as_json)
+    )
 
 
 def _threshold(text: str) -> tuple[str, float]:
@@ -125,18 +127,20 @@ def diagnose_hmm(
     as_json: AsJson = False,
 ) -> None:
     """Fit hidden Markov models to a record, and hold them against AR(1)."""
-    from gpuens.printouts.traces import hmm_table, shown
+    from gpuens.printouts.traces import hmm_table, table_as_text
 
     result = gpuens.diagnose_hmm(
         observed,
         site=site,
         target=target,
-        years=listed_years(years),
-        states=listed_numbers("--states", states, int),
+        years=parse_years(years),
+        states=parse_numbers("--states", states, int),
         seed=seed,
     )
     write_plots(result, ("states", "moments", "droughts", "spectrum"), png)
     first, last = result.attrs["forecast_years"]
     print(
-        shown(hmm_table(result), f"With the skill of one-year forecasts of {first}-{last}", as_json)
+        table_as_text(
+            hmm_table(result), f"With the skill of one-year forecasts of {first}-{last}", as_json
+        )
     )

@@ -9,14 +9,14 @@ import xarray as xr
 from gpuens.archive.normals import EXCEEDANCE_PERCENT
 from gpuens.errors import InputError
 from gpuens.exports.dates import issue_dates
-from gpuens.job.schema import Job
+from gpuens.job.schema import JobSpec
 from gpuens.members.status import Status
 from gpuens.models.interface import Method
-from gpuens.runs.execution import Execution
+from gpuens.runs.execution import ExecutionOptions
 from gpuens.runs.forecasting import forecast_job
 from gpuens.runs.running import run_job
 from gpuens.scores.distributions import quantiles_of
-from gpuens.scores.sources import Source, with_observations
+from gpuens.scores.sources import ForecastSource, with_observations
 
 MIN_SKILL_YEARS = 5
 OUTLOOK = ("exceedance_volume", "percent_of_normal", "normal", "status")
@@ -26,10 +26,13 @@ log = logging.getLogger(__name__)
 
 
 def year_to_date(
-    job: Job, method: Method, how: Callable[[str], Execution], years: tuple[int, int] | None
+    job: JobSpec,
+    method: Method,
+    options: Callable[[str], ExecutionOptions],
+    years: tuple[int, int] | None,
 ) -> xr.Dataset:
     """`job` is the forecast, and `years` those to hindcast. `how` says how to do each run."""
-    outlook = forecast_job(job, method, how("forecast"))
+    outlook = forecast_job(job, method, options("forecast"))
     outlook = outlook.assign_coords(date=("issue", issue_dates(outlook)[:, 0])).isel(year=0)
     year = int(outlook["year"])
     is_made = outlook["exceedance_volume"].notnull().any(["site", "exceedance"])
@@ -41,7 +44,7 @@ def year_to_date(
     result = outlook[list(OUTLOOK)].assign(record=record).drop_vars(others, errors="ignore")
 
     issues = tuple(result["issue"].to_numpy().tolist())
-    past = run_job(_calibration(job, issues, record, years), method, how("calibration"))
+    past = run_job(_calibration(job, issues, record, years), method, options("calibration"))
     hindcast = past["point"].where(past["status"] == Status.OK).reset_coords(drop=True)
     result["hindcast"] = hindcast.rename(year="record_year").reindex_like(record)
     result["skill"] = _skill(result["hindcast"], result["record"])
@@ -50,8 +53,8 @@ def year_to_date(
 
 
 def _calibration(
-    job: Job, issues: tuple[str, ...], record: xr.DataArray, years: tuple[int, int] | None
-) -> Job:
+    job: JobSpec, issues: tuple[str, ...], record: xr.DataArray, years: tuple[int, int] | None
+) -> JobSpec:
     """It knows no more years than the forecast did. Only its point forecasts are used."""
     first, last = (int(record["record_year"][end]) for end in (0, -1))
     least, most = job.hindcast.train_years or (first, last)
@@ -76,7 +79,7 @@ def _skill(hindcast: xr.DataArray, record: xr.DataArray) -> xr.DataArray:
     return skill.where(years >= MIN_SKILL_YEARS).drop_attrs().assign_attrs(long_name=meaning)
 
 
-def official_forecasts(source: Source | None, result: xr.Dataset) -> xr.DataArray:
+def official_forecasts(source: ForecastSource | None, result: xr.Dataset) -> xr.DataArray:
     """As `exceedance_volume`, and NaN on the days that have none."""
     ours, year = result["exceedance_volume"], result.attrs["year"]
     official = xr.full_like(ours, np.nan).assign_attrs(long_name="official forecast")

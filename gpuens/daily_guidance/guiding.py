@@ -14,7 +14,7 @@ from gpuens.job.loading import JobSource
 from gpuens.job.schema import EVERY_DAY
 from gpuens.models.user_method import UserFunction
 from gpuens.plots.plotting import require_charts
-from gpuens.runs.execution import Execution
+from gpuens.runs.execution import ExecutionOptions
 from gpuens.runs.forecasting import forecast_settings
 from gpuens.runs.running import job_and_method
 from gpuens.scores.guidance_tables import NOTICE, with_summary
@@ -64,8 +64,8 @@ def guidance(
     theirs = None if official is None else open_source(official)
     scratch = None if output is None else Path(output, ".gpuens-scratch")
 
-    def how(run: str) -> Execution:
-        return Execution(
+    def options(run: str) -> ExecutionOptions:
+        return ExecutionOptions(
             scratch and scratch / run, backend, workers, scheduler, None, True, progress
         )
 
@@ -73,7 +73,7 @@ def guidance(
         if scratch:
             stack.callback(shutil.rmtree, scratch, ignore_errors=True)
         forecast = loaded.with_settings(issues=issues, **forecast_settings(year))
-        result = year_to_date(forecast, chosen, how, loaded.hindcast.years)
+        result = year_to_date(forecast, chosen, options, loaded.hindcast.years)
     result["official"] = official_forecasts(theirs, result)
     result = with_summary(result).assign_attrs(notice=NOTICE)
     if output is not None:

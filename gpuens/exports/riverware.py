@@ -10,14 +10,14 @@ import xarray as xr
 
 from gpuens.errors import InputError, format_list
 from gpuens.monthly_traces.calendar import month_starts
-from gpuens.scores.sources import Source, holds_traces
+from gpuens.scores.sources import ForecastSource, holds_traces
 
 MAX_FILES = 1_000_000
 TRACES_AT_ONCE = 2000
 ACRE_FEET_IN_KAF = 1000
 
 
-def write_riverware(source: Source, folder: Path) -> xr.Dataset:
+def write_riverware(source: ForecastSource, folder: Path) -> xr.Dataset:
     traces = source.forecasts
     if not holds_traces(traces):
         raise InputError(f"{source.name} holds no traces, which the RiverWare format needs.")

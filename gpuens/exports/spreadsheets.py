@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from gpuens.records.spellings import guarded
+from gpuens.records.spellings import escape_formula
 
 WORKBOOK_ROWS = 1_048_576
 WIDE_COLUMNS = ("site_id", "name", "status")
@@ -24,13 +24,15 @@ def xml_safe(text: str) -> str:
 
 def csv_cells(*texts: str) -> str:
     """Part of a row."""
-    csv.writer(row := io.StringIO()).writerow(map(guarded, texts))
+    csv.writer(row := io.StringIO()).writerow(map(escape_formula, texts))
     return row.getvalue().removesuffix("\r\n")
 
 
 def csv_text(table: pd.DataFrame, digits: int, *, header: bool = True) -> str:
     texts = {
-        str(name): column.map(lambda value: guarded(value) if isinstance(value, str) else value)
+        str(name): column.map(
+            lambda value: escape_formula(value) if isinstance(value, str) else value
+        )
         for name, column in table.items()
         if not pd.api.types.is_numeric_dtype(column)
     }

@@ -12,7 +12,7 @@ from gpuens.models.registry import method_of
 from gpuens.monthly_traces.basin import read_basin
 from gpuens.predictors.as_of import inputs_as_of_issues
 from gpuens.records import labels
-from gpuens.records.boxes import extent
+from gpuens.records.boxes import field_extent
 from gpuens.records.climate_fields import field_by_month, is_netcdf
 from gpuens.records.climate_indices import with_anomalies_named
 from gpuens.records.labels import is_among
@@ -98,7 +98,7 @@ def _column(table: Table, name: str, screen: Screen) -> dict[str, Any]:
 def _field(source: TableSource) -> xr.Dataset:
     field = field_by_month(source)
     months = field["month"].to_numpy().astype("datetime64[M]")
-    west, east, south, north = extent(field)
+    west, east, south, north = field_extent(field)
     rows = [
         ("last month", "date", "", len(months), months[0], months[-1]),
         (

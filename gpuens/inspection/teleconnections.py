@@ -104,8 +104,8 @@ def _with_maps(
 ) -> Floats:
     """Adds the maps and the box, and returns the box's mean by month."""
     _require_years(len(field), settings)
-    region, flow = boxes.extent(field), volume.to_numpy()
-    field = boxes.within(field, region)
+    region, flow = boxes.field_extent(field), volume.to_numpy()
+    field = boxes.cells_in_box(field, region)
 
     def known(values: Floats) -> Floats:
         months, years = field["month"].to_numpy(), volume["record_year"].to_numpy()
@@ -134,7 +134,7 @@ def _with_maps(
     if settings.box:
         edges, means = (
             np.array([settings.box]),
-            boxes.area_mean(boxes.within(field, settings.box))[:, None],
+            boxes.area_mean(boxes.cells_in_box(field, settings.box))[:, None],
         )
     else:
         edges, means = searched_boxes(field, region, settings.size, str(settings.file))

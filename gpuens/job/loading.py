@@ -12,14 +12,14 @@ from pydantic_core import ErrorDetails
 
 from gpuens.confinement import confining_folder
 from gpuens.errors import InputError
-from gpuens.job.schema import Job
+from gpuens.job.schema import JobSpec
 from gpuens.text_files import decode, read_bytes
 
 JobSource: TypeAlias = str | PathLike[str] | Mapping[str, Any]
 MAX_JOB_BYTES = 1 << 20
 
 
-def load_job(source: JobSource, **overrides: Mapping[str, object]) -> Job:
+def load_job(source: JobSource, **overrides: Mapping[str, object]) -> JobSpec:
     """`overrides` are sections, whose values replace the job's own unless they are None."""
     given = {
         section: {key: value for key, value in values.items() if value is not None}
@@ -40,9 +40,9 @@ def load_job(source: JobSource, **overrides: Mapping[str, object]) -> Job:
         if (values or section == "traces") and isinstance(own := content.get(section, {}), Mapping):
             content[section] = {**own, **values}
     try:
-        return Job.model_validate(content, context={"folder": folder})
+        return JobSpec.model_validate(content, context={"folder": folder})
     except ValidationError as error:
-        raise InputError(explain(error, source_name(source), given)) from None
+        raise InputError(explain_invalid(error, source_name(source), given)) from None
 
 
 def is_job(source: JobSource) -> bool:
@@ -50,7 +50,7 @@ def is_job(source: JobSource) -> bool:
     return isinstance(source, Mapping) or str(source).lower().endswith((".toml", ".toml.txt"))
 
 
-def explain(
+def explain_invalid(
     error: ValidationError, name: str, given: Mapping[str, Mapping[str, object]], section: str = ""
 ) -> str:
     """The first fault, blamed on the file unless the value was `given` over the file's head."""

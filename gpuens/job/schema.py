@@ -244,7 +244,7 @@ class Traces(Section):
     reservoirs: DataFile | None = None
 
 
-class Job(Section):
+class JobSpec(Section):
     title: str = "Seasonal streamflow hindcast"
     data: Data
     hindcast: Hindcast = Hindcast()

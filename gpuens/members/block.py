@@ -18,7 +18,7 @@ from gpuens.predictors.inputs import Inputs
 
 
 @dataclass(frozen=True)
-class Recipe:
+class RunConfig:
     """What all the tasks of a run share."""
 
     method: Method
@@ -33,13 +33,13 @@ class Recipe:
 
 
 def compute_block(
-    inputs: Inputs, years: slice, recipe: Recipe, backend: Backend
+    inputs: Inputs, years: slice, config: RunConfig, backend: Backend
 ) -> dict[str, np.ndarray]:
     """The archive's variables for these sites and `years`, counted among the forecast years."""
-    block = slice(*(recipe.forecast_years.start + edge for edge in (years.start, years.stop)))
-    folds = make_folds(inputs, recipe.settings, recipe.forecast_years, block, recipe.held_out_years)
-    issues, repeats = len(inputs.issues), math.prod(recipe.repeat_shape)
-    shape = (len(inputs.sites), issues, block.stop - block.start, *recipe.repeat_shape)
+    block = slice(*(config.forecast_years.start + edge for edge in (years.start, years.stop)))
+    folds = make_folds(inputs, config.settings, config.forecast_years, block, config.held_out_years)
+    issues, repeats = len(inputs.issues), math.prod(config.repeat_shape)
+    shape = (len(inputs.sites), issues, block.stop - block.start, *config.repeat_shape)
 
     # Members are drawn only for real folds, which under drop-10% are a tenth of the block.
     real = np.repeat(folds.real[:, None], issues, axis=1)
@@ -48,27 +48,27 @@ def compute_block(
     place = (site * issues + issue) * shape[2] + folds.year[site, fold] - block.start
     place = place * repeats + folds.repeat[site, fold]
 
-    members = backend.blank_members(len(place), recipe.settings.members)
+    members = backend.blank_members(len(place), config.settings.members)
     kept = blank_variables(
-        (math.prod(shape),), recipe, Status.NOT_HELD_OUT, with_volume=bool(recipe.repeat_shape)
+        (math.prod(shape),), config, Status.NOT_HELD_OUT, with_volume=bool(config.repeat_shape)
     )
     kept["in_training"][place] = folds.train[site, fold]
 
     def run_batch(sites: slice, part: slice) -> None:
         cases = Cases(
-            inputs.for_sites(sites), folds.part(sites, part), backend, recipe.settings.seed
+            inputs.for_sites(sites), folds.part(sites, part), backend, config.settings.seed
         )
         slots = slot[sites, :, part].ravel()
-        results = draw_cases(cases, recipe.method, slots, members)
+        results = draw_cases(cases, config.method, slots, members)
         for name, values in results.items():
             if name == "station_weight":  # a batch has only as many slots as its own sites need
                 kept[name][place[slots[slots >= 0]], :, : values.shape[-1]] = values[slots >= 0]
             else:
                 kept[name][place[slots[slots >= 0]]] = values[slots >= 0]
 
-    max_cases = backend.batch_bytes() // _bytes_per_case(inputs, recipe.method, backend)
+    max_cases = backend.batch_bytes() // _bytes_per_case(inputs, config.method, backend)
     in_batches(run_batch, len(inputs.sites), folds.year.shape[1], max_cases // issues)
-    if recipe.repeat_shape:
+    if config.repeat_shape:
         kept["volume"][place] = backend.to_host(members)
     else:
         kept["volume"] = backend.to_host(members)
@@ -80,15 +80,15 @@ def compute_block(
 
 
 def blank_variables(
-    shape: tuple[int, ...], recipe: Recipe, status: Status, with_volume: bool = True
+    shape: tuple[int, ...], config: RunConfig, status: Status, with_volume: bool = True
 ) -> dict[str, np.ndarray]:
     return {
         name: np.full(
-            (*shape, *(recipe.extra_sizes[dimension] for dimension in variable.extra)),
+            (*shape, *(config.extra_sizes[dimension] for dimension in variable.extra)),
             status if name == "status" else variable.blank,
             variable.dtype,
         )
-        for name, variable in kept_variables(recipe.extra_sizes).items()
+        for name, variable in kept_variables(config.extra_sizes).items()
         if name != "volume" or with_volume
     }
 
@@ -98,7 +98,7 @@ def _bytes_per_case(inputs: Inputs, method: Method, backend: Backend) -> int:
     years, predictors = len(inputs.years), len(inputs.predictor_names)
     stations: int = len(inputs.elements) * inputs.site_station.shape[1]
     per_candidate = len(Summary) + 6 + (years if backend.holds_every_estimate else 0)
-    models = per_candidate * method.candidates(predictors) + method.other_doubles(inputs)
+    models = per_candidate * method.candidates(predictors) + method.extra_doubles_per_case(inputs)
     models += 12 * max((len(search.edges) for search in inputs.searches), default=0)
     return 8 * (8 * (predictors + 2) * years + 6 * stations + models)
 

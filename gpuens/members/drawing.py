@@ -7,10 +7,10 @@ from gpuens.members.limits import member_limits
 from gpuens.members.status import Status
 from gpuens.members.variables import VARIABLES
 from gpuens.models.climatology import Climatology
-from gpuens.models.interface import Forecast, Method
+from gpuens.models.interface import Method, MethodResult
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import MIN_REGRESSION_YEARS
-from gpuens.predictors.transforms import restored
+from gpuens.predictors.transforms import inverse_transform
 
 MIN_CLIMATOLOGY_YEARS = 3
 FALLBACKS = [status for status in Status if status.name.startswith("CLIMATOLOGY")]
@@ -29,9 +29,9 @@ def draw_cases(
     stream = backend.to_device(cases.streams)
     results = {"status": status}
 
-    def deliver(answer: Forecast, chosen: np.ndarray) -> None:
+    def deliver(answer: MethodResult, chosen: np.ndarray) -> None:
         def as_volume(values: Array) -> Array:
-            to_come = restored(xp, values, answer.mixture.transform)
+            to_come = inverse_transform(xp, values, answer.mixture.transform)
             return xp.minimum(xp.maximum(to_come, floor), ceiling) + cases.so_far
 
         slots = backend.to_device(np.where(chosen, slot, -1).astype(np.int32))
@@ -55,7 +55,7 @@ def draw_cases(
     return results
 
 
-def _status(cases: Cases, forecast: Forecast | None) -> np.ndarray:
+def _status(cases: Cases, forecast: MethodResult | None) -> np.ndarray:
     download = cases.backend.to_host
     years = download(cases.training_size)
     has_predictor = answered = lacks_stations = np.zeros(cases.count, dtype=bool)

@@ -11,13 +11,13 @@ from gpuens.backends.interface import (
     MAX_PREDICTORS,
     Array,
     Mixture,
+    ModelSearch,
     Samples,
-    Search,
     Selection,
     Summary,
 )
 from gpuens.models.choices import search_choices
-from gpuens.models.interface import Forecast, Method
+from gpuens.models.interface import Method, MethodResult
 from gpuens.models.local_search import at_query, subset_forms, within_width
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.combined_index import with_related_merged, with_wetness_index
@@ -43,26 +43,28 @@ class Blend(Method):
     def candidates(self, predictors: int) -> int:
         return _search(min(predictors + 1, MAX_PREDICTORS)).candidates
 
-    def forecast(self, cases: Cases) -> Forecast:
+    def forecast(self, cases: Cases) -> MethodResult:
         predictors = fold_predictors(cases, "sqrt")
         series, target = predictors.series, predictors.target
         if cases.inputs.is_table:
-            series, parts = with_related_merged(cases, _rooted(cases, series), target)
+            series, parts = with_related_merged(cases, _sqrt_nonnegative(cases, series), target)
         else:
             series, parts = with_wetness_index(cases, series, target)
         design = build_design(cases, series, target, MAX_PREDICTORS)
         search = _search(design.predictor.shape[1])
         selection = cases.backend.select_models(
-            _reined_in(cases, design), search, within_width(cases, design, search.forms)
+            _clip_to_training_range(cases, design),
+            search,
+            within_width(cases, design, search.forms),
         )
         prediction = at_query(cases, design, selection.average)
         choices = search_choices(cases, design, search, selection, predictors.station_weight, parts)
         mixture = _bootstrap(cases, design.samples, selection, prediction)
-        return Forecast(mixture, prediction, design.width > 0, choices)
+        return MethodResult(mixture, prediction, design.width > 0, choices)
 
 
-def _search(columns: int) -> Search:
-    return Search(
+def _search(columns: int) -> ModelSearch:
+    return ModelSearch(
         subset_forms(columns, MAX_SUBSET_SIZE, (1,)),
         SPANS,
         ridge=RIDGE,
@@ -72,14 +74,14 @@ def _search(columns: int) -> Search:
     )
 
 
-def _rooted(cases: Cases, series: Array) -> Array:
+def _sqrt_nonnegative(cases: Cases, series: Array) -> Array:
     """Amounts go on the target's scale; a column that has been negative is not an amount."""
     xp = cases.xp
     is_signed = xp.any((series < 0) & cases.train[:, None, :], axis=2, keepdims=True)
     return xp.where(is_signed, series, signed_root(xp, series))
 
 
-def _reined_in(cases: Cases, design: Design) -> Samples:
+def _clip_to_training_range(cases: Cases, design: Design) -> Samples:
     """A freak year, or a faulty sensor, must not run a straight line out to an absurd volume."""
     xp, x = cases.xp, design.samples.x
     seen = xp.where(design.is_training[:, None, :], x, 0.0)
@@ -101,7 +103,7 @@ def _bootstrap(cases: Cases, samples: Samples, selection: Selection, prediction:
     residual = samples.y - selection.average
     bias = backend.ordered_sum(weight * residual) / total
     residual = residual - bias[:, None]
-    deviation = xp.sqrt(backend.ordered_sum(weight * residual * residual) / total)
+    std = xp.sqrt(backend.ordered_sum(weight * residual * residual) / total)
 
     leverage = backend.ordered_sum(selection.weight * selection.summary[..., Summary.LEVERAGE])
     unusual = xp.maximum(leverage - USUAL_LEVERAGE_OVER_YEARS / n, 0.0)
@@ -110,5 +112,5 @@ def _bootstrap(cases: Cases, samples: Samples, selection: Selection, prediction:
     is_early = backend.to_device(cases.per_case(cases.inputs.before_season[..., None]))
     scale = xp.where(is_early, WIDENING_BEFORE_SEASON * scale, scale)
     centre = (prediction + bias)[:, None] + scale[:, None] * residual
-    spread = xp.broadcast_to((SMOOTHING * scale * deviation)[:, None], centre.shape)
+    spread = xp.broadcast_to((SMOOTHING * scale * std)[:, None], centre.shape)
     return Mixture(weight, centre, spread, "sqrt")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpuens.backends.interface import Array, Search, Selection
+from gpuens.backends.interface import Array, ModelSearch, Selection
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import Design
 
@@ -31,7 +31,7 @@ def predictor_choices(
 def search_choices(
     cases: Cases,
     design: Design,
-    search: Search,
+    search: ModelSearch,
     selection: Selection,
     station_weight: Array,
     index_parts: Array = None,

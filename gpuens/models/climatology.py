@@ -3,17 +3,17 @@
 from typing import ClassVar
 
 from gpuens.backends.interface import Mixture
-from gpuens.models.interface import Forecast, Method
+from gpuens.models.interface import Method, MethodResult
 from gpuens.predictors.cases import Cases
 
 
 class Climatology(Method):
     name: ClassVar[str] = "climatology"
 
-    def forecast(self, cases: Cases) -> Forecast:
+    def forecast(self, cases: Cases) -> MethodResult:
         xp = cases.xp
         years = xp.maximum(xp.astype(cases.training_size, xp.float64), 1.0)
-        return Forecast(
+        return MethodResult(
             Mixture(xp.astype(cases.train, xp.float64), cases.target, xp.zeros_like(cases.target)),
             point=cases.backend.ordered_sum(cases.target) / years,
             has_predictor=xp.ones_like(cases.train[:, 0]),

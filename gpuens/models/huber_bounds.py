@@ -15,7 +15,7 @@ from gpuens.backends.interface import Array, Mixture
 from gpuens.errors import InputError, suggestion
 from gpuens.job.schema import Issue
 from gpuens.models.choices import predictor_choices
-from gpuens.models.interface import Forecast, Method
+from gpuens.models.interface import Method, MethodResult
 from gpuens.models.reference_equation import ReferenceEquation, fit_reference_equation
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.inputs import Inputs
@@ -42,10 +42,10 @@ class ReferenceBounds(Method):
         if inputs.climate_names:
             raise InputError(f"The method '{self.name}' takes no [climate] predictors.")
 
-    def other_doubles(self, inputs: Inputs) -> int:
+    def extra_doubles_per_case(self, inputs: Inputs) -> int:
         return 6 * STEPS + 4 * len(inputs.direct_names) ** 2
 
-    def forecast(self, cases: Cases) -> Forecast:
+    def forecast(self, cases: Cases) -> MethodResult:
         xp, equation = cases.xp, fit_reference_equation(cases)
         centre = cases.in_forecast_year(equation.as_issued)
         below, above = (xp.maximum(side, 0.0) for side in self.adjustments(cases, equation))
@@ -53,7 +53,7 @@ class ReferenceBounds(Method):
         reach = xp.where(deviates < 0, below[:, None], above[:, None])
         has_predictor = xp.any(equation.used, axis=1)
         weight = xp.where((equation.usable & has_predictor)[:, None], xp.ones_like(reach), 0.0)
-        return Forecast(
+        return MethodResult(
             Mixture(weight, centre[:, None] + reach * deviates, BLUR * reach),
             centre,
             has_predictor,

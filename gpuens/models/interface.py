@@ -11,7 +11,7 @@ from gpuens.predictors.inputs import Inputs
 
 
 @dataclass(frozen=True)
-class Forecast:
+class MethodResult:
     """A method's answer for a batch of cases. A case whose mixture has no weight is unanswered."""
 
     mixture: Mixture  # of the volume still to come
@@ -30,14 +30,14 @@ class Method(Section, ABC):
     searches_days: ClassVar[bool] = False  # it needs `Inputs.daily`
 
     @abstractmethod
-    def forecast(self, cases: Cases) -> Forecast | None:
+    def forecast(self, cases: Cases) -> MethodResult | None:
         """None answers no case."""
 
     def candidates(self, predictors: int) -> int:
         """How many models a case may fit, which sets the size of a batch."""
         return 1
 
-    def other_doubles(self, inputs: Inputs) -> int:
+    def extra_doubles_per_case(self, inputs: Inputs) -> int:
         """Working memory for each case beyond its design and candidates."""
         return 0
 

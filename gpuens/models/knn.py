@@ -4,9 +4,9 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field, StrictInt
 
-from gpuens.backends.interface import MAX_PREDICTORS, Kernel, Mixture, Search, Transform
+from gpuens.backends.interface import MAX_PREDICTORS, Kernel, Mixture, ModelSearch, Transform
 from gpuens.models.choices import search_choices
-from gpuens.models.interface import Forecast, Method
+from gpuens.models.interface import Method, MethodResult
 from gpuens.models.local_search import PUBLISHED_SPANS, Spans, at_query, whole_set_forms
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import build_design
@@ -28,13 +28,13 @@ class NearestNeighbours(Method):
     def candidates(self, predictors: int) -> int:
         return min(predictors, MAX_PREDICTORS) * len(self.spans)
 
-    def forecast(self, cases: Cases) -> Forecast:
+    def forecast(self, cases: Cases) -> MethodResult:
         xp, backend = cases.xp, cases.backend
         predictors = fold_predictors(cases, self.transform)
         most = MAX_PREDICTORS if cases.inputs.is_table else MAX_DERIVED_PREDICTORS
         design = build_design(cases, predictors.series, predictors.target, most)
         samples, (forms, allowed) = design.samples, whole_set_forms(cases, design, self.degree)
-        search = Search(forms, self.spans, self.kernel)
+        search = ModelSearch(forms, self.spans, self.kernel)
         selection = backend.select_models(samples, search, allowed)
         prediction = at_query(cases, design, selection.average)
 
@@ -49,7 +49,7 @@ class NearestNeighbours(Method):
             offset=xp.zeros_like(prediction),
         )
         centre = prediction[:, None] + samples.y - selection.average
-        return Forecast(
+        return MethodResult(
             Mixture(weight, centre, xp.zeros_like(centre), self.transform),
             prediction,
             design.width > 0,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuens.backends.interface import Array, Mixture, Search, Summary, Transform
+from gpuens.backends.interface import Array, Mixture, ModelSearch, Summary, Transform
 from gpuens.models.local_search import whole_set_forms
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import Design
@@ -48,7 +48,7 @@ def least_squares(cases: Cases, design: Design) -> Prediction:
     """On all of each case's columns."""
     xp, backend = cases.xp, cases.backend
     forms, allowed = whole_set_forms(cases, design, 1)
-    search = Search(forms, (GLOBAL_SPAN,), wants_variance=True, wants_average=False)
+    search = ModelSearch(forms, (GLOBAL_SPAN,), wants_variance=True, wants_average=False)
     selection = backend.select_models(design.samples, search, allowed)
 
     def chosen(field: Summary) -> Array:

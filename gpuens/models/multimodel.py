@@ -12,12 +12,12 @@ from gpuens.backends.interface import (
     Form,
     Kernel,
     Mixture,
-    Search,
+    ModelSearch,
     Summary,
     Transform,
 )
 from gpuens.models.choices import search_choices
-from gpuens.models.interface import Forecast, Method
+from gpuens.models.interface import Method, MethodResult
 from gpuens.models.local_search import PUBLISHED_SPANS, Spans, subset_forms, within_width
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import Design, build_design
@@ -41,8 +41,8 @@ class Multimodel(Method):
     def candidates(self, predictors: int) -> int:
         return self._search(min(predictors, MAX_PREDICTORS)).candidates
 
-    def _search(self, columns: int) -> Search:
-        return Search(
+    def _search(self, columns: int) -> ModelSearch:
+        return ModelSearch(
             subset_forms(columns, columns, self.degrees),
             self.spans,
             self.kernel,
@@ -52,7 +52,7 @@ class Multimodel(Method):
             wants_average=False,
         )
 
-    def forecast(self, cases: Cases) -> Forecast:
+    def forecast(self, cases: Cases) -> MethodResult:
         xp, backend = cases.xp, cases.backend
         predictors = fold_predictors(cases, self.transform)
         design = build_design(cases, predictors.series, predictors.target, MAX_PREDICTORS)
@@ -63,7 +63,7 @@ class Multimodel(Method):
         weight, summary = selection.weight, selection.summary
         centre = xp.where(weight > 0, summary[..., Summary.PREDICTION], 0.0)
         spread = xp.sqrt(xp.where(weight > 0, summary[..., Summary.SIGMA2], 0.0))
-        return Forecast(
+        return MethodResult(
             Mixture(weight, centre, spread, self.transform),
             backend.ordered_sum(weight * centre),
             design.width > 0,

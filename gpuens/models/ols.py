@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from gpuens.backends.interface import MAX_PREDICTORS, Transform
 from gpuens.models.choices import by_series, predictor_choices
-from gpuens.models.interface import Forecast, Method
+from gpuens.models.interface import Method, MethodResult
 from gpuens.models.least_squares import least_squares
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import build_design
@@ -17,12 +17,12 @@ class OrdinaryLeastSquares(Method):
 
     transform: Transform = "none"
 
-    def forecast(self, cases: Cases) -> Forecast:
+    def forecast(self, cases: Cases) -> MethodResult:
         predictors = fold_predictors(cases, self.transform)
         design = build_design(cases, predictors.series, predictors.target, MAX_PREDICTORS)
         prediction = least_squares(cases, design)
         used = by_series(cases, design, predictors.series.shape[1])
-        return Forecast(
+        return MethodResult(
             prediction.mixture(cases, self.transform),
             prediction.centre,
             design.width > 0,

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuens.backends.interface import Array, Transform
 from gpuens.models.choices import by_series, predictor_choices
-from gpuens.models.interface import Forecast, Method
+from gpuens.models.interface import Method, MethodResult
 from gpuens.models.least_squares import Prediction
 from gpuens.models.local_search import at_query
 from gpuens.predictors.cases import Cases
@@ -27,10 +27,10 @@ class PrincipalComponents(Method):
 
     transform: Transform = "none"
 
-    def other_doubles(self, inputs: Inputs) -> int:
+    def extra_doubles_per_case(self, inputs: Inputs) -> int:
         return 6 * len(inputs.elements) * int(inputs.site_station.shape[1]) * len(inputs.years)
 
-    def forecast(self, cases: Cases) -> Forecast:
+    def forecast(self, cases: Cases) -> MethodResult:
         xp, inputs = cases.xp, cases.inputs
         series, slots = _variables(cases)
         target = transformed_target(cases, self.transform)
@@ -47,7 +47,7 @@ class PrincipalComponents(Method):
             used = xp.concat(
                 parts + [used[:, station_columns:]] * bool(inputs.direct_names), axis=1
             )
-        return Forecast(
+        return MethodResult(
             prediction.mixture(cases, self.transform),
             prediction.centre,
             design.width > 0,

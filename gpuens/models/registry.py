@@ -6,8 +6,8 @@ from pydantic import ValidationError
 
 from gpuens.confinement import confining_folder
 from gpuens.errors import InputError, suggestion
-from gpuens.job.loading import explain
-from gpuens.job.schema import Job
+from gpuens.job.loading import explain_invalid
+from gpuens.job.schema import JobSpec
 from gpuens.models.blend import Blend
 from gpuens.models.climatology import Climatology
 from gpuens.models.huber_bounds import Fear, KansasCity, Portland, SaltLakeCity
@@ -36,7 +36,7 @@ BUILT_IN: tuple[type[Method], ...] = (
 METHODS = {method.name: method for method in BUILT_IN}
 
 
-def method_of(job: Job, job_name: str) -> Method:
+def method_of(job: JobSpec, job_name: str) -> Method:
     """The job's method with its options. Other methods' options are checked too."""
     configured = {name: _configured(name, job, job_name) for name in job.options}
     name = job.hindcast.method
@@ -50,7 +50,7 @@ def method_of(job: Job, job_name: str) -> Method:
     return UserMethod(function=registered[name].load())
 
 
-def _configured(name: str, job: Job, job_name: str) -> Method:
+def _configured(name: str, job: JobSpec, job_name: str) -> Method:
     if name not in METHODS:
         raise InputError(
             f"{job_name}: [options.{name}] names no method. {suggestion(name, METHODS)}"
@@ -58,4 +58,4 @@ def _configured(name: str, job: Job, job_name: str) -> Method:
     try:
         return METHODS[name].model_validate(job.options.get(name, {}))
     except ValidationError as error:
-        raise InputError(explain(error, job_name, {}, f"options.{name}")) from None
+        raise InputError(explain_invalid(error, job_name, {}, f"options.{name}")) from None

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from gpuens.backends.interface import Mixture
 from gpuens.errors import InputError, RunError
 from gpuens.models.choices import by_series, predictor_choices
-from gpuens.models.interface import Forecast, Method
+from gpuens.models.interface import Method, MethodResult
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import build_design
 from gpuens.predictors.inputs import Inputs
@@ -39,10 +39,10 @@ class UserMethod(Method):
             source = inspect.getsource(self.function)
         return hashlib.sha256(source.encode()).hexdigest()[:16]
 
-    def other_doubles(self, inputs: Inputs) -> int:
+    def extra_doubles_per_case(self, inputs: Inputs) -> int:
         return 3 * MAX_OUTCOMES
 
-    def forecast(self, cases: Cases) -> Forecast:
+    def forecast(self, cases: Cases) -> MethodResult:
         backend, predictors = cases.backend, fold_predictors(cases, "none")
         columns = predictors.series.shape[1]
         design = build_design(cases, predictors.series, predictors.target, columns)
@@ -62,7 +62,7 @@ class UserMethod(Method):
             weight[case, : len(outcomes)], centre[case, : len(outcomes)] = 1.0, outcomes
             point[case] = np.median(outcomes)
         used = by_series(cases, design, columns)
-        return Forecast(
+        return MethodResult(
             Mixture(*map(backend.to_device, (weight, centre, np.zeros_like(centre)))),
             backend.to_device(point),
             design.width > 0,

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuens.backends.interface import Array
 from gpuens.models.choices import predictor_choices
-from gpuens.models.interface import Forecast, Method
+from gpuens.models.interface import Method, MethodResult
 from gpuens.models.least_squares import least_squares
 from gpuens.predictors.best_days import best_station_series
 from gpuens.predictors.cases import Cases
@@ -23,11 +23,11 @@ class ZScore(Method):
     name: ClassVar[str] = "zscore"
     searches_days: ClassVar[bool] = True
 
-    def other_doubles(self, inputs: Inputs) -> int:
+    def extra_doubles_per_case(self, inputs: Inputs) -> int:
         stations = len(inputs.elements) * int(inputs.site_station.shape[1])
         return stations * (4 * len(inputs.years) + 4 * 365 // len(inputs.issues))
 
-    def forecast(self, cases: Cases) -> Forecast | None:
+    def forecast(self, cases: Cases) -> MethodResult | None:
         xp, inputs = cases.xp, cases.inputs
         if inputs.is_table:
             columns = direct_series(cases)
@@ -54,7 +54,7 @@ class ZScore(Method):
         elif inputs.direct_names:
             unused = np.zeros((cases.count, len(inputs.direct_names)))
             used = xp.concat([used, cases.backend.to_device(unused)], axis=1)
-        return Forecast(
+        return MethodResult(
             prediction.mixture(cases, "none"),
             prediction.centre,
             design.width > 0,

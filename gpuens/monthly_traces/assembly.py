@@ -9,14 +9,14 @@ from gpuens.array_types import Floats
 from gpuens.backends.interface import Array, Backend
 from gpuens.monthly_traces.basin import Basin
 from gpuens.monthly_traces.calendar import JANUARY
-from gpuens.monthly_traces.learning import FIRST_YEAR_MONTHS, Donors, Lessons
+from gpuens.monthly_traces.learning import FIRST_YEAR_MONTHS, Donors, TraceModel
 from gpuens.stochastic import families
 from gpuens.stochastic.donors import draw_donors
 from gpuens.stochastic.hidden_markov import draw_paths
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Segment:
     """Some months of every trace: its donor's base + its total × its donor's shares."""
 
     months: range
@@ -30,46 +30,48 @@ def out_years(months: range) -> int:
     return max(0, math.ceil((months.stop - FIRST_YEAR_MONTHS) / 12))
 
 
-def draw_stretches(
+def draw_segments(
     backend: Backend,
-    lessons: Lessons,
+    trace_model: TraceModel,
     seasonal: Array,
     chances: Array,
     months: range,
     supplied: Floats,
-) -> list[Stretch]:
+) -> list[Segment]:
     """From members (trace,), and uniform numbers (3, year, trace) for the first and the out years.
 
     `supplied` (site, month) stands in for the months before the season, where it has a value.
     """
-    first = lessons.first_year
+    first = trace_model.first_year
     donor = draw_donors(backend, seasonal, first.totals, chances[0, 0, :])
     base = first.base.copy()
     early = base[:, : supplied.shape[1]]
     np.copyto(early, supplied[..., None], where=~np.isnan(supplied[..., None]))
-    stretches = [_stretch(0, Donors(first.totals, base, first.shares), donor, seasonal, months)]
+    segments = [_segment(0, Donors(first.totals, base, first.shares), donor, seasonal, months)]
     if out_years(months):
-        annual = _annual_totals(backend, lessons, seasonal, donor, chances)
+        annual = _annual_totals(backend, trace_model, seasonal, donor, chances)
         for year, total in enumerate(backend.xp.unstack(annual)):
-            donor = draw_donors(backend, total, lessons.out_years.totals, chances[0, year + 1, :])
-            stretches.append(
-                _stretch(FIRST_YEAR_MONTHS + 12 * year, lessons.out_years, donor, total, months)
+            donor = draw_donors(
+                backend, total, trace_model.out_years.totals, chances[0, year + 1, :]
             )
-    return stretches
+            segments.append(
+                _segment(FIRST_YEAR_MONTHS + 12 * year, trace_model.out_years, donor, total, months)
+            )
+    return segments
 
 
-def _stretch(start: int, donors: Donors, donor: Array, total: Array, wanted: range) -> Stretch:
+def _segment(start: int, donors: Donors, donor: Array, total: Array, wanted: range) -> Segment:
     months = range(max(start, wanted.start), min(start + donors.base.shape[1], wanted.stop))
     own = slice(months.start - start, months.stop - start)
-    return Stretch(months, donors.base[:, own], donors.shares[:, own], donor, total)
+    return Segment(months, donors.base[:, own], donors.shares[:, own], donor, total)
 
 
 def _annual_totals(
-    backend: Backend, lessons: Lessons, seasonal: Array, donor: Array, chances: Array
+    backend: Backend, trace_model: TraceModel, seasonal: Array, donor: Array, chances: Array
 ) -> Array:
     """(out year, trace). Each trace's own first year tells which state it is likely to be in."""
-    xp, upload, model = backend.xp, backend.to_device, lessons.model
-    rest = lessons.first_year.base[:, JANUARY:].sum(axis=(0, 1))
+    xp, upload, model = backend.xp, backend.to_device, trace_model.model
+    rest = trace_model.first_year.base[:, JANUARY:].sum(axis=(0, 1))
     this_year = xp.maximum(
         seasonal + xp.take(upload(rest), donor), 1e-6 * float(np.abs(model.means).max())
     )
@@ -78,7 +80,7 @@ def _annual_totals(
     )
     statistic = xp.log(this_year) if model.family == "gamma" else this_year * this_year
     weight = (
-        upload(np.log(lessons.prior + 1e-300)[:, None])
+        upload(np.log(trace_model.prior + 1e-300)[:, None])
         + terms[0, ...]
         + terms[1, ...] * this_year
         + terms[2, ...] * statistic
@@ -87,7 +89,7 @@ def _annual_totals(
     following = xp.sum(weight[:, None, :] * upload(model.transition[..., None]), axis=0) / xp.sum(
         weight, axis=0
     )
-    shift, factor = lessons.correction
+    shift, factor = trace_model.correction
     drawn = shift + factor * draw_paths(
         backend, model, following, chances[1, 1:, :], chances[2, 1:, :]
     )
@@ -95,8 +97,8 @@ def _annual_totals(
     return xp.maximum(drawn, 0.0) if np.nanmin(model.series) >= 0 else drawn
 
 
-def flows(
-    backend: Backend, basin: Basin, lessons: Lessons, stretches: list[Stretch], kind: str
+def monthly_flows(
+    backend: Backend, basin: Basin, trace_model: TraceModel, segments: list[Segment], kind: str
 ) -> Array:
     """(place, month, trace) in float32: "intervening", whole "volume", or "unregulated".
 
@@ -104,29 +106,29 @@ def flows(
     """
     xp, upload = backend.xp, backend.to_device
 
-    def of_donors(table: Floats, stretch: Stretch) -> Array:
-        return xp.take(upload(table.astype(np.float32)), stretch.donor, axis=1)
+    def of_donors(table: Floats, segment: Segment) -> Array:
+        return xp.take(upload(table.astype(np.float32)), segment.donor, axis=1)
 
     places = len(basin.gauges if kind == "unregulated" else basin.sites)
-    first, end, donor = stretches[0].months.start, stretches[-1].months.stop, stretches[0].donor
+    first, end, donor = segments[0].months.start, segments[-1].months.stop, segments[0].donor
     result = xp.empty((places, end - first, donor.shape[0]), dtype=xp.float32, device=donor.device)
-    for stretch in stretches:
-        base, shares = stretch.base, stretch.shares
+    for segment in segments:
+        base, shares = segment.base, segment.shares
         if kind != "intervening":
             base, shares = basin.accumulated(base), basin.accumulated(shares)
         if kind == "unregulated":
             sites = list(basin.gauges.values())
-            intercept, slope = lessons.regression[:, :, np.array(stretch.months) % 12, None]
+            intercept, slope = trace_model.regression[:, :, np.array(segment.months) % 12, None]
             base, shares = intercept + slope * base[sites], slope * shares[sites]
-        total = xp.astype(stretch.total, xp.float32)
-        for own, month in enumerate(stretch.months):
+        total = xp.astype(segment.total, xp.float32)
+        for own, month in enumerate(segment.months):
             # Under "proportion", a month has only one of the two.
             if shares[:, own].any():
-                values = of_donors(shares[:, own], stretch)
+                values = of_donors(shares[:, own], segment)
                 values *= total
                 if base[:, own].any():
-                    values += of_donors(base[:, own], stretch)
+                    values += of_donors(base[:, own], segment)
             else:
-                values = of_donors(base[:, own], stretch)
+                values = of_donors(base[:, own], segment)
             result[:, month - first, :] = values
     return result

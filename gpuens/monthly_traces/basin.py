@@ -9,7 +9,7 @@ import xarray as xr
 
 from gpuens.array_types import Floats, Integers
 from gpuens.errors import InputError, format_list, suggestion
-from gpuens.job.schema import Job, Traces
+from gpuens.job.schema import JobSpec, Traces
 from gpuens.records import labels
 from gpuens.records.flows import flow_series, monthly_volumes
 from gpuens.records.screening import Screen
@@ -45,7 +45,7 @@ class Basin:
         return np.stack([intervening[row > 0].sum(axis=0) for row in self.drains])
 
 
-def read_basin(job: Job, settings: Traces, records: xr.Dataset) -> tuple[Basin, dict[str, str]]:
+def read_basin(job: JobSpec, settings: Traces, records: xr.Dataset) -> tuple[Basin, dict[str, str]]:
     """With the digests of the files that only traces read."""
     sites, years = records.indexes["site"].tolist(), records["year"].to_numpy()
     if len(sites) > MAX_SITES:

@@ -7,12 +7,12 @@ import numpy as np
 from gpuens.array_types import Floats, Integers
 from gpuens.backends.interface import Array, Backend
 from gpuens.backends.philox import key_for, philox, uniform
-from gpuens.members.block import Recipe, compute_block
+from gpuens.members.block import RunConfig, compute_block
 from gpuens.members.status import Status
-from gpuens.monthly_traces.assembly import draw_stretches, flows, out_years
+from gpuens.monthly_traces.assembly import draw_segments, monthly_flows, out_years
 from gpuens.monthly_traces.basin import Basin
 from gpuens.monthly_traces.calendar import first_month
-from gpuens.monthly_traces.learning import Lessons
+from gpuens.monthly_traces.learning import TraceModel
 from gpuens.predictors.inputs import Inputs
 from gpuens.reservoirs.balance import OUTCOMES, operate, storage_at
 
@@ -53,10 +53,10 @@ def initial_storage(basin: Basin, position: int, issue: str) -> list[float]:
 @dataclass(frozen=True)
 class TraceBlock:
     index: Inputs  # of the index gauge
-    recipe: Recipe
+    config: RunConfig
     kaf: float  # in one unit of the index gauge's
     basin: Basin
-    lessons: list[Lessons]  # of each of the block's years
+    trace_model: list[TraceModel]  # of each of the block's years
     months: int
     season_start: int  # from October
     years: slice
@@ -65,9 +65,9 @@ class TraceBlock:
     def compute(self, backend: Backend) -> dict[str, np.ndarray]:
         """Each (place, issue, year, month, member), NaN outside a trace's own months."""
         issues, axis = self.index.issues, month_axis(self.index.issues, self.months)
-        seasonal = compute_block(self.index, self.years, self.recipe, backend)
+        seasonal = compute_block(self.index, self.years, self.config, backend)
         members = self.kaf * seasonal["volume"][0, ..., self.members].astype(np.float64)
-        shape = (len(issues), len(self.lessons), len(axis), members.shape[-1])
+        shape = (len(issues), len(self.trace_model), len(axis), members.shape[-1])
         variables = {
             name: np.full((count, *shape), np.nan, np.float32)
             for name, count in place_counts(self.basin).items()
@@ -80,7 +80,7 @@ class TraceBlock:
                 continue
             start = first_month(issues[issue]) - axis[0]
             traces = self.one_forecast(backend, issues[issue], year, members[issue, year])
-            variables["donor_year"][issue, year] = self.lessons[year].donor_years[
+            variables["donor_year"][issue, year] = self.trace_model[year].donor_years[
                 backend.to_host(traces.pop("donor"))
             ]
             for name, values in traces.items():
@@ -92,8 +92,8 @@ class TraceBlock:
     def one_forecast(
         self, backend: Backend, issue: str, year: int, members: Floats
     ) -> dict[str, Array]:
-        xp, basin, lessons = backend.xp, self.basin, self.lessons[year]
-        position = self.recipe.forecast_years.start + self.years.start + year
+        xp, basin, trace_model = backend.xp, self.basin, self.trace_model[year]
+        position = self.config.forecast_years.start + self.years.start + year
         months = range(first_month(issue), first_month(issue) + self.months)
         counter = (
             np.arange(self.members.start, self.members.stop),
@@ -102,19 +102,21 @@ class TraceBlock:
             np.arange(1 + out_years(months))[:, None],
         )
         chances = uniform(
-            np.stack(philox(counter, list(key_for(self.recipe.settings.seed, "traces")))[:3])
+            np.stack(philox(counter, list(key_for(self.config.settings.seed, "traces")))[:3])
         )
         supplied = basin.supplied.get(issue, np.empty((len(basin.sites), len(basin.years), 0)))
-        stretches = draw_stretches(
+        segments = draw_segments(
             backend,
-            lessons,
+            trace_model,
             backend.to_device(members),
             backend.to_device(chances),
             months,
             supplied[:, position, : self.season_start],
         )
         kinds = [kind for kind in place_counts(basin) if kind in FLOWS]
-        traces = {kind: flows(backend, basin, lessons, stretches, kind) for kind in kinds}
+        traces = {
+            kind: monthly_flows(backend, basin, trace_model, segments, kind) for kind in kinds
+        }
         if basin.network:
             named = {site: ("volume", row) for row, site in enumerate(basin.sites)}
             named |= {gauge: ("unregulated", row) for row, gauge in enumerate(basin.gauges)}
@@ -125,4 +127,4 @@ class TraceBlock:
             }
             initial = initial_storage(basin, position, issue)
             traces |= operate(basin.network, backend, (months.start + 9) % 12, initial, inflows)
-        return traces | {"donor": stretches[0].donor}
+        return traces | {"donor": segments[0].donor}

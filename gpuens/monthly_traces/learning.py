@@ -28,7 +28,7 @@ class Donors:
 
 
 @dataclass(frozen=True)
-class Lessons:
+class TraceModel:
     donor_years: Integers
     first_year: Donors  # by the season's total
     out_years: Donors  # by the calendar year's
@@ -47,7 +47,7 @@ def _fifteen_months(basin: Basin, train: Booleans) -> Floats:
     return np.concatenate([flows, following], axis=2)
 
 
-def fit_models(
+def fit_fold_hmms(
     basin: Basin, train: Booleans, settings: Traces, years: Integers
 ) -> HiddenMarkovModel:
     """One for each fold of `train` (fold, year), which forecasts that of `years`."""
@@ -68,20 +68,20 @@ def fit_models(
     return fit_hmm(totals, states=settings.states, family=settings.family, backend="numpy")
 
 
-def learn(
+def fit_trace_model(
     basin: Basin,
     train: Booleans,
     position: int,
     model: HiddenMarkovModel,
     season: slice,
     method: str,
-) -> Lessons:
+) -> TraceModel:
     """For the year at `position`. The `season` is in months from October."""
     months = _fifteen_months(basin, train)
     is_whole = ~np.isnan(months).any(axis=(1, 2))
     flows = months[is_whole]
     usual = model.filtered[~np.isnan(model.series)].mean(axis=0)
-    return Lessons(
+    return TraceModel(
         basin.years[is_whole],
         _donors(flows, season, method),
         _donors(flows[..., JANUARY:], slice(None), method),

@@ -4,19 +4,19 @@ import xarray as xr
 
 from gpuens.errors import InputError
 from gpuens.plots import skill_charts
-from gpuens.plots.site_charts import SITE_CHARTS, showing, site_tables
-from gpuens.plots.style import Chart, rows
-from gpuens.scores.batches import Workers
+from gpuens.plots.site_charts import SITE_CHARTS, site_tables, with_selection
+from gpuens.plots.style import Chart, to_records
+from gpuens.scores.batches import WorkerPool
 from gpuens.scores.cases import Scoring
 from gpuens.scores.groups import Groups
-from gpuens.scores.sources import Source
+from gpuens.scores.sources import ForecastSource
 from gpuens.scores.verification import score_source
 
 USUAL_ISSUE = "04-01"
 
 
-def charted_scores(source: Source, spread: Workers) -> xr.Dataset:
-    return score_source(source, Groups.of(source.forecasts, ("site", "issue")), Scoring(), spread)
+def charted_scores(source: ForecastSource, pool: WorkerPool) -> xr.Dataset:
+    return score_source(source, Groups.of(source.forecasts, ("site", "issue")), Scoring(), pool)
 
 
 def overall_charts(archive: xr.Dataset, scores: xr.Dataset) -> dict[str, Chart]:
@@ -36,7 +36,7 @@ def site_labels(archive: xr.Dataset) -> list[str]:
     return [site if name in ("", site) else f"{name} ({site})" for site, name in pairs]
 
 
-def charts_of_site(source: Source, issue: str | None, year: int | None) -> dict[str, Chart]:
+def charts_of_site(source: ForecastSource, issue: str | None, year: int | None) -> dict[str, Chart]:
     """Of a source with one site; by default for 1 April, or the last issue, of its last year."""
     (tables,), (label,) = site_tables(source.forecasts), site_labels(source.forecasts)
     made = tables["forecasts"]
@@ -47,10 +47,10 @@ def charts_of_site(source: Source, issue: str | None, year: int | None) -> dict[
         raise InputError(f"{source.name} has no forecast for {label}{asked}.")
     usual = made[made["issue"] == USUAL_ISSUE]
     shown = (made if usual.empty else usual).iloc[-1]
-    datasets = {name: rows(table) for name, table in tables.items()}
+    datasets = {name: to_records(table) for name, table in tables.items()}
     return {
-        kind: showing(draw(source.units), label, shown["issue"], int(shown["year"])).properties(
-            datasets=datasets
-        )
+        kind: with_selection(
+            draw(source.units), label, shown["issue"], int(shown["year"])
+        ).properties(datasets=datasets)
         for kind, draw in SITE_CHARTS.items()
     }

@@ -6,7 +6,7 @@ import pandas as pd
 import xarray as xr
 
 from gpuens.inspection.teleconnections import SIGNIFICANCE
-from gpuens.plots.style import BLACK, BLUE, GREY, Chart, Key, finished, rows
+from gpuens.plots.style import BLACK, BLUE, GREY, Chart, Legend, layered_chart, to_records
 
 MAP_WIDTH = 560
 MAX_CELLS = 20_000
@@ -47,7 +47,7 @@ def _map(result: xr.Dataset, name: str, subject: str) -> Chart:
             alt.Scale(domain=spans[axis], nice=False, zero=False)
             for axis in ("longitude", "latitude")
         ]
-        return alt.Chart(alt.InlineData(rows(table.round(4)))).encode(
+        return alt.Chart(alt.InlineData(to_records(table.round(4)))).encode(
             alt.X(f"{x}:Q", title="Degrees east", scale=scales[0]).axis(
                 grid=False, labelExpr="datum.value % 360"
             ),
@@ -91,18 +91,18 @@ def _map(result: xr.Dataset, name: str, subject: str) -> Chart:
     height = int(
         np.clip(MAP_WIDTH * np.ptp(spans["latitude"]) / np.ptp(spans["longitude"]), 160, 480)
     )
-    return finished(layers, title, [subject, note], MAP_WIDTH, height)
+    return layered_chart(layers, title, [subject, note], MAP_WIDTH, height)
 
 
 def _by_lead(result: xr.Dataset, subject: str) -> Chart:
     table = result[["lead_correlation", "lead_p_value"]].to_dataframe().reset_index().dropna()
     key, is_clear = (
-        Key({"p < 0.05": BLUE, "Not significant": GREY}),
+        Legend({"p < 0.05": BLUE, "Not significant": GREY}),
         table["lead_p_value"] < SIGNIFICANCE,
     )
 
     def leads(part: pd.DataFrame) -> alt.Chart:
-        return alt.Chart(alt.InlineData(rows(part))).encode(
+        return alt.Chart(alt.InlineData(to_records(part))).encode(
             alt.X("lead:Q", title="Months before the issue date").axis(tickMinStep=1),
             alt.Y("lead_correlation:Q", title="Correlation").scale(domain=[-1, 1]),
         )
@@ -112,6 +112,6 @@ def _by_lead(result: xr.Dataset, subject: str) -> Chart:
         key("p < 0.05", leads(table[is_clear]).mark_circle(size=70, opacity=1)),
         key("Not significant", leads(table[~is_clear]).mark_circle(size=40, opacity=1)),
     ]
-    return finished(
+    return layered_chart(
         layers, f"Correlation by lead{', of the box' * ('box' in result.attrs)}", subject, MAP_WIDTH
     )

@@ -6,8 +6,8 @@ import pandas as pd
 
 from gpuens.errors import InputError, format_list
 from gpuens.monthly_traces.calendar import month_starts
-from gpuens.plots.style import BLACK, BLUE, PALE, SKY, Chart, Key, finished, rows
-from gpuens.scores.sources import Source
+from gpuens.plots.style import BLACK, BLUE, PALE, SKY, Chart, Legend, layered_chart, to_records
+from gpuens.scores.sources import ForecastSource
 from gpuens.scores.trace_months import observed_in, one_variable
 
 WIDTH = 620
@@ -15,7 +15,7 @@ LEVELS = {"q10": 0.1, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q90": 0.9}
 
 
 def fan_chart(
-    source: Source, variable: str, site: str | None, issue: str | None, year: int | None
+    source: ForecastSource, variable: str, site: str | None, issue: str | None, year: int | None
 ) -> Chart:
     """By default, from the last issue date of the last year."""
     traces = one_variable(source, variable).narrowed(site, year, issue).forecasts
@@ -33,8 +33,8 @@ def fan_chart(
     table["observed"] = [
         observed_in(traces, m).item() if "record" in traces else np.nan for m in months
     ]
-    key = Key({"10 to 90% of traces": PALE, "25 to 75%": SKY, "Median": BLUE, "Observed": BLACK})
-    base = alt.Chart(alt.InlineData(rows(table))).encode(
+    key = Legend({"10 to 90% of traces": PALE, "25 to 75%": SKY, "Median": BLUE, "Observed": BLACK})
+    base = alt.Chart(alt.InlineData(to_records(table))).encode(
         alt.X("month:T", title=None).axis(format="%b %Y")
     )
     title = f"{variable.capitalize()} ({values.attrs['units']})"
@@ -52,6 +52,6 @@ def fan_chart(
     ]
     start = f"{values['issue'].item()} of water year {int(values['year'])}"
     subtitle = f"{values.sizes['member']:,} traces issued on {start}"
-    return finished(
+    return layered_chart(
         layers, f"{values['site'].item()}: {values.attrs['long_name']}", subtitle, WIDTH
     )

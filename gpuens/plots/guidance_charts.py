@@ -18,13 +18,13 @@ from gpuens.plots.style import (
     SKY,
     WIDTH,
     Chart,
-    Key,
-    finished,
+    Legend,
     issue_axis,
-    of_site,
-    rows,
+    layered_chart,
+    to_records,
     volume_title,
     with_issue_day,
+    with_site_subtitle,
 )
 from gpuens.scores.guidance_tables import NOTICE, site_tables
 
@@ -40,7 +40,7 @@ def _official(days: alt.Chart) -> alt.Chart:
 
 def calibration(units: str, year: int) -> Chart:
     latest = "Latest, 90% to 10%"
-    key = Key({"Past years": BLUE, "Perfect": GREY, latest: ORANGE})
+    key = Legend({"Past years": BLUE, "Perfect": GREY, latest: ORANGE})
     x, y = (
         partial(axis, title=f"{word} {volume_title(units).lower()}", scale=alt.Scale(zero=False))
         for axis, word in ((alt.X, "Forecast"), (alt.Y, "Observed"))
@@ -61,7 +61,7 @@ def calibration(units: str, year: int) -> Chart:
         ),
         key(latest, today.mark_circle(size=110, opacity=1).encode(y("exceedance_50:Q"))),
     ]
-    return finished(layers, f"The latest forecast of {year}, among hindcasts", ["", NOTICE])
+    return layered_chart(layers, f"The latest forecast of {year}, among hindcasts", ["", NOTICE])
 
 
 def daily(units: str, year: int) -> Chart:
@@ -70,7 +70,7 @@ def daily(units: str, year: int) -> Chart:
         "Its middle 80%": ("low", "high", "#d4d4d4"),
     }
     lines = {f"{percent}%": colour for percent, colour in LINES.items()}
-    key = Key({**lines, OFFICIAL: YELLOW, **{name: band[2] for name, band in bands.items()}})
+    key = Legend({**lines, OFFICIAL: YELLOW, **{name: band[2] for name, band in bands.items()}})
     y, days = partial(alt.Y, title=volume_title(units)), with_issue_day(DAILY).encode(issue_axis())
     layers = [
         key(name, HISTORY.mark_rect().encode(y(f"{low}:Q"), y2=f"{high}:Q"))
@@ -82,12 +82,12 @@ def daily(units: str, year: int) -> Chart:
         layers.append(key(f"{percent}%", line.encode(at, tooltip=["issue:N", at.shorthand])))
     layers += [key(OFFICIAL, _official(days).encode(y(f"official_{p}:Q"))) for p in LINES]
     title = f"{year} by chance of exceedance (90% is dry)"
-    return finished(layers, title, ["", NOTICE], 2 * WIDTH + 80)
+    return layered_chart(layers, title, ["", NOTICE], 2 * WIDTH + 80)
 
 
 def percent(units: str, year: int) -> Chart:
     skill = "Skill (r², in percent)"
-    key = Key({"Percent of normal": BLUE, OFFICIAL: YELLOW, skill: GREY})
+    key = Legend({"Percent of normal": BLUE, OFFICIAL: YELLOW, skill: GREY})
     y, days = partial(alt.Y, title="Percent"), with_issue_day(DAILY).encode(issue_axis())
     tips = ["issue:N", "percent_of_normal:Q", "skill:Q"]
     explained = days.transform_calculate(share="isValid(datum.skill) ? 100 * datum.skill : null")
@@ -100,7 +100,7 @@ def percent(units: str, year: int) -> Chart:
         ),
         key(OFFICIAL, _official(days).encode(y("official_percent:Q"))),
     ]
-    return finished(layers, f"{year} as a percent of normal, with its skill", ["", NOTICE])
+    return layered_chart(layers, f"{year} as a percent of normal, with its skill", ["", NOTICE])
 
 
 SITE_CHARTS: dict[str, Callable[[str, int], Chart]] = {
@@ -130,9 +130,9 @@ def guidance_charts(result: xr.Dataset, site: str | None, kind: str = "") -> dic
         if kind in SITE_CHARTS:
             raise InputError("The guidance has several sites. Say which to plot, with site=.")
         return guidance_map(result)
-    datasets = {name: rows(table) for name, table in site_tables(result.isel(site=0)).items()}
+    datasets = {name: to_records(table) for name, table in site_tables(result.isel(site=0)).items()}
     charts = {
-        name: of_site(chart, site_labels(result)[0]).properties(datasets=datasets)
+        name: with_site_subtitle(chart, site_labels(result)[0]).properties(datasets=datasets)
         for name, chart in blank_site_charts(result).items()
     }
     return charts | (guidance_map(result) if kind == "map" else {})

@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from gpuens.inspection.persistence import BASELINE
-from gpuens.plots.style import BLACK, BLUE, GREY, ORANGE, Chart, Key, finished, rows
+from gpuens.plots.style import BLACK, BLUE, GREY, ORANGE, Chart, Legend, layered_chart, to_records
 
 WIDTH = 620
 RECORD = "Record"
@@ -14,7 +14,7 @@ BAND_AXES = {"droughts": "Number of droughts", "spectrum": "Power of the standar
 
 def hmm_charts(result: xr.Dataset) -> dict[str, Chart]:
     models = [result.attrs["best"], BASELINE]
-    key = Key({models[0]: BLUE, BASELINE: ORANGE, RECORD: BLACK})
+    key = Legend({models[0]: BLUE, BASELINE: ORANGE, RECORD: BLACK})
     period = alt.X("period:Q", title="Period (years)").scale(type="log", base=2, nice=False)
     length = alt.X("length:Q", title="Years in a row below the median, at least")
     return {
@@ -28,7 +28,7 @@ def hmm_charts(result: xr.Dataset) -> dict[str, Chart]:
 
 
 def _chart(table: pd.DataFrame) -> alt.Chart:
-    return alt.Chart(alt.InlineData(rows(table.reset_index())))
+    return alt.Chart(alt.InlineData(to_records(table.reset_index())))
 
 
 def _quantiles(values: xr.DataArray) -> pd.DataFrame:
@@ -38,7 +38,7 @@ def _quantiles(values: xr.DataArray) -> pd.DataFrame:
 
 
 def _states(result: xr.Dataset) -> Chart:
-    key = Key({RECORD: GREY, "Mean of the likeliest state": BLUE})
+    key = Legend({RECORD: GREY, "Mean of the likeliest state": BLUE})
     years = _chart(result[["observed", "state_mean"]].to_dataframe()).encode(
         alt.X("year:Q", title=None).axis(format="d").scale(nice=False)
     )
@@ -50,12 +50,12 @@ def _states(result: xr.Dataset) -> Chart:
             years.mark_line(interpolate="step").encode(y="state_mean:Q"),
         ),
     ]
-    return finished(
+    return layered_chart(
         layers, "States by Viterbi's path", f"The {result.attrs['best']} model, best by BIC", WIDTH
     )
 
 
-def _moments(result: xr.Dataset, models: list[str], key: Key) -> Chart:
+def _moments(result: xr.Dataset, models: list[str], key: Legend) -> Chart:
     """On one scale: the record's standard deviation, for those that have its unit."""
     record = result["observed_moments"]
     scale = xr.where(
@@ -77,11 +77,11 @@ def _moments(result: xr.Dataset, models: list[str], key: Key) -> Chart:
             ),
             key(model, errors.mark_circle(yOffset=offset, size=60, opacity=1).encode(x="q50:Q")),
         ]
-    return finished(layers, "Moments", "Median, and 5 to 95% of simulations", WIDTH)
+    return layered_chart(layers, "Moments", "Median, and 5 to 95% of simulations", WIDTH)
 
 
 def _bands(
-    result: xr.Dataset, models: list[str], key: Key, name: str, x: alt.X, title: str
+    result: xr.Dataset, models: list[str], key: Legend, name: str, x: alt.X, title: str
 ) -> Chart:
     layers = []
     for model in models:
@@ -97,4 +97,4 @@ def _bands(
         ]
     record = _chart(result[f"observed_{name}"].to_dataframe("value")).encode(x, y="value:Q")
     layers.append(key(RECORD, record.mark_line(strokeDash=[4, 3])))
-    return finished(layers, title, "Median, and 5 to 95% of simulations", WIDTH)
+    return layered_chart(layers, title, "Median, and 5 to 95% of simulations", WIDTH)

@@ -8,7 +8,7 @@ import xarray as xr
 from gpuens.errors import InputError, suggestion
 from gpuens.extras import require_extra
 from gpuens.output_files import atomic_write
-from gpuens.scores.batches import Workers
+from gpuens.scores.batches import WorkerPool
 from gpuens.scores.sources import Location, holds_traces, open_archive_source
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ def plot(
             raise InputError(f"{source.name} has several sites. Say which to plot, with site=.")
         return charts_of_site(source, issue, year)[kind]
     source = source.narrowed(None, year, issue)
-    charts = overall_charts(source.forecasts, charted_scores(source, Workers()))
+    charts = overall_charts(source.forecasts, charted_scores(source, WorkerPool()))
     if kind not in charts:
         raise InputError(f"{source.name}: a map needs sites with a latitude and a longitude.")
     return charts[kind]

@@ -22,12 +22,12 @@ from gpuens.plots.style import (
     SKY,
     WIDTH,
     Chart,
-    Key,
-    finished,
+    Legend,
     issue_axis,
-    of_site,
+    layered_chart,
     volume_title,
     with_issue_day,
+    with_site_subtitle,
 )
 from gpuens.records.units import UNKNOWN
 from gpuens.scores.distributions import quantiles_of
@@ -64,7 +64,7 @@ def _mean_quantiles(piece: xr.Dataset) -> xr.DataArray:
 
 
 def _finished(layers: list[alt.Chart], title: str, width: int = WIDTH) -> Chart:
-    return finished(layers, alt.ExprRef(title), [""], width)
+    return layered_chart(layers, alt.ExprRef(title), [""], width)
 
 
 def _tips() -> list[alt.Tooltip]:
@@ -76,7 +76,7 @@ def _tips() -> list[alt.Tooltip]:
 
 def boxes(units: str) -> Chart:
     whisker, box = "0.05 to 0.95 quantiles", "0.25 to 0.75 quantiles"
-    key = Key({whisker: GREY, box: SKY, "Median": BLACK, "Observed": ORANGE})
+    key = Legend({whisker: GREY, box: SKY, "Median": BLACK, "Observed": ORANGE})
     y = partial(alt.Y, title=volume_title(units))
     axis = alt.Axis(labelAngle=0, labelOverlap=True, labelSeparation=6)
     base = FORECASTS.transform_filter(OF_ISSUE).encode(
@@ -99,7 +99,7 @@ def boxes(units: str) -> Chart:
 
 def evolution(units: str) -> Chart:
     bands = {"90% to 10% exceedance": ("q10:Q", "q90:Q"), "70% to 30%": ("q30:Q", "q70:Q")}
-    key = Key({**dict(zip(bands, (PALE, SKY), strict=True)), "50%": BLUE, "Observed": ORANGE})
+    key = Legend({**dict(zip(bands, (PALE, SKY), strict=True)), "50%": BLUE, "Observed": ORANGE})
     y = partial(alt.Y, title=volume_title(units))
     base = with_issue_day(FORECASTS.transform_filter(OF_YEAR)).encode(issue_axis())
     layers = [
@@ -125,7 +125,7 @@ def _one_forecast() -> alt.Chart:
 
 
 def exceedance(units: str) -> Chart:
-    key, y = Key(CURVES), alt.Y("volume:Q", title=volume_title(units))
+    key, y = Legend(CURVES), alt.Y("volume:Q", title=volume_title(units))
     x = alt.X(
         "chance:Q",
         title="Chance of exceedance (90% is dry)",
@@ -169,7 +169,7 @@ def _smoothed(sample: alt.Chart) -> alt.Chart:
 
 
 def density(units: str) -> Chart:
-    key, x = Key(CURVES), partial(alt.X, title=volume_title(units))
+    key, x = Legend(CURVES), partial(alt.X, title=volume_title(units))
     y = alt.Y(
         "density:Q",
         title=f"Probability density (per {'unit' if units == UNKNOWN else units})",
@@ -192,5 +192,7 @@ SITE_CHARTS: dict[str, Callable[[str], Chart]] = {
 }
 
 
-def showing(chart: Chart, site: str, issue: str, year: int) -> Chart:
-    return of_site(chart.add_params(alt.param("issue", issue), alt.param("year", year)), site)
+def with_selection(chart: Chart, site: str, issue: str, year: int) -> Chart:
+    return with_site_subtitle(
+        chart.add_params(alt.param("issue", issue), alt.param("year", year)), site
+    )

@@ -16,10 +16,10 @@ from gpuens.plots.style import (
     GREY,
     PALE,
     Chart,
-    Key,
-    finished,
+    Legend,
     issue_axis,
-    rows,
+    layered_chart,
+    to_records,
     with_issue_day,
 )
 
@@ -28,7 +28,7 @@ MAP_HEIGHT = 440
 
 
 def _chart(table: pd.DataFrame) -> alt.Chart:
-    return alt.Chart(alt.InlineData(rows(table)))
+    return alt.Chart(alt.InlineData(to_records(table)))
 
 
 def placed_sites(archive: xr.Dataset, values: xr.DataArray) -> pd.DataFrame:
@@ -93,14 +93,14 @@ def site_map(
             tooltip=["site:N", "name:N", alt.Tooltip("value:Q", title=quantity)],
         )
     )
-    chart = finished([states, points], title, subtitle, height=MAP_HEIGHT)
+    chart = layered_chart([states, points], title, subtitle, height=MAP_HEIGHT)
     return chart.properties(projection={"type": "mercator", "fit": [{**frame, "properties": {}}]})
 
 
 def skill_by_issue(scores: xr.Dataset) -> Chart:
     by_site = scores["crpss"][:-1, :-1].to_pandas()
     spread = by_site.quantile([0.25, 0.5, 0.75]).T.set_axis(["low", "median", "high"], axis=1)
-    key = Key({"Median site": BLUE, "Middle half of the sites": PALE})
+    key = Legend({"Median site": BLUE, "Middle half of the sites": PALE})
     base = with_issue_day(_chart(spread.reset_index())).encode(issue_axis())
     title = "CRPSS (0 is climatology, 1 is perfect)"
     half: dict[str, Any] = {"y": alt.Y("low:Q", title=title), "y2": "high:Q"}
@@ -118,7 +118,7 @@ def skill_by_issue(scores: xr.Dataset) -> Chart:
             ),
         ),
     ]
-    return finished(layers, "Skill by issue date", "Against each fold's climatology")
+    return layered_chart(layers, "Skill by issue date", "Against each fold's climatology")
 
 
 def _bins(scores: xr.Dataset) -> pd.DataFrame:
@@ -128,7 +128,7 @@ def _bins(scores: xr.Dataset) -> pd.DataFrame:
 
 
 def reliability(scores: xr.Dataset) -> Chart:
-    key = Key({"Reliability": BLUE, "Perfect": GREY, "Share of forecasts (sharpness)": PALE})
+    key = Legend({"Reliability": BLUE, "Perfect": GREY, "Share of forecasts (sharpness)": PALE})
     unit: dict[str, Any] = {
         "scale": alt.Scale(domain=[0, 1]),
         "axis": alt.Axis(format="%", tickCount=5),
@@ -156,7 +156,7 @@ def reliability(scores: xr.Dataset) -> Chart:
             .encode(alt.X("forecast_probability:Q", **x), alt.Y("observed_frequency:Q", **y)),
         ),
     ]
-    return finished(layers, "Reliability", f"The event: a {scores.attrs['event']}")
+    return layered_chart(layers, "Reliability", f"The event: a {scores.attrs['event']}")
 
 
 def rank_histogram(scores: xr.Dataset) -> Chart:
@@ -171,4 +171,6 @@ def rank_histogram(scores: xr.Dataset) -> Chart:
         .mark_rule(color=BLACK, strokeDash=[4, 4])
         .encode(alt.Y("flat:Q", **y)),
     ]
-    return finished(layers, "Rank histogram", "Flat is right. A U means bands that are too narrow")
+    return layered_chart(
+        layers, "Rank histogram", "Flat is right. A U means bands that are too narrow"
+    )

@@ -17,7 +17,7 @@ def volume_title(units: str) -> str:
     return f"Seasonal volume ({'unit not stated' if units == UNKNOWN else units})"
 
 
-def rows(table: pd.DataFrame) -> list[dict[Any, Any]]:
+def to_records(table: pd.DataFrame) -> list[dict[Any, Any]]:
     return table.astype(object).where(table.notna(), None).to_dict("records")
 
 
@@ -32,7 +32,7 @@ def with_issue_day(chart: alt.Chart) -> alt.Chart:
     return chart.transform_calculate(day=f"datetime({month} > 9 ? 1999 : 2000, {month} - 1, {day})")
 
 
-class Key:
+class Legend:
     """A legend across layers: `key("Observed", layer)` gives a layer that series' colour."""
 
     def __init__(self, colours: dict[str, str]) -> None:
@@ -43,7 +43,7 @@ class Key:
         return layer.transform_calculate(series=json.dumps(series)).encode(color=colour)
 
 
-def finished(
+def layered_chart(
     layers: list[alt.Chart], title: Any, subtitle: Any, width: int = WIDTH, height: int = HEIGHT
 ) -> Chart:
     heading = alt.Title(title, subtitle=subtitle, anchor="start", limit=width + 40, offset=10)
@@ -59,7 +59,7 @@ def finished(
     return chart
 
 
-def of_site(chart: Chart, site: str) -> Chart:
+def with_site_subtitle(chart: Chart, site: str) -> Chart:
     """With the site as the first line of its subtitle."""
     title = chart.title.to_dict()
     return chart.properties(title=alt.Title(**title | {"subtitle": [site, *title["subtitle"][1:]]}))

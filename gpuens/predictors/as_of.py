@@ -8,7 +8,7 @@ import xarray as xr
 
 from gpuens.array_types import Booleans, Floats
 from gpuens.errors import InputError
-from gpuens.job.schema import Job
+from gpuens.job.schema import JobSpec
 from gpuens.predictors.climate import climate_predictors
 from gpuens.predictors.flow_predictors import gauged_predictors, monthly_predictors
 from gpuens.predictors.gap_filling import gap_filled_readings
@@ -21,7 +21,7 @@ STATION_DECAY_KM = 60.0
 log = logging.getLogger(__name__)
 
 
-def inputs_as_of_issues(records: xr.Dataset, job: Job, searches_days: bool = False) -> Inputs:
+def inputs_as_of_issues(records: xr.Dataset, job: JobSpec, searches_days: bool = False) -> Inputs:
     sites, years = records["site"].to_numpy(), records["year"].to_numpy()
     outcome = records["outcome"].to_numpy()
     month, day = np.array([month_and_day(issue) for issue in job.issues]).T
@@ -32,9 +32,11 @@ def inputs_as_of_issues(records: xr.Dataset, job: Job, searches_days: bool = Fal
 
     direct: dict[str, Floats] = {}
     monthly = np.empty((len(sites), 0, len(years)))
-    if "ready" in records:
+    if "predictor_table" in records:
         for column in records["column"].to_numpy().tolist():
-            known, values = (records[name].sel(column=column) for name in ("known", "ready"))
+            known, values = (
+                records[name].sel(column=column) for name in ("known", "predictor_table")
+            )
             direct[column] = np.where(known.to_numpy()[:, None], values.to_numpy()[:, None], np.nan)
     if "monthly" in records:
         direct |= monthly_predictors(records["monthly"].to_numpy(), months_over)
@@ -86,8 +88,8 @@ def inputs_as_of_issues(records: xr.Dataset, job: Job, searches_days: bool = Fal
         site_station=optional("site_station", len(sites), 0),
         station_prior=np.exp(optional("station_km", len(sites), 0) / -STATION_DECAY_KM),
         daily=daily,
-        is_table="ready" in records,
-        table=optional("ready", len(sites), 0, len(years)),
+        is_table="predictor_table" in records,
+        table=optional("predictor_table", len(sites), 0, len(years)),
         known=optional("known", len(month), 0),
         known_last=optional("known_last", 0),
     )
@@ -99,10 +101,10 @@ def _stacked(arrays: dict[str, Floats], empty_shape: tuple[int, ...]) -> Floats:
 
 def _repeats_last_outcome(records: xr.Dataset, predictors: int) -> Booleans:
     """Such a column would carry a held-out outcome back in through the next year's row."""
-    if "ready" not in records:
+    if "predictor_table" not in records:
         return np.zeros((records.sizes["site"], predictors), dtype=bool)
     column, before = (
-        records["ready"].to_numpy()[..., 1:],
+        records["predictor_table"].to_numpy()[..., 1:],
         records["outcome"].to_numpy()[:, None, :-1],
     )
     compared = ~np.isnan(column + before) & (before != 0)

@@ -6,12 +6,12 @@ import numpy as np
 import xarray as xr
 
 from gpuens.array_types import Booleans, Floats, Integers
-from gpuens.job.schema import Job
+from gpuens.job.schema import JobSpec
 from gpuens.water_year import month_and_day, month_position
 
 
 @dataclass(frozen=True)
-class Search:
+class BoxSearch:
     """The boxes from which each fold picks one, to stand as the predictor `name`."""
 
     name: str
@@ -44,7 +44,9 @@ def known_on(
     return np.asarray(np.where(found, by_month[row], np.nan).mean(axis=1))
 
 
-def climate_predictors(records: xr.Dataset, job: Job) -> tuple[dict[str, Floats], list[Search]]:
+def climate_predictors(
+    records: xr.Dataset, job: JobSpec
+) -> tuple[dict[str, Floats], list[BoxSearch]]:
     """Each is (issue, year). That of a search is blank, until a fold has picked its box."""
     years, predictors, searches = records["year"].to_numpy(), {}, []
     for name, climate in job.climate.items():
@@ -57,11 +59,11 @@ def climate_predictors(records: xr.Dataset, job: Job) -> tuple[dict[str, Floats]
         )
         predictors[name] = np.full(known.shape[:2], np.nan) if climate.search else known[..., 0]
         if climate.search:
-            searches.append(Search(name, known, records[f"boxes {name}"].to_numpy()))
+            searches.append(BoxSearch(name, known, records[f"boxes {name}"].to_numpy()))
     return predictors, searches
 
 
-def climate_is_known(records: xr.Dataset, job: Job, year: int) -> Booleans:
+def climate_is_known(records: xr.Dataset, job: JobSpec, year: int) -> Booleans:
     """On each issue date of that year."""
     predictors, searches = climate_predictors(records.sel(year=[year]), job)
     known = [*predictors.values(), *(search.means[..., 0] for search in searches)]

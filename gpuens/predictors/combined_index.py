@@ -30,8 +30,10 @@ def with_related_merged(cases: Cases, series: Array, target: Array) -> tuple[Arr
     xp, fit = cases.xp, correlate(cases, series, target)
     weight = xp.where(_usable(cases, series, fit), fit.r * fit.r * fit.r, 0.0)
     of_all = mean_z_score(cases, series, fit, weight)
-    kinship = correlate(cases, series, xp.where(cases.train & ~xp.isnan(of_all), of_all, 0.0)).r
-    parts = _enough(cases, kinship * xp.sign(weight) > MIN_CORRELATION_WITH_INDEX)
+    correlation_with_index = correlate(
+        cases, series, xp.where(cases.train & ~xp.isnan(of_all), of_all, 0.0)
+    ).r
+    parts = _enough(cases, correlation_with_index * xp.sign(weight) > MIN_CORRELATION_WITH_INDEX)
     index = mean_z_score(cases, series, fit, xp.where(parts, weight, 0.0))
     return xp.concat([xp.where(parts[..., None], xp.nan, series), index[:, None, :]], axis=1), parts
 

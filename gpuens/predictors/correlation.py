@@ -13,7 +13,7 @@ NEGLIGIBLE_VARIANCE = 1e-12  # as a share of the mean square: a constant, to rou
 class Correlation:
     years: Array  # in which both are present
     mean: Array  # of the column
-    deviation: Array  # of the column; 1 where it is constant
+    std: Array  # of the column; 1 where it is constant
     r: Array  # 0 where either is constant
     varies: Array
 
@@ -27,8 +27,8 @@ def correlation_from_sums(
     varies = spread_x > NEGLIGIBLE_VARIANCE * xx
     defined = varies & (spread_y > NEGLIGIBLE_VARIANCE * yy)
     r = (xy - x * mean_y) / xp.sqrt(xp.where(defined, spread_x * spread_y, xp.inf))
-    deviation = xp.sqrt(xp.where(varies, spread_x * share, 1.0))
-    return Correlation(years, mean_x, deviation, r, varies)
+    std = xp.sqrt(xp.where(varies, spread_x * share, 1.0))
+    return Correlation(years, mean_x, std, r, varies)
 
 
 def correlate(cases: Cases, series: Array, target: Array) -> Correlation:
@@ -53,6 +53,6 @@ def mean_z_score(cases: Cases, series: Array, fit: Correlation, weight: Array) -
     """(case, year): the weighted mean over the columns that report; a negative weight inverts."""
     xp, product = cases.xp, cases.backend.ordered_product
     missing = xp.isnan(series)
-    z = xp.where(missing, 0.0, (series - fit.mean[..., None]) / fit.deviation[..., None])
+    z = xp.where(missing, 0.0, (series - fit.mean[..., None]) / fit.std[..., None])
     reporting = product(xp.abs(weight)[:, None, :], xp.astype(~missing, xp.float64))[:, 0, :]
     return product(weight[:, None, :], z)[:, 0, :] / xp.where(reporting > 0, reporting, xp.nan)

@@ -55,12 +55,12 @@ def _dropped_years(inputs: Inputs, settings: Hindcast, is_forecast: Booleans) ->
     """
     repeats = np.arange(settings.repeats)[:, None]
     key = key_for(settings.seed, "drop10")
-    lottery = np.argsort(philox([0, inputs.years, 0, repeats], list(key))[0], kind="stable")
-    dropped = np.zeros((len(inputs.sites), *lottery.shape), dtype=bool)
+    permutation = np.argsort(philox([0, inputs.years, 0, repeats], list(key))[0], kind="stable")
+    dropped = np.zeros((len(inputs.sites), *permutation.shape), dtype=bool)
     for group, at_least in ((is_forecast, 1), (inputs.trainable & ~is_forecast, 0)):
-        entered = (group & ~np.isnan(inputs.outcome))[:, lottery]
-        quota = np.floor(DROPPED_SHARE * entered.sum(axis=-1, keepdims=True) + 0.5)
-        dropped[:, repeats, lottery] |= entered & (
-            entered.cumsum(-1) <= np.maximum(quota, at_least)
+        eligible = (group & ~np.isnan(inputs.outcome))[:, permutation]
+        n_dropped = np.floor(DROPPED_SHARE * eligible.sum(axis=-1, keepdims=True) + 0.5)
+        dropped[:, repeats, permutation] |= eligible & (
+            eligible.cumsum(-1) <= np.maximum(n_dropped, at_least)
         )
     return dropped

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from gpuens.array_types import Booleans, Floats, Integers
-from gpuens.predictors.climate import Search
+from gpuens.predictors.climate import BoxSearch
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Inputs:
     direct: Floats  # (site, issue, predictor, year): predictors that need no learning
     repeats_last_outcome: Booleans  # (site, predictor)
     climate_names: tuple[str, ...]  # the last of the direct predictors
-    searches: tuple[Search, ...]  # for those of them whose box each fold picks
+    searches: tuple[BoxSearch, ...]  # for those of them whose box each fold picks
     is_table: bool
     table: Floats  # (site, predictor, year): a table's columns, whenever they are known
     known: Booleans  # (issue, predictor): a table's lists

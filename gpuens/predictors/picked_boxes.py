@@ -8,7 +8,7 @@ import numpy as np
 from gpuens.array_types import Floats
 from gpuens.backends.interface import Array
 from gpuens.predictors.cases import Cases
-from gpuens.predictors.climate import Search
+from gpuens.predictors.climate import BoxSearch
 from gpuens.predictors.correlation import correlation_from_sums
 
 FALSE_DISCOVERY_RATE = 0.1
@@ -30,7 +30,7 @@ def critical_r2(max_years: int, boxes: int) -> Floats:
     return np.where(freedom > 0, 1 - betaincinv(np.maximum(freedom, 1) / 2, 0.5, chance), np.inf)
 
 
-def pick_box(cases: Cases, search: Search) -> PickedBox:
+def pick_box(cases: Cases, search: BoxSearch) -> PickedBox:
     """The box that correlates best in the training years, if the field as a whole is significant.
 
     The best of hundreds of boxes of noise looks good, and a regression would then trust it.

@@ -3,20 +3,20 @@
 import numpy as np
 import xarray as xr
 
-from gpuens.job.schema import Job
+from gpuens.job.schema import JobSpec
 from gpuens.predictors.climate import climate_is_known
 from gpuens.water_year import days_before, month_and_day, month_position
 
 
-def issues_reached(records: xr.Dataset, job: Job, year: int) -> tuple[str, ...]:
+def issues_reached(records: xr.Dataset, job: JobSpec, year: int) -> tuple[str, ...]:
     """Those whose eve, or a later day, has a record at any station or site."""
     now, issues = records.sel(year=year), job.issues
     has_climate = climate_is_known(records, job, year)
     month, day = np.array([month_and_day(issue) for issue in issues]).T
-    if "ready" in now:
+    if "predictor_table" in now:
         # A date is reached once a column that is new on it has a value.
         known = now["known"].to_numpy()
-        filled = now["ready"].notnull().any("site").to_numpy()
+        filled = now["predictor_table"].notnull().any("site").to_numpy()
         new = known & (known.cumsum(axis=0) == 1)
         shown = (np.where(new.any(axis=1, keepdims=True), new, known) & filled).any(axis=1)
         reached = np.logical_or.accumulate((shown & new.any(axis=1))[::-1])[::-1]

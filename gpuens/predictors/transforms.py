@@ -23,7 +23,7 @@ def transformed_target(cases: Cases, transform: Transform) -> Array:
     return signed_root(xp, cases.target) if transform == "sqrt" else cases.target
 
 
-def restored(xp: Any, values: Array, transform: Transform) -> Array:
+def inverse_transform(xp: Any, values: Array, transform: Transform) -> Array:
     if transform == "log":
         return xp.exp(xp.minimum(values, 700.0))
     return values * xp.abs(values) if transform == "sqrt" else values

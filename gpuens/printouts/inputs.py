@@ -154,7 +154,8 @@ def climate_as_text(result: xr.Dataset) -> str:
         lines += [
             f"Of {found['cells']:,} cells, {found['significant']:,} have p < 0.05, and "
             f"{found['significant_after_correction']:,} pass the false-discovery correction.",
-            f"Wettest: {format_list(found['wet_years'])}. Driest: {format_list(found['dry_years'])}.",
+            f"Wettest: {format_list(found['wet_years'])}. Driest: "
+            f"{format_list(found['dry_years'])}.",
             f"box = [{edges}], which {verdict} significant among the boxes tried.",
             "A box picked from all years flatters a hindcast: in a job, set search = true.",
         ]

@@ -70,8 +70,8 @@ def estimate_as_text(estimate: xr.Dataset, place: str) -> str:
         ],
     ]
     lines = [
-        f"{place}: a dry run, from {format_count(estimate.attrs['sampled_tasks'], 'task')} timed on "
-        f"{estimate.attrs['backend']}. Nothing was written.",
+        f"{place}: a dry run, from {format_count(estimate.attrs['sampled_tasks'], 'task')} timed "
+        f"on {estimate.attrs['backend']}. Nothing was written.",
         aligned(rows, labels=2),
         *["The disk has too little room, so the run would be refused."] * lacks_room(estimate),
     ]

@@ -54,7 +54,8 @@ def status_as_text(status: xr.Dataset, place: str) -> str:
     outlook = f"About {duration(left)} to go." if left == left else ADVICE.get(found["state"], "")
     damage = found["damaged_files"]
     lines = [
-        f"{place}: {found['state']}, {found['tasks_done']:,} of {format_count(found['tasks'], 'task')} "
+        f"{place}: {found['state']}, {found['tasks_done']:,} of "
+        f"{format_count(found['tasks'], 'task')} "
         f"done, {format_bytes(found['stored_bytes'])}. {outlook}".rstrip(),
         *failure_lines(found["failed_sites"]),
         *fault_lines(f"{format_count(len(damage), 'file')} damaged.", damage),

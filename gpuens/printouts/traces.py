@@ -12,7 +12,7 @@ from gpuens.scores.sources import open_archive_source
 from gpuens.scores.trace_months import one_variable
 
 
-def shown(table: pd.DataFrame, heading: str, as_json: bool) -> str:
+def table_as_text(table: pd.DataFrame, heading: str, as_json: bool) -> str:
     if as_json:
         return formats.as_json({"title": heading, str(table.index.name): table.to_dict("index")})
     rows = [
@@ -36,7 +36,7 @@ def control_errors(run: xr.Dataset) -> pd.DataFrame:
     ).to_dataframe()
 
 
-def outlook(
+def reservoir_outlook(
     location: str, year: int | None, issue: str | None, watched: list[tuple[str, str, float]]
 ) -> tuple[pd.DataFrame, dict[str, Any], list[str]]:
     """The table, the year and issue date that it is for, and the reservoirs."""

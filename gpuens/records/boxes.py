@@ -11,20 +11,20 @@ Box = tuple[float, float, float, float]
 MIN_SHARE_WITH_DATA = 0.5  # of a candidate's cells; the rest may be land
 
 
-def width(box: Box) -> float:
+def box_width(box: Box) -> float:
     return (box[1] - box[0]) % 360 or 360.0 * (box[1] != box[0])
 
 
-def within(field: xr.DataArray, box: Box) -> xr.DataArray:
+def cells_in_box(field: xr.DataArray, box: Box) -> xr.DataArray:
     """The cells whose centres are in it, with longitudes that rise unbroken from its west."""
     eastward = (field["longitude"].to_numpy() - box[0] + 1e-4) % 360 - 1e-4
     inside = field.assign_coords(longitude=box[0] % 360 + eastward)[
-        ..., eastward <= width(box) + 1e-4
+        ..., eastward <= box_width(box) + 1e-4
     ]
     return inside.sortby("longitude").sel(latitude=slice(box[2] - 1e-4, box[3] + 1e-4))
 
 
-def extent(field: xr.DataArray) -> Box:
+def field_extent(field: xr.DataArray) -> Box:
     """The smallest box round its cells, which leaves out the widest gap in longitude."""
     east = field["longitude"].to_numpy()
     gaps = np.diff(east, append=east[0] + 360)
@@ -46,7 +46,7 @@ def candidate_boxes(
     field: xr.DataArray, region: Box, size: tuple[float, float]
 ) -> tuple[Floats, Floats]:
     """Boxes of that `size` that overlap by half: their edges (box, 4) and means (month, box)."""
-    cells = within(field, region)
+    cells = cells_in_box(field, region)
     if not cells.size:
         return np.empty((0, 4)), np.empty((len(field), 0))
 

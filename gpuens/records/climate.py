@@ -51,10 +51,10 @@ def _box_means(name: str, climate: Climate, field: xr.DataArray) -> tuple[np.nda
     if climate.box:
         edges, means = (
             np.array([climate.box]),
-            boxes.area_mean(boxes.within(field, climate.box))[:, None],
+            boxes.area_mean(boxes.cells_in_box(field, climate.box))[:, None],
         )
     elif climate.search:
-        region = boxes.extent(field) if climate.search is True else climate.search
+        region = boxes.field_extent(field) if climate.search is True else climate.search
         edges, means = searched_boxes(field, region, climate.size, str(climate.file))
     else:
         raise InputError(
@@ -62,7 +62,7 @@ def _box_means(name: str, climate: Climate, field: xr.DataArray) -> tuple[np.nda
             f"under [climate.{name}]."
         )
     if np.isnan(means).all():
-        west, east, south, north = boxes.extent(field)
+        west, east, south, north = boxes.field_extent(field)
         raise InputError(
             f"{climate.file}: no cell with data lies in the box of [climate.{name}]. The field "
             f"runs from {west:g} to {east:g}°E and {south:g} to {north:g}°N."
@@ -73,7 +73,7 @@ def _box_means(name: str, climate: Climate, field: xr.DataArray) -> tuple[np.nda
 def searched_boxes(
     field: xr.DataArray, region: boxes.Box, size: tuple[float, float], name: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    count = 4 * boxes.width(region) * (region[3] - region[2]) / (size[0] * size[1])
+    count = 4 * boxes.box_width(region) * (region[3] - region[2]) / (size[0] * size[1])
     if count > MAX_CANDIDATE_BOXES:
         raise InputError(
             f"{name}: the search has about {count:,.0f} boxes, over the limit of "

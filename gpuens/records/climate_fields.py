@@ -96,8 +96,8 @@ def _variable(file: xr.Dataset, source: TableSource) -> xr.DataArray:
     name = source.settings.get("column")
     if name is None and len(fields) != 1:
         raise InputError(
-            f"{source}: its fields on time, latitude and longitude are: {format_list(fields) or 'none'}"
-            f". {how_to_set('column', 'NAME')} to choose."
+            f"{source}: its fields on time, latitude and longitude are: "
+            f"{format_list(fields) or 'none'}. {how_to_set('column', 'NAME')} to choose."
         )
     if name is not None and name not in fields:
         raise InputError(f"{source}: no field '{name}'. {suggestion(name, fields)}")

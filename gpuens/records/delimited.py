@@ -12,7 +12,7 @@ from gpuens.errors import InputError
 from gpuens.records.footnotes import SUMMARY, rows_of_data, time_position
 from gpuens.records.headers import Header, find_header, is_comment, unlabelled_header
 from gpuens.records.meanings import column_meaning
-from gpuens.records.spaced_text import with_commas
+from gpuens.records.spaced_text import spaced_to_csv
 from gpuens.records.table import Table
 from gpuens.table_source import TableSource, how_to_set
 
@@ -36,7 +36,7 @@ def delimited_table(
     header = _header(head, source, key)
     is_spaced = not header or sum(map(bool, header.names)) < 2
     if is_spaced and not sheet and len(text) < MAX_SPACED_CHARACTERS:
-        spaced = with_commas(text, source.path, key) or ""
+        spaced = spaced_to_csv(text, source.path, key) or ""
         if found := _header(_head(spaced, name), source, key):
             text, header = spaced, found
     if header is None:

@@ -9,11 +9,11 @@ import xarray as xr
 
 from gpuens.array_types import Floats, Integers
 from gpuens.errors import InputError, format_count, format_list
-from gpuens.job.schema import Hindcast, Job
+from gpuens.job.schema import Hindcast, JobSpec
 from gpuens.records.grids import year_axis
 from gpuens.records.identifiers import check_leading_zeros
 from gpuens.records.meanings import column_meaning
-from gpuens.records.readings import Readings, places_of, stacked
+from gpuens.records.readings import StackedSeries, places_of, stack_series
 from gpuens.records.screening import MAX_CFS, MAX_KAF, MAX_NUMBER, Screen
 from gpuens.records.series import Quantity, Series, Step, find_series, require_unit
 from gpuens.records.summing import monthly_sums, seasonal_sums
@@ -28,7 +28,7 @@ VOLUMES = ("volume", "observed", "observed_volume", "obs", "srvo", "flow_volume"
 log = logging.getLogger(__name__)
 
 
-def flow_series(tables: Sequence[Table], key: str, job: Job) -> list[Series]:
+def flow_series(tables: Sequence[Table], key: str, job: JobSpec) -> list[Series]:
     """`key` is that of their unit, under [data.units]."""
     is_daily, target = key == "daily_flow", job.data.target if key == "target" else None
     units = (*FLOW, *VOLUME) if is_daily else (*VOLUME, *FLOW)
@@ -39,10 +39,10 @@ def flow_series(tables: Sequence[Table], key: str, job: Job) -> list[Series]:
     return [replace(series, needs=None) for series in found] if target else found
 
 
-def site_readings(found: Sequence[Series], sites: xr.Dataset) -> list[Readings]:
+def site_readings(found: Sequence[Series], sites: xr.Dataset) -> list[StackedSeries]:
     known, name = sites.indexes["site"].tolist(), str(found[0].table)
     check_leading_zeros(places := places_of(found), name, known, "the table of sites")
-    groups = stacked(found, known, sites.attrs.get("usgs_id"))
+    groups = stack_series(found, known, sites.attrs.get("usgs_id"))
     if not any((group.position >= 0).any() for group in groups):
         hint = "" if found[0].id_column else f" {how_to_set('id', 'SITE')}, or ::column=NAME."
         raise InputError(
@@ -100,7 +100,7 @@ def seasonal_outcomes(
 
 
 def _by_season(
-    group: Readings, sites: xr.Dataset, years: Integers, unit: str, screen: Screen
+    group: StackedSeries, sites: xr.Dataset, years: Integers, unit: str, screen: Screen
 ) -> Floats:
     if group.step is not Step.YEAR:
         first, last = (month_position(sites[name]) for name in ("season_start", "season_end"))
@@ -118,7 +118,9 @@ def _by_season(
     return grid.fill(group.series[0].column, group.values(screen, limits, grid.inside))[0, :, :]
 
 
-def _by_month(group: Readings, sites: int, years: Integers, unit: str, screen: Screen) -> Floats:
+def _by_month(
+    group: StackedSeries, sites: int, years: Integers, unit: str, screen: Screen
+) -> Floats:
     """(month, site, year), as volumes in `unit`."""
     if group.step is Step.YEAR:
         raise InputError(f"{group}: it needs a column 'month' or 'date'.")

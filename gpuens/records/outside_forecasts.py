@@ -88,8 +88,8 @@ def _wide_layout(table: Table) -> _Layout | None:
     numbers = np.array([column.number for column in found])
     if len({column.convention for column in found}) > 1 or not np.diff(numbers).all():
         raise InputError(
-            f"{table.path}: the columns {format_list(column.header for column in found)} are not one "
-            "set of quantiles, exceedance levels or members. Keep one set."
+            f"{table.path}: the columns {format_list(column.header for column in found)} are not "
+            "one set of quantiles, exceedance levels or members. Keep one set."
         )
     rows = len(table.frame)
     columns = {column.header: np.full(rows, index) for index, column in enumerate(found)}
@@ -101,8 +101,8 @@ def _long_layout(table: Table) -> _Layout:
     if len(found) != 1:
         raise InputError(
             f"{table.path}: {'more than one' if found else 'no'} column of forecasts among "
-            f"{format_list(table.headers)}. Name quantiles like 'volume_10', exceedance levels like "
-            "'f90', or one value 'forecast_kaf'."
+            f"{format_list(table.headers)}. Name quantiles like 'volume_10', exceedance levels "
+            "like 'f90', or one value 'forecast_kaf'."
         )
     for convention, names in LEVEL_COLUMNS.items():
         if column := table.find(*names):

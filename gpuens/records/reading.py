@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from gpuens.job.schema import Job
+from gpuens.job.schema import JobSpec
 from gpuens.records import labels
 from gpuens.records.climate import climate_records
 from gpuens.records.flows import daily_flows, flow_series, monthly_volumes, seasonal_outcomes
@@ -33,7 +33,7 @@ UNIT_KEYS = {"seasonal": "target", "monthly": "monthly", "daily_flow": "daily_fl
 log = logging.getLogger(__name__)
 
 
-def read_records(job: Job) -> xr.Dataset:
+def read_records(job: JobSpec) -> xr.Dataset:
     """`outcome` (site, year) and each site's season, with whatever else the job's files hold.
 
     Sites are sorted by ID. The attributes give the outcome's `units`, the first and last
@@ -70,7 +70,7 @@ def _digest(digests: Iterable[str]) -> str:
 
 
 def _site_and_station_records(
-    tables: dict[str, list[Table]], job: Job, screen: Screen, series: dict[str, list[Series]]
+    tables: dict[str, list[Table]], job: JobSpec, screen: Screen, series: dict[str, list[Series]]
 ) -> xr.Dataset:
     """Adds each role's `series`."""
     for role, key in UNIT_KEYS.items():

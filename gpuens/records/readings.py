@@ -19,7 +19,7 @@ Limits = Callable[[str], tuple[float, float, float]]  # of a unit: its factor, l
 
 
 @dataclass(frozen=True)
-class Readings:
+class StackedSeries:
     series: Sequence[Series]  # all of one step
     step: Step
     position: NDArray[np.int32]  # -1 for a place that the job lacks
@@ -76,9 +76,9 @@ def places_of(found: Sequence[Series]) -> list[str]:
     return sorted({place for series in found for place in series.places})
 
 
-def stacked(
+def stack_series(
     found: Sequence[Series], known: Sequence[str], aliases: Mapping[str, str] | None = None
-) -> list[Readings]:
+) -> list[StackedSeries]:
     """One for each step that the series have, coarsest first."""
     position = matched_positions(places_of(found), known, aliases)
     if len(known) == 1 and max(position.values()) < 0:  # a file that names no place is about it
@@ -96,7 +96,7 @@ def stacked(
         step, time = series.times()
         by_step.setdefault(step, []).append((series, rows, time))
     return [
-        Readings(
+        StackedSeries(
             [p[0] for p in parts],
             step,
             _joined([p[1] for p in parts]),

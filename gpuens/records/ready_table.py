@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from gpuens.errors import InputError, format_list
-from gpuens.job.schema import Job, in_water_year_order
+from gpuens.job.schema import JobSpec, in_water_year_order
 from gpuens.records.grids import Grid, year_axis
 from gpuens.records.labels import SITE, YEAR
 from gpuens.records.meanings import unit_of
-from gpuens.records.reshaping import with_years_down
+from gpuens.records.reshaping import transpose_years
 from gpuens.records.screening import Screen
 from gpuens.records.table import Table
 
@@ -21,8 +21,8 @@ UNNAMED = re.compile(r"Unnamed: \d+")  # what pandas calls a column of row numbe
 log = logging.getLogger(__name__)
 
 
-def table_records(table: Table, job: Job, screen: Screen) -> xr.Dataset:
-    table = with_years_down(table)
+def table_records(table: Table, job: JobSpec, screen: Screen) -> xr.Dataset:
+    table = transpose_years(table)
     year_column, site_column = table.require(*YEAR), table.find(*SITE)
     target = table.require(job.data.target or "")
     if target in (year_column, site_column):
@@ -59,7 +59,7 @@ def table_records(table: Table, job: Job, screen: Screen) -> xr.Dataset:
     return xr.Dataset(
         {
             "outcome": (("site", "year"), outcome),
-            "ready": (("site", "column", "year"), ready),
+            "predictor_table": (("site", "column", "year"), ready),
             "known": (("issue", "column"), np.array([listed[issue] for issue in job.issues])),
             "known_last": ("column", listed[in_water_year_order(tuple(listed))[-1]]),
             "season_start": ("site", np.full(len(sites), job.hindcast.season[0])),
@@ -74,7 +74,7 @@ def table_records(table: Table, job: Job, screen: Screen) -> xr.Dataset:
 
 
 def _known_columns(
-    table: Table, job: Job, target: str, labels: tuple[str | None, ...]
+    table: Table, job: JobSpec, target: str, labels: tuple[str | None, ...]
 ) -> dict[str, list[str]]:
     """The predictors' headers, for each issue date."""
     if job.data.predictors is None:

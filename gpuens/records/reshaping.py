@@ -17,7 +17,7 @@ USGS_STATISTIC_OF_THE_MEAN = ("00003", "3")
 MAX_VARIABLES = 500
 
 
-def with_a_column_each(table: Table) -> Table:
+def pivot_variables(table: Table) -> Table:
     """Each row keeps its line, and has a value in its own quantity's column alone."""
     value, variable, unit = (table.find(*names) for names in (("value",), VARIABLE, UNIT))
     if value is None or not (variable or unit):
@@ -41,7 +41,7 @@ def with_a_column_each(table: Table) -> Table:
     return replace(table, frame=pd.concat([others, pd.DataFrame(columns)], axis=1))
 
 
-def with_years_down(table: Table) -> Table:
+def transpose_years(table: Table) -> Table:
     """A table with a row for each quantity and a column for each year, turned over."""
     years = years_across(table.headers)
     if not years or table.headers[0] in years or table.find(*labels.SITE):

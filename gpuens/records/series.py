@@ -15,7 +15,7 @@ from gpuens.records.footnotes import years_across
 from gpuens.records.labels import is_among
 from gpuens.records.meanings import column_meaning, unit_of
 from gpuens.records.reshaping import UNIT
-from gpuens.records.spellings import compact_name, month_number, unguarded
+from gpuens.records.spellings import compact_name, month_number, unescape_formula
 from gpuens.records.table import Table
 from gpuens.records.units import UNKNOWN, known_unit
 from gpuens.table_source import how_to_set
@@ -193,8 +193,8 @@ def _id_in_header(header: str) -> str:
     """As it is written, less its unit."""
     for cut in re.finditer(r"[ _(\[]+", header):
         if cut.start() and known_unit(header[cut.end() :]):
-            return unguarded(header[: cut.start()])
-    return unguarded(header)
+            return unescape_formula(header[: cut.start()])
+    return unescape_formula(header)
 
 
 def _id_in_preamble(table: Table) -> str | None:

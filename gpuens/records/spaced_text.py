@@ -14,7 +14,7 @@ YEAR_AND_MONTHS = 13
 WANTED_TABLE = "standardized"  # of the SOI file's two, this is the index
 
 
-def with_commas(text: str, path: Path, key: tuple[str, ...]) -> str | None:
+def spaced_to_csv(text: str, path: Path, key: tuple[str, ...]) -> str | None:
     """Line for line. None if there is no such table."""
     lines = text.split("\n")
     rows = [list(CELL.finditer(line)) for line in lines]

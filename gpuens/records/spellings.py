@@ -37,12 +37,12 @@ def compact_name(header: str) -> str:
     return plain_name(header).replace("_", "")
 
 
-def guarded(text: str) -> str:
+def escape_formula(text: str) -> str:
     """Text for a CSV cell, with an apostrophe before what a spreadsheet would run as a formula."""
     return f"'{text}" if FORMULA.match(text) else text
 
 
-def unguarded(text: str) -> str:
+def unescape_formula(text: str) -> str:
     """Also without what keeps a gauge number as text in a spreadsheet: '09361500 or ="09361500"."""
     if number := re.fullmatch(r"""'(\d+)|="(\d+)\"""", text):
         return number[1] or number[2]

@@ -17,7 +17,7 @@ from gpuens.records import screening
 from gpuens.records.grids import Grid
 from gpuens.records.identifiers import matched_positions
 from gpuens.records.labels import ANY_STATION, SITE, STATION
-from gpuens.records.readings import places_of, stacked
+from gpuens.records.readings import places_of, stack_series
 from gpuens.records.screening import Screen
 from gpuens.records.series import Quantity, Series, find_series, require_unit
 from gpuens.records.sites import PLACE_COLUMNS, degrees
@@ -72,8 +72,8 @@ def _element_named(name: str, table: Table) -> str:
     if len(named) != 1:
         raise InputError(
             f"{table}: no column 'swe_in' or 'precip_accum_in' (or the same in mm). It has: "
-            f"{format_list(table.headers)}. With a column for each station, put swe or precip in the "
-            "file's name."
+            f"{format_list(table.headers)}. With a column for each station, put swe or precip in "
+            "the file's name."
         )
     return named[0]
 
@@ -134,7 +134,7 @@ def _daily_values(
     for element, listed in found.items():
         # The elements of a long table share their rows, which are slow to place.
         if (rows := [(series.table, series.place) for series in listed]) != rows_before:
-            (group,) = stacked(listed, reporting)
+            (group,) = stack_series(listed, reporting)
             group = replace(group, position=renumbered[group.position])
             grid, rows_before = group.grid(len(used), years), rows
         for series in listed:

@@ -137,7 +137,9 @@ class Table:
         return np.asarray(local, dtype="datetime64[D]")
 
     def texts(self, column: str) -> NDArray[np.object_]:
-        return self._convert(column, lambda text: spellings.unguarded(_tidy_text(text)), object)
+        return self._convert(
+            column, lambda text: spellings.unescape_formula(_tidy_text(text)), object
+        )
 
     def identifiers(self, column: str) -> list[str]:
         """The distinct IDs, sorted, so that nothing depends on the order of rows."""
@@ -243,4 +245,4 @@ def _tidy_text(text: str) -> str:
 def _identifier(text: str) -> str:
     if not (tidy := _tidy_text(text)):
         raise CellError("the ID is missing")
-    return spellings.unguarded(tidy)
+    return spellings.unescape_formula(tidy)

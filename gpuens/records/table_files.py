@@ -8,7 +8,7 @@ import pandas as pd
 
 from gpuens.errors import InputError, format_list, suggestion
 from gpuens.records.delimited import NoTableError, delimited_table
-from gpuens.records.reshaping import with_a_column_each
+from gpuens.records.reshaping import pivot_variables
 from gpuens.records.table import Table
 from gpuens.records.workbooks import SIGNATURES, workbook_sheets
 from gpuens.table_source import TableSource, how_to_set
@@ -33,7 +33,7 @@ def read_table(source: TableSource, key: tuple[str, ...]) -> Table:
     table.digest = hashlib.sha256(content).hexdigest()
     if table.left_out:
         log.info(f"{table}: taken as notes or totals, and left out: {table.left_out}.")
-    return with_a_column_each(table)
+    return pivot_variables(table)
 
 
 def _read_workbook(content: bytes, source: TableSource, key: tuple[str, ...]) -> Table:

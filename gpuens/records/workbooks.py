@@ -31,8 +31,8 @@ def workbook_sheets(content: bytes, path: Path) -> dict[str, Callable[[], str]]:
             raise
         except Exception as error:  # the libraries name no one kind for a damaged file
             raise InputError(
-                f"{path}: not an Excel workbook that can be read ({describe_error(error)}). If it has "
-                "a password, or is of another kind, save the table as .xlsx or CSV."
+                f"{path}: not an Excel workbook that can be read ({describe_error(error)}). If it "
+                "has a password, or is of another kind, save the table as .xlsx or CSV."
             ) from None
 
     def text(rows: Rows) -> str:

@@ -8,7 +8,7 @@ import xarray as xr
 from gpuens.archive.selection import Labels, Years
 from gpuens.output_files import atomic_write
 from gpuens.plots.plotting import require_charts, save_png
-from gpuens.scores.batches import Workers
+from gpuens.scores.batches import WorkerPool
 from gpuens.scores.sources import Location, open_archive_source
 
 
@@ -31,12 +31,12 @@ def report(
     from gpuens.plots.archive_charts import charted_scores, charts_of_site, overall_charts
     from gpuens.report_page.skill_page import skill_page
 
-    spread = Workers(workers, scheduler)
+    pool = WorkerPool(workers, scheduler)
     source = open_archive_source(archive).narrowed(sites, years, issues)
     with atomic_write(output, archive) as scratch:
-        scores = charted_scores(source, spread)
+        scores = charted_scores(source, pool)
         charts = overall_charts(source.forecasts, scores)
-        scratch.write_text(skill_page(source, scores, charts, spread).render(), encoding="utf-8")
+        scratch.write_text(skill_page(source, scores, charts, pool).render(), encoding="utf-8")
     if png is not None:
         if source.forecasts.sizes["site"] == 1:
             charts |= charts_of_site(source, None, None)

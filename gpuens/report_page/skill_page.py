@@ -6,13 +6,13 @@ import xarray as xr
 
 from gpuens.errors import InputError
 from gpuens.plots.archive_charts import USUAL_ISSUE
-from gpuens.plots.site_charts import SITE_CHARTS, showing, site_tables
+from gpuens.plots.site_charts import SITE_CHARTS, site_tables, with_selection
 from gpuens.plots.style import Chart
 from gpuens.report_page.headline import findings, scope
 from gpuens.report_page.page import Column, Page, packed
-from gpuens.scores.batches import Workers
+from gpuens.scores.batches import WorkerPool
 from gpuens.scores.glossary import SCORES, VOLUME
-from gpuens.scores.sources import Source
+from gpuens.scores.sources import ForecastSource
 
 MAX_PLOTTED_FORECASTS = 600_000  # about 25 MB of the page
 TABLE_SCORES = {
@@ -27,10 +27,10 @@ TABLE_SCORES = {
 
 
 def skill_page(
-    source: Source, scores: xr.Dataset, charts: dict[str, Chart], spread: Workers
+    source: ForecastSource, scores: xr.Dataset, charts: dict[str, Chart], pool: WorkerPool
 ) -> Page:
     archive, issues = source.forecasts, _plotted_issues(source)
-    batches = spread.map_sites(_packed_sites, [source.narrowed(None, None, issues)])
+    batches = pool.map_sites(_packed_sites, [source.narrowed(None, None, issues)])
     columns = [
         Column(
             SCORES[name].heading + (f" ({source.units})" if SCORES[name].unit == VOLUME else ""),
@@ -58,14 +58,16 @@ def skill_page(
         overall_heading="Skill and calibration",
         overall_charts=charts,
         columns=columns,
-        site_charts={k: showing(draw(source.units), "", "", 0) for k, draw in SITE_CHARTS.items()},
+        site_charts={
+            k: with_selection(draw(source.units), "", "", 0) for k, draw in SITE_CHARTS.items()
+        },
         site_tables=[site for batch in batches for site in batch],
         notes=notes,
         usual_issue=USUAL_ISSUE,
     )
 
 
-def _plotted_issues(source: Source) -> list[str]:
+def _plotted_issues(source: ForecastSource) -> list[str]:
     """Every issue date or, where the page would grow too large, an even share of them."""
     sizes, issues = source.forecasts.sizes, source.forecasts["issue"].to_numpy().tolist()
     room = MAX_PLOTTED_FORECASTS // (sizes["site"] * sizes["year"])

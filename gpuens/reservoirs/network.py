@@ -8,7 +8,7 @@ from typing import Annotated, Self
 from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from gpuens.errors import InputError, suggestion
-from gpuens.job.loading import explain, read_toml
+from gpuens.job.loading import explain_invalid, read_toml
 from gpuens.job.schema import DataFile, Month, Section
 from gpuens.table_source import TableSource
 
@@ -100,4 +100,4 @@ def load_network(source: TableSource) -> Network:
             read_toml(source.path), context={"folder": source.path.parent}
         )
     except ValidationError as error:
-        raise InputError(explain(error, str(source), {})) from None
+        raise InputError(explain_invalid(error, str(source), {})) from None

@@ -9,7 +9,7 @@ from gpuens.array_types import Floats, Integers
 from gpuens.errors import InputError
 from gpuens.records import labels
 from gpuens.records.flows import VOLUMES, monthly_volumes
-from gpuens.records.readings import places_of, stacked
+from gpuens.records.readings import places_of, stack_series
 from gpuens.records.screening import MAX_KAF, Screen
 from gpuens.records.series import Quantity, Series, Step, find_series, require_unit
 from gpuens.records.summing import days_in_months
@@ -58,7 +58,7 @@ def reservoir_record(reservoir: Reservoir, years: Integers | None) -> tuple[xr.D
     if (storage := found.pop("storage")) is None:
         raise InputError(f"{table}: no column 'storage_af', or the same in another unit.")
     require_unit(replace(storage, needs=Quantity("monthly", ("storage",), tuple(VOLUME))))
-    (rows,) = stacked([storage], storage.places)
+    (rows,) = stack_series([storage], storage.places)
     if rows.step is Step.YEAR:
         raise InputError(f"{table}: it needs a row for each day or month.")
     if years is None:

@@ -159,8 +159,8 @@ class Cluster(ExitStack):
                 yield result
         if abandoned:
             raise RunError(
-                f"Workers died every time that they ran {format_count(abandoned, 'task')}. They may "
-                "lack memory: their logs will say."
+                f"Workers died every time that they ran {format_count(abandoned, 'task')}. They "
+                "may lack memory: their logs will say."
             )
 
 

@@ -8,7 +8,7 @@ import xarray as xr
 from gpuens.archive.place import Store
 from gpuens.archive.receipts import TaskManifest
 from gpuens.runs.clusters import SLURM, Cluster
-from gpuens.runs.execution import Execution
+from gpuens.runs.execution import ExecutionOptions
 from gpuens.runs.planning import Plan
 from gpuens.runs.surveying import inspect_archive
 from gpuens.runs.task import Task, compute_files
@@ -17,15 +17,17 @@ SAMPLED_TASKS = 5
 
 
 def estimate(
-    plan: Plan, store: Store, how: Execution, cluster: Cluster, reading_seconds: float
+    plan: Plan, store: Store, options: ExecutionOptions, cluster: Cluster, reading_seconds: float
 ) -> xr.Dataset:
     """Slurm's nodes are not asked for, so this machine stands in for them."""
     integrity, blocks = inspect_archive(store, None), plan.tiling.blocks
-    done = {} if how.overwrite else integrity.intact_manifests
+    done = {} if options.overwrite else integrity.intact_manifests
     pending = [block for block in blocks if block.name not in done]
     sample = blocks[:: math.ceil(len(blocks) / SAMPLED_TASKS)]
-    backend = "auto" if how.scheduler == SLURM and how.backend == "cuda" else how.backend
-    with cluster if how.scheduler not in (None, SLURM) else Cluster(1, None) as samplers:
+    backend = (
+        "auto" if options.scheduler == SLURM and options.backend == "cuda" else options.backend
+    )
+    with cluster if options.scheduler not in (None, SLURM) else Cluster(1, None) as samplers:
         samplers.prepare(1)
         tasks = (plan.task(block, backend) for block in sample)
         trials = list(samplers.run(_trial, tasks))
@@ -33,7 +35,7 @@ def estimate(
     rate = statistics.median(sum(manifest.seconds.values()) / cells for cells, manifest in trials)
     work = rate * sum(block.size for block in pending)
     free = store.free_bytes()
-    if free is not None and how.overwrite:
+    if free is not None and options.overwrite:
         free += integrity.stored_bytes
     figures = {
         "tasks": len(blocks),

@@ -11,7 +11,7 @@ from gpuens.runs.clusters import check_workers
 
 
 @dataclass(frozen=True)
-class Execution:
+class ExecutionOptions:
     output: str | PathLike[str] | None
     backend: str
     workers: int | None

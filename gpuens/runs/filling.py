@@ -15,7 +15,7 @@ from gpuens.archive.tiling import Tiling
 from gpuens.errors import InputError, RunError, format_bytes, format_count, format_list
 from gpuens.members.status import Status
 from gpuens.runs.clusters import Cluster
-from gpuens.runs.execution import Execution
+from gpuens.runs.execution import ExecutionOptions
 from gpuens.runs.planning import Plan
 from gpuens.runs.provenance import check_same_run, check_same_version
 from gpuens.runs.surveying import IntegrityReport, failed_sites, inspect_archive, status_counts
@@ -38,7 +38,7 @@ def check_disk_space(store: Store, needed: int, freed: int = 0) -> None:
         )
 
 
-def start(lock: Lock, plan: Plan) -> dict[str, TaskManifest]:
+def start_anew(lock: Lock, plan: Plan) -> dict[str, TaskManifest]:
     """Replace any archive that is there with an empty one, which has no receipts."""
     old = inspect_archive(lock.store, None)
     check_disk_space(lock.store, plan.stored_bytes(plan.tiling.blocks), old.stored_bytes)
@@ -83,14 +83,18 @@ def _say_what_is_left(integrity: IntegrityReport, done: int, tasks: int) -> None
 
 
 def fill(
-    lock: Lock, plan: Plan, manifests: dict[str, TaskManifest], cluster: Cluster, how: Execution
+    lock: Lock,
+    plan: Plan,
+    manifests: dict[str, TaskManifest],
+    cluster: Cluster,
+    options: ExecutionOptions,
 ) -> None:
-    blocks, progress = plan.tiling.blocks, how.progress or (lambda *_: None)
+    blocks, progress = plan.tiling.blocks, options.progress or (lambda *_: None)
     pending = [block for block in blocks if block.name not in manifests]
     progress(len(manifests), len(blocks))
     if pending:
         cluster.prepare(len(pending))
-        tasks = (plan.task(block, how.backend) for block in pending)
+        tasks = (plan.task(block, options.backend) for block in pending)
         for name, manifest in cluster.run(partial(run_task, lock), tasks):
             manifests[name] = manifest
             progress(len(manifests), len(blocks))

@@ -11,12 +11,12 @@ from gpuens.archive.normals import EXCEEDANCE_PERCENT, normals
 from gpuens.archive.pieces import site_batches
 from gpuens.errors import InputError, format_list
 from gpuens.job.loading import JobSource
-from gpuens.job.schema import Job
+from gpuens.job.schema import JobSpec
 from gpuens.models.interface import Method
 from gpuens.models.user_method import UserFunction
 from gpuens.predictors.reach import issues_reached
 from gpuens.records.reading import read_records
-from gpuens.runs.execution import Execution
+from gpuens.runs.execution import ExecutionOptions
 from gpuens.runs.running import job_and_method, run_job
 from gpuens.water_year import current_water_year
 
@@ -49,7 +49,7 @@ def forecast(
     settings = {"members": members, "seed": seed, **forecast_settings(year)}
     return forecast_job(
         *job_and_method(job, method, {"target": target, "units": units}, settings),
-        Execution(output, backend, workers, scheduler, None, overwrite, progress),
+        ExecutionOptions(output, backend, workers, scheduler, None, overwrite, progress),
     )
 
 
@@ -60,20 +60,20 @@ def forecast_settings(year: int | None) -> dict[str, object]:
     return {"validation": "retroactive", "years": (int(year), int(year))}
 
 
-def forecast_job(job: Job, method: Method, how: Execution) -> xr.Dataset:
-    archive = run_job(job, method, how, _read_as_far_as_reached)
+def forecast_job(job: JobSpec, method: Method, options: ExecutionOptions) -> xr.Dataset:
+    archive = run_job(job, method, options, _read_as_far_as_reached)
     return _with_outlook(archive, int(archive["year"][0]))
 
 
-def _read_as_far_as_reached(job: Job) -> tuple[Job, xr.Dataset]:
+def _read_as_far_as_reached(job: JobSpec) -> tuple[JobSpec, xr.Dataset]:
     records = read_records(job)
     year = records.attrs["forecast_years"][0]
     reached = issues_reached(records, job, year)
     if not reached:
         files = [file for role in DATED_FILES for file in job.data.files.get(role, ())]
         raise InputError(
-            f"{format_list(files) or 'The job'}: the data for water year {year} do not reach the first "
-            f"issue date, {job.issues[0]}. Add them, or choose another with --year."
+            f"{format_list(files) or 'The job'}: the data for water year {year} do not reach the "
+            f"first issue date, {job.issues[0]}. Add them, or choose another with --year."
         )
     if skipped := [issue for issue in job.issues if issue not in reached]:
         log.info(f"The data for {year} do not yet reach {format_list(skipped, 4)}.")

@@ -13,9 +13,9 @@ from gpuens.archive.hindcast_layout import archive_labels, task_arrays
 from gpuens.archive.layout import TaskArray
 from gpuens.archive.tiling import MEMBER_BYTES, Block, plan_tiling
 from gpuens.backends.interface import Backend
-from gpuens.job.schema import Job
-from gpuens.members.block import Recipe
-from gpuens.members.failures import compute_sparing_sites
+from gpuens.job.schema import JobSpec
+from gpuens.members.block import RunConfig
+from gpuens.members.failures import compute_isolating_failures
 from gpuens.members.variables import extra_sizes
 from gpuens.models.interface import Method
 from gpuens.predictors.as_of import inputs_as_of_issues
@@ -34,19 +34,19 @@ class HindcastPlan(Plan):
     inputs: Inputs
 
     def arrays(self) -> dict[str, TaskArray]:
-        return task_arrays(self.labels, self.recipe, self.tiling)
+        return task_arrays(self.labels, self.config, self.tiling)
 
     def work(self, block: Block) -> Callable[[Backend], Computed]:
         return partial(
-            _hindcast_block, self.inputs.for_sites(block.sites), block.years, self.recipe
+            _hindcast_block, self.inputs.for_sites(block.sites), block.years, self.config
         )
 
     def compressed_bytes(self, block: Block) -> float:
         """Forecasts that are missing compress to nothing."""
-        settings, inputs = self.recipe.settings, self.inputs
+        settings, inputs = self.config.settings, self.inputs
         has_outcome = ~np.isnan(inputs.outcome[block.sites]).all(axis=1)
         forecasts = float(inputs.season_open[block.sites][has_outcome].sum() * block.year_count)
-        if self.recipe.repeat_shape:
+        if self.config.repeat_shape:
             # A tenth is rounded to whole years, and the blank ones take a little room too.
             forecasts *= settings.repeats * (DROPPED_SHARE + 0.03)
         member = MEMBER_BYTES * STORED_SHARE
@@ -55,28 +55,32 @@ class HindcastPlan(Plan):
         return forecasts * (settings.members * member + BYTES_A_FORECAST)
 
 
-def _hindcast_block(inputs: Inputs, years: slice, recipe: Recipe, backend: Backend) -> Computed:
-    variables, errors = compute_sparing_sites(inputs, years, recipe, backend)
-    if bits := recipe.settings.keep_bits:
+def _hindcast_block(inputs: Inputs, years: slice, config: RunConfig, backend: Backend) -> Computed:
+    variables, errors = compute_isolating_failures(inputs, years, config, backend)
+    if bits := config.settings.keep_bits:
         variables["volume"] = rounded_to_bits(variables["volume"], bits)
     return Computed(variables, variables["status"].reshape(len(inputs.sites), -1), errors)
 
 
-def inputs_and_recipe(job: Job, records: xr.Dataset, method: Method) -> tuple[Inputs, Recipe]:
+def inputs_and_config(
+    job: JobSpec, records: xr.Dataset, method: Method
+) -> tuple[Inputs, RunConfig]:
     inputs = inputs_as_of_issues(records, job, method.searches_days)
     method.check(inputs)
     first, last = (int(year - inputs.years[0]) for year in records.attrs["forecast_years"])
     sizes = extra_sizes(inputs, job.hindcast.members, method.states_bounds)
-    return inputs, Recipe(method, job.hindcast, slice(first, last + 1), sizes)
+    return inputs, RunConfig(method, job.hindcast, slice(first, last + 1), sizes)
 
 
-def plan_hindcast(job: Job, records: xr.Dataset, method: Method, year_block: int | None) -> Plan:
-    inputs, recipe = inputs_and_recipe(job, records, method)
-    labels = archive_labels(records, inputs, recipe)
+def plan_hindcast(
+    job: JobSpec, records: xr.Dataset, method: Method, year_block: int | None
+) -> Plan:
+    inputs, config = inputs_and_config(job, records, method)
+    labels = archive_labels(records, inputs, config)
     # With few members, the stations' weights are what fills a task's memory.
     values = max(job.hindcast.members, len(inputs.elements) * inputs.site_station.shape[1])
-    values *= len(inputs.issues) * math.prod(recipe.repeat_shape)
+    values *= len(inputs.issues) * math.prod(config.repeat_shape)
     tiling = plan_tiling(len(inputs.sites), labels.sizes["year"], values, year_block)
     return HindcastPlan(
-        recipe, labels, tiling, provenance(job, records, method.fingerprint()), inputs
+        config, labels, tiling, provenance(job, records, method.fingerprint()), inputs
     )

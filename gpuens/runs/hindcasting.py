@@ -7,7 +7,7 @@ import xarray as xr
 
 from gpuens.job.loading import JobSource
 from gpuens.models.user_method import UserFunction
-from gpuens.runs.execution import Execution
+from gpuens.runs.execution import ExecutionOptions
 from gpuens.runs.running import job_and_method, run_job
 
 
@@ -48,5 +48,7 @@ def hindcast(
     settings = {"validation": validation, "members": members, "seed": seed}
     return run_job(
         *job_and_method(job, method, {"target": target, "units": units}, settings),
-        Execution(output, backend, workers, scheduler, year_block, overwrite, progress, dry_run),
+        ExecutionOptions(
+            output, backend, workers, scheduler, year_block, overwrite, progress, dry_run
+        ),
     )

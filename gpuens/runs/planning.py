@@ -13,7 +13,7 @@ from gpuens.archive.layout import TaskArray, allocate
 from gpuens.archive.root import ROOT
 from gpuens.archive.tiling import MEMBER_BYTES, Block, Tiling
 from gpuens.backends.interface import Backend
-from gpuens.members.block import Recipe
+from gpuens.members.block import RunConfig
 from gpuens.runs.task import Computed, Task
 
 STORED_SHARE = 0.9  # of the members' bytes; their exponents compress, and nothing else
@@ -22,7 +22,7 @@ BYTES_A_FILE = 4096
 
 @dataclass(frozen=True)
 class Plan(ABC):
-    recipe: Recipe
+    config: RunConfig
     labels: xr.Dataset  # the coordinates, and the arrays that no task writes
     tiling: Tiling
     attributes: Mapping[str, Any]
@@ -48,7 +48,7 @@ class Plan(ABC):
 
     def task(self, block: Block, backend: str) -> Task:
         metadata = {key: self.layout[key] for key in (f"{name}/{ROOT}" for name in self.arrays())}
-        return Task(block, self.work(block), backend, self.recipe.settings.precision, metadata)
+        return Task(block, self.work(block), backend, self.config.settings.precision, metadata)
 
     def stored_bytes(self, blocks: list[Block]) -> int:
         files = len(blocks) * (len(self.arrays()) + 1)

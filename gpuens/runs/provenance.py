@@ -10,12 +10,12 @@ import xarray as xr
 from gpuens import __version__
 from gpuens.archive.place import Store
 from gpuens.errors import InputError, format_list
-from gpuens.job.schema import Job
+from gpuens.job.schema import JobSpec
 
 WAYS_OUT = "Choose another output, or replace it with --overwrite."
 
 
-def provenance(job: Job, records: xr.Dataset, method_fingerprint: str) -> dict[str, Any]:
+def provenance(job: JobSpec, records: xr.Dataset, method_fingerprint: str) -> dict[str, Any]:
     described = job.model_dump(mode="json", exclude_none=True)
     described["hindcast"]["issues"] = list(job.issues)
     if method_fingerprint:

@@ -15,23 +15,23 @@ from gpuens.archive.root import archive_attributes, is_empty, not_an_archive, op
 from gpuens.backends.choice import choose_backend
 from gpuens.errors import InputError, RunError, format_bytes
 from gpuens.job.loading import JobSource, load_job, source_name
-from gpuens.job.schema import Job
+from gpuens.job.schema import JobSpec
 from gpuens.models.interface import Method
 from gpuens.models.registry import method_of
 from gpuens.models.user_method import UserFunction, UserMethod, function_name
 from gpuens.records.reading import read_records
 from gpuens.runs.clusters import MIN_TASKS_FOR_A_CLUSTER, SLURM, Cluster
 from gpuens.runs.estimating import estimate
-from gpuens.runs.execution import Execution
-from gpuens.runs.filling import as_resumed, fill, resume, start
+from gpuens.runs.execution import ExecutionOptions
+from gpuens.runs.filling import as_resumed, fill, resume, start_anew
 from gpuens.runs.hindcast_plan import plan_hindcast
 from gpuens.runs.planning import Plan
 
 MAX_IN_MEMORY_BYTES = 4 << 30
 LARGE_INPUT_BYTES = 5 << 20  # reading this much takes as long as starting the workers
 
-Reader = Callable[[Job], tuple[Job, xr.Dataset]]
-Planner = Callable[[Job, xr.Dataset, Method, int | None], Plan]
+Reader = Callable[[JobSpec], tuple[JobSpec, xr.Dataset]]
+Planner = Callable[[JobSpec, xr.Dataset, Method, int | None], Plan]
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +42,7 @@ def job_and_method(
     data: Mapping[str, object],
     settings: Mapping[str, object],
     **sections: Mapping[str, object],
-) -> tuple[Job, Method]:
+) -> tuple[JobSpec, Method]:
     name = function_name(method) if callable(method) else method
     job = load_job(source, data=data, hindcast={"method": name, **settings}, **sections)
     return job, UserMethod(function=method) if callable(method) else method_of(
@@ -51,54 +51,56 @@ def job_and_method(
 
 
 def run_job(
-    job: Job,
+    job: JobSpec,
     method: Method,
-    how: Execution,
+    options: ExecutionOptions,
     read: Reader | None = None,
     make_plan: Planner = plan_hindcast,
 ) -> xr.Dataset:
     """`read` gives the records, and may narrow the job in their light."""
     started = time.perf_counter()
-    store = InMemoryStore() if how.output is None else open_store(how.output)
-    stored = _resumable(store, how.overwrite)
-    cluster = Cluster(0 if how.output is None else how.workers, how.scheduler)
-    if how.scheduler is None:  # a remote worker may have what this machine lacks
-        backend = choose_backend(how.backend, job.hindcast.precision)
-        how = replace(how, backend=backend.name)
+    store = InMemoryStore() if options.output is None else open_store(options.output)
+    stored = _resumable(store, options.overwrite)
+    cluster = Cluster(0 if options.output is None else options.workers, options.scheduler)
+    if options.scheduler is None:  # a remote worker may have what this machine lacks
+        backend = choose_backend(options.backend, job.hindcast.precision)
+        options = replace(options, backend=backend.name)
         cluster.suit(backend)
 
     def read_plan() -> Plan:
         narrowed, records = read(job) if read else (job, read_records(job))
-        return make_plan(narrowed, records, method, how.year_block)
+        return make_plan(narrowed, records, method, options.year_block)
 
-    if how.dry_run:
+    if options.dry_run:
         plan = as_resumed(read_plan(), store, stored) if stored else read_plan()
-        return estimate(plan, store, how, cluster, time.perf_counter() - started)
+        return estimate(plan, store, options, cluster, time.perf_counter() - started)
     check_unlocked(store)
     with cluster:
         cluster.connect()
-        starts_early = how.scheduler or (not stored and read is None and _has_large_inputs(job))
-        if starts_early and how.scheduler != SLURM:  # no node is taken for a job that is refused
+        starts_early = options.scheduler or (not stored and read is None and _has_large_inputs(job))
+        if (
+            starts_early and options.scheduler != SLURM
+        ):  # no node is taken for a job that is refused
             cluster.prepare(MIN_TASKS_FOR_A_CLUSTER)
         plan = read_plan()
-        if how.output is None:
+        if options.output is None:
             _check_fits_in_memory(plan.member_bytes)
-        _complete(store, plan, cluster, how)
+        _complete(store, plan, cluster, options)
     archive = open_checked(store)
-    return archive.load() if how.output is None else archive
+    return archive.load() if options.output is None else archive
 
 
-def _complete(store: Store, plan: Plan, cluster: Cluster, how: Execution) -> None:
+def _complete(store: Store, plan: Plan, cluster: Cluster, options: ExecutionOptions) -> None:
     with locked(store) as lock:
         try:
-            if stored := _resumable(store, how.overwrite):
+            if stored := _resumable(store, options.overwrite):
                 plan = as_resumed(plan, store, stored)
-            manifests = resume(lock, plan, stored, cluster) if stored else start(lock, plan)
+            manifests = resume(lock, plan, stored, cluster) if stored else start_anew(lock, plan)
             if manifests is not None:
-                fill(lock, plan, manifests, cluster, how)
+                fill(lock, plan, manifests, cluster, options)
         except BaseException as error:
-            if lock.has_written and how.output is not None:
-                without = ", without --overwrite," if how.overwrite else ""
+            if lock.has_written and options.output is not None:
+                without = ", without --overwrite," if options.overwrite else ""
                 log.warning(f"Stopped. Finished tasks are kept: the same command{without} resumes.")
             if isinstance(error, OSError):
                 cause = error.strerror or error
@@ -117,7 +119,7 @@ def _resumable(store: Store, overwrite: bool) -> dict[str, Any] | None:
     return stored if stored and "job" in stored and not overwrite else None
 
 
-def _has_large_inputs(job: Job) -> bool:
+def _has_large_inputs(job: JobSpec) -> bool:
     files = [
         file.path for files in job.data.files.values() for file in files if file.path.is_file()
     ]

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 from gpuens.errors import InputError
 from gpuens.job.loading import JobSource
-from gpuens.runs.execution import Execution
+from gpuens.runs.execution import ExecutionOptions
 from gpuens.runs.running import job_and_method, run_job
 
 log = logging.getLogger(__name__)
@@ -28,5 +28,7 @@ def hindcast_each(
     archives = {method: f"{folder.rstrip('/')}/{method}.zarr" for method in methods}
     for method, path in archives.items():
         log.info(f"Hindcasting with {method}.")
-        run_job(*jobs[method], Execution(path, "auto", workers, scheduler, None, False, progress))
+        run_job(
+            *jobs[method], ExecutionOptions(path, "auto", workers, scheduler, None, False, progress)
+        )
     return archives

@@ -13,15 +13,15 @@ from gpuens.archive.tiling import MEMBER_BYTES, Block, plan_member_tiling
 from gpuens.archive.trace_layout import trace_arrays, trace_labels
 from gpuens.backends.interface import Backend
 from gpuens.errors import InputError
-from gpuens.job.schema import Job, Traces
+from gpuens.job.schema import JobSpec, Traces
 from gpuens.models.interface import Method
 from gpuens.monthly_traces.basin import Basin, index_gauge, read_basin
 from gpuens.monthly_traces.block import TraceBlock, initial_storage, month_axis, place_counts
 from gpuens.monthly_traces.calendar import JANUARY, first_month
-from gpuens.monthly_traces.learning import fit_models, learn
+from gpuens.monthly_traces.learning import fit_fold_hmms, fit_trace_model
 from gpuens.predictors.folds import make_folds
 from gpuens.records.units import VOLUME
-from gpuens.runs.hindcast_plan import inputs_and_recipe
+from gpuens.runs.hindcast_plan import inputs_and_config
 from gpuens.runs.planning import STORED_SHARE, Plan
 from gpuens.runs.provenance import provenance
 from gpuens.runs.task import Computed
@@ -36,9 +36,13 @@ class TracePlan(Plan):
         return trace_arrays(self.labels, self.whole.basin)
 
     def work(self, block: Block) -> Callable[[Backend], Computed]:
-        lessons, members = self.whole.lessons[block.years], block.members or self.whole.members
+        trace_model, members = (
+            self.whole.trace_model[block.years],
+            block.members or self.whole.members,
+        )
         return partial(
-            _trace_block, replace(self.whole, lessons=lessons, years=block.years, members=members)
+            _trace_block,
+            replace(self.whole, trace_model=trace_model, years=block.years, members=members),
         )
 
     def compressed_bytes(self, block: Block) -> float:
@@ -62,27 +66,29 @@ def _trace_block(block: TraceBlock, backend: Backend) -> Computed:
     return Computed(variables, np.repeat(counted_once, len(block.basin.sites), axis=0))
 
 
-def plan_traces(job: Job, records: xr.Dataset, method: Method, year_block: int | None) -> Plan:
+def plan_traces(job: JobSpec, records: xr.Dataset, method: Method, year_block: int | None) -> Plan:
     settings, members = job.traces or Traces(), job.hindcast.members
     season = _season(job, settings, records)
     basin, digests = read_basin(job, settings, records)
-    index, recipe = inputs_and_recipe(job, index_gauge(records), method)
-    months, years = month_axis(job.issues, settings.months), recipe.forecast_years
-    recipe = replace(recipe, held_out_years=math.ceil((months[-1] + 1) / 12))
-    train = make_folds(index, job.hindcast, years, years, recipe.held_out_years).train[0]
-    models = fit_models(basin, train, settings, basin.years[years])
-    lessons = [
-        learn(basin, own, years.start + fold, models[fold], season, settings.disaggregation)
+    index, config = inputs_and_config(job, index_gauge(records), method)
+    months, years = month_axis(job.issues, settings.months), config.forecast_years
+    config = replace(config, held_out_years=math.ceil((months[-1] + 1) / 12))
+    train = make_folds(index, job.hindcast, years, years, config.held_out_years).train[0]
+    models = fit_fold_hmms(basin, train, settings, basin.years[years])
+    trace_model = [
+        fit_trace_model(
+            basin, own, years.start + fold, models[fold], season, settings.disaggregation
+        )
         for fold, own in enumerate(train)
     ]
     _check_initial_storage(basin, years, job.issues, str(settings.reservoirs))
     kaf, all_years = VOLUME[records.attrs["units"]], slice(0, len(train))
     whole = TraceBlock(
         index,
-        recipe,
+        config,
         kaf,
         basin,
-        lessons,
+        trace_model,
         settings.months,
         season.start,
         all_years,
@@ -93,7 +99,7 @@ def plan_traces(job: Job, records: xr.Dataset, method: Method, year_block: int |
         f"traces.{name}": digest for name, digest in digests.items()
     }
     return TracePlan(
-        recipe,
+        config,
         trace_labels(records, basin, job.issues, years, months, members, train),
         plan_member_tiling(len(basin.sites), len(train), members, values, year_block),
         provenance(job, records.assign_attrs(sha256=hashes), method.fingerprint()),
@@ -101,7 +107,7 @@ def plan_traces(job: Job, records: xr.Dataset, method: Method, year_block: int |
     )
 
 
-def _season(job: Job, settings: Traces, records: xr.Dataset) -> slice:
+def _season(job: JobSpec, settings: Traces, records: xr.Dataset) -> slice:
     """In months from October, once the job is known to suit traces."""
     first, last = (int(month_position(records[edge][0])) for edge in ("season_start", "season_end"))
     if first < JANUARY:

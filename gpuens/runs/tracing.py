@@ -8,7 +8,7 @@ import xarray as xr
 from gpuens.errors import InputError
 from gpuens.job.loading import JobSource, source_name
 from gpuens.models.user_method import UserFunction
-from gpuens.runs.execution import Execution
+from gpuens.runs.execution import ExecutionOptions
 from gpuens.runs.running import job_and_method, run_job
 from gpuens.runs.trace_plan import plan_traces
 
@@ -48,5 +48,7 @@ def traces(
     }
     if found := [fault for fault, is_found in faults.items() if is_found]:
         raise InputError(f"{source_name(job)}: {found[0]}.")
-    how = Execution(output, backend, workers, scheduler, year_block, overwrite, progress, dry_run)
-    return run_job(loaded, chosen, how, make_plan=plan_traces)
+    options = ExecutionOptions(
+        output, backend, workers, scheduler, year_block, overwrite, progress, dry_run
+    )
+    return run_job(loaded, chosen, options, make_plan=plan_traces)

@@ -9,20 +9,22 @@ import xarray as xr
 
 from gpuens.archive.pieces import site_batches
 from gpuens.runs.clusters import Cluster, check_workers
-from gpuens.scores.sources import Source
+from gpuens.scores.sources import ForecastSource
 
 Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
-class Workers:
+class WorkerPool:
     count: int | None = None
     scheduler: str | None = None
 
     def __post_init__(self) -> None:
         check_workers(self.count, self.scheduler)
 
-    def map_sites(self, function: Callable[..., Result], sources: Sequence[Source]) -> list[Result]:
+    def map_sites(
+        self, function: Callable[..., Result], sources: Sequence[ForecastSource]
+    ) -> list[Result]:
         """`function(*forecasts)` for each batch, in order. The sources have the same sites.
 
         A task is sent where its forecasts are stored, and not their values.

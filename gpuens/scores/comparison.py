@@ -16,12 +16,18 @@ from gpuens.array_types import Floats
 from gpuens.errors import InputError
 from gpuens.job.loading import JobSource
 from gpuens.runs.several_methods import hindcast_each
-from gpuens.scores.batches import Workers
+from gpuens.scores.batches import WorkerPool
 from gpuens.scores.groups import Groups, Sums, check_groupings
-from gpuens.scores.pairing import Measure, aligned
-from gpuens.scores.pooled_scores import ratio
+from gpuens.scores.pairing import Measure, align_sources
+from gpuens.scores.pooled_scores import divide_or_nan
 from gpuens.scores.significance import CONFIDENCE, sign_test, skill_interval, skill_of_pairs, wins
-from gpuens.scores.sources import Location, Source, open_record, open_source, with_observations
+from gpuens.scores.sources import (
+    ForecastSource,
+    Location,
+    open_record,
+    open_source,
+    with_observations,
+)
 from gpuens.scores.verification import CONVENTION
 
 MAX_FORECASTS = 20
@@ -64,7 +70,7 @@ def compare(
     those archives. `observed` defaults to the first archive's. The result is on (forecast,
     against, `by`), and the other arguments are `verify`'s.
     """
-    spread = Workers(workers, scheduler)
+    pool = WorkerPool(workers, scheduler)
     if len(check_groupings(by)) != 1 or not isinstance(by, str):
         raise InputError("A comparison is grouped by one thing at a time.")
     if (job is None) != (not methods) or (output is not None and job is None):
@@ -82,14 +88,14 @@ def compare(
             named = [*((method, open_source(path)) for method, path in run.items()), *named]
         sources = _observed_alike([source for _, source in named], record)
         sources[0] = sources[0].narrowed(sites, years, issues).with_site_table(site_table)
-        result = _compare(aligned(sources), by, seed, spread)
+        result = _compare(align_sources(sources), by, seed, pool)
     names = _distinct([name for name, _ in named])
     return result.assign_coords(forecast=names, against=names)
 
 
 def _named(
     forecasts: Iterable[Location] | Mapping[str, Location], units: str | None
-) -> list[tuple[str, Source]]:
+) -> list[tuple[str, ForecastSource]]:
     if isinstance(forecasts, str | PathLike | xr.Dataset):
         forecasts = [forecasts]
     if isinstance(forecasts, Mapping):
@@ -109,7 +115,9 @@ def _distinct(names: list[str]) -> list[str]:
     return [f"{name} ({n})" if names.count(name) > 1 else name for n, name in enumerate(names, 1)]
 
 
-def _observed_alike(sources: list[Source], record: xr.DataArray | None) -> list[Source]:
+def _observed_alike(
+    sources: list[ForecastSource], record: xr.DataArray | None
+) -> list[ForecastSource]:
     if record is not None:
         return [with_observations(source, record) for source in sources]
     archives = (s.forecasts["record"].rename(s.name) for s in sources if s.is_archive)
@@ -117,9 +125,9 @@ def _observed_alike(sources: list[Source], record: xr.DataArray | None) -> list[
     return [s if s.is_archive else with_observations(s, record) for s in sources]
 
 
-def _compare(sources: list[Source], by: str, seed: int, spread: Workers) -> xr.Dataset:
+def _compare(sources: list[ForecastSource], by: str, seed: int, pool: WorkerPool) -> xr.Dataset:
     measure, groups = Measure.of(sources), Groups.of(sources[0].forecasts, by)
-    batches = spread.map_sites(partial(_total_batch, measure, groups), sources)
+    batches = pool.map_sites(partial(_total_batch, measure, groups), sources)
     yearly = groups.joined([sums for sums, _ in batches])["yearly"]
     counts, yearly = yearly[..., 0], yearly[..., 1:]
     if not counts.any():
@@ -141,7 +149,7 @@ def _compare(sources: list[Source], by: str, seed: int, spread: Workers) -> xr.D
     pair = (by, "forecast", "against")
     result = xr.Dataset(
         {
-            "score": ((by, "forecast"), ratio(totals, counts.sum(axis=1)[:, None])),
+            "score": ((by, "forecast"), divide_or_nan(totals, counts.sum(axis=1)[:, None])),
             "cases": (by, counts.sum(axis=1).astype(int)),
             "years": (by, np.count_nonzero(counts, axis=1)),
             "sites": (by, sites),

@@ -13,13 +13,13 @@ from gpuens.array_types import Floats
 from gpuens.errors import InputError, format_list
 from gpuens.records.identifiers import check_leading_zeros
 from gpuens.scores.distributions import crps, quantile_losses, quantiles_of
-from gpuens.scores.pooled_scores import ratio
-from gpuens.scores.sources import Source, conversion
+from gpuens.scores.pooled_scores import divide_or_nan
+from gpuens.scores.sources import ForecastSource, unit_factor
 
 OBSERVATIONS_AGREE_WITHIN = 1e-3
 
 
-def aligned(sources: Sequence[Source]) -> list[Source]:
+def align_sources(sources: Sequence[ForecastSource]) -> list[ForecastSource]:
     """With the sites, issue dates and years that all have, and whose observations agree."""
     first, shared = sources[0], {}
     for other in sources[1:]:
@@ -39,9 +39,9 @@ def aligned(sources: Sequence[Source]) -> list[Source]:
     return [first, *others]
 
 
-def _check_same_observations(first: Source, other: Source) -> None:
+def _check_same_observations(first: ForecastSource, other: ForecastSource) -> None:
     ours = first.forecasts["observed"]
-    theirs = other.forecasts["observed"] * conversion(other.units, first.units, other.name)
+    theirs = other.forecasts["observed"] * unit_factor(other.units, first.units, other.name)
     differs = (abs(ours - theirs) > OBSERVATIONS_AGREE_WITHIN * abs(ours)).to_numpy()
     if differs.any():
         place = np.unravel_index(differs.argmax(), differs.shape)
@@ -61,7 +61,7 @@ class Measure:
     to_first_unit: tuple[float, ...]
 
     @classmethod
-    def of(cls, sources: Sequence[Source]) -> Self:
+    def of(cls, sources: Sequence[ForecastSource]) -> Self:
         values = [forecast_values(source.forecasts) for source in sources]
         stated = [
             set(value["level"].to_numpy().tolist()) if "level" in value.dims else {0.5}
@@ -72,7 +72,7 @@ class Measure:
         if stated and not levels:
             sets = "; ".join(format_list(sorted(levels)) for levels in stated)
             raise InputError(f"The forecasts have no quantile in common: {sets}.")
-        factors = (conversion(source.units, sources[0].units, source.name) for source in sources)
+        factors = (unit_factor(source.units, sources[0].units, source.name) for source in sources)
         return cls(tuple(levels), tuple(factors))
 
     @property
@@ -91,7 +91,7 @@ class Measure:
         ]
         losses = np.stack(each, axis=-1)
         shared = ~np.isnan(losses).any(axis=-1, keepdims=True)
-        return ratio(np.where(shared, losses, 0).sum(axis=-2), shared.sum(axis=-2))
+        return divide_or_nan(np.where(shared, losses, 0).sum(axis=-2), shared.sum(axis=-2))
 
     def _loss(self, piece: xr.Dataset) -> xr.DataArray:
         """On `level`; with drop-10%, the mean over the repeats that dropped the year."""
@@ -105,5 +105,5 @@ class Measure:
             members = np.sort(values.to_numpy().reshape(cases.size, -1), axis=-1)
             loss = crps(members, observed.ravel(), fair=True).reshape(*cases.shape, 1)
         if "repeat" in cases.dims:
-            loss = ratio(np.nansum(loss, axis=-2), np.count_nonzero(loss == loss, axis=-2))
+            loss = divide_or_nan(np.nansum(loss, axis=-2), np.count_nonzero(loss == loss, axis=-2))
         return xr.DataArray(loss, dims=("site", "issue", "year", "level"))

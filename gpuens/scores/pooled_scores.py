@@ -25,7 +25,7 @@ SKILLS = {
 }
 
 
-def ratio(above: np.ndarray, below: np.ndarray) -> Floats:
+def divide_or_nan(above: np.ndarray, below: np.ndarray) -> Floats:
     """NaN where there is nothing to divide by."""
     return np.asarray(above / np.where(below != 0, below, np.nan))
 
@@ -70,7 +70,9 @@ def batch_sums(
 
 
 def pooled_scores(sums: dict[str, Floats], groups: Groups) -> xr.Dataset:
-    means = {name: ratio(sums[name][..., 0], sums[name][..., 1]) for name in (*MEANS, *SKILLS)}
+    means = {
+        name: divide_or_nan(sums[name][..., 0], sums[name][..., 1]) for name in (*MEANS, *SKILLS)
+    }
     forecasts, issued = sums["mae"][..., 1], sums["issued"]
     scalars = {
         "forecasts": forecasts.astype(np.int64),
@@ -79,19 +81,19 @@ def pooled_scores(sums: dict[str, Floats], groups: Groups) -> xr.Dataset:
         "rmse": np.sqrt(means["mse"]),
     }
     by_bin = {
-        "rank_histogram": ratio(sums["ranks"], forecasts[..., None]),
-        "forecast_probability": ratio(sums["chance"], issued),
-        "observed_frequency": ratio(sums["happened"], issued),
-        "sharpness": ratio(issued, issued.sum(axis=-1, keepdims=True)),
+        "rank_histogram": divide_or_nan(sums["ranks"], forecasts[..., None]),
+        "forecast_probability": divide_or_nan(sums["chance"], issued),
+        "observed_frequency": divide_or_nan(sums["happened"], issued),
+        "sharpness": divide_or_nan(issued, issued.sum(axis=-1, keepdims=True)),
     }
     table = sums["contingency"].reshape(*forecasts.shape, 3, 3)
     hits, said, was = np.diagonal(table, axis1=-2, axis2=-1), table.sum(-1), table.sum(-2)
     by_category = {
-        "pod": ratio(hits, was),
-        "far": ratio(said - hits, said),
-        "frequency_bias": ratio(said, was),
-        "threat_score": ratio(hits, said + was - hits),
-        "hit_rate": 1 - ratio(said + was - 2 * hits, forecasts[..., None]),
+        "pod": divide_or_nan(hits, was),
+        "far": divide_or_nan(said - hits, said),
+        "frequency_bias": divide_or_nan(said, was),
+        "threat_score": divide_or_nan(hits, said + was - hits),
+        "hit_rate": 1 - divide_or_nan(said + was - 2 * hits, forecasts[..., None]),
     }
     dimensions = tuple(groups.labels)
     return xr.Dataset(

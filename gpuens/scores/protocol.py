@@ -8,11 +8,17 @@ import pandas as pd
 import xarray as xr
 
 from gpuens.errors import InputError, format_count, format_list
-from gpuens.scores.batches import Workers
+from gpuens.scores.batches import WorkerPool
 from gpuens.scores.cases import Scoring
 from gpuens.scores.distributions import RODEO_LEVELS
 from gpuens.scores.groups import Groups
-from gpuens.scores.sources import Location, Source, open_record, open_source, with_observations
+from gpuens.scores.sources import (
+    ForecastSource,
+    Location,
+    open_record,
+    open_source,
+    with_observations,
+)
 from gpuens.scores.verification import CONVENTION, score_source
 
 ISSUES = ["01-01", "02-01", "03-01", "04-01"]
@@ -47,7 +53,7 @@ def verify_protocol(
     The first row is for these forecasts, and the others are published. The attribute `departures`
     lists how the forecasts differ from what the protocol asks. The arguments are `verify`'s.
     """
-    spread, source = Workers(workers, scheduler), open_source(forecasts, units)
+    pool, source = WorkerPool(workers, scheduler), open_source(forecasts, units)
     if not (issues := [issue for issue in ISSUES if issue in source.forecasts.indexes["issue"]]):
         raise InputError(f"{source.name} has none of the protocol's dates, {format_list(ISSUES)}.")
     source = source.narrowed(None, YEARS, issues)
@@ -59,7 +65,7 @@ def verify_protocol(
         replace(source, forecasts=cases),
         Groups.of(cases, ("site", "issue")),
         Scoring(levels=tuple(RODEO_LEVELS)),
-        spread,
+        pool,
     ).reindex(issue=ISSUES)
     record = pd.DataFrame(cases["record"].sel(record_year=slice(YEARS[0], None)).to_numpy())
     mean, rmse = record.mean(axis=1), pd.DataFrame(scores["rmse"][:-1].to_numpy())
@@ -82,7 +88,7 @@ def verify_protocol(
     )
 
 
-def _departures(source: Source) -> list[str]:
+def _departures(source: ForecastSource) -> list[str]:
     forecasts, found = source.forecasts, []
     if (sites := forecasts.sizes["site"]) != RODEO_SITES:
         found.append(f"{format_count(sites, 'site')}, not the Rodeo's {RODEO_SITES}")

@@ -30,8 +30,8 @@ def schaake_shuffle(
     forecasts = open_archive_source(archive).narrowed(sites, years, issues).forecasts
     if (size := forecasts["volume"].nbytes) > MAX_BYTES:
         raise InputError(
-            f"The members take {format_bytes(size)}, over the limit of {format_bytes(MAX_BYTES)} for a "
-            "shuffle. Choose fewer sites, years or issue dates."
+            f"The members take {format_bytes(size)}, over the limit of {format_bytes(MAX_BYTES)} "
+            "for a shuffle. Choose fewer sites, years or issue dates."
         )
     device = choose_backend(backend)
     xp, upload = device.xp, device.to_device

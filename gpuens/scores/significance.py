@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import bdtr, ndtr, stdtrit
 
 from gpuens.array_types import Floats
-from gpuens.scores.pooled_scores import ratio
+from gpuens.scores.pooled_scores import divide_or_nan
 
 CONFIDENCE = 0.95
 RESAMPLES = 2000
@@ -15,7 +15,7 @@ MIN_YEARS = 5
 
 def skill_of_pairs(totals: Floats) -> Floats:
     """(..., forecast, against) from (..., forecast) totals of a score, where less is better."""
-    return 1 - ratio(totals[..., :, None], totals[..., None, :])
+    return 1 - divide_or_nan(totals[..., :, None], totals[..., None, :])
 
 
 def skill_interval(yearly: Floats, seed: int) -> Floats:

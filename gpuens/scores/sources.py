@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Source:
+class ForecastSource:
     name: str
     forecasts: xr.Dataset  # lazy where `is_stored`
     is_stored: bool
@@ -64,14 +64,14 @@ class Source:
 
 def open_source(
     location: Location, units: str | None = None, *, may_be_traces: bool = False
-) -> Source:
+) -> ForecastSource:
     """`units` are those of an outside file whose columns state none."""
     if (
         not isinstance(location, xr.Dataset)
         and (file := TableSource.parse(location)).path.is_file()
     ):
         forecasts = read_forecasts(file, units).assign_attrs(title=file.path.name)
-        return Source(str(location), forecasts, is_stored=False)
+        return ForecastSource(str(location), forecasts, is_stored=False)
     return open_archive_source(location, may_be_traces=may_be_traces)
 
 
@@ -79,7 +79,7 @@ def holds_traces(archive: xr.Dataset) -> bool:
     return "month" in archive.dims and "index_volume" in archive
 
 
-def open_archive_source(location: Location, *, may_be_traces: bool = False) -> Source:
+def open_archive_source(location: Location, *, may_be_traces: bool = False) -> ForecastSource:
     archive = open_archive(location)
     is_stored = not isinstance(location, xr.Dataset)
     name = str(location if is_stored else archive.encoding.get("source", "The Dataset"))
@@ -89,7 +89,7 @@ def open_archive_source(location: Location, *, may_be_traces: bool = False) -> S
     labels = {name: archive[name].variable.compute() for name in archive.coords}
     archive = archive.assign_coords({n: v for n, v in labels.items() if n not in archive.dims})
     archive = archive.assign({name: archive[name].compute() for name in ("observed", "record")})
-    return Source(name, archive, is_stored)
+    return ForecastSource(name, archive, is_stored)
 
 
 def open_record(location: Location, target: str | None) -> xr.DataArray:
@@ -100,7 +100,7 @@ def open_record(location: Location, target: str | None) -> xr.DataArray:
     return source.forecasts["record"].rename(source.name)
 
 
-def with_observations(source: Source, record: xr.DataArray | None) -> Source:
+def with_observations(source: ForecastSource, record: xr.DataArray | None) -> ForecastSource:
     """An archive keeps its own `record`, the climatology that its folds knew."""
     if record is None:
         if not source.is_archive:
@@ -110,7 +110,7 @@ def with_observations(source: Source, record: xr.DataArray | None) -> Source:
     if not source.is_archive:
         forecasts = _in_units_of(record, forecasts, source)
     elif UNKNOWN not in (source.units, record.attrs["units"]):
-        record = record * conversion(record.attrs["units"], source.units, str(record.name))
+        record = record * unit_factor(record.attrs["units"], source.units, str(record.name))
     observed = record.rename(record_year="year").reindex(year=forecasts["year"].to_numpy())
     forecasts = forecasts.assign(observed=observed.reset_coords(drop=True))
     if not source.is_archive:
@@ -118,7 +118,7 @@ def with_observations(source: Source, record: xr.DataArray | None) -> Source:
     return replace(source, forecasts=forecasts)
 
 
-def conversion(unit: str, wanted: str, name: str) -> float:
+def unit_factor(unit: str, wanted: str, name: str) -> float:
     if unit == wanted:
         return 1.0
     if unit not in VOLUME or wanted not in VOLUME:
@@ -126,7 +126,9 @@ def conversion(unit: str, wanted: str, name: str) -> float:
     return VOLUME[unit] / VOLUME[wanted]
 
 
-def _with_sites_matched(source: Source, record: xr.DataArray) -> tuple[xr.Dataset, xr.DataArray]:
+def _with_sites_matched(
+    source: ForecastSource, record: xr.DataArray
+) -> tuple[xr.Dataset, xr.DataArray]:
     forecasts = source.forecasts
     sites, known = forecasts.indexes["site"], record.indexes["site"]
     if UNNAMED_SITE in (sites[0], known[0]):
@@ -147,15 +149,16 @@ def _with_sites_matched(source: Source, record: xr.DataArray) -> tuple[xr.Datase
         )
     if len(absent):
         log.warning(
-            f"{record.name}: no rows for {format_count(len(absent), 'site')}: {format_list(absent)}."
+            f"{record.name}: no rows for {format_count(len(absent), 'site')}: "
+            f"{format_list(absent)}."
         )
     return forecasts, record.reindex(site=sites)
 
 
-def _in_units_of(record: xr.DataArray, forecasts: xr.Dataset, source: Source) -> xr.Dataset:
+def _in_units_of(record: xr.DataArray, forecasts: xr.Dataset, source: ForecastSource) -> xr.Dataset:
     values, wanted = forecast_values(forecasts), record.attrs["units"]
     if UNKNOWN not in (source.units, wanted):
-        values = values * conversion(source.units, wanted, source.name)
+        values = values * unit_factor(source.units, wanted, source.name)
     else:  # the Rodeo's format states no unit
         typical = [abs(volumes).to_series().groupby("site").mean() for volumes in (values, record)]
         ratios = (typical[0] / typical[1]).replace([0, np.inf], np.nan).dropna()

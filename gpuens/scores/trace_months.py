@@ -7,10 +7,10 @@ import xarray as xr
 from gpuens.archive.trace_layout import record_name
 from gpuens.errors import InputError, suggestion
 from gpuens.monthly_traces.calendar import months_of
-from gpuens.scores.sources import Source, holds_traces
+from gpuens.scores.sources import ForecastSource, holds_traces
 
 
-def one_variable(source: Source, variable: str) -> Source:
+def one_variable(source: ForecastSource, variable: str) -> ForecastSource:
     """As `volume` and its `record`, if it has one. Its gauges or reservoirs are the sites."""
     archive = source.forecasts
     if not holds_traces(archive):
@@ -36,7 +36,7 @@ def observed_in(traces: xr.Dataset, month: str) -> xr.DataArray:
     return later.rename(record_year="year").assign_coords(year=traces["year"])
 
 
-def monthly_sources(source: Source, variable: str) -> dict[str, Source]:
+def monthly_sources(source: ForecastSource, variable: str) -> dict[str, ForecastSource]:
     """A month's climatology is that calendar month in the fold's training years."""
     source = one_variable(source, variable)
     if "record" not in (traces := source.forecasts):

@@ -9,7 +9,7 @@ import xarray as xr
 
 from gpuens.archive.selection import Labels, Years
 from gpuens.errors import InputError, format_list
-from gpuens.scores.batches import Workers
+from gpuens.scores.batches import WorkerPool
 from gpuens.scores.cases import Scoring, Threshold, score_cases
 from gpuens.scores.distributions import RODEO_LEVELS
 from gpuens.scores.glossary import SCORES
@@ -17,8 +17,8 @@ from gpuens.scores.groups import ALL, Groups, Sums
 from gpuens.scores.pooled_scores import batch_sums, pooled_scores
 from gpuens.scores.site_scores import SiteScores, batch_site_scores, median_site_scores
 from gpuens.scores.sources import (
+    ForecastSource,
     Location,
-    Source,
     holds_traces,
     open_record,
     open_source,
@@ -62,20 +62,20 @@ def verify(
     columns state none, and `site_table` has the sites' elevations.
     """
     scoring = Scoring(_threshold(threshold), _levels(levels), seed)
-    spread = Workers(workers, scheduler)
+    pool = WorkerPool(workers, scheduler)
     source = open_source(forecasts, units, may_be_traces=True)
     if holds_traces(source.forecasts):
         if observed is not None:
             raise InputError("Traces are scored against the records that they hold.")
         months = monthly_sources(source, variable)
         narrowed = {month: one.narrowed(sites, years, issues) for month, one in months.items()}
-        return _score_months(narrowed, [by] if isinstance(by, str) else list(by), scoring, spread)
+        return _score_months(narrowed, [by] if isinstance(by, str) else list(by), scoring, pool)
     if variable != "volume":
         raise InputError(f"{source.name} has no '{variable}' to score: only traces have others.")
     source = source.narrowed(sites, years, issues)
     source = with_observations(source, None if observed is None else open_record(observed, target))
     source = source.with_site_table(site_table)
-    scores = score_source(source, Groups.of(source.forecasts, by, repeats=True), scoring, spread)
+    scores = score_source(source, Groups.of(source.forecasts, by, repeats=True), scoring, pool)
     if "repeat" not in scores.dims:
         return scores
     each = scores.drop_dims(["bin", "category"]).isel(repeat=slice(-1)).to_dataarray("score")
@@ -85,12 +85,12 @@ def verify(
 
 
 def _score_months(
-    months: dict[str, Source], by: list[str], scoring: Scoring, spread: Workers
+    months: dict[str, ForecastSource], by: list[str], scoring: Scoring, pool: WorkerPool
 ) -> xr.Dataset:
     others, first = [name for name in by if name != "month"], next(iter(months.values()))
     groups = Groups.of(first.forecasts, others or "issue")
     results = {
-        month: [r for r in spread.map_sites(partial(_score_batch, groups, scoring), [source]) if r]
+        month: [r for r in pool.map_sites(partial(_score_batch, groups, scoring), [source]) if r]
         for month, source in months.items()
     }
     pooled = {ALL: [result for listed in results.values() for result in listed]}
@@ -109,14 +109,16 @@ def _score_months(
     )
 
 
-def score_source(source: Source, groups: Groups, scoring: Scoring, spread: Workers) -> xr.Dataset:
-    results = spread.map_sites(partial(_score_batch, groups, scoring), [source])
+def score_source(
+    source: ForecastSource, groups: Groups, scoring: Scoring, pool: WorkerPool
+) -> xr.Dataset:
+    results = pool.map_sites(partial(_score_batch, groups, scoring), [source])
     return _summed_up(results, source, groups, scoring)
 
 
 def _summed_up(
     results: Sequence[tuple[Sums, SiteScores] | None],
-    source: Source,
+    source: ForecastSource,
     groups: Groups,
     scoring: Scoring,
 ) -> xr.Dataset:

@@ -14,7 +14,7 @@ import gpuens
 from gpuens.confinement import check_confined, confined_to
 from gpuens.errors import InputError, format_bytes
 from gpuens.job.loading import JobSource, source_name
-from gpuens.job.schema import EVERY_DAY, Job
+from gpuens.job.schema import EVERY_DAY, JobSpec
 from gpuens.runs.running import job_and_method
 from gpuens.service.bodies import JobRequest
 from gpuens.service.refusals import RefusedError
@@ -92,12 +92,13 @@ def _read(root: Root, request: JobRequest) -> None:
     if size > (most := root.max_job_gb * 2**30):
         raise RefusedError(
             413,
-            f"{source_name(source)}: its forecasts would take about {format_bytes(size)}, over this "
-            f"service's limit of {format_bytes(most)}. Ask for fewer members, sites or issue dates.",
+            f"{source_name(source)}: its forecasts would take about {format_bytes(size)}, over "
+            f"this service's limit of {format_bytes(most)}. Ask for fewer members, sites or issue "
+            "dates.",
         )
 
 
-def _archive_bytes(request: JobRequest, job: Job, checked: xr.Dataset) -> float:
+def _archive_bytes(request: JobRequest, job: JobSpec, checked: xr.Dataset) -> float:
     """Before compression."""
     settings, years = job.hindcast, checked.sizes["year"]
     if settings.years:

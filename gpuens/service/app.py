@@ -84,7 +84,7 @@ def make_app(service: Service) -> FastAPI:
             status = error.status if isinstance(error, RefusedError) else 422
         elif isinstance(error, OSError) and error.errno in FULL_DISK:
             status, message = 507, "The service's disk is full."
-        return problem(status, FLAG.sub(r"'\1'", service.root.unplaced(message)))
+        return problem(status, FLAG.sub(r"'\1'", service.root.without_root_path(message)))
 
     for kind in (RequestValidationError, InputError, ClientDisconnect, OSError, Exception):
         app.add_exception_handler(kind, refuse)

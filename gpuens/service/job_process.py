@@ -107,7 +107,7 @@ class Work:
             summary = run_summary(result, "Archive") + (
                 self._report() if kind == "hindcast" else ""
             )
-        _write(self.folder.files / "summary.txt", self.root.unplaced(summary) + "\n")
+        _write(self.folder.files / "summary.txt", self.root.without_root_path(summary) + "\n")
         return dict(json.loads(result.attrs["failed_sites"]))
 
     def _report(self) -> str:

@@ -102,7 +102,7 @@ class Jobs:
         """Unless it was cancelled meanwhile."""
         self.database.run(
             "UPDATE jobs SET state = ?, error = ?, ended = ? WHERE id = ? AND state = 'running'",
-            *(state, error and self.root.unplaced(error), time.time(), job_id),
+            *(state, error and self.root.without_root_path(error), time.time(), job_id),
         )
 
     def count_kill(self, job_id: str) -> int:

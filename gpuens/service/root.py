@@ -38,7 +38,7 @@ class Root(BaseModel):
     def job(self, job_id: str) -> "JobFolder":
         return JobFolder(self.folder / "jobs" / job_id)
 
-    def unplaced(self, text: str) -> str:
+    def without_root_path(self, text: str) -> str:
         """With files named as their users know them, and not by where the root is."""
         for folder in (self.data, self.folder):
             text = text.replace(f"{folder}{os.sep}", "")

@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from gpuens.backends.choice import check_backend_name
 from gpuens.errors import InputError
 from gpuens.extras import require_extra
-from gpuens.job.loading import explain
+from gpuens.job.loading import explain_invalid
 from gpuens.runs.clusters import check_workers
 from gpuens.service.root import Root
 
@@ -52,5 +52,5 @@ def serve(
             max_queue=max_queue,
         )
     except ValidationError as error:
-        raise InputError(explain(error, "The service", {})) from None
+        raise InputError(explain_invalid(error, "The service", {})) from None
     run_server(settings, host, port)

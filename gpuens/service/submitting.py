@@ -17,7 +17,7 @@ from pydantic import ValidationError
 import gpuens
 from gpuens.confinement import confined_to
 from gpuens.errors import InputError, RunError, describe_error
-from gpuens.job.loading import explain, is_job
+from gpuens.job.loading import explain_invalid, is_job
 from gpuens.service.access import TOKEN, token_from
 from gpuens.service.bodies import ACTIVE, JobRequest
 from gpuens.table_source import TableSource
@@ -55,7 +55,7 @@ def submit(
             {"job": str(job), "kind": kind, "label": label} | options
         )
     except ValidationError as error:
-        raise InputError(explain(error, "The request", {})) from None
+        raise InputError(explain_invalid(error, "The request", {})) from None
     with _Client(url, token or token_from(TOKEN)) as service:
         service.ask("GET", "/api/jobs", params={"limit": 1})  # a wrong token is refused at once
         if _is_here(name := str(job)):

@@ -13,13 +13,13 @@ FAMILIES = ("normal", "gamma")
 NEWTON_STEPS = 4
 
 
-def statistic(family: str, values: Floats) -> Floats:
+def sufficient_statistic(family: str, values: Floats) -> Floats:
     """What, beside the values themselves, a fit needs of them."""
     return np.log(values) if family == "gamma" else values * values
 
 
 def log_density_terms(family: str, mean: Floats, deviation: Floats) -> Floats:
-    """The log density is [0] + [1] × value + [2] × its `statistic`."""
+    """The log density is [0] + [1] × value + [2] × its `sufficient_statistic`."""
     rate = mean / deviation**2
     if family == "normal":
         constant = -0.5 * (mean * rate + np.log(2 * np.pi * deviation**2))
@@ -28,7 +28,7 @@ def log_density_terms(family: str, mean: Floats, deviation: Floats) -> Floats:
     return np.stack([shape * np.log(rate) - special.gammaln(shape), -rate, shape - 1])
 
 
-def likeliest_deviation(family: str, mean: Floats, mean_statistic: Floats) -> Floats:
+def maximum_likelihood_std(family: str, mean: Floats, mean_statistic: Floats) -> Floats:
     if family == "normal":
         return np.sqrt(np.maximum(mean_statistic - mean * mean, 0))
     gap = np.maximum(np.log(mean) - mean_statistic, 1e-9)
@@ -39,13 +39,13 @@ def likeliest_deviation(family: str, mean: Floats, mean_statistic: Floats) -> Fl
     return np.asarray(mean / np.sqrt(shape))
 
 
-def quantile(family: str, mean: Floats, deviation: Floats, level: Floats) -> Floats:
+def state_quantile(family: str, mean: Floats, deviation: Floats, level: Floats) -> Floats:
     if family == "normal":
         return np.asarray(mean + deviation * special.ndtri(level))
     return np.asarray(special.gammaincinv((mean / deviation) ** 2, level) * deviation**2 / mean)
 
 
-def chance_below(family: str, mean: Floats, deviation: Floats, value: Floats) -> Floats:
+def state_cdf(family: str, mean: Floats, deviation: Floats, value: Floats) -> Floats:
     if family == "normal":
         return np.asarray(special.ndtr((value - mean) / deviation))
     scaled = np.maximum(value, 0) * mean / deviation**2

@@ -62,7 +62,7 @@ def fit_hmm(
     centre = np.nanmean(flat, axis=1, keepdims=True) * (family == "normal")
     values = np.repeat((flat - centre) / scale, starts, axis=0)
     fits = _first_guesses(values, states, starts, seed)
-    likelihood, years_in_state, filtered = _climb(choose_backend(backend), values, fits, family)
+    likelihood, years_in_state, filtered = _run_em(choose_backend(backend), values, fits, family)
 
     needed = np.where(fits.deviations < NARROW, MIN_YEARS_IN_A_NARROW_STATE, MIN_YEARS_IN_A_STATE)
     merit = likelihood.round(4) - 1e9 * (years_in_state < needed).any(axis=0)
@@ -121,13 +121,13 @@ def _first_guesses(values: Floats, states: int, starts: int, seed: int) -> _Fits
     return _Fits(means, deviations, np.full(means.shape, 1 / states), transition)
 
 
-def _climb(
+def _run_em(
     backend: Backend, values: Floats, fits: _Fits, family: str
 ) -> tuple[Floats, Floats, Floats]:
     """Improves `fits` in place. Each stops by itself, so none depends on the rest of the batch."""
     xp, upload, download = backend.xp, backend.to_device, backend.to_host
     # Zero in a gap, where every state is then as likely as any other.
-    data = np.nan_to_num([values * 0 + 1, values, families.statistic(family, values)])
+    data = np.nan_to_num([values * 0 + 1, values, families.sufficient_statistic(family, values)])
     data, likelihood = upload(data), np.full(len(values), -np.inf)
     years_in_state, filtered = (
         np.zeros(fits.means.shape),
@@ -156,7 +156,9 @@ def _climb(
             break
         weight = np.maximum(weight, 1e-300)
         means = fits.means[:, active] = (total / weight)[:, goes_on]
-        deviations = families.likeliest_deviation(family, means, (statistic / weight)[:, goes_on])
+        deviations = families.maximum_likelihood_std(
+            family, means, (statistic / weight)[:, goes_on]
+        )
         fits.deviations[:, active] = np.maximum(deviations, MIN_STD)
         initial = download(found.smoothed[..., 0])[:, goes_on] + MIN_PROBABILITY
         moves = download(found.moves)[..., goes_on] + MIN_PROBABILITY

@@ -50,7 +50,9 @@ class HiddenMarkovModel:
         terms = families.log_density_terms(self.family, self.means, self.deviations)[..., None, :]
         values = self.series[..., None]
         density = np.nan_to_num(
-            terms[0] + terms[1] * values + terms[2] * families.statistic(self.family, values)
+            terms[0]
+            + terms[1] * values
+            + terms[2] * families.sufficient_statistic(self.family, values)
         )
         best, moves, origins = (
             np.log(self.initial) + density[..., 0, :],
@@ -80,7 +82,7 @@ class HiddenMarkovModel:
     def chance_below(self, value: ArrayLike, years: int = 1, *, modified: bool = False) -> Floats:
         """The forecast distribution at `value`, which broadcasts with the batch: (..., year)."""
         value = as_numbers("chance_below", "value", value)[..., None]
-        by_state = families.chance_below(self.family, self.means, self.deviations, value)
+        by_state = families.state_cdf(self.family, self.means, self.deviations, value)
         return np.asarray(
             (self.forecast(years, modified=modified) * by_state[..., None, :]).sum(-1)
         )
@@ -132,7 +134,9 @@ def draw_paths(
     `first` (state, trace) has the chances of the first year's states.
     """
     xp, upload = backend.xp, backend.to_device
-    table = families.quantile(model.family, model.means[:, None], model.deviations[:, None], LEVELS)
+    table = families.state_quantile(
+        model.family, model.means[:, None], model.deviations[:, None], LEVELS
+    )
     table, onward = upload(table.ravel()), upload(model.transition.cumsum(axis=1).T.copy())
     bounds, states = xp.cumulative_sum(first, axis=0), []
     for chance in xp.unstack(of_state):

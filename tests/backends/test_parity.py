@@ -5,7 +5,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gpuens.backends.interface import TRANSFORMS, Mixture, Samples, Search, StationFolds, Summary
+from gpuens.backends.interface import (
+    TRANSFORMS,
+    Mixture,
+    ModelSearch,
+    Samples,
+    StationFolds,
+    Summary,
+)
 from gpuens.backends.numpy_backend import NumpyBackend
 from gpuens.models.local_search import subset_forms
 from tests.backends.builds import COMPILED
@@ -54,7 +61,7 @@ def test_model_selection(backend, seed, leave_one_out, tolerance, ridge):
     random = np.random.default_rng(seed)
     x = random.normal(size=(4, 3, 46))
     samples = Samples(x, x[:, 0] + random.normal(size=(4, 46)), np.int32([45, 31, 24, 0]))
-    search = Search(
+    search = ModelSearch(
         subset_forms(3, 2, (1, 2)),
         (0.6, 1.0, 2.0),
         ridge=ridge,

@@ -69,16 +69,16 @@ def test_the_shuffle_keeps_each_sites_members_and_ties_the_sites_together(basin)
     shuffled = gpuens.schaake_shuffle(archive)
     np.testing.assert_array_equal(np.sort(shuffled.volume), np.sort(archive.volume))
 
-    def kinship(table):
+    def correlation_with_index(table):
         return table.to_pandas().T.corr("spearman").to_numpy()
 
     one = {"issue": "02-01", "year": 2005}
     np.testing.assert_allclose(
-        kinship(shuffled.volume.sel(one)),
-        kinship(archive.record.drop_sel(record_year=2005)),
+        correlation_with_index(shuffled.volume.sel(one)),
+        correlation_with_index(archive.record.drop_sel(record_year=2005)),
         atol=0.01,
     )
-    assert abs(kinship(archive.volume.sel(one))[0, 1]) < 0.15
+    assert abs(correlation_with_index(archive.volume.sel(one))[0, 1]) < 0.15
     archive["record"].loc["beta", 2005] = 1e6
     np.testing.assert_array_equal(
         gpuens.schaake_shuffle(archive).volume.sel(one), shuffled.volume.sel(one)

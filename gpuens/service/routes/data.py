@@ -77,7 +77,7 @@ async def check(
     def read() -> str:
         with reading_data(service.root):
             checked = gpuens.check(in_data(service.root, job), target=target, units=units)
-        return service.root.unplaced(checked_as_json(checked))
+        return service.root.without_root_path(checked_as_json(checked))
 
     answer = await to_thread.run_sync(read, limiter=service.results.reading_inputs)
     return Response(answer, media_type="application/json")

@@ -90,5 +90,5 @@ def log(service: Served, job: NamedJob, offset: Offset = 0) -> Log:
             file.seek(offset)
             content = file.read(MAX_LOG_PAGE_BYTES)
     content = content[: content.rfind(b"\n") + 1] or content
-    text = service.root.unplaced(content.decode(errors="replace"))
+    text = service.root.without_root_path(content.decode(errors="replace"))
     return Log(text=text, next_offset=offset + len(content))

@@ -14,7 +14,7 @@ from fastapi import Path as InPath
 from fastapi.responses import FileResponse, Response
 
 import gpuens
-from gpuens.listed_values import listed, listed_numbers, listed_years
+from gpuens.listed_values import parse_list, parse_numbers, parse_years
 from gpuens.printouts.comparisons import comparison_as_json
 from gpuens.printouts.scores import score_names, scores_as_json
 from gpuens.service.bodies import Forecasts, Job, Paged, StoredFile, Text
@@ -43,7 +43,7 @@ class Slice:
     issues: Annotated[Text | None, Query(examples=["01-01,04-01"])] = None
 
     def arguments(self, **others: object) -> dict[str, Any]:
-        years, issues = listed_years(self.years), listed(self.issues)
+        years, issues = parse_years(self.years), parse_list(self.issues)
         return {"sites": self.site, "years": years, "issues": issues, **others}
 
 
@@ -60,7 +60,7 @@ async def scores(
     variable: Text = "volume",
 ) -> FileResponse:
     """As `gpuens verify --json` gives them."""
-    options = chosen.arguments(by=listed(by) or "issue", threshold=threshold, variable=variable)
+    options = chosen.arguments(by=parse_list(by) or "issue", threshold=threshold, variable=variable)
 
     def write(path: Path) -> None:
         result = gpuens.verify(service.results.archive(job), **options)
@@ -101,7 +101,7 @@ async def quantiles(
     offset: Offset = 0,
 ) -> Response:
     """A page of forecasts, each with its `quantiles` at the `levels`."""
-    wanted = listed_numbers("levels", levels, float)
+    wanted = parse_numbers("levels", levels, float)
     if not (0 < len(wanted) <= MAX_LEVELS and all(0 <= level <= 1 for level in wanted)):
         raise gpuens.InputError(f"levels: give 1 to {MAX_LEVELS} quantiles, from 0 to 1.")
     return await _rows(service, job, chosen, variable, wanted, limit, offset)
