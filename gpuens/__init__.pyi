@@ -1,0 +1,30 @@
+from .agencies.fetching import fetch as fetch
+from .archive.opening import open_archive as open_archive
+from .daily_guidance.guiding import guidance as guidance
+from .errors import InputError as InputError
+from .errors import RunError as RunError
+from .exports.exporting import export as export
+from .inspection.checking import check as check
+from .inspection.persistence import diagnose_hmm as diagnose_hmm
+from .inspection.teleconnections import climate as climate
+from .models.local_regression import LocalFit as LocalFit
+from .models.local_regression import local_fit as local_fit
+from .plots.plotting import plot as plot
+from .report_page.reporting import report as report
+from .reservoirs.control import control_run as control_run
+from .runs.forecasting import forecast as forecast
+from .runs.hindcasting import hindcast as hindcast
+from .runs.status import status as status
+from .runs.tracing import traces as traces
+from .scores.comparison import compare as compare
+from .scores.crossing import crossing_chance as crossing_chance
+from .scores.protocol import verify_protocol as verify_protocol
+from .scores.shuffling import schaake_shuffle as schaake_shuffle
+from .scores.verification import verify as verify
+from .service.serving import serve as serve
+from .service.submitting import submit as submit
+from .stochastic.disaggregation import disaggregate as disaggregate
+from .stochastic.fitting import fit_hmm as fit_hmm
+from .stochastic.hidden_markov import HiddenMarkovModel as HiddenMarkovModel
+
+__version__: str
