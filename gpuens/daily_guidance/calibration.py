@@ -14,6 +14,7 @@ from gpuens.members.status import Status
 from gpuens.models.interface import Method
 from gpuens.runs.execution import ExecutionOptions
 from gpuens.runs.forecasting import forecast_job
+from gpuens.runs.hindcast_plan import plan_hindcast
 from gpuens.runs.running import run_job
 from gpuens.scores.distributions import quantiles_of
 from gpuens.scores.sources import ForecastSource, with_observations
@@ -44,7 +45,9 @@ def year_to_date(
     result = outlook[list(OUTLOOK)].assign(record=record).drop_vars(others, errors="ignore")
 
     issues = tuple(result["issue"].to_numpy().tolist())
-    past = run_job(_calibration(job, issues, record, years), method, options("calibration"))
+    past = run_job(
+        _calibration(job, issues, record, years), method, options("calibration"), plan_hindcast
+    )
     hindcast = past["point"].where(past["status"] == Status.OK).reset_coords(drop=True)
     result["hindcast"] = hindcast.rename(year="record_year").reindex_like(record)
     result["skill"] = _skill(result["hindcast"], result["record"])

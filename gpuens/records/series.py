@@ -207,7 +207,8 @@ def require_unit(series: Series) -> None:
     if (quantity := series.needs) and series.unit not in quantity.units:
         raise InputError(
             f"{series.table}: column '{series.column}' needs one of the units "
-            f"{format_list(quantity.units)}{'' if series.unit == UNKNOWN else f', not {series.unit}'}. "
+            f"{format_list(quantity.units)}"
+            f"{'' if series.unit == UNKNOWN else f', not {series.unit}'}. "
             f"End its name with one, as in '{quantity.stems[0]}_{quantity.units[0]}', or set "
             f"'{quantity.key}' under [data.units]."
         )

@@ -17,6 +17,7 @@ from gpuens.models.user_method import UserFunction
 from gpuens.predictors.reach import issues_reached
 from gpuens.records.reading import read_records
 from gpuens.runs.execution import ExecutionOptions
+from gpuens.runs.hindcast_plan import plan_hindcast
 from gpuens.runs.running import job_and_method, run_job
 from gpuens.water_year import current_water_year
 
@@ -61,7 +62,7 @@ def forecast_settings(year: int | None) -> dict[str, object]:
 
 
 def forecast_job(job: JobSpec, method: Method, options: ExecutionOptions) -> xr.Dataset:
-    archive = run_job(job, method, options, _read_as_far_as_reached)
+    archive = run_job(job, method, options, plan_hindcast, _read_as_far_as_reached)
     return _with_outlook(archive, int(archive["year"][0]))
 
 

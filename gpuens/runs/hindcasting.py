@@ -8,6 +8,7 @@ import xarray as xr
 from gpuens.job.loading import JobSource
 from gpuens.models.user_method import UserFunction
 from gpuens.runs.execution import ExecutionOptions
+from gpuens.runs.hindcast_plan import plan_hindcast
 from gpuens.runs.running import job_and_method, run_job
 
 
@@ -51,4 +52,5 @@ def hindcast(
         ExecutionOptions(
             output, backend, workers, scheduler, year_block, overwrite, progress, dry_run
         ),
+        plan_hindcast,
     )

@@ -24,7 +24,6 @@ from gpuens.runs.clusters import MIN_TASKS_FOR_A_CLUSTER, SLURM, Cluster
 from gpuens.runs.estimating import estimate
 from gpuens.runs.execution import ExecutionOptions
 from gpuens.runs.filling import as_resumed, fill, resume, start_anew
-from gpuens.runs.hindcast_plan import plan_hindcast
 from gpuens.runs.planning import Plan
 
 MAX_IN_MEMORY_BYTES = 4 << 30
@@ -54,8 +53,8 @@ def run_job(
     job: JobSpec,
     method: Method,
     options: ExecutionOptions,
+    make_plan: Planner,
     read: Reader | None = None,
-    make_plan: Planner = plan_hindcast,
 ) -> xr.Dataset:
     """`read` gives the records, and may narrow the job in their light."""
     started = time.perf_counter()

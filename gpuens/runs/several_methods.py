@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from gpuens.errors import InputError
 from gpuens.job.loading import JobSource
 from gpuens.runs.execution import ExecutionOptions
+from gpuens.runs.hindcast_plan import plan_hindcast
 from gpuens.runs.running import job_and_method, run_job
 
 log = logging.getLogger(__name__)
@@ -29,6 +30,8 @@ def hindcast_each(
     for method, path in archives.items():
         log.info(f"Hindcasting with {method}.")
         run_job(
-            *jobs[method], ExecutionOptions(path, "auto", workers, scheduler, None, False, progress)
+            *jobs[method],
+            ExecutionOptions(path, "auto", workers, scheduler, None, False, progress),
+            plan_hindcast,
         )
     return archives

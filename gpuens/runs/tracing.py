@@ -51,4 +51,4 @@ def traces(
     options = ExecutionOptions(
         output, backend, workers, scheduler, year_block, overwrite, progress, dry_run
     )
-    return run_job(loaded, chosen, options, make_plan=plan_traces)
+    return run_job(loaded, chosen, options, plan_traces)
