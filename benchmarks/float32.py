@@ -8,7 +8,7 @@ import numpy as np
 
 import gpuens
 from benchmarks.measuring import Figure, real_job_with
-from gpuens.backends.choice import checked_gpu
+from gpuens.backends.select import checked_gpu
 from tests.gpu_shim.stand_in import StandIn
 
 

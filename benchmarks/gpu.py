@@ -6,8 +6,8 @@ from pathlib import Path
 from benchmarks.kernels import seconds_a_fit, seconds_a_member
 from benchmarks.measuring import Figure, UnavailableError, run_hindcast
 from benchmarks.scaling import synthetic_job
-from gpuens.backends.choice import checked_gpu
-from gpuens.backends.cpu_backend import CpuBackend
+from gpuens.backends.cpu import CpuBackend
+from gpuens.backends.select import checked_gpu
 
 
 def measure(scratch: Path) -> Iterator[Figure]:

@@ -9,9 +9,9 @@ import numpy as np
 
 import gpuens
 from benchmarks.measuring import Figure, best_seconds, one_core, run_r
-from gpuens.backends.cpu_backend import CpuBackend
-from gpuens.backends.interface import Backend, Mixture
-from gpuens.backends.numpy_backend import NumpyBackend
+from gpuens.backends.base import Backend, Mixture
+from gpuens.backends.cpu import CpuBackend
+from gpuens.backends.numpy import NumpyBackend
 
 POINTS, SPANS = 38, np.linspace(0.4, 1, 13)
 CASES, MEMBERS = 400, 1000

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.measuring import Figure, best_seconds, one_core, real_data, run_command
-from gpuens.backends.choice import choose_backend
+from gpuens.backends.select import choose_backend
 from gpuens.monthly_traces.basin import Basin
 from gpuens.monthly_traces.block import TraceBlock
 from gpuens.monthly_traces.learning import Donors, TraceModel

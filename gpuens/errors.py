@@ -1,7 +1,8 @@
-"""The errors that need no traceback, and wording that their messages share."""
+"""The errors that need no traceback, and the wording that their messages share."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from importlib.util import find_spec
 
 
 class InputError(ValueError):
@@ -38,3 +39,8 @@ def format_count(number: int, noun: str) -> str:
 
 def format_bytes(size: float) -> str:
     return f"{size / 2**30:,.1f} GB" if size >= 2**30 else f"{size / 2**20:,.1f} MB"
+
+
+def require_extra(extra: str, purpose: str, *modules: str) -> None:
+    if not all(map(find_spec, modules)):
+        raise InputError(f'{purpose} needs the {extra} extra: pip install "gpuens[{extra}]"')

@@ -5,7 +5,7 @@ from datetime import date
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gpuens.array_types import Integers
+from gpuens.backends.base import Integers
 
 DAYS = 366
 

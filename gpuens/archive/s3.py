@@ -10,8 +10,7 @@ from zarr.abc.store import Store as ZarrStore
 from zarr.storage import FsspecStore
 
 from gpuens.archive.place import Content, Store, map_concurrently
-from gpuens.errors import InputError
-from gpuens.extras import require_extra
+from gpuens.errors import InputError, require_extra
 
 OPTIONS = {
     "use_listings_cache": False,  # other processes write here

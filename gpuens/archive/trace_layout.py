@@ -7,7 +7,7 @@ import xarray as xr
 
 from gpuens.archive.hindcast_layout import SITE_ATTRIBUTES, STATUS_FLAGS
 from gpuens.archive.layout import TaskArray
-from gpuens.array_types import Booleans, Integers
+from gpuens.backends.base import Booleans, Integers
 from gpuens.members.status import Status
 from gpuens.monthly_traces.basin import Basin
 from gpuens.monthly_traces.block import FLOWS, place_counts

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-from gpuens.backends.interface import KERNELS, Form, Kernel, Precision
+from gpuens.backends.base import KERNELS, Form, Kernel, Precision
 
 MAX_GPU_ROWS = 512  # nine columns of this many doubles fit the shared memory of any block
 C_TYPES = {"float64": "double", "float32": "float"}

@@ -4,8 +4,7 @@ import platform
 from importlib import metadata
 
 from gpuens import __version__
-from gpuens.backends.choice import NOT_COMPILED, checked_gpu
-from gpuens.backends.self_check import SelfCheckError, self_check
+from gpuens.backends.select import NOT_COMPILED, SelfCheckError, checked_gpu, self_check
 from gpuens.runs.clusters import available_cores
 
 LIBRARIES = ("numpy", "pandas", "xarray", "zarr", "dask", "distributed")
@@ -35,7 +34,7 @@ def _version(package: str) -> str | None:
 
 def _cpu_report() -> str:
     try:
-        from gpuens.backends.cpu_backend import CpuBackend, instruction_sets
+        from gpuens.backends.cpu import CpuBackend, instruction_sets
     except ImportError:
         return f"missing. {NOT_COMPILED}"
     for name in instruction_sets():
@@ -51,6 +50,6 @@ def _cpu_report() -> str:
 def _gpu_report() -> str:
     if isinstance(gpu := checked_gpu("float64"), str):
         return f"not available: {gpu}"
-    from gpuens.backends.cuda_backend import describe_devices
+    from gpuens.backends.cuda import describe_devices
 
     return "\n       ".join([f"ready, using {gpu.detail}; self-check passed", *describe_devices()])

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from gpuens.archive.root import is_empty, open_store
-from gpuens.array_types import Floats, Integers
+from gpuens.backends.base import Floats, Integers
 from gpuens.errors import InputError
 from gpuens.job.schema import RECORD_ISSUES
 from gpuens.water_year import first_of_month

@@ -10,8 +10,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from gpuens.archive.pieces import pieces
+from gpuens.errors import require_extra
 from gpuens.exports.dates import issue_dates, season_bounds
-from gpuens.extras import require_extra
 from gpuens.records.units import UNKNOWN
 
 if TYPE_CHECKING:

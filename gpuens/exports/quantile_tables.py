@@ -10,7 +10,7 @@ import xarray as xr
 
 from gpuens.archive.normals import EXCEEDANCE_PERCENT
 from gpuens.archive.pieces import reduce_pieces, site_batches
-from gpuens.array_types import Floats, Integers
+from gpuens.backends.base import Floats, Integers
 from gpuens.errors import InputError
 from gpuens.exports.dates import issue_dates
 from gpuens.exports.spreadsheets import WORKBOOK_ROWS, write_csv, write_workbook

@@ -8,7 +8,7 @@ import pywt
 import xarray as xr
 from scipy import stats
 
-from gpuens.array_types import Floats
+from gpuens.backends.base import Floats
 from gpuens.errors import InputError
 from gpuens.inspection.site_volumes import site_volumes
 from gpuens.scores.sources import Location

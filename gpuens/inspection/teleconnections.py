@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from gpuens.array_types import Floats
+from gpuens.backends.base import Floats
 from gpuens.errors import InputError
 from gpuens.inspection.site_volumes import site_volumes
 from gpuens.job.loading import load_job

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpuens.backends.interface import Array
+from gpuens.backends.base import Array
 from gpuens.members.limits import member_limits
 from gpuens.members.status import Status
 from gpuens.members.variables import VARIABLES

@@ -4,7 +4,7 @@ import traceback
 
 import numpy as np
 
-from gpuens.backends.interface import Backend
+from gpuens.backends.base import Backend
 from gpuens.members.block import RunConfig, blank_variables, compute_block
 from gpuens.members.status import Status
 from gpuens.predictors.inputs import Inputs

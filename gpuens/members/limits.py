@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpuens.backends.interface import Array
+from gpuens.backends.base import Array
 from gpuens.predictors.cases import Cases
 
 TIMES_THE_RECORD = 3.0

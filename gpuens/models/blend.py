@@ -7,7 +7,7 @@ import math
 from dataclasses import replace
 from typing import ClassVar
 
-from gpuens.backends.interface import (
+from gpuens.backends.base import (
     MAX_PREDICTORS,
     Array,
     Mixture,

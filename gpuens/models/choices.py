@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpuens.backends.interface import Array, ModelSearch, Selection
+from gpuens.backends.base import Array, ModelSearch, Selection
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import Design
 

@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from gpuens.backends.interface import Mixture
+from gpuens.backends.base import Mixture
 from gpuens.models.interface import Method, MethodResult
 from gpuens.predictors.cases import Cases
 

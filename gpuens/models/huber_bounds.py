@@ -11,7 +11,7 @@ from typing import Annotated, ClassVar
 import numpy as np
 from pydantic import Field
 
-from gpuens.backends.interface import Array, Mixture
+from gpuens.backends.base import Array, Mixture
 from gpuens.errors import InputError, suggestion
 from gpuens.job.schema import Issue
 from gpuens.models.choices import predictor_choices

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-from gpuens.backends.interface import Array, Mixture
+from gpuens.backends.base import Array, Mixture
 from gpuens.job.schema import Section
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.inputs import Inputs

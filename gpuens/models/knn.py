@@ -4,7 +4,7 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field, StrictInt
 
-from gpuens.backends.interface import MAX_PREDICTORS, Kernel, Mixture, ModelSearch, Transform
+from gpuens.backends.base import MAX_PREDICTORS, Kernel, Mixture, ModelSearch, Transform
 from gpuens.models.choices import search_choices
 from gpuens.models.interface import Method, MethodResult
 from gpuens.models.local_search import PUBLISHED_SPANS, Spans, at_query, whole_set_forms

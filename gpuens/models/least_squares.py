@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuens.backends.interface import Array, Mixture, ModelSearch, Summary, Transform
+from gpuens.backends.base import Array, Mixture, ModelSearch, Summary, Transform
 from gpuens.models.local_search import whole_set_forms
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import Design

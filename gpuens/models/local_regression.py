@@ -7,17 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuens.array_types import Floats
-from gpuens.backends.choice import choose_backend
-from gpuens.backends.interface import (
+from gpuens.backends.base import (
     KERNELS,
     MAX_PREDICTORS,
     MAX_ROWS,
     MAX_SPANS,
+    Floats,
     Kernel,
     Samples,
     Summary,
 )
+from gpuens.backends.select import choose_backend
 from gpuens.errors import InputError, suggestion
 
 

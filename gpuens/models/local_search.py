@@ -7,7 +7,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import AfterValidator, Field
 
-from gpuens.backends.interface import MAX_SPANS, Array, Form
+from gpuens.backends.base import MAX_SPANS, Array, Form
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import Design
 

@@ -6,7 +6,7 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import AfterValidator, Field
 
-from gpuens.backends.interface import (
+from gpuens.backends.base import (
     MAX_PREDICTORS,
     Array,
     Form,

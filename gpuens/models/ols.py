@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from gpuens.backends.interface import MAX_PREDICTORS, Transform
+from gpuens.backends.base import MAX_PREDICTORS, Transform
 from gpuens.models.choices import by_series, predictor_choices
 from gpuens.models.interface import Method, MethodResult
 from gpuens.models.least_squares import least_squares

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from gpuens.backends.interface import Array, Transform
+from gpuens.backends.base import Array, Transform
 from gpuens.models.choices import by_series, predictor_choices
 from gpuens.models.interface import Method, MethodResult
 from gpuens.models.least_squares import Prediction

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuens.backends.interface import Array
+from gpuens.backends.base import Array
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import MIN_REGRESSION_YEARS
 from gpuens.predictors.inputs import Inputs

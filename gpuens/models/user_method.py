@@ -9,7 +9,7 @@ from typing import ClassVar, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuens.backends.interface import Mixture
+from gpuens.backends.base import Mixture
 from gpuens.errors import InputError, RunError
 from gpuens.models.choices import by_series, predictor_choices
 from gpuens.models.interface import Method, MethodResult

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from gpuens.backends.interface import Array
+from gpuens.backends.base import Array
 from gpuens.models.choices import predictor_choices
 from gpuens.models.interface import Method, MethodResult
 from gpuens.models.least_squares import least_squares

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuens.array_types import Floats
-from gpuens.backends.interface import Array, Backend
+from gpuens.backends.base import Array, Backend, Floats
 from gpuens.monthly_traces.basin import Basin
 from gpuens.monthly_traces.calendar import JANUARY
 from gpuens.monthly_traces.learning import FIRST_YEAR_MONTHS, Donors, TraceModel

@@ -7,7 +7,7 @@ from graphlib import CycleError, TopologicalSorter
 import numpy as np
 import xarray as xr
 
-from gpuens.array_types import Floats, Integers
+from gpuens.backends.base import Floats, Integers
 from gpuens.errors import InputError, format_list, suggestion
 from gpuens.job.schema import JobSpec, Traces
 from gpuens.records import labels

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuens.array_types import Floats, Integers
-from gpuens.backends.interface import Array, Backend
-from gpuens.backends.philox import key_for, philox, uniform
+from gpuens.backends.base import Array, Backend, Floats, Integers
+from gpuens.backends.random import key_for, philox, uniform
 from gpuens.members.block import RunConfig, compute_block
 from gpuens.members.status import Status
 from gpuens.monthly_traces.assembly import draw_segments, monthly_flows, out_years

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuens.array_types import Integers
+from gpuens.backends.base import Integers
 from gpuens.water_year import month_and_day, month_position
 
 JANUARY = 3

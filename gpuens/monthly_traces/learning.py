@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuens.array_types import Booleans, Floats, Integers
+from gpuens.backends.base import Booleans, Floats, Integers
 from gpuens.errors import InputError
 from gpuens.job.schema import Traces
 from gpuens.monthly_traces.basin import Basin

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpuens.array_types import Booleans, Floats
+from gpuens.backends.base import Booleans, Floats
 from gpuens.plots.style import (
     BLACK,
     BLUE,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpuens.array_types import Booleans, Floats
+from gpuens.backends.base import Booleans, Floats
 from gpuens.errors import InputError
 from gpuens.job.schema import JobSpec
 from gpuens.predictors.climate import climate_predictors

@@ -5,7 +5,7 @@ from itertools import groupby
 
 import numpy as np
 
-from gpuens.backends.interface import Array
+from gpuens.backends.base import Array
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.correlation import correlation_from_sums
 from gpuens.predictors.design import MIN_REGRESSION_YEARS

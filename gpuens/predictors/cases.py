@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuens.backends.interface import Array, Backend
-from gpuens.backends.philox import key_for
+from gpuens.backends.base import Array, Backend
+from gpuens.backends.random import key_for
 from gpuens.predictors.folds import Folds
 from gpuens.predictors.inputs import Inputs
 from gpuens.water_year import month_and_day

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from gpuens.array_types import Booleans, Floats, Integers
+from gpuens.backends.base import Booleans, Floats, Integers
 from gpuens.job.schema import JobSpec
 from gpuens.water_year import month_and_day, month_position
 

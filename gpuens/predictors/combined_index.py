@@ -5,7 +5,7 @@ Each function returns the series with that index last, and (case, predictor) fla
 
 import numpy as np
 
-from gpuens.backends.interface import Array
+from gpuens.backends.base import Array
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.correlation import Correlation, correlate, mean_z_score
 from gpuens.predictors.design import MIN_REGRESSION_YEARS

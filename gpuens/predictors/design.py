@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuens.backends.interface import Array, Samples
+from gpuens.backends.base import Array, Samples
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.correlation import NEGLIGIBLE_VARIANCE, correlate
 

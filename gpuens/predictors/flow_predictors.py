@@ -5,7 +5,7 @@ They keep to the current water year, so that last year's season never enters thi
 
 import numpy as np
 
-from gpuens.array_types import Floats, Integers
+from gpuens.backends.base import Floats, Integers
 from gpuens.predictors.transforms import signed_root
 
 WINTER_MONTHS = 5  # October to February

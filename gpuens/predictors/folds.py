@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from gpuens.array_types import Booleans, Integers
-from gpuens.backends.philox import key_for, philox
+from gpuens.backends.base import Booleans, Integers
+from gpuens.backends.random import key_for, philox
 from gpuens.job.schema import Hindcast
 from gpuens.predictors.inputs import Inputs
 

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from gpuens.array_types import Floats, Integers
+from gpuens.backends.base import Floats, Integers
 from gpuens.water_year import days_before, month_and_day
 
 MAX_MISSING_DAYS = 8

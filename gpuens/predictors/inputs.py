@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from gpuens.array_types import Booleans, Floats, Integers
+from gpuens.backends.base import Booleans, Floats, Integers
 from gpuens.predictors.climate import BoxSearch
 
 

@@ -5,8 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from gpuens.array_types import Floats
-from gpuens.backends.interface import Array
+from gpuens.backends.base import Array, Floats
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.climate import BoxSearch
 from gpuens.predictors.correlation import correlation_from_sums

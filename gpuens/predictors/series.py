@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuens.backends.interface import Array, StationFolds, Transform
+from gpuens.backends.base import Array, StationFolds, Transform
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.picked_boxes import picked_boxes
 from gpuens.predictors.station_readings import FOR_REST_OF_SEASON, FOR_WHOLE_SEASON

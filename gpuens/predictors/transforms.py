@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gpuens.backends.interface import Array, Transform
+from gpuens.backends.base import Array, Transform
 from gpuens.predictors.cases import Cases
 
 LOG_FLOOR = 0.01  # of the training years' mean size

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import xarray as xr
 
-from gpuens.array_types import Floats
+from gpuens.backends.base import Floats
 
 Box = tuple[float, float, float, float]
 MIN_SHARE_WITH_DATA = 0.5  # of a candidate's cells; the rest may be land

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpuens.array_types import Integers
+from gpuens.backends.base import Integers
 from gpuens.errors import InputError
 from gpuens.job.schema import MAX_CLIMATE_MONTHS, Climate
 from gpuens.records import boxes, labels

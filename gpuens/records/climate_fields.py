@@ -11,8 +11,7 @@ import numpy as np
 import xarray as xr
 
 from gpuens.confinement import check_confined
-from gpuens.errors import InputError, describe_error, format_list, suggestion
-from gpuens.extras import require_extra
+from gpuens.errors import InputError, describe_error, format_list, require_extra, suggestion
 from gpuens.records.climate_indices import stated_last_month
 from gpuens.table_source import TableSource, how_to_set
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from gpuens.array_types import Floats, Integers
+from gpuens.backends.base import Floats, Integers
 from gpuens.errors import InputError, format_count, format_list
 from gpuens.job.schema import Hindcast, JobSpec
 from gpuens.records.grids import year_axis

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from gpuens.array_types import Floats, Integers
+from gpuens.backends.base import Floats, Integers
 from gpuens.errors import InputError, format_count, format_list
 from gpuens.job.schema import TABLE_ISSUES, in_water_year_order
 from gpuens.records.forecast_columns import Convention, numbered_column

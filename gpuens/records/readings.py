@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuens import water_year
-from gpuens.array_types import Booleans, Floats, Integers
+from gpuens.backends.base import Booleans, Floats, Integers
 from gpuens.errors import format_list
 from gpuens.records.grids import Grid
 from gpuens.records.identifiers import matched_positions

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuens.array_types import Booleans, Floats
+from gpuens.backends.base import Booleans, Floats
 from gpuens.records.table import Table
 
 MISSING_CODES = (-999999.0, -99999.0, -9999.0, -999.9, -999.0, -99.99, -99.9)

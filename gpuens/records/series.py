@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuens.array_types import Integers
+from gpuens.backends.base import Integers
 from gpuens.errors import InputError, format_list, suggestion
 from gpuens.records import labels
 from gpuens.records.footnotes import years_across

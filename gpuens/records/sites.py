@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from gpuens.array_types import Floats
+from gpuens.backends.base import Floats
 from gpuens.records.grids import Grid
 from gpuens.records.labels import ANY_SITE
 from gpuens.records.spellings import is_blank

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpuens.array_types import Floats, Integers
+from gpuens.backends.base import Floats, Integers
 from gpuens.water_year import first_of_month
 
 MAX_MISSING_DAYS = 3

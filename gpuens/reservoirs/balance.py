@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuens.backends.interface import Array, Backend
+from gpuens.backends.base import Array, Backend
 from gpuens.reservoirs.network import Network, Reservoir
 
 OUTCOMES = {

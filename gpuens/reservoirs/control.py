@@ -5,7 +5,7 @@ from os import PathLike
 import numpy as np
 import xarray as xr
 
-from gpuens.backends.numpy_backend import NumpyBackend
+from gpuens.backends.numpy import NumpyBackend
 from gpuens.errors import InputError
 from gpuens.reservoirs.balance import Pool
 from gpuens.reservoirs.network import load_network

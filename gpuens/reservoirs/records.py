@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from gpuens.array_types import Floats, Integers
+from gpuens.backends.base import Floats, Integers
 from gpuens.errors import InputError
 from gpuens.records import labels
 from gpuens.records.flows import VOLUMES, monthly_volumes

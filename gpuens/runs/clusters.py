@@ -11,7 +11,7 @@ from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import gpuens
-from gpuens.backends.interface import Backend
+from gpuens.backends.base import Backend
 from gpuens.errors import InputError, RunError, format_count
 from gpuens.runs.connections import existing_client, gpu_client, local_client, slurm_client
 

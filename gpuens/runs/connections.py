@@ -12,8 +12,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
-from gpuens.errors import InputError, describe_error
-from gpuens.extras import require_extra
+from gpuens.errors import InputError, describe_error, require_extra
 
 if TYPE_CHECKING:
     from distributed import Client, Security

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from os import PathLike
 
-from gpuens.backends.choice import check_backend_name
+from gpuens.backends.select import check_backend_name
 from gpuens.errors import InputError
 from gpuens.runs.clusters import check_workers
 

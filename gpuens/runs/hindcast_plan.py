@@ -12,7 +12,7 @@ from gpuens.archive.encoding import rounded_to_bits
 from gpuens.archive.hindcast_layout import archive_labels, task_arrays
 from gpuens.archive.layout import TaskArray
 from gpuens.archive.tiling import MEMBER_BYTES, Block, plan_tiling
-from gpuens.backends.interface import Backend
+from gpuens.backends.base import Backend
 from gpuens.job.schema import JobSpec
 from gpuens.members.block import RunConfig
 from gpuens.members.failures import compute_isolating_failures

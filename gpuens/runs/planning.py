@@ -12,7 +12,7 @@ import xarray as xr
 from gpuens.archive.layout import TaskArray, allocate
 from gpuens.archive.root import ROOT
 from gpuens.archive.tiling import MEMBER_BYTES, Block, Tiling
-from gpuens.backends.interface import Backend
+from gpuens.backends.base import Backend
 from gpuens.members.block import RunConfig
 from gpuens.runs.task import Computed, Task
 

@@ -12,7 +12,7 @@ from gpuens.archive.lock import check_unlocked, locked
 from gpuens.archive.opening import open_checked
 from gpuens.archive.place import InMemoryStore, Store
 from gpuens.archive.root import archive_attributes, is_empty, not_an_archive, open_store
-from gpuens.backends.choice import choose_backend
+from gpuens.backends.select import choose_backend
 from gpuens.errors import InputError, RunError, format_bytes
 from gpuens.job.loading import JobSource, load_job, source_name
 from gpuens.job.schema import JobSpec

@@ -22,9 +22,8 @@ from gpuens.archive.receipts import (
     write_manifest,
 )
 from gpuens.archive.tiling import Block
-from gpuens.backends.choice import choose_backend
-from gpuens.backends.interface import Backend, Precision
-from gpuens.backends.self_check import self_check
+from gpuens.backends.base import Backend, Precision
+from gpuens.backends.select import choose_backend, self_check
 from gpuens.errors import InputError, describe_error
 from gpuens.members.status import Status
 

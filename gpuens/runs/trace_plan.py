@@ -11,7 +11,7 @@ import xarray as xr
 from gpuens.archive.layout import TaskArray
 from gpuens.archive.tiling import MEMBER_BYTES, Block, plan_member_tiling
 from gpuens.archive.trace_layout import trace_arrays, trace_labels
-from gpuens.backends.interface import Backend
+from gpuens.backends.base import Backend
 from gpuens.errors import InputError
 from gpuens.job.schema import JobSpec, Traces
 from gpuens.models.interface import Method

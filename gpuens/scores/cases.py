@@ -8,8 +8,8 @@ import scoringrules
 import xarray as xr
 
 from gpuens.archive.pieces import forecast_values, pieces
-from gpuens.array_types import Floats, Integers
-from gpuens.backends.philox import key_for, philox, uniform
+from gpuens.backends.base import Floats, Integers
+from gpuens.backends.random import key_for, philox, uniform
 from gpuens.scores.distributions import (
     Distributions,
     Ensembles,

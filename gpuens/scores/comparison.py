@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from gpuens.archive.selection import Labels, Years
-from gpuens.array_types import Floats
+from gpuens.backends.base import Floats
 from gpuens.errors import InputError
 from gpuens.job.loading import JobSource
 from gpuens.runs.several_methods import hindcast_each

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from gpuens.archive.pieces import forecast_values
-from gpuens.array_types import Floats, Integers
+from gpuens.backends.base import Floats, Integers
 
 RODEO_LEVELS = np.array([0.1, 0.5, 0.9])
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from gpuens.archive.pieces import forecast_values, reduce_pieces
-from gpuens.array_types import Floats
+from gpuens.backends.base import Floats
 from gpuens.errors import InputError, format_list
 from gpuens.records.identifiers import check_leading_zeros
 from gpuens.scores.distributions import crps, quantile_losses, quantiles_of

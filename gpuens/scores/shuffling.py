@@ -5,8 +5,8 @@ import pandas as pd
 import xarray as xr
 
 from gpuens.archive.selection import Labels, Years
-from gpuens.backends.choice import choose_backend
-from gpuens.backends.philox import key_for, philox, uniform
+from gpuens.backends.random import key_for, philox, uniform
+from gpuens.backends.select import choose_backend
 from gpuens.errors import InputError, format_bytes
 from gpuens.scores.sources import Location, open_archive_source
 

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import bdtr, ndtr, stdtrit
 
-from gpuens.array_types import Floats
+from gpuens.backends.base import Floats
 from gpuens.scores.pooled_scores import divide_or_nan
 
 CONFIDENCE = 0.95

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpuens.array_types import Integers
+from gpuens.backends.base import Integers
 from gpuens.scores.groups import Groups
 
 MIN_YEARS_TO_CORRELATE = 3

@@ -6,9 +6,8 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from gpuens.backends.choice import check_backend_name
-from gpuens.errors import InputError
-from gpuens.extras import require_extra
+from gpuens.backends.select import check_backend_name
+from gpuens.errors import InputError, require_extra
 from gpuens.job.loading import explain_invalid
 from gpuens.runs.clusters import check_workers
 from gpuens.service.root import Root

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuens.array_types import Floats
+from gpuens.backends.base import Floats
 from gpuens.errors import InputError
 
 MAX_VALUES = 500_000_000

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from gpuens.array_types import Floats
-from gpuens.backends.philox import key_for, philox, uniform
+from gpuens.backends.base import Floats
+from gpuens.backends.random import key_for, philox, uniform
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuens.array_types import Floats
-from gpuens.backends.choice import choose_backend
-from gpuens.backends.philox import key_for, philox, uniform
+from gpuens.backends.base import Floats
+from gpuens.backends.random import key_for, philox, uniform
+from gpuens.backends.select import choose_backend
 from gpuens.errors import InputError, suggestion
 from gpuens.stochastic.arguments import as_numbers, check_size, check_whole
 from gpuens.stochastic.donors import draw_donors

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from gpuens.array_types import Floats
-from gpuens.backends.interface import Array, Backend
+from gpuens.backends.base import Array, Backend, Floats
 
 
 def draw_donors(backend: Backend, totals: Array, history: Floats, chance: Array) -> Array:

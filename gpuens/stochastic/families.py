@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from gpuens.array_types import Floats
+from gpuens.backends.base import Floats
 
 Family = Literal["normal", "gamma"]
 

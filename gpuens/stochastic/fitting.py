@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuens.array_types import Floats
-from gpuens.backends.choice import choose_backend
-from gpuens.backends.interface import Backend
-from gpuens.backends.philox import key_for, philox, uniform
+from gpuens.backends.base import Backend, Floats
+from gpuens.backends.random import key_for, philox, uniform
+from gpuens.backends.select import choose_backend
 from gpuens.errors import InputError, suggestion
 from gpuens.stochastic import families
 from gpuens.stochastic.arguments import as_numbers, check_size, check_whole

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuens.backends.interface import Array, Backend
+from gpuens.backends.base import Array, Backend
 
 MIN_DENSITY = 1e-100  # beside the likeliest state's
 

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuens.array_types import Floats, Integers
-from gpuens.backends.choice import choose_backend
-from gpuens.backends.interface import Array, Backend
-from gpuens.backends.philox import key_for, philox, uniform
+from gpuens.backends.base import Array, Backend, Floats, Integers
+from gpuens.backends.random import key_for, philox, uniform
+from gpuens.backends.select import choose_backend
 from gpuens.errors import InputError, suggestion
 from gpuens.stochastic import families
 from gpuens.stochastic.arguments import as_numbers, check_size, check_whole

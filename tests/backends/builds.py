@@ -4,11 +4,11 @@ import os
 
 import pytest
 
-from gpuens.backends.choice import checked_gpu
-from gpuens.backends.numpy_backend import NumpyBackend
+from gpuens.backends.numpy import NumpyBackend
+from gpuens.backends.select import checked_gpu
 
 try:
-    from gpuens.backends.cpu_backend import CpuBackend, instruction_sets
+    from gpuens.backends.cpu import CpuBackend, instruction_sets
 except ImportError:
     if os.environ.get("GPUENS_CI"):
         raise

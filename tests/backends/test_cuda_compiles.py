@@ -8,8 +8,8 @@ import subprocess
 import pytest
 
 from gpuens.backends import cuda_kernels
+from gpuens.backends.base import Form
 from gpuens.backends.cuda_kernels import fit_build, kernel_folder, selection_build
-from gpuens.backends.interface import Form
 from tests.backends.builds import need
 
 

@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 
 import gpuens
-from gpuens.backends import choice
-from gpuens.backends.self_check import self_check
+from gpuens.backends import select
+from gpuens.backends.select import self_check
 from gpuens.cli.doctor import diagnose
 from tests.backends.builds import NAMES, need
 from tests.basins import (
@@ -170,16 +170,16 @@ def test_the_shim_can_fail(sanitizer, right, wrong, report):
 
 def test_auto_takes_a_gpu_only_if_it_passes_the_self_check(caplog):
     with StandIn().installed():
-        assert choice.choose_backend("auto").name == "cuda"
+        assert select.choose_backend("auto").name == "cuda"
         assert "device 0: CPU stand-in, sm_80" in diagnose()[0]
     faulty = StandIn()
     faulty.edit_source = lambda source: source.replace("offset[c]", "offset[c] + 0.01")
     with faulty.installed():
-        assert choice.choose_backend("auto").name == REFERENCE
+        assert select.choose_backend("auto").name == REFERENCE
         assert "its neighbour weights are off by" in caplog.text
         assert not diagnose()[1]
         with pytest.raises(gpuens.InputError, match="cuda back end cannot run"):
-            choice.choose_backend("cuda")
+            select.choose_backend("cuda")
 
 
 def test_every_call_fits_the_installed_cupy(tmp_path):

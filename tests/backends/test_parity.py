@@ -5,15 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gpuens.backends.interface import (
-    TRANSFORMS,
-    Mixture,
-    ModelSearch,
-    Samples,
-    StationFolds,
-    Summary,
-)
-from gpuens.backends.numpy_backend import NumpyBackend
+from gpuens.backends.base import TRANSFORMS, Mixture, ModelSearch, Samples, StationFolds, Summary
+from gpuens.backends.numpy import NumpyBackend
 from gpuens.models.local_search import subset_forms
 from tests.backends.builds import COMPILED
 

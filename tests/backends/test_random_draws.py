@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gpuens.backends.interface import Mixture
-from gpuens.backends.philox import philox
+from gpuens.backends.base import Mixture
+from gpuens.backends.random import philox
 from tests.backends.builds import EVERY_BACKEND
 
 

@@ -14,7 +14,7 @@ from unittest.mock import patch
 import array_api_strict as strict
 import numpy as np
 
-from gpuens.backends import choice
+from gpuens.backends import select
 from tests.gpu_shim.host_kernels import HostKernel
 
 DEVICE = strict.Device("device1")
@@ -114,9 +114,9 @@ class StandIn:
     @contextmanager
     def installed(self):
         """For the duration, `backend="cuda"` runs on this stand-in."""
-        name = "gpuens.backends.cuda_backend"
+        name = "gpuens.backends.cuda"
         specification = importlib.util.spec_from_file_location(
-            name, choice.__file__.replace("choice", "cuda_backend")
+            name, select.__file__.replace("choice", "cuda_backend")
         )
         module, modules = importlib.util.module_from_spec(specification), self._modules()
         with patch.dict(
@@ -125,11 +125,11 @@ class StandIn:
             specification.loader.exec_module(module)
         real = sys.modules.get(name)
         sys.modules[name] = module
-        choice.checked_gpu.cache_clear()
+        select.checked_gpu.cache_clear()
         try:
             yield module
         finally:
-            choice.checked_gpu.cache_clear()
+            select.checked_gpu.cache_clear()
             del sys.modules[name]
             if real:
                 sys.modules[name] = real

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gpuens.backends.choice import choose_backend
+from gpuens.backends.select import choose_backend
 from gpuens.job.loading import load_job
 from gpuens.predictors.as_of import inputs_as_of_issues
 from gpuens.predictors.cases import Cases

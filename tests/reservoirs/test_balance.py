@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import gpuens
-from gpuens.backends.numpy_backend import NumpyBackend
+from gpuens.backends.numpy import NumpyBackend
 from gpuens.reservoirs.balance import Pool, operate
 from gpuens.reservoirs.network import Network, Reservoir
 

@@ -6,7 +6,7 @@ import xarray as xr
 
 import gpuens
 from benchmarks.processes import receipts, stored_files
-from gpuens.backends.self_check import SelfCheckError
+from gpuens.backends.select import SelfCheckError
 from gpuens.demo.synthetic import write_synthetic
 from gpuens.members import block
 from tests.basins import assert_same_bits

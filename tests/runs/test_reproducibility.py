@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gpuens.backends.interface import Backend
+from gpuens.backends.base import Backend
 from tests.backends.builds import INSTRUCTION_SETS, NAMES, NO_GPU
 from tests.basins import METHODS, VALIDATIONS, assert_same_bits
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 import gpuens
-from gpuens.backends.numpy_backend import NumpyBackend
+from gpuens.backends.numpy import NumpyBackend
 from gpuens.stochastic.donors import draw_donors
 
 FLOWS = st.floats(-100, 1000, width=16)

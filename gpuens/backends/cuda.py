@@ -14,8 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuens.backends import cuda_kernels
-from gpuens.backends.cuda_kernels import MAX_GPU_ROWS, KernelBuild
-from gpuens.backends.interface import (
+from gpuens.backends.base import (
     TRANSFORMS,
     Array,
     Backend,
@@ -30,6 +29,7 @@ from gpuens.backends.interface import (
     Summary,
     form_table,
 )
+from gpuens.backends.cuda_kernels import MAX_GPU_ROWS, KernelBuild
 from gpuens.errors import InputError
 
 BLOCK_THREADS = 128

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gpuens.array_types import Floats
+from gpuens.backends.base import Floats
 
 LOW_HALF = np.uint64(0xFFFFFFFF)
 

@@ -6,7 +6,7 @@ import os
 import _gpuens_cpu
 import numpy as np
 
-from gpuens.backends.interface import (
+from gpuens.backends.base import (
     KERNELS,
     TRANSFORMS,
     Array,

@@ -9,6 +9,11 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Booleans = NDArray[np.bool_]
+
+
 # An array of the back end's namespace. Code shared by back ends keeps to the array API standard.
 Array: TypeAlias = Any
 Kernel: TypeAlias = Literal["bisquare", "tricube"]

@@ -1,8 +1,0 @@
-"""Short names for NumPy's arrays, on the host."""
-
-import numpy as np
-from numpy.typing import NDArray
-
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
-Booleans = NDArray[np.bool_]

@@ -1,0 +1,287 @@
+"""The `numpy` back end: the plain statement of the mathematics, which needs no compiler."""
+
+from collections.abc import Iterator
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from gpuens.backends.base import (
+    Array,
+    Backend,
+    Kernel,
+    Mixture,
+    ModelSearch,
+    Quality,
+    Samples,
+    Selection,
+    StationFolds,
+    Summary,
+)
+from gpuens.backends.random import philox, uniform
+
+HALF_TILE = 16  # one Philox counter serves two members this far apart
+ELEMENTS_AT_ONCE = 100_000  # keeps temporaries in cache
+
+
+PIVOT_TOLERANCE = 1e-10
+
+
+MIN_OVERLAP_YEARS = 12
+MIN_CORRELATION = 0.3
+NEGLIGIBLE_VARIANCE = 1e-12
+
+
+class NumpyBackend(Backend):
+    name = "numpy"
+
+    def ordered_product(self, left: Array, right: Array) -> Array:
+        total = np.zeros((*left.shape[:-1], right.shape[-1]))
+        for k in range(left.shape[-1]):
+            total += left[..., :, k, None] * right[..., None, k, :]
+        return total
+
+    def station_index(self, folds: StationFolds) -> tuple[Array, Array]:
+        groups = [index_of_group(folds, group) for group in range(len(folds.readings))]
+        return np.stack([index for index, _ in groups]), np.stack([weight for _, weight in groups])
+
+    def local_fit(
+        self, samples: Samples, spans: tuple[float, ...], degree: int, kernel: Kernel
+    ) -> tuple[Array, Array]:
+        cases, rows = samples.y.shape
+        summary = np.zeros((cases, len(spans), len(Summary)))
+        estimates = np.zeros((cases, len(spans), rows))
+        for group, x, y in _equal_sized(samples, np.ones(cases, dtype=bool)):
+            summary[group], estimates[group, :, : x.shape[1]] = fit_spans(
+                x, y, spans, degree, kernel
+            )
+        return summary, estimates
+
+    def select_models(self, samples: Samples, search: ModelSearch, allowed: Array) -> Selection:
+        cases, rows = samples.y.shape
+        shape = (cases, len(search.forms), len(search.spans))
+        summary = np.zeros((*shape, len(Summary)))
+        summary[..., Summary.QUALITY] = Quality.UNUSABLE
+        estimates = np.zeros((*shape, rows if search.wants_average else 0))
+        for index, form in enumerate(search.forms):
+            for group, x, y in _equal_sized(samples, allowed[:, index]):
+                summary[group, index], fits = fit_spans(
+                    x[..., form.columns],
+                    y,
+                    search.spans,
+                    form.degree,
+                    search.kernel,
+                    search.ridge,
+                    search.leave_one_out,
+                )
+                if search.wants_average:
+                    estimates[group, index, :, : x.shape[1]] = fits
+        summary = summary.reshape(cases, -1, len(Summary))
+        weight = self._weigh(summary, samples.count, search)
+        if not search.wants_average:
+            return Selection(summary, weight, None)
+        average = self.ordered_product(weight[:, None], estimates.reshape(cases, -1, rows))
+        return Selection(summary, weight, average[:, 0])
+
+    def _weigh(self, summary: Array, count: Array, search: ModelSearch) -> Array:
+        criterion = Summary.PRESS if search.leave_one_out else Summary.GCV
+        score = np.clip(summary[..., criterion], 1e-200, 1e300)
+        quality = np.where(score < 1e300, summary[..., Summary.QUALITY], Quality.UNUSABLE)
+        competing = quality == np.minimum(quality.min(axis=1, keepdims=True), Quality.SINGULAR)
+        best = np.where(competing, score, 1e300).min(axis=1, keepdims=True)
+        ratio = np.where(competing, score, best) / best
+        power = search.power + search.power_per_year * count[:, None]
+        pooled = competing & (ratio <= 1 + search.tolerance)
+        weight = np.where(pooled, np.exp(-power * np.log(ratio)), 0.0)
+        return weight / np.maximum(self.ordered_sum(weight), 1.0)[:, None]
+
+    def neighbour_weights(
+        self, distance: Array, count: Array, nearest: Array, offset: Array
+    ) -> Array:
+        training = np.arange(distance.shape[1]) < count[:, None]
+        order = np.argsort(np.where(training, distance, np.inf), axis=1, kind="stable")
+        rank = np.argsort(order, axis=1) + 1
+        return np.where(training & (rank <= nearest[:, None]), 1 / (rank + offset[:, None]), 0.0)
+
+    def draw(self, mixture: Mixture, bounds: Array, stream: Array, slot: Array, out: Array) -> None:
+        wanted = np.flatnonzero((slot >= 0) & (mixture.weight > 0).any(axis=1))
+        members = out.shape[1]
+        for cases in _pieces(wanted, members):
+            pick, normal = _random_numbers(stream[cases], members)
+            running = np.cumsum(mixture.weight[cases], axis=1)
+            component = np.stack(
+                [
+                    np.searchsorted(ends, picks * ends[-1], side="right")
+                    for ends, picks in zip(running, pick, strict=True)
+                ]
+            )
+            value = np.take_along_axis(mixture.centre[cases], component, 1)
+            value += np.take_along_axis(mixture.spread[cases], component, 1) * normal
+            if mixture.transform == "sqrt":
+                value *= np.abs(value)
+            elif mixture.transform == "log":
+                value = np.exp(np.clip(value, -700, 700))
+            floor, ceiling, offset = bounds[cases].T[..., None]
+            out[slot[cases]] = np.clip(value, floor, ceiling) + offset
+
+
+def _pieces(cases: Array, elements_each: int) -> Iterator[Array]:
+    step = max(1, ELEMENTS_AT_ONCE // elements_each)
+    return (cases[first : first + step] for first in range(0, len(cases), step))
+
+
+def _equal_sized(samples: Samples, wanted: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """Cases with one training size, and their x (cases, rows, p) and y without the padding."""
+    for n in np.unique(samples.count[wanted]):
+        rows = int(n) + samples.queries
+        for group in _pieces(np.flatnonzero(wanted & (samples.count == n)), int(n) * rows):
+            yield group, samples.x[group, :, :rows].swapaxes(1, 2), samples.y[group, :n]
+
+
+def _random_numbers(stream: Array, members: int) -> tuple[Array, Array]:
+    """A uniform and a normal deviate for each member of each case."""
+    tiles = -(-members // (2 * HALF_TILE))
+    counter = np.arange(tiles * HALF_TILE).reshape(tiles, HALF_TILE)
+    key0, key1, *rest = stream.T[..., None, None]
+    first, second, length, turn = map(uniform, philox([counter, *rest], [key0, key1]))
+    radius, angle = np.sqrt(-2 * np.log(length)), 2 * np.pi * turn
+
+    def in_member_order(*halves: Array) -> Array:
+        return np.stack(halves, axis=2).reshape(len(stream), -1)[:, :members]
+
+    normal = in_member_order(radius * np.cos(angle), radius * np.sin(angle))
+    return in_member_order(first, second), normal
+
+
+def fit_spans(
+    x: Array,
+    y: Array,
+    spans: tuple[float, ...],
+    degree: int,
+    kernel: Kernel,
+    ridge: float = 0.0,
+    leave_one_out: bool = False,
+) -> tuple[Array, Array]:
+    """Summaries and estimates for x (cases, rows, p), whose first n rows go with y (cases, n)."""
+    n, p = y.shape[1], x.shape[2]
+    x, y = np.ascontiguousarray(x), np.ascontiguousarray(y)
+    offset = x[:, None, :n, :] - x[:, :, None, :]  # (cases, query, neighbour, p)
+    distance2 = (offset**2).sum(axis=-1)
+    order = np.argsort(distance2, axis=-1, kind="stable")
+    ascending2, rank = np.take_along_axis(distance2, order, -1), np.argsort(order, axis=-1)
+    basis = _polynomial_basis(offset, degree)
+    squared_basis = basis**2
+
+    summary = np.zeros((len(y), len(spans), len(Summary)))
+    estimates = np.empty((len(y), len(spans), x.shape[1]))
+    for index, span in enumerate(spans):
+        nearest = max(np.floor(n * span + 1e-12), 1.0)
+        if nearest < n:
+            reach, width2 = int(nearest) - 1, ascending2[..., int(nearest) - 1, None]
+        else:
+            reach, width2 = n, ascending2[..., -1:] * (nearest / n) ** (2 / p)
+        inside = rank < reach
+        scaled2 = distance2 / np.where(width2 > 0, width2, 1.0)
+        weight = (1 - scaled2) ** 2 if kernel == "bisquare" else (1 - scaled2**1.5) ** 3
+        weight = np.where(inside & (width2 > 0), weight, 0.0)
+
+        gram = (basis * weight[..., None]).swapaxes(-1, -2) @ basis
+        gram += ridge * np.diag(np.arange(basis.shape[-1]) > 0)
+        magnitude = (inside[..., None, :].astype(float) @ squared_basis)[..., 0, :]
+        influence, singular = _intercept_row_of_inverse(gram, magnitude)
+        smoother = weight * (basis @ influence[..., None])[..., 0]
+        leverage = influence[..., 0]
+
+        # Ties can leave no row strictly inside the bandwidth: take the mean of the rows on it.
+        empty = gram[..., 0, 0] <= PIVOT_TOLERANCE * reach
+        tied = distance2[empty] <= width2[empty] * (1 + 1e-9)
+        smoother[empty] = tied / tied.sum(axis=-1, keepdims=True)
+        leverage[empty] = 1 / tied.sum(axis=-1)
+
+        summary[:, index], estimates[:, index] = _summarize(smoother, leverage, y, leave_one_out)
+        saturated = (reach <= basis.shape[-1]) | (summary[:, index, Summary.DF1] > 0.7001 * n)
+        summary[:, index, Summary.QUALITY] = np.where(
+            saturated, Quality.UNUSABLE, singular[:, : n + 1].any(axis=-1)
+        )
+    return summary, estimates
+
+
+def _polynomial_basis(offset: Array, degree: int) -> Array:
+    columns = list(np.moveaxis(offset, -1, 0))
+    if degree == 2:
+        pairs = combinations_with_replacement(range(len(columns)), 2)
+        columns += [columns[j] * columns[i] for j, i in sorted(pairs, key=lambda pair: pair[1])]
+    return np.stack([np.ones_like(columns[0]), *columns], axis=-1)
+
+
+def _intercept_row_of_inverse(gram: Array, magnitude: Array) -> tuple[Array, Array]:
+    """Gauss-Jordan elimination, in which a term that repeats earlier ones is left out."""
+    terms = gram.shape[-1]
+    first = np.broadcast_to(np.eye(terms, 1), (*gram.shape[:-1], 1))
+    system = np.concatenate([gram, first], axis=-1)
+    singular = np.zeros(gram.shape[:-2], dtype=bool)
+    for k in range(terms):
+        pivot = system[..., k, k]
+        determined = pivot > PIVOT_TOLERANCE * magnitude[..., k]
+        singular |= ~determined
+        row = system[..., k, :] / np.where(determined, pivot, np.inf)[..., None]
+        system -= system[..., :, k, None] * row[..., None, :]
+        system[..., k, :] = row
+    return system[..., -1].copy(), singular
+
+
+def _summarize(
+    smoother: Array, leverage: Array, y: Array, leave_one_out: bool
+) -> tuple[Array, Array]:
+    n = y.shape[1]
+    fit = (smoother * y[:, None, :]).sum(axis=-1)
+    residual = y - fit[:, :n]
+    rss = (residual**2).sum(axis=-1)
+    df1, df2 = leverage[:, :n].sum(axis=-1), (smoother[:, :n] ** 2).sum(axis=-1).sum(axis=-1)
+    summary = np.zeros((len(y), len(Summary)))
+    summary[:, Summary.DF1], summary[:, Summary.DF2] = df1, df2
+    unfitted, residual_df = n - df1, n - 2 * df1 + df2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        summary[:, Summary.GCV] = np.where(unfitted > 1e-6 * n, n * rss / unfitted**2, np.inf)
+        summary[:, Summary.SIGMA2] = np.where(residual_df > 1e-6 * n, rss / residual_df, np.inf)
+    if fit.shape[1] > n:
+        summary[:, Summary.PREDICTION], summary[:, Summary.LEVERAGE] = fit[:, n], leverage[:, n]
+    if leave_one_out:
+        held_out = residual / np.maximum(1 - leverage[:, :n], 1e-6)
+        summary[:, Summary.PRESS] = (held_out**2).sum(axis=-1)
+        fit[:, :n] = y - held_out
+    return summary, fit
+
+
+def _total(values: Array, axis: int = -1) -> Array:
+    return values.cumsum(axis).take([-1], axis)  # unlike `sum`, strictly in order
+
+
+def index_of_group(folds: StationFolds, group: int) -> tuple[Array, Array]:
+    """Arrays here are (fold, element, station, year)."""
+    readings = folds.readings[group][None]
+    train, target = (array[group, :, None, None] for array in (folds.train, folds.target))
+    present = ~np.isnan(readings)
+    overlap = present & train
+    with np.errstate(divide="ignore", invalid="ignore"):
+        x, y = np.where(overlap, readings, 0.0), np.where(overlap, target, 0.0)
+        n, xx, yy = _total(overlap), _total(x * x), _total(y * y)
+        mean_x, mean_y = _total(x) / n, _total(y) / n
+        variance_x, variance_y = xx / n - mean_x**2, yy / n - mean_y**2
+        r = (_total(x * y) / n - mean_x * mean_y) / np.sqrt(variance_x * variance_y)
+        trusted = (
+            (n >= MIN_OVERLAP_YEARS)
+            & (variance_x > NEGLIGIBLE_VARIANCE * xx / n)
+            & (variance_y > NEGLIGIBLE_VARIANCE * yy / n)
+            & (r > MIN_CORRELATION)
+            & np.moveaxis(present[0][..., folds.year[group]], -1, 0)[..., None]
+        )
+        weight = np.where(trusted, r * r * r * r * r * folds.prior[group, :, None], 0.0)
+
+        # A station that saw only dry years has a low mean, which would make every year look wet.
+        all_mean = _total(target) / _total(train)
+        all_variance = _total(target * target) / _total(train) - all_mean**2
+        wetness = r * (mean_y - all_mean) / np.sqrt(all_variance)
+        z = (readings - mean_x) / np.sqrt(variance_x) + wetness
+        counted = present & trusted
+        index = _total(np.where(counted, weight * z, 0.0), 2) / _total(weight * counted, 2)
+    return index[:, :, 0], weight[..., 0]
