@@ -8,9 +8,9 @@ import xarray as xr
 
 import gpuens
 from benchmarks.measuring import Figure, best_seconds, one_core, real_job, run_hindcast, run_r
-from gpuens.job.loading import load_job
+from gpuens.data.job import load_job
+from gpuens.data.load import read_records
 from gpuens.predictors.as_of import inputs_as_of_issues
-from gpuens.records.reading import read_records
 
 R_SITES = 4
 DAILY_STATIONS = 59

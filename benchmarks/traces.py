@@ -8,10 +8,10 @@ import numpy as np
 
 from benchmarks.measuring import Figure, best_seconds, one_core, real_data, run_command
 from gpuens.backends.select import choose_backend
+from gpuens.data.load import read_records
 from gpuens.monthly_traces.basin import Basin
 from gpuens.monthly_traces.block import TraceBlock
 from gpuens.monthly_traces.learning import Donors, TraceModel
-from gpuens.records.reading import read_records
 from gpuens.runs.running import job_and_method
 from gpuens.runs.trace_plan import TracePlan, plan_traces
 from gpuens.stochastic import families

@@ -1,6 +1,6 @@
-from .agencies.fetching import fetch as fetch
 from .archive.opening import open_archive as open_archive
 from .daily_guidance.guiding import guidance as guidance
+from .data.agencies.fetch import fetch as fetch
 from .errors import InputError as InputError
 from .errors import RunError as RunError
 from .exports.exporting import export as export

@@ -12,16 +12,16 @@ import typer
 from pydantic import BaseModel
 
 import gpuens
-from gpuens.agencies.web import BASE_URLS
 from gpuens.cli.main import app
+from gpuens.data.agencies.web import BASE_URLS
+from gpuens.data.files import SETTINGS
+from gpuens.data.job import JobSpec
 from gpuens.exports.exporting import FORMATS
-from gpuens.job.schema import JobSpec
 from gpuens.models.registry import METHODS
 from gpuens.reservoirs.network import Network
 from gpuens.scores.glossary import SCORES
 from gpuens.service import bodies
 from gpuens.service.app import make_app
-from gpuens.table_source import SETTINGS
 
 
 def _signature(name, function):

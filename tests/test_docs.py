@@ -14,7 +14,7 @@ import pytest
 
 import gpuens
 from benchmarks.processes import TOKEN, Processes
-from gpuens.job.loading import load_job
+from gpuens.data.job import load_job
 from gpuens.models.registry import method_of
 from tests.agencies.servers import Agencies, as_the_agencies_have, official_forecast
 from tests.inspection.fields import noise_field

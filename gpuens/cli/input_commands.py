@@ -8,7 +8,7 @@ from typer import Argument, Option
 import gpuens
 from gpuens.cli.options import AsJson, ObservedColumn, PngFolder, Target, Units
 from gpuens.cli.pictures import write_plots
-from gpuens.listed_values import parse_list, parse_numbers
+from gpuens.data.option_lists import parse_list, parse_numbers
 from gpuens.printouts.terminal import progress_display
 
 

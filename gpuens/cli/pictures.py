@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import gpuens
-from gpuens.output_files import file_names
+from gpuens.data.files import file_names
 
 
 def write_plots(result: Any, kinds: Iterable[str], folder: Path | None, **choice: Any) -> None:

@@ -20,8 +20,8 @@ from gpuens.cli.options import (
     Workers,
     Years,
 )
+from gpuens.data.option_lists import parse_list, parse_numbers, parse_years
 from gpuens.errors import InputError, format_count, format_list
-from gpuens.listed_values import parse_list, parse_numbers, parse_years
 from gpuens.printouts.terminal import progress_display
 
 GROUPINGS = "site, issue, year, wetness, flow or elevation"

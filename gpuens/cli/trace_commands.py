@@ -23,8 +23,8 @@ from gpuens.cli.options import (
 )
 from gpuens.cli.pictures import write_plots
 from gpuens.cli.run_commands import print_run
+from gpuens.data.option_lists import parse_numbers, parse_years
 from gpuens.errors import InputError
-from gpuens.listed_values import parse_numbers, parse_years
 from gpuens.printouts.terminal import progress_display
 
 Thresholds = Annotated[

@@ -6,10 +6,10 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
-from gpuens.archive.normals import EXCEEDANCE_PERCENT
+from gpuens.data.calendar import issue_dates
+from gpuens.data.job import JobSpec
+from gpuens.data.normals import EXCEEDANCE_PERCENT
 from gpuens.errors import InputError
-from gpuens.exports.dates import issue_dates
-from gpuens.job.schema import JobSpec
 from gpuens.members.status import Status
 from gpuens.models.interface import Method
 from gpuens.runs.execution import ExecutionOptions

@@ -9,9 +9,8 @@ from pathlib import Path
 import xarray as xr
 
 from gpuens.daily_guidance.calibration import official_forecasts, year_to_date
+from gpuens.data.job import EVERY_DAY, JobSource
 from gpuens.errors import InputError
-from gpuens.job.loading import JobSource
-from gpuens.job.schema import EVERY_DAY
 from gpuens.models.user_method import UserFunction
 from gpuens.plots.plotting import require_charts
 from gpuens.runs.execution import ExecutionOptions

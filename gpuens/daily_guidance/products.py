@@ -6,9 +6,9 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
+from gpuens.data.files import atomic_write, file_names
 from gpuens.errors import format_count
 from gpuens.exports.spreadsheets import write_csv, write_workbook
-from gpuens.output_files import atomic_write, file_names
 from gpuens.plots.guidance_charts import blank_site_charts, guidance_charts, guidance_map
 from gpuens.plots.plotting import save_png
 from gpuens.report_page.page import Column, Page, packed

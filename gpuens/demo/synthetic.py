@@ -10,9 +10,9 @@ import pyarrow.parquet as pq
 
 from gpuens.archive.root import is_empty, open_store
 from gpuens.backends.base import Floats, Integers
+from gpuens.data.calendar import first_of_month
+from gpuens.data.job import RECORD_ISSUES
 from gpuens.errors import InputError
-from gpuens.job.schema import RECORD_ISSUES
-from gpuens.water_year import first_of_month
 
 WESTWIDE_SITES, WESTWIDE_STATIONS, WESTWIDE_YEARS = 437, 597, 38
 LAST_YEAR = 2023

@@ -7,15 +7,15 @@ from pathlib import Path
 
 import xarray as xr
 
-from gpuens.archive.normals import normals
 from gpuens.archive.selection import Labels, Years
+from gpuens.data.files import atomic_write
+from gpuens.data.normals import normals
 from gpuens.errors import InputError, format_list, suggestion
 from gpuens.exports.fews_xml import write_fews
 from gpuens.exports.member_tables import write_parquet, write_wres, write_wres_observed
 from gpuens.exports.netcdf import write_cf, write_climpred
 from gpuens.exports.quantile_tables import write_exceedance, write_rodeo
 from gpuens.exports.riverware import write_riverware
-from gpuens.output_files import atomic_write
 from gpuens.scores.shuffling import schaake_shuffle
 from gpuens.scores.sources import Location, open_archive_source
 

@@ -5,7 +5,7 @@ from xml.sax.saxutils import escape
 
 import xarray as xr
 
-from gpuens.exports.dates import issue_dates, season_bounds
+from gpuens.data.calendar import issue_dates, season_bounds
 from gpuens.exports.member_tables import VARIABLE, made_forecasts
 from gpuens.exports.spreadsheets import xml_safe
 

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import xarray as xr
 
 from gpuens.archive.pieces import pieces
-from gpuens.exports.dates import issue_dates, season_bounds
+from gpuens.data.calendar import issue_dates, season_bounds
 from gpuens.exports.spreadsheets import csv_cells, write_csv
 
 VARIABLE = "seasonal_volume"

@@ -10,9 +10,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from gpuens.archive.pieces import pieces
+from gpuens.data.calendar import issue_dates, season_bounds
+from gpuens.data.units import UNKNOWN
 from gpuens.errors import require_extra
-from gpuens.exports.dates import issue_dates, season_bounds
-from gpuens.records.units import UNKNOWN
 
 if TYPE_CHECKING:
     from netCDF4 import Dataset

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpuens.archive.normals import EXCEEDANCE_PERCENT
 from gpuens.archive.pieces import reduce_pieces, site_batches
 from gpuens.backends.base import Floats, Integers
+from gpuens.data.calendar import issue_dates
+from gpuens.data.normals import EXCEEDANCE_PERCENT
+from gpuens.data.units import VOLUME
 from gpuens.errors import InputError
-from gpuens.exports.dates import issue_dates
 from gpuens.exports.spreadsheets import WORKBOOK_ROWS, write_csv, write_workbook
-from gpuens.records.units import VOLUME
 from gpuens.scores.distributions import RODEO_LEVELS, quantiles_of
 
 Place = tuple[Integers, Integers, Integers]

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from gpuens.data.calendar import month_starts
 from gpuens.errors import InputError, format_list
-from gpuens.monthly_traces.calendar import month_starts
 from gpuens.scores.sources import ForecastSource, holds_traces
 
 MAX_FILES = 1_000_000

@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from gpuens.records.spellings import escape_formula
+from gpuens.data.tables.cells import escape_formula
 
 WORKBOOK_ROWS = 1_048_576
 WIDE_COLUMNS = ("site_id", "name", "status")

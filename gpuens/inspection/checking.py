@@ -7,22 +7,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpuens.job.loading import JobSource, is_job, load_job, source_name
+from gpuens.data.climate import with_anomalies_named
+from gpuens.data.climate_fields import field_by_month, field_extent, is_netcdf
+from gpuens.data.files import TableSource
+from gpuens.data.job import JobSource, is_job, load_job, source_name
+from gpuens.data.load import read_records
+from gpuens.data.quality import Screen
+from gpuens.data.tables import column_names
+from gpuens.data.tables.column_names import is_among, unit_of
+from gpuens.data.tables.read import read_table
+from gpuens.data.tables.table import Table
+from gpuens.data.units import UNKNOWN
 from gpuens.models.registry import method_of
 from gpuens.monthly_traces.basin import read_basin
 from gpuens.predictors.as_of import inputs_as_of_issues
-from gpuens.records import labels
-from gpuens.records.boxes import field_extent
-from gpuens.records.climate_fields import field_by_month, is_netcdf
-from gpuens.records.climate_indices import with_anomalies_named
-from gpuens.records.labels import is_among
-from gpuens.records.meanings import unit_of
-from gpuens.records.reading import read_records
-from gpuens.records.screening import Screen
-from gpuens.records.table import Table
-from gpuens.records.table_files import read_table
-from gpuens.records.units import UNKNOWN
-from gpuens.table_source import TableSource
 
 
 def check(job: JobSource, *, target: str | None = None, units: str | None = None) -> xr.Dataset:
@@ -33,7 +31,9 @@ def check(job: JobSource, *, target: str | None = None, units: str | None = None
     if not is_job(job) and target is None:
         source = TableSource.parse(str(job))
         return (
-            _field(source) if is_netcdf(source) else _columns(read_table(source, labels.ANY_LABEL))
+            _field(source)
+            if is_netcdf(source)
+            else _columns(read_table(source, column_names.ANY_LABEL))
         )
     loaded = load_job(job, data={"target": target, "units": units})
     records, method = read_records(loaded), method_of(loaded, source_name(job))
@@ -85,11 +85,11 @@ def _column(table: Table, name: str, screen: Screen) -> dict[str, Any]:
             "most": ends[1],
         }
 
-    if is_among(name, (*labels.DATE, *labels.ISSUE_DATE)):
+    if is_among(name, (*column_names.DATE, *column_names.ISSUE_DATE)):
         return described("date", table.dates(name).tolist())
-    if is_among(name, labels.YEAR):
+    if is_among(name, column_names.YEAR):
         return described("year", table.years(name).tolist())
-    if is_among(name, labels.ANY_SITE) or table.is_mostly_text(name):
+    if is_among(name, column_names.ANY_SITE) or table.is_mostly_text(name):
         return described("text", [text for text in table.texts(name) if text])
     values = screen.values(table, name)
     return described("number", values[~np.isnan(values)].tolist(), unit_of(table, name, None))

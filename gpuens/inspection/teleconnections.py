@@ -8,18 +8,17 @@ import xarray as xr
 from scipy import stats
 
 from gpuens.backends.base import Floats
+from gpuens.data import climate_fields
+from gpuens.data.climate import index_by_month, months_needed, searched_boxes
+from gpuens.data.climate_fields import field_by_month, is_netcdf
+from gpuens.data.job import Climate, load_job
+from gpuens.data.quality import Screen
+from gpuens.data.tables import column_names
+from gpuens.data.tables.read import read_table
 from gpuens.errors import InputError
 from gpuens.inspection.site_volumes import site_volumes
-from gpuens.job.loading import load_job
-from gpuens.job.schema import Climate
 from gpuens.predictors.climate import known_on
 from gpuens.predictors.picked_boxes import FALSE_DISCOVERY_RATE
-from gpuens.records import boxes, labels
-from gpuens.records.climate import months_needed, searched_boxes
-from gpuens.records.climate_fields import field_by_month, is_netcdf
-from gpuens.records.climate_indices import index_by_month
-from gpuens.records.screening import Screen
-from gpuens.records.table_files import read_table
 from gpuens.scores.sources import Location
 
 SIGNIFICANCE = 0.05
@@ -60,7 +59,9 @@ def climate(
         months = field["month"].to_numpy()
         series = _with_maps(result, field, volume, settings)
     else:
-        index = index_by_month(read_table(settings.file, (*labels.YEAR, *labels.DATE)), Screen())
+        index = index_by_month(
+            read_table(settings.file, (*column_names.YEAR, *column_names.DATE)), Screen()
+        )
         months, series = index.index.to_numpy(), np.asarray(index, np.float64)
     _require_years(len(months), settings)
     by_lead = np.array(
@@ -104,8 +105,8 @@ def _with_maps(
 ) -> Floats:
     """Adds the maps and the box, and returns the box's mean by month."""
     _require_years(len(field), settings)
-    region, flow = boxes.field_extent(field), volume.to_numpy()
-    field = boxes.cells_in_box(field, region)
+    region, flow = climate_fields.field_extent(field), volume.to_numpy()
+    field = climate_fields.cells_in_box(field, region)
 
     def known(values: Floats) -> Floats:
         months, years = field["month"].to_numpy(), volume["record_year"].to_numpy()
@@ -134,7 +135,7 @@ def _with_maps(
     if settings.box:
         edges, means = (
             np.array([settings.box]),
-            boxes.area_mean(boxes.cells_in_box(field, settings.box))[:, None],
+            climate_fields.area_mean(climate_fields.cells_in_box(field, settings.box))[:, None],
         )
     else:
         edges, means = searched_boxes(field, region, settings.size, str(settings.file))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuens.backends.base import Backend, Summary
-from gpuens.job.schema import Hindcast
+from gpuens.data.job import Hindcast
 from gpuens.members.drawing import draw_cases
 from gpuens.members.status import Status
 from gpuens.members.variables import kept_variables

@@ -12,8 +12,8 @@ import numpy as np
 from pydantic import Field
 
 from gpuens.backends.base import Array, Mixture
+from gpuens.data.job import Issue
 from gpuens.errors import InputError, suggestion
-from gpuens.job.schema import Issue
 from gpuens.models.choices import predictor_choices
 from gpuens.models.interface import Method, MethodResult
 from gpuens.models.reference_equation import ReferenceEquation, fit_reference_equation

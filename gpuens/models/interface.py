@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 from gpuens.backends.base import Array, Mixture
-from gpuens.job.schema import Section
+from gpuens.data.job import Section
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.inputs import Inputs
 

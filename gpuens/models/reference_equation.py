@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuens.backends.base import Array
+from gpuens.data.tables.cells import plain_name
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import MIN_REGRESSION_YEARS
 from gpuens.predictors.inputs import Inputs
 from gpuens.predictors.series import direct_series
-from gpuens.records.spellings import plain_name
 
 STEADYING_RIDGE = 1e-10  # lets constant and repeated columns through
 

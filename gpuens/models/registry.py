@@ -4,10 +4,9 @@ from importlib.metadata import entry_points
 
 from pydantic import ValidationError
 
-from gpuens.confinement import confining_folder
+from gpuens.data.files import confining_folder
+from gpuens.data.job import JobSpec, explain_invalid
 from gpuens.errors import InputError, suggestion
-from gpuens.job.loading import explain_invalid
-from gpuens.job.schema import JobSpec
 from gpuens.models.blend import Blend
 from gpuens.models.climatology import Climatology
 from gpuens.models.huber_bounds import Fear, KansasCity, Portland, SaltLakeCity

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuens.backends.base import Array, Backend, Floats
+from gpuens.data.calendar import JANUARY
 from gpuens.monthly_traces.basin import Basin
-from gpuens.monthly_traces.calendar import JANUARY
 from gpuens.monthly_traces.learning import FIRST_YEAR_MONTHS, Donors, TraceModel
 from gpuens.stochastic import families
 from gpuens.stochastic.donors import draw_donors

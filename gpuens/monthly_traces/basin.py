@@ -8,13 +8,13 @@ import numpy as np
 import xarray as xr
 
 from gpuens.backends.base import Floats, Integers
+from gpuens.data.flows import flow_series, monthly_volumes
+from gpuens.data.job import JobSpec, Traces
+from gpuens.data.quality import Screen
+from gpuens.data.tables import column_names
+from gpuens.data.tables.read import read_table
+from gpuens.data.units import VOLUME
 from gpuens.errors import InputError, format_list, suggestion
-from gpuens.job.schema import JobSpec, Traces
-from gpuens.records import labels
-from gpuens.records.flows import flow_series, monthly_volumes
-from gpuens.records.screening import Screen
-from gpuens.records.table_files import read_table
-from gpuens.records.units import VOLUME
 from gpuens.reservoirs.network import Network, load_network
 from gpuens.reservoirs.records import flow_record, reservoir_record
 
@@ -52,7 +52,7 @@ def read_basin(job: JobSpec, settings: Traces, records: xr.Dataset) -> tuple[Bas
         raise InputError(f"Traces take up to {MAX_SITES} sites, and the job has {len(sites):,}.")
     kaf, digests, supplied = VOLUME[records.attrs["units"]], {}, {}
     for issue, source in settings.early.items():
-        table = read_table(source, labels.ANY_LABEL)
+        table = read_table(source, column_names.ANY_LABEL)
         volumes = monthly_volumes(flow_series([table], "monthly", job), records, Screen())
         supplied[issue], digests[source.name] = (
             kaf * volumes.to_numpy().swapaxes(1, 2),

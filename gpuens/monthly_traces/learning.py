@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuens.backends.base import Booleans, Floats, Integers
+from gpuens.data.calendar import JANUARY
+from gpuens.data.job import Traces
 from gpuens.errors import InputError
-from gpuens.job.schema import Traces
 from gpuens.monthly_traces.basin import Basin
-from gpuens.monthly_traces.calendar import JANUARY
 from gpuens.stochastic.disaggregation import base_and_shares
 from gpuens.stochastic.fitting import fit_hmm
 from gpuens.stochastic.hidden_markov import HiddenMarkovModel

@@ -4,8 +4,8 @@ import altair as alt
 import numpy as np
 import pandas as pd
 
+from gpuens.data.calendar import month_starts
 from gpuens.errors import InputError, format_list
-from gpuens.monthly_traces.calendar import month_starts
 from gpuens.plots.style import BLACK, BLUE, PALE, SKY, Chart, Legend, layered_chart, to_records
 from gpuens.scores.sources import ForecastSource
 from gpuens.scores.trace_months import observed_in, one_variable

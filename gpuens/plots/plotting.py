@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import xarray as xr
 
+from gpuens.data.files import atomic_write
 from gpuens.errors import InputError, require_extra, suggestion
-from gpuens.output_files import atomic_write
 from gpuens.scores.batches import WorkerPool
 from gpuens.scores.sources import Location, holds_traces, open_archive_source
 

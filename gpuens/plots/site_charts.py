@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from gpuens.archive.pieces import reduce_pieces
+from gpuens.data.units import UNKNOWN
 from gpuens.plots.style import (
     BLACK,
     BLUE,
@@ -29,7 +30,6 @@ from gpuens.plots.style import (
     with_issue_day,
     with_site_subtitle,
 )
-from gpuens.records.units import UNKNOWN
 from gpuens.scores.distributions import quantiles_of
 
 LEVELS = np.arange(1, 20) / 20

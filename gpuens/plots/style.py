@@ -6,7 +6,7 @@ from typing import Any
 import altair as alt
 import pandas as pd
 
-from gpuens.records.units import UNKNOWN
+from gpuens.data.units import UNKNOWN
 
 BLUE, SKY, PALE, ORANGE, GREY, BLACK = "#0072B2", "#56B4E9", "#C4E3F6", "#D55E00", "#777", "#000"
 WIDTH, HEIGHT = 440, 280

@@ -7,14 +7,14 @@ import numpy as np
 import xarray as xr
 
 from gpuens.backends.base import Booleans, Floats
+from gpuens.data.calendar import days_before, month_and_day, month_position
+from gpuens.data.job import JobSpec
 from gpuens.errors import InputError
-from gpuens.job.schema import JobSpec
 from gpuens.predictors.climate import climate_predictors
 from gpuens.predictors.flow_predictors import gauged_predictors, monthly_predictors
 from gpuens.predictors.gap_filling import gap_filled_readings
 from gpuens.predictors.inputs import Inputs
 from gpuens.predictors.station_readings import station_readings
-from gpuens.water_year import days_before, month_and_day, month_position
 
 STATION_DECAY_KM = 60.0
 

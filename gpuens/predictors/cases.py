@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from gpuens.backends.base import Array, Backend
 from gpuens.backends.random import key_for
+from gpuens.data.calendar import month_and_day
 from gpuens.predictors.folds import Folds
 from gpuens.predictors.inputs import Inputs
-from gpuens.water_year import month_and_day
 
 MIN_YEARS_OF_A_MONTH = 15
 

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from gpuens.backends.base import Booleans, Floats, Integers
-from gpuens.job.schema import JobSpec
-from gpuens.water_year import month_and_day, month_position
+from gpuens.data.calendar import month_and_day, month_position
+from gpuens.data.job import JobSpec
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuens.backends.base import Booleans, Integers
 from gpuens.backends.random import key_for, philox
-from gpuens.job.schema import Hindcast
+from gpuens.data.job import Hindcast
 from gpuens.predictors.inputs import Inputs
 
 DROPPED_SHARE = 0.1

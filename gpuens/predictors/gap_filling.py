@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from gpuens.backends.base import Floats, Integers
-from gpuens.water_year import days_before, month_and_day
+from gpuens.data.calendar import days_before, month_and_day
 
 MAX_MISSING_DAYS = 8
 COMMON_YEAR = 2001

@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from gpuens.job.schema import JobSpec
+from gpuens.data.calendar import days_before, month_and_day, month_position
+from gpuens.data.job import JobSpec
 from gpuens.predictors.climate import climate_is_known
-from gpuens.water_year import days_before, month_and_day, month_position
 
 
 def issues_reached(records: xr.Dataset, job: JobSpec, year: int) -> tuple[str, ...]:

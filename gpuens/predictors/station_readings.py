@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from gpuens.backends.base import Floats, Integers
-from gpuens.water_year import days_before
+from gpuens.data.calendar import days_before
 
 MAX_READING_AGE_DAYS = 8  # how old a reading may be, where later days are missing
 

@@ -6,7 +6,7 @@ import pandas as pd
 import xarray as xr
 
 import gpuens
-from gpuens.monthly_traces.calendar import month_starts
+from gpuens.data.calendar import month_starts
 from gpuens.printouts import formats
 from gpuens.scores.sources import open_archive_source
 from gpuens.scores.trace_months import one_variable

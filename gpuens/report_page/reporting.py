@@ -6,7 +6,7 @@ from pathlib import Path
 import xarray as xr
 
 from gpuens.archive.selection import Labels, Years
-from gpuens.output_files import atomic_write
+from gpuens.data.files import atomic_write
 from gpuens.plots.plotting import require_charts, save_png
 from gpuens.scores.batches import WorkerPool
 from gpuens.scores.sources import Location, open_archive_source

@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 
 from gpuens.backends.numpy import NumpyBackend
+from gpuens.data.files import TableSource
 from gpuens.errors import InputError
 from gpuens.reservoirs.balance import Pool
 from gpuens.reservoirs.network import load_network
 from gpuens.reservoirs.records import reservoir_record
-from gpuens.table_source import TableSource
 
 MONTHS = 32
 OCTOBER = 9

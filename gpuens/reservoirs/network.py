@@ -7,10 +7,9 @@ from typing import Annotated, Self
 
 from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
+from gpuens.data.files import TableSource
+from gpuens.data.job import DataFile, Month, Section, explain_invalid, read_toml
 from gpuens.errors import InputError, suggestion
-from gpuens.job.loading import explain_invalid, read_toml
-from gpuens.job.schema import DataFile, Month, Section
-from gpuens.table_source import TableSource
 
 MAX_RESERVOIRS = 200
 

@@ -6,18 +6,25 @@ import numpy as np
 import xarray as xr
 
 from gpuens.backends.base import Floats, Integers
+from gpuens.data.calendar import days_in_months
+from gpuens.data.files import TableSource
+from gpuens.data.flows import VOLUMES, monthly_volumes
+from gpuens.data.quality import MAX_KAF, Screen
+from gpuens.data.tables import column_names
+from gpuens.data.tables.read import read_table
+from gpuens.data.tables.series import (
+    Quantity,
+    Series,
+    Step,
+    find_series,
+    places_of,
+    require_unit,
+    stack_series,
+)
+from gpuens.data.tables.table import Table
+from gpuens.data.units import FLOW, VOLUME
 from gpuens.errors import InputError
-from gpuens.records import labels
-from gpuens.records.flows import VOLUMES, monthly_volumes
-from gpuens.records.readings import places_of, stack_series
-from gpuens.records.screening import MAX_KAF, Screen
-from gpuens.records.series import Quantity, Series, Step, find_series, require_unit
-from gpuens.records.summing import days_in_months
-from gpuens.records.table import Table
-from gpuens.records.table_files import read_table
-from gpuens.records.units import FLOW, VOLUME
 from gpuens.reservoirs.network import Reservoir
-from gpuens.table_source import TableSource
 
 STEMS = {
     "storage": ("storage", "contents"),
@@ -44,7 +51,7 @@ def _monthly_kaf(series: Series, years: Integers) -> Floats:
 
 def flow_record(source: TableSource, years: Integers) -> tuple[Floats, str]:
     """One place's kaf as (water year, month from October), and the file's digest."""
-    table = read_table(source, labels.ANY_LABEL)
+    table = read_table(source, column_names.ANY_LABEL)
     series = _lone_series(table, ("unregulated_inflow", *VOLUMES), may_be_wide=True)
     assert series is not None  # a wide search finds one, or raises
     return _monthly_kaf(series, years), table.digest
@@ -53,7 +60,7 @@ def flow_record(source: TableSource, years: Integers) -> tuple[Floats, str]:
 def reservoir_record(reservoir: Reservoir, years: Integers | None) -> tuple[xr.Dataset, str]:
     """Storage and elevation at each month's end, inflow and release, on (year, month)."""
     assert reservoir.record is not None
-    table = read_table(reservoir.record, labels.ANY_LABEL)
+    table = read_table(reservoir.record, column_names.ANY_LABEL)
     found = {name: _lone_series(table, stems, may_be_wide=False) for name, stems in STEMS.items()}
     if (storage := found.pop("storage")) is None:
         raise InputError(f"{table}: no column 'storage_af', or the same in another unit.")

@@ -7,19 +7,18 @@ from os import PathLike
 import numpy as np
 import xarray as xr
 
-from gpuens.archive.normals import EXCEEDANCE_PERCENT, normals
 from gpuens.archive.pieces import site_batches
+from gpuens.data.calendar import current_water_year
+from gpuens.data.job import JobSource, JobSpec
+from gpuens.data.load import read_records
+from gpuens.data.normals import EXCEEDANCE_PERCENT, normals
 from gpuens.errors import InputError, format_list
-from gpuens.job.loading import JobSource
-from gpuens.job.schema import JobSpec
 from gpuens.models.interface import Method
 from gpuens.models.user_method import UserFunction
 from gpuens.predictors.reach import issues_reached
-from gpuens.records.reading import read_records
 from gpuens.runs.execution import ExecutionOptions
 from gpuens.runs.hindcast_plan import plan_hindcast
 from gpuens.runs.running import job_and_method, run_job
-from gpuens.water_year import current_water_year
 
 DATED_FILES = ("table", "station_daily", "daily_flow", "monthly")
 

@@ -13,7 +13,7 @@ from gpuens.archive.hindcast_layout import archive_labels, task_arrays
 from gpuens.archive.layout import TaskArray
 from gpuens.archive.tiling import MEMBER_BYTES, Block, plan_tiling
 from gpuens.backends.base import Backend
-from gpuens.job.schema import JobSpec
+from gpuens.data.job import JobSpec
 from gpuens.members.block import RunConfig
 from gpuens.members.failures import compute_isolating_failures
 from gpuens.members.variables import extra_sizes

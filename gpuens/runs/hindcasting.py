@@ -5,7 +5,7 @@ from os import PathLike
 
 import xarray as xr
 
-from gpuens.job.loading import JobSource
+from gpuens.data.job import JobSource
 from gpuens.models.user_method import UserFunction
 from gpuens.runs.execution import ExecutionOptions
 from gpuens.runs.hindcast_plan import plan_hindcast

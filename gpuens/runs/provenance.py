@@ -9,8 +9,8 @@ import xarray as xr
 
 from gpuens import __version__
 from gpuens.archive.place import Store
+from gpuens.data.job import JobSpec
 from gpuens.errors import InputError, format_list
-from gpuens.job.schema import JobSpec
 
 WAYS_OUT = "Choose another output, or replace it with --overwrite."
 

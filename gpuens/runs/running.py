@@ -13,13 +13,12 @@ from gpuens.archive.opening import open_checked
 from gpuens.archive.place import InMemoryStore, Store
 from gpuens.archive.root import archive_attributes, is_empty, not_an_archive, open_store
 from gpuens.backends.select import choose_backend
+from gpuens.data.job import JobSource, JobSpec, load_job, source_name
+from gpuens.data.load import read_records
 from gpuens.errors import InputError, RunError, format_bytes
-from gpuens.job.loading import JobSource, load_job, source_name
-from gpuens.job.schema import JobSpec
 from gpuens.models.interface import Method
 from gpuens.models.registry import method_of
 from gpuens.models.user_method import UserFunction, UserMethod, function_name
-from gpuens.records.reading import read_records
 from gpuens.runs.clusters import MIN_TASKS_FOR_A_CLUSTER, SLURM, Cluster
 from gpuens.runs.estimating import estimate
 from gpuens.runs.execution import ExecutionOptions

@@ -3,8 +3,8 @@
 import logging
 from collections.abc import Callable, Sequence
 
+from gpuens.data.job import JobSource
 from gpuens.errors import InputError
-from gpuens.job.loading import JobSource
 from gpuens.runs.execution import ExecutionOptions
 from gpuens.runs.hindcast_plan import plan_hindcast
 from gpuens.runs.running import job_and_method, run_job

@@ -12,20 +12,19 @@ from gpuens.archive.layout import TaskArray
 from gpuens.archive.tiling import MEMBER_BYTES, Block, plan_member_tiling
 from gpuens.archive.trace_layout import trace_arrays, trace_labels
 from gpuens.backends.base import Backend
+from gpuens.data.calendar import JANUARY, first_month, month_position
+from gpuens.data.job import JobSpec, Traces
+from gpuens.data.units import VOLUME
 from gpuens.errors import InputError
-from gpuens.job.schema import JobSpec, Traces
 from gpuens.models.interface import Method
 from gpuens.monthly_traces.basin import Basin, index_gauge, read_basin
 from gpuens.monthly_traces.block import TraceBlock, initial_storage, month_axis, place_counts
-from gpuens.monthly_traces.calendar import JANUARY, first_month
 from gpuens.monthly_traces.learning import fit_fold_hmms, fit_trace_model
 from gpuens.predictors.folds import make_folds
-from gpuens.records.units import VOLUME
 from gpuens.runs.hindcast_plan import inputs_and_config
 from gpuens.runs.planning import STORED_SHARE, Plan
 from gpuens.runs.provenance import provenance
 from gpuens.runs.task import Computed
-from gpuens.water_year import month_position
 
 
 @dataclass(frozen=True)

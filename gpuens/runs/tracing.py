@@ -5,8 +5,8 @@ from os import PathLike
 
 import xarray as xr
 
+from gpuens.data.job import JobSource, source_name
 from gpuens.errors import InputError
-from gpuens.job.loading import JobSource, source_name
 from gpuens.models.user_method import UserFunction
 from gpuens.runs.execution import ExecutionOptions
 from gpuens.runs.running import job_and_method, run_job

@@ -13,8 +13,8 @@ import xarray as xr
 
 from gpuens.archive.selection import Labels, Years
 from gpuens.backends.base import Floats
+from gpuens.data.job import JobSource
 from gpuens.errors import InputError
-from gpuens.job.loading import JobSource
 from gpuens.runs.several_methods import hindcast_each
 from gpuens.scores.batches import WorkerPool
 from gpuens.scores.groups import Groups, Sums, check_groupings

@@ -10,8 +10,8 @@ import xarray as xr
 
 from gpuens.archive.pieces import forecast_values, reduce_pieces
 from gpuens.backends.base import Floats
+from gpuens.data.tables.identifiers import check_leading_zeros
 from gpuens.errors import InputError, format_list
-from gpuens.records.identifiers import check_leading_zeros
 from gpuens.scores.distributions import crps, quantile_losses, quantiles_of
 from gpuens.scores.pooled_scores import divide_or_nan
 from gpuens.scores.sources import ForecastSource, unit_factor

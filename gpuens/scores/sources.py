@@ -13,15 +13,15 @@ from gpuens.archive.opening import open_archive
 from gpuens.archive.pieces import forecast_values
 from gpuens.archive.root import is_url
 from gpuens.archive.selection import Labels, Years, select
+from gpuens.data.external_forecasts import read_forecasts
+from gpuens.data.files import TableSource
+from gpuens.data.flows import UNNAMED_SITE, read_observations
+from gpuens.data.sites import FEET, METRES, site_records
+from gpuens.data.tables.column_names import ANY_SITE
+from gpuens.data.tables.identifiers import check_leading_zeros
+from gpuens.data.tables.read import read_table
+from gpuens.data.units import UNKNOWN, VOLUME
 from gpuens.errors import InputError, format_count, format_list
-from gpuens.records.identifiers import check_leading_zeros
-from gpuens.records.labels import ANY_SITE
-from gpuens.records.observations import UNNAMED_SITE, read_observations
-from gpuens.records.outside_forecasts import read_forecasts
-from gpuens.records.sites import FEET, METRES, site_records
-from gpuens.records.table_files import read_table
-from gpuens.records.units import UNKNOWN, VOLUME
-from gpuens.table_source import TableSource
 
 Location = str | PathLike[str] | xr.Dataset
 MAX_CREDIBLE_RATIO = 20

@@ -5,8 +5,8 @@ from dataclasses import replace
 import xarray as xr
 
 from gpuens.archive.trace_layout import record_name
+from gpuens.data.calendar import months_of
 from gpuens.errors import InputError, suggestion
-from gpuens.monthly_traces.calendar import months_of
 from gpuens.scores.sources import ForecastSource, holds_traces
 
 

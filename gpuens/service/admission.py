@@ -11,16 +11,14 @@ from pathlib import Path
 import xarray as xr
 
 import gpuens
-from gpuens.confinement import check_confined, confined_to
+from gpuens.data.calendar import current_water_year
+from gpuens.data.files import TableSource, check_confined, confined_to
+from gpuens.data.job import EVERY_DAY, JobSource, JobSpec, source_name
 from gpuens.errors import InputError, format_bytes
-from gpuens.job.loading import JobSource, source_name
-from gpuens.job.schema import EVERY_DAY, JobSpec
 from gpuens.runs.running import job_and_method
 from gpuens.service.bodies import JobRequest
 from gpuens.service.refusals import RefusedError
 from gpuens.service.root import Root, within
-from gpuens.table_source import TableSource
-from gpuens.water_year import current_water_year
 
 MEMBER_BYTES = 4
 BYTES_BESIDE_MEMBERS = 200  # a forecast's status, fold and weights

@@ -19,8 +19,8 @@ from typing import Any
 from pydantic import BaseModel
 
 import gpuens
+from gpuens.data.files import atomic_write
 from gpuens.errors import InputError, describe_error, format_count
-from gpuens.output_files import atomic_write
 from gpuens.printouts.guidance import guidance_as_json, guidance_as_text
 from gpuens.printouts.outlook import outlook_as_json, outlook_as_text
 from gpuens.printouts.runs import run_summary

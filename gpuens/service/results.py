@@ -11,7 +11,7 @@ import xarray as xr
 from anyio import CapacityLimiter, to_thread
 
 import gpuens
-from gpuens.output_files import atomic_write
+from gpuens.data.files import atomic_write
 from gpuens.service.bodies import Job
 from gpuens.service.refusals import RefusedError
 from gpuens.service.root import Root

@@ -7,8 +7,8 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from gpuens.backends.select import check_backend_name
+from gpuens.data.job import explain_invalid
 from gpuens.errors import InputError, require_extra
-from gpuens.job.loading import explain_invalid
 from gpuens.runs.clusters import check_workers
 from gpuens.service.root import Root
 

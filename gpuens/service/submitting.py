@@ -15,13 +15,11 @@ import httpx
 from pydantic import ValidationError
 
 import gpuens
-from gpuens.confinement import confined_to
+from gpuens.data.files import TableSource, confined_to, decode
+from gpuens.data.job import explain_invalid, is_job
 from gpuens.errors import InputError, RunError, describe_error
-from gpuens.job.loading import explain_invalid, is_job
 from gpuens.service.access import TOKEN, token_from
 from gpuens.service.bodies import ACTIVE, JobRequest
-from gpuens.table_source import TableSource
-from gpuens.text_files import decode
 
 ANSWER_SECONDS = 300  # a large job is read before it is accepted
 PATIENCE_SECONDS = 120  # for a service that has answered, and may be restarting

@@ -8,7 +8,7 @@ from urllib.parse import parse_qsl, urlencode, urlsplit
 
 import pandas as pd
 
-from gpuens.agencies.noaa import INDICES
+from gpuens.data.agencies.noaa import INDICES
 
 ONI = " SEAS  YR   TOTAL   ANOM\n  DJF 1950  24.72  -1.53\n  JFM 1950  25.17  -1.34\n"
 STATION_ELEMENTS_A_REQUEST = 1000

@@ -12,8 +12,8 @@ import pytest
 
 import gpuens
 from benchmarks.processes import Processes, wait_for
-from gpuens.agencies import web
-from gpuens.agencies.noaa import INDICES
+from gpuens.data.agencies import web
+from gpuens.data.agencies.noaa import INDICES
 from gpuens.errors import RunError
 from tests.agencies.servers import Agencies, as_the_agencies_have, official_forecast
 from tests.basins import assert_same_bits

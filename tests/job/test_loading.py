@@ -1,7 +1,7 @@
 import pytest
 
 from gpuens import InputError
-from gpuens.job.loading import load_job
+from gpuens.data.job import load_job
 
 DATA = '[data]\nsites = "s.csv"\nseasonal = "v.csv"\n'
 

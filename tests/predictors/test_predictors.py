@@ -5,12 +5,12 @@ import pandas as pd
 import pytest
 
 from gpuens.backends.select import choose_backend
-from gpuens.job.loading import load_job
+from gpuens.data.job import load_job
+from gpuens.data.load import read_records
 from gpuens.predictors.as_of import inputs_as_of_issues
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.folds import make_folds
 from gpuens.predictors.series import fold_predictors
-from gpuens.records.reading import read_records
 from tests.basins import water_years
 
 

@@ -10,8 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import gpuens
-from gpuens.records.dates import date_parser
-from gpuens.records.spellings import CellError, parse_number
+from gpuens.data.tables.cells import CellError, date_parser, parse_number
 
 TABLES = [
     "Title\nsite,year,volume_kaf\na,2001,1.5\na,2002,2\nb,2001,3\nTotal,,6.5\n* note\n",

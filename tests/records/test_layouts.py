@@ -11,8 +11,8 @@ import xarray as xr
 import xlwt
 
 from gpuens import InputError
-from gpuens.job.loading import load_job
-from gpuens.records.reading import read_records
+from gpuens.data.job import load_job
+from gpuens.data.load import read_records
 from tests.basins import AMERICAN_FORK
 
 KAF_A_CFS_DAY = 86400 / 43560 / 1000

@@ -4,8 +4,8 @@ import pytest
 import xarray as xr
 
 from gpuens import InputError
-from gpuens.job.loading import load_job
-from gpuens.records.reading import read_records
+from gpuens.data.job import load_job
+from gpuens.data.load import read_records
 
 
 def records_of(basin):

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import gpuens
-from gpuens.job.loading import load_job
-from gpuens.records.reading import read_records
+from gpuens.data.job import load_job
+from gpuens.data.load import read_records
 
 WORKBOOK = "colorado/NaturalFlows1906-2020.xlsx"
 

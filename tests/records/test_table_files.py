@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from gpuens import InputError
-from gpuens.records.labels import YEAR
-from gpuens.records.table_files import read_table
-from gpuens.table_source import TableSource
+from gpuens.data.files import TableSource
+from gpuens.data.tables.column_names import YEAR
+from gpuens.data.tables.read import read_table
 
 CLEAN = "year,site,volume\n2001,09361500,1234.5\n2002,Río,\n2003,Río,-0.25\n"
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import gpuens
-from gpuens.agencies.folder import read_state
-from gpuens.job.loading import load_job
+from gpuens.data.agencies.folder import read_state
+from gpuens.data.job import load_job
 from gpuens.models.registry import method_of
 
 FORMAT_1_CHECKSUMS = {

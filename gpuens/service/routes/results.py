@@ -14,7 +14,7 @@ from fastapi import Path as InPath
 from fastapi.responses import FileResponse, Response
 
 import gpuens
-from gpuens.listed_values import parse_list, parse_numbers, parse_years
+from gpuens.data.option_lists import parse_list, parse_numbers, parse_years
 from gpuens.printouts.comparisons import comparison_as_json
 from gpuens.printouts.scores import score_names, scores_as_json
 from gpuens.service.bodies import Forecasts, Job, Paged, StoredFile, Text

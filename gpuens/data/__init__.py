@@ -1,0 +1,1 @@
+"""Inputs: jobs, tables, records, quality control, the calendar and the agencies."""

@@ -1,0 +1,107 @@
+"""California's snow sensors, from the Data Exchange Center."""
+
+import json
+from collections.abc import Sequence
+from datetime import date
+from html.parser import HTMLParser
+
+import pandas as pd
+
+from gpuens.data.agencies.web import Web
+from gpuens.data.tables.cells import compact_name
+
+RAW_SWE, REVISED_SWE = 3, 82
+MISSING = -9999
+COLUMNS = {
+    "id": "id",
+    "stationname": "name",
+    "latitude": "latitude",
+    "longitude": "longitude",
+    "elevationfeet": "elevation_ft",
+    "operator": "operator",
+}
+SNOTEL_OPERATOR = "Natural Resources Conservation Service"  # its stations come from the NRCS
+
+
+class _Rows(HTMLParser):
+    def __init__(self) -> None:
+        super().__init__()
+        self.rows: list[list[str]] = []
+        self.is_in_cell = False
+
+    def handle_starttag(self, tag: str, attrs: object) -> None:
+        if tag == "tr":
+            self.rows.append([])
+        elif tag in ("td", "th") and self.rows:
+            self.rows[-1].append("")
+            self.is_in_cell = True
+
+    def handle_endtag(self, tag: str) -> None:
+        self.is_in_cell &= tag not in ("td", "th", "tr")
+
+    def handle_data(self, data: str) -> None:
+        if self.is_in_cell and self.rows[-1]:
+            self.rows[-1][-1] += data
+
+
+def stations(web: Web) -> pd.DataFrame:
+    """From the station search, since CDEC has no service that lists them."""
+
+    def read(content: bytes) -> pd.DataFrame:
+        page = _Rows()
+        page.feed(content.decode(errors="replace"))
+        headers = [[compact_name(cell) for cell in row] for row in page.rows]
+        if (
+            top := next((n for n, row in enumerate(headers) if COLUMNS.keys() <= set(row)), None)
+        ) is None:
+            raise ValueError("the page has no table of stations")
+        rows = [
+            [cell.strip() for cell in row]
+            for row in page.rows[top + 1 :]
+            if len(row) == len(headers[top])
+        ]
+        table = pd.DataFrame(rows, columns=headers[top])[list(COLUMNS)].rename(columns=COLUMNS)
+        for name in ("latitude", "longitude", "elevation_ft"):
+            table[name] = pd.to_numeric(table[name].str.replace(",", ""), errors="coerce")
+        return table[table.pop("operator") != SNOTEL_OPERATOR]
+
+    query = {
+        **dict.fromkeys(("sta", "dur", "active", "lon1", "lon2", "lat1", "lat2", "nearby"), ""),
+        **dict.fromkeys(("collect", "basin", "hydro", "county"), "NONE SPECIFIED"),
+        **{"sensor_chk": "on", "sensor": str(RAW_SWE), "elev1": "-5", "elev2": "99000"},
+        **{"agency_num": "160", "display": "sta"},
+    }
+    return web.get("CDEC", "staSearch", query, read)
+
+
+def snow(web: Web, ids: Sequence[str], span: tuple[date, date]) -> pd.DataFrame:
+    """A revised value stands in for the raw one."""
+
+    def read(content: bytes) -> pd.DataFrame:
+        if not isinstance(reply := json.loads(content), list):
+            raise ValueError(f"the reply is not a list: {content[:100]!r}")
+        if (rows := pd.DataFrame(reply)).empty:
+            return rows
+        rows = rows[rows["value"].notna() & (rows["value"] != MISSING)]
+        if units := set(rows["units"]) - {"INCHES"}:
+            raise ValueError(f"the unit '{units.pop()}' is not inches")
+        rows = rows.sort_values("SENSOR_NUM", ascending=False)
+        table = pd.DataFrame(
+            {
+                "station_id": rows["stationId"],
+                "date": pd.to_datetime(
+                    rows["date"].str.replace(" .*", "", regex=True), format="%Y-%m-%d"
+                ),
+                "swe_in": rows["value"].astype(float),
+            }
+        )
+        return table.drop_duplicates(["station_id", "date"])
+
+    query = {
+        "Stations": ",".join(ids),
+        "SensorNums": f"{RAW_SWE},{REVISED_SWE}",
+        "dur_code": "D",
+        "Start": str(span[0]),
+        "End": str(span[1]),
+    }
+    return web.get("CDEC", "req/JSONDataServlet", query, read)

@@ -1,0 +1,131 @@
+"""The folder that `fetch` keeps: its tables, what was asked for, and the job."""
+
+import hashlib
+import logging
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+from typing import Literal
+
+import pandas as pd
+from pydantic import BaseModel, ValidationError
+
+from gpuens.data.files import atomic_write, check_confined
+from gpuens.data.tables.cells import escape_formula
+from gpuens.errors import InputError, describe_error, format_list
+
+STATE_FILE, JOB_FILE = "fetch.json", "job.toml"
+SNOW, FLOW = "station_daily.parquet", "daily_flow.parquet"
+VOLUMES, FORECASTS = "monthly_volume.csv", "nrcs_forecasts.csv"
+
+log = logging.getLogger(__name__)
+
+
+class State(BaseModel):
+    format_version: Literal[1] = 1
+    sites: list[str] = []
+    states: list[str] = []
+    since: int = 1981
+    season: tuple[int, int] = (4, 7)
+    skip: list[str] = []
+    through: dict[str, dict[str, date]] = {}  # by file and ID: the day of its last download
+    job_sha256: str = ""  # as it was written, so that the user's changes are known and kept
+
+
+@dataclass(frozen=True)
+class Download:
+    file: str
+    ids: list[str]
+    first: date
+    rows: pd.DataFrame  # the ID, `date`, and values
+
+
+def read_state(folder: Path) -> State:
+    for path in (folder, *folder.glob("*")):
+        check_confined(path)
+    if not (folder / STATE_FILE).is_file():
+        if folder.is_file() or any(not path.name.startswith(".") for path in folder.glob("*")):
+            raise InputError(f"{folder} already holds other files. Name a new or empty folder.")
+        return State()
+    try:
+        return State.model_validate_json((folder / STATE_FILE).read_bytes())
+    except ValidationError as error:
+        cause = error.errors()[0]["msg"]
+        raise InputError(
+            f"{folder / STATE_FILE} is damaged, or from a later gpuens ({cause})."
+        ) from None
+
+
+def read_stored(path: Path) -> pd.DataFrame:
+    if not path.exists():
+        return pd.DataFrame()
+    try:
+        if path.suffix == ".parquet":
+            return pd.read_parquet(path)
+        table = pd.read_csv(path, dtype={"site_id": str})
+        return table.assign(date=pd.to_datetime(table["date"], format="%Y-%m-%d"))
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(
+            f"{path} is not as fetch wrote it ({describe_error(error)[:200]}). Remove it, and "
+            "rerun."
+        ) from None
+
+
+def updated(stored: pd.DataFrame, downloads: list[Download]) -> pd.DataFrame:
+    """A download replaces its IDs' rows from its first day on, so revised values come in, and
+    withdrawn ones go. An ID with no rows at all keeps its own: the agency may be at fault.
+    """
+    fresh = [download for download in downloads if len(download.rows)]
+    if len(stored):
+        ids, first_day = stored.iloc[:, 0], dict[str, pd.Timestamp]()
+        for download in downloads:
+            first_day |= dict.fromkeys(download.ids, pd.Timestamp(download.first))
+        answered = {id for download in fresh for id in download.rows.iloc[:, 0].unique()}
+        is_covered = stored["date"] >= pd.to_datetime(ids.map(first_day))
+        if silent := sorted(set(ids[is_covered].unique()) - answered):
+            log.warning(f"Nothing came for {format_list(silent, 5)}, so the earlier rows are kept.")
+        stored = stored[~(is_covered & ids.isin(answered))]
+    if not (parts := [rows for rows in (stored, *(d.rows for d in fresh)) if len(rows)]):
+        return pd.DataFrame()
+    table = pd.concat(parts).astype({"date": "datetime64[ms]"})
+    keys = [name for name in table.columns if name.endswith(("_id", "date", "_percent"))]
+    return table.drop_duplicates(keys, keep="last").sort_values(keys, ignore_index=True)
+
+
+def job_text(title: str, files: Mapping[str, object], season: tuple[int, int]) -> str:
+    roles = {"sites": "sites.csv", "monthly": VOLUMES, "daily_flow": FLOW}
+    roles |= {"stations": "stations.csv", "station_daily": SNOW} if SNOW in files else {}
+    lines = [
+        f'title = "{title}"',
+        "\n[data]",
+        *(f'{role} = "{name}"' for role, name in roles.items() if name in files),
+        "\n[hindcast]",
+        'issues = ["01-01", "02-01", "03-01", "04-01"]',
+        f"season = {list(season)}",
+        *["\n# [climate.oni]", '# file = "oni.txt"'] * ("oni.txt" in files),
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def write_folder(
+    folder: Path, files: dict[str, pd.DataFrame | bytes], job: str, state: State
+) -> None:
+    """Every file is written in full before any takes its old one's place. The state goes last."""
+    old = (folder / JOB_FILE).read_bytes() if (folder / JOB_FILE).exists() else None
+    if old is None or hashlib.sha256(old).hexdigest() == state.job_sha256:
+        files = files | {JOB_FILE: job.encode()}
+        state.job_sha256 = hashlib.sha256(job.encode()).hexdigest()
+    with ExitStack() as replacements:
+        for name, content in (
+            {STATE_FILE: state.model_dump_json(indent=1).encode()} | files
+        ).items():
+            scratch = replacements.enter_context(atomic_write(folder / name))
+            if isinstance(content, bytes):
+                scratch.write_bytes(content)
+            elif name.endswith(".parquet"):
+                content.to_parquet(scratch, index=False)
+            else:
+                names = {"name": content["name"].map(escape_formula)} if "name" in content else {}
+                content.assign(**names).to_csv(scratch, index=False)

@@ -1,0 +1,111 @@
+"""The water year, which starts on 1 October and is named for the year in which it ends."""
+
+from datetime import date
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+
+from gpuens.backends.base import Floats, Integers
+
+DAYS = 366
+
+
+MAX_MISSING_DAYS = 3
+
+
+Dates = NDArray[np.datetime64]
+
+
+JANUARY = 3
+
+
+def month_position(month: ArrayLike) -> Integers:
+    """0 for October, up to 11 for September."""
+    return (np.asarray(month, dtype=np.int64) - 10) % 12
+
+
+def current_water_year() -> int:
+    return int(year_and_day(np.array([date.today()], "datetime64[D]"))[0][0])
+
+
+def month_and_day(issue: str) -> tuple[int, int]:
+    month, day = issue.split("-")
+    return int(month), int(day)
+
+
+def first_of_month(years: ArrayLike, position: ArrayLike) -> NDArray[np.datetime64]:
+    months_since_1970 = (np.asarray(years) - 1970) * 12 - 3 + np.asarray(position)
+    return np.asarray(months_since_1970).astype("datetime64[M]").astype("datetime64[D]")
+
+
+def days_before(years: ArrayLike, month: ArrayLike, day: ArrayLike = 1) -> Integers:
+    """How many days of each water year come before that calendar day."""
+    elapsed = first_of_month(years, month_position(month)) - first_of_month(years, 0)
+    return np.asarray(elapsed.astype(np.int64) + np.asarray(day) - 1)
+
+
+def year_and_day(dates: NDArray[np.datetime64]) -> tuple[Integers, Integers]:
+    """Each date's water year, and its day of that year, counted from 0."""
+    years = (dates.astype("datetime64[M]").astype(np.int64) + 3) // 12 + 1970
+    return years, (dates - first_of_month(years, 0)).astype(np.int64)
+
+
+def days_in_months(years: Integers) -> Integers:
+    """(month from October, water year)."""
+    return np.diff(first_of_month(years, np.arange(13)[:, None]), axis=0).astype(np.int64)
+
+
+def monthly_sums(daily: Floats, years: Integers) -> Floats:
+    """From (day, place, year) to (month, place, year).
+
+    Up to three missing days take the mean of the month's others; with more, the month is missing.
+    """
+    lengths = days_in_months(years)
+    monthly = np.empty((12, *daily.shape[1:]))
+    for year, (days, ends) in enumerate(zip(lengths.T, lengths.cumsum(axis=0).T, strict=True)):
+        values = daily[: ends[-1], :, year]
+        total = np.add.reduceat(np.nan_to_num(values), ends - days)
+        gaps = np.add.reduceat(np.isnan(values).astype(int), ends - days)
+        reported = np.where(gaps <= MAX_MISSING_DAYS, days[:, None] - gaps, np.nan)
+        monthly[:, :, year] = total * (days[:, None] / reported)
+    return monthly
+
+
+def seasonal_sums(monthly: Floats, first: Integers, last: Integers) -> Floats:
+    """From (month, site, year) to (site, year), for each site's months. It needs them all."""
+    month = np.arange(12)[:, None]
+    in_season = (month >= first) & (month <= last)
+    return np.asarray(np.where(in_season[..., None], monthly, 0.0).sum(axis=0))
+
+
+def issue_dates(archive: xr.Dataset) -> Dates:
+    """(issue, year)."""
+    month, day = np.array([month_and_day(issue) for issue in archive["issue"].to_numpy()]).T
+    firsts = first_of_month(archive["year"].to_numpy(), month_position(month)[:, None])
+    return np.asarray(firsts + (day[:, None] - 1))
+
+
+def season_bounds(archive: xr.Dataset) -> Dates:
+    """(site, year, 2): the season's first day, and the day after its last."""
+    first, last = (month_position(archive[name]) for name in ("season_start", "season_end"))
+    positions = np.stack([first, last + 1], axis=-1)[:, None]
+    return first_of_month(archive["year"].to_numpy()[:, None], positions)
+
+
+def first_month(issue: str) -> int:
+    return int(month_position(month_and_day(issue)[0]))
+
+
+def month_labels(months: Integers) -> list[str]:
+    """Y1-11 is November of the first water year, and Y2-04 April of the second."""
+    return [f"Y{month // 12 + 1}-{(month + 9) % 12 + 1:02}" for month in months]
+
+
+def months_of(labels: list[str]) -> Integers:
+    parts = np.array([label[1:].split("-") for label in labels], dtype=np.int64)
+    return 12 * (parts[:, 0] - 1) + month_position(parts[:, 1])
+
+
+def month_starts(year: int, labels: list[str]) -> NDArray[np.datetime64]:
+    return ((year - 1971) * 12 + 9 + months_of(labels)).astype("datetime64[M]")

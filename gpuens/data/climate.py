@@ -1,0 +1,154 @@
+"""A job's climate series: an index from a table, a box's mean, or every box of a search."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gpuens.backends.base import Integers
+from gpuens.data import climate_fields
+from gpuens.data.climate_fields import field_by_month, file_digest, is_netcdf, stated_last_month
+from gpuens.data.files import how_to_set
+from gpuens.data.job import MAX_CLIMATE_MONTHS, Climate
+from gpuens.data.quality import Screen
+from gpuens.data.tables import column_names
+from gpuens.data.tables.grid import Grid
+from gpuens.data.tables.read import read_table
+from gpuens.data.tables.series import Quantity, Series, Step, find_series
+from gpuens.data.tables.table import Table
+from gpuens.data.units import UNKNOWN
+from gpuens.errors import InputError, format_list
+
+MAX_CANDIDATE_BOXES = 5000
+
+
+INITIALS = "JFMAMJJASOND"
+ANOMALY = ("anom", "anomaly", "index", "value")
+INDEX = Quantity("index", ANOMALY, (UNKNOWN,), ids=())
+
+
+def months_needed(years: Integers) -> range:
+    """Since 1970, from the longest lag before the first water year to the end of the last."""
+    return range((years[0] - 1971) * 12 + 9 - 3 * MAX_CLIMATE_MONTHS, (years[-1] - 1970) * 12 + 9)
+
+
+def climate_records(name: str, climate: Climate, years: Integers, screen: Screen) -> xr.Dataset:
+    """`climate NAME` on (climate_month, its candidates), and for a search their `boxes NAME`."""
+    source, months = climate.file, months_needed(years)
+    records, candidates = xr.Dataset(coords={"climate_month": months}), f"candidate {name}"
+    if not is_netcdf(source):
+        table = read_table(source, (*column_names.YEAR, *column_names.DATE))
+        if climate.box or climate.search:
+            raise InputError(f"{source}: a box needs a NetCDF field, and this is a table.")
+        values = index_by_month(table, screen).reindex(months).to_numpy()[:, None]
+        records.attrs["sha256"] = table.digest
+    else:
+        field = field_by_month(source, months)
+        values = np.empty((0, 1))
+        if len(field):
+            edges, values = _box_means(name, climate, field)
+            if climate.search:
+                records[f"boxes {name}"] = (candidates, "edge"), edges
+        values = pd.DataFrame(values, field["month"].to_numpy()).reindex(months).to_numpy()
+        records.attrs["sha256"] = file_digest(source)
+    if np.isnan(values[-12 * (len(years) + 1) :]).all():
+        raise InputError(
+            f"{source}: it has no value in the job's years, {years[0]} to {years[-1]}."
+        )
+    return records.assign({f"climate {name}": (("climate_month", candidates), values)})
+
+
+def _box_means(name: str, climate: Climate, field: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+    if climate.box:
+        edges, means = (
+            np.array([climate.box]),
+            climate_fields.area_mean(climate_fields.cells_in_box(field, climate.box))[:, None],
+        )
+    elif climate.search:
+        region = climate_fields.field_extent(field) if climate.search is True else climate.search
+        edges, means = searched_boxes(field, region, climate.size, str(climate.file))
+    else:
+        raise InputError(
+            f"{climate.file}: a field needs box = [west, east, south, north] or search = true, "
+            f"under [climate.{name}]."
+        )
+    if np.isnan(means).all():
+        west, east, south, north = climate_fields.field_extent(field)
+        raise InputError(
+            f"{climate.file}: no cell with data lies in the box of [climate.{name}]. The field "
+            f"runs from {west:g} to {east:g}°E and {south:g} to {north:g}°N."
+        )
+    return edges, means
+
+
+def searched_boxes(
+    field: xr.DataArray, region: climate_fields.Box, size: tuple[float, float], name: str
+) -> tuple[np.ndarray, np.ndarray]:
+    count = 4 * climate_fields.box_width(region) * (region[3] - region[2]) / (size[0] * size[1])
+    if count > MAX_CANDIDATE_BOXES:
+        raise InputError(
+            f"{name}: the search has about {count:,.0f} boxes, over the limit of "
+            f"{MAX_CANDIDATE_BOXES:,}. Give a larger size or a smaller region."
+        )
+    return climate_fields.candidate_boxes(field, region, size)
+
+
+def index_by_month(table: Table, screen: Screen) -> "pd.Series[float]":
+    """Indexed by months since 1970."""
+    table = with_anomalies_named(table)
+    found = find_series(table, INDEX, _usual_column(table))
+    if len(found) > 1 and not found[0].across:
+        names = [series.column for series in found]
+        raise InputError(
+            f"{table}: it has several indices: {format_list(names)}. "
+            f"{how_to_set('column', names[-1])} to choose."
+        )
+    parts = []
+    for series in found:
+        months, values = _last_months(series), screen.values(table, series.column)
+        distinct, row = np.unique(months, return_inverse=True)
+        filled = Grid(table, (row,), distinct.shape).fill(series.column, values)
+        parts.append(pd.Series(filled, distinct))
+    return pd.concat(parts).dropna().sort_index()
+
+
+def with_anomalies_named(table: Table) -> Table:
+    """NOAA's file of Niño regions follows each region's temperature with a column 'ANOM'."""
+    if table.headers.count("ANOM") < 2:
+        return table
+    pairs = zip(["", *table.headers], table.headers, strict=False)
+    names = [f"{before} ANOM" if name == "ANOM" else name for before, name in pairs]
+    return replace(table, frame=table.frame.set_axis(names, axis="columns"))
+
+
+def _usual_column(table: Table) -> str | None:
+    return None if "column" in table.settings else table.find("NINO3.4 ANOM")
+
+
+def _last_months(series: Series) -> np.ndarray:
+    table = series.table
+    if column := table.find("seas", "season"):
+        lasts = [
+            _after_the_years_start(table, row, column, text)
+            for row, text in enumerate(table.texts(column))
+        ]
+        return np.add(
+            (table.years(table.require(*column_names.YEAR)) - 1970) * 12, lasts, dtype=int
+        )
+    step, times = series.times()
+    if step is Step.MONTH:
+        return times
+    if step is Step.DAY:
+        raise InputError(f"{table}: an index needs one value a month, and this has several.")
+    last = stated_last_month(table.source)  # of the water year
+    return (times - 1970 - (last >= 10)) * 12 + last - 1
+
+
+def _after_the_years_start(table: Table, row: int, column: str, initials: str) -> int:
+    """A season such as NDJ is listed under the year of its middle month."""
+    first = (2 * INITIALS).find(initials.upper())
+    if first < 0 or len(initials) < 3:
+        table.raise_at(row, column, f"'{initials}' is not a season such as DJF")
+    half = len(initials) // 2
+    return (first + half) % 12 + len(initials) - 1 - half

@@ -1,0 +1,219 @@
+"""Anyone's forecasts, from a table of quantiles, exceedance levels, members or single values."""
+
+import logging
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from gpuens.backends.base import Floats, Integers
+from gpuens.data.calendar import year_and_day
+from gpuens.data.files import TableSource
+from gpuens.data.flows import UNNAMED_SITE
+from gpuens.data.job import TABLE_ISSUES, in_water_year_order
+from gpuens.data.quality import Screen
+from gpuens.data.tables.column_names import ISSUE_DATE, SITE, YEAR, unit_of
+from gpuens.data.tables.grid import Grid
+from gpuens.data.tables.read import UNIT, read_table
+from gpuens.data.tables.table import Table
+from gpuens.data.units import UNKNOWN, split_unit
+from gpuens.errors import InputError, format_count, format_list
+
+EXCEEDANCE_WORDS = {"f", "exceedance", "exceedence", "exc", "poe"}
+QUANTILE_WORDS = {"q", "quantile", "percentile", "non", "nonexceedance"}
+MEMBER_WORDS = {"m", "member", "ens", "trace"}
+NEUTRAL_WORDS = {"p", "th", "pct", "percent", "chance", "forecast", "volume", "probability"}
+
+
+VALUE_STEMS = ("forecast", "forecast_volume", "volume", "value", "median", "point", "prediction")
+MAX_VALUES = 200_000_000
+
+log = logging.getLogger(__name__)
+
+
+class Convention(Enum):
+    QUANTILE = "quantiles"
+    EXCEEDANCE = "exceedance levels"
+    UNSTATED = "levels"
+    MEMBER = "members"
+
+
+@dataclass(frozen=True)
+class NumberedColumn:
+    header: str
+    convention: Convention
+    number: float  # a share between 0 and 1, or a member's number
+
+
+def numbered_column(header: str) -> NumberedColumn | None:
+    """`volume_10` and `q0.1` are the 0.1 quantile, as is `f90`; `10%` could be either end."""
+    name = split_unit(header)[0]
+    numbers, words = re.findall(r"\d+(?:_\d+)?", name), set(re.findall(r"[^\W\d_]+", name))
+    telling = words - NEUTRAL_WORDS
+    if len(numbers) != 1 or telling - EXCEEDANCE_WORDS - QUANTILE_WORDS - MEMBER_WORDS:
+        return None
+    number = float(numbers[0].replace("_", "."))
+    if telling & MEMBER_WORDS:
+        return NumberedColumn(header, Convention.MEMBER, number)
+    if not 0 < number < 100:
+        return None
+    if telling & QUANTILE_WORDS or words == {"volume"}:
+        convention = Convention.QUANTILE
+    else:
+        convention = Convention.EXCEEDANCE if telling else Convention.UNSTATED
+    return NumberedColumn(header, convention, number if number < 1 else number / 100)
+
+
+LEVEL_COLUMNS = {
+    Convention.QUANTILE: ("quantile", "percentile", "non_exceedance"),
+    Convention.EXCEEDANCE: ("exceedance", "exceedance_probability", "exceedance_percent"),
+    Convention.UNSTATED: ("level", "probability"),
+    Convention.MEMBER: ("member", "ensemble_member", "realization", "trace"),
+}
+
+
+@dataclass(frozen=True)
+class _Layout:
+    convention: Convention
+    numbers: Floats  # the levels or members, rising
+    columns: dict[str, Integers]  # for each, where its rows stand among `numbers`
+
+
+def read_forecasts(source: TableSource, units: str | None) -> xr.Dataset:
+    """`quantile` on (site, issue, year, level) or `volume` on (..., member), NaN where absent."""
+    path, table = source.path, read_table(source, (*ISSUE_DATE, *YEAR, *SITE))
+    layout = _wide_layout(table) or _long_layout(table)
+    sites, site = site_axis(table)
+    row_issues, row_years = _issues_and_years(table)
+    issues = list(in_water_year_order(np.unique(row_issues).tolist()))
+    years, year = np.unique(row_years, return_inverse=True)
+    place = (site, pd.Index(issues).get_indexer(pd.Index(row_issues)), year)
+    shape = (len(sites), len(issues), len(years), len(layout.numbers))
+    if (size := np.prod(shape, dtype=float)) > MAX_VALUES:
+        raise InputError(
+            f"{path}: its sites, issue dates, years and {layout.convention.value} make "
+            f"{size:,.0f} values, over the limit of {MAX_VALUES:,}. Split the file by site."
+        )
+    values = np.full(shape, np.nan)
+    for column, position in layout.columns.items():
+        first, count = int(position.min()), int(np.ptp(position)) + 1
+        grid = Grid(table, (*place, position - first), (*shape[:3], count))
+        values[..., first : first + count] = grid.fill(column, Screen().values(table, column))
+    if np.isnan(values).all():
+        raise InputError(f"{path}: every forecast is blank or a missing-value code.")
+
+    axes = {"site": sites, "issue": issues, "year": years}
+    attributes = {"units": stated_unit(table, list(layout.columns), units)}
+    if layout.convention is Convention.MEMBER:
+        return xr.Dataset({"volume": ((*axes, "member"), values, attributes)}, axes)
+    levels = layout.numbers
+    if _is_exceedance(path, layout.convention, values):
+        levels, values = 1 - levels[::-1], values[..., ::-1]
+    if crossed := int((np.fmax.accumulate(values, axis=-1) > values).any(axis=-1).sum()):
+        log.warning(f"{path}: the quantiles cross in {format_count(crossed, 'forecast')}.")
+    return xr.Dataset(
+        {"quantile": ((*axes, "level"), values, attributes)}, axes | {"level": levels.round(6)}
+    )
+
+
+def _wide_layout(table: Table) -> _Layout | None:
+    found = [column for header in table.headers if (column := numbered_column(header))]
+    if not found:
+        return None
+    found.sort(key=lambda column: column.number)
+    numbers = np.array([column.number for column in found])
+    if len({column.convention for column in found}) > 1 or not np.diff(numbers).all():
+        raise InputError(
+            f"{table.path}: the columns {format_list(column.header for column in found)} are not "
+            "one set of quantiles, exceedance levels or members. Keep one set."
+        )
+    rows = len(table.frame)
+    columns = {column.header: np.full(rows, index) for index, column in enumerate(found)}
+    return _Layout(found[0].convention, numbers, columns)
+
+
+def _long_layout(table: Table) -> _Layout:
+    found = [header for header in table.headers if split_unit(header)[0] in VALUE_STEMS]
+    if len(found) != 1:
+        raise InputError(
+            f"{table.path}: {'more than one' if found else 'no'} column of forecasts among "
+            f"{format_list(table.headers)}. Name quantiles like 'volume_10', exceedance levels "
+            "like 'f90', or one value 'forecast_kaf'."
+        )
+    for convention, names in LEVEL_COLUMNS.items():
+        if column := table.find(*names):
+            is_member = convention is Convention.MEMBER
+            labels = table.positions(column, table.identifiers(column))
+            row_numbers = labels.astype(float) if is_member else _shares(table, column)
+            numbers, position = np.unique(row_numbers, return_inverse=True)
+            return _Layout(convention, numbers, {found[0]: position})
+    medians = {found[0]: np.zeros(len(table.frame), dtype=np.int64)}
+    return _Layout(Convention.QUANTILE, np.array([0.5]), medians)
+
+
+def _shares(table: Table, column: str) -> Floats:
+    levels = table.numbers(column)
+    shares = levels / 100 if (levels > 1).any() else levels
+    if (wrong := ~((shares > 0) & (shares < 1))).any():
+        table.raise_at(
+            int(wrong.argmax()), column, "a level must lie between 0 and 1, or 0 and 100"
+        )
+    return shares
+
+
+def _issues_and_years(table: Table) -> tuple[NDArray[np.str_], Integers]:
+    """Each row's month and day, and the water year that it forecasts."""
+    column, year_column = table.find(*ISSUE_DATE, "issue"), table.find(*YEAR)
+    if column is None:
+        years = table.years(year_column or table.require(*ISSUE_DATE))
+        log.warning(f"{table.path}: no 'issue_date' column, so all count as {TABLE_ISSUES[0]}.")
+        return np.full(len(years), TABLE_ISSUES[0]), years
+    if year_column and all(re.fullmatch(r"\d\d-\d\d", text) for text in table.identifiers(column)):
+        issues = table.texts(column).astype(str)
+        wrong = pd.to_datetime(np.strings.add("2000-", issues), format="%Y-%m-%d", errors="coerce")
+        if wrong.hasnans:
+            table.raise_at(int(wrong.isna().argmax()), column, "not a month and day such as 04-01")
+        return issues, table.years(year_column)
+    dates, row = np.unique(table.dates(column), return_inverse=True)
+    issues = np.array([str(date)[-5:] for date in dates])
+    return issues[row], table.years(year_column) if year_column else year_and_day(dates)[0][row]
+
+
+def _is_exceedance(path: Path, convention: Convention, values: Floats) -> bool:
+    """Volumes rise with a quantile's level, and fall with the chance of exceedance."""
+    rising = np.count_nonzero(np.fmin.accumulate(values, axis=-1) < values)
+    falling = np.count_nonzero(np.fmax.accumulate(values, axis=-1) > values)
+    if convention is Convention.UNSTATED:
+        return bool(falling > rising)
+    named_exceedance = convention is Convention.EXCEEDANCE
+    if rising > falling if named_exceedance else falling > rising:
+        raise InputError(
+            f"{path}: the columns name {convention.value}, but the volumes "
+            f"{'rise' if named_exceedance else 'fall'} as the level rises. The dry end is the 0.1 "
+            "quantile ('q10'), which is 90% exceedance ('f90'). Rename the columns."
+        )
+    return named_exceedance
+
+
+def site_axis(table: Table) -> tuple[list[str], NDArray[np.int32]]:
+    """The table's sites, and where each row stands among them."""
+    if (column := table.find(*SITE)) is None:
+        return [table.settings.get("id", UNNAMED_SITE)], np.zeros(len(table), dtype=np.int32)
+    sites = table.identifiers(column)
+    return sites, table.positions(column, sites)
+
+
+def stated_unit(table: Table, columns: Sequence[str], declared: str | None) -> str:
+    """The one unit that the columns' names, a column of units and the caller agree on."""
+    unit_column = table.find(*UNIT)
+    stated = [declared, *(table.identifiers(unit_column) if unit_column else ())]
+    units = {unit_of(table, column, unit) for column in columns for unit in stated} - {UNKNOWN}
+    if len(units) > 1:
+        raise InputError(f"{table}: the volumes are in {format_list(sorted(units))}. Use one.")
+    return units.pop() if units else UNKNOWN

@@ -1,0 +1,110 @@
+"""Records from a table of ready predictors, with one row for each year (and site)."""
+
+import logging
+import re
+
+import numpy as np
+import xarray as xr
+
+from gpuens.data.job import JobSpec, in_water_year_order
+from gpuens.data.quality import Screen
+from gpuens.data.tables.column_names import SITE, YEAR, unit_of
+from gpuens.data.tables.grid import Grid, year_axis
+from gpuens.data.tables.read import transpose_years
+from gpuens.data.tables.table import Table
+from gpuens.errors import InputError, format_list
+
+MAX_TABLE_PREDICTORS = 200
+UNNAMED = re.compile(r"Unnamed: \d+")  # what pandas calls a column of row numbers
+
+log = logging.getLogger(__name__)
+
+
+def table_records(table: Table, job: JobSpec, screen: Screen) -> xr.Dataset:
+    table = transpose_years(table)
+    year_column, site_column = table.require(*YEAR), table.find(*SITE)
+    target = table.require(job.data.target or "")
+    if target in (year_column, site_column):
+        raise InputError(f"{table.path}: '{target}' labels the rows, and cannot be the target.")
+    known = _known_columns(table, job, target, labels=(year_column, site_column))
+    columns = list(dict.fromkeys(column for listed in known.values() for column in listed))
+    if len(columns) > MAX_TABLE_PREDICTORS:
+        raise InputError(
+            f"{table.path}: {len(columns)} predictors is over the limit of {MAX_TABLE_PREDICTORS}."
+        )
+
+    row_years, outcomes = table.years(year_column), screen.values(table, target)
+    years, forecast_years = year_axis(
+        table, row_years, row_years[~np.isnan(outcomes)], job.hindcast
+    )
+    sites = (
+        table.identifiers(site_column)
+        if site_column
+        else [table.settings.get("id", table.path.stem)]
+    )
+    row_sites = table.positions(site_column, sites) if site_column else np.zeros_like(row_years)
+    grid = Grid(table, (row_sites, row_years - years[0]), (len(sites), len(years)))
+    outcome = grid.fill(target, outcomes)
+    ready = np.empty((len(sites), len(columns), len(years)))
+    for index, column in enumerate(columns):
+        ready[:, index] = grid.fill(column, screen.values(table, column))
+        if len(sites) == 1:
+            _warn_if_nearly_the_target(table, column, ready[0, index], outcome[0])
+
+    listed = {
+        issue: np.array([column in on_issue for column in columns], dtype=bool)
+        for issue, on_issue in known.items()
+    }
+    return xr.Dataset(
+        {
+            "outcome": (("site", "year"), outcome),
+            "predictor_table": (("site", "column", "year"), ready),
+            "known": (("issue", "column"), np.array([listed[issue] for issue in job.issues])),
+            "known_last": ("column", listed[in_water_year_order(tuple(listed))[-1]]),
+            "season_start": ("site", np.full(len(sites), job.hindcast.season[0])),
+            "season_end": ("site", np.full(len(sites), job.hindcast.season[1])),
+        },
+        coords={"site": sites, "year": years, "issue": list(job.issues), "column": columns},
+        attrs={
+            "units": unit_of(table, target, job.data.units.target),
+            "forecast_years": forecast_years,
+        },
+    )
+
+
+def _known_columns(
+    table: Table, job: JobSpec, target: str, labels: tuple[str | None, ...]
+) -> dict[str, list[str]]:
+    """The predictors' headers, for each issue date."""
+    if job.data.predictors is None:
+        others = [table.require(name) for name in table.headers if name not in (target, *labels)]
+        others = [header for header in others if not UNNAMED.fullmatch(header)]
+        if remarks := [header for header in others if table.is_all_text(header)]:
+            log.warning(
+                f"{table.path}: left out, since they hold no number: {format_list(remarks)}."
+            )
+        return {job.issues[0]: [header for header in others if header not in remarks]}
+    known = {
+        issue: [table.require(name) for name in names]
+        for issue, names in job.data.predictors.items()
+    }
+    for issue, listed in known.items():
+        if target in listed:
+            raise InputError(
+                f"{table.path}: the target '{target}' is listed among its own predictors for "
+                f"{issue}, which would leak the answer."
+            )
+    return known
+
+
+def _warn_if_nearly_the_target(
+    table: Table, column: str, values: np.ndarray, outcome: np.ndarray
+) -> None:
+    both = ~np.isnan(values + outcome)
+    if both.sum() < 10 or np.ptp(values[both]) == 0 or np.ptp(outcome[both]) == 0:
+        return
+    if abs(r := np.corrcoef(values[both], outcome[both])[0, 1]) > 0.99:
+        log.warning(
+            f"{table.path}: '{column}' is nearly the target itself (r = {r:.3f}). Unless it is "
+            "known on the issue date, the hindcast will flatter the method."
+        )

@@ -1,0 +1,76 @@
+"""What a column holds, from the name that a person or an agency gave it."""
+
+import re
+from dataclasses import dataclass
+
+from gpuens.data.tables.cells import compact_name
+from gpuens.data.tables.table import Table
+from gpuens.data.units import UNKNOWN, known_unit, split_unit
+from gpuens.errors import InputError
+
+YEAR = ("year", "water_year", "wy", "yr", "calendar_year", "years")
+WATER_YEAR = ("water_year", "wy")
+MONTH = ("month", "mon", "mo", "month_nu")
+DAY = ("day",)
+DATE = ("date", "datetime", "time", "timestamp", "obs_date")
+ISSUE_DATE = ("issue_date", "forecast_date", "publication_date", "date")
+SITE = (
+    *("site_id", "site", "site_no", "site_number", "monitoring_location_id"),
+    *(f"{word}{end}" for word in ("gauge", "gage") for end in ("_id", "", "_no", "_number")),
+)
+STATION = ("station_id", "station", "station_triplet", "triplet", "station_no", "station_number")
+# Where a table is about places, and not a table of predictors, these too can only be IDs.
+ANY_SITE = (*SITE, *STATION, "usgs_id", "id")
+ANY_STATION = (*STATION, *SITE, "id")
+TIME = (*YEAR, *DATE, *ISSUE_DATE)
+ANY_LABEL = (*TIME, *ANY_SITE)
+
+
+# USGS's parameter 00060 and statistic 00003 are, by definition, daily mean discharge in cfs.
+USGS_DISCHARGE = re.compile(r"(?i)(x_|\d+_)?00060(_mean|_00003)?")
+USGS_OTHER = re.compile(r"\d+_(\d{5}_.*)")  # the first number differs from site to site
+NRCS_ELEMENT = re.compile(r"(?i)(wteq|prec)_daily")  # as stored, which is in inches
+NRCS_REPORT = re.compile(
+    r"(?i)(?:.*\((?P<id>[\w:]+)\) )?"
+    r"(?P<what>snow water equivalent|precipitation accumulation|stream volume,? adjusted) "
+    r"\((?P<unit>[^)]+)\)(?: (?:start|end) of (?:day|month) values)?"
+)
+NRCS_STEMS = {"sn": "swe", "pr": "precip_accum", "st": "volume"}
+
+
+def is_among(header: str, names: tuple[str, ...]) -> bool:
+    return compact_name(header) in map(compact_name, names)
+
+
+@dataclass(frozen=True)
+class Meaning:
+    stem: str
+    unit: str | None
+    place: str | None = None  # the ID of the site or station, where the name has it
+    usual_unit: str | None = None  # the agency's, unless the job declares another
+
+
+def column_meaning(header: str) -> Meaning:
+    if USGS_DISCHARGE.fullmatch(header):
+        return Meaning("flow", "cfs")
+    if found := USGS_OTHER.fullmatch(header):
+        return Meaning(found[1], None)
+    if found := NRCS_ELEMENT.fullmatch(header):
+        return Meaning(found[1].lower(), None, usual_unit="in")
+    if (found := NRCS_REPORT.fullmatch(header)) and not re.search(
+        r"(?i)median|normal|change", header
+    ):
+        return Meaning(
+            NRCS_STEMS[found["what"][:2].lower()], known_unit(found["unit"]), found["id"]
+        )
+    return Meaning(*split_unit(header))
+
+
+def unit_of(table: Table, column: str, declared: str | None) -> str:
+    """The name and the job must agree. An unknown unit is kept as a label."""
+    meaning, declared = column_meaning(column), declared and (known_unit(declared) or declared)
+    if meaning.unit and declared and meaning.unit != declared:
+        raise InputError(
+            f"{table}: column '{column}' is in {meaning.unit}, but {declared} is declared."
+        )
+    return meaning.unit or declared or meaning.usual_unit or UNKNOWN

@@ -1,0 +1,244 @@
+"""Text with separators or spaces between its cells, as a `Table`."""
+
+import io
+import re
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from gpuens.data.files import TableSource, how_to_set
+from gpuens.data.tables.cells import month_number
+from gpuens.data.tables.column_names import column_meaning, is_among
+from gpuens.data.tables.headers import (
+    SUMMARY,
+    Header,
+    find_header,
+    is_comment,
+    rows_of_data,
+    time_position,
+    unlabelled_header,
+)
+from gpuens.data.tables.table import Table
+from gpuens.errors import InputError
+
+MAX_COLUMNS = 20_000
+MAX_LINE_CHARACTERS = 1 << 20
+LINES_ABOVE_HEADER = 200  # beside comments
+MAX_LINES_OF_NOTES = 2000
+MAX_SPACED_CHARACTERS = 50 << 20
+RDB_FORMAT = re.compile(r"\d+[sdn]")
+
+
+# A wide negative value runs into the one before it, as in 2027-999.9-999.9.
+CELL = re.compile(r'"[^"]*"|[-+]?[\d.]+(?=-\d+\.\d)|\S+')
+NUMBER = re.compile(r"[-+]?[\d.]+")
+YEAR_AND_MONTHS = 13
+WANTED_TABLE = "standardized"  # of the SOI file's two, this is the index
+
+
+class NoTableError(InputError):
+    """Of a workbook, another sheet may have one."""
+
+
+def delimited_table(
+    text: str, source: TableSource, key: tuple[str, ...], sheet: str | None = None
+) -> Table:
+    name = f"{source.path}, sheet '{sheet}'" if sheet else str(source.path)
+    head = _head(text, name)
+    header = _header(head, source, key)
+    is_spaced = not header or sum(map(bool, header.names)) < 2
+    if is_spaced and not sheet and len(text) < MAX_SPACED_CHARACTERS:
+        spaced = spaced_to_csv(text, source.path, key) or ""
+        if found := _header(_head(spaced, name), source, key):
+            text, header = spaced, found
+    if header is None:
+        raise _no_header(head, name, key)
+    if len(header.names) > MAX_COLUMNS:
+        raise InputError(
+            f"{name}: {len(header.names):,} columns is over the limit of {MAX_COLUMNS:,}."
+        )
+    body, left_out = _body(text, header)
+    frame = _without_other_rows(_cells(body, header, name), name)
+    preamble = "\n".join(head[: header.first_row])
+    return Table(source, frame, "", header.separator, sheet, preamble, left_out)
+
+
+def _head(text: str, name: str) -> list[str]:
+    lines, counted = list[str](), 0
+    for line in io.StringIO(text[: 16 * MAX_LINE_CHARACTERS]):
+        if len(line) > MAX_LINE_CHARACTERS:
+            raise InputError(f"{name}, line {len(lines) + 1}: longer than the limit of 1 MB.")
+        lines.append(line.rstrip("\n"))
+        if (counted := counted + (not is_comment(line))) > LINES_ABOVE_HEADER:
+            break
+    return lines
+
+
+def _header(head: list[str], source: TableSource, key: tuple[str, ...]) -> Header | None:
+    given = source.settings.get("header")
+    return (None if given else find_header(head, key)) or unlabelled_header(
+        head, source.path, given
+    )
+
+
+def _no_header(head: list[str], name: str, key: tuple[str, ...]) -> NoTableError:
+    for number, line in enumerate(head, 1):
+        if line.strip(", \t") and not is_comment(line):
+            return NoTableError(
+                f"{name}: no header row with a '{key[0]}' column. Line {number} has: {line[:200]}. "
+                f"{how_to_set('header', f'{key[0]},NAME,...')} to name the columns."
+            )
+    return NoTableError(f"{name}: the file is empty.")
+
+
+def _body(text: str, header: Header) -> tuple[str, str]:
+    """The lines under the header without the notes at the end, and which lines those are."""
+    body = (text + "\n").split("\n", header.first_row)[-1]
+    if "#" in body:
+        body = re.sub(r'(?m)^"?#(?!N/A).*$', "", body)
+    lines = body.rstrip().rsplit("\n", MAX_LINES_OF_NOTES)
+    start = int(len(lines) > MAX_LINES_OF_NOTES)
+    end = start + rows_of_data(lines[start:], header)
+    body = "\n".join(lines[:end])
+    first = header.first_row + body.count("\n") + 2
+    notes = [n for n, line in enumerate(lines[end:], first) if line.strip(f" {header.separator}")]
+    ends = sorted({*notes[:1], *notes[-1:]})
+    return body, f"line{'s' * (len(ends) > 1)} {' to '.join(map(str, ends))}" if ends else ""
+
+
+def _cells(body: str, header: Header, name: str) -> pd.DataFrame:
+    """As categorical text, indexed by line number, without blank rows and unnamed columns."""
+    above, spare = header.first_row - 1, len(header.names)
+    # A blank first row fixes the width. The spare column catches a row with a cell too many.
+    try:
+        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+            frame = pd.read_csv(
+                io.StringIO(header.separator * spare + "\n" + _trimmed(body, header.separator)),
+                sep=header.separator,
+                header=None,
+                dtype="category",
+                na_filter=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+            )
+    except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
+        raise _parser_fault(str(error), name, above) from None
+    frame.index = pd.RangeIndex(above + 1, above + 1 + len(frame))
+    filled = np.array([_where(frame[column], _has_content) for column in frame.columns])
+    if filled[spare].any():
+        raise _too_many_cells(name, frame.index[filled[spare]][0])
+    named = [position for position, text in enumerate(header.names) if text]
+    frame = frame.iloc[np.flatnonzero(filled[named].any(axis=0)), named]
+    return frame.set_axis([header.names[position] for position in named], axis="columns")
+
+
+def _trimmed(body: str, separator: str) -> str:
+    """A spreadsheet pads some rows with empty cells, beyond the header's."""
+    doubled = 2 * separator
+    if f"{doubled}\n" not in body and not body.endswith(doubled):
+        return body
+    return "\n".join(line.rstrip(separator) for line in body.split("\n"))
+
+
+def _has_content(text: str) -> bool:
+    """A rule under the header has none."""
+    return bool(text.strip().strip("-=_"))
+
+
+def _where(column: "pd.Series[str]", test: Callable[[str], object]) -> np.ndarray:
+    passes = np.array([bool(test(text)) for text in column.cat.categories.tolist()] + [False])
+    return np.asarray(passes[column.cat.codes.to_numpy()])
+
+
+def _without_other_rows(frame: pd.DataFrame, name: str) -> pd.DataFrame:
+    """Subtotals, the header again where files were joined, and USGS's row of formats."""
+    names = [str(header) for header in frame.columns]
+    position = time_position(names) or 0
+    column = frame.iloc[:, position]
+    repeated = _where(column, lambda text: text.strip(" \ufeff") in names)
+    for line, row in frame[repeated].iterrows():
+        meanings = [column_meaning(str(cell).strip(" \ufeff")) for cell in row]
+        if time_position(names) is not None and meanings != [column_meaning(n) for n in names]:
+            raise InputError(
+                f"{name}, line {line}: a second table, with other columns. Give each its own file."
+            )
+    other = repeated & _where(frame.iloc[:, 0], lambda text: text.strip(" \ufeff") == names[0])
+    if time_position(names) is not None:
+        other |= _where(column, lambda t: SUMMARY.fullmatch(t.strip()) or RDB_FORMAT.fullmatch(t))
+    return frame[~other] if other.any() else frame
+
+
+def _too_many_cells(name: str, line: int) -> InputError:
+    return InputError(
+        f"{name}, line {line}: more cells than the header has. A value that holds the separator "
+        "needs quotes."
+    )
+
+
+def _parser_fault(message: str, name: str, above: int) -> InputError:
+    if found := re.search(r"fields in line (\d+)", message):
+        return _too_many_cells(name, above + int(found[1]))
+    if found := re.search(r"inside string starting at row (\d+)", message):
+        return InputError(f"{name}, line {above + int(found[1]) + 1}: a quote is never closed.")
+    return InputError(f"{name}: not a table ({message.strip()}).")
+
+
+def spaced_to_csv(text: str, path: Path, key: tuple[str, ...]) -> str | None:
+    """Line for line. None if there is no such table."""
+    lines = text.split("\n")
+    rows = [list(CELL.finditer(line)) for line in lines]
+    words = [[cell[0] for cell in row] for row in rows]
+    starts = [number for number in range(len(rows) - 1) if _starts_a_table(words, number, key)]
+    has_header = bool(starts)
+    if not starts:
+        numeric = [n for n, row in enumerate(words) if len(row) > 1 and _numbers(row) == len(row)]
+        # PSL's files begin with a line of their first and last years.
+        starts = numeric[[len(words[n]) for n in numeric[:2]] == [2, YEAR_AND_MONTHS] :][:1]
+    if not starts:
+        return None
+    first, end = _chosen_table(lines, starts, path)
+    width = len(words[first])
+    by_month = width == YEAR_AND_MONTHS and (not has_header or bool(month_number(words[first][1])))
+    result, edges = [""] * first, None
+    for number in range(first, end):
+        cells = words[number]
+        is_remark = len(cells) != width and not re.match(r"\s*\d{3}", lines[number])
+        if (is_remark and 2 * _numbers(cells) < len(cells)) or len(cells) < 2:
+            cells = ['"' + lines[number].strip().replace('"', "") + '"'] * bool(cells)
+        elif len(cells) == width:
+            edges = [cell.end() for cell in rows[number]] if "  " in lines[number] else None
+        elif len(cells) < width:
+            by_edge = {cell.end(): cell[0] for cell in rows[number]}
+            if edges and by_edge.keys() <= set(edges):
+                cells = [by_edge.get(edge, "") for edge in edges]
+            elif not by_month or any(map(_numbers, words[number + 1 : number + 2])):
+                raise InputError(
+                    f"{path}, line {number + 1}: a value is missing, and spaces do not show which. "
+                    "Write NA in its place."
+                )
+        result.append(",".join(f'"{c}"' if "," in c and c[0] != '"' else c for c in cells))
+    return "\n".join(result)
+
+
+def _numbers(cells: list[str]) -> int:
+    return sum(cell[0].isdigit() or bool(NUMBER.fullmatch(cell)) for cell in cells)
+
+
+def _starts_a_table(words: list[list[str]], number: int, key: tuple[str, ...]) -> bool:
+    header = words[number]
+    if len(header) < 2 or _numbers(header) == len(header):
+        return False
+    below = next((row for row in words[number + 1 : number + 4] if _numbers(row)), [])
+    return len(below) == len(header) and any(is_among(word, key) for word in header)
+
+
+def _chosen_table(lines: list[str], starts: list[int], path: Path) -> tuple[int, int]:
+    if len(starts) == 1:
+        return starts[0], len(lines)
+    for start, end in zip(starts, [*starts[1:], len(lines)], strict=True):
+        if WANTED_TABLE in " ".join(lines[max(start - 4, 0) : start]).lower():
+            return start, end
+    raise InputError(f"{path}, lines {starts[0] + 1} and {starts[1] + 1}: two tables. Keep one.")

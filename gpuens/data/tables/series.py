@@ -1,0 +1,317 @@
+"""Time series in a table, long or wide: their columns, and each row's place and time."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuens.backends.base import Booleans, Floats, Integers
+from gpuens.data import calendar
+from gpuens.data.calendar import year_and_day
+from gpuens.data.files import how_to_set
+from gpuens.data.quality import Screen
+from gpuens.data.tables import column_names
+from gpuens.data.tables.cells import compact_name, month_number, unescape_formula
+from gpuens.data.tables.column_names import column_meaning, is_among, unit_of
+from gpuens.data.tables.grid import Grid
+from gpuens.data.tables.headers import years_across
+from gpuens.data.tables.identifiers import matched_positions
+from gpuens.data.tables.read import UNIT
+from gpuens.data.tables.table import Table
+from gpuens.data.units import UNKNOWN, known_unit
+from gpuens.errors import InputError, format_list, suggestion
+
+MIN_MONTH_COLUMNS = 3
+SNOTEL_IN_A_COMMENT = re.compile(r"(?m)^#.*?(?:SNOTEL (\d+):|\((\d+)\)\s*$)")
+
+
+Limits = Callable[[str], tuple[float, float, float]]  # of a unit: its factor, least and most
+
+
+class Step(IntEnum):
+    """A time is a water year, or a count of months or of days since 1970."""
+
+    YEAR = 0
+    MONTH = 1
+    DAY = 2
+
+
+@dataclass(frozen=True)
+class Quantity:
+    key: str  # under [data.units]
+    stems: tuple[str, ...]  # of its columns' names, likeliest first
+    units: tuple[str, ...]
+    declared: str | None = None
+    ids: tuple[str, ...] = column_names.ANY_SITE
+
+
+@dataclass(frozen=True)
+class Series:
+    table: Table
+    column: str
+    unit: str
+    id_column: str | None
+    place: str = ""  # where there is no `id_column`
+    is_named: bool = True  # whether the place is stated, and not just the file's name
+    across: tuple[Step, int] | None = None  # the column's own year, or month of the year
+    is_daily: bool = False  # whether a date is that one day, however far apart the dates are
+    needs: Quantity | None = None  # whose units it must have, if the job has its place
+
+    @property
+    def places(self) -> list[str]:
+        return self.table.identifiers(self.id_column) if self.id_column else [self.place]
+
+    def times(self) -> tuple[Step, Integers]:
+        table = self.table
+        in_parts = all(
+            table.find(*part) for part in (column_names.YEAR, column_names.MONTH, column_names.DAY)
+        )
+        if self.is_daily and not in_parts:
+            return Step.DAY, table.dates(table.require(*column_names.DATE)).view(np.int64)
+        if self.across and self.across[0] is Step.YEAR:
+            step, time = self.across
+            return step, np.full(len(table), time)
+        year, month, date = (
+            table.find(*n) for n in (column_names.YEAR, column_names.MONTH, column_names.DATE)
+        )
+        if self.across:
+            return Step.MONTH, _months(table, np.full(len(table), self.across[1]))
+        if month and not (year or date):
+            date = month
+        if date:
+            step, times = _by_spacing(table.dates(date))
+            # Beside a year, a date that is not part of a series is a remark on that year.
+            if not year or len(np.unique(times)) > 3 * len(np.unique(table.years(year))):
+                return step, times
+        if not month:
+            return Step.YEAR, table.years(table.require(*column_names.YEAR, "date"))
+        months = _months(table, table.months(month))
+        if not (day := table.find(*column_names.DAY)):
+            return Step.MONTH, months
+        dates = (
+            months.astype("datetime64[M]").astype("datetime64[D]") + table.integers(day, 1, 31) - 1
+        )
+        if (wrong := dates.astype("datetime64[M]").astype(np.int64) != months).any():
+            table.raise_at(int(wrong.argmax()), day, "that month has no such day")
+        return Step.DAY, dates.astype(np.int64)
+
+
+def _months(table: Table, month: Integers) -> Integers:
+    """A year is a calendar year, unless it is named a water year or its months start in October."""
+    column = table.require(*column_names.YEAR)
+    across = list(_months_across(table).values())
+    is_water_year = is_among(column, column_names.WATER_YEAR) or across != sorted(across)
+    return (table.years(column) - 1970 - (is_water_year & (month >= 10))) * 12 + month - 1
+
+
+def _by_spacing(dates: NDArray[np.datetime64]) -> tuple[Step, Integers]:
+    days = dates.view(np.int64)
+    seen = np.zeros(np.ptp(days) + 1, bool)
+    seen[days - days.min()] = True
+    distinct = (np.flatnonzero(seen) + days.min()).astype("datetime64[D]")
+    months = np.unique(distinct.astype("datetime64[M]"))
+    if len(months) < len(distinct):
+        return Step.DAY, days
+    if len(np.unique(year_and_day(distinct)[0])) < len(distinct):
+        return Step.MONTH, dates.astype("datetime64[M]").astype(np.int64)
+    return Step.YEAR, year_and_day(dates)[0]
+
+
+def _months_across(table: Table) -> dict[str, int]:
+    months = {h: month for h in table.headers if (month := month_number(column_meaning(h).stem))}
+    return months if len(months) >= MIN_MONTH_COLUMNS else {}
+
+
+def _times_across(table: Table) -> dict[str, tuple[Step, int]]:
+    if months := _months_across(table):
+        return {header: (Step.MONTH, month) for header, month in months.items()}
+    years = years_across(table.headers)
+    return {header: (Step.YEAR, year) for header, year in years.items()}
+
+
+def named_column(table: Table, quantity: Quantity) -> list[str]:
+    """Those under its likeliest stem. There are several only if each names its own place."""
+    meanings = {header: column_meaning(header) for header in table.headers}
+    for stem in map(compact_name, quantity.stems):
+        found = [h for h, meaning in meanings.items() if compact_name(meaning.stem) == stem]
+        if len({meanings[header].place for header in found}) < len(found):
+            raise InputError(
+                f"{table}: '{found[0]}' and '{found[1]}' hold the same quantity. "
+                f"{how_to_set('column', found[0])} to choose."
+            )
+        if found:
+            return found
+    return []
+
+
+def find_series(
+    table: Table, quantity: Quantity, chosen: str | None = None, *, may_be_wide: bool = True
+) -> list[Series]:
+    """`chosen` names the column. Without `may_be_wide`, only the quantity's own names count."""
+    id_column = table.find(*quantity.ids)
+    stated = table.settings.get("id") or _id_in_preamble(table)
+    lone = Series(
+        table, "", UNKNOWN, id_column, stated or table.path.name.partition(".")[0], bool(stated)
+    )
+
+    def series(column: str, **changes: Any) -> Series:
+        unit = unit_of(table, column, quantity.declared or _unit_in_column(table))
+        return replace(lone, column=column, unit=unit, needs=quantity, **changes)
+
+    if chosen := chosen or table.settings.get("column"):
+        return [series(table.require(chosen))]
+    if columns := named_column(table, quantity):
+        places = [column_meaning(column).place for column in columns]
+        return [
+            series(column, id_column=None, place=place, is_named=True) if place else series(column)
+            for column, place in zip(columns, places, strict=True)
+        ]
+    if not may_be_wide:
+        return []
+    if across := _times_across(table):
+        return [series(column, across=time) for column, time in across.items()]
+    labelling = (*column_names.ANY_LABEL, *column_names.MONTH, *column_names.DAY)
+    others = [h for h in table.headers if not is_among(h, labelling) and not table.is_all_text(h)]
+    if id_column or not others:
+        _raise_missing_column(table, quantity, others)
+    if len(others) == 1 and stated:
+        return [series(others[0])]
+    return [
+        series(column, place=_id_in_header(column), is_named=len(others) > 1) for column in others
+    ]
+
+
+def _unit_in_column(table: Table) -> str | None:
+    units = set(table.texts(column)) - {""} if (column := table.find(*UNIT)) else set()
+    if len(units) > 1:
+        raise InputError(f"{table}: the values are in {format_list(sorted(units))}. Use one.")
+    return units.pop() if units else None
+
+
+def _raise_missing_column(table: Table, quantity: Quantity, others: list[str]) -> None:
+    example = f"{quantity.stems[0]}_{quantity.units[0]}"
+    raise InputError(
+        f"{table}: no column '{example}'. {suggestion(example, table.headers)} "
+        f"{how_to_set('column', *others[:1] or ['NAME'])} to choose another."
+    )
+
+
+def _id_in_header(header: str) -> str:
+    """As it is written, less its unit."""
+    for cut in re.finditer(r"[ _(\[]+", header):
+        if cut.start() and known_unit(header[cut.end() :]):
+            return unescape_formula(header[: cut.start()])
+    return unescape_formula(header)
+
+
+def _id_in_preamble(table: Table) -> str | None:
+    """The NRCS's report generator names a lone station only in its comments."""
+    ids = {first or second for first, second in SNOTEL_IN_A_COMMENT.findall(table.preamble)}
+    return ids.pop() if len(ids) == 1 and "SNOTEL" in table.preamble else None
+
+
+def require_unit(series: Series) -> None:
+    if (quantity := series.needs) and series.unit not in quantity.units:
+        raise InputError(
+            f"{series.table}: column '{series.column}' needs one of the units "
+            f"{format_list(quantity.units)}"
+            f"{'' if series.unit == UNKNOWN else f', not {series.unit}'}. "
+            f"End its name with one, as in '{quantity.stems[0]}_{quantity.units[0]}', or set "
+            f"'{quantity.key}' under [data.units]."
+        )
+
+
+@dataclass(frozen=True)
+class StackedSeries:
+    series: Sequence[Series]  # all of one step
+    step: Step
+    position: NDArray[np.int32]  # -1 for a place that the job lacks
+    time: Integers
+
+    def __str__(self) -> str:
+        return format_list(dict.fromkeys(str(series.table) for series in self.series), 3)
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+    def _rows(self) -> list[slice]:
+        ends = np.cumsum([len(series.table) for series in self.series]).tolist()
+        return [slice(end - len(s.table), end) for s, end in zip(self.series, ends, strict=True)]
+
+    def place(self, *rows: int) -> str:
+        parts = [
+            series.table.place(*(row - part.start for row in within))
+            for series, part in zip(self.series, self._rows(), strict=True)
+            if (within := [row for row in rows if part.start <= row < part.stop])
+        ]
+        return " and ".join(parts)
+
+    def values(self, screen: Screen, limits: Limits, wanted: Booleans) -> Floats:
+        return _joined(
+            [
+                screen.values(series.table, series.column, *limits(series.unit), wanted[rows])
+                for series, rows in zip(self.series, self._rows(), strict=True)
+            ]
+        )
+
+    def water_years(self) -> Integers:
+        if self.step is Step.DAY:
+            return calendar.year_and_day(self.time.view("datetime64[D]"))[0]
+        return self.time if self.step is Step.YEAR else (self.time + 3) // 12 + 1970
+
+    def grid(self, places: int, years: Integers) -> Grid:
+        """(day or month of the water year, place, year). A year has one such part."""
+        if self.step is not Step.DAY:
+            part = (self.time + 3) % 12 * (self.step is Step.MONTH)
+            indices = (part, self.position, self.water_years() - years[0])
+            return Grid(self, indices, (12 if self.step is Step.MONTH else 1, places, len(years)))
+        # Millions of rows share a few thousand dates, so convert the calendar and look them up.
+        first, last = calendar.first_of_month([years[0], years[-1] + 1], 0)
+        year, day = calendar.year_and_day(np.arange(first - 1, last + 1))
+        offset = self.time - (first.astype(np.int64) - 1)
+        row_day, row_year = (
+            values.astype(np.int16).take(offset, mode="clip") for values in (day, year - years[0])
+        )
+        return Grid(self, (row_day, self.position, row_year), (calendar.DAYS, places, len(years)))
+
+
+def places_of(found: Sequence[Series]) -> list[str]:
+    return sorted({place for series in found for place in series.places})
+
+
+def stack_series(
+    found: Sequence[Series], known: Sequence[str], aliases: Mapping[str, str] | None = None
+) -> list[StackedSeries]:
+    """One for each step that the series have, coarsest first."""
+    position = matched_positions(places_of(found), known, aliases)
+    if len(known) == 1 and max(position.values()) < 0:  # a file that names no place is about it
+        position |= {
+            series.place: 0 for series in found if not (series.id_column or series.is_named)
+        }
+    by_step: dict[Step, list[tuple[Series, NDArray[np.int32], Integers]]] = {}
+    for series in found:
+        if series.id_column:
+            rows = series.table.positions(series.id_column, position)
+        elif position[series.place] < 0:
+            continue
+        else:
+            rows = np.full(len(series.table), position[series.place], np.int32)
+        step, time = series.times()
+        by_step.setdefault(step, []).append((series, rows, time))
+    return [
+        StackedSeries(
+            [p[0] for p in parts],
+            step,
+            _joined([p[1] for p in parts]),
+            _joined([p[2] for p in parts]),
+        )
+        for step, parts in sorted(by_step.items())
+    ]
+
+
+def _joined(parts: list[NDArray[Any]]) -> NDArray[Any]:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)

@@ -1,0 +1,243 @@
+"""A table whose columns convert to numbers, dates or IDs, with errors that say where."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from gpuens.backends.base import Floats, Integers
+from gpuens.data.files import TableSource, how_to_set
+from gpuens.data.tables import cells
+from gpuens.data.tables.cells import CellError, compact_name, date_parser
+from gpuens.errors import InputError, suggestion
+
+INVISIBLE = dict.fromkeys((0xFEFF, 0x200B, 0x200E, 0x200F))
+
+
+@dataclass(eq=False)
+class Table:
+    source: TableSource
+    frame: pd.DataFrame  # indexed by line or row number
+    digest: str = ""
+    separator: str | None = None  # of text
+    sheet: str | None = None
+    preamble: str = ""  # what stands above the header
+    left_out: str = ""  # the lines of notes and totals
+    _distinct_texts: dict[str, tuple[list[str], NDArray[Any]]] = field(
+        default_factory=dict, init=False
+    )
+    _dates: dict[str, NDArray[np.datetime64]] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        self.path, self.settings = self.source.path, self.source.settings
+        self.headers = [str(header) for header in self.frame.columns]
+        if self.frame.empty:
+            raise InputError(f"{self}: there are no rows under the header.")
+
+    def __str__(self) -> str:
+        return f"{self.path}, sheet '{self.sheet}'" if self.sheet else str(self.path)
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def place(self, *rows: int) -> str:
+        unit = "line" if self.separator and not self.sheet else "row"
+        numbers = " and ".join(str(self.frame.index[row]) for row in rows)
+        return f"{self}, {unit}{'s' if len(rows) > 1 else ''} {numbers}"
+
+    def raise_at(self, row: int, column: str, cause: str) -> NoReturn:
+        raise InputError(f"{self.place(row)}, column '{column}': {cause}.")
+
+    def find(self, *names: str) -> str | None:
+        """The header that spells the first of these names that the table has."""
+        for name in names:
+            exact = [header for header in self.headers if header == name]
+            found = exact or [h for h in self.headers if compact_name(h) == compact_name(name)]
+            if len(found) > 1:
+                raise InputError(f"{self.path}: two columns are named '{found[0]}'.")
+            if found:
+                return found[0]
+        return None
+
+    def require(self, *names: str) -> str:
+        if (header := self.find(*names)) is None:
+            hint = suggestion(names[0], self.headers)
+            raise InputError(f"{self.path}: no column '{names[0]}'. {hint}")
+        return header
+
+    def numbers(self, column: str) -> Floats:
+        """NaN where a cell is blank."""
+        series = self._series(column)
+        if pd.api.types.is_numeric_dtype(series) and "missing" not in self.settings:
+            return series.to_numpy(dtype=np.float64, na_value=np.nan)
+        mark = self._decimal_mark
+        texts, codes = self._distinct(column)
+        if missing := self.settings.get("missing"):
+            return self._convert(
+                column, lambda text: _number_unless(missing, text, mark), np.float64
+            )
+        if mark == "." and re.fullmatch(r"[-+.0-9]*", "".join(texts)):
+            with suppress(ValueError):  # the quick way, for a column with nothing unusual
+                return np.asarray(np.array([float(text or "nan") for text in texts])[codes])
+        return self._convert(column, lambda text: cells.parse_number(text, mark), np.float64)
+
+    def is_all_text(self, column: str) -> bool:
+        """Whether it has words, and no cell that starts as a number does."""
+        texts = self._distinct(column)[0]
+        has_number = any(re.match(r"\W*\d", text) for text in texts)
+        return not has_number and not all(map(cells.is_blank, texts))
+
+    def is_mostly_text(self, column: str) -> bool:
+        texts = [text for text in self._distinct(column)[0] if not cells.is_blank(text)]
+        words = sum(not cells.decimal_marks(text) for text in texts)
+        return 4 * words > len(texts)
+
+    def integers(self, column: str, least: int, most: int) -> Integers:
+        values = self.numbers(column)
+        wrong = ~((values >= least) & (values <= most) & (values == np.round(values)))
+        if wrong.any():
+            row = int(wrong.argmax())
+            cell = self.frame[column].iloc[row]
+            self.raise_at(row, column, f"'{cell}' is not a whole number from {least} to {most}")
+        return values.astype(np.int64)
+
+    def years(self, column: str) -> Integers:
+        return self._convert(column, cells.parse_year, np.int64)
+
+    def months(self, column: str, if_blank: int | None = None) -> Integers:
+        def parse(text: str) -> int:
+            return if_blank if if_blank and cells.is_blank(text) else cells.parse_month(text)
+
+        return self._convert(column, parse, np.int64)
+
+    def dates(self, column: str) -> NDArray[np.datetime64]:
+        if column not in self._dates:
+            self._dates[column] = self._parsed_dates(column)
+        return self._dates[column]
+
+    def _parsed_dates(self, column: str) -> NDArray[np.datetime64]:
+        series = self._series(column)
+        if not pd.api.types.is_datetime64_any_dtype(series):
+            texts, codes = self._distinct(column)
+            parse = date_parser([texts[c] for c in pd.unique(codes)], self.settings.get("dates"))
+            return self._convert(column, parse, "datetime64[D]")
+        if series.hasnans:
+            self.raise_at(int(series.isna().argmax()), column, "the date is missing")
+        local = series.dt.tz_localize(None) if series.dt.tz else series
+        return np.asarray(local, dtype="datetime64[D]")
+
+    def texts(self, column: str) -> NDArray[np.object_]:
+        return self._convert(column, lambda text: cells.unescape_formula(_tidy_text(text)), object)
+
+    def identifiers(self, column: str) -> list[str]:
+        """The distinct IDs, sorted, so that nothing depends on the order of rows."""
+        return sorted(set(self._convert_distinct(column, _identifier)[0]))
+
+    def positions(self, column: str, known: Sequence[str] | Mapping[str, int]) -> NDArray[np.int32]:
+        """Where each row's ID stands among those `known`, or -1."""
+        position = known if isinstance(known, Mapping) else {id: n for n, id in enumerate(known)}
+        return self._convert(column, lambda text: position.get(_identifier(text), -1), np.int32)
+
+    def _series(self, column: str) -> "pd.Series[Any]":
+        if self.headers.count(column) > 1:
+            raise InputError(f"{self}: two columns are named '{column}'.")
+        return self.frame[column]
+
+    def _distinct(self, column: str) -> tuple[list[str], NDArray[Any]]:
+        """The column's distinct texts, and which of them each row has."""
+        if column not in self._distinct_texts:
+            self._distinct_texts[column] = self._factorize(column)
+        return self._distinct_texts[column]
+
+    def _factorize(self, column: str) -> tuple[list[str], NDArray[Any]]:
+        series = self._series(column)
+        if not isinstance(series.dtype, pd.CategoricalDtype):
+            series = series.astype("category")
+        codes = series.cat.codes.to_numpy()
+        texts = [_as_text(value) for value in series.cat.categories.tolist()] + [""]  # -1 is a null
+        used = np.zeros(len(texts), dtype=bool)
+        used[codes] = True
+        renumbered = (np.cumsum(used, dtype=np.int32) - 1)[codes]
+        return [text for text, is_used in zip(texts, used, strict=True) if is_used], renumbered
+
+    def _convert_distinct(
+        self, column: str, convert: Callable[[str], Any]
+    ) -> tuple[list[Any], NDArray[Any]]:
+        texts, codes = self._distinct(column)
+        converted, faults = [], {}
+        for code, text in enumerate(texts):
+            try:
+                converted.append(convert(text))
+            except CellError as error:
+                faults[code] = str(error)
+        if faults:
+            row = int(np.isin(codes, list(faults)).argmax())
+            self.raise_at(row, column, faults[codes[row]])
+        return converted, codes
+
+    def _convert(self, column: str, convert: Callable[[str], Any], dtype: Any) -> NDArray[Any]:
+        converted, codes = self._convert_distinct(column, convert)
+        return np.asarray(np.array(converted, dtype=dtype).take(codes))
+
+    @cached_property
+    def _decimal_mark(self) -> str:
+        """The mark that most of the file's telling cells have; '1,234' alone tells nothing."""
+        if stated := self.settings.get("decimal"):
+            return stated
+        votes = {".": 0, ",": 0}
+        either = None
+        for position in range(len(self.headers)):
+            series = self.frame.iloc[:, position]
+            texts: Any = (
+                series.cat.categories if isinstance(series.dtype, pd.CategoricalDtype) else []
+            )
+            for text in map(str, texts[:: 1 + len(texts) // 2000]):
+                marks = cells.decimal_marks(text)
+                if len(marks) == 1:
+                    votes[marks.pop()] += 1
+                elif marks and ("," in text or (self.separator == ";" and "." in text)):
+                    either = (position, text)
+        if either and self.separator != "," and not any(votes.values()):
+            position, text = either
+            self.raise_at(
+                int((self.frame.iloc[:, position] == text).argmax()),
+                self.headers[position],
+                f"'{text}' could have a decimal mark or a thousands separator. "
+                + how_to_set("decimal", ",", "."),
+            )
+        return "," if votes[","] > votes["."] else "."
+
+
+def _number_unless(missing: str, text: str, mark: str) -> float:
+    """`missing` has words or numbers, between bars."""
+    codes = missing.split("|")
+    if text.strip() in codes:
+        return np.nan
+    number = cells.parse_number(text, mark)
+    is_code = any(
+        cells.decimal_marks(c) and cells.parse_number(c.replace(",", "."), ".") == number
+        for c in codes
+    )
+    return np.nan if is_code else number
+
+
+def _as_text(value: object) -> str:
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def _tidy_text(text: str) -> str:
+    """Texts that look alike are alike, whatever their spaces and however an accent is stored."""
+    return " ".join(unicodedata.normalize("NFC", text).translate(INVISIBLE).split())
+
+
+def _identifier(text: str) -> str:
+    if not (tidy := _tidy_text(text)):
+        raise CellError("the ID is missing")
+    return cells.unescape_formula(tidy)

@@ -1,1 +1,0 @@
-"""Job files: what to read, and which hindcast to make of it."""
