@@ -10,7 +10,7 @@ import gpuens
 from benchmarks.measuring import Figure, best_seconds, one_core, real_job, run_hindcast, run_r
 from gpuens.data.job import load_job
 from gpuens.data.load import read_records
-from gpuens.predictors.as_of import inputs_as_of_issues
+from gpuens.predictors.issue_dates import inputs_as_of_issues
 
 R_SITES = 4
 DAILY_STATIONS = 59

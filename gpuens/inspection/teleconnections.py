@@ -17,8 +17,7 @@ from gpuens.data.tables import column_names
 from gpuens.data.tables.read import read_table
 from gpuens.errors import InputError
 from gpuens.inspection.site_volumes import site_volumes
-from gpuens.predictors.climate import known_on
-from gpuens.predictors.picked_boxes import FALSE_DISCOVERY_RATE
+from gpuens.predictors.climate import FALSE_DISCOVERY_RATE, known_on
 from gpuens.scores.sources import Location
 
 SIGNIFICANCE = 0.05

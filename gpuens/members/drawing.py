@@ -8,9 +8,8 @@ from gpuens.members.status import Status
 from gpuens.members.variables import VARIABLES
 from gpuens.models.climatology import Climatology
 from gpuens.models.interface import Method, MethodResult
-from gpuens.predictors.cases import Cases
+from gpuens.predictors.cases import Cases, inverse_transform
 from gpuens.predictors.design import MIN_REGRESSION_YEARS
-from gpuens.predictors.transforms import inverse_transform
 
 MIN_CLIMATOLOGY_YEARS = 3
 FALLBACKS = [status for status in Status if status.name.startswith("CLIMATOLOGY")]

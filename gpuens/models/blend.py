@@ -19,11 +19,9 @@ from gpuens.backends.base import (
 from gpuens.models.choices import search_choices
 from gpuens.models.interface import Method, MethodResult
 from gpuens.models.local_search import at_query, subset_forms, within_width
-from gpuens.predictors.cases import Cases
-from gpuens.predictors.combined_index import with_related_merged, with_wetness_index
+from gpuens.predictors.candidates import fold_predictors, with_related_merged, with_wetness_index
+from gpuens.predictors.cases import Cases, signed_root
 from gpuens.predictors.design import Design, build_design
-from gpuens.predictors.series import fold_predictors
-from gpuens.predictors.transforms import signed_root
 
 SPANS = (2.0, 20.0)
 MAX_SUBSET_SIZE = 3

@@ -8,9 +8,9 @@ from gpuens.backends.base import MAX_PREDICTORS, Kernel, Mixture, ModelSearch, T
 from gpuens.models.choices import search_choices
 from gpuens.models.interface import Method, MethodResult
 from gpuens.models.local_search import PUBLISHED_SPANS, Spans, at_query, whole_set_forms
+from gpuens.predictors.candidates import fold_predictors
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import build_design
-from gpuens.predictors.series import fold_predictors
 
 # Grantz had three. A table's columns are the user's own choice, so it may have more.
 MAX_DERIVED_PREDICTORS = 3

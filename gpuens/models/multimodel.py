@@ -19,9 +19,9 @@ from gpuens.backends.base import (
 from gpuens.models.choices import search_choices
 from gpuens.models.interface import Method, MethodResult
 from gpuens.models.local_search import PUBLISHED_SPANS, Spans, subset_forms, within_width
+from gpuens.predictors.candidates import fold_predictors
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import Design, build_design
-from gpuens.predictors.series import fold_predictors
 
 NORMAL_97_5 = 1.959964
 Degrees = Annotated[

@@ -6,9 +6,9 @@ from gpuens.backends.base import MAX_PREDICTORS, Transform
 from gpuens.models.choices import by_series, predictor_choices
 from gpuens.models.interface import Method, MethodResult
 from gpuens.models.least_squares import least_squares
+from gpuens.predictors.candidates import fold_predictors
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import build_design
-from gpuens.predictors.series import fold_predictors
 
 
 class OrdinaryLeastSquares(Method):

@@ -9,11 +9,11 @@ from gpuens.models.choices import by_series, predictor_choices
 from gpuens.models.interface import Method, MethodResult
 from gpuens.models.least_squares import Prediction
 from gpuens.models.local_search import at_query
-from gpuens.predictors.cases import Cases
+from gpuens.predictors.candidates import direct_series
+from gpuens.predictors.cases import Cases, transformed_target
 from gpuens.predictors.design import MIN_SHARE_OF_YEARS, Design, build_design
 from gpuens.predictors.inputs import Inputs
-from gpuens.predictors.series import at_sites, direct_series, for_target_period
-from gpuens.predictors.transforms import transformed_target
+from gpuens.predictors.stations import at_sites, for_target_period
 
 MAX_DERIVED_VARIABLES = 12
 MAX_TABLE_VARIABLES = 48

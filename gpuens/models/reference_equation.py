@@ -6,10 +6,10 @@ import numpy as np
 
 from gpuens.backends.base import Array
 from gpuens.data.tables.cells import plain_name
+from gpuens.predictors.candidates import direct_series
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import MIN_REGRESSION_YEARS
 from gpuens.predictors.inputs import Inputs
-from gpuens.predictors.series import direct_series
 
 STEADYING_RIDGE = 1e-10  # lets constant and repeated columns through
 

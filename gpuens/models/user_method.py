@@ -13,10 +13,10 @@ from gpuens.backends.base import Mixture
 from gpuens.errors import InputError, RunError
 from gpuens.models.choices import by_series, predictor_choices
 from gpuens.models.interface import Method, MethodResult
+from gpuens.predictors.candidates import fold_predictors
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import build_design
 from gpuens.predictors.inputs import Inputs
-from gpuens.predictors.series import fold_predictors
 
 UserFunction: TypeAlias = Callable[
     [np.ndarray, np.ndarray, np.ndarray, np.random.Generator], ArrayLike

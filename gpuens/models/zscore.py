@@ -10,11 +10,11 @@ from gpuens.models.choices import predictor_choices
 from gpuens.models.interface import Method, MethodResult
 from gpuens.models.least_squares import least_squares
 from gpuens.predictors.best_days import best_station_series
+from gpuens.predictors.candidates import direct_series
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.correlation import correlate, mean_z_score
 from gpuens.predictors.design import MIN_REGRESSION_YEARS, build_design
 from gpuens.predictors.inputs import Inputs
-from gpuens.predictors.series import direct_series
 
 ELEMENT_IN_NAME = ("swe|snow|wteq", "prec|ppt|rain", "")
 

@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuens.backends.base import Array, Backend
+from gpuens.backends.base import Array, Backend, Transform
 from gpuens.backends.random import key_for
 from gpuens.data.calendar import month_and_day
 from gpuens.predictors.folds import Folds
 from gpuens.predictors.inputs import Inputs
 
 MIN_YEARS_OF_A_MONTH = 15
+
+
+LOG_FLOOR = 0.01  # of the training years' mean size
 
 
 class Cases:
@@ -104,3 +107,24 @@ class Cases:
             return self.xp.reshape(summed, (*self.shape, self.years))
 
         return total(np.nan_to_num(inputs.monthly)), total(1.0 - present)
+
+
+def signed_root(xp: Any, values: Array) -> Array:
+    """Natural flow is computed, and can be negative."""
+    return xp.copysign(xp.sqrt(xp.abs(values)), values)
+
+
+def transformed_target(cases: Cases, transform: Transform) -> Array:
+    """Like `cases.target`, zero outside the training years. A log lifts values near or below 0."""
+    xp = cases.xp
+    if transform == "log":
+        years = xp.maximum(xp.astype(cases.training_size, xp.float64), 1.0)
+        floor = LOG_FLOOR * cases.backend.ordered_sum(xp.abs(cases.target)) / years + 1e-300
+        return xp.where(cases.train, xp.log(xp.maximum(cases.target, floor[:, None])), 0.0)
+    return signed_root(xp, cases.target) if transform == "sqrt" else cases.target
+
+
+def inverse_transform(xp: Any, values: Array, transform: Transform) -> Array:
+    if transform == "log":
+        return xp.exp(xp.minimum(values, 700.0))
+    return values * xp.abs(values) if transform == "sqrt" else values

@@ -6,7 +6,15 @@ from typing import Self
 import numpy as np
 
 from gpuens.backends.base import Booleans, Floats, Integers
-from gpuens.predictors.climate import BoxSearch
+
+
+@dataclass(frozen=True)
+class BoxSearch:
+    """The boxes from which each fold picks one, to stand as the predictor `name`."""
+
+    name: str
+    means: Floats  # (issue, year, box)
+    edges: Floats  # (box, edge): west, east, south and north
 
 
 @dataclass(frozen=True)

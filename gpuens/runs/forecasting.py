@@ -15,7 +15,7 @@ from gpuens.data.normals import EXCEEDANCE_PERCENT, normals
 from gpuens.errors import InputError, format_list
 from gpuens.models.interface import Method
 from gpuens.models.user_method import UserFunction
-from gpuens.predictors.reach import issues_reached
+from gpuens.predictors.issue_dates import issues_reached
 from gpuens.runs.execution import ExecutionOptions
 from gpuens.runs.hindcast_plan import plan_hindcast
 from gpuens.runs.running import job_and_method, run_job

@@ -18,9 +18,9 @@ from gpuens.members.block import RunConfig
 from gpuens.members.failures import compute_isolating_failures
 from gpuens.members.variables import extra_sizes
 from gpuens.models.interface import Method
-from gpuens.predictors.as_of import inputs_as_of_issues
 from gpuens.predictors.folds import DROPPED_SHARE
 from gpuens.predictors.inputs import Inputs
+from gpuens.predictors.issue_dates import inputs_as_of_issues
 from gpuens.runs.planning import STORED_SHARE, Plan
 from gpuens.runs.provenance import provenance
 from gpuens.runs.task import Computed

@@ -6,7 +6,7 @@ import xarray as xr
 import gpuens
 from gpuens.data.job import load_job
 from gpuens.data.load import read_records
-from gpuens.predictors.as_of import inputs_as_of_issues
+from gpuens.predictors.issue_dates import inputs_as_of_issues
 from tests.basins import VALIDATIONS, assert_same_bits
 from tests.inspection.fields import YEARS, noise_field, planted, write_volumes
 

@@ -7,10 +7,10 @@ import pytest
 from gpuens.backends.select import choose_backend
 from gpuens.data.job import load_job
 from gpuens.data.load import read_records
-from gpuens.predictors.as_of import inputs_as_of_issues
+from gpuens.predictors.candidates import fold_predictors
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.folds import make_folds
-from gpuens.predictors.series import fold_predictors
+from gpuens.predictors.issue_dates import inputs_as_of_issues
 from tests.basins import water_years
 
 

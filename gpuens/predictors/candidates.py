@@ -5,10 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuens.backends.base import Array, StationFolds, Transform
-from gpuens.predictors.cases import Cases
-from gpuens.predictors.picked_boxes import picked_boxes
-from gpuens.predictors.station_readings import FOR_REST_OF_SEASON, FOR_WHOLE_SEASON
-from gpuens.predictors.transforms import signed_root, transformed_target
+from gpuens.predictors.cases import Cases, signed_root, transformed_target
+from gpuens.predictors.climate import picked_boxes
+from gpuens.predictors.correlation import Correlation, correlate, mean_z_score
+from gpuens.predictors.design import MIN_REGRESSION_YEARS
+from gpuens.predictors.stations import (
+    at_sites,
+    for_target_period,
+)
+
+MIN_PARTS = 3
+# Three unrelated columns cannot all correlate this well with any one series, so noise never merges.
+MIN_CORRELATION_WITH_INDEX = 0.7
 
 
 @dataclass(frozen=True)
@@ -43,28 +51,6 @@ def fold_predictors(cases: Cases, transform: Transform) -> Predictors:
     return Predictors(series, target, xp.reshape(weight, (cases.count, *weight.shape[2:])))
 
 
-def at_sites(cases: Cases, by_station: np.ndarray) -> Array:
-    """From (station, ...) on the host to (site, slot, ...), with at least one slot."""
-    links = cases.inputs.site_station
-    links = links if links.size else np.full((len(links), 1), -1)
-    padded = np.concatenate([by_station, np.full((1, *by_station.shape[1:]), np.nan)])
-    upload = cases.backend.to_device
-    taken = cases.xp.take(upload(padded), upload(links.ravel() % len(padded)), axis=0)
-    return cases.xp.reshape(taken, (*links.shape, *by_station.shape[1:]))
-
-
-def for_target_period(cases: Cases, by_element: Array) -> Array:
-    """Blank, in (case, element, ...), the elements that suit the other kind of target."""
-    whole, rest = (
-        np.isin(cases.inputs.elements, names) for names in (FOR_WHOLE_SEASON, FOR_REST_OF_SEASON)
-    )
-    unsuited = np.where(cases.has_months_off[:, None], whole, rest)
-    if not unsuited.any():
-        return by_element
-    unsuited = unsuited.reshape(unsuited.shape + (1,) * (by_element.ndim - 2))
-    return cases.xp.where(cases.backend.to_device(unsuited), cases.xp.nan, by_element)
-
-
 def direct_series(cases: Cases, values: np.ndarray | None = None) -> Array:
     """The predictors that need no learning, or other `values` (site, issue, predictor, year)."""
     xp, inputs, upload = cases.xp, cases.inputs, cases.backend.to_device
@@ -80,3 +66,34 @@ def direct_series(cases: Cases, values: np.ndarray | None = None) -> Array:
         is_its_own = upload(np.array(inputs.direct_names)[:, None] == name)
         series = xp.where(is_its_own, box.series[:, None, :], series)
     return series
+
+
+def with_wetness_index(cases: Cases, series: Array, target: Array) -> tuple[Array, Array]:
+    """For snow, precipitation and flow, all of which rise with runoff. The parts stay too."""
+    xp, fit = cases.xp, correlate(cases, series, target)
+    is_water = ~np.isin(cases.inputs.predictor_names, cases.inputs.climate_names)
+    rises = (fit.r > 0) & cases.backend.to_device(is_water)
+    parts = _enough(cases, _usable(cases, series, fit) & rises)
+    index = mean_z_score(cases, series, fit, xp.where(parts, fit.r * fit.r, 0.0))
+    return xp.concat([series, index[:, None, :]], axis=1), parts
+
+
+def with_related_merged(cases: Cases, series: Array, target: Array) -> tuple[Array, Array]:
+    """For a table's many related columns, such as neighbouring stations. It replaces its parts."""
+    xp, fit = cases.xp, correlate(cases, series, target)
+    weight = xp.where(_usable(cases, series, fit), fit.r * fit.r * fit.r, 0.0)
+    of_all = mean_z_score(cases, series, fit, weight)
+    correlation_with_index = correlate(
+        cases, series, xp.where(cases.train & ~xp.isnan(of_all), of_all, 0.0)
+    ).r
+    parts = _enough(cases, correlation_with_index * xp.sign(weight) > MIN_CORRELATION_WITH_INDEX)
+    index = mean_z_score(cases, series, fit, xp.where(parts, weight, 0.0))
+    return xp.concat([xp.where(parts[..., None], xp.nan, series), index[:, None, :]], axis=1), parts
+
+
+def _usable(cases: Cases, series: Array, fit: Correlation) -> Array:
+    return (fit.years >= MIN_REGRESSION_YEARS) & ~cases.xp.isnan(cases.in_forecast_year(series))
+
+
+def _enough(cases: Cases, parts: Array) -> Array:
+    return parts & (cases.xp.count_nonzero(parts, axis=1) >= MIN_PARTS)[:, None]

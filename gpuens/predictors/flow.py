@@ -6,7 +6,7 @@ They keep to the current water year, so that last year's season never enters thi
 import numpy as np
 
 from gpuens.backends.base import Floats, Integers
-from gpuens.predictors.transforms import signed_root
+from gpuens.predictors.cases import signed_root
 
 WINTER_MONTHS = 5  # October to February
 MIN_RECENT_DAYS = 3

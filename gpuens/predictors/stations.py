@@ -1,10 +1,11 @@
-"""Each station's snow and precipitation on the eve of each issue date."""
+"""Predictors from snow and precipitation stations, as read on the eve of each issue date."""
 
 import numpy as np
 import xarray as xr
 
-from gpuens.backends.base import Floats, Integers
+from gpuens.backends.base import Array, Floats, Integers
 from gpuens.data.calendar import days_before
+from gpuens.predictors.cases import Cases
 
 MAX_READING_AGE_DAYS = 8  # how old a reading may be, where later days are missing
 
@@ -55,3 +56,25 @@ def _peak(daily: Floats, days_over: Integers) -> Floats:
         issue, year = np.nonzero(days_over == day + 1)
         peaks[:, issue, year] = running[:, year]
     return peaks
+
+
+def at_sites(cases: Cases, by_station: np.ndarray) -> Array:
+    """From (station, ...) on the host to (site, slot, ...), with at least one slot."""
+    links = cases.inputs.site_station
+    links = links if links.size else np.full((len(links), 1), -1)
+    padded = np.concatenate([by_station, np.full((1, *by_station.shape[1:]), np.nan)])
+    upload = cases.backend.to_device
+    taken = cases.xp.take(upload(padded), upload(links.ravel() % len(padded)), axis=0)
+    return cases.xp.reshape(taken, (*links.shape, *by_station.shape[1:]))
+
+
+def for_target_period(cases: Cases, by_element: Array) -> Array:
+    """Blank, in (case, element, ...), the elements that suit the other kind of target."""
+    whole, rest = (
+        np.isin(cases.inputs.elements, names) for names in (FOR_WHOLE_SEASON, FOR_REST_OF_SEASON)
+    )
+    unsuited = np.where(cases.has_months_off[:, None], whole, rest)
+    if not unsuited.any():
+        return by_element
+    unsuited = unsuited.reshape(unsuited.shape + (1,) * (by_element.ndim - 2))
+    return cases.xp.where(cases.backend.to_device(unsuited), cases.xp.nan, by_element)
