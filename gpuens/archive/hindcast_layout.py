@@ -7,9 +7,8 @@ import xarray as xr
 
 from gpuens.archive.layout import TaskArray
 from gpuens.archive.tiling import Tiling
-from gpuens.members.block import RunConfig
-from gpuens.members.status import Status
-from gpuens.members.variables import kept_variables
+from gpuens.models.ensemble import RunConfig
+from gpuens.models.variables import Status, kept_variables
 from gpuens.predictors.inputs import Inputs
 
 SITE_ATTRIBUTES = {

@@ -9,7 +9,7 @@ from gpuens.archive.hindcast_layout import SITE_ATTRIBUTES, STATUS_FLAGS
 from gpuens.archive.layout import TaskArray
 from gpuens.backends.base import Booleans, Integers
 from gpuens.data.calendar import month_labels
-from gpuens.members.status import Status
+from gpuens.models.variables import Status
 from gpuens.monthly_traces.basin import Basin
 from gpuens.monthly_traces.block import FLOWS, place_counts
 from gpuens.reservoirs.balance import OUTCOMES

@@ -10,8 +10,8 @@ from gpuens.data.calendar import issue_dates
 from gpuens.data.job import JobSpec
 from gpuens.data.normals import EXCEEDANCE_PERCENT
 from gpuens.errors import InputError
-from gpuens.members.status import Status
-from gpuens.models.interface import Method
+from gpuens.models.base import Method
+from gpuens.models.variables import Status
 from gpuens.runs.execution import ExecutionOptions
 from gpuens.runs.forecasting import forecast_job
 from gpuens.runs.hindcast_plan import plan_hindcast

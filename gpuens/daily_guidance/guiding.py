@@ -11,7 +11,7 @@ import xarray as xr
 from gpuens.daily_guidance.calibration import official_forecasts, year_to_date
 from gpuens.data.job import EVERY_DAY, JobSource
 from gpuens.errors import InputError
-from gpuens.models.user_method import UserFunction
+from gpuens.models.custom import UserFunction
 from gpuens.plots.plotting import require_charts
 from gpuens.runs.execution import ExecutionOptions
 from gpuens.runs.forecasting import forecast_settings

@@ -16,9 +16,8 @@ from gpuens.backends.base import (
     Selection,
     Summary,
 )
-from gpuens.models.choices import search_choices
-from gpuens.models.interface import Method, MethodResult
-from gpuens.models.local_search import at_query, subset_forms, within_width
+from gpuens.models.base import Method, MethodResult, search_choices
+from gpuens.models.local_regression import at_query, subset_forms, within_width
 from gpuens.predictors.candidates import fold_predictors, with_related_merged, with_wetness_index
 from gpuens.predictors.cases import Cases, signed_root
 from gpuens.predictors.design import Design, build_design

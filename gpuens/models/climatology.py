@@ -3,7 +3,7 @@
 from typing import ClassVar
 
 from gpuens.backends.base import Mixture
-from gpuens.models.interface import Method, MethodResult
+from gpuens.models.base import Method, MethodResult
 from gpuens.predictors.cases import Cases
 
 

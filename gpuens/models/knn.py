@@ -5,9 +5,8 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import Field, StrictInt
 
 from gpuens.backends.base import MAX_PREDICTORS, Kernel, Mixture, ModelSearch, Transform
-from gpuens.models.choices import search_choices
-from gpuens.models.interface import Method, MethodResult
-from gpuens.models.local_search import PUBLISHED_SPANS, Spans, at_query, whole_set_forms
+from gpuens.models.base import Method, MethodResult, search_choices
+from gpuens.models.local_regression import PUBLISHED_SPANS, Spans, at_query, whole_set_forms
 from gpuens.predictors.candidates import fold_predictors
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import build_design

@@ -1,24 +1,39 @@
-"""`gpuens.local_fit`: local polynomial regression for its own sake."""
+"""Local polynomial regression: `gpuens.local_fit`, and the candidate models of the methods."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
+from itertools import combinations
+from typing import Annotated
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pydantic import AfterValidator, Field
 
 from gpuens.backends.base import (
     KERNELS,
     MAX_PREDICTORS,
     MAX_ROWS,
     MAX_SPANS,
+    Array,
     Floats,
+    Form,
     Kernel,
     Samples,
     Summary,
 )
 from gpuens.backends.select import choose_backend
 from gpuens.errors import InputError, suggestion
+from gpuens.predictors.cases import Cases
+from gpuens.predictors.design import Design
+
+PUBLISHED_SPANS = tuple(round(0.2 + 0.05 * step, 2) for step in range(17))
+Spans = Annotated[
+    tuple[Annotated[float, Field(gt=0, le=1e6)], ...],
+    Field(min_length=1, max_length=MAX_SPANS),
+    AfterValidator(lambda spans: tuple(sorted(set(spans)))),
+]
 
 
 @dataclass(frozen=True)
@@ -134,3 +149,31 @@ def _in_safe_range(columns: Floats) -> Floats:
         return columns
     _, exponent = np.frexp(np.abs(columns).max(axis=(1, 2), keepdims=True))
     return np.ldexp(columns, -exponent) if np.abs(exponent).max() > 20 else columns
+
+
+@cache
+def subset_forms(columns: int, largest: int, degrees: tuple[int, ...]) -> tuple[Form, ...]:
+    return tuple(
+        Form(subset, degree)
+        for degree in degrees
+        for size in range(1, min(largest, columns) + 1)
+        for subset in combinations(range(columns), size)
+    )
+
+
+def within_width(cases: Cases, design: Design, forms: tuple[Form, ...]) -> Array:
+    """(case, form): whether the case has all of the form's columns."""
+    last = np.array([max(form.columns) for form in forms], dtype=np.int32)
+    return cases.backend.to_device(last) < design.width[:, None]
+
+
+def whole_set_forms(cases: Cases, design: Design, degree: int) -> tuple[tuple[Form, ...], Array]:
+    """A form for each width, and (case, form) flags of the one with all of a case's columns."""
+    widths = np.arange(1, design.predictor.shape[1] + 1, dtype=np.int32)
+    forms = tuple(Form(tuple(range(width)), degree) for width in widths)
+    return forms, cases.backend.to_device(widths) == design.width[:, None]
+
+
+def at_query(cases: Cases, design: Design, values: Array) -> Array:
+    """From (case, ..., row) to (case, ...)."""
+    return cases.along_last_axis(values, cases.xp.astype(design.samples.count, cases.xp.int64))

@@ -16,9 +16,8 @@ from gpuens.backends.base import (
     Summary,
     Transform,
 )
-from gpuens.models.choices import search_choices
-from gpuens.models.interface import Method, MethodResult
-from gpuens.models.local_search import PUBLISHED_SPANS, Spans, subset_forms, within_width
+from gpuens.models.base import Method, MethodResult, search_choices
+from gpuens.models.local_regression import PUBLISHED_SPANS, Spans, subset_forms, within_width
 from gpuens.predictors.candidates import fold_predictors
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import Design, build_design

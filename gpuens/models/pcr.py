@@ -5,10 +5,9 @@ from typing import ClassVar
 import numpy as np
 
 from gpuens.backends.base import Array, Transform
-from gpuens.models.choices import by_series, predictor_choices
-from gpuens.models.interface import Method, MethodResult
-from gpuens.models.least_squares import Prediction
-from gpuens.models.local_search import at_query
+from gpuens.models.base import Method, MethodResult, by_series, predictor_choices
+from gpuens.models.local_regression import at_query
+from gpuens.models.ols import Prediction
 from gpuens.predictors.candidates import direct_series
 from gpuens.predictors.cases import Cases, transformed_target
 from gpuens.predictors.design import MIN_SHARE_OF_YEARS, Design, build_design

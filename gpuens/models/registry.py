@@ -7,15 +7,15 @@ from pydantic import ValidationError
 from gpuens.data.files import confining_folder
 from gpuens.data.job import JobSpec, explain_invalid
 from gpuens.errors import InputError, suggestion
+from gpuens.models.base import Method
 from gpuens.models.blend import Blend
 from gpuens.models.climatology import Climatology
-from gpuens.models.huber_bounds import Fear, KansasCity, Portland, SaltLakeCity
-from gpuens.models.interface import Method
+from gpuens.models.custom import UserMethod
+from gpuens.models.huber import Fear, KansasCity, Portland, SaltLakeCity
 from gpuens.models.knn import NearestNeighbours
 from gpuens.models.multimodel import Multimodel
 from gpuens.models.ols import OrdinaryLeastSquares
 from gpuens.models.pcr import PrincipalComponents
-from gpuens.models.user_method import UserMethod
 from gpuens.models.zscore import ZScore
 
 ENTRY_POINT_GROUP = "gpuens.methods"

@@ -6,9 +6,8 @@ from typing import ClassVar
 import numpy as np
 
 from gpuens.backends.base import Array
-from gpuens.models.choices import predictor_choices
-from gpuens.models.interface import Method, MethodResult
-from gpuens.models.least_squares import least_squares
+from gpuens.models.base import Method, MethodResult, predictor_choices
+from gpuens.models.ols import least_squares
 from gpuens.predictors.best_days import best_station_series
 from gpuens.predictors.candidates import direct_series
 from gpuens.predictors.cases import Cases

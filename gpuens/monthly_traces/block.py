@@ -7,8 +7,8 @@ import numpy as np
 from gpuens.backends.base import Array, Backend, Floats, Integers
 from gpuens.backends.random import key_for, philox, uniform
 from gpuens.data.calendar import first_month
-from gpuens.members.block import RunConfig, compute_block
-from gpuens.members.status import Status
+from gpuens.models.ensemble import RunConfig, compute_block
+from gpuens.models.variables import Status
 from gpuens.monthly_traces.assembly import draw_segments, monthly_flows, out_years
 from gpuens.monthly_traces.basin import Basin
 from gpuens.monthly_traces.learning import TraceModel

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from gpuens.errors import format_list
-from gpuens.members.status import EXPLANATIONS, Status
+from gpuens.models.variables import EXPLANATIONS, Status
 from gpuens.printouts.formats import aligned
 
 MIN_SHOWN_WEIGHT = 0.005

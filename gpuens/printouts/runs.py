@@ -7,7 +7,7 @@ from datetime import timedelta
 import xarray as xr
 
 from gpuens.errors import format_bytes, format_count
-from gpuens.members.status import EXPLANATIONS
+from gpuens.models.variables import EXPLANATIONS
 from gpuens.printouts.formats import aligned
 
 MAX_FAULTS_SHOWN = 10

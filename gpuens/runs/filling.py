@@ -13,7 +13,7 @@ from gpuens.archive.root import MANIFEST_FOLDER, update_attributes
 from gpuens.archive.starting import start_archive, write_labels
 from gpuens.archive.tiling import Tiling
 from gpuens.errors import InputError, RunError, format_bytes, format_count, format_list
-from gpuens.members.status import Status
+from gpuens.models.variables import Status
 from gpuens.runs.clusters import Cluster
 from gpuens.runs.execution import ExecutionOptions
 from gpuens.runs.planning import Plan

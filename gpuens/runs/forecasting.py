@@ -13,8 +13,8 @@ from gpuens.data.job import JobSource, JobSpec
 from gpuens.data.load import read_records
 from gpuens.data.normals import EXCEEDANCE_PERCENT, normals
 from gpuens.errors import InputError, format_list
-from gpuens.models.interface import Method
-from gpuens.models.user_method import UserFunction
+from gpuens.models.base import Method
+from gpuens.models.custom import UserFunction
 from gpuens.predictors.issue_dates import issues_reached
 from gpuens.runs.execution import ExecutionOptions
 from gpuens.runs.hindcast_plan import plan_hindcast

@@ -14,10 +14,9 @@ from gpuens.archive.layout import TaskArray
 from gpuens.archive.tiling import MEMBER_BYTES, Block, plan_tiling
 from gpuens.backends.base import Backend
 from gpuens.data.job import JobSpec
-from gpuens.members.block import RunConfig
-from gpuens.members.failures import compute_isolating_failures
-from gpuens.members.variables import extra_sizes
-from gpuens.models.interface import Method
+from gpuens.models.base import Method
+from gpuens.models.ensemble import RunConfig, compute_isolating_failures
+from gpuens.models.variables import extra_sizes
 from gpuens.predictors.folds import DROPPED_SHARE
 from gpuens.predictors.inputs import Inputs
 from gpuens.predictors.issue_dates import inputs_as_of_issues

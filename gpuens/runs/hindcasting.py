@@ -6,7 +6,7 @@ from os import PathLike
 import xarray as xr
 
 from gpuens.data.job import JobSource
-from gpuens.models.user_method import UserFunction
+from gpuens.models.custom import UserFunction
 from gpuens.runs.execution import ExecutionOptions
 from gpuens.runs.hindcast_plan import plan_hindcast
 from gpuens.runs.running import job_and_method, run_job

@@ -13,7 +13,7 @@ from gpuens.archive.layout import TaskArray, allocate
 from gpuens.archive.root import ROOT
 from gpuens.archive.tiling import MEMBER_BYTES, Block, Tiling
 from gpuens.backends.base import Backend
-from gpuens.members.block import RunConfig
+from gpuens.models.ensemble import RunConfig
 from gpuens.runs.task import Computed, Task
 
 STORED_SHARE = 0.9  # of the members' bytes; their exponents compress, and nothing else

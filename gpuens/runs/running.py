@@ -16,9 +16,9 @@ from gpuens.backends.select import choose_backend
 from gpuens.data.job import JobSource, JobSpec, load_job, source_name
 from gpuens.data.load import read_records
 from gpuens.errors import InputError, RunError, format_bytes
-from gpuens.models.interface import Method
+from gpuens.models.base import Method
+from gpuens.models.custom import UserFunction, UserMethod, function_name
 from gpuens.models.registry import method_of
-from gpuens.models.user_method import UserFunction, UserMethod, function_name
 from gpuens.runs.clusters import MIN_TASKS_FOR_A_CLUSTER, SLURM, Cluster
 from gpuens.runs.estimating import estimate
 from gpuens.runs.execution import ExecutionOptions

@@ -25,7 +25,7 @@ from gpuens.archive.tiling import Block
 from gpuens.backends.base import Backend, Precision
 from gpuens.backends.select import choose_backend, self_check
 from gpuens.errors import InputError, describe_error
-from gpuens.members.status import Status
+from gpuens.models.variables import Status
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from gpuens.data.calendar import JANUARY, first_month, month_position
 from gpuens.data.job import JobSpec, Traces
 from gpuens.data.units import VOLUME
 from gpuens.errors import InputError
-from gpuens.models.interface import Method
+from gpuens.models.base import Method
 from gpuens.monthly_traces.basin import Basin, index_gauge, read_basin
 from gpuens.monthly_traces.block import TraceBlock, initial_storage, month_axis, place_counts
 from gpuens.monthly_traces.learning import fit_fold_hmms, fit_trace_model

@@ -7,7 +7,7 @@ import xarray as xr
 
 from gpuens.data.job import JobSource, source_name
 from gpuens.errors import InputError
-from gpuens.models.user_method import UserFunction
+from gpuens.models.custom import UserFunction
 from gpuens.runs.execution import ExecutionOptions
 from gpuens.runs.running import job_and_method, run_job
 from gpuens.runs.trace_plan import plan_traces

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpuens.members.status import EXPLANATIONS, Status
+from gpuens.models.variables import EXPLANATIONS, Status
 
 NOTICE = "Automated guidance from provisional data."
 CAUTION = f"{NOTICE} It does not replace the official forecasts."

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from gpuens.backends.base import TRANSFORMS, Mixture, ModelSearch, Samples, StationFolds, Summary
 from gpuens.backends.numpy import NumpyBackend
-from gpuens.models.local_search import subset_forms
+from gpuens.models.local_regression import subset_forms
 from tests.backends.builds import COMPILED
 
 pytestmark = pytest.mark.parametrize("backend", COMPILED)

@@ -8,7 +8,7 @@ import gpuens
 from benchmarks.processes import receipts, stored_files
 from gpuens.backends.select import SelfCheckError
 from gpuens.demo.synthetic import write_synthetic
-from gpuens.members import block
+from gpuens.models import ensemble
 from tests.basins import assert_same_bits
 
 FAULTY = "synthetic_site_00004"
@@ -21,14 +21,14 @@ def job(tmp_path):
 
 
 def break_one_site(monkeypatch, from_year=0):
-    draw_cases = block.draw_cases
+    draw_cases = ensemble.draw_cases
 
     def faulty(cases, *arguments):
         if FAULTY in cases.inputs.sites and cases.folds.year.max() >= from_year:
             raise FloatingPointError("overflow\nin a fit")
         return draw_cases(cases, *arguments)
 
-    monkeypatch.setattr(block, "draw_cases", faulty)
+    monkeypatch.setattr(ensemble, "draw_cases", faulty)
 
 
 @pytest.mark.parametrize("validation", ["loo", "drop10"])

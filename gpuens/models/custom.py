@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 
 from gpuens.backends.base import Mixture
 from gpuens.errors import InputError, RunError
-from gpuens.models.choices import by_series, predictor_choices
-from gpuens.models.interface import Method, MethodResult
+from gpuens.models.base import Method, MethodResult, by_series, predictor_choices
 from gpuens.predictors.candidates import fold_predictors
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import build_design

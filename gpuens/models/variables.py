@@ -1,10 +1,36 @@
-"""What is kept of each forecast. Each variable lies on (site, issue, year[, repeat]) + `extra`."""
+"""What is kept of each forecast: its status, and the variables of the archive."""
 
 import math
 from dataclasses import dataclass
+from enum import IntEnum
 
-from gpuens.members.status import Status
 from gpuens.predictors.inputs import Inputs
+
+
+class Status(IntEnum):
+    NOT_COMPUTED = -1
+    OK = 0
+    CLIMATOLOGY_SHORT_RECORD = 1
+    CLIMATOLOGY_NO_PREDICTOR = 2
+    CLIMATOLOGY_NO_FIT = 3
+    MISSING_TOO_FEW_YEARS = 4
+    MISSING_SEASON_OVER = 5
+    NOT_HELD_OUT = 6
+    CLIMATOLOGY_STATIONS_MISSING = 7
+    FAILED = 8
+
+
+EXPLANATIONS = {
+    Status.NOT_COMPUTED: "not computed yet",
+    Status.OK: "made by the method",
+    Status.CLIMATOLOGY_SHORT_RECORD: "climatology: under 10 training years",
+    Status.CLIMATOLOGY_NO_PREDICTOR: "climatology: no usable predictor",
+    Status.CLIMATOLOGY_NO_FIT: "climatology: no model could be fitted",
+    Status.CLIMATOLOGY_STATIONS_MISSING: "climatology: half of the stations are missing",
+    Status.MISSING_TOO_FEW_YEARS: "missing: under 3 training years",
+    Status.MISSING_SEASON_OVER: "missing: the season is over",
+    Status.FAILED: "missing: the site failed",
+}
 
 
 @dataclass(frozen=True)
