@@ -9,12 +9,12 @@ import numpy as np
 from benchmarks.measuring import Figure, best_seconds, one_core, real_data, run_command
 from gpuens.backends.select import choose_backend
 from gpuens.data.load import read_records
-from gpuens.monthly_traces.basin import Basin
-from gpuens.monthly_traces.block import TraceBlock
-from gpuens.monthly_traces.learning import Donors, TraceModel
 from gpuens.runs.running import job_and_method
 from gpuens.runs.trace_plan import TracePlan, plan_traces
-from gpuens.stochastic import families
+from gpuens.simulation import hmm
+from gpuens.simulation.basin import Basin
+from gpuens.simulation.trace_model import Donors, TraceModel
+from gpuens.simulation.traces import TraceBlock
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "colorado"
 TRACES = 10_000
@@ -34,7 +34,7 @@ def plain_loop(
 ) -> tuple[np.ndarray, ...]:
     """The same traces from January, one at a time, with NumPy inside each."""
     random, model = np.random.default_rng(0), trace_model.model
-    terms = families.log_density_terms(model.family, model.means, model.deviations)
+    terms = hmm.log_density_terms(model.family, model.means, model.deviations)
     shapes = (model.means / model.deviations) ** 2
     weights = 1 / np.arange(1, round(len(trace_model.donor_years) ** 0.5) + 1)
     weights /= weights.sum()

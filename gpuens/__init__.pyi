@@ -11,7 +11,6 @@ from .models.local_regression import LocalFit as LocalFit
 from .models.local_regression import local_fit as local_fit
 from .plots.plotting import plot as plot
 from .report_page.reporting import report as report
-from .reservoirs.control import control_run as control_run
 from .runs.forecasting import forecast as forecast
 from .runs.hindcasting import hindcast as hindcast
 from .runs.status import status as status
@@ -23,8 +22,9 @@ from .scores.shuffling import schaake_shuffle as schaake_shuffle
 from .scores.verification import verify as verify
 from .service.serving import serve as serve
 from .service.submitting import submit as submit
-from .stochastic.disaggregation import disaggregate as disaggregate
-from .stochastic.fitting import fit_hmm as fit_hmm
-from .stochastic.hidden_markov import HiddenMarkovModel as HiddenMarkovModel
+from .simulation.disaggregation import disaggregate as disaggregate
+from .simulation.hmm import HiddenMarkovModel as HiddenMarkovModel
+from .simulation.hmm_fit import fit_hmm as fit_hmm
+from .simulation.reservoirs import control_run as control_run
 
 __version__: str

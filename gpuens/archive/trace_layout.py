@@ -10,9 +10,9 @@ from gpuens.archive.layout import TaskArray
 from gpuens.backends.base import Booleans, Integers
 from gpuens.data.calendar import month_labels
 from gpuens.models.variables import Status
-from gpuens.monthly_traces.basin import Basin
-from gpuens.monthly_traces.block import FLOWS, place_counts
-from gpuens.reservoirs.balance import OUTCOMES
+from gpuens.simulation.basin import Basin
+from gpuens.simulation.reservoirs import OUTCOMES
+from gpuens.simulation.traces import FLOWS, place_counts
 
 FORECAST = ("issue", "year", "month", "member")
 

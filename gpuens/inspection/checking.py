@@ -19,8 +19,8 @@ from gpuens.data.tables.read import read_table
 from gpuens.data.tables.table import Table
 from gpuens.data.units import UNKNOWN
 from gpuens.models.registry import method_of
-from gpuens.monthly_traces.basin import read_basin
 from gpuens.predictors.issue_dates import inputs_as_of_issues
+from gpuens.simulation.basin import read_basin
 
 
 def check(job: JobSource, *, target: str | None = None, units: str | None = None) -> xr.Dataset:

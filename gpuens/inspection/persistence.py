@@ -12,9 +12,9 @@ from gpuens.backends.base import Floats
 from gpuens.errors import InputError
 from gpuens.inspection.site_volumes import site_volumes
 from gpuens.scores.sources import Location
-from gpuens.stochastic.autoregression import fit_autoregression
-from gpuens.stochastic.fitting import fit_hmm
-from gpuens.stochastic.hidden_markov import HiddenMarkovModel
+from gpuens.simulation.autoregression import fit_autoregression
+from gpuens.simulation.hmm import HiddenMarkovModel
+from gpuens.simulation.hmm_fit import fit_hmm
 
 BASELINE = "AR(1)"
 SIMULATIONS = 1200

@@ -17,14 +17,14 @@ from gpuens.data.job import JobSpec, Traces
 from gpuens.data.units import VOLUME
 from gpuens.errors import InputError
 from gpuens.models.base import Method
-from gpuens.monthly_traces.basin import Basin, index_gauge, read_basin
-from gpuens.monthly_traces.block import TraceBlock, initial_storage, month_axis, place_counts
-from gpuens.monthly_traces.learning import fit_fold_hmms, fit_trace_model
 from gpuens.predictors.folds import make_folds
 from gpuens.runs.hindcast_plan import inputs_and_config
 from gpuens.runs.planning import STORED_SHARE, Plan
 from gpuens.runs.provenance import provenance
 from gpuens.runs.task import Computed
+from gpuens.simulation.basin import Basin, index_gauge, read_basin
+from gpuens.simulation.trace_model import fit_fold_hmms, fit_trace_model
+from gpuens.simulation.traces import TraceBlock, initial_storage, month_axis, place_counts
 
 
 @dataclass(frozen=True)

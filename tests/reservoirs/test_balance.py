@@ -11,8 +11,8 @@ from hypothesis.extra.numpy import arrays
 
 import gpuens
 from gpuens.backends.numpy import NumpyBackend
-from gpuens.reservoirs.balance import Pool, operate
-from gpuens.reservoirs.network import Network, Reservoir
+from gpuens.simulation.reservoir_files import Network, Reservoir
+from gpuens.simulation.reservoirs import Pool, operate
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 TANK = {"inflow": "a", "elevation": [0, 100], "storage": [10, 210], "initial_elevation": 50}

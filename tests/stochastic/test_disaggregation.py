@@ -6,7 +6,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 import gpuens
 from gpuens.backends.numpy import NumpyBackend
-from gpuens.stochastic.donors import draw_donors
+from gpuens.simulation.disaggregation import draw_donors
 
 FLOWS = st.floats(-100, 1000, width=16)
 

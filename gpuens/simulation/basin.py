@@ -15,8 +15,7 @@ from gpuens.data.tables import column_names
 from gpuens.data.tables.read import read_table
 from gpuens.data.units import VOLUME
 from gpuens.errors import InputError, format_list, suggestion
-from gpuens.reservoirs.network import Network, load_network
-from gpuens.reservoirs.records import flow_record, reservoir_record
+from gpuens.simulation.reservoir_files import Network, flow_record, load_network, reservoir_record
 
 INDEX_GAUGE = "index"
 MAX_SITES = 500

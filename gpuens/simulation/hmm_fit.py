@@ -1,19 +1,19 @@
 """`gpuens.fit_hmm`: expectation-maximization from several starts, for a batch of series."""
 
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuens.backends.base import Backend, Floats
+from gpuens.backends.base import Array, Backend, Floats
 from gpuens.backends.random import key_for, philox, uniform
 from gpuens.backends.select import choose_backend
 from gpuens.errors import InputError, suggestion
-from gpuens.stochastic import families
-from gpuens.stochastic.arguments import as_numbers, check_size, check_whole
-from gpuens.stochastic.families import FAMILIES, Family
-from gpuens.stochastic.forward_backward import expectations
-from gpuens.stochastic.hidden_markov import HiddenMarkovModel
+from gpuens.simulation import hmm
+from gpuens.simulation.arguments import as_numbers, check_size, check_whole
+from gpuens.simulation.hmm import FAMILIES, Family, HiddenMarkovModel
 
 MAX_ITERATIONS = 1000
 TOLERANCE = 1e-6  # of the log-likelihood's gain in an iteration
@@ -22,6 +22,9 @@ MIN_STD = 1e-3  # of the series' own
 # A state that sits on a few years with nearly one value has a high likelihood, and means nothing.
 MIN_YEARS_IN_A_STATE = 3
 NARROW, MIN_YEARS_IN_A_NARROW_STATE = 0.1, 10
+
+
+MIN_DENSITY = 1e-100  # beside the likeliest state's
 
 
 @dataclass
@@ -126,7 +129,7 @@ def _run_em(
     """Improves `fits` in place. Each stops by itself, so none depends on the rest of the batch."""
     xp, upload, download = backend.xp, backend.to_device, backend.to_host
     # Zero in a gap, where every state is then as likely as any other.
-    data = np.nan_to_num([values * 0 + 1, values, families.sufficient_statistic(family, values)])
+    data = np.nan_to_num([values * 0 + 1, values, hmm.sufficient_statistic(family, values)])
     data, likelihood = upload(data), np.full(len(values), -np.inf)
     years_in_state, filtered = (
         np.zeros(fits.means.shape),
@@ -135,9 +138,7 @@ def _run_em(
     active = np.arange(len(values))
     for iteration in range(MAX_ITERATIONS):
         own = xp.take(data, upload(active), axis=1)[:, None, ...]
-        terms = families.log_density_terms(
-            family, fits.means[:, active], fits.deviations[:, active]
-        )
+        terms = hmm.log_density_terms(family, fits.means[:, active], fits.deviations[:, active])
         log_density = xp.sum(upload(terms)[..., None] * own, axis=0)
         found = expectations(
             backend,
@@ -155,12 +156,84 @@ def _run_em(
             break
         weight = np.maximum(weight, 1e-300)
         means = fits.means[:, active] = (total / weight)[:, goes_on]
-        deviations = families.maximum_likelihood_std(
-            family, means, (statistic / weight)[:, goes_on]
-        )
+        deviations = hmm.maximum_likelihood_std(family, means, (statistic / weight)[:, goes_on])
         fits.deviations[:, active] = np.maximum(deviations, MIN_STD)
         initial = download(found.smoothed[..., 0])[:, goes_on] + MIN_PROBABILITY
         moves = download(found.moves)[..., goes_on] + MIN_PROBABILITY
         fits.initial[:, active] = initial / initial.sum(axis=0)
         fits.transition[..., active] = moves / moves.sum(axis=1, keepdims=True)
     return likelihood, years_in_state, filtered
+
+
+@dataclass(frozen=True)
+class Expectations:
+    log_likelihood: Array  # (series,)
+    filtered: Array  # (state, series, year): given the years up to each
+    smoothed: Array  # (state, series, year): given all years
+    moves: Array  # (from, to, series): how many are expected
+
+
+def _sweep(backend: Backend, steps: Array) -> tuple[Array, Array]:
+    """A uniform row vector times each running product of `steps` (from, to, series, year).
+
+    Returns the vectors scaled to sum to 1, and each step's scale. Years go in √n runs of √n: the
+    runs' products, then across runs, then within them, so 1,200 years take 105 array steps.
+    """
+    xp, (states, _, series, years) = backend.xp, steps.shape
+    length = math.isqrt(years - 1) + 1
+    runs = math.ceil(years / length)
+    idle = np.broadcast_to(
+        np.eye(states)[..., None, None], (states, states, series, runs * length - years)
+    )
+    padded = xp.concat([steps, backend.to_device(np.ascontiguousarray(idle))], axis=-1)
+    by_place = xp.permute_dims(
+        xp.reshape(padded, (states, states, series, runs, length)), (4, 0, 1, 2, 3)
+    )
+    in_run = xp.unstack(xp.reshape(xp.reshape(by_place, (-1,)), by_place.shape))
+
+    def advanced(vector: Array, step: Array) -> tuple[Array, Array]:
+        vector = xp.sum(vector[:, None, ...] * step, axis=0)
+        scale = xp.sum(vector, axis=0)
+        return vector / scale, scale
+
+    product = in_run[0]
+    for step in in_run[1:]:
+        product = xp.sum(product[:, :, None, ...] * step, axis=1)
+        product = product / xp.max(product, axis=(0, 1))
+    entering = [xp.ones_like(product[0, :, :, 0]) / states]
+    for run in range(runs - 1):
+        entering.append(advanced(entering[-1], product[..., run])[0])
+    vector, vectors, scales = xp.stack(entering, axis=-1), [], []
+    for step in in_run:
+        vector, scale = advanced(vector, step)
+        vectors.append(vector)
+        scales.append(scale)
+
+    def by_year(parts: list[Any]) -> Array:
+        return xp.reshape(xp.stack(parts, axis=-1), (*parts[0].shape[:-1], -1))[..., :years]
+
+    return by_year(vectors), by_year(scales)
+
+
+def expectations(
+    backend: Backend, log_density: Array, initial: Array, transition: Array
+) -> Expectations:
+    """From (state, series, year), (state, series) and (from, to, series)."""
+    xp = backend.xp
+    peak = xp.max(log_density, axis=0)
+    density = xp.maximum(xp.exp(log_density - peak), MIN_DENSITY)
+    first = xp.broadcast_to(initial * density[..., 0], transition.shape)[..., None]
+    steps = xp.concat([first, transition[..., None] * density[..., 1:]], axis=-1)
+    filtered, scale = _sweep(backend, steps)
+    backward = _sweep(backend, xp.flip(xp.permute_dims(steps, (1, 0, 2, 3)), axis=-1))[0]
+    to_come = xp.concat(
+        [xp.flip(backward, axis=-1)[..., 1:], xp.ones_like(backward[..., :1])], axis=-1
+    )
+    smoothed = filtered * to_come
+    moves = filtered[:, None, :, :-1] * steps[..., 1:] * to_come[..., 1:]
+    return Expectations(
+        backend.ordered_sum(xp.log(scale) + peak),
+        filtered,
+        smoothed / xp.sum(smoothed, axis=0),
+        backend.ordered_sum(moves / xp.sum(xp.sum(moves, axis=0), axis=0)),
+    )

@@ -8,10 +8,10 @@ from gpuens.backends.base import Booleans, Floats, Integers
 from gpuens.data.calendar import JANUARY
 from gpuens.data.job import Traces
 from gpuens.errors import InputError
-from gpuens.monthly_traces.basin import Basin
-from gpuens.stochastic.disaggregation import base_and_shares
-from gpuens.stochastic.fitting import fit_hmm
-from gpuens.stochastic.hidden_markov import HiddenMarkovModel
+from gpuens.simulation.basin import Basin
+from gpuens.simulation.disaggregation import base_and_shares
+from gpuens.simulation.hmm import HiddenMarkovModel
+from gpuens.simulation.hmm_fit import fit_hmm
 
 MIN_DONORS = 15
 MIN_REGRESSION_YEARS = 10

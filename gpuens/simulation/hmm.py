@@ -1,21 +1,27 @@
-"""A fitted hidden Markov model: its states, forecasts and simulations."""
+"""A hidden Markov model with normal or gamma states: its forecasts and simulations."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from gpuens.backends.base import Array, Backend, Floats, Integers
 from gpuens.backends.random import key_for, philox, uniform
 from gpuens.backends.select import choose_backend
 from gpuens.errors import InputError, suggestion
-from gpuens.stochastic import families
-from gpuens.stochastic.arguments import as_numbers, check_size, check_whole
+from gpuens.simulation.arguments import as_numbers, check_size, check_whole
 
 QUANTILE_STEPS = 2048
 # Levels that crowd towards both tails, where a quantile function bends most.
 LEVELS = np.clip(np.sin(np.linspace(0, np.pi / 2, QUANTILE_STEPS + 1)) ** 2, 1e-7, 1 - 1e-7)
+
+
+Family = Literal["normal", "gamma"]
+
+FAMILIES = ("normal", "gamma")
+NEWTON_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -46,12 +52,10 @@ class HiddenMarkovModel:
 
     def viterbi(self) -> Integers:
         """The likeliest path of states, (..., year)."""
-        terms = families.log_density_terms(self.family, self.means, self.deviations)[..., None, :]
+        terms = log_density_terms(self.family, self.means, self.deviations)[..., None, :]
         values = self.series[..., None]
         density = np.nan_to_num(
-            terms[0]
-            + terms[1] * values
-            + terms[2] * families.sufficient_statistic(self.family, values)
+            terms[0] + terms[1] * values + terms[2] * sufficient_statistic(self.family, values)
         )
         best, moves, origins = (
             np.log(self.initial) + density[..., 0, :],
@@ -81,7 +85,7 @@ class HiddenMarkovModel:
     def chance_below(self, value: ArrayLike, years: int = 1, *, modified: bool = False) -> Floats:
         """The forecast distribution at `value`, which broadcasts with the batch: (..., year)."""
         value = as_numbers("chance_below", "value", value)[..., None]
-        by_state = families.state_cdf(self.family, self.means, self.deviations, value)
+        by_state = state_cdf(self.family, self.means, self.deviations, value)
         return np.asarray(
             (self.forecast(years, modified=modified) * by_state[..., None, :]).sum(-1)
         )
@@ -133,9 +137,7 @@ def draw_paths(
     `first` (state, trace) has the chances of the first year's states.
     """
     xp, upload = backend.xp, backend.to_device
-    table = families.state_quantile(
-        model.family, model.means[:, None], model.deviations[:, None], LEVELS
-    )
+    table = state_quantile(model.family, model.means[:, None], model.deviations[:, None], LEVELS)
     table, onward = upload(table.ravel()), upload(model.transition.cumsum(axis=1).T.copy())
     bounds, states = xp.cumulative_sum(first, axis=0), []
     for chance in xp.unstack(of_state):
@@ -146,3 +148,42 @@ def draw_paths(
     below = xp.concat(states) * len(LEVELS) + xp.astype(step, xp.int64)
     low, high = xp.take(table, below), xp.take(table, below + 1)
     return xp.reshape(low + (place - step) * (high - low), of_value.shape)
+
+
+def sufficient_statistic(family: str, values: Floats) -> Floats:
+    """What, beside the values themselves, a fit needs of them."""
+    return np.log(values) if family == "gamma" else values * values
+
+
+def log_density_terms(family: str, mean: Floats, deviation: Floats) -> Floats:
+    """The log density is [0] + [1] × value + [2] × its `sufficient_statistic`."""
+    rate = mean / deviation**2
+    if family == "normal":
+        constant = -0.5 * (mean * rate + np.log(2 * np.pi * deviation**2))
+        return np.stack([constant, rate, -0.5 / deviation**2])
+    shape = mean * rate
+    return np.stack([shape * np.log(rate) - special.gammaln(shape), -rate, shape - 1])
+
+
+def maximum_likelihood_std(family: str, mean: Floats, mean_statistic: Floats) -> Floats:
+    if family == "normal":
+        return np.sqrt(np.maximum(mean_statistic - mean * mean, 0))
+    gap = np.maximum(np.log(mean) - mean_statistic, 1e-9)
+    shape = (3 - gap + np.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)  # Minka's first guess
+    for _ in range(NEWTON_STEPS):
+        slope = np.minimum(1 / shape - special.polygamma(1, shape), -1e-300)
+        shape = shape - (shape < 1e5) * (np.log(shape) - special.digamma(shape) - gap) / slope
+    return np.asarray(mean / np.sqrt(shape))
+
+
+def state_quantile(family: str, mean: Floats, deviation: Floats, level: Floats) -> Floats:
+    if family == "normal":
+        return np.asarray(mean + deviation * special.ndtri(level))
+    return np.asarray(special.gammaincinv((mean / deviation) ** 2, level) * deviation**2 / mean)
+
+
+def state_cdf(family: str, mean: Floats, deviation: Floats, value: Floats) -> Floats:
+    if family == "normal":
+        return np.asarray(special.ndtr((value - mean) / deviation))
+    scaled = np.maximum(value, 0) * mean / deviation**2
+    return np.asarray(special.gammainc((mean / deviation) ** 2, scaled))

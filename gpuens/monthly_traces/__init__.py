@@ -1,1 +1,0 @@
-"""Monthly traces at many sites, years ahead, from the seasonal ensemble of their sum."""

@@ -1,0 +1,1 @@
+"""Stochastic hydrology: disaggregation, hidden Markov models, traces and reservoirs."""

@@ -1,1 +1,0 @@
-"""Stochastic hydrology: disaggregation, hidden Markov models and the Schaake shuffle."""
