@@ -11,7 +11,7 @@ from unittest.mock import patch
 
 import gpuens
 from benchmarks.measuring import Figure, Run, one_core, run_hindcast
-from gpuens.archive.disk import DiskStore
+from gpuens.archive.store import DiskStore
 from gpuens.backends.cpu import CpuBackend
 from gpuens.demo.synthetic import write_synthetic
 from gpuens.runs import clusters, running, task

@@ -11,9 +11,9 @@ from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
 import gpuens
 from benchmarks.measuring import Figure, best_seconds, one_core
 from benchmarks.scaling import synthetic_job
-from gpuens.archive.encoding import rounded_to_bits
 from gpuens.archive.layout import CODECS
 from gpuens.archive.tiling import plan_tiling
+from gpuens.archive.write import rounded_to_bits
 
 
 def _measure_one(

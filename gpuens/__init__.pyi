@@ -1,4 +1,4 @@
-from .archive.opening import open_archive as open_archive
+from .archive.read import open_archive as open_archive
 from .daily_guidance.guiding import guidance as guidance
 from .data.agencies.fetch import fetch as fetch
 from .errors import InputError as InputError

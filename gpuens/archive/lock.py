@@ -17,8 +17,8 @@ from pathlib import Path
 import psutil
 from pydantic import BaseModel, ValidationError
 
-from gpuens.archive.place import Store
-from gpuens.archive.root import RUN_FOLDER
+from gpuens.archive.metadata import RUN_FOLDER
+from gpuens.archive.store import Store
 from gpuens.errors import InputError, RunError, describe_error
 
 RENEWAL_SECONDS = 2.0

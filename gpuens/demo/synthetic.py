@@ -8,7 +8,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from gpuens.archive.root import is_empty, open_store
+from gpuens.archive.metadata import is_empty
+from gpuens.archive.store import open_store
 from gpuens.backends.base import Floats, Integers
 from gpuens.data.calendar import first_of_month
 from gpuens.data.job import RECORD_ISSUES

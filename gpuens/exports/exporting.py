@@ -7,7 +7,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from gpuens.archive.selection import Labels, Years
+from gpuens.archive.read import Labels, Years
 from gpuens.data.files import atomic_write
 from gpuens.data.normals import normals
 from gpuens.errors import InputError, format_list, suggestion

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import xarray as xr
 
-from gpuens.archive.pieces import pieces
+from gpuens.archive.read import pieces
 from gpuens.data.calendar import issue_dates, season_bounds
 from gpuens.exports.spreadsheets import csv_cells, write_csv
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from gpuens.archive.pieces import pieces
+from gpuens.archive.read import pieces
 from gpuens.data.calendar import issue_dates, season_bounds
 from gpuens.data.units import UNKNOWN
 from gpuens.errors import require_extra

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpuens.archive.pieces import reduce_pieces, site_batches
+from gpuens.archive.read import reduce_pieces, site_batches
 from gpuens.backends.base import Floats, Integers
 from gpuens.data.calendar import issue_dates
 from gpuens.data.normals import EXCEEDANCE_PERCENT

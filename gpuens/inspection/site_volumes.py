@@ -2,7 +2,7 @@
 
 import xarray as xr
 
-from gpuens.archive.selection import select
+from gpuens.archive.read import select
 from gpuens.errors import InputError, format_list
 from gpuens.scores.sources import Location, open_record
 

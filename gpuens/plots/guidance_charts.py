@@ -6,7 +6,7 @@ from functools import partial
 import altair as alt
 import xarray as xr
 
-from gpuens.archive.selection import select
+from gpuens.archive.read import select
 from gpuens.errors import InputError
 from gpuens.plots.archive_charts import site_labels
 from gpuens.plots.skill_charts import placed_sites, site_map

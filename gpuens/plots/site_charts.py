@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpuens.archive.pieces import reduce_pieces
+from gpuens.archive.read import reduce_pieces
 from gpuens.data.units import UNKNOWN
 from gpuens.plots.style import (
     BLACK,

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from gpuens.archive.selection import Labels, Years
+from gpuens.archive.read import Labels, Years
 from gpuens.data.files import atomic_write
 from gpuens.plots.plotting import require_charts, save_png
 from gpuens.scores.batches import WorkerPool

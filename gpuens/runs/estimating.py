@@ -5,8 +5,8 @@ import statistics
 
 import xarray as xr
 
-from gpuens.archive.place import Store
-from gpuens.archive.receipts import TaskManifest
+from gpuens.archive.metadata import TaskManifest
+from gpuens.archive.store import Store
 from gpuens.runs.clusters import SLURM, Cluster
 from gpuens.runs.execution import ExecutionOptions
 from gpuens.runs.planning import Plan

@@ -7,11 +7,10 @@ from functools import partial
 from typing import Any
 
 from gpuens.archive.lock import SAME_VIEW, Lock
-from gpuens.archive.place import Store
-from gpuens.archive.receipts import TaskManifest, manifest_key
-from gpuens.archive.root import MANIFEST_FOLDER, update_attributes
-from gpuens.archive.starting import start_archive, write_labels
+from gpuens.archive.metadata import MANIFEST_FOLDER, TaskManifest, manifest_key, update_attributes
+from gpuens.archive.store import Store
 from gpuens.archive.tiling import Tiling
+from gpuens.archive.write import start_archive, write_labels
 from gpuens.errors import InputError, RunError, format_bytes, format_count, format_list
 from gpuens.models.variables import Status
 from gpuens.runs.clusters import Cluster

@@ -7,7 +7,7 @@ from os import PathLike
 import numpy as np
 import xarray as xr
 
-from gpuens.archive.pieces import site_batches
+from gpuens.archive.read import site_batches
 from gpuens.data.calendar import current_water_year
 from gpuens.data.job import JobSource, JobSpec
 from gpuens.data.load import read_records

@@ -8,10 +8,9 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from gpuens.archive.encoding import rounded_to_bits
-from gpuens.archive.hindcast_layout import archive_labels, task_arrays
-from gpuens.archive.layout import TaskArray
+from gpuens.archive.layout import TaskArray, archive_labels, task_arrays
 from gpuens.archive.tiling import MEMBER_BYTES, Block, plan_tiling
+from gpuens.archive.write import rounded_to_bits
 from gpuens.backends.base import Backend
 from gpuens.data.job import JobSpec
 from gpuens.models.base import Method

@@ -10,7 +10,7 @@ from typing import Any
 import xarray as xr
 
 from gpuens.archive.layout import TaskArray, allocate
-from gpuens.archive.root import ROOT
+from gpuens.archive.metadata import ROOT
 from gpuens.archive.tiling import MEMBER_BYTES, Block, Tiling
 from gpuens.backends.base import Backend
 from gpuens.models.ensemble import RunConfig

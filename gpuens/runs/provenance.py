@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from gpuens import __version__
-from gpuens.archive.place import Store
+from gpuens.archive.store import Store
 from gpuens.data.job import JobSpec
 from gpuens.errors import InputError, format_list
 

@@ -9,9 +9,9 @@ from typing import Any
 import xarray as xr
 
 from gpuens.archive.lock import check_unlocked, locked
-from gpuens.archive.opening import open_checked
-from gpuens.archive.place import InMemoryStore, Store
-from gpuens.archive.root import archive_attributes, is_empty, not_an_archive, open_store
+from gpuens.archive.metadata import archive_attributes, is_empty, not_an_archive
+from gpuens.archive.read import open_checked
+from gpuens.archive.store import InMemoryStore, Store, open_store
 from gpuens.backends.select import choose_backend
 from gpuens.data.job import JobSource, JobSpec, load_job, source_name
 from gpuens.data.load import read_records

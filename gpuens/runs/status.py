@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from gpuens.archive.lock import RunRecord, run_records
-from gpuens.archive.receipts import TaskManifest, manifest_key
-from gpuens.archive.root import open_store, required_attributes
+from gpuens.archive.metadata import TaskManifest, manifest_key, required_attributes
+from gpuens.archive.store import open_store
 from gpuens.archive.tiling import Tiling
 from gpuens.runs.clusters import Cluster
 from gpuens.runs.surveying import IntegrityReport, failed_sites, inspect_archive

@@ -6,8 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from gpuens.archive.place import Store
-from gpuens.archive.receipts import (
+from gpuens.archive.metadata import (
     LAYOUT,
     Manifest,
     TaskManifest,
@@ -16,6 +15,7 @@ from gpuens.archive.receipts import (
     read_manifest,
     task_manifests,
 )
+from gpuens.archive.store import Store
 from gpuens.archive.tiling import Tiling
 from gpuens.runs.clusters import Cluster
 

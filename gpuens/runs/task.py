@@ -11,17 +11,11 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from gpuens.archive.encoding import encode_block
 from gpuens.archive.lock import Lock
-from gpuens.archive.place import Content
-from gpuens.archive.receipts import (
-    Failure,
-    TaskManifest,
-    checksums,
-    read_manifest,
-    write_manifest,
-)
+from gpuens.archive.metadata import Failure, TaskManifest, checksums, read_manifest, write_manifest
+from gpuens.archive.store import Content
 from gpuens.archive.tiling import Block
+from gpuens.archive.write import encode_block
 from gpuens.backends.base import Backend, Precision
 from gpuens.backends.select import choose_backend, self_check
 from gpuens.errors import InputError, describe_error

@@ -8,9 +8,8 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from gpuens.archive.layout import TaskArray
+from gpuens.archive.layout import TaskArray, trace_arrays, trace_labels
 from gpuens.archive.tiling import MEMBER_BYTES, Block, plan_member_tiling
-from gpuens.archive.trace_layout import trace_arrays, trace_labels
 from gpuens.backends.base import Backend
 from gpuens.data.calendar import JANUARY, first_month, month_position
 from gpuens.data.job import JobSpec, Traces

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import xarray as xr
 
-from gpuens.archive.pieces import site_batches
+from gpuens.archive.read import site_batches
 from gpuens.runs.clusters import Cluster, check_workers
 from gpuens.scores.sources import ForecastSource
 

@@ -7,7 +7,7 @@ import pandas as pd
 import scoringrules
 import xarray as xr
 
-from gpuens.archive.pieces import forecast_values, pieces
+from gpuens.archive.read import forecast_values, pieces
 from gpuens.backends.base import Floats, Integers
 from gpuens.backends.random import key_for, philox, uniform
 from gpuens.scores.distributions import (

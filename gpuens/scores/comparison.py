@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpuens.archive.selection import Labels, Years
+from gpuens.archive.read import Labels, Years
 from gpuens.backends.base import Floats
 from gpuens.data.job import JobSource
 from gpuens.errors import InputError

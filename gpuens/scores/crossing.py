@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from gpuens.archive.selection import Labels, Years
+from gpuens.archive.read import Labels, Years
 from gpuens.errors import InputError
 from gpuens.scores.sources import Location, open_archive_source
 from gpuens.scores.trace_months import one_variable

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
-from gpuens.archive.pieces import forecast_values
+from gpuens.archive.read import forecast_values
 from gpuens.backends.base import Floats, Integers
 
 RODEO_LEVELS = np.array([0.1, 0.5, 0.9])

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
-from gpuens.archive.pieces import forecast_values, reduce_pieces
+from gpuens.archive.read import forecast_values, reduce_pieces
 from gpuens.backends.base import Floats
 from gpuens.data.tables.identifiers import check_leading_zeros
 from gpuens.errors import InputError, format_list

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpuens.archive.selection import Labels, Years
+from gpuens.archive.read import Labels, Years
 from gpuens.backends.random import key_for, philox, uniform
 from gpuens.backends.select import choose_backend
 from gpuens.errors import InputError, format_bytes

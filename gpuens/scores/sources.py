@@ -9,10 +9,8 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
-from gpuens.archive.opening import open_archive
-from gpuens.archive.pieces import forecast_values
-from gpuens.archive.root import is_url
-from gpuens.archive.selection import Labels, Years, select
+from gpuens.archive.read import Labels, Years, forecast_values, open_archive, select
+from gpuens.archive.store import is_url
 from gpuens.data.external_forecasts import read_forecasts
 from gpuens.data.files import TableSource
 from gpuens.data.flows import UNNAMED_SITE, read_observations

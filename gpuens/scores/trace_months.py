@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import xarray as xr
 
-from gpuens.archive.trace_layout import record_name
+from gpuens.archive.layout import record_name
 from gpuens.data.calendar import months_of
 from gpuens.errors import InputError, suggestion
 from gpuens.scores.sources import ForecastSource, holds_traces

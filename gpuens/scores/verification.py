@@ -7,7 +7,7 @@ from os import PathLike
 
 import xarray as xr
 
-from gpuens.archive.selection import Labels, Years
+from gpuens.archive.read import Labels, Years
 from gpuens.errors import InputError, format_list
 from gpuens.scores.batches import WorkerPool
 from gpuens.scores.cases import Scoring, Threshold, score_cases

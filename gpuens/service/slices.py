@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpuens.archive.selection import Labels, Years, select
+from gpuens.archive.read import Labels, Years, select
 from gpuens.errors import InputError, suggestion
 
 MAX_VALUES_PER_PAGE = 1_000_000

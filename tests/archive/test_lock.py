@@ -7,7 +7,7 @@ import pytest
 
 from gpuens import InputError
 from gpuens.archive import lock
-from gpuens.archive.disk import DiskStore
+from gpuens.archive.store import DiskStore
 from gpuens.errors import RunError
 
 

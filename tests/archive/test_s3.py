@@ -21,7 +21,7 @@ from werkzeug.serving import make_server
 import gpuens
 from benchmarks.processes import stored_files
 from gpuens.archive import lock
-from gpuens.archive.s3 import S3Store
+from gpuens.archive.store import S3Store
 from tests.basins import AMERICAN_FORK_JOB, assert_same_bits
 
 URL = "s3://hindcasts/2026/out.zarr"

@@ -12,7 +12,7 @@ import xarray as xr
 
 import gpuens
 from gpuens import InputError
-from gpuens.archive import pieces
+from gpuens.archive import read as pieces
 from gpuens.exports import quantile_tables
 from tests.basins import AWKWARD_IDS, AWKWARD_NAMES, with_awkward_names
 

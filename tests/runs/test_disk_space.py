@@ -5,7 +5,7 @@ import pytest
 
 import gpuens
 from benchmarks.processes import receipts, stored_files
-from gpuens.archive import disk
+from gpuens.archive import store
 from tests.basins import AMERICAN_FORK_JOB
 
 pytestmark = pytest.mark.usefixtures("in_process")
@@ -13,7 +13,7 @@ COMMAND = "hindcast", AMERICAN_FORK_JOB, "--year-block", 4, "-o"
 
 
 def test_a_disk_that_fills_stops_the_run_and_loses_nothing(run, tmp_path, monkeypatch):
-    write_new, archive = disk._write_new, tmp_path / "out.zarr"
+    write_new, archive = store._write_new, tmp_path / "out.zarr"
 
     def filling(path, content):
         if len(receipts(archive)) == 3:
@@ -22,7 +22,7 @@ def test_a_disk_that_fills_stops_the_run_and_loses_nothing(run, tmp_path, monkey
         write_new(path, content)
 
     with monkeypatch.context() as patch:
-        patch.setattr(disk, "_write_new", filling)
+        patch.setattr(store, "_write_new", filling)
         status, _, err = run(*COMMAND, "out.zarr")
     assert status == 1
     assert err.endswith("resumes.\nerror: out.zarr: cannot be written (No space left on device).\n")
@@ -35,7 +35,7 @@ def test_a_disk_that_fills_stops_the_run_and_loses_nothing(run, tmp_path, monkey
 def test_too_little_disk_is_refused_before_anything_is_touched(run, tmp_path, monkeypatch):
     run(*COMMAND, "old.zarr", "--members", 10)
     before = stored_files(tmp_path / "old.zarr")
-    monkeypatch.setattr(disk.DiskStore, "free_bytes", lambda self: 1 << 20)
+    monkeypatch.setattr(store.DiskStore, "free_bytes", lambda self: 1 << 20)
     for output in ("old.zarr", "new.zarr"):
         status, _, err = run(*COMMAND, output, "--members", 10_000, "--overwrite")
         assert status == 2

@@ -8,7 +8,7 @@ import xarray as xr
 import gpuens
 from benchmarks.processes import stored_files
 from gpuens import InputError
-from gpuens.archive.disk import DiskStore
+from gpuens.archive.store import DiskStore
 from tests.basins import AMERICAN_FORK_JOB, assert_same_bits
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import gpuens
 from benchmarks.processes import Processes, receipts, stored_files, wait_for
-from gpuens.archive import disk
+from gpuens.archive import store
 from tests.basins import AMERICAN_FORK_JOB
 
 CUE_AFTER_TASKS = 3
@@ -37,7 +37,7 @@ def troubled(x, y, at, random):
         if _takes(folder / "die mid-task") or (folder / "always die").exists():
             os.kill(os.getpid(), signal.SIGKILL)
         if _takes(folder / "die mid-write"):
-            disk._write_new = _die_halfway
+            store._write_new = _die_halfway
     return y + random.normal(size=len(y))
 
 

@@ -7,7 +7,7 @@ import scores as peer
 import xarray as xr
 
 import gpuens
-from gpuens.archive import pieces
+from gpuens.archive import read
 from tests.basins import VALIDATIONS
 
 LEVELS = [0.1, 0.5, 0.9]
@@ -158,8 +158,8 @@ def test_scores_do_not_depend_on_the_pieces_or_the_workers(basin, tmp_path, monk
     archive = basin.run(tmp_path / "a.zarr", year_block=4, workers=1)
     whole = gpuens.verify(archive.compute().drop_encoding(), by=["site", "issue"])
     assert whole.forecasts.sel(site="beta", issue="all") == 0
-    monkeypatch.setattr(pieces, "VALUES_IN_A_PIECE", 1)
-    monkeypatch.setattr(pieces, "VALUES_IN_A_BATCH", 1)
+    monkeypatch.setattr(read, "VALUES_IN_A_PIECE", 1)
+    monkeypatch.setattr(read, "VALUES_IN_A_BATCH", 1)
     for source, options in ((archive.drop_encoding(), {}), (tmp_path / "a.zarr", {"workers": 2})):
         xr.testing.assert_allclose(gpuens.verify(source, by=["site", "issue"], **options), whole)
 

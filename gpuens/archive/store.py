@@ -1,0 +1,274 @@
+"""Where an archive's files are kept: on a disk, on S3 or in memory.
+
+A key is a file's path within the archive.
+"""
+
+import os
+import shutil
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeVar
+
+import fsspec
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+from zarr.abc.store import Store as ZarrStore
+from zarr.buffer import default_buffer_prototype
+from zarr.storage import FsspecStore, LocalStore, MemoryStore
+
+from gpuens.errors import InputError, require_extra
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Content = bytes | memoryview
+
+REQUESTS_AT_ONCE = 8
+
+
+OPTIONS = {
+    "use_listings_cache": False,  # other processes write here
+    "config_kwargs": {"retries": {"mode": "standard", "max_attempts": 8}},
+}
+
+
+def map_concurrently(request: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Most of a small file's time is spent waiting for the disk or the network."""
+    pool = ThreadPoolExecutor(REQUESTS_AT_ONCE, "gpuens-files")
+    try:
+        return list(pool.map(request, items))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+class Store(ABC):
+    """Failures are `OSError`s. A place on a disk or on S3 can be sent to a worker."""
+
+    name: str
+
+    def __str__(self) -> str:
+        return self.name
+
+    @abstractmethod
+    def read(self, key: str) -> bytes | None:
+        """None if there is no such file."""
+
+    @abstractmethod
+    def write(self, key: str, content: Content) -> None:
+        """Durable once it returns. A reader sees the old file or the new one, never a part."""
+
+    @abstractmethod
+    def create(self, key: str, content: bytes) -> bool:
+        """Write a new file. Of several who try one key at once, only one gets True."""
+
+    @abstractmethod
+    def children(self, folder: str = "") -> list[str]:
+        """The names of the files and folders directly in it."""
+
+    @abstractmethod
+    def remove(self, key: str) -> None:
+        """A file, or a folder with all that it holds. It need not exist."""
+
+    @abstractmethod
+    def zarr_store(self) -> ZarrStore:
+        """For reading."""
+
+    def free_bytes(self) -> int | None:
+        """None where there is no limit to know of."""
+        return None
+
+    def remove_temp_files(self) -> None:  # noqa: B027
+        """What writers left when they were killed."""
+
+    def write_changed(self, files: Mapping[str, Content]) -> None:
+        """Files that are already right stay untouched, so a repair rewrites only the damage."""
+
+        def write(key: str) -> None:
+            if (held := self.read(key)) is None or held != bytes(files[key]):
+                self.write(key, files[key])
+
+        map_concurrently(write, files)
+
+
+class InMemoryStore(Store):
+    name = "the archive in memory"
+
+    def __init__(self) -> None:
+        self.files: dict[str, bytes] = {}
+
+    def read(self, key: str) -> bytes | None:
+        return self.files.get(key)
+
+    def write(self, key: str, content: Content) -> None:
+        self.files[key] = bytes(content)
+
+    def create(self, key: str, content: bytes) -> bool:
+        return self.files.setdefault(key, content) is content
+
+    def children(self, folder: str = "") -> list[str]:
+        prefix = f"{folder}/".lstrip("/")
+        inside = [key.removeprefix(prefix) for key in list(self.files) if key.startswith(prefix)]
+        return list({key.partition("/")[0] for key in inside})
+
+    def remove(self, key: str) -> None:
+        for held in list(self.files):
+            if f"{held}/".startswith(f"{key}/"):
+                del self.files[held]
+
+    def zarr_store(self) -> ZarrStore:
+        as_buffer = default_buffer_prototype().buffer.from_bytes
+        return MemoryStore({key: as_buffer(file) for key, file in self.files.items()})
+
+
+class DiskStore(Store):
+    def __init__(self, folder: Path) -> None:
+        self.name, self.folder = str(folder), folder.resolve()
+
+    def read(self, key: str) -> bytes | None:
+        try:
+            return (self.folder / key).read_bytes()
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            return None
+
+    def write(self, key: str, content: Content) -> None:
+        path = self.folder / key
+        new_folders = [folder for folder in path.parents if not folder.exists()]
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+        try:
+            _write_new(partial, content)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+        for entry in (path, *new_folders):
+            _sync_folder(entry.parent)
+
+    def create(self, key: str, content: bytes) -> bool:
+        path = self.folder / key
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            _write_new(path, content)
+        except FileExistsError:
+            return False
+        except OSError:
+            path.unlink(missing_ok=True)
+            raise
+        return True
+
+    def children(self, folder: str = "") -> list[str]:
+        try:
+            return [entry.name for entry in (self.folder / folder).iterdir()]
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+
+    def remove(self, key: str) -> None:
+        path = self.folder / key
+        if path.is_dir() and not path.is_symlink():
+            shutil.rmtree(path)
+        else:
+            path.unlink(missing_ok=True)
+        # As on S3, a folder goes with its last file.
+        with suppress(OSError):
+            for folder in Path(key).parents:
+                (self.folder / folder).rmdir()
+
+    def zarr_store(self) -> ZarrStore:
+        return LocalStore(self.folder, read_only=True)
+
+    def free_bytes(self) -> int:
+        nearest = next(path for path in (self.folder, *self.folder.parents) if path.exists())
+        return shutil.disk_usage(nearest).free
+
+    def remove_temp_files(self) -> None:
+        for partial in self.folder.rglob(f".*.{'?' * 32}.partial"):
+            partial.unlink(missing_ok=True)
+
+
+def _write_new(path: Path, content: Content) -> None:
+    with path.open("xb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _sync_folder(folder: Path) -> None:
+    if os.name != "posix":
+        return
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+class S3Store(Store):
+    def __init__(self, url: str) -> None:
+        require_extra("s3", "An archive on S3", "s3fs")
+        self.name = url.rstrip("/")
+        self.bucket, _, self.prefix = self.name.partition("://")[2].partition("/")
+        if not (self.bucket and self.prefix):
+            raise InputError(f"{url}: name a bucket and a folder in it, as s3://bucket/out.zarr.")
+
+    @contextmanager
+    def _requests(self) -> Iterator[Any]:
+        from botocore.exceptions import BotoCoreError, NoCredentialsError
+
+        try:
+            yield fsspec.filesystem("s3", **OPTIONS)
+        except NoCredentialsError:
+            raise InputError(
+                f"{self}: there are no AWS credentials. Set AWS_PROFILE, or AWS_ACCESS_KEY_ID and "
+                "AWS_SECRET_ACCESS_KEY."
+            ) from None
+        except BotoCoreError as error:
+            raise OSError(str(error)) from error
+
+    def read(self, key: str) -> bytes | None:
+        with self._requests() as s3, suppress(FileNotFoundError):
+            return bytes(s3.cat_file(f"{self}/{key}"))
+        return None
+
+    def write(self, key: str, content: Content) -> None:
+        with self._requests() as s3:
+            s3.pipe_file(f"{self}/{key}", bytes(content))
+
+    def create(self, key: str, content: bytes) -> bool:
+        with self._requests() as s3:
+            try:
+                s3.pipe_file(f"{self}/{key}", content, mode="create")
+            except FileExistsError:
+                return self.read(key) == content  # a retry finds what its lost reply had written
+        return True
+
+    def children(self, folder: str = "") -> list[str]:
+        path = f"{self.bucket}/{self.prefix}/{folder}".rstrip("/")
+        with self._requests() as s3, suppress(FileNotFoundError):
+            names = (name.rstrip("/") for name in s3.ls(path, detail=False))
+            return [name.rpartition("/")[2] for name in names if name != path]
+        return []
+
+    def remove(self, key: str) -> None:
+        with self._requests() as s3:
+            # One by one, since s3fs reads the names of a bulk removal as patterns.
+            map_concurrently(s3.rm_file, s3.find(f"{self}/{key}"))
+
+    def zarr_store(self) -> ZarrStore:
+        # Through the one session that s3fs closes at exit, which it does not do for Zarr's own.
+        with self._requests() as s3:
+            threaded = AsyncFileSystemWrapper(s3, asynchronous=True)
+        return FsspecStore(threaded, read_only=True, path=f"{self.bucket}/{self.prefix}")
+
+
+def is_url(location: object) -> bool:
+    return isinstance(location, str) and "://" in location
+
+
+def open_store(location: str | PathLike[str]) -> Store:
+    if not is_url(location):
+        return DiskStore(Path(location))
+    if not str(location).startswith("s3://"):
+        raise InputError(f"{location}: an archive must be a folder on a disk, or begin with s3://.")
+    return S3Store(str(location))
