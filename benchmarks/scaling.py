@@ -13,16 +13,16 @@ import gpuens
 from benchmarks.measuring import Figure, Run, one_core, run_hindcast
 from gpuens.archive.store import DiskStore
 from gpuens.backends.cpu import CpuBackend
-from gpuens.demo.synthetic import write_synthetic
-from gpuens.runs import clusters, running, task
+from gpuens.products.demo.synthetic import write_synthetic
+from gpuens.runs import cluster, runner, tasks
 
 ISSUES = [f"0{month}-01" for month in range(1, 8)]
 STAGES = {
-    "reading and screening": (running, ["read_records"]),
+    "reading and screening": (runner, ["read_records"]),
     "fit and selection kernel": (CpuBackend, ["select_models"]),
     "bootstrap kernels": (CpuBackend, ["draw", "neighbour_weights"]),
     "station index and sum kernels": (CpuBackend, ["station_index", "ordered_product"]),
-    "compression": (task, ["encode_block", "checksums"]),
+    "compression": (tasks, ["encode_block", "checksums"]),
     "writing": (DiskStore, ["write_changed"]),
 }
 
@@ -48,7 +48,7 @@ def _stages(job: Path, output: Path) -> Iterator[Figure]:
         return wrapper
 
     with ExitStack() as patches, one_core():
-        patches.enter_context(patch.object(clusters, "FEWEST_TASKS_FOR_A_CLUSTER", 10**9))
+        patches.enter_context(patch.object(cluster, "FEWEST_TASKS_FOR_A_CLUSTER", 10**9))
         for stage, (owner, names) in STAGES.items():
             for name in names:
                 patches.enter_context(patch.object(owner, name, timed(stage, getattr(owner, name))))

@@ -9,8 +9,8 @@ import numpy as np
 from benchmarks.measuring import Figure, best_seconds, one_core, real_data, run_command
 from gpuens.backends.select import choose_backend
 from gpuens.data.load import read_records
-from gpuens.runs.running import job_and_method
-from gpuens.runs.trace_plan import TracePlan, plan_traces
+from gpuens.runs.runner import job_and_method
+from gpuens.runs.traces import TracePlan, plan_traces
 from gpuens.simulation import hmm
 from gpuens.simulation.basin import Basin
 from gpuens.simulation.trace_model import Donors, TraceModel

@@ -11,10 +11,10 @@ from .models.local_regression import LocalFit as LocalFit
 from .models.local_regression import local_fit as local_fit
 from .plots.plotting import plot as plot
 from .report_page.reporting import report as report
-from .runs.forecasting import forecast as forecast
-from .runs.hindcasting import hindcast as hindcast
+from .runs.forecast import forecast as forecast
+from .runs.hindcast import hindcast as hindcast
 from .runs.status import status as status
-from .runs.tracing import traces as traces
+from .runs.traces import traces as traces
 from .scores.comparison import compare as compare
 from .scores.crossing import crossing_chance as crossing_chance
 from .scores.protocol import verify_protocol as verify_protocol

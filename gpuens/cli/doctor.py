@@ -5,7 +5,7 @@ from importlib import metadata
 
 from gpuens import __version__
 from gpuens.backends.select import NOT_COMPILED, SelfCheckError, checked_gpu, self_check
-from gpuens.runs.clusters import available_cores
+from gpuens.runs.cluster import available_cores
 
 LIBRARIES = ("numpy", "pandas", "xarray", "zarr", "dask", "distributed")
 GPU_LIBRARIES = ("cupy", "cupy-cuda12x", "cupy-cuda13x")

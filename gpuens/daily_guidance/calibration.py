@@ -12,10 +12,9 @@ from gpuens.data.normals import EXCEEDANCE_PERCENT
 from gpuens.errors import InputError
 from gpuens.models.base import Method
 from gpuens.models.variables import Status
-from gpuens.runs.execution import ExecutionOptions
-from gpuens.runs.forecasting import forecast_job
-from gpuens.runs.hindcast_plan import plan_hindcast
-from gpuens.runs.running import run_job
+from gpuens.runs.forecast import forecast_job
+from gpuens.runs.hindcast import plan_hindcast
+from gpuens.runs.runner import ExecutionOptions, run_job
 from gpuens.scores.distributions import quantiles_of
 from gpuens.scores.sources import ForecastSource, with_observations
 

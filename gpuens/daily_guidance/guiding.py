@@ -13,9 +13,8 @@ from gpuens.data.job import EVERY_DAY, JobSource
 from gpuens.errors import InputError
 from gpuens.models.custom import UserFunction
 from gpuens.plots.plotting import require_charts
-from gpuens.runs.execution import ExecutionOptions
-from gpuens.runs.forecasting import forecast_settings
-from gpuens.runs.running import job_and_method
+from gpuens.runs.forecast import forecast_settings
+from gpuens.runs.runner import ExecutionOptions, job_and_method
 from gpuens.scores.guidance_tables import NOTICE, with_summary
 from gpuens.scores.sources import open_source
 

@@ -9,7 +9,7 @@ import xarray as xr
 from gpuens.errors import format_bytes, format_count
 from gpuens.printouts.formats import aligned, as_json
 from gpuens.printouts.runs import duration, failure_lines, fault_lines
-from gpuens.runs.provenance import file_name
+from gpuens.runs.resume import file_name
 
 MAX_RUNS_SHOWN = 10
 ADVICE = {"stopped": "Run its hindcast again to resume.", "damaged": "Its hindcast repairs it."}

@@ -12,8 +12,8 @@ from gpuens.archive.lock import RunRecord, run_records
 from gpuens.archive.metadata import TaskManifest, manifest_key, required_attributes
 from gpuens.archive.store import open_store
 from gpuens.archive.tiling import Tiling
-from gpuens.runs.clusters import Cluster
-from gpuens.runs.surveying import IntegrityReport, failed_sites, inspect_archive
+from gpuens.runs.cluster import Cluster
+from gpuens.runs.resume import IntegrityReport, failed_sites, inspect_archive
 
 STAGES = ("compute", "compress", "store")
 PROVENANCE = ("title", "method", "validation", "history", "gpuens_version", "format_version")

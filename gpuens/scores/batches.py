@@ -8,7 +8,7 @@ from typing import TypeVar
 import xarray as xr
 
 from gpuens.archive.read import site_batches
-from gpuens.runs.clusters import Cluster, check_workers
+from gpuens.runs.cluster import Cluster, check_workers
 from gpuens.scores.sources import ForecastSource
 
 Result = TypeVar("Result")

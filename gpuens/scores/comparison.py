@@ -15,7 +15,7 @@ from gpuens.archive.read import Labels, Years
 from gpuens.backends.base import Floats
 from gpuens.data.job import JobSource
 from gpuens.errors import InputError
-from gpuens.runs.several_methods import hindcast_each
+from gpuens.runs.hindcast import hindcast_each
 from gpuens.scores.batches import WorkerPool
 from gpuens.scores.groups import Groups, Sums, check_groupings
 from gpuens.scores.pairing import Measure, align_sources

@@ -15,7 +15,7 @@ from gpuens.data.calendar import current_water_year
 from gpuens.data.files import TableSource, check_confined, confined_to
 from gpuens.data.job import EVERY_DAY, JobSource, JobSpec, source_name
 from gpuens.errors import InputError, format_bytes
-from gpuens.runs.running import job_and_method
+from gpuens.runs.runner import job_and_method
 from gpuens.service.bodies import JobRequest
 from gpuens.service.refusals import RefusedError
 from gpuens.service.root import Root, within

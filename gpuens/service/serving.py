@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from gpuens.backends.select import check_backend_name
 from gpuens.data.job import explain_invalid
 from gpuens.errors import InputError, require_extra
-from gpuens.runs.clusters import check_workers
+from gpuens.runs.cluster import check_workers
 from gpuens.service.root import Root
 
 

@@ -6,7 +6,7 @@ from tests.runs.troubled import Trial
 @pytest.fixture
 def in_process(monkeypatch):
     """No local cluster starts in this process, unless workers are asked for."""
-    monkeypatch.setattr("gpuens.runs.clusters.MIN_TASKS_FOR_A_CLUSTER", 999)
+    monkeypatch.setattr("gpuens.runs.cluster.MIN_TASKS_FOR_A_CLUSTER", 999)
 
 
 @pytest.fixture

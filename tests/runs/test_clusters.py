@@ -11,8 +11,8 @@ from distributed import Client, LocalCluster, Security
 import gpuens
 from benchmarks.processes import LOOPBACK, stored_files, wait_for
 from gpuens.demo.synthetic import write_synthetic
-from gpuens.runs import clusters
-from gpuens.runs.planning import Plan
+from gpuens.runs import cluster as clusters
+from gpuens.runs.tasks import Plan
 from tests.basins import AMERICAN_FORK_JOB
 
 OLD_VERSION = "import gpuens; gpuens.__version__ = '0.0.1'"

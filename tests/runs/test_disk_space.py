@@ -49,7 +49,7 @@ def test_too_little_disk_is_refused_before_anything_is_touched(run, tmp_path, mo
 )
 def test_the_size_is_foreseen(basin, tmp_path, monkeypatch, settings):
     needs = []
-    monkeypatch.setattr("gpuens.runs.filling.check_disk_space", lambda *a: needs.append(a[1]))
+    monkeypatch.setattr("gpuens.runs.resume.check_disk_space", lambda *a: needs.append(a[1]))
     basin.run(tmp_path / "out.zarr", settings={"members": 5000, **settings})
     assert 0.9 < needs[0] / gpuens.status(tmp_path / "out.zarr").stored_bytes < 1.7
 

@@ -66,7 +66,7 @@ def test_a_back_end_that_has_failed_blames_no_site(job, monkeypatch, tmp_path):
         raise SelfCheckError("off")
 
     break_one_site(monkeypatch)
-    monkeypatch.setattr("gpuens.runs.task.self_check", failing)
+    monkeypatch.setattr("gpuens.runs.tasks.self_check", failing)
     with pytest.raises(SelfCheckError):
         gpuens.hindcast(job, tmp_path / "out.zarr")
     assert not receipts(tmp_path / "out.zarr")

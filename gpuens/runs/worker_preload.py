@@ -4,7 +4,7 @@ import gc
 import signal
 
 import gpuens.models.registry
-import gpuens.runs.task  # noqa: F401
+import gpuens.runs.tasks  # noqa: F401
 
 # Modules live as long as the process, and walking them made each collection, and the exit, slow.
 gc.freeze()

@@ -1,25 +1,42 @@
-"""One task, as a worker runs it: compute a block, store it, and sign for it."""
+"""A job cut into tasks, and one task as a worker runs it: compute a block, and store it."""
 
+import math
 import os
 import socket
 import time
 import traceback
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
+import xarray as xr
 
+from gpuens.archive.layout import TaskArray, allocate
 from gpuens.archive.lock import Lock
-from gpuens.archive.metadata import Failure, TaskManifest, checksums, read_manifest, write_manifest
+from gpuens.archive.metadata import (
+    ROOT,
+    Failure,
+    TaskManifest,
+    checksums,
+    read_manifest,
+    write_manifest,
+)
 from gpuens.archive.store import Content
-from gpuens.archive.tiling import Block
+from gpuens.archive.tiling import MEMBER_BYTES, Block, Tiling
 from gpuens.archive.write import encode_block
 from gpuens.backends.base import Backend, Precision
 from gpuens.backends.select import choose_backend, self_check
 from gpuens.errors import InputError, describe_error
+from gpuens.models.ensemble import RunConfig
 from gpuens.models.variables import Status
+
+STORED_SHARE = 0.9  # of the members' bytes; their exponents compress, and nothing else
+BYTES_A_FILE = 4096
 
 
 @dataclass(frozen=True)
@@ -89,3 +106,38 @@ def peak_bytes() -> int:
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) << 10
     except (OSError, IndexError):
         return int(psutil.Process().memory_info().rss)
+
+
+@dataclass(frozen=True)
+class Plan(ABC):
+    config: RunConfig
+    labels: xr.Dataset  # the coordinates, and the arrays that no task writes
+    tiling: Tiling
+    attributes: Mapping[str, Any]
+
+    @abstractmethod
+    def arrays(self) -> dict[str, TaskArray]: ...
+
+    @abstractmethod
+    def work(self, block: Block) -> Callable[[Backend], Computed]: ...
+
+    @abstractmethod
+    def compressed_bytes(self, block: Block) -> float:
+        """A rough figure, on the high side."""
+
+    @cached_property
+    def layout(self) -> dict[str, bytes]:
+        return allocate(self.labels, self.arrays(), self.tiling, self.attributes)
+
+    @property
+    def member_bytes(self) -> int:
+        sizes = (array.sizes for array in self.arrays().values() if "member" in array.sizes)
+        return MEMBER_BYTES * sum(math.prod(size.values()) for size in sizes)
+
+    def task(self, block: Block, backend: str) -> Task:
+        metadata = {key: self.layout[key] for key in (f"{name}/{ROOT}" for name in self.arrays())}
+        return Task(block, self.work(block), backend, self.config.settings.precision, metadata)
+
+    def stored_bytes(self, blocks: list[Block]) -> int:
+        files = len(blocks) * (len(self.arrays()) + 1)
+        return int(sum(map(self.compressed_bytes, blocks))) + files * BYTES_A_FILE

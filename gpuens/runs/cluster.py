@@ -1,22 +1,29 @@
-"""Run tasks in this process or on Dask workers, and outlive the workers that die."""
+"""Run tasks in this process or on Dask workers of any kind, and outlive those that die."""
 
 import logging
+import os
 import pkgutil
+import shutil
 import socket
+import subprocess
+import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
 from itertools import islice
+from multiprocessing import resource_tracker
 from numbers import Integral
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import gpuens
 from gpuens.backends.base import Backend
-from gpuens.errors import InputError, RunError, format_count
-from gpuens.runs.connections import existing_client, gpu_client, local_client, slurm_client
+from gpuens.errors import InputError, RunError, describe_error, format_count, require_extra
 
 if TYPE_CHECKING:
-    from distributed import Client, Future
+    from distributed import Client, Future, Security
+
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -28,6 +35,28 @@ MIN_TASKS_FOR_A_CLUSTER = 4
 SUBMISSIONS = 3  # Dask gives up on each after four dead workers, which pre-emption can cause
 # A task carries its sites' records, which for daily issue dates are past Dask's 10 MB warning.
 ANY_TASK_SIZE = {"distributed.admin.large-graph-warning-threshold": "1TB"}
+
+
+CONNECT_SECONDS = 10
+NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+WORKER_ENVIRONMENT = {
+    # Dask's default hands freed memory straight back, so that every temporary faults in anew.
+    "MALLOC_TRIM_THRESHOLD_": 1 << 30,
+    "MALLOC_MMAP_THRESHOLD_": 1 << 28,
+    "OMP_NUM_THREADS": 1,
+    "OPENBLAS_NUM_THREADS": 1,
+}
+LOCAL_SETTINGS = {
+    "distributed.scheduler.worker-saturation": 1.0,
+    # These watchers take CPU time from the workers, for a dashboard that is absent.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.worker.memory.monitor-interval": "5s",
+    "distributed.scheduler.work-stealing": False,
+}
+
 
 log = logging.getLogger(__name__)
 
@@ -185,3 +214,166 @@ def _other_version(worker: str, found: str, wanted: str) -> InputError:
         f"The worker at {worker} has {found}, and this run needs {wanted}: their members could "
         "differ. Install the same version on every worker."
     )
+
+
+@contextmanager
+def local_client(threads: int) -> Iterator["Client"]:
+    """As yet with no workers."""
+    from distributed import LocalCluster
+
+    with _on_this_machine(LocalCluster, 0, threads) as client:
+        yield client
+
+
+@contextmanager
+def gpu_client(workers: int, threads: int) -> Iterator["Client"]:
+    """A worker for each GPU."""
+    from dask_cuda import LocalCUDACluster
+
+    # No task's result is a device array, so there is nothing to spill.
+    # It appends a preload of its own, whose arguments must not reach ours.
+    options: dict[str, Any] = {"device_memory_limit": None, "preload_argv": [[]]}
+    with _on_this_machine(LocalCUDACluster, workers, threads, **options) as client:
+        yield client
+
+
+@contextmanager
+def _on_this_machine(kind: Any, workers: int, threads: int, **options: Any) -> Iterator["Client"]:
+    import dask.config
+    from distributed import Client
+
+    _start_quiet_resource_tracker()
+    environment = WORKER_ENVIRONMENT | {"ZARR_THREADING__MAX_WORKERS": threads}
+    with (
+        _main_script_hidden(),
+        _environment_restored(environment),
+        dask.config.set(LOCAL_SETTINGS | {"distributed.nanny.pre-spawn-environ": environment}),
+        kind(
+            n_workers=workers,
+            threads_per_worker=threads,
+            memory_limit=0,
+            preload=["gpuens.runs.worker_preload"],
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": NO_DASHBOARD["dashboard_address"]},
+            silence_logs=logging.CRITICAL,
+            **options,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@contextmanager
+def slurm_client() -> Iterator["Client"]:
+    """As yet with no jobs. They are as Dask's `jobqueue.slurm` settings describe."""
+    require_extra("slurm", "Running on Slurm", "dask_jobqueue", "cryptography")
+    if not shutil.which("sbatch"):
+        raise InputError("--scheduler slurm: this machine has no sbatch command.")
+    import dask.config
+    from dask_jobqueue.slurm import SLURMCluster
+    from distributed import Client
+
+    if not all(dask.config.get(f"jobqueue.slurm.{key}", None) for key in ("cores", "memory")):
+        raise InputError(
+            "--scheduler slurm: Dask's settings lack jobqueue.slurm.cores and memory. Point "
+            "DASK_CONFIG at a copy of gpuens's cluster folder, with jobqueue.yaml filled in."
+        )
+    shared = Path(dask.config.get("jobqueue.slurm.shared-temp-directory", None) or ".").resolve()
+    with (
+        _dask_quiet() as level,
+        TemporaryDirectory(prefix=".gpuens-keys-", dir=shared) as keys,
+        SLURMCluster(
+            security=_fresh_keys(Path(keys)),
+            scheduler_options=NO_DASHBOARD
+            | dask.config.get("jobqueue.slurm.scheduler-options", {}),
+            silence_logs=level,
+        ) as cluster,
+    ):
+        trial = subprocess.run(
+            ["sbatch", "--test-only"], input=cluster.job_script(), capture_output=True, text=True
+        )
+        if trial.returncode:
+            refusal = " ".join(trial.stderr.split())
+            raise InputError(f"Slurm refuses the job in Dask's jobqueue.slurm settings: {refusal}")
+        with Client(cluster, set_as_default=False) as client:
+            yield client
+
+
+def _fresh_keys(folder: Path) -> "Security":
+    """Slurm's scheduler faces the network, so it admits only those who can read this folder."""
+    from distributed import Security
+
+    made, certificate, key = Security.temporary(), folder / "certificate.pem", folder / "key.pem"
+    certificate.write_text(made.tls_ca_file)
+    key.write_text(made.tls_client_key)
+    files = {
+        f"tls_{role}_{part}": str(path)
+        for role in ("client", "scheduler", "worker")
+        for part, path in (("cert", certificate), ("key", key))
+    }
+    return Security(require_encryption=True, tls_ca_file=str(certificate), **files)
+
+
+@contextmanager
+def existing_client(address: str) -> Iterator["Client"]:
+    """A tls:// address takes its certificates from Dask's settings."""
+    from distributed import Client
+
+    with _dask_quiet():
+        try:
+            client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            cause = describe_error(error)
+            raise InputError(f"No Dask scheduler answers at '{address}' ({cause}).") from None
+        try:
+            if not client.nthreads():
+                log.warning(f"The scheduler at {address} has no workers yet. Waiting for one.")
+            yield client
+        finally:
+            client.close()
+
+
+@contextmanager
+def _dask_quiet() -> Iterator[int]:
+    """Dask logs tracebacks for faults that are reported here in a line, or are overcome."""
+    from distributed.utils import silence_logging_cmgr
+
+    level = logging.INFO if os.environ.get("GPUENS_DEBUG") else logging.CRITICAL + 1
+    with silence_logging_cmgr(level):
+        yield level
+
+
+def _start_quiet_resource_tracker() -> None:
+    """It frees a killed worker's semaphores, and would print a warning that it had to."""
+    if os.name == "posix":
+        with _environment_restored(["PYTHONWARNINGS"]):
+            os.environ["PYTHONWARNINGS"] = "ignore:resource_tracker"
+            resource_tracker.ensure_running()
+
+
+@contextmanager
+def _environment_restored(names: Iterable[str]) -> Iterator[None]:
+    """Dask passes variables to its workers by setting them in this process."""
+    before = {name: os.environ.get(name) for name in names}
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None)
+            if value is not None:
+                os.environ[name] = value
+
+
+@contextmanager
+def _main_script_hidden() -> Iterator[None]:
+    """A spawned worker would run the user's script again, unless it had a `__main__` guard."""
+    main = vars(sys.modules["__main__"])
+    hidden: dict[str, object] = {
+        name: main.pop(name) for name in ("__file__", "__spec__") if name in main
+    }
+    main["__spec__"] = None
+    try:
+        yield
+    finally:
+        main.update(hidden)

@@ -16,9 +16,8 @@ from gpuens.errors import InputError, format_list
 from gpuens.models.base import Method
 from gpuens.models.custom import UserFunction
 from gpuens.predictors.issue_dates import issues_reached
-from gpuens.runs.execution import ExecutionOptions
-from gpuens.runs.hindcast_plan import plan_hindcast
-from gpuens.runs.running import job_and_method, run_job
+from gpuens.runs.hindcast import plan_hindcast
+from gpuens.runs.runner import ExecutionOptions, job_and_method, run_job
 
 DATED_FILES = ("table", "station_daily", "daily_flow", "monthly")
 

@@ -1,9 +1,10 @@
-"""The tasks of traces: each has every site, and some of the years and members."""
+"""`gpuens.traces`, and its tasks: each has every site, and some of the years and members."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from os import PathLike
 
 import numpy as np
 import xarray as xr
@@ -12,18 +13,60 @@ from gpuens.archive.layout import TaskArray, trace_arrays, trace_labels
 from gpuens.archive.tiling import MEMBER_BYTES, Block, plan_member_tiling
 from gpuens.backends.base import Backend
 from gpuens.data.calendar import JANUARY, first_month, month_position
-from gpuens.data.job import JobSpec, Traces
+from gpuens.data.job import JobSource, JobSpec, Traces, source_name
 from gpuens.data.units import VOLUME
 from gpuens.errors import InputError
 from gpuens.models.base import Method
+from gpuens.models.custom import UserFunction
 from gpuens.predictors.folds import make_folds
-from gpuens.runs.hindcast_plan import inputs_and_config
-from gpuens.runs.planning import STORED_SHARE, Plan
-from gpuens.runs.provenance import provenance
-from gpuens.runs.task import Computed
+from gpuens.runs.hindcast import inputs_and_config
+from gpuens.runs.resume import provenance
+from gpuens.runs.runner import ExecutionOptions, job_and_method, run_job
+from gpuens.runs.tasks import STORED_SHARE, Computed, Plan
 from gpuens.simulation.basin import Basin, index_gauge, read_basin
 from gpuens.simulation.trace_model import fit_fold_hmms, fit_trace_model
 from gpuens.simulation.traces import TraceBlock, initial_storage, month_axis, place_counts
+
+
+def traces(
+    job: JobSource,
+    output: str | PathLike[str] | None = None,
+    *,
+    year: int | None = None,
+    months: int | None = None,
+    method: str | UserFunction | None = None,
+    validation: str | None = None,
+    members: int | None = None,
+    seed: int | None = None,
+    backend: str = "auto",
+    workers: int | None = None,
+    scheduler: str | None = None,
+    year_block: int | None = None,
+    overwrite: bool = False,
+    dry_run: bool = False,
+    progress: Callable[[int, int], None] | None = None,
+) -> xr.Dataset:
+    """Make monthly traces at a job's sites and reservoirs, `months` ahead from each issue date.
+
+    They are hindcast over the job's years or, with a `year`, forecast for it from those before.
+    The job's `monthly` flows are intervening ones. The other arguments are those of `hindcast`.
+    """
+    settings: dict[str, object] = {"validation": validation, "members": members, "seed": seed}
+    if year is not None:
+        settings |= {"years": [year, year], "validation": validation or "retroactive"}
+    loaded, chosen = job_and_method(job, method, {}, settings, traces={"months": months})
+    faults = {
+        "traces need 'monthly' flows": not loaded.data.monthly,
+        "traces sum their seasons from 'monthly', so leave out 'seasonal'": loaded.data.seasonal,
+        "traces are validated by loo or retroactive": loaded.hindcast.validation == "drop10",
+        "traces take no 'keep_bits', since their parts must add up": loaded.hindcast.keep_bits,
+    }
+    if found := [fault for fault, is_found in faults.items() if is_found]:
+        raise InputError(f"{source_name(job)}: {found[0]}.")
+    options = ExecutionOptions(
+        output, backend, workers, scheduler, year_block, overwrite, progress, dry_run
+    )
+    return run_job(loaded, chosen, options, plan_traces)
 
 
 @dataclass(frozen=True)

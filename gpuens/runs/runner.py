@@ -1,0 +1,264 @@
+"""From a checked job to a finished archive. Hindcasts, forecasts and traces all run here."""
+
+import json
+import logging
+import math
+import statistics
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Integral
+from os import PathLike
+from typing import Any
+
+import xarray as xr
+
+from gpuens.archive.lock import SAME_VIEW, Lock, check_unlocked, locked
+from gpuens.archive.metadata import (
+    MANIFEST_FOLDER,
+    TaskManifest,
+    archive_attributes,
+    is_empty,
+    manifest_key,
+    not_an_archive,
+    update_attributes,
+)
+from gpuens.archive.read import open_checked
+from gpuens.archive.store import InMemoryStore, Store, open_store
+from gpuens.archive.tiling import Tiling
+from gpuens.backends.select import check_backend_name, choose_backend
+from gpuens.data.job import JobSource, JobSpec, load_job, source_name
+from gpuens.data.load import read_records
+from gpuens.errors import InputError, RunError, format_bytes, format_count, format_list
+from gpuens.models.base import Method
+from gpuens.models.custom import UserFunction, UserMethod, function_name
+from gpuens.models.registry import method_of
+from gpuens.models.variables import Status
+from gpuens.runs.cluster import MIN_TASKS_FOR_A_CLUSTER, SLURM, Cluster, check_workers
+from gpuens.runs.resume import (
+    as_resumed,
+    failed_sites,
+    inspect_archive,
+    resume,
+    start_anew,
+    status_counts,
+)
+from gpuens.runs.tasks import Plan, Task, compute_files, run_task
+
+MAX_IN_MEMORY_BYTES = 4 << 30
+LARGE_INPUT_BYTES = 5 << 20  # reading this much takes as long as starting the workers
+
+Reader = Callable[[JobSpec], tuple[JobSpec, xr.Dataset]]
+Planner = Callable[[JobSpec, xr.Dataset, Method, int | None], Plan]
+
+
+SAMPLED_TASKS = 5
+
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class ExecutionOptions:
+    output: str | PathLike[str] | None
+    backend: str
+    workers: int | None
+    scheduler: str | None
+    year_block: int | None
+    overwrite: bool
+    progress: Callable[[int, int], None] | None
+    dry_run: bool = False
+
+    def __post_init__(self) -> None:
+        check_backend_name(self.backend)
+        check_workers(self.workers, self.scheduler)
+        block = self.year_block
+        if block is not None and not (isinstance(block, Integral) and block >= 1):
+            raise InputError(f"The year block must be a whole number, 1 or more, not {block!r}.")
+        if self.scheduler and self.output is None and not self.dry_run:
+            raise InputError("A scheduler's workers need an output folder to write to.")
+
+
+def job_and_method(
+    source: JobSource,
+    method: str | UserFunction | None,
+    data: Mapping[str, object],
+    settings: Mapping[str, object],
+    **sections: Mapping[str, object],
+) -> tuple[JobSpec, Method]:
+    name = function_name(method) if callable(method) else method
+    job = load_job(source, data=data, hindcast={"method": name, **settings}, **sections)
+    return job, UserMethod(function=method) if callable(method) else method_of(
+        job, source_name(source)
+    )
+
+
+def run_job(
+    job: JobSpec,
+    method: Method,
+    options: ExecutionOptions,
+    make_plan: Planner,
+    read: Reader | None = None,
+) -> xr.Dataset:
+    """`read` gives the records, and may narrow the job in their light."""
+    started = time.perf_counter()
+    store = InMemoryStore() if options.output is None else open_store(options.output)
+    stored = _resumable(store, options.overwrite)
+    cluster = Cluster(0 if options.output is None else options.workers, options.scheduler)
+    if options.scheduler is None:  # a remote worker may have what this machine lacks
+        backend = choose_backend(options.backend, job.hindcast.precision)
+        options = replace(options, backend=backend.name)
+        cluster.suit(backend)
+
+    def read_plan() -> Plan:
+        narrowed, records = read(job) if read else (job, read_records(job))
+        return make_plan(narrowed, records, method, options.year_block)
+
+    if options.dry_run:
+        plan = as_resumed(read_plan(), store, stored) if stored else read_plan()
+        return estimate(plan, store, options, cluster, time.perf_counter() - started)
+    check_unlocked(store)
+    with cluster:
+        cluster.connect()
+        starts_early = options.scheduler or (not stored and read is None and _has_large_inputs(job))
+        if (
+            starts_early and options.scheduler != SLURM
+        ):  # no node is taken for a job that is refused
+            cluster.prepare(MIN_TASKS_FOR_A_CLUSTER)
+        plan = read_plan()
+        if options.output is None:
+            _check_fits_in_memory(plan.member_bytes)
+        _complete(store, plan, cluster, options)
+    archive = open_checked(store)
+    return archive.load() if options.output is None else archive
+
+
+def _complete(store: Store, plan: Plan, cluster: Cluster, options: ExecutionOptions) -> None:
+    with locked(store) as lock:
+        try:
+            if stored := _resumable(store, options.overwrite):
+                plan = as_resumed(plan, store, stored)
+            manifests = resume(lock, plan, stored, cluster) if stored else start_anew(lock, plan)
+            if manifests is not None:
+                fill(lock, plan, manifests, cluster, options)
+        except BaseException as error:
+            if lock.has_written and options.output is not None:
+                without = ", without --overwrite," if options.overwrite else ""
+                log.warning(f"Stopped. Finished tasks are kept: the same command{without} resumes.")
+            if isinstance(error, OSError):
+                cause = error.strerror or error
+                raise RunError(f"{store}: cannot be written ({cause}).") from error
+            raise
+
+
+def _resumable(store: Store, overwrite: bool) -> dict[str, Any] | None:
+    """The attributes of the archive to carry on, if there is one."""
+    stored = archive_attributes(store)
+    if stored is None and not is_empty(store):
+        raise InputError(
+            f"{not_an_archive(store)} It is left alone, even with --overwrite. Choose another "
+            "output."
+        )
+    return stored if stored and "job" in stored and not overwrite else None
+
+
+def _has_large_inputs(job: JobSpec) -> bool:
+    files = [
+        file.path for files in job.data.files.values() for file in files if file.path.is_file()
+    ]
+    return sum(path.stat().st_size for path in files) > LARGE_INPUT_BYTES
+
+
+def _check_fits_in_memory(size: int) -> None:
+    if size > MAX_IN_MEMORY_BYTES:
+        raise InputError(
+            f"The members would take {format_bytes(size)}, over the limit of "
+            f"{format_bytes(MAX_IN_MEMORY_BYTES)} in memory. Give an output folder."
+        )
+
+
+def fill(
+    lock: Lock,
+    plan: Plan,
+    manifests: dict[str, TaskManifest],
+    cluster: Cluster,
+    options: ExecutionOptions,
+) -> None:
+    blocks, progress = plan.tiling.blocks, options.progress or (lambda *_: None)
+    pending = [block for block in blocks if block.name not in manifests]
+    progress(len(manifests), len(blocks))
+    if pending:
+        cluster.prepare(len(pending))
+        tasks = (plan.task(block, options.backend) for block in pending)
+        for name, manifest in cluster.run(partial(run_task, lock), tasks):
+            manifests[name] = manifest
+            progress(len(manifests), len(blocks))
+    _finish(lock, plan.tiling, manifests)
+
+
+def _finish(lock: Lock, tiling: Tiling, manifests: dict[str, TaskManifest]) -> None:
+    lock.confirm()
+    arrived = {f"{MANIFEST_FOLDER}/{name}" for name in lock.store.children(MANIFEST_FOLDER)}
+    if not arrived.issuperset(map(manifest_key, manifests)):
+        raise InputError(f"{lock.store}: the workers' files did not arrive. {SAME_VIEW}")
+    counts, failed = status_counts(tiling, manifests), failed_sites(manifests)
+    if list(counts) == [Status.FAILED.name.lower()]:
+        raise _first_failure(manifests[tiling.blocks[0].name])
+    if failed:
+        causes = [f"{site} ({cause})" for site, cause in failed.items()]
+        log.warning(f"{format_count(len(failed), 'site')} failed: {format_list(causes, 3)}.")
+    lock.store.remove_temp_files()
+    update_attributes(
+        lock.store,
+        complete=True,
+        backend=", ".join(sorted({manifest.backend for manifest in manifests.values()})),
+        status_counts=json.dumps(counts),
+        failed_sites=json.dumps(failed),
+    )
+
+
+def _first_failure(manifest: TaskManifest) -> Exception:
+    failure = next(iter(manifest.failures.values()))
+    error = (InputError if failure.is_bad_input else RunError)(failure.cause)
+    error.add_note(manifest.traceback)
+    return error
+
+
+def estimate(
+    plan: Plan, store: Store, options: ExecutionOptions, cluster: Cluster, reading_seconds: float
+) -> xr.Dataset:
+    """Slurm's nodes are not asked for, so this machine stands in for them."""
+    integrity, blocks = inspect_archive(store, None), plan.tiling.blocks
+    done = {} if options.overwrite else integrity.intact_manifests
+    pending = [block for block in blocks if block.name not in done]
+    sample = blocks[:: math.ceil(len(blocks) / SAMPLED_TASKS)]
+    backend = (
+        "auto" if options.scheduler == SLURM and options.backend == "cuda" else options.backend
+    )
+    with cluster if options.scheduler not in (None, SLURM) else Cluster(1, None) as samplers:
+        samplers.prepare(1)
+        tasks = (plan.task(block, backend) for block in sample)
+        trials = list(samplers.run(_trial, tasks))
+        workers = max(1, min(len(pending), cluster.expected_workers(len(pending))))
+    rate = statistics.median(sum(manifest.seconds.values()) / cells for cells, manifest in trials)
+    work = rate * sum(block.size for block in pending)
+    free = store.free_bytes()
+    if free is not None and options.overwrite:
+        free += integrity.stored_bytes
+    figures = {
+        "tasks": len(blocks),
+        "tasks_left": len(pending),
+        "archive_bytes": plan.stored_bytes(blocks),
+        "bytes_left": plan.stored_bytes(pending),
+        "free_bytes": math.nan if free is None else free,
+        "worker_bytes": max(manifest.peak_bytes for _, manifest in trials),
+        "workers": workers,
+        "seconds": reading_seconds + work / workers,
+    }
+    backends = ", ".join(sorted({manifest.backend for _, manifest in trials}))
+    return xr.Dataset(figures, attrs={"backend": backends, "sampled_tasks": len(sample)})
+
+
+def _trial(task: Task) -> tuple[int, TaskManifest]:
+    return task.block.size, compute_files(task)[1]
