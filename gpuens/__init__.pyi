@@ -10,21 +10,21 @@ from .inspection.teleconnections import climate as climate
 from .models.local_regression import LocalFit as LocalFit
 from .models.local_regression import local_fit as local_fit
 from .plots.plotting import plot as plot
+from .products.crossing import crossing_chance as crossing_chance
+from .products.shuffle import schaake_shuffle as schaake_shuffle
 from .report_page.reporting import report as report
 from .runs.forecast import forecast as forecast
 from .runs.hindcast import hindcast as hindcast
 from .runs.status import status as status
 from .runs.traces import traces as traces
-from .scores.comparison import compare as compare
-from .scores.crossing import crossing_chance as crossing_chance
-from .scores.protocol import verify_protocol as verify_protocol
-from .scores.shuffling import schaake_shuffle as schaake_shuffle
-from .scores.verification import verify as verify
 from .service.serving import serve as serve
 from .service.submitting import submit as submit
 from .simulation.disaggregation import disaggregate as disaggregate
 from .simulation.hmm import HiddenMarkovModel as HiddenMarkovModel
 from .simulation.hmm_fit import fit_hmm as fit_hmm
 from .simulation.reservoirs import control_run as control_run
+from .verification.compare import compare as compare
+from .verification.protocol import verify_protocol as verify_protocol
+from .verification.verify import verify as verify
 
 __version__: str

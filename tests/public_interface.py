@@ -18,10 +18,10 @@ from gpuens.data.files import SETTINGS
 from gpuens.data.job import JobSpec
 from gpuens.exports.exporting import FORMATS
 from gpuens.models.registry import METHODS
-from gpuens.scores.glossary import SCORES
 from gpuens.service import bodies
 from gpuens.service.app import make_app
 from gpuens.simulation.reservoir_files import Network
+from gpuens.verification.metrics import SCORES
 
 
 def _signature(name, function):

@@ -15,8 +15,8 @@ from gpuens.models.variables import Status
 from gpuens.runs.forecast import forecast_job
 from gpuens.runs.hindcast import plan_hindcast
 from gpuens.runs.runner import ExecutionOptions, run_job
-from gpuens.scores.distributions import quantiles_of
-from gpuens.scores.sources import ForecastSource, with_observations
+from gpuens.verification.distributions import quantiles_of
+from gpuens.verification.sources import ForecastSource, with_observations
 
 MIN_SKILL_YEARS = 5
 OUTLOOK = ("exceedance_volume", "percent_of_normal", "normal", "status")

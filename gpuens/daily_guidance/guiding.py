@@ -13,10 +13,10 @@ from gpuens.data.job import EVERY_DAY, JobSource
 from gpuens.errors import InputError
 from gpuens.models.custom import UserFunction
 from gpuens.plots.plotting import require_charts
+from gpuens.products.guidance_tables import NOTICE, with_summary
 from gpuens.runs.forecast import forecast_settings
 from gpuens.runs.runner import ExecutionOptions, job_and_method
-from gpuens.scores.guidance_tables import NOTICE, with_summary
-from gpuens.scores.sources import open_source
+from gpuens.verification.sources import open_source
 
 
 def guidance(

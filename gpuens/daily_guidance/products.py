@@ -11,8 +11,7 @@ from gpuens.errors import format_count
 from gpuens.exports.spreadsheets import write_csv, write_workbook
 from gpuens.plots.guidance_charts import blank_site_charts, guidance_charts, guidance_map
 from gpuens.plots.plotting import save_png
-from gpuens.report_page.page import Column, Page, packed
-from gpuens.scores.guidance_tables import (
+from gpuens.products.guidance_tables import (
     CAUTION,
     NOTICE,
     TREND_DAYS,
@@ -20,6 +19,7 @@ from gpuens.scores.guidance_tables import (
     site_tables,
     summary_table,
 )
+from gpuens.report_page.page import Column, Page, packed
 
 
 def _explanations(result: xr.Dataset) -> list[str]:

@@ -16,8 +16,8 @@ from gpuens.exports.member_tables import write_parquet, write_wres, write_wres_o
 from gpuens.exports.netcdf import write_cf, write_climpred
 from gpuens.exports.quantile_tables import write_exceedance, write_rodeo
 from gpuens.exports.riverware import write_riverware
-from gpuens.scores.shuffling import schaake_shuffle
-from gpuens.scores.sources import Location, open_archive_source
+from gpuens.products.shuffle import schaake_shuffle
+from gpuens.verification.sources import Location, open_archive_source
 
 MEMBERS = "The values are equally likely members, in no order: not quantiles or exceedance levels."
 

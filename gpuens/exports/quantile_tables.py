@@ -15,7 +15,7 @@ from gpuens.data.normals import EXCEEDANCE_PERCENT
 from gpuens.data.units import VOLUME
 from gpuens.errors import InputError
 from gpuens.exports.spreadsheets import WORKBOOK_ROWS, write_csv, write_workbook
-from gpuens.scores.distributions import RODEO_LEVELS, quantiles_of
+from gpuens.verification.distributions import RODEO_LEVELS, quantiles_of
 
 Place = tuple[Integers, Integers, Integers]
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 from gpuens.data.calendar import month_starts
 from gpuens.errors import InputError, format_list
-from gpuens.scores.sources import ForecastSource, holds_traces
+from gpuens.verification.sources import ForecastSource, holds_traces
 
 MAX_FILES = 1_000_000
 TRACES_AT_ONCE = 2000

@@ -10,11 +10,10 @@ from scipy import stats
 
 from gpuens.backends.base import Floats
 from gpuens.errors import InputError
-from gpuens.inspection.site_volumes import site_volumes
-from gpuens.scores.sources import Location
 from gpuens.simulation.autoregression import fit_autoregression
 from gpuens.simulation.hmm import HiddenMarkovModel
 from gpuens.simulation.hmm_fit import fit_hmm
+from gpuens.verification.sources import Location, site_volumes
 
 BASELINE = "AR(1)"
 SIMULATIONS = 1200

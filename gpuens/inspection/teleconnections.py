@@ -16,9 +16,8 @@ from gpuens.data.quality import Screen
 from gpuens.data.tables import column_names
 from gpuens.data.tables.read import read_table
 from gpuens.errors import InputError
-from gpuens.inspection.site_volumes import site_volumes
 from gpuens.predictors.climate import FALSE_DISCOVERY_RATE, known_on
-from gpuens.scores.sources import Location
+from gpuens.verification.sources import Location, site_volumes
 
 SIGNIFICANCE = 0.05
 COMPOSITE_YEARS = 6

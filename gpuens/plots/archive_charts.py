@@ -6,11 +6,10 @@ from gpuens.errors import InputError
 from gpuens.plots import skill_charts
 from gpuens.plots.site_charts import SITE_CHARTS, site_tables, with_selection
 from gpuens.plots.style import Chart, to_records
-from gpuens.scores.batches import WorkerPool
-from gpuens.scores.cases import Scoring
-from gpuens.scores.groups import Groups
-from gpuens.scores.sources import ForecastSource
-from gpuens.scores.verification import score_source
+from gpuens.verification.groups import Groups
+from gpuens.verification.metrics import Scoring
+from gpuens.verification.sources import ForecastSource, WorkerPool
+from gpuens.verification.verify import score_source
 
 USUAL_ISSUE = "04-01"
 

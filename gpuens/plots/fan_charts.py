@@ -7,8 +7,7 @@ import pandas as pd
 from gpuens.data.calendar import month_starts
 from gpuens.errors import InputError, format_list
 from gpuens.plots.style import BLACK, BLUE, PALE, SKY, Chart, Legend, layered_chart, to_records
-from gpuens.scores.sources import ForecastSource
-from gpuens.scores.trace_months import observed_in, one_variable
+from gpuens.verification.sources import ForecastSource, observed_in, one_variable
 
 WIDTH = 620
 LEVELS = {"q10": 0.1, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q90": 0.9}

@@ -26,7 +26,7 @@ from gpuens.plots.style import (
     with_issue_day,
     with_site_subtitle,
 )
-from gpuens.scores.guidance_tables import NOTICE, site_tables
+from gpuens.products.guidance_tables import NOTICE, site_tables
 
 DAILY, YEARS, HISTORY = (alt.Chart(alt.NamedData(n)) for n in ("daily", "calibration", "history"))
 LINES = {10: "#004466", 30: SKY, 50: BLACK, 70: "#E69F00", 90: ORANGE}

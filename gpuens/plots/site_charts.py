@@ -30,7 +30,7 @@ from gpuens.plots.style import (
     with_issue_day,
     with_site_subtitle,
 )
-from gpuens.scores.distributions import quantiles_of
+from gpuens.verification.distributions import quantiles_of
 
 LEVELS = np.arange(1, 20) / 20
 COLUMNS = [f"q{100 * level:.0f}" for level in LEVELS]

@@ -5,8 +5,8 @@ import xarray as xr
 
 from gpuens.errors import format_count
 from gpuens.printouts.formats import aligned, as_csv, as_json, cell
-from gpuens.scores.groups import ALL
-from gpuens.scores.significance import CONFIDENCE, MIN_YEARS
+from gpuens.verification.compare import CONFIDENCE, MIN_YEARS
+from gpuens.verification.groups import ALL
 
 
 def _pairs(result: xr.Dataset) -> pd.DataFrame:

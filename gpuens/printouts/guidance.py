@@ -3,7 +3,7 @@
 import xarray as xr
 
 from gpuens.printouts.formats import aligned, as_json, cell
-from gpuens.scores.guidance_tables import CAUTION, headline, summary_table
+from gpuens.products.guidance_tables import CAUTION, headline, summary_table
 
 
 def guidance_as_text(result: xr.Dataset) -> str:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from gpuens.errors import InputError, format_list, suggestion
 from gpuens.printouts.formats import aligned, as_csv, as_json, cell
-from gpuens.scores.glossary import SCORES, VOLUME
+from gpuens.verification.metrics import SCORES, VOLUME
 
 MAIN = ("quantile_loss", "crps", "crpss", "rpss", "nse", "coverage")
 SETS = {

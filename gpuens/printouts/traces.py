@@ -8,8 +8,7 @@ import xarray as xr
 import gpuens
 from gpuens.data.calendar import month_starts
 from gpuens.printouts import formats
-from gpuens.scores.sources import open_archive_source
-from gpuens.scores.trace_months import one_variable
+from gpuens.verification.sources import one_variable, open_archive_source
 
 
 def table_as_text(table: pd.DataFrame, heading: str, as_json: bool) -> str:

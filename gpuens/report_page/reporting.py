@@ -8,8 +8,7 @@ import xarray as xr
 from gpuens.archive.read import Labels, Years
 from gpuens.data.files import atomic_write
 from gpuens.plots.plotting import require_charts, save_png
-from gpuens.scores.batches import WorkerPool
-from gpuens.scores.sources import Location, open_archive_source
+from gpuens.verification.sources import Location, WorkerPool, open_archive_source
 
 
 def report(

@@ -10,9 +10,8 @@ from gpuens.plots.site_charts import SITE_CHARTS, site_tables, with_selection
 from gpuens.plots.style import Chart
 from gpuens.report_page.headline import findings, scope
 from gpuens.report_page.page import Column, Page, packed
-from gpuens.scores.batches import WorkerPool
-from gpuens.scores.glossary import SCORES, VOLUME
-from gpuens.scores.sources import ForecastSource
+from gpuens.verification.metrics import SCORES, VOLUME
+from gpuens.verification.sources import ForecastSource, WorkerPool
 
 MAX_PLOTTED_FORECASTS = 600_000  # about 25 MB of the page
 TABLE_SCORES = {

@@ -7,7 +7,7 @@ import pytest
 from selenium.webdriver.common.by import By
 
 import gpuens
-from gpuens.scores.guidance_tables import NOTICE, summary_table
+from gpuens.products.guidance_tables import NOTICE, summary_table
 from tests.basins import AMERICAN_FORK, AWKWARD_IDS, assert_same_bits, with_awkward_names
 from tests.browser import chromium, wait_until_drawn
 

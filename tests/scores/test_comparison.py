@@ -5,7 +5,7 @@ from scipy.stats import binomtest
 
 import gpuens
 from gpuens import InputError
-from gpuens.scores.significance import skill_interval
+from gpuens.verification.compare import skill_interval
 
 
 def test_archives_are_compared_by_the_fair_crps(basin):

@@ -7,7 +7,7 @@ from hmmlearn.hmm import GaussianHMM
 from scipy import stats
 
 import gpuens
-from gpuens.inspection.site_volumes import site_volumes
+from gpuens.verification.sources import site_volumes
 
 TRANSITION = np.array([[0.9, 0.1], [0.25, 0.75]])
 

@@ -8,18 +8,18 @@ import pandas as pd
 import xarray as xr
 
 from gpuens.errors import InputError, format_count, format_list
-from gpuens.scores.batches import WorkerPool
-from gpuens.scores.cases import Scoring
-from gpuens.scores.distributions import RODEO_LEVELS
-from gpuens.scores.groups import Groups
-from gpuens.scores.sources import (
+from gpuens.verification.distributions import RODEO_LEVELS
+from gpuens.verification.groups import Groups
+from gpuens.verification.metrics import Scoring
+from gpuens.verification.sources import (
     ForecastSource,
     Location,
+    WorkerPool,
     open_record,
     open_source,
     with_observations,
 )
-from gpuens.scores.verification import CONVENTION, score_source
+from gpuens.verification.verify import CONVENTION, score_source
 
 ISSUES = ["01-01", "02-01", "03-01", "04-01"]
 YEARS = range(2004, 2024)

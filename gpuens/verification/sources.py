@@ -1,16 +1,20 @@
-"""Open archives and outside forecasts alike: as forecasts with their observations."""
+"""Open archives, traces and external forecasts alike: as forecasts with their observations."""
 
 import logging
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 import xarray as xr
 
-from gpuens.archive.read import Labels, Years, forecast_values, open_archive, select
+from gpuens.archive.layout import record_name
+from gpuens.archive.read import Labels, Years, forecast_values, open_archive, select, site_batches
 from gpuens.archive.store import is_url
+from gpuens.data.calendar import months_of
 from gpuens.data.external_forecasts import read_forecasts
 from gpuens.data.files import TableSource
 from gpuens.data.flows import UNNAMED_SITE, read_observations
@@ -19,10 +23,15 @@ from gpuens.data.tables.column_names import ANY_SITE
 from gpuens.data.tables.identifiers import check_leading_zeros
 from gpuens.data.tables.read import read_table
 from gpuens.data.units import UNKNOWN, VOLUME
-from gpuens.errors import InputError, format_count, format_list
+from gpuens.errors import InputError, format_count, format_list, suggestion
+from gpuens.runs.cluster import Cluster, check_workers
 
 Location = str | PathLike[str] | xr.Dataset
 MAX_CREDIBLE_RATIO = 20
+
+
+Result = TypeVar("Result")
+
 
 log = logging.getLogger(__name__)
 
@@ -168,3 +177,100 @@ def _in_units_of(record: xr.DataArray, forecasts: xr.Dataset, source: ForecastSo
             )
         wanted = source.units if wanted == UNKNOWN else wanted
     return forecasts.assign({values.name: values.assign_attrs(units=wanted)})
+
+
+def one_variable(source: ForecastSource, variable: str) -> ForecastSource:
+    """As `volume` and its `record`, if it has one. Its gauges or reservoirs are the sites."""
+    archive = source.forecasts
+    if not holds_traces(archive):
+        raise InputError(f"{source.name} holds no traces.")
+    choices = [
+        str(name) for name, values in archive.items() if {"month", "member"} <= set(values.dims)
+    ]
+    if variable not in choices:
+        raise InputError(f"{source.name} has no '{variable}'. {suggestion(variable, choices)}")
+    names = {variable: "volume", record_name(variable): "record", "in_training": "in_training"}
+    kept = xr.Dataset(
+        {new: archive[old] for old, new in names.items() if old in archive}, attrs=archive.attrs
+    )
+    place = archive[variable].dims[0]
+    return replace(source, forecasts=kept if place == "site" else kept.rename({place: "site"}))
+
+
+def observed_in(traces: xr.Dataset, month: str) -> xr.DataArray:
+    """(site, year): what happened in that month of each year's traces."""
+    ahead, part = divmod(int(months_of([month])[0]), 12)
+    record = traces["record"].isel(month_of_year=part, drop=True).reset_coords(drop=True)
+    later = record.reindex(record_year=traces["year"].to_numpy() + ahead)
+    return later.rename(record_year="year").assign_coords(year=traces["year"])
+
+
+def monthly_sources(source: ForecastSource, variable: str) -> dict[str, ForecastSource]:
+    """A month's climatology is that calendar month in the fold's training years."""
+    source = one_variable(source, variable)
+    if "record" not in (traces := source.forecasts):
+        raise InputError(f"{source.name} has no record of '{variable}' to score it against.")
+    traces = traces.assign({name: traces[name].compute() for name in ("record", "in_training")})
+    in_training = traces["in_training"].expand_dims(
+        site=traces.sizes["site"], issue=traces.sizes["issue"]
+    )
+    sources = {}
+    for month in traces["month"].to_numpy().tolist():
+        part = int(months_of([month])[0] % 12)
+        forecasts = traces.sel(month=month, drop=True).isel(month_of_year=part, drop=True)
+        sources[month] = replace(
+            source,
+            forecasts=forecasts.assign(
+                observed=observed_in(traces, month), in_training=in_training
+            ),
+        )
+    return sources
+
+
+def site_volumes(
+    observed: Location, site: str | None, target: str | None, fewest: int
+) -> xr.DataArray:
+    """On every `record_year` from its first to its last, with NaN for gaps."""
+    record = open_record(observed, target)
+    name = str(record.name)
+    record = select(record.to_dataset(), name, site, None, None)[name]
+    if len(sites := record.indexes["site"]) > 1:
+        raise InputError(f"{name} has several sites. Choose with --site: {format_list(sites, 4)}.")
+    volume = record.isel(site=0).dropna("record_year")
+    if len(volume) < fewest:
+        raise InputError(f"{name}: {len(volume)} years are too few; it takes {fewest}.")
+    years = volume.indexes["record_year"]
+    return volume.reindex(record_year=range(years[0], years[-1] + 1))
+
+
+@dataclass(frozen=True)
+class WorkerPool:
+    count: int | None = None
+    scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        check_workers(self.count, self.scheduler)
+
+    def map_sites(
+        self, function: Callable[..., Result], sources: Sequence[ForecastSource]
+    ) -> list[Result]:
+        """`function(*forecasts)` for each batch, in order. The sources have the same sites.
+
+        A task is sent where its forecasts are stored, and not their values.
+        """
+        batches = max((site_batches(source.forecasts) for source in sources), key=len)
+        is_stored = any(source.is_stored for source in sources)
+        tasks = (
+            (number, [source.forecasts.isel(site=sites) for source in sources])
+            for number, sites in enumerate(batches)
+        )
+        with Cluster(self.count if is_stored else self.count or 0, self.scheduler) as cluster:
+            cluster.prepare(len(batches))
+            results = dict(cluster.run(partial(_numbered, function), tasks))
+        return [results[number] for number in range(len(batches))]
+
+
+def _numbered(
+    function: Callable[..., Result], task: tuple[int, list[xr.Dataset]]
+) -> tuple[int, Result]:
+    return task[0], function(*task[1])

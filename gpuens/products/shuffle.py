@@ -8,7 +8,7 @@ from gpuens.archive.read import Labels, Years
 from gpuens.backends.random import key_for, philox, uniform
 from gpuens.backends.select import choose_backend
 from gpuens.errors import InputError, format_bytes
-from gpuens.scores.sources import Location, open_archive_source
+from gpuens.verification.sources import Location, open_archive_source
 
 MAX_BYTES = 4 << 30
 

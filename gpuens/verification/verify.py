@@ -9,22 +9,26 @@ import xarray as xr
 
 from gpuens.archive.read import Labels, Years
 from gpuens.errors import InputError, format_list
-from gpuens.scores.batches import WorkerPool
-from gpuens.scores.cases import Scoring, Threshold, score_cases
-from gpuens.scores.distributions import RODEO_LEVELS
-from gpuens.scores.glossary import SCORES
-from gpuens.scores.groups import ALL, Groups, Sums
-from gpuens.scores.pooled_scores import batch_sums, pooled_scores
-from gpuens.scores.site_scores import SiteScores, batch_site_scores, median_site_scores
-from gpuens.scores.sources import (
+from gpuens.verification.aggregate import (
+    SiteScores,
+    batch_site_scores,
+    batch_sums,
+    median_site_scores,
+    pooled_scores,
+)
+from gpuens.verification.distributions import RODEO_LEVELS
+from gpuens.verification.groups import ALL, Groups, Sums
+from gpuens.verification.metrics import SCORES, Scoring, Threshold, score_cases
+from gpuens.verification.sources import (
     ForecastSource,
     Location,
+    WorkerPool,
     holds_traces,
+    monthly_sources,
     open_record,
     open_source,
     with_observations,
 )
-from gpuens.scores.trace_months import monthly_sources
 
 CONVENTION = "Levels are quantiles: 0.1 is the dry end, and is 90% exceedance."
 

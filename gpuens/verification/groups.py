@@ -10,7 +10,7 @@ import xarray as xr
 
 from gpuens.backends.base import Floats, Integers
 from gpuens.errors import InputError, suggestion
-from gpuens.scores.distributions import sorted_quantiles
+from gpuens.verification.distributions import sorted_quantiles
 
 ALL = "all"
 GROUPINGS = ("site", "issue", "year", "wetness", "flow", "elevation")

@@ -5,8 +5,7 @@ import xarray as xr
 
 from gpuens.archive.read import Labels, Years
 from gpuens.errors import InputError
-from gpuens.scores.sources import Location, open_archive_source
-from gpuens.scores.trace_months import one_variable
+from gpuens.verification.sources import Location, one_variable, open_archive_source
 
 
 def crossing_chance(

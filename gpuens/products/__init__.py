@@ -1,0 +1,1 @@
+"""What people and other tools get: text, plots, pages, exports, guidance and diagnostics."""
