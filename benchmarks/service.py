@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.measuring import Figure
 from benchmarks.processes import TOKEN, Processes, wait_for
-from gpuens.demo.synthetic import write_synthetic
+from gpuens.products.demo.synthetic import write_synthetic
 
 READERS = 50
 SECONDS = 20

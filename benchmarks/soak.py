@@ -15,7 +15,7 @@ from collections import Counter
 from pathlib import Path
 
 from benchmarks.processes import Processes, receipts, stored_files, wait_for
-from gpuens.demo.synthetic import write_synthetic
+from gpuens.products.demo.synthetic import write_synthetic
 
 VICTIMS = ["worker"] * 3 + ["worker mid-write"] * 3 + ["client"] * 3 + ["scheduler"]
 CLIENT_SIGNALS = signal.SIGKILL, signal.SIGKILL, signal.SIGTERM, signal.SIGINT

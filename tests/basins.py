@@ -7,7 +7,7 @@ import pandas as pd
 
 import gpuens
 
-AMERICAN_FORK = Path(gpuens.__file__).parent / "demo" / "american_fork.csv"
+AMERICAN_FORK = Path(gpuens.__file__).parent / "products" / "demo" / "american_fork.csv"
 AMERICAN_FORK_JOB = AMERICAN_FORK.with_suffix(".toml")
 METHODS = ["blend", "knn", "multimodel", "zscore", "pcr", "ols", "climatology"]
 TABLE_METHODS = ["portland", "salt_lake_city", "kansas_city", "fear"]

@@ -16,8 +16,8 @@ from gpuens.cli.main import app
 from gpuens.data.agencies.web import BASE_URLS
 from gpuens.data.files import SETTINGS
 from gpuens.data.job import JobSpec
-from gpuens.exports.exporting import FORMATS
 from gpuens.models.registry import METHODS
+from gpuens.products.exports.export import FORMATS
 from gpuens.service import bodies
 from gpuens.service.app import make_app
 from gpuens.simulation.reservoir_files import Network

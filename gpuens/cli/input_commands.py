@@ -9,7 +9,7 @@ import gpuens
 from gpuens.cli.options import AsJson, ObservedColumn, PngFolder, Target, Units
 from gpuens.cli.pictures import write_plots
 from gpuens.data.option_lists import parse_list, parse_numbers
-from gpuens.printouts.terminal import progress_display
+from gpuens.products.text.terminal import progress_display
 
 
 def fetch(
@@ -33,7 +33,7 @@ def fetch(
     dry_run: Annotated[bool, Option("--dry-run", help="Only check the options.")] = False,
 ) -> None:
     """Download flow, snow and climate records, with a job that is ready to run."""
-    from gpuens.printouts.inputs import fetched_as_text
+    from gpuens.products.text.inputs import fetched_as_text
 
     with progress_display("requests") as progress:
         fetched = gpuens.fetch(
@@ -57,7 +57,7 @@ def check(
     as_json: AsJson = False,
 ) -> None:
     """Show what is read: sites, years, units, gaps, screened values and stations."""
-    from gpuens.printouts.inputs import checked_as_json, checked_as_text
+    from gpuens.products.text.inputs import checked_as_json, checked_as_text
 
     checked = gpuens.check(job, target=target, units=units)
     print(checked_as_json(checked) if as_json else checked_as_text(checked))
@@ -76,7 +76,7 @@ def climate(
     as_json: AsJson = False,
 ) -> None:
     """Correlate a river with a climate field or index, and propose a box."""
-    from gpuens.printouts.inputs import climate_as_json, climate_as_text
+    from gpuens.products.text.inputs import climate_as_json, climate_as_text
 
     result = gpuens.climate(
         file,

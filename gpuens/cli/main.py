@@ -17,7 +17,7 @@ from gpuens.cli.run_commands import demo, forecast, guidance, hindcast, status
 from gpuens.cli.service_commands import serve, submit
 from gpuens.cli.trace_commands import control_run, diagnose_hmm, reservoirs, traces
 from gpuens.errors import RunError, describe_error
-from gpuens.printouts.terminal import show_log
+from gpuens.products.text.terminal import show_log
 
 app = typer.Typer(
     add_completion=False,

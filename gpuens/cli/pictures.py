@@ -9,7 +9,7 @@ from gpuens.data.files import file_names
 
 
 def write_plots(result: Any, kinds: Iterable[str], folder: Path | None, **choice: Any) -> None:
-    from gpuens.plots.plotting import save_png
+    from gpuens.products.plots.plot import save_png
 
     prefix = f"{file_names([choice['site']])[0]}_" if "site" in choice else ""
     for kind in kinds if folder else ():

@@ -22,7 +22,7 @@ from gpuens.cli.options import (
 )
 from gpuens.data.option_lists import parse_list, parse_numbers, parse_years
 from gpuens.errors import InputError, format_count, format_list
-from gpuens.printouts.terminal import progress_display
+from gpuens.products.text.terminal import progress_display
 
 GROUPINGS = "site, issue, year, wetness, flow or elevation"
 
@@ -63,7 +63,7 @@ def verify(
     as_csv: AsCsv = False,
 ) -> None:
     """Score forecasts against what happened."""
-    from gpuens.printouts import scores as output
+    from gpuens.products.text import scores as output
 
     style = _style(as_json, as_csv)
     if protocol:
@@ -125,7 +125,7 @@ def compare(
     as_csv: AsCsv = False,
 ) -> None:
     """Say which forecasts are better, where, and whether by more than luck."""
-    from gpuens.printouts.comparisons import STYLES
+    from gpuens.products.text.comparisons import STYLES
 
     style = _style(as_json, as_csv)
     with progress_display() as progress:

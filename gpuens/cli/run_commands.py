@@ -28,9 +28,9 @@ from gpuens.cli.options import (
     Workers,
     YearBlock,
 )
-from gpuens.demo import DEMO_JOB, copy_demo
 from gpuens.errors import InputError
-from gpuens.printouts.terminal import progress_display
+from gpuens.products.demo import DEMO_JOB, copy_demo
+from gpuens.products.text.terminal import progress_display
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -48,14 +48,14 @@ def demo(
     backend: Backend = "auto",
 ) -> None:
     """Hindcast the American Fork, Utah, and print the scores."""
-    from gpuens.printouts.runs import run_summary
-    from gpuens.printouts.scores import scores_as_table
+    from gpuens.products.text.runs import run_summary
+    from gpuens.products.text.scores import scores_as_table
 
     if output and synthetic:
         raise InputError("Give --output or --synthetic, not both.")
     job = copy_demo(output) if output else DEMO_JOB
     if synthetic:
-        from gpuens.demo.synthetic import write_synthetic
+        from gpuens.products.demo.synthetic import write_synthetic
 
         job = write_synthetic(synthetic)
     kept = job.with_name("hindcast.zarr") if output or synthetic else None
@@ -103,7 +103,7 @@ def hindcast(
         )
     print_run(archive, output)
     if verify:
-        from gpuens.printouts.scores import scores_as_table
+        from gpuens.products.text.scores import scores_as_table
 
         print(f"\n{scores_as_table(gpuens.verify(output, workers=workers, scheduler=scheduler))}")
     raise Exit(_exit_status(archive))
@@ -127,7 +127,7 @@ def forecast(
     as_json: AsJson = False,
 ) -> None:
     """Forecast a year from the years before it, for the issue dates that its data reach."""
-    from gpuens.printouts.outlook import outlook_as_json, outlook_as_text
+    from gpuens.products.text.forecasts import outlook_as_json, outlook_as_text
 
     with progress_display() as progress:
         outlook = gpuens.forecast(
@@ -169,7 +169,7 @@ def guidance(
     as_json: AsJson = False,
 ) -> None:
     """Forecast each day of the year to date, with each site's plots, workbook and trend."""
-    from gpuens.printouts.guidance import guidance_as_json, guidance_as_text
+    from gpuens.products.text.forecasts import guidance_as_json, guidance_as_text
 
     with progress_display() as progress:
         result = gpuens.guidance(
@@ -202,7 +202,7 @@ def status(
     as_json: AsJson = False,
 ) -> None:
     """Show an archive's progress, failures, timings and provenance."""
-    from gpuens.printouts.status import status_as_json, status_as_text
+    from gpuens.products.text.runs import status_as_json, status_as_text
 
     found = gpuens.status(archive, check=check)
     print(status_as_json(found) if as_json else status_as_text(found, archive))
@@ -211,7 +211,7 @@ def status(
 
 def print_run(result: "xr.Dataset", place: str) -> None:
     """A dry run ends the command here."""
-    from gpuens.printouts.runs import estimate_as_text, lacks_room, run_summary
+    from gpuens.products.text.runs import estimate_as_text, lacks_room, run_summary
 
     if "tasks_left" in result:
         print(estimate_as_text(result, place))

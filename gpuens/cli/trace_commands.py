@@ -25,7 +25,7 @@ from gpuens.cli.pictures import write_plots
 from gpuens.cli.run_commands import print_run
 from gpuens.data.option_lists import parse_numbers, parse_years
 from gpuens.errors import InputError
-from gpuens.printouts.terminal import progress_display
+from gpuens.products.text.terminal import progress_display
 
 Thresholds = Annotated[
     list[str] | None, Option(metavar="NAME=FEET", help="An elevation to watch. Repeat for more.")
@@ -76,7 +76,7 @@ def control_run(
     as_json: AsJson = False,
 ) -> None:
     """Run reservoirs on their observed inflow and release, and show how far they drift."""
-    from gpuens.printouts.traces import control_errors, table_as_text
+    from gpuens.products.text.traces import control_errors, table_as_text
 
     table = control_errors(gpuens.control_run(network, since=since))
     print(table_as_text(table, "Root-mean-square error on observed inflow and release", as_json))
@@ -92,7 +92,7 @@ def reservoirs(
     as_json: AsJson = False,
 ) -> None:
     """Show reservoirs' outlook, with fan charts and the chance of crossing an elevation."""
-    from gpuens.printouts.traces import reservoir_outlook, table_as_text
+    from gpuens.products.text.traces import reservoir_outlook, table_as_text
 
     watched = [
         (side, *_threshold(text))
@@ -127,7 +127,7 @@ def diagnose_hmm(
     as_json: AsJson = False,
 ) -> None:
     """Fit hidden Markov models to a record, and hold them against AR(1)."""
-    from gpuens.printouts.traces import hmm_table, table_as_text
+    from gpuens.products.text.traces import hmm_table, table_as_text
 
     result = gpuens.diagnose_hmm(
         observed,

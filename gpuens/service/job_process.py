@@ -21,11 +21,15 @@ from pydantic import BaseModel
 import gpuens
 from gpuens.data.files import atomic_write
 from gpuens.errors import InputError, describe_error, format_count
-from gpuens.printouts.guidance import guidance_as_json, guidance_as_text
-from gpuens.printouts.outlook import outlook_as_json, outlook_as_text
-from gpuens.printouts.runs import run_summary
-from gpuens.printouts.scores import scores_as_table
-from gpuens.printouts.terminal import show_log
+from gpuens.products.text.forecasts import (
+    guidance_as_json,
+    guidance_as_text,
+    outlook_as_json,
+    outlook_as_text,
+)
+from gpuens.products.text.runs import run_summary
+from gpuens.products.text.scores import scores_as_table
+from gpuens.products.text.terminal import show_log
 from gpuens.service.admission import admit, fetch_folder, in_data, job_source, reading_data
 from gpuens.service.bodies import JobRequest, Progress
 from gpuens.service.jobs import PAGE

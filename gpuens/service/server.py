@@ -14,8 +14,8 @@ from functools import partial
 
 import uvicorn
 
-from gpuens.demo import copy_demo
 from gpuens.errors import InputError, describe_error
+from gpuens.products.demo import copy_demo
 from gpuens.service.access import Access
 from gpuens.service.app import make_app
 from gpuens.service.database import Database

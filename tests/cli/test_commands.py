@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import gpuens
-from gpuens.demo.synthetic import write_synthetic
+from gpuens.products.demo.synthetic import write_synthetic
 from tests.basins import AMERICAN_FORK, AMERICAN_FORK_JOB
 
 

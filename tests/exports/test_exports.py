@@ -13,7 +13,7 @@ import xarray as xr
 import gpuens
 from gpuens import InputError
 from gpuens.archive import read as pieces
-from gpuens.exports import quantile_tables
+from gpuens.products.exports import tables as quantile_tables
 from tests.basins import AWKWARD_IDS, AWKWARD_NAMES, with_awkward_names
 
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")

@@ -6,7 +6,7 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.support.select import Select
 
 import gpuens
-from gpuens.report_page import skill_page
+from gpuens.products.pages import hindcast
 from tests.basins import AMERICAN_FORK_JOB, AWKWARD_IDS, AWKWARD_NAMES, with_awkward_names
 from tests.browser import chromium, wait_until_drawn
 
@@ -100,9 +100,9 @@ def test_a_plot_holds_the_forecast_that_was_asked_for(basin):
 
 def test_a_page_that_would_be_too_large_plots_fewer_dates(basin, tmp_path, monkeypatch):
     archive = basin.run()
-    monkeypatch.setattr(skill_page, "MAX_PLOTTED_FORECASTS", 100)
+    monkeypatch.setattr(hindcast, "MAX_PLOTTED_FORECASTS", 100)
     gpuens.report(archive, tmp_path / "report.html")
     assert "only some of the issue dates" in (tmp_path / "report.html").read_text()
-    monkeypatch.setattr(skill_page, "MAX_PLOTTED_FORECASTS", 10)
+    monkeypatch.setattr(hindcast, "MAX_PLOTTED_FORECASTS", 10)
     with pytest.raises(gpuens.InputError, match="limit of 10"):
         gpuens.report(archive, tmp_path / "report.html")

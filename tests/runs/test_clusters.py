@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster, Security
 
 import gpuens
 from benchmarks.processes import LOOPBACK, stored_files, wait_for
-from gpuens.demo.synthetic import write_synthetic
+from gpuens.products.demo.synthetic import write_synthetic
 from gpuens.runs import cluster as clusters
 from gpuens.runs.tasks import Plan
 from tests.basins import AMERICAN_FORK_JOB

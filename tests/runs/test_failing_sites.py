@@ -7,8 +7,8 @@ import xarray as xr
 import gpuens
 from benchmarks.processes import receipts, stored_files
 from gpuens.backends.select import SelfCheckError
-from gpuens.demo.synthetic import write_synthetic
 from gpuens.models import ensemble
+from gpuens.products.demo.synthetic import write_synthetic
 from tests.basins import assert_same_bits
 
 FAULTY = "synthetic_site_00004"

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import gpuens
-from gpuens.printouts.outlook import outlook_as_json, outlook_as_text
+from gpuens.products.text.forecasts import outlook_as_json, outlook_as_text
 from tests.basins import AMERICAN_FORK, AMERICAN_FORK_JOB, METHODS, assert_same_bits
 
 

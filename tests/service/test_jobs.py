@@ -11,7 +11,7 @@ import xarray as xr
 
 import gpuens
 from benchmarks.processes import TOKEN, receipts, stored_files, wait_for
-from gpuens.demo.synthetic import write_synthetic
+from gpuens.products.demo.synthetic import write_synthetic
 from tests.basins import AMERICAN_FORK_JOB, assert_same_bits
 from tests.service.asking import DEMO, finished, refusal, submitted, uploaded
 

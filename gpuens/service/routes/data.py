@@ -10,7 +10,7 @@ from fastapi import APIRouter, Query, Request
 from fastapi.responses import FileResponse, Response
 
 import gpuens
-from gpuens.printouts.inputs import checked_as_json
+from gpuens.products.text.inputs import checked_as_json
 from gpuens.service import uploads
 from gpuens.service.admission import in_data, reading_data
 from gpuens.service.bodies import DEMO_JOB, Paged, StoredFile, Text

@@ -15,8 +15,8 @@ from fastapi.responses import FileResponse, Response
 
 import gpuens
 from gpuens.data.option_lists import parse_list, parse_numbers, parse_years
-from gpuens.printouts.comparisons import comparison_as_json
-from gpuens.printouts.scores import score_names, scores_as_json
+from gpuens.products.text.comparisons import comparison_as_json
+from gpuens.products.text.scores import score_names, scores_as_json
 from gpuens.service.bodies import Forecasts, Job, Paged, StoredFile, Text
 from gpuens.service.routes.parameters import (
     USUAL_LIMIT,

@@ -1,1 +1,0 @@
-"""Vega-Lite charts. The report draws them in a browser, and Python saves the same as PNG."""

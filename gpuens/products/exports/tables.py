@@ -1,0 +1,164 @@
+"""Tables with a row for each member (Parquet, WRES) or for each forecast (Rodeo, exceedance)."""
+
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import xarray as xr
+
+from gpuens.archive.read import pieces, reduce_pieces, site_batches
+from gpuens.backends.base import Floats, Integers
+from gpuens.data.calendar import issue_dates, season_bounds
+from gpuens.data.normals import EXCEEDANCE_PERCENT
+from gpuens.data.units import VOLUME
+from gpuens.errors import InputError
+from gpuens.products.exports.spreadsheets import WORKBOOK_ROWS, csv_cells, write_csv, write_workbook
+from gpuens.verification.distributions import RODEO_LEVELS, quantiles_of
+
+VARIABLE = "seasonal_volume"
+WRES_HEADER = (
+    "start_date,value_date,variable_name,location,measurement_unit,value,"
+    "ensemble_name,qualifier_id,ensemblemember_id\n"
+)
+
+
+Place = tuple[Integers, Integers, Integers]
+
+
+def made_forecasts(
+    archive: xr.Dataset,
+) -> Iterator[tuple[xr.Dataset, tuple[np.ndarray, ...], np.ndarray]]:
+    """Pieces, with the (site, issue, year[, repeat]) and the members of their forecasts."""
+    for _, _, piece in pieces(archive[["volume"]]):
+        volume = piece["volume"].to_numpy()
+        place = np.nonzero(~np.isnan(volume[..., 0]))
+        yield piece, place, volume[place]
+
+
+def write_parquet(archive: xr.Dataset, path: Path) -> None:
+    def tables() -> Iterator[pa.Table]:
+        for piece, place, members in made_forecasts(archive):
+            site, issue, year, *repeat = (index.repeat(members.shape[1]) for index in place)
+            sites, units = piece["site"].to_numpy().tolist(), [piece["volume"].attrs["units"]]
+            columns = {
+                "site_id": pa.DictionaryArray.from_arrays(site.astype(np.int32), sites),
+                "issue_date": issue_dates(piece)[issue, year],
+                "year": piece["year"].to_numpy()[year],
+                **({"repeat": piece["repeat"].to_numpy()[repeat[0]]} if repeat else {}),
+                "member": np.tile(piece["member"].to_numpy(), len(members)),
+                "volume": members.ravel(),
+                "units": pa.DictionaryArray.from_arrays(np.zeros(members.size, np.int32), units),
+            }
+            yield pa.table(columns, metadata={k: archive.attrs[k] for k in ("title", "convention")})
+
+    remaining = tables()
+    first = next(remaining)
+    with pq.ParquetWriter(path, first.schema) as writer:
+        writer.write_table(first)
+        for table in remaining:
+            writer.write_table(table)
+
+
+def _instants(dates: np.ndarray) -> np.ndarray:
+    return np.strings.add(dates.astype(str), "T00:00:00Z")
+
+
+def write_wres(archive: xr.Dataset, path: Path) -> None:
+    method = csv_cells("gpuens", archive.attrs["method"])
+    with path.open("w", encoding="utf-8", newline="") as file:
+        file.write(WRES_HEADER)
+        for piece, (site, issue, year), members in made_forecasts(archive):
+            issued = _instants(issue_dates(piece)[issue, year])
+            valid = _instants(season_bounds(piece)[site, year, 1])
+            units = piece["volume"].attrs["units"]
+            places = [csv_cells(VARIABLE, name, units) for name in piece["site"].values.tolist()]
+            for row, volumes in enumerate(members):
+                start = f"{issued[row]},{valid[row]},{places[site[row]]}"
+                file.writelines(
+                    f"{start},{volume:.9g},{method},{member}\n"
+                    for member, volume in enumerate(volumes.tolist())
+                )
+
+
+def write_wres_observed(archive: xr.Dataset, path: Path) -> None:
+    observed = archive["observed"].to_numpy()
+    site, year = np.nonzero(~np.isnan(observed))
+    columns = {
+        "value_date": _instants(season_bounds(archive)[site, year, 1]),
+        "variable_name": VARIABLE,
+        "location": archive["site"].to_numpy()[site],
+        "measurement_unit": archive["observed"].attrs["units"],
+        "value": observed[site, year],
+    }
+    write_csv([pd.DataFrame(columns)], path)
+
+
+def _quantile_batches(
+    archive: xr.Dataset, levels: Floats
+) -> Iterator[tuple[xr.Dataset, Place, Floats]]:
+    """Sites, the (site, issue, year) of their forecasts in order of date, and (row, level)."""
+    for sites in site_batches(archive):
+        batch = archive.isel(site=sites)
+        quantiles = reduce_pieces(
+            batch[["volume"]], partial(quantiles_of, levels=levels)
+        ).to_numpy()
+        site, year, issue = np.nonzero(~np.isnan(quantiles[..., 0].swapaxes(1, 2)))
+        yield batch, (site, issue, year), quantiles[site, issue, year]
+
+
+def write_rodeo(archive: xr.Dataset, path: Path) -> None:
+    def tables() -> Iterator[pd.DataFrame]:
+        to_kaf = VOLUME.get(archive["volume"].attrs["units"], 1.0)
+        for batch, (site, issue, year), quantiles in _quantile_batches(archive, RODEO_LEVELS):
+            volumes = zip(RODEO_LEVELS, to_kaf * quantiles.T, strict=True)
+            yield pd.DataFrame(
+                {
+                    "site_id": batch["site"].to_numpy()[site],
+                    "issue_date": issue_dates(batch)[issue, year].astype(str),
+                    **{f"volume_{100 * level:.0f}": values for level, values in volumes},
+                }
+            )
+
+    write_csv(tables(), path)
+
+
+def _exceedance_tables(archive: xr.Dataset) -> Iterator[pd.DataFrame]:
+    levels = 1 - EXCEEDANCE_PERCENT / 100
+    for batch, (site, issue, year), quantiles in _quantile_batches(archive, levels):
+        volumes = dict(zip(EXCEEDANCE_PERCENT, quantiles.T, strict=True))
+        normal = batch["normal"].to_numpy()[site]
+        yield pd.DataFrame(
+            {
+                "site_id": batch["site"].to_numpy()[site],
+                "name": batch.get("site_name", batch["site"]).to_numpy()[site],
+                "issue_date": issue_dates(batch)[issue, year].tolist(),
+                "year": batch["year"].to_numpy()[year],
+                "units": batch["volume"].attrs["units"],
+                **{f"exceedance_{percent}": values for percent, values in volumes.items()},
+                "normal": normal,
+                "percent_of_normal": 100 * volumes[50] / np.where(normal > 0, normal, np.nan),
+                "observed": batch["observed"].to_numpy()[site, year],
+            }
+        )
+
+
+def write_exceedance(archive: xr.Dataset, path: Path) -> None:
+    if path.suffix.lower() != ".xlsx":
+        write_csv(_exceedance_tables(archive), path)
+        return
+    if (rows := archive["status"].size) >= WORKBOOK_ROWS:
+        raise InputError(
+            f"{rows:,} forecasts are more than a sheet's {WORKBOOK_ROWS - 1:,} rows. Choose fewer "
+            "sites, years or issue dates, or write CSV."
+        )
+    notes = [
+        archive.attrs["title"],
+        archive.attrs["convention"],
+        f"The normal is the median of {archive['normal'].attrs['period']}, or of all earlier years "
+        "where that period has few. The percent of normal is that of the 50% volume.",
+    ]
+    write_workbook({"Forecasts": _exceedance_tables(archive)}, path, notes)

@@ -1,0 +1,1 @@
+"""HTML pages, each one file that holds its own scripts and data."""

@@ -1,0 +1,88 @@
+"""The files of daily guidance: a page, a summary, and a workbook for each site."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+
+from gpuens.data.files import atomic_write, file_names
+from gpuens.errors import format_count
+from gpuens.products.exports.spreadsheets import write_csv, write_workbook
+from gpuens.products.guidance_tables import (
+    CAUTION,
+    NOTICE,
+    TREND_DAYS,
+    headline,
+    site_tables,
+    summary_table,
+)
+from gpuens.products.pages.page import Column, Page, packed
+from gpuens.products.plots.guidance import blank_site_charts, guidance_charts, guidance_map
+from gpuens.products.plots.plot import save_png
+
+
+def _explanations(result: xr.Dataset) -> list[str]:
+    return [
+        f"Volumes are in {result['exceedance_volume'].attrs['units']}, by their chance of being "
+        f"exceeded: 90% is the dry end. Normal is the {result['normal'].attrs['period']} median, "
+        "or that of all past years where the record is short.",
+        f"Change is in points of percent of normal, since the forecast {TREND_DAYS} or more days "
+        "earlier. Skill is the squared correlation of that day's leave-one-out hindcasts with what "
+        "was observed.",
+    ]
+
+
+def write_products(
+    result: xr.Dataset, folder: Path, png: Path | None, progress: Callable[[int, int], None] | None
+) -> None:
+    summary, notes = summary_table(result), [CAUTION, *_explanations(result)]
+    names, sites = file_names(summary["site_id"].tolist()), []
+    for row, name in enumerate(names):
+        tables = site_tables(result.isel(site=row))
+        sheets = {"Latest": summary.iloc[[row]].assign(notice=NOTICE)}
+        sheets |= {key.title(): table for key, table in tables.items()}
+        with atomic_write(folder / "sites" / f"{name}.xlsx") as scratch:
+            write_workbook({key: [table] for key, table in sheets.items()}, scratch, notes)
+        sites.append(
+            packed({key: t.drop(columns="status", errors="ignore") for key, t in tables.items()})
+        )
+        for kind, chart in guidance_charts(result.isel(site=[row]), None).items() if png else ():
+            save_png(chart, Path(png or "", f"{name}_{kind}.png"))
+        if progress:
+            progress(row + 1, len(names))
+    with atomic_write(folder / "summary.csv") as scratch:
+        write_csv([summary.assign(notice=NOTICE)], scratch)
+    with atomic_write(folder / "index.html") as scratch:
+        scratch.write_text(_page(result, summary, sites, names).render(), encoding="utf-8")
+
+
+def _page(
+    result: xr.Dataset, summary: pd.DataFrame, sites: list[dict[str, str]], names: list[str]
+) -> Page:
+    units = summary["units"].iloc[0]
+    columns = [
+        Column("% of normal", "The 50% volume over the normal", summary["percent_of_normal"], 0),
+        Column("change", "In points of percent of normal", summary["change"], 0),
+        Column("trend", "Of that change", summary["trend"]),
+        *(
+            Column(f"{p}% ({units})", "Chance of exceedance", summary[f"exceedance_{p}"], 1)
+            for p in (90, 50, 10)
+        ),
+        Column("skill", "Squared correlation in the hindcasts", summary["skill"], 2),
+        Column("issued", "Its latest forecast", summary["issue_date"]),
+        Column("status", "How that was made", summary["status"]),
+    ]
+    return Page(
+        sites=result,
+        scope=f"Water year {result.attrs['year']}, to {summary['issue_date'].max()}, at "
+        f"{format_count(len(summary), 'site')}. Method {result.attrs['method']}.",
+        findings=[CAUTION, headline(summary)],
+        overall_heading="Status",
+        overall_charts=guidance_map(result),
+        columns=columns,
+        site_charts=blank_site_charts(result),
+        site_tables=sites,
+        notes=_explanations(result),
+        workbooks=[f"sites/{name}.xlsx" for name in names],
+    )

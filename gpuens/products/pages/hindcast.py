@@ -1,0 +1,126 @@
+"""The page of a hindcast, and what its scores say in words."""
+
+import math
+
+import xarray as xr
+
+from gpuens.errors import InputError, format_count
+from gpuens.products.pages.page import Column, Page, packed
+from gpuens.products.plots.site import SITE_CHARTS, USUAL_ISSUE, site_tables, with_selection
+from gpuens.products.plots.style import Chart
+from gpuens.verification.metrics import SCORES, VOLUME
+from gpuens.verification.sources import ForecastSource, WorkerPool
+
+MAX_PLOTTED_FORECASTS = 600_000  # about 25 MB of the page
+TABLE_SCORES = {
+    "forecasts": 0,
+    "crpss": 3,
+    "rpss": 3,
+    "nse": 3,
+    "correlation": 3,
+    "coverage": 3,
+    "quantile_loss": 2,
+}
+
+
+VALIDATIONS = {
+    "loo": "each year left out in turn",
+    "drop10": "a tenth of the years left out at random, many times",
+    "retroactive": "each year forecast from earlier ones alone",
+}
+COVERAGE_TOLERANCE = 0.04
+
+
+def skill_page(
+    source: ForecastSource, scores: xr.Dataset, charts: dict[str, Chart], pool: WorkerPool
+) -> Page:
+    archive, issues = source.forecasts, _plotted_issues(source)
+    batches = pool.map_sites(_packed_sites, [source.narrowed(None, None, issues)])
+    columns = [
+        Column(
+            SCORES[name].heading + (f" ({source.units})" if SCORES[name].unit == VOLUME else ""),
+            SCORES[name].meaning,
+            scores[name][:-1, -1].to_series(),
+            places,
+        )
+        for name, places in TABLE_SCORES.items()
+    ]
+    notes = [
+        f"The table's scores are over all issue dates. {scores.attrs['convention']} Climatology "
+        "is each fold's training years."
+    ]
+    if len(issues) < archive.sizes["issue"]:
+        notes.append(
+            "To keep this file small, a site's plots have only some of the issue dates. A report "
+            "on fewer sites has them all."
+        )
+    if "repeat" in archive.dims:
+        notes.append("Each quantile is the mean over the repeats that left the year out.")
+    return Page(
+        sites=archive,
+        scope=scope(archive, scores),
+        findings=findings(scores),
+        overall_heading="Skill and calibration",
+        overall_charts=charts,
+        columns=columns,
+        site_charts={
+            k: with_selection(draw(source.units), "", "", 0) for k, draw in SITE_CHARTS.items()
+        },
+        site_tables=[site for batch in batches for site in batch],
+        notes=notes,
+        usual_issue=USUAL_ISSUE,
+    )
+
+
+def _plotted_issues(source: ForecastSource) -> list[str]:
+    """Every issue date or, where the page would grow too large, an even share of them."""
+    sizes, issues = source.forecasts.sizes, source.forecasts["issue"].to_numpy().tolist()
+    room = MAX_PLOTTED_FORECASTS // (sizes["site"] * sizes["year"])
+    if not room:
+        raise InputError(
+            f"{source.name}: {sizes['site']:,} sites by {sizes['year']:,} years is over a report's "
+            f"limit of {MAX_PLOTTED_FORECASTS:,}. Choose fewer with --site or --years."
+        )
+    step = math.ceil(len(issues) / room)
+    anchor = issues.index(USUAL_ISSUE) if USUAL_ISSUE in issues else len(issues) - 1
+    return list(issues[anchor % step :: step])
+
+
+def _packed_sites(batch: xr.Dataset) -> list[dict[str, str]]:
+    return [packed(tables) for tables in site_tables(batch)]
+
+
+def scope(archive: xr.Dataset, scores: xr.Dataset) -> str:
+    overall, years = scores.isel(site=-1, issue=-1), archive["year"].to_numpy()
+    return (
+        f"{format_count(int(overall['forecasts']), 'forecast')} at "
+        f"{format_count(int(overall['sites']), 'site')}, water years {years[0]} to {years[-1]}. "
+        f"Method {archive.attrs['method']}, with {VALIDATIONS[archive.attrs['validation']]}."
+    )
+
+
+def findings(scores: xr.Dataset) -> list[str]:
+    by_site = scores["crpss"][:-1, -1].to_series().dropna()
+    by_issue = scores["crpss_median_site"][-1, :-1].to_series().dropna()
+    where = "At the median site, the" if len(by_site) > 1 else "The"
+    sentences = []
+    if len(by_site):
+        sentences.append(f"{where} forecasts' error (CRPS) is {_against(by_site.median())}.")
+    if len(by_site) > 1:
+        sentences.append(f"They beat it at {(by_site > 0).sum():,} of {len(by_site):,} sites.")
+    if len(by_issue) > 1:
+        first, last = (
+            f"on {by_issue.index[n]} it is {_against(by_issue.iloc[n])}" for n in (0, -1)
+        )
+        sentences.append(f"By issue date: {first}, and {last}.")
+    coverage = float(scores["coverage"][-1, -1])
+    verdict = "too narrow" if coverage < 0.8 else "too wide"
+    if abs(coverage - 0.8) <= COVERAGE_TOLERANCE:
+        verdict = "about right"
+    return [*sentences, f"The 80% band held {coverage:.0%} of outcomes, so it was {verdict}."]
+
+
+def _against(skill: float) -> str:
+    if abs(skill) < 0.005:
+        return "the same as climatology's"
+    return f"{abs(skill):.0%} {'below' if skill > 0 else 'above'} climatology's"

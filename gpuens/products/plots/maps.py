@@ -1,0 +1,81 @@
+"""A map of sites, coloured by a value, on the outlines of the states."""
+
+import json
+from importlib.resources import files
+
+import altair as alt
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gpuens.backends.base import Booleans, Floats
+from gpuens.products.plots.skill import _chart
+from gpuens.products.plots.style import (
+    Chart,
+    layered_chart,
+)
+
+MAP_MARGIN_DEGREES = 1.5
+MAP_HEIGHT = 440
+
+
+def placed_sites(archive: xr.Dataset, values: xr.DataArray) -> pd.DataFrame:
+    """The sites that have both a place and a value."""
+    sites = pd.DataFrame(
+        {
+            "site": archive["site"].to_numpy(),
+            "name": archive.get("site_name", archive["site"]).to_numpy(),
+            **{name: archive.coords.get(name, np.nan) for name in ("latitude", "longitude")},
+            "value": values.to_numpy(),
+        }
+    )
+    return sites.assign(longitude=(sites["longitude"] + 180) % 360 - 180).dropna()
+
+
+def _is_in_alaska(places: Floats) -> Booleans:
+    """`places` are rows of longitude and latitude. The Aleutians cross the date line."""
+    return np.asarray((np.abs(places[:, 0]) > 129) & (places[:, 1] > 51))
+
+
+def _alaska_inset(places: Floats) -> Floats:
+    """Shrunk, and set off California: in its own place it would leave the other states tiny."""
+    from_centre = np.column_stack([places[:, 0] % 360 - 210, places[:, 1] - 63])
+    inset = from_centre * (0.25, 0.47) + (-124.5, 29.5)
+    return np.where(_is_in_alaska(places)[:, None], inset, places)
+
+
+def site_map(
+    sites: pd.DataFrame, scale: alt.Scale, quantity: str, title: str, subtitle: str
+) -> Chart:
+    outlines = json.loads(
+        files("gpuens.products.plots").joinpath("state_outlines.json").read_text()
+    )
+    places = sites[["longitude", "latitude"]]
+    if 0 < _is_in_alaska(places.to_numpy()).sum() < len(sites) / 2:
+        sites = sites.copy()
+        places = sites[places.columns] = pd.DataFrame(
+            _alaska_inset(places.to_numpy()), places.index, places.columns
+        )
+        lines = outlines["geometry"]["coordinates"]
+        lines[:] = [_alaska_inset(np.array(line)).round(2).tolist() for line in lines]
+    corners = [
+        (places.min() - MAP_MARGIN_DEGREES).tolist(),
+        (places.max() + MAP_MARGIN_DEGREES).tolist(),
+    ]
+    frame = {"type": "Feature", "geometry": {"type": "MultiPoint", "coordinates": corners}}
+    states = alt.Chart(alt.InlineData([outlines])).mark_geoshape(
+        filled=False, stroke="#aaa", strokeWidth=0.7, clip=True
+    )
+    size = float(np.clip(12_000 / len(sites), 16, 130))
+    points = (
+        _chart(sites)
+        .mark_circle(size=size, opacity=1, stroke="#444", strokeWidth=0.4, cursor="pointer")
+        .encode(
+            longitude="longitude:Q",
+            latitude="latitude:Q",
+            color=alt.Color("value:Q", scale=scale, title=quantity),
+            tooltip=["site:N", "name:N", alt.Tooltip("value:Q", title=quantity)],
+        )
+    )
+    chart = layered_chart([states, points], title, subtitle, height=MAP_HEIGHT)
+    return chart.properties(projection={"type": "mercator", "fit": [{**frame, "properties": {}}]})

@@ -1,0 +1,230 @@
+"""Charts of one site. They take their data by name, so that a page can swap in another site's.
+
+`forecasts` has issue, year and a column for each of `LEVELS`; `record` has year and volume. The
+parameters `issue` and `year` say what is shown.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import altair as alt
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gpuens.archive.read import reduce_pieces
+from gpuens.data.units import UNKNOWN
+from gpuens.errors import InputError
+from gpuens.products.plots.style import (
+    BLACK,
+    BLUE,
+    GREY,
+    ORANGE,
+    PALE,
+    SKY,
+    WIDTH,
+    Chart,
+    Legend,
+    issue_axis,
+    layered_chart,
+    to_records,
+    volume_title,
+    with_issue_day,
+    with_site_subtitle,
+)
+from gpuens.verification.distributions import quantiles_of
+from gpuens.verification.sources import ForecastSource
+
+LEVELS = np.arange(1, 20) / 20
+COLUMNS = [f"q{100 * level:.0f}" for level in LEVELS]
+DENSITY_POINTS = 120
+FORECASTS, RECORD = alt.Chart(alt.NamedData("forecasts")), alt.Chart(alt.NamedData("record"))
+OF_ISSUE, OF_YEAR, OTHER_YEARS = "datum.issue == issue", "datum.year == year", "datum.year != year"
+CLIMATOLOGY = "Climatology (other years)"
+CURVES = {"Forecast": BLUE, CLIMATOLOGY: GREY, "Observed": ORANGE}
+
+
+USUAL_ISSUE = "04-01"
+
+
+def site_tables(batch: xr.Dataset) -> list[dict[str, pd.DataFrame]]:
+    """Each site's `forecasts` and `record`. Drop-10% gives the mean quantiles of its repeats."""
+    quantiles = reduce_pieces(batch[["volume"]], _mean_quantiles)
+    tables = []
+    for values, volumes in zip(quantiles.to_numpy(), batch["record"].to_numpy(), strict=True):
+        issue, year = np.nonzero(~np.isnan(values[..., 0]))
+        forecasts = pd.DataFrame(values[issue, year], columns=COLUMNS)
+        forecasts.insert(0, "year", batch["year"].to_numpy()[year])
+        forecasts.insert(0, "issue", batch["issue"].to_numpy()[issue])
+        record = pd.DataFrame({"year": batch["record_year"].to_numpy(), "volume": volumes})
+        tables.append({"forecasts": forecasts, "record": record.dropna()})
+    return tables
+
+
+def _mean_quantiles(piece: xr.Dataset) -> xr.DataArray:
+    quantiles = quantiles_of(piece, LEVELS)
+    if "repeat" not in quantiles.dims:
+        return quantiles
+    repeats = quantiles.count("repeat")
+    return quantiles.sum("repeat") / repeats.where(repeats > 0)
+
+
+def _finished(layers: list[alt.Chart], title: str, width: int = WIDTH) -> Chart:
+    return layered_chart(layers, alt.ExprRef(title), [""], width)
+
+
+def _tips() -> list[alt.Tooltip]:
+    levels = (
+        alt.Tooltip(f"q{p}:Q", title=f"0.{p // 10} quantile", format=",.4~r") for p in (10, 50, 90)
+    )
+    return [alt.Tooltip("year:O"), alt.Tooltip("issue:N"), *levels]
+
+
+def boxes(units: str) -> Chart:
+    whisker, box = "0.05 to 0.95 quantiles", "0.25 to 0.75 quantiles"
+    key = Legend({whisker: GREY, box: SKY, "Median": BLACK, "Observed": ORANGE})
+    y = partial(alt.Y, title=volume_title(units))
+    axis = alt.Axis(labelAngle=0, labelOverlap=True, labelSeparation=6)
+    base = FORECASTS.transform_filter(OF_ISSUE).encode(
+        alt.X("year:O", title="Water year", axis=axis, scale=alt.Scale(paddingInner=0.4))
+    )
+    observed = base.transform_lookup("year", alt.LookupData(RECORD.data, "year", ["volume"]))
+    layers = [
+        key(whisker, base.mark_rule().encode(y("q5:Q"), y2="q95:Q")),
+        key(box, base.mark_bar().encode(y("q25:Q"), y2="q75:Q", tooltip=_tips())),
+        key("Median", base.mark_tick(thickness=2, opacity=1).encode(y("q50:Q"))),
+        key(
+            "Observed",
+            observed.mark_point(shape="diamond", filled=True, size=70, opacity=1).encode(
+                y("volume:Q"), tooltip=["year:O", "volume:Q"]
+            ),
+        ),
+    ]
+    return _finished(layers, "'Forecasts issued on ' + issue + ', by year'", 2 * WIDTH + 80)
+
+
+def evolution(units: str) -> Chart:
+    bands = {"90% to 10% exceedance": ("q10:Q", "q90:Q"), "70% to 30%": ("q30:Q", "q70:Q")}
+    key = Legend({**dict(zip(bands, (PALE, SKY), strict=True)), "50%": BLUE, "Observed": ORANGE})
+    y = partial(alt.Y, title=volume_title(units))
+    base = with_issue_day(FORECASTS.transform_filter(OF_YEAR)).encode(issue_axis())
+    layers = [
+        key(name, mark.encode(y(low), y2=high))
+        for name, (low, high) in bands.items()
+        for mark in (base.mark_area(), base.mark_rule(strokeWidth=4))  # a lone date has no area
+    ]
+    layers += [
+        key("50%", base.mark_line(point=True).encode(y("q50:Q"), tooltip=_tips())),
+        key("Observed", _observed().encode(y("volume:Q"))),
+    ]
+    return _finished(layers, "'How the forecast of ' + year + ' evolved'")
+
+
+def _observed() -> alt.Chart:
+    rule: alt.Chart = RECORD.transform_filter(OF_YEAR).mark_rule(strokeWidth=2, strokeDash=[6, 3])
+    return rule
+
+
+def _one_forecast() -> alt.Chart:
+    chosen = FORECASTS.transform_filter(f"{OF_ISSUE} && {OF_YEAR}")
+    return chosen.transform_fold([*COLUMNS], as_=["column", "volume"])
+
+
+def exceedance(units: str) -> Chart:
+    key, y = Legend(CURVES), alt.Y("volume:Q", title=volume_title(units))
+    x = alt.X(
+        "chance:Q",
+        title="Chance of exceedance (90% is dry)",
+        axis=alt.Axis(format="%", values=[0.1, 0.3, 0.5, 0.7, 0.9]),
+        scale=alt.Scale(domain=[0, 1]),
+    )
+    forecast = _one_forecast().transform_calculate(chance="1 - slice(datum.column, 1) / 100")
+    climatology = (
+        RECORD.transform_filter(OTHER_YEARS)
+        .transform_window(rank="row_number()", sort=[alt.SortField("volume", "descending")])
+        .transform_joinaggregate(years="count()")
+        .transform_calculate(chance="datum.rank / (datum.years + 1)")
+    )
+    layers = [
+        key(CLIMATOLOGY, climatology.mark_line().encode(x, y)),
+        key("Forecast", forecast.mark_line(strokeWidth=3).encode(x, y)),
+        key("Observed", _observed().encode(y)),
+    ]
+    return _finished(layers, "'Exceedance curve of ' + year + ', issued on ' + issue")
+
+
+def _smoothed(sample: alt.Chart) -> alt.Chart:
+    """A Gaussian kernel density with Silverman's width, cut at zero unless the sample is not."""
+    start = "datum.least - 3 * datum.width"
+    return (
+        sample.transform_joinaggregate(
+            n="count()", spread="stdev(volume)", least="min(volume)", most="max(volume)"
+        )
+        .transform_filter("datum.spread > 0")
+        .transform_calculate(width="0.9 * datum.spread * pow(datum.n, -0.2)")
+        .transform_calculate(start=f"datum.least < 0 ? {start} : max(0, {start})")
+        .transform_calculate(
+            step=f"(datum.most + 3 * datum.width - datum.start) / {DENSITY_POINTS}"
+        )
+        .transform_calculate(point=f"sequence({DENSITY_POINTS + 1})")
+        .transform_flatten(["point"])
+        .transform_calculate(at="datum.start + datum.point * datum.step")
+        .transform_calculate(kernel="densityNormal(datum.at, datum.volume, datum.width)")
+        .transform_aggregate(density="mean(kernel)", groupby=["at"])
+    )
+
+
+def density(units: str) -> Chart:
+    key, x = Legend(CURVES), partial(alt.X, title=volume_title(units))
+    y = alt.Y(
+        "density:Q",
+        title=f"Probability density (per {'unit' if units == UNKNOWN else units})",
+        axis=alt.Axis(format="~g"),
+    )
+    climatology = _smoothed(RECORD.transform_filter(OTHER_YEARS))
+    layers = [
+        key(CLIMATOLOGY, climatology.mark_line().encode(x("at:Q"), y)),
+        key("Forecast", _smoothed(_one_forecast()).mark_line(strokeWidth=3).encode(x("at:Q"), y)),
+        key("Observed", _observed().encode(x("volume:Q"))),
+    ]
+    return _finished(layers, "'Smoothed density of ' + year + ', issued on ' + issue")
+
+
+SITE_CHARTS: dict[str, Callable[[str], Chart]] = {
+    "boxes": boxes,
+    "evolution": evolution,
+    "exceedance": exceedance,
+    "density": density,
+}
+
+
+def with_selection(chart: Chart, site: str, issue: str, year: int) -> Chart:
+    return with_site_subtitle(
+        chart.add_params(alt.param("issue", issue), alt.param("year", year)), site
+    )
+
+
+def site_labels(archive: xr.Dataset) -> list[str]:
+    sites, names = archive["site"].values, archive.get("site_name", archive["site"]).values
+    pairs = zip(sites.tolist(), names.tolist(), strict=True)
+    return [site if name in ("", site) else f"{name} ({site})" for site, name in pairs]
+
+
+def charts_of_site(source: ForecastSource, issue: str | None, year: int | None) -> dict[str, Chart]:
+    """Of a source with one site; by default for 1 April, or the last issue, of its last year."""
+    (tables,), (label,) = site_tables(source.forecasts), site_labels(source.forecasts)
+    made = tables["forecasts"]
+    for column, wanted in (("issue", issue), ("year", year)):
+        made = made if wanted is None else made[made[column] == wanted]
+    if made.empty:
+        asked = f"{f' on {issue}' if issue else ''}{f' of {year}' if year else ''}"
+        raise InputError(f"{source.name} has no forecast for {label}{asked}.")
+    usual = made[made["issue"] == USUAL_ISSUE]
+    shown = (made if usual.empty else usual).iloc[-1]
+    datasets = {name: to_records(table) for name, table in tables.items()}
+    return {
+        kind: with_selection(
+            draw(source.units), label, shown["issue"], int(shown["year"])
+        ).properties(datasets=datasets)
+        for kind, draw in SITE_CHARTS.items()
+    }

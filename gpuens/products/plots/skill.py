@@ -1,0 +1,129 @@
+"""Charts of a whole archive's scores, from `verify` by site and issue date."""
+
+from typing import Any
+
+import altair as alt
+import pandas as pd
+import xarray as xr
+
+from gpuens.products.plots.maps import placed_sites, site_map
+from gpuens.products.plots.style import (
+    BLACK,
+    BLUE,
+    GREY,
+    PALE,
+    Chart,
+    Legend,
+    issue_axis,
+    layered_chart,
+    to_records,
+    with_issue_day,
+)
+from gpuens.verification.groups import Groups
+from gpuens.verification.metrics import Scoring
+from gpuens.verification.sources import ForecastSource, WorkerPool
+from gpuens.verification.verify import score_source
+
+
+def charted_scores(source: ForecastSource, pool: WorkerPool) -> xr.Dataset:
+    return score_source(source, Groups.of(source.forecasts, ("site", "issue")), Scoring(), pool)
+
+
+def overall_charts(archive: xr.Dataset, scores: xr.Dataset) -> dict[str, Chart]:
+    """With a map only if the sites have places."""
+    sites = placed_sites(archive, scores["crpss"][:-1, -1].round(3))
+    return {
+        **({} if sites.empty else {"map": skill_map(sites)}),
+        "skill": skill_by_issue(scores),
+        "reliability": reliability(scores),
+        "ranks": rank_histogram(scores),
+    }
+
+
+def _chart(table: pd.DataFrame) -> alt.Chart:
+    return alt.Chart(alt.InlineData(to_records(table)))
+
+
+def skill_map(sites: pd.DataFrame) -> Chart:
+    scale = alt.Scale(scheme="purpleorange", reverse=True, domain=[-0.7, 0.7], clamp=True)
+    titles = "CRPSS (0 is climatology)", "Skill at each site", "All issue dates"
+    return site_map(sites, scale, *titles)
+
+
+def skill_by_issue(scores: xr.Dataset) -> Chart:
+    by_site = scores["crpss"][:-1, :-1].to_pandas()
+    spread = by_site.quantile([0.25, 0.5, 0.75]).T.set_axis(["low", "median", "high"], axis=1)
+    key = Legend({"Median site": BLUE, "Middle half of the sites": PALE})
+    base = with_issue_day(_chart(spread.reset_index())).encode(issue_axis())
+    title = "CRPSS (0 is climatology, 1 is perfect)"
+    half: dict[str, Any] = {"y": alt.Y("low:Q", title=title), "y2": "high:Q"}
+    layers = [
+        key("Middle half of the sites", base.mark_area().encode(**half)),
+        key("Middle half of the sites", base.mark_rule(strokeWidth=3).encode(**half)),
+        _chart(pd.DataFrame({"zero": [0]}))
+        .mark_rule(color=GREY)
+        .encode(alt.Y("zero:Q", title=title)),
+        key(
+            "Median site",
+            base.mark_line(point=True).encode(
+                alt.Y("median:Q", title=title),
+                tooltip=["issue:N", alt.Tooltip("median:Q", format=".3f")],
+            ),
+        ),
+    ]
+    return layered_chart(layers, "Skill by issue date", "Against each fold's climatology")
+
+
+def _bins(scores: xr.Dataset) -> pd.DataFrame:
+    names = ["rank_histogram", "forecast_probability", "observed_frequency", "sharpness"]
+    bins = scores[names].isel(site=-1, issue=-1, drop=True).to_dataframe().reset_index()
+    return bins.assign(start=bins["bin"] - 0.047, end=bins["bin"] + 0.047, floor=0)
+
+
+def reliability(scores: xr.Dataset) -> Chart:
+    key = Legend({"Reliability": BLUE, "Perfect": GREY, "Share of forecasts (sharpness)": PALE})
+    unit: dict[str, Any] = {
+        "scale": alt.Scale(domain=[0, 1]),
+        "axis": alt.Axis(format="%", tickCount=5),
+    }
+    x: dict[str, Any] = {**unit, "title": "Forecast probability"}
+    y: dict[str, Any] = {**unit, "title": "Observed frequency"}
+    bins = _bins(scores)
+    layers = [
+        key(
+            "Share of forecasts (sharpness)",
+            _chart(bins)
+            .mark_rect()
+            .encode(alt.X("start:Q", **x), alt.Y("sharpness:Q", **y), x2="end:Q", y2="floor:Q"),
+        ),
+        key(
+            "Perfect",
+            _chart(pd.DataFrame({"p": [0, 1]}))
+            .mark_line(strokeDash=[4, 4])
+            .encode(alt.X("p:Q", **x), alt.Y("p:Q", **y)),
+        ),
+        key(
+            "Reliability",
+            _chart(bins.dropna())
+            .mark_line(point=True)
+            .encode(alt.X("forecast_probability:Q", **x), alt.Y("observed_frequency:Q", **y)),
+        ),
+    ]
+    return layered_chart(layers, "Reliability", f"The event: a {scores.attrs['event']}")
+
+
+def rank_histogram(scores: xr.Dataset) -> Chart:
+    bins = _bins(scores)
+    y: dict[str, Any] = {"title": "Share of observations", "axis": alt.Axis(format="%")}
+    x = alt.X("start:Q", title="Quantile of the forecast at which the observation fell (0 is dry)")
+    layers = [
+        _chart(bins)
+        .mark_rect(color=BLUE)
+        .encode(x, alt.Y("rank_histogram:Q", **y), x2="end:Q", y2="floor:Q"),
+        _chart(pd.DataFrame({"flat": [1 / len(bins)]}))
+        .mark_rule(color=BLACK, strokeDash=[4, 4])
+        .encode(alt.Y("flat:Q", **y)),
+    ]
+    return layered_chart(
+        layers, "Rank histogram", "Flat is right. A U means bands that are too narrow"
+    )

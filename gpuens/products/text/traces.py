@@ -1,0 +1,69 @@
+"""The tables that `reservoirs`, `control-run` and `diagnose-hmm` print."""
+
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+import gpuens
+from gpuens.data.calendar import month_starts
+from gpuens.products.text import formats
+from gpuens.verification.sources import one_variable, open_archive_source
+
+
+def table_as_text(table: pd.DataFrame, heading: str, as_json: bool) -> str:
+    if as_json:
+        return formats.as_json({"title": heading, str(table.index.name): table.to_dict("index")})
+    rows = [
+        [
+            str(label),
+            *(value if isinstance(value, str) else formats.cell(value, 2) for value in row),
+        ]
+        for label, *row in table.itertuples()
+    ]
+    return f"{heading}\n{formats.aligned([[str(table.index.name), *table.columns], *rows])}"
+
+
+def control_errors(run: xr.Dataset) -> pd.DataFrame:
+    errors = {
+        f"{name}, {unit}": ((run[name] - run[f"observed_{name}"]) ** 2).mean(["year", "lead"])
+        ** 0.5
+        for name, unit in (("storage", "kaf"), ("elevation", "ft"))
+    }
+    return xr.Dataset(
+        {"runs": run["storage"].isel(lead=0, drop=True).count("year"), **errors}
+    ).to_dataframe()
+
+
+def reservoir_outlook(
+    location: str, year: int | None, issue: str | None, watched: list[tuple[str, str, float]]
+) -> tuple[pd.DataFrame, dict[str, Any], list[str]]:
+    """The table, the year and issue date that it is for, and the reservoirs."""
+    source = one_variable(open_archive_source(location, may_be_traces=True), "elevation")
+    elevation = source.narrowed(None, year, issue).forecasts["volume"].isel(issue=-1, year=-1)
+    choice = {"year": int(elevation["year"]), "issue": str(elevation["issue"].item())}
+    table = pd.DataFrame(elevation.compute().median("member", skipna=False).T.to_pandas()).astype(
+        float
+    )
+    names = list(table.columns)
+    for side, name, feet in watched:
+        threshold: dict[str, Any] = {side: feet, "years": choice["year"], "issues": choice["issue"]}
+        table[f"{name} {side} {feet:g}"] = gpuens.crossing_chance(
+            location, name, **threshold
+        ).values[0, 0]
+    table.index = pd.Index(
+        month_starts(int(elevation["year"]), list(table.index)).astype(str), name="month"
+    )
+    return table.dropna(), choice, names
+
+
+def hmm_table(result: xr.Dataset) -> pd.DataFrame:
+    table = result[["log_likelihood", "aic", "bic"]].to_dataframe()
+    for start, prefix in (("forecast", ""), ("modified", "modified ")):
+        for name in ("correlation", "median_rpss", "rpss"):
+            table[prefix + name] = result[name].sel(start=start).to_numpy()
+    for name in ("means", "staying"):
+        table[name] = [
+            " ".join(f"{v:.4g}" for v in row if v == v) for row in result[name].to_numpy()
+        ]
+    return table
