@@ -17,8 +17,8 @@ from .runs.forecast import forecast as forecast
 from .runs.hindcast import hindcast as hindcast
 from .runs.status import status as status
 from .runs.traces import traces as traces
-from .service.serving import serve as serve
-from .service.submitting import submit as submit
+from .service.client import submit as submit
+from .service.serve import serve as serve
 from .simulation.disaggregation import disaggregate as disaggregate
 from .simulation.hmm import HiddenMarkovModel as HiddenMarkovModel
 from .simulation.hmm_fit import fit_hmm as fit_hmm

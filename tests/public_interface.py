@@ -18,7 +18,7 @@ from gpuens.data.files import SETTINGS
 from gpuens.data.job import JobSpec
 from gpuens.models.registry import METHODS
 from gpuens.products.exports.export import FORMATS
-from gpuens.service import bodies
+from gpuens.service import schemas
 from gpuens.service.app import make_app
 from gpuens.simulation.reservoir_files import Network
 from gpuens.verification.metrics import SCORES
@@ -87,7 +87,7 @@ def routes():
             yield " ".join([method.upper(), path, *names])
     models = "JobRequest Fetch Job Progress Schedule StoredFile Log Paged Forecasts Forecast"
     for name in models.split():
-        yield f"{name}: {' '.join(getattr(bodies, name).model_fields)}"
+        yield f"{name}: {' '.join(getattr(schemas, name).model_fields)}"
 
 
 def names():

@@ -16,9 +16,8 @@ from gpuens.data.files import TableSource, check_confined, confined_to
 from gpuens.data.job import EVERY_DAY, JobSource, JobSpec, source_name
 from gpuens.errors import InputError, format_bytes
 from gpuens.runs.runner import job_and_method
-from gpuens.service.bodies import JobRequest
-from gpuens.service.refusals import RefusedError
 from gpuens.service.root import Root, within
+from gpuens.service.schemas import JobRequest, RefusedError
 
 MEMBER_BYTES = 4
 BYTES_BESIDE_MEMBERS = 200  # a forecast's status, fold and weights

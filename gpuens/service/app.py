@@ -13,12 +13,11 @@ from starlette.requests import ClientDisconnect
 
 import gpuens
 from gpuens.errors import InputError, describe_error, suggestion
-from gpuens.service.answers import problem
-from gpuens.service.bodies import Problem
-from gpuens.service.gate import Gate
-from gpuens.service.refusals import RefusedError
+from gpuens.service.middleware import Gate
+from gpuens.service.responses import problem
 from gpuens.service.routes import data, jobs, page, results, schedules
 from gpuens.service.routes.parameters import Service
+from gpuens.service.schemas import Problem, RefusedError
 
 FLAG = re.compile(r"(?<![^ (])--([a-z][a-z-]*)")  # the API has the same options, without dashes
 FULL_DISK = (errno.ENOSPC, errno.EDQUOT)

@@ -31,9 +31,9 @@ from gpuens.products.text.runs import run_summary
 from gpuens.products.text.scores import scores_as_table
 from gpuens.products.text.terminal import show_log
 from gpuens.service.admission import admit, fetch_folder, in_data, job_source, reading_data
-from gpuens.service.bodies import JobRequest, Progress
 from gpuens.service.jobs import PAGE
 from gpuens.service.root import Root
+from gpuens.service.schemas import JobRequest, Progress
 
 STOPPING_SECONDS = 10
 NICENESS = 10  # the service's readers come first

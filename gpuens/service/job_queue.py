@@ -9,10 +9,10 @@ from contextlib import suppress
 
 from gpuens.errors import describe_error
 from gpuens.service import job_process
-from gpuens.service.access import READ_TOKEN, TOKEN
-from gpuens.service.bodies import Job
 from gpuens.service.job_process import OUTCOME, STOPPING_SECONDS, Order, Outcome
 from gpuens.service.jobs import Jobs
+from gpuens.service.schemas import Job
+from gpuens.service.tokens import READ_TOKEN, TOKEN
 
 POLL_SECONDS = 0.1
 MAX_KILLS = 3

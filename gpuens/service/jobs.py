@@ -10,10 +10,9 @@ from contextlib import suppress
 from pydantic import ValidationError
 
 from gpuens.service.admission import Admitted
-from gpuens.service.bodies import ACTIVE, Job, JobRequest, Paged, Progress, State
 from gpuens.service.database import Database
-from gpuens.service.refusals import RefusedError
 from gpuens.service.root import Root
+from gpuens.service.schemas import ACTIVE, Job, JobRequest, Paged, Progress, RefusedError, State
 
 IS_ACTIVE = "state IN ('queued', 'running')"
 PAGE = "index.html"

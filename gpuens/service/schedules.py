@@ -10,9 +10,8 @@ from zoneinfo import ZoneInfo
 from cronsim import CronSim, CronSimError
 
 from gpuens.errors import InputError
-from gpuens.service.bodies import Schedule, ScheduleRequest
 from gpuens.service.jobs import Jobs
-from gpuens.service.refusals import RefusedError
+from gpuens.service.schemas import RefusedError, Schedule, ScheduleRequest
 
 MAX_SCHEDULES = 100
 

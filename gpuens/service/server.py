@@ -16,7 +16,6 @@ import uvicorn
 
 from gpuens.errors import InputError, describe_error
 from gpuens.products.demo import copy_demo
-from gpuens.service.access import Access
 from gpuens.service.app import make_app
 from gpuens.service.database import Database
 from gpuens.service.job_queue import POLL_SECONDS, run_next_job
@@ -25,6 +24,7 @@ from gpuens.service.results import Results
 from gpuens.service.root import Root
 from gpuens.service.routes.parameters import Service
 from gpuens.service.schedules import Schedules
+from gpuens.service.tokens import Access
 
 DATABASE = "service.sqlite"
 SCHEDULE_SECONDS = 1

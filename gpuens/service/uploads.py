@@ -12,10 +12,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from gpuens.errors import InputError, format_bytes
-from gpuens.service.bodies import StoredFile
 from gpuens.service.jobs import Jobs
-from gpuens.service.refusals import RefusedError
 from gpuens.service.root import Root, files_under, within
+from gpuens.service.schemas import RefusedError, StoredFile
 
 MAX_ZIPPED_FILES = 10_000
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"

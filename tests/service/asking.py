@@ -3,7 +3,7 @@
 import io
 import zipfile
 
-from gpuens.service.bodies import DEMO_JOB
+from gpuens.service.schemas import DEMO_JOB
 
 READ_TOKEN = "a-token-for-reading"
 DEMO = {"job": DEMO_JOB, "members": 50}

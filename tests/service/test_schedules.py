@@ -3,8 +3,8 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from gpuens.service.bodies import ScheduleRequest
 from gpuens.service.schedules import next_run
+from gpuens.service.schemas import ScheduleRequest
 from tests.service.asking import DEMO, refusal
 
 PACIFIC = "America/Los_Angeles"

@@ -13,7 +13,6 @@ import gpuens
 from gpuens.products.text.inputs import checked_as_json
 from gpuens.service import uploads
 from gpuens.service.admission import in_data, reading_data
-from gpuens.service.bodies import DEMO_JOB, Paged, StoredFile, Text
 from gpuens.service.root import within
 from gpuens.service.routes.parameters import (
     USUAL_LIMIT,
@@ -23,6 +22,7 @@ from gpuens.service.routes.parameters import (
     file_answer,
     page_of_files,
 )
+from gpuens.service.schemas import DEMO_JOB, Paged, StoredFile, Text
 
 ANY_BYTES = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
 

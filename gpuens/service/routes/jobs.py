@@ -6,8 +6,8 @@ import anyio
 from fastapi import APIRouter, Header, Query, Response
 
 from gpuens.service.admission import admit
-from gpuens.service.bodies import ACTIVE, Job, JobRequest, Log, Paged, State, Text
 from gpuens.service.routes.parameters import USUAL_LIMIT, Limit, NamedJob, Offset, Served
+from gpuens.service.schemas import ACTIVE, Job, JobRequest, Log, Paged, State, Text
 
 MAX_LOG_PAGE_BYTES = 1 << 16
 POLL_SECONDS = 0.1

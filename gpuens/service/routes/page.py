@@ -6,10 +6,10 @@ from fastapi import APIRouter, Request
 from fastapi.responses import RedirectResponse, Response
 
 from gpuens.models.registry import METHODS
-from gpuens.service.access import COOKIE_SECONDS
-from gpuens.service.answers import page, sign_in_page
-from gpuens.service.bodies import DEMO_JOB, OPTIONS
+from gpuens.service.responses import page, sign_in_page
 from gpuens.service.routes.parameters import Served
+from gpuens.service.schemas import DEMO_JOB, OPTIONS
+from gpuens.service.tokens import COOKIE_SECONDS
 
 router = APIRouter(include_in_schema=False)
 

@@ -7,13 +7,12 @@ from typing import Annotated
 from fastapi import Depends, Query, Request
 from fastapi.responses import FileResponse
 
-from gpuens.service.access import Access
-from gpuens.service.bodies import Job, Paged, StoredFile
 from gpuens.service.jobs import Jobs
-from gpuens.service.refusals import RefusedError
 from gpuens.service.results import Results
 from gpuens.service.root import Root, files_under, within
 from gpuens.service.schedules import Schedules
+from gpuens.service.schemas import Job, Paged, RefusedError, StoredFile
+from gpuens.service.tokens import Access
 from gpuens.service.uploads import described_file
 
 

@@ -17,7 +17,7 @@ import gpuens
 from gpuens.data.option_lists import parse_list, parse_numbers, parse_years
 from gpuens.products.text.comparisons import comparison_as_json
 from gpuens.products.text.scores import score_names, scores_as_json
-from gpuens.service.bodies import Forecasts, Job, Paged, StoredFile, Text
+from gpuens.service.results import ensembles, page_of
 from gpuens.service.routes.parameters import (
     USUAL_LIMIT,
     Limit,
@@ -28,7 +28,7 @@ from gpuens.service.routes.parameters import (
     file_answer,
     page_of_files,
 )
-from gpuens.service.slices import ensembles, page_of
+from gpuens.service.schemas import Forecasts, Job, Paged, StoredFile, Text
 
 USUAL_LEVELS = "0.1,0.3,0.5,0.7,0.9"
 MAX_LEVELS = 101

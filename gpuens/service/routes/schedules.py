@@ -7,8 +7,8 @@ from anyio import to_thread
 from fastapi import APIRouter, Path
 
 from gpuens.service.admission import admit
-from gpuens.service.bodies import Paged, Schedule, ScheduleRequest
 from gpuens.service.routes.parameters import USUAL_LIMIT, Limit, Offset, Served
+from gpuens.service.schemas import Paged, Schedule, ScheduleRequest
 
 Name = Annotated[str, Path(pattern=r"^[A-Za-z0-9_-]{1,60}$")]
 

@@ -7,8 +7,8 @@ from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from gpuens.errors import format_bytes
-from gpuens.service.access import Access
-from gpuens.service.answers import problem, sign_in_page
+from gpuens.service.responses import problem, sign_in_page
+from gpuens.service.tokens import Access
 
 OPEN_ROUTES = ("/api/health", "/sign-in")
 READING_METHODS = ("GET", "HEAD")

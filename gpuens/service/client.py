@@ -18,8 +18,8 @@ import gpuens
 from gpuens.data.files import TableSource, confined_to, decode
 from gpuens.data.job import explain_invalid, is_job
 from gpuens.errors import InputError, RunError, describe_error
-from gpuens.service.access import TOKEN, token_from
-from gpuens.service.bodies import ACTIVE, JobRequest
+from gpuens.service.schemas import ACTIVE, JobRequest
+from gpuens.service.tokens import TOKEN, token_from
 
 ANSWER_SECONDS = 300  # a large job is read before it is accepted
 PATIENCE_SECONDS = 120  # for a service that has answered, and may be restarting

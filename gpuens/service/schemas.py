@@ -7,7 +7,7 @@ from typing import Annotated, Any, Generic, Literal, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, StrictInt, model_validator
 
-from gpuens.errors import suggestion
+from gpuens.errors import InputError, suggestion
 
 Item = TypeVar("Item")
 Kind = Literal["hindcast", "forecast", "guidance", "traces"]
@@ -23,6 +23,14 @@ OPTIONS: Mapping[Kind, tuple[str, ...]] = {
     "traces": ("method", "members", "seed", "validation", "year", "months"),
 }
 DEMO_JOB = "demo/american_fork.toml"
+
+
+class RefusedError(InputError):
+    """With its HTTP status. Any other InputError is answered with 422."""
+
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status
 
 
 class Body(BaseModel):
