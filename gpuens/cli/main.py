@@ -11,11 +11,11 @@ import typer
 from typer import Option
 
 import gpuens
-from gpuens.cli.input_commands import check, climate, fetch
-from gpuens.cli.result_commands import compare, export, report, verify
-from gpuens.cli.run_commands import demo, forecast, guidance, hindcast, status
-from gpuens.cli.service_commands import serve, submit
-from gpuens.cli.trace_commands import control_run, diagnose_hmm, reservoirs, traces
+from gpuens.cli.inputs import check, climate, fetch
+from gpuens.cli.results import compare, export, report, verify
+from gpuens.cli.runs import demo, forecast, guidance, hindcast, status
+from gpuens.cli.service import serve, submit
+from gpuens.cli.traces import control_run, diagnose_hmm, reservoirs, traces
 from gpuens.errors import RunError, describe_error
 from gpuens.products.text.terminal import show_log
 

@@ -1,9 +1,13 @@
 """Arguments and options that several commands share."""
 
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
+
+import gpuens
+from gpuens.data.files import file_names
 
 JobFile = Annotated[str, Argument(help="A TOML job, or a table with a year column and --target.")]
 Target = Annotated[str | None, Option(metavar="COLUMN", help="What to forecast.")]
@@ -68,3 +72,11 @@ DryRun = Annotated[
     bool, Option("--dry-run", help="Write nothing; estimate tasks, size, memory and time.")
 ]
 AsCsv = Annotated[bool, Option("--csv", help="Print CSV instead of a table.")]
+
+
+def write_plots(result: Any, kinds: Iterable[str], folder: Path | None, **choice: Any) -> None:
+    from gpuens.products.plots.plot import save_png
+
+    prefix = f"{file_names([choice['site']])[0]}_" if "site" in choice else ""
+    for kind in kinds if folder else ():
+        save_png(gpuens.plot(result, kind, **choice), Path(folder or "", f"{prefix}{kind}.png"))

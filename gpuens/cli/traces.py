@@ -20,9 +20,9 @@ from gpuens.cli.options import (
     Seed,
     Workers,
     YearBlock,
+    write_plots,
 )
-from gpuens.cli.pictures import write_plots
-from gpuens.cli.run_commands import print_run
+from gpuens.cli.runs import print_run
 from gpuens.data.option_lists import parse_numbers, parse_years
 from gpuens.errors import InputError
 from gpuens.products.text.terminal import progress_display

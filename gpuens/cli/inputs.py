@@ -6,8 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import gpuens
-from gpuens.cli.options import AsJson, ObservedColumn, PngFolder, Target, Units
-from gpuens.cli.pictures import write_plots
+from gpuens.cli.options import AsJson, ObservedColumn, PngFolder, Target, Units, write_plots
 from gpuens.data.option_lists import parse_list, parse_numbers
 from gpuens.products.text.terminal import progress_display
 
