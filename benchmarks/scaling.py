@@ -14,6 +14,7 @@ from benchmarks.measuring import Figure, Run, one_core, run_hindcast
 from gpuens.archive.store import DiskStore
 from gpuens.backends.cpu import CpuBackend
 from gpuens.products.demo.synthetic import write_synthetic
+from gpuens.runs import cluster, runner, tasks
 
 ISSUES = [f"0{month}-01" for month in range(1, 8)]
 STAGES = {

@@ -16,7 +16,7 @@ from zarr.storage import MemoryStore
 from gpuens.archive.metadata import FORMAT_VERSION, MANIFEST_FOLDER
 from gpuens.archive.tiling import Tiling
 from gpuens.backends.base import Booleans, Integers
-from gpuens.data.calendar import month_labels
+from gpuens.data.calendar import calendar_month, month_labels
 from gpuens.models.ensemble import RunConfig
 from gpuens.models.variables import Status, kept_variables
 from gpuens.predictors.inputs import Inputs
@@ -263,7 +263,7 @@ def trace_labels(
         "month": (month_labels(months), "water year of the trace, and calendar month"),
         "member": (range(members), "trace"),
         "record_year": (basin.years, "water year"),
-        "month_of_year": ((np.arange(12) + 9) % 12 + 1, "calendar month"),
+        "month_of_year": (calendar_month(np.arange(12)), "calendar month"),
     }
     for name, (values, meaning) in axes.items():
         if len(values):

@@ -1,5 +1,6 @@
 """The water year, which starts on 1 October and is named for the year in which it ends."""
 
+from collections.abc import Iterable
 from datetime import date
 
 import numpy as np
@@ -25,6 +26,22 @@ def month_position(month: ArrayLike) -> Integers:
     return (np.asarray(month, dtype=np.int64) - 10) % 12
 
 
+def calendar_month(position: ArrayLike) -> Integers:
+    """The month's number, 1 to 12, at a position counted from any October."""
+    return (np.asarray(position, dtype=np.int64) + 9) % 12 + 1
+
+
+def months_since_1970(years: ArrayLike, position: ArrayLike = 0) -> Integers:
+    """Number a month of a water year as NumPy does, with 0 for January 1970."""
+    return np.asarray((np.asarray(years) - 1970) * 12 - JANUARY + np.asarray(position))
+
+
+def year_and_month(months: Integers) -> tuple[Integers, Integers]:
+    """The water year and the position in it of each month since 1970."""
+    years, position = np.divmod(months + JANUARY, 12)
+    return years + 1970, position
+
+
 def current_water_year() -> int:
     return int(year_and_day(np.array([date.today()], "datetime64[D]"))[0][0])
 
@@ -34,9 +51,14 @@ def month_and_day(issue: str) -> tuple[int, int]:
     return int(month), int(day)
 
 
+def months_and_days(issues: Iterable[str]) -> tuple[Integers, Integers]:
+    """Split issue dates such as "04-01" into their months and their days."""
+    month, day = np.array([month_and_day(issue) for issue in issues]).T
+    return month, day
+
+
 def first_of_month(years: ArrayLike, position: ArrayLike) -> NDArray[np.datetime64]:
-    months_since_1970 = (np.asarray(years) - 1970) * 12 - 3 + np.asarray(position)
-    return np.asarray(months_since_1970).astype("datetime64[M]").astype("datetime64[D]")
+    return months_since_1970(years, position).astype("datetime64[M]").astype("datetime64[D]")
 
 
 def days_before(years: ArrayLike, month: ArrayLike, day: ArrayLike = 1) -> Integers:
@@ -47,7 +69,7 @@ def days_before(years: ArrayLike, month: ArrayLike, day: ArrayLike = 1) -> Integ
 
 def year_and_day(dates: NDArray[np.datetime64]) -> tuple[Integers, Integers]:
     """Each date's water year, and its day of that year, counted from 0."""
-    years = (dates.astype("datetime64[M]").astype(np.int64) + 3) // 12 + 1970
+    years = year_and_month(dates.astype("datetime64[M]").astype(np.int64))[0]
     return years, (dates - first_of_month(years, 0)).astype(np.int64)
 
 
@@ -81,7 +103,7 @@ def seasonal_sums(monthly: Floats, first: Integers, last: Integers) -> Floats:
 
 def issue_dates(archive: xr.Dataset) -> Dates:
     """(issue, year)."""
-    month, day = np.array([month_and_day(issue) for issue in archive["issue"].to_numpy()]).T
+    month, day = months_and_days(archive["issue"].to_numpy())
     firsts = first_of_month(archive["year"].to_numpy(), month_position(month)[:, None])
     return np.asarray(firsts + (day[:, None] - 1))
 
@@ -93,13 +115,13 @@ def season_bounds(archive: xr.Dataset) -> Dates:
     return first_of_month(archive["year"].to_numpy()[:, None], positions)
 
 
-def first_month(issue: str) -> int:
+def issue_month_position(issue: str) -> int:
     return int(month_position(month_and_day(issue)[0]))
 
 
 def month_labels(months: Integers) -> list[str]:
     """Y1-11 is November of the first water year, and Y2-04 April of the second."""
-    return [f"Y{month // 12 + 1}-{(month + 9) % 12 + 1:02}" for month in months]
+    return [f"Y{month // 12 + 1}-{calendar_month(month):02}" for month in months]
 
 
 def months_of(labels: list[str]) -> Integers:
@@ -108,4 +130,4 @@ def months_of(labels: list[str]) -> Integers:
 
 
 def month_starts(year: int, labels: list[str]) -> NDArray[np.datetime64]:
-    return ((year - 1971) * 12 + 9 + months_of(labels)).astype("datetime64[M]")
+    return months_since_1970(year, months_of(labels)).astype("datetime64[M]")

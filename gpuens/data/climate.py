@@ -8,6 +8,7 @@ import xarray as xr
 
 from gpuens.backends.base import Integers
 from gpuens.data import climate_fields
+from gpuens.data.calendar import month_position, months_since_1970
 from gpuens.data.climate_fields import field_by_month, file_digest, is_netcdf, stated_last_month
 from gpuens.data.files import how_to_set
 from gpuens.data.job import MAX_CLIMATE_MONTHS, Climate
@@ -30,7 +31,8 @@ INDEX = Quantity("index", ANOMALY, (UNKNOWN,), ids=())
 
 def months_needed(years: Integers) -> range:
     """Since 1970, from the longest lag before the first water year to the end of the last."""
-    return range((years[0] - 1971) * 12 + 9 - 3 * MAX_CLIMATE_MONTHS, (years[-1] - 1970) * 12 + 9)
+    first, end = months_since_1970([years[0], years[-1] + 1])
+    return range(first - 3 * MAX_CLIMATE_MONTHS, end)
 
 
 def climate_records(name: str, climate: Climate, years: Integers, screen: Screen) -> xr.Dataset:
@@ -142,7 +144,7 @@ def _last_months(series: Series) -> np.ndarray:
     if step is Step.DAY:
         raise InputError(f"{table}: an index needs one value a month, and this has several.")
     last = stated_last_month(table.source)  # of the water year
-    return (times - 1970 - (last >= 10)) * 12 + last - 1
+    return months_since_1970(times, month_position(last))
 
 
 def _after_the_years_start(table: Table, row: int, column: str, initials: str) -> int:

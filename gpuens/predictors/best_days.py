@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from gpuens.backends.base import Array, Floats, Integers
-from gpuens.data.calendar import days_before, month_and_day
+from gpuens.data.calendar import days_before, months_and_days
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.correlation import correlation_from_sums
 from gpuens.predictors.design import MIN_REGRESSION_YEARS
@@ -21,7 +21,7 @@ CENSORED_SHARE_OF_PEAK = 0.1
 
 
 def common_days_over(issues: tuple[str, ...]) -> Integers:
-    return days_before(COMMON_YEAR, *np.array([month_and_day(issue) for issue in issues]).T)
+    return days_before(COMMON_YEAR, *months_and_days(issues))
 
 
 def gap_filled_readings(

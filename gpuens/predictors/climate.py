@@ -7,7 +7,10 @@ import numpy as np
 import xarray as xr
 
 from gpuens.backends.base import Array, Booleans, Floats, Integers
-from gpuens.data.calendar import month_and_day, month_position
+from gpuens.data.calendar import (
+    issue_month_position,
+    months_since_1970,
+)
 from gpuens.data.job import JobSpec
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.correlation import correlation_from_sums
@@ -28,7 +31,7 @@ def known_on(
     months before the issue's own month. If one of those is missing, no earlier one stands in.
     """
     has_value = ~np.isnan(by_month.reshape(len(months), -1)).all(axis=1)
-    latest = (years - 1971) * 12 + 9 + int(month_position(month_and_day(issue)[0])) - 1 - lag
+    latest = months_since_1970(years, issue_month_position(issue)) - 1 - lag
     # A winter mean ends in one month of the year; a monthly series in all twelve.
     back = np.flatnonzero(
         np.isin((latest[0] - np.arange(12 * periods)) % 12, months[has_value] % 12)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from gpuens.backends.base import Booleans, Floats
-from gpuens.data.calendar import days_before, month_and_day, month_position
+from gpuens.data.calendar import days_before, month_position, months_and_days
 from gpuens.data.job import JobSpec
 from gpuens.errors import InputError
 from gpuens.predictors.best_days import gap_filled_readings
@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 def inputs_as_of_issues(records: xr.Dataset, job: JobSpec, searches_days: bool = False) -> Inputs:
     sites, years = records["site"].to_numpy(), records["year"].to_numpy()
     outcome = records["outcome"].to_numpy()
-    month, day = np.array([month_and_day(issue) for issue in job.issues]).T
+    month, day = months_and_days(job.issues)
     months_over = month_position(month)
     days_over = days_before(years, month[:, None], day[:, None])  # (issue, year)
     month_starts = days_before(years, month[:, None])
@@ -121,7 +121,7 @@ def issues_reached(records: xr.Dataset, job: JobSpec, year: int) -> tuple[str, .
     """Those whose eve, or a later day, has a record at any station or site."""
     now, issues = records.sel(year=year), job.issues
     has_climate = climate_is_known(records, job, year)
-    month, day = np.array([month_and_day(issue) for issue in issues]).T
+    month, day = months_and_days(issues)
     if "predictor_table" in now:
         # A date is reached once a column that is new on it has a value.
         known = now["known"].to_numpy()

@@ -12,7 +12,7 @@ import xarray as xr
 from gpuens.archive.layout import TaskArray, trace_arrays, trace_labels
 from gpuens.archive.tiling import MEMBER_BYTES, Block, plan_member_tiling
 from gpuens.backends.base import Backend
-from gpuens.data.calendar import JANUARY, first_month, month_position
+from gpuens.data.calendar import JANUARY, issue_month_position, month_position
 from gpuens.data.job import JobSource, JobSpec, Traces, source_name
 from gpuens.data.units import VOLUME
 from gpuens.errors import InputError
@@ -154,7 +154,11 @@ def _season(job: JobSpec, settings: Traces, records: xr.Dataset) -> slice:
     if first < JANUARY:
         raise InputError("For traces, the season must lie within January to September.")
     for issue in (*job.issues, *settings.early):
-        if not issue.endswith("-01") or first_month(issue) > first or issue not in job.issues:
+        if (
+            not issue.endswith("-01")
+            or issue_month_position(issue) > first
+            or issue not in job.issues
+        ):
             raise InputError(
                 f"Traces cannot start on {issue}: they start on the job's issue dates, which must "
                 "be firsts of a month, from October to the season's start."

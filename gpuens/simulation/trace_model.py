@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuens.backends.base import Booleans, Floats, Integers
-from gpuens.data.calendar import JANUARY
+from gpuens.data.calendar import JANUARY, calendar_month
 from gpuens.data.job import Traces
 from gpuens.errors import InputError
 from gpuens.simulation.basin import Basin
@@ -125,7 +125,7 @@ def _regression(basin: Basin, train: Booleans) -> Floats:
             if len(x) < MIN_REGRESSION_YEARS:
                 raise InputError(
                     f"[traces.unregulated.{name}]: a fold has only {len(x)} years of it for month "
-                    f"{(month + 9) % 12 + 1}, and needs {MIN_REGRESSION_YEARS}."
+                    f"{calendar_month(month)}, and needs {MIN_REGRESSION_YEARS}."
                 )
             slope = np.mean((x - x.mean()) * y) / x.var() if np.ptp(x) else 1.0
             lines[:, row, month] = y.mean() - slope * x.mean(), slope

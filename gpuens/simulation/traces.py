@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuens.backends.base import Array, Backend, Floats, Integers
 from gpuens.backends.random import key_for, philox, uniform
-from gpuens.data.calendar import JANUARY, first_month
+from gpuens.data.calendar import JANUARY, calendar_month, issue_month_position
 from gpuens.models.ensemble import RunConfig, compute_block
 from gpuens.models.variables import Status
 from gpuens.predictors.inputs import Inputs
@@ -26,7 +26,7 @@ FLOWS = {
 
 
 def month_axis(issues: tuple[str, ...], months: int) -> Integers:
-    return np.arange(first_month(issues[0]), first_month(issues[-1]) + months)
+    return np.arange(issue_month_position(issues[0]), issue_month_position(issues[-1]) + months)
 
 
 def place_counts(basin: Basin) -> dict[str, int]:
@@ -39,7 +39,7 @@ def place_counts(basin: Basin) -> dict[str, int]:
 
 def initial_storage(basin: Basin, position: int, issue: str) -> list[float]:
     """On the issue's eve: as recorded, or else at the stated elevation. NaN with neither."""
-    eve = 12 * position + first_month(issue) - 1
+    eve = 12 * position + issue_month_position(issue) - 1
     storage = []
     for row, reservoir in enumerate(basin.network.reservoirs.values() if basin.network else ()):
         recorded = basin.reservoir_records["storage"][row].ravel()[eve] if eve >= 0 else np.nan
@@ -80,7 +80,7 @@ class TraceBlock:
         for issue, year in np.ndindex(*shape[:2]):
             if variables["status"][issue, year, 0] == Status.MISSING_TOO_FEW_YEARS:
                 continue
-            start = first_month(issues[issue]) - axis[0]
+            start = issue_month_position(issues[issue]) - axis[0]
             traces = self.one_forecast(backend, issues[issue], year, members[issue, year])
             variables["donor_year"][issue, year] = self.trace_model[year].donor_years[
                 backend.to_host(traces.pop("donor"))
@@ -96,7 +96,7 @@ class TraceBlock:
     ) -> dict[str, Array]:
         xp, basin, trace_model = backend.xp, self.basin, self.trace_model[year]
         position = self.config.forecast_years.start + self.years.start + year
-        months = range(first_month(issue), first_month(issue) + self.months)
+        months = range(issue_month_position(issue), issue_month_position(issue) + self.months)
         counter = (
             np.arange(self.members.start, self.members.stop),
             basin.years[position],
@@ -128,7 +128,8 @@ class TraceBlock:
                 for kind, row in [named[reservoir.inflow]]
             }
             initial = initial_storage(basin, position, issue)
-            traces |= operate(basin.network, backend, (months.start + 9) % 12, initial, inflows)
+            from_january = int(calendar_month(months.start)) - 1
+            traces |= operate(basin.network, backend, from_january, initial, inflows)
         return traces | {"donor": segments[0].donor}
 
 

@@ -261,12 +261,12 @@ class StackedSeries:
     def water_years(self) -> Integers:
         if self.step is Step.DAY:
             return calendar.year_and_day(self.time.view("datetime64[D]"))[0]
-        return self.time if self.step is Step.YEAR else (self.time + 3) // 12 + 1970
+        return self.time if self.step is Step.YEAR else calendar.year_and_month(self.time)[0]
 
     def grid(self, places: int, years: Integers) -> Grid:
         """(day or month of the water year, place, year). A year has one such part."""
         if self.step is not Step.DAY:
-            part = (self.time + 3) % 12 * (self.step is Step.MONTH)
+            part = calendar.year_and_month(self.time)[1] * (self.step is Step.MONTH)
             indices = (part, self.position, self.water_years() - years[0])
             return Grid(self, indices, (12 if self.step is Step.MONTH else 1, places, len(years)))
         # Millions of rows share a few thousand dates, so convert the calendar and look them up.
