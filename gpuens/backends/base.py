@@ -25,6 +25,7 @@ TRANSFORMS: tuple[Transform, ...] = ("none", "sqrt", "log")
 MAX_PREDICTORS = 8
 MAX_SPANS = 32
 MAX_ROWS = 4096
+NEGLIGIBLE_VARIANCE = 1e-12  # as a share of the mean square: a constant, to rounding
 
 
 class Summary(IntEnum):

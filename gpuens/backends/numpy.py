@@ -6,6 +6,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from gpuens.backends.base import (
+    NEGLIGIBLE_VARIANCE,
     Array,
     Backend,
     Kernel,
@@ -28,7 +29,6 @@ PIVOT_TOLERANCE = 1e-10
 
 MIN_OVERLAP_YEARS = 12
 MIN_CORRELATION = 0.3
-NEGLIGIBLE_VARIANCE = 1e-12
 
 
 class NumpyBackend(Backend):

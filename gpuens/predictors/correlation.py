@@ -3,10 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from gpuens.backends.base import Array
+from gpuens.backends.base import NEGLIGIBLE_VARIANCE, Array
 from gpuens.predictors.cases import Cases
-
-NEGLIGIBLE_VARIANCE = 1e-12  # as a share of the mean square: a constant, to rounding
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuens.backends.base import Array, Samples
+from gpuens.backends.base import NEGLIGIBLE_VARIANCE, Array, Samples
 from gpuens.predictors.cases import Cases
-from gpuens.predictors.correlation import NEGLIGIBLE_VARIANCE, correlate
+from gpuens.predictors.correlation import correlate
 
 MIN_REGRESSION_YEARS = 10
 MIN_SHARE_OF_YEARS = 0.8
