@@ -9,7 +9,7 @@ import numpy as np
 import gpuens
 from benchmarks.measuring import Figure, real_job_with
 from gpuens.backends.select import checked_gpu
-from tests.gpu_shim.stand_in import StandIn
+from tests.backends.gpu_shim.stand_in import StandIn
 
 
 def measure(scratch: Path) -> Iterator[Figure]:

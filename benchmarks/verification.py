@@ -51,7 +51,7 @@ def measure(scratch: Path) -> Iterator[Figure]:
     yield Figure("report, size", (scratch / "report.html").stat().st_size / 2**20, "MB")
 
     # From 10,000 members to 100,000, m log m grows 12.5 times and m² 100 times.
-    job = Path(gpuens.__file__).parent / "demo" / "american_fork.toml"
+    job = Path(gpuens.__file__).parent / "products" / "demo" / "american_fork.toml"
     few, many = (
         best_seconds(partial(gpuens.verify, gpuens.hindcast(job, members=members)))
         for members in (10_000, 100_000)

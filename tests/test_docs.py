@@ -16,8 +16,8 @@ import gpuens
 from benchmarks.processes import TOKEN, Processes
 from gpuens.data.job import load_job
 from gpuens.models.registry import method_of
-from tests.agencies.servers import Agencies, as_the_agencies_have, official_forecast
-from tests.inspection.fields import noise_field
+from tests.data.agencies.servers import Agencies, as_the_agencies_have, official_forecast
+from tests.products.diagnostics.fields import noise_field
 
 TOP = Path(__file__).parents[1]
 PROJECT = tomllib.loads((TOP / "pyproject.toml").read_text())["project"]

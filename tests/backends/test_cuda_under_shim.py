@@ -16,6 +16,8 @@ from gpuens.backends import select
 from gpuens.backends.select import self_check
 from gpuens.cli.doctor import diagnose
 from tests.backends.builds import NAMES, need
+from tests.backends.gpu_shim.host_kernels import KernelError
+from tests.backends.gpu_shim.stand_in import StandIn
 from tests.basins import (
     AMERICAN_FORK,
     AMERICAN_FORK_JOB,
@@ -25,8 +27,6 @@ from tests.basins import (
     Basin,
     assert_same_bits,
 )
-from tests.gpu_shim.host_kernels import KernelError
-from tests.gpu_shim.stand_in import StandIn
 
 REFERENCE = NAMES[-1]
 

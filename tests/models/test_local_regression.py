@@ -9,7 +9,7 @@ from gpuens.models import local_regression
 from tests.backends.builds import EVERY_BACKEND
 from tests.basins import AMERICAN_FORK
 
-LOCFIT = pd.read_csv(Path(__file__).parents[1] / "data" / "locfit_american_fork.csv")
+LOCFIT = pd.read_csv(Path(__file__).with_name("locfit_american_fork.csv"))
 RANDOM = np.random.default_rng(0)
 X, Y, AT = RANDOM.normal(size=(30, 2)), RANDOM.normal(size=30), RANDOM.normal(size=(3, 2))
 

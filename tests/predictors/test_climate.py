@@ -8,7 +8,7 @@ from gpuens.data.job import load_job
 from gpuens.data.load import read_records
 from gpuens.predictors.issue_dates import inputs_as_of_issues
 from tests.basins import VALIDATIONS, assert_same_bits
-from tests.inspection.fields import YEARS, noise_field, planted, write_volumes
+from tests.products.diagnostics.fields import YEARS, noise_field, planted, write_volumes
 
 ISSUES = ["10-01", "12-31", "01-01", "04-01"]
 

@@ -7,8 +7,8 @@ import xarray as xr
 
 import gpuens
 from benchmarks.processes import stored_files
+from tests.backends.gpu_shim.stand_in import StandIn
 from tests.basins import assert_same_bits
-from tests.gpu_shim.stand_in import StandIn
 
 SEASON = ["Y1-04", "Y1-05", "Y1-06", "Y1-07"]
 

@@ -15,7 +15,7 @@ import array_api_strict as strict
 import numpy as np
 
 from gpuens.backends import select
-from tests.gpu_shim.host_kernels import HostKernel
+from tests.backends.gpu_shim.host_kernels import HostKernel
 
 DEVICE = strict.Device("device1")
 
@@ -116,7 +116,7 @@ class StandIn:
         """For the duration, `backend="cuda"` runs on this stand-in."""
         name = "gpuens.backends.cuda"
         specification = importlib.util.spec_from_file_location(
-            name, select.__file__.replace("choice", "cuda_backend")
+            name, select.__file__.replace("select.py", "cuda.py")
         )
         module, modules = importlib.util.module_from_spec(specification), self._modules()
         with patch.dict(

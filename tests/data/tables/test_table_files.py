@@ -137,7 +137,7 @@ def test_a_footnotes_mark_is_not_a_digit(tmp_path, text, value):
 
 @pytest.mark.parametrize("kind", ["gzip", "workbook", "line"])
 def test_what_is_too_large_is_refused(tmp_path, monkeypatch, kind):
-    for module in ("text_files", "records.workbooks"):
+    for module in ("data.files", "data.tables.workbooks"):
         monkeypatch.setattr(f"gpuens.{module}.MAX_UNPACKED_BYTES", 1000)
     pd.DataFrame({"year": range(2000, 2900)}).to_excel(book := io.BytesIO())
     content = {

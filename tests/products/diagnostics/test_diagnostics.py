@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import gpuens
-from tests.inspection.fields import YEARS, planted
+from tests.products.diagnostics.fields import YEARS, planted
 
 
 def test_check_shows_years_gaps_units_screening_and_sites_with_no_station(basin, run):

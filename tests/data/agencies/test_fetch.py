@@ -15,8 +15,8 @@ from benchmarks.processes import Processes, wait_for
 from gpuens.data.agencies import web
 from gpuens.data.agencies.noaa import INDICES
 from gpuens.errors import RunError
-from tests.agencies.servers import Agencies, as_the_agencies_have, official_forecast
 from tests.basins import assert_same_bits
+from tests.data.agencies.servers import Agencies, as_the_agencies_have, official_forecast
 from tests.service.asking import finished
 
 LAST_OCTOBER = f"{date.today().year + (date.today().month >= 10) - 2}-10-01"
