@@ -1,4 +1,8 @@
-"""Job files: their keys, defaults and limits, and loading one."""
+"""Job files: their keys, defaults and limits, and loading one.
+
+`load_job` reads a TOML file or a dictionary into a `JobSpec`. Each table of the file is a `Section`
+here, whose fields are that table's keys.
+"""
 
 import os
 import re
@@ -30,15 +34,20 @@ from gpuens.data.calendar import month_and_day, month_position
 from gpuens.data.files import TableSource, check_confined, confining_folder, decode, read_bytes
 from gpuens.errors import InputError, suggestion
 
+MAX_JOB_BYTES = 1 << 20
 MAX_MEMBERS = 1_000_000
 MAX_YEARS = 500
 MAX_TRACE_MONTHS = 240
 MAX_CLIMATE_MONTHS = 24
 MAX_CLIMATE_PREDICTORS = 20
+
+# The default issue dates of a job with a predictor table, with station records, and with traces.
 TABLE_ISSUES = ("04-01",)
 RECORD_ISSUES = ("01-01", "02-01", "03-01", "04-01")
 TRACE_ISSUES = ("11-01", "01-01", "04-01")
+# From 1 October to 30 September, without 29 February.
 EVERY_DAY = tuple(f"{date(2000, 10, 1) + timedelta(day):%m-%d}" for day in range(365))
+# The keys of [data] that name raw records, as opposed to a predictor table.
 RECORD_FILES = (
     "sites",
     "seasonal",
@@ -48,17 +57,12 @@ RECORD_FILES = (
     "station_daily",
     "site_stations",
 )
-Validation = Literal["loo", "drop10", "retroactive"]
-Degrees = Annotated[float, Field(gt=0, le=360)]
-Year = Annotated[StrictInt, Field(ge=1, le=9999)]
-Month = Annotated[StrictInt, Field(ge=1, le=12)]
-
 
 JobSource: TypeAlias = str | PathLike[str] | Mapping[str, Any]
-MAX_JOB_BYTES = 1 << 20
 
 
-def _issue_date(text: object) -> str:
+def _parse_issue_date(text: object) -> str:
+    """Check a month and day, and pad them: "4-1" becomes "04-01"."""
     match = re.fullmatch(r"\s*(\d{1,2})-(\d{1,2})\s*", text) if isinstance(text, str) else None
     if not match:
         raise ValueError(f"'{text}' is not an issue date. Write month and day in quotes: \"04-01\"")
@@ -69,6 +73,8 @@ def _issue_date(text: object) -> str:
 
 
 def in_water_year_order(issues: tuple[str, ...]) -> tuple[str, ...]:
+    """Sort issue dates from October to September, and drop any repeats."""
+
     def position(issue: str) -> tuple[int, int]:
         month, day = month_and_day(issue)
         return int(month_position(month)), day
@@ -80,40 +86,52 @@ def _every_day_if_daily(issues: object) -> object:
     return EVERY_DAY if isinstance(issues, str) and issues.lower() == "daily" else issues
 
 
-def _file_beside_job(given: object, info: ValidationInfo) -> TableSource:
-    if not isinstance(given, str | PathLike) or not str(given).strip():
-        raise ValueError(f"should be a file's name in quotes, but is {given!r}")
-    source, folder = TableSource.parse(given), (info.context or {}).get("folder", Path())
+def _file_beside_job(name: object, info: ValidationInfo) -> TableSource:
+    """Resolve a file's name, with any `::key=value` settings, against the job's folder."""
+    if not isinstance(name, str | PathLike) or not str(name).strip():
+        raise ValueError(f"should be a file's name in quotes, but is {name!r}")
+    source = TableSource.parse(name)
+    folder = (info.context or {}).get("folder", Path())
     # Path's own expanduser raises for a name that only looks like a user's, such as ~$flow.xlsx.
     path = folder / os.path.expanduser(str(source.path).replace("\\", "/"))  # noqa: PTH111
     check_confined(path)
     return replace(source, path=path)
 
 
-def _files_beside_job(given: object, info: ValidationInfo) -> tuple[TableSource, ...]:
-    listed = given if isinstance(given, list | tuple) and given else [given]
-    return tuple(_file_beside_job(name, info) for name in listed)
+def _files_beside_job(value: object, info: ValidationInfo) -> tuple[TableSource, ...]:
+    """Resolve one name or a list of them. An empty list is refused, as not being a name."""
+    names = value if isinstance(value, list | tuple) and value else [value]
+    return tuple(_file_beside_job(name, info) for name in names)
 
 
-def _on_the_globe(box: tuple[float, float, float, float]) -> tuple[float, float, float, float]:
-    if not (-90 <= box[2] <= box[3] <= 90 and max(map(abs, box)) <= 360):
+def _string_as_target_unit(units: object) -> object:
+    return {"target": units} if isinstance(units, str) else units
+
+
+def _check_box(box: tuple[float, float, float, float]) -> tuple[float, float, float, float]:
+    _, _, south, north = box
+    if not (-90 <= south <= north <= 90 and max(map(abs, box)) <= 360):
         raise ValueError("give [west, east, south, north] in degrees east and north")
     return box
 
 
-def _ascending(years: tuple[int, int]) -> tuple[int, int]:
+def _check_year_range(years: tuple[int, int]) -> tuple[int, int]:
     if not 0 <= years[1] - years[0] < MAX_YEARS:
         raise ValueError(f"give the first year, then the last, at most {MAX_YEARS} years in all")
     return years
 
 
-def _within_water_year(season: tuple[int, int]) -> tuple[int, int]:
+def _check_season(season: tuple[int, int]) -> tuple[int, int]:
     if month_position(season[0]) > month_position(season[1]):
         raise ValueError("a season must lie within one water year, October to September")
     return season
 
 
-Issue = Annotated[str, BeforeValidator(_issue_date)]
+Validation = Literal["loo", "drop10", "retroactive"]
+Degrees = Annotated[float, Field(gt=0, le=360)]
+Year = Annotated[StrictInt, Field(ge=1, le=9999)]
+Month = Annotated[StrictInt, Field(ge=1, le=12)]
+Issue = Annotated[str, BeforeValidator(_parse_issue_date)]
 Issues = Annotated[
     tuple[Issue, ...],
     Field(min_length=1),
@@ -129,20 +147,31 @@ DataFiles = Annotated[
     PlainValidator(_files_beside_job),
     PlainSerializer(lambda files: ", ".join(file.name for file in files)),
 ]
-Box = Annotated[tuple[float, float, float, float], AfterValidator(_on_the_globe)]
-YearRange = Annotated[tuple[Year, Year], AfterValidator(_ascending)]
+Box = Annotated[tuple[float, float, float, float], AfterValidator(_check_box)]
+YearRange = Annotated[tuple[Year, Year], AfterValidator(_check_year_range)]
 
 
-class Section(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+class KnownKeysModel(BaseModel):
+    """A model that refuses an unknown key, and suggests the nearest of its own."""
 
     @model_validator(mode="before")
     @classmethod
-    def _check_known_keys(cls, given: Any) -> Any:
-        for key in given if isinstance(given, dict) else ():
-            if key not in cls.model_fields:
-                raise ValueError(f"unknown key '{key}'. {cls._hint(str(key))}")
-        return given
+    def _check_known_keys(cls, content: Any) -> Any:
+        if isinstance(content, dict):
+            for key in map(str, content):
+                if key not in cls.model_fields:
+                    raise ValueError(f"unknown key {key!r}. {cls._hint(key)}")
+        return content
+
+    @classmethod
+    def _hint(cls, key: str) -> str:
+        return suggestion(key, cls.model_fields)
+
+
+class Section(KnownKeysModel):
+    """A table of a TOML file, immutable once read. A misplaced key is told where it belongs."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
     @classmethod
     def _hint(cls, key: str) -> str:
@@ -151,12 +180,13 @@ class Section(BaseModel):
         for name, section in (("data", Data), ("hindcast", Hindcast)):
             if key in section.model_fields:
                 return f"It belongs under [{name}]."
-        hint = " A method's options go under [options.METHOD]." * (cls is Hindcast)
-        return suggestion(key, cls.model_fields) + hint
+        if cls is Hindcast:
+            return f"{super()._hint(key)} A method's options go under [options.METHOD]."
+        return super()._hint(key)
 
 
 class Units(Section):
-    """For columns whose names carry no unit. A lone string is the unit of `target`."""
+    """[data.units]: the units of columns whose names carry none. A lone string is `target`'s."""
 
     target: str | None = None
     monthly: str | None = None
@@ -166,12 +196,12 @@ class Units(Section):
 
 
 class Data(Section):
+    """[data]: the input files, which are either a predictor table or raw records."""
+
     table: DataFile | None = None
     target: str | None = None
-    predictors: dict[Issue, tuple[str, ...]] | None = None
-    units: Annotated[
-        Units, BeforeValidator(lambda given: {"target": given} if isinstance(given, str) else given)
-    ] = Units()
+    predictors: dict[Issue, tuple[str, ...]] | None = None  # the columns known on each date
+    units: Annotated[Units, BeforeValidator(_string_as_target_unit)] = Units()
     sites: DataFile | None = None
     seasonal: DataFiles | None = None
     monthly: DataFiles | None = None
@@ -182,17 +212,22 @@ class Data(Section):
 
     @property
     def files(self) -> dict[str, tuple[TableSource, ...]]:
-        named = {role: getattr(self, role) for role in ("table", *RECORD_FILES)}
-        return {role: v if isinstance(v, tuple) else (v,) for role, v in named.items() if v}
+        """The files that the job names, by key."""
+        files = {}
+        for key in ("table", *RECORD_FILES):
+            if value := getattr(self, key):
+                files[key] = value if isinstance(value, tuple) else (value,)
+        return files
 
     @property
     def is_daily(self) -> bool:
+        """Whether there are daily records, from which any day can be an issue date."""
         return bool(self.station_daily or self.daily_flow)
 
     @model_validator(mode="after")
-    def _one_kind_of_input(self) -> Self:
+    def _check_one_kind_of_input(self) -> Self:
         if self.table:
-            if others := [role for role in RECORD_FILES if getattr(self, role)]:
+            if others := [key for key in RECORD_FILES if getattr(self, key)]:
                 raise ValueError(f"give either 'table' or records ('{others[0]}'), not both")
             if not self.target:
                 raise ValueError("a 'table' needs 'target', the column to forecast")
@@ -208,50 +243,63 @@ class Data(Section):
 
 
 class Hindcast(Section):
+    """[hindcast]: the method, the cross-validation, the cases and the ensemble's size."""
+
     method: str = "blend"
     validation: Validation = "loo"
     issues: Issues | None = None
     years: YearRange | None = None
     train_years: YearRange | None = None
-    season: Annotated[tuple[Month, Month], AfterValidator(_within_water_year)] = (4, 7)
+    season: Annotated[tuple[Month, Month], AfterValidator(_check_season)] = (4, 7)
     members: Annotated[StrictInt, Field(ge=1, le=MAX_MEMBERS)] = 1000
     repeats: Annotated[StrictInt, Field(ge=1, le=10_000)] = 100
     seed: Annotated[StrictInt, Field(ge=0, lt=2**63)] = 0
-    keep_bits: Annotated[StrictInt, Field(ge=1, le=23)] | None = None  # of each member's 23
+    keep_bits: Annotated[StrictInt, Field(ge=1, le=23)] | None = None  # of the float32 mantissa
     precision: Literal["float64", "float32"] = "float64"
 
 
 class Climate(Section):
+    """[climate.NAME]: a predictor from a climate index, or from a box of a gridded field.
+
+    It is the mean of the latest `periods` months or seasons, held back by `lag` more months.
+    """
+
     file: DataFile
     periods: Annotated[StrictInt, Field(ge=1, le=MAX_CLIMATE_MONTHS)] = 1
     lag: Annotated[StrictInt, Field(ge=0, le=MAX_CLIMATE_MONTHS)] = 0
     box: Box | None = None
-    search: Box | StrictBool = False
-    size: tuple[Degrees, Degrees] = (20, 10)
+    search: Box | StrictBool = False  # each fold picks a box: in this region, or anywhere
+    size: tuple[Degrees, Degrees] = (20, 10)  # of that box, in longitude and latitude
 
     @model_validator(mode="after")
-    def _box_or_search(self) -> Self:
+    def _check_box_or_search(self) -> Self:
         if self.box and self.search:
             raise ValueError("give either 'box' or 'search', not both")
         return self
 
 
 class Unregulated(Section):
-    site: str  # whose natural flow it is regressed on
+    """[traces.unregulated.NAME]: a gauge's flow, to regress on the natural flow of `site`."""
+
+    site: str
     file: DataFile
 
 
 class Traces(Section):
+    """[traces]: the length of monthly traces, their models, and the reservoirs that they feed."""
+
     months: Annotated[StrictInt, Field(ge=1, le=MAX_TRACE_MONTHS)] = 32
     disaggregation: Literal["proportion", "rotation"] = "proportion"
     states: Annotated[StrictInt, Field(ge=1, le=10)] = 2
     family: Literal["normal", "gamma"] = "gamma"
-    early: dict[Issue, DataFile] = {}
+    early: dict[Issue, DataFile] = {}  # monthly forecasts made elsewhere, for before the season
     unregulated: dict[str, Unregulated] = {}
     reservoirs: DataFile | None = None
 
 
 class JobSpec(Section):
+    """A whole job, checked, with its files' names resolved against its folder."""
+
     title: str = "Seasonal streamflow hindcast"
     data: Data
     hindcast: Hindcast = Hindcast()
@@ -261,6 +309,7 @@ class JobSpec(Section):
 
     @property
     def issues(self) -> tuple[str, ...]:
+        """The issue dates: those of [hindcast], else of [data.predictors], else the defaults."""
         if self.hindcast.issues:
             return self.hindcast.issues
         if self.data.predictors:
@@ -270,11 +319,11 @@ class JobSpec(Section):
         return TABLE_ISSUES if self.data.table else RECORD_ISSUES
 
     def with_settings(self, **settings: object) -> Self:
-        """They are not checked."""
+        """Return a copy with these keys of [hindcast] replaced. The values are not validated."""
         return self.model_copy(update={"hindcast": self.hindcast.model_copy(update=settings)})
 
     @model_validator(mode="after")
-    def _issues_have_predictors(self) -> Self:
+    def _check_issues_have_predictors(self) -> Self:
         for issue in self.issues:
             if self.data.predictors and issue not in self.data.predictors:
                 raise ValueError(f"[data.predictors] has no list for the issue date {issue}")
@@ -287,8 +336,12 @@ class JobSpec(Section):
 
 
 def load_job(source: JobSource, **overrides: Mapping[str, object]) -> JobSpec:
-    """`overrides` are sections, whose values replace the job's own unless they are None."""
-    given = {
+    """Read and check a job: a TOML file, a dictionary of its keys, or a lone predictor table.
+
+    Each keyword names a section, as in `hindcast={"seed": 9}`, and its values replace the job's own
+    unless they are None. A lone table needs `data={"target": COLUMN}`.
+    """
+    overrides = {
         section: {key: value for key, value in values.items() if value is not None}
         for section, values in overrides.items()
     }
@@ -296,58 +349,39 @@ def load_job(source: JobSource, **overrides: Mapping[str, object]) -> JobSpec:
         folder, content = confining_folder() or Path(), dict(source)
     elif is_job(source):
         folder, content = Path(source).parent, read_toml(Path(source))
-    elif "target" in given.get("data", {}):
+    elif "target" in overrides.get("data", {}):
         folder, content = Path(), {"data": {"table": source}}
     else:
         raise InputError(
             f"{source}: give a job file that ends in .toml, or a table with the column to forecast "
             "(--target COLUMN). gpuens check lists a table's columns."
         )
-    for section, values in given.items():
-        if (values or section == "traces") and isinstance(own := content.get(section, {}), Mapping):
-            content[section] = {**own, **values}
+    for section, values in overrides.items():
+        in_job = content.get(section, {})
+        # Even an empty [traces] has a meaning: it asks for traces, with the defaults.
+        if (values or section == "traces") and isinstance(in_job, Mapping):
+            content[section] = {**in_job, **values}
     try:
         return JobSpec.model_validate(content, context={"folder": folder})
     except ValidationError as error:
-        raise InputError(explain_invalid(error, source_name(source), given)) from None
+        raise InputError(explain_invalid(error, source_name(source), overrides)) from None
 
 
 def is_job(source: JobSource) -> bool:
-    """Notepad adds .txt to the name."""
+    """Tell a job from a table. A job's name may end in .toml.txt, since Notepad adds the .txt."""
     return isinstance(source, Mapping) or str(source).lower().endswith((".toml", ".toml.txt"))
 
 
-def explain_invalid(
-    error: ValidationError, name: str, given: Mapping[str, Mapping[str, object]], section: str = ""
-) -> str:
-    """The first fault, blamed on the file unless the value was `given` over the file's head."""
-    fault = error.errors()[0]
-    keys = [part for part in (section, *fault["loc"]) if isinstance(part, str) and part]
-    keys = [key for key in keys if key != "[key]"]
-    if len(keys) > 1 and keys[1] in given.get(keys[0], {}):
-        return f"{keys[1]}: {_cause(fault)}"
-    place = f"[{keys[0]}] {'.'.join(keys[1:])}".strip() + ": " if keys else ""
-    return f"{name}: {place}{_cause(fault)}"
-
-
 def source_name(source: JobSource) -> str:
+    """Name a job in a message."""
     return "the job" if isinstance(source, Mapping) else str(source)
 
 
-def _cause(fault: ErrorDetails) -> str:
-    if fault["type"] == "value_error":
-        cause = fault["msg"].removeprefix("Value error, ")
-    elif fault["type"] == "missing":
-        cause = "needs more values" if isinstance(fault["loc"][-1], int) else "is missing"
-    else:
-        expected = fault["msg"].replace("Input should", "should").replace("valid tuple", "list")
-        cause = f"{expected.replace('Tuple', 'the list')}, but is {fault['input']!r}"
-    return cause if cause.endswith((".", "?")) else f"{cause}."
-
-
 def read_toml(path: Path) -> dict[str, Any]:
+    """Parse a TOML file in any common encoding, with a hint for the usual mistakes."""
     text = decode(read_bytes(path, MAX_JOB_BYTES), path)
-    text = re.sub(r"(?m)^[^\"'\n]*", lambda key: key[0].replace("\xa0", " "), text)  # if pasted
+    # Text pasted from a web page has no-break spaces. Mend each line up to its first quote.
+    text = re.sub(r"(?m)^[^\"'\n]*", lambda key: key[0].replace("\xa0", " "), text)
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -357,3 +391,39 @@ def read_toml(path: Path) -> dict[str, Any]:
         elif "\\" in text:
             hint = " Write paths with / in place of \\."
         raise InputError(f"{path}: not valid TOML: {error}.{hint}") from None
+
+
+def explain_invalid(
+    error: ValidationError,
+    name: str,
+    overrides: Mapping[str, Mapping[str, object]],
+    section: str = "",
+) -> str:
+    """Word pydantic's first complaint as `name: [section] key: cause`.
+
+    A value that came from `overrides` is not the file's fault, so then only its key is named.
+    `section` says where the validated model lies in the file, if it is not the whole file.
+    """
+    fault = error.errors()[0]
+    # Leave out positions in lists, and pydantic's mark for a dictionary's key.
+    location = (section, *fault["loc"])
+    keys = [part for part in location if isinstance(part, str) and part not in ("", "[key]")]
+    if not keys:
+        return f"{name}: {_describe_fault(fault)}"
+    table, *inner = keys
+    if inner and inner[0] in overrides.get(table, {}):
+        return f"{inner[0]}: {_describe_fault(fault)}"
+    where = f"[{table}] {'.'.join(inner)}".strip()
+    return f"{name}: {where}: {_describe_fault(fault)}"
+
+
+def _describe_fault(fault: ErrorDetails) -> str:
+    """Put one of pydantic's complaints in the words of a TOML file."""
+    if fault["type"] == "value_error":
+        cause = fault["msg"].removeprefix("Value error, ")
+    elif fault["type"] == "missing":
+        cause = "needs more values" if isinstance(fault["loc"][-1], int) else "is missing"
+    else:
+        expected = fault["msg"].replace("Input should", "should").replace("valid tuple", "list")
+        cause = f"{expected.replace('Tuple', 'the list')}, but is {fault['input']!r}"
+    return cause if cause.endswith((".", "?")) else f"{cause}."

@@ -1,7 +1,7 @@
 import pytest
 
 from gpuens import InputError
-from gpuens.data.job import load_job
+from gpuens.data.job import EVERY_DAY, load_job
 
 DATA = '[data]\nsites = "s.csv"\nseasonal = "v.csv"\n'
 
@@ -43,3 +43,28 @@ def test_a_job_reads_the_same_however_it_was_saved(tmp_path, encoding):
     assert (job.title, job.issues) == ("Río", ("11-01", "01-15", "04-01"))
     assert (job.hindcast.seed, job.hindcast.members) == (9, 1000)
     assert job.data.sites.path == tmp_path / "s.csv"
+
+
+def test_a_bad_override_is_not_blamed_on_the_file(tmp_path):
+    (tmp_path / "job.toml").write_text(DATA)
+    with pytest.raises(InputError, match=r"^members: should be greater"):
+        load_job(tmp_path / "job.toml", hindcast={"members": 0})
+
+
+def test_a_methods_option_under_hindcast_is_told_where_it_belongs():
+    with pytest.raises(InputError, match=r"^the job: .*'spans'.* under \[options.METHOD\]"):
+        load_job({"data": {"seasonal": "v.csv"}, "hindcast": {"spans": [1]}})
+
+
+def test_each_kind_of_job_has_its_default_issue_dates():
+    records = {"data": {"seasonal": "v.csv"}}
+    assert load_job("t.csv", data={"target": "flow"}).issues == ("04-01",)
+    assert load_job(records).issues == ("01-01", "02-01", "03-01", "04-01")
+    assert load_job(records, traces={"months": None}).issues == ("11-01", "01-01", "04-01")
+
+
+def test_daily_is_the_water_year_without_the_leap_day():
+    issues = load_job({"data": {"seasonal": "v.csv"}, "hindcast": {"issues": "daily"}}).issues
+    assert issues == EVERY_DAY
+    assert (len(issues), issues[0], issues[-1]) == (365, "10-01", "09-30")
+    assert "02-29" not in issues
