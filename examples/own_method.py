@@ -9,7 +9,7 @@ import gpuens
 
 
 def ridge(x, y, at, random):
-    """Equally likely outcomes: the prediction, plus each training year's held-out error."""
+    """Return equally likely outcomes: the prediction plus each training year's held-out error."""
     errors = y - cross_val_predict(Ridge(), x, y)
     return Ridge().fit(x, y).predict(at) + errors
 

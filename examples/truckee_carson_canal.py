@@ -16,18 +16,18 @@ import xarray as xr
 import gpuens
 
 TRUCKEE, CARSON = "10346000:CA:USGS", "10312000:NV:USGS"
-FISH, IRRIGATION, CANAL = 60.5, 296.0, 164.0
+FISH_NEED, IRRIGATION_NEED, CANAL_CAPACITY = 60.5, 296.0, 164.0
 
 
-def outcomes(flows: xr.DataArray, usual_total: xr.DataArray) -> xr.Dataset:
-    """Whether the fish, and the farms below Lahontan, get their water."""
+def needs_met(flows: xr.DataArray, mean_total: xr.DataArray) -> xr.Dataset:
+    """Operate the canal, and say whether the fish and the farms below Lahontan get their water."""
     truckee, carson = (flows.sel(site=river, drop=True) for river in (TRUCKEE, CARSON))
-    target = np.maximum(2 / 3 * (truckee + carson), usual_total / 3)
-    diversion = np.minimum(target - carson, truckee - FISH).clip(0, CANAL)
+    target = np.maximum(2 / 3 * (truckee + carson), mean_total / 3)
+    diversion = np.minimum(target - carson, truckee - FISH_NEED).clip(0, CANAL_CAPACITY)
     # The canal often leaves the fish exactly their share, which rounding must not take away.
     met = {
-        "fish": truckee - diversion >= FISH - 1e-3,
-        "irrigation": carson + diversion >= IRRIGATION,
+        "fish": truckee - diversion >= FISH_NEED - 1e-3,
+        "irrigation": carson + diversion >= IRRIGATION_NEED,
     }
     return xr.Dataset(met).where((truckee + carson).notnull())
 
@@ -44,23 +44,24 @@ def main(data: Path) -> None:
         }
         archive = gpuens.schaake_shuffle(gpuens.hindcast({"data": files}))
     past = archive["record"].where(archive["in_training"])
-    usual = past.sum("site", skipna=False).mean("record_year")
-    happened = outcomes(archive["observed"], usual)
-    chances = {
-        "hindcast": outcomes(archive["volume"], usual).mean("member"),
-        "climatology": outcomes(past, usual).mean("record_year"),
-        "perfect": happened,
+    mean_total = past.sum("site", skipna=False).mean("record_year")
+    observed = needs_met(archive["observed"], mean_total)
+    probabilities = {
+        "hindcast": needs_met(archive["volume"], mean_total).mean("member"),
+        "climatology": needs_met(past, mean_total).mean("record_year"),
+        "perfect": observed,
     }
-    print("Share of years met:", happened.mean().to_pandas().round(2).to_dict())
-    print("Brier score of the chance of meeting each need, by issue date")
+    print("Share of years met:", observed.mean().to_pandas().round(2).to_dict())
+    print("Brier score of the probability of meeting each need, by issue date")
     scores = {
-        name: ((chance - happened) ** 2).mean("year").to_pandas()
-        for name, chance in chances.items()
+        name: ((probability - observed) ** 2).mean("year").to_pandas()
+        for name, probability in probabilities.items()
     }
     print(pd.concat(scores, axis=1).round(3))
-    print("Chance of meeting the irrigation need, from 1 April, in the last ten years")
+    print("Probability of meeting the irrigation need, from 1 April, in the last ten years")
     last = {
-        name: c["irrigation"].sel(issue="04-01").to_pandas()[-10:] for name, c in chances.items()
+        name: probability["irrigation"].sel(issue="04-01").to_pandas()[-10:]
+        for name, probability in probabilities.items()
     }
     print(pd.DataFrame(last).round(2))
 

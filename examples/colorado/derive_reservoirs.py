@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 HERE = Path(__file__).parent
-KAF_A_CFS_DAY = 86400 / 43560 / 1000
-FILES = {
+KAF_PER_CFS_DAY = 86400 / 43560 / 1000
+# Each reservoir's record, and the reservoir downstream of it.
+RESERVOIRS = {
     "fontenelle": ("fontenelle_monthly.csv", "flaming_gorge"),
     "flaming_gorge": ("flaming_gorge_daily.csv", "powell"),
     "powell": ("powell_daily.csv", None),
@@ -16,7 +17,8 @@ FILES = {
 POWELL_TIERS = {0: 7000, 3525: 7480, 3575: 8230}
 
 
-def monthly(file: str) -> pd.DataFrame:
+def read_monthly(file: str) -> pd.DataFrame:
+    """Read a Reclamation record as months of 1990-2021: elevations in feet, volumes in kaf."""
     table = pd.read_csv(HERE / "data/colorado" / file, na_values=" ")
     days = pd.to_datetime(table["Date"], format="%d-%b-%y", errors="coerce")
     table = table.set_index(days)[days.between("1990", "2021-09-30").to_numpy()].sort_index()
@@ -27,18 +29,19 @@ def monthly(file: str) -> pd.DataFrame:
             "elevation": months["Elevation (feet)"].last(),
             "storage": months["Storage (af)"].last() / 1000,
             "evaporation": months["Evaporation (af)"].sum() / 1000,
-            "inflow": months["Inflow** (cfs)"].mean() * length * KAF_A_CFS_DAY,
-            "release": months["Total Release (cfs)"].mean() * length * KAF_A_CFS_DAY,
+            "inflow": months["Inflow** (cfs)"].mean() * length * KAF_PER_CFS_DAY,
+            "release": months["Total Release (cfs)"].mean() * length * KAF_PER_CFS_DAY,
         }
     ).dropna()
 
 
-def listed(values: object, places: int) -> list[float]:
-    return np.round(np.asarray(values, float), places).tolist()
+def rounded(values: object, decimals: int) -> list[float]:
+    return np.round(np.asarray(values, float), decimals).tolist()
 
 
-def described(name: str, file: str, downstream: str | None) -> str:
-    record = monthly(file)
+def reservoir_table(name: str, file: str, downstream: str | None) -> str:
+    """Fit a reservoir's curves and rules to its record, and return them as a TOML table."""
+    record = read_monthly(file)
     curve = np.polynomial.Polynomial.fit(record["elevation"], record["storage"], 3)
     margin = 65 if name == "powell" else 5  # Powell's record stays far above its power pool
     levels = np.linspace(
@@ -50,28 +53,30 @@ def described(name: str, file: str, downstream: str | None) -> str:
         "inflow": f'"{name}"',
         "downstream": downstream and f'"{downstream}"',
         "record": f'"data/colorado/{file}"',
-        "elevation": listed(levels, 0),
-        "storage": listed(curve(levels), 1),
-        "evaporation": listed(
+        "elevation": rounded(levels, 0),
+        "storage": rounded(curve(levels), 1),
+        # As a depth: the curve's slope is the surface area.
+        "evaporation": rounded(
             (record["evaporation"] / curve.deriv()(record["elevation"])).groupby(month).mean(), 3
         ),
+        # By least squares, from gain = (1 + bank_storage) × change in storage.
         "bank_storage": max(0, round((gain * change).sum() / (change**2).sum() - 1, 3)),
         "max_release": round(record["release"].max()),
     }
     if name == "powell":
         shares = record["release"].groupby(month).median()
-        keys["guide"] = listed(record["elevation"].groupby(month).quantile(0.8), 0)
+        keys["guide"] = rounded(record["elevation"].groupby(month).quantile(0.8), 0)
         keys["tier_month"] = 10
         tiers = (
-            f"    {{ above = {k}, release = {listed(v * shares / shares.sum(), 0)} }},\n"
-            for k, v in POWELL_TIERS.items()
+            f"    {{ above = {level}, release = {rounded(yearly * shares / shares.sum(), 0)} }},\n"
+            for level, yearly in POWELL_TIERS.items()
         )
         keys["tiers"] = f"[\n{''.join(tiers)}]"
     else:
-        keys["guide"] = listed(record["elevation"].groupby(month).median(), 0)
-        keys["min_release"] = listed(record["release"].groupby(month).quantile(0.2), 0)
+        keys["guide"] = rounded(record["elevation"].groupby(month).median(), 0)
+        keys["min_release"] = rounded(record["release"].groupby(month).quantile(0.2), 0)
     return f"[reservoirs.{name}]\n" + "".join(
-        f"{k} = {v}\n" for k, v in keys.items() if v is not None
+        f"{key} = {value}\n" for key, value in keys.items() if value is not None
     )
 
 
@@ -79,5 +84,5 @@ heading = """\
 # An illustration, not Reclamation's policy. derive_reservoirs.py fits these tables and rules to
 # Reclamation's records of 1990-2021. Volumes are kaf, heights feet, and months January to December.
 """
-parts = [heading, *(described(name, *rest) for name, rest in FILES.items())]
+parts = [heading, *(reservoir_table(name, *rest) for name, rest in RESERVOIRS.items())]
 (HERE / "reservoirs.toml").write_text("\n".join(parts))
