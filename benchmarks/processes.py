@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import signal
 import subprocess
 import sys
 import time
@@ -14,24 +15,25 @@ from typing import TypeVar
 
 import httpx
 
-Found = TypeVar("Found")
+Result = TypeVar("Result")
 
 SETTINGS = Path(__file__).parents[1] / "cluster"
 TOKEN = "a-token-for-loopback"
 LOOPBACK = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
 
 
-def wait_for(condition: Callable[[], Found | None], seconds: float = 120) -> Found:
+def wait_for(condition: Callable[[], Result | None], seconds: float = 120) -> Result:
+    """Call `condition` until it returns something true, and return that."""
     deadline = time.monotonic() + seconds
-    while not (found := condition()):
+    while not (result := condition()):
         if time.monotonic() > deadline:
             raise TimeoutError(f"nothing came of waiting {seconds} s")
         time.sleep(0.02)
-    return found
+    return result
 
 
 def stored_files(archive: Path) -> dict[str, int]:
-    """A checksum of each file but those that hold times: the root and the receipts."""
+    """Checksum each file of an archive, but for the root and the receipts, which hold times."""
     files = {str(path.relative_to(archive)): path for path in archive.rglob("*") if path.is_file()}
     return {
         key: zlib.crc32(path.read_bytes())
@@ -41,12 +43,12 @@ def stored_files(archive: Path) -> dict[str, int]:
 
 
 def receipts(archive: Path) -> dict[str, bytes]:
-    """Each holds its task's timings, so it changes if the task is computed again."""
+    """Read each task's receipt. It holds timings, so it changes if the task is computed again."""
     return {path.name: path.read_bytes() for path in archive.glob("receipts/[0-9]*.json")}
 
 
 class Processes(ExitStack):
-    """Kills those that it started when it closes. Each one's output goes to a file in `folder`."""
+    """Starts processes, and kills them when it closes. Their output goes to files in `folder`."""
 
     def __init__(self, folder: Path, environment: Mapping[str, str] | None = None) -> None:
         super().__init__()
@@ -56,7 +58,7 @@ class Processes(ExitStack):
         self.address = self.url = ""
 
     def start(self, *arguments: object, **environment: str) -> subprocess.Popen[bytes]:
-        """Python with those arguments, leading a process group of its own."""
+        """Start Python with those arguments, in a process group of its own."""
         path = self.folder / f"process_{len(self.logs)}.log"
         with path.open("wb") as log:
             process = subprocess.Popen(
@@ -69,35 +71,39 @@ class Processes(ExitStack):
             )
         self.logs[process.pid] = path
         self.callback(process.wait)
-        self.callback(lambda: process.returncode is None and os.killpg(process.pid, 9))
+        self.callback(lambda: process.returncode is None and os.killpg(process.pid, signal.SIGKILL))
         return process
 
     def output(self, process: subprocess.Popen[bytes]) -> str:
+        """Read what a process has printed so far."""
         return self.logs[process.pid].read_text()
 
     def gpuens(self, *arguments: object, **environment: str) -> subprocess.Popen[bytes]:
+        """Start a gpuens command."""
         return self.start("-m", "gpuens", *arguments, **environment)
 
     def scheduler(self, protocol: str = "tcp") -> subprocess.Popen[bytes]:
-        """Returns once it listens at `self.address`."""
-        (card := self.folder / "scheduler.json").unlink(missing_ok=True)
-        options = "--port", 0, "--protocol", protocol, "--scheduler-file", card
+        """Start a scheduler, and wait until it listens at `self.address`."""
+        scheduler_file = self.folder / "scheduler.json"
+        scheduler_file.unlink(missing_ok=True)
+        options = "--port", 0, "--protocol", protocol, "--scheduler-file", scheduler_file
         process = self.start("-m", "distributed.cli.dask_scheduler", *LOOPBACK, *options)
 
         def address() -> str | None:
             with suppress(OSError, ValueError):
-                return str(json.loads(card.read_text())["address"])
+                return str(json.loads(scheduler_file.read_text())["address"])
             return None
 
         self.address = wait_for(address)
         return process
 
     def worker(self, *options: object, **environment: str) -> subprocess.Popen[bytes]:
+        """Start a worker with one thread, for the latest scheduler."""
         command = "-m", "distributed.cli.dask_worker", self.address, *LOOPBACK, "--nthreads", 1
         return self.start(*command, *options, **environment)
 
     def service(self, *options: object, **environment: str) -> subprocess.Popen[bytes]:
-        """In the folder `root`. Returns once it listens at `self.url`."""
+        """Start the service in the folder `root`, and wait until it listens at `self.url`."""
         environment = {"GPUENS_TOKEN": TOKEN, **environment}
         process = self.gpuens("serve", "--root", "root", "--port", 0, *options, **environment)
         self.callback(process.wait, 60)
@@ -106,6 +112,7 @@ class Processes(ExitStack):
         return process
 
     def client(self, token: str | None = TOKEN) -> httpx.Client:
+        """Open an HTTP client of the latest service."""
         headers = {"Authorization": f"Bearer {token}"} if token else {}
         client = httpx.Client(base_url=self.url, headers=headers, timeout=120, trust_env=False)
         return self.enter_context(client)

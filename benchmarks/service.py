@@ -10,7 +10,7 @@ from pathlib import Path
 import httpx
 import numpy as np
 
-from benchmarks.measuring import Figure
+from benchmarks.common.figures import Figure
 from benchmarks.processes import TOKEN, Processes, wait_for
 from gpuens.products.demo.synthetic import write_synthetic
 
@@ -19,13 +19,13 @@ SECONDS = 20
 
 
 def measure(scratch: Path) -> Iterator[Figure]:
-    write_synthetic(scratch / "root" / "data" / "made")
+    write_synthetic(scratch / "root" / "data" / "synthetic")
     with Processes(scratch) as processes:
         processes.service()
         client = processes.client()
 
         def submit(**options: object) -> str:
-            job = client.post("/api/jobs", json={"job": "made/job.toml", **options})
+            job = client.post("/api/jobs", json={"job": "synthetic/job.toml", **options})
             return f"/api/jobs/{job.raise_for_status().json()['id']}"
 
         route = submit()
@@ -39,7 +39,7 @@ def measure(scratch: Path) -> Iterator[Figure]:
         if client.get(running).json()["state"] != "running":
             raise RuntimeError("the hindcast ended before the readers did")
 
-    yield Figure(f"errors, {READERS} readers", idle_errors + busy_errors, most=0)
+    yield Figure(f"errors, {READERS} readers", idle_errors + busy_errors, at_most=0)
     for name, seconds in (("idle", idle), ("during a run", busy)):
         yield Figure(f"requests, {name}", len(seconds) / SECONDS, "a second")
         for percent in (50, 95):
@@ -50,6 +50,7 @@ def measure(scratch: Path) -> Iterator[Figure]:
 
 
 def _routes(job: str) -> Callable[[], str]:
+    """Return a function that gives the next route: five kinds in turn, at random sites."""
     sites = random.Random(0)
     kinds = itertools.cycle(
         [
@@ -64,7 +65,10 @@ def _routes(job: str) -> Callable[[], str]:
 
 
 async def _read(url: str, next_route: Callable[[], str]) -> tuple[list[float], int]:
-    """Each reader asks again as soon as it is answered."""
+    """Run the readers, and return each request's seconds and the number of errors.
+
+    Each reader asks again as soon as it is answered.
+    """
     seconds, errors = [], 0
 
     async def reader(client: httpx.AsyncClient) -> None:

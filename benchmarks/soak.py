@@ -1,7 +1,7 @@
-"""Kill a run's workers, client and scheduler at random, and hold its archive to an undisturbed one.
+"""Kill a run's workers, client and scheduler at random, and compare with an undisturbed archive.
 
-The seed fixes who is killed, by which signal, and after what wait. Where in its work that finds
-a process is up to the machine.
+The seed fixes which process is killed, by which signal, and after what wait. How far it has got in
+its work by then depends on the machine.
 """
 
 import argparse
@@ -23,11 +23,11 @@ MAX_WAIT_SECONDS = 0.4
 
 
 class SoakError(AssertionError):
-    pass
+    """A run failed, repeated a finished task, or wrote a different archive."""
 
 
 class Soak:
-    """Whatever dies is started again, as a batch system would do."""
+    """A hindcast run over and over. Whatever dies is started again, as by a batch system."""
 
     def __init__(self, processes: Processes, job: Path) -> None:
         self.processes, self.job = processes, job
@@ -58,6 +58,7 @@ class Soak:
             raise SoakError(f"The run failed:\n{self.processes.output(self.client)}")
 
     def _has_advanced(self) -> bool:
+        """Say whether tasks have finished since the last call, and check the earlier ones."""
         before, now = self.done, receipts(self.archive)
         if again := [name for name in before if now.get(name) != before[name]]:
             raise SoakError(f"Finished tasks were lost or computed again: {again}")
@@ -65,6 +66,7 @@ class Soak:
         return len(now) > len(before)
 
     def check_archive(self) -> None:
+        """Wait for the run to end, and compare its archive with the undisturbed one."""
         self._require_success()
         self._has_advanced()
         if differing := stored_files(self.archive).items() ^ self.expected.items():
@@ -72,6 +74,7 @@ class Soak:
         self.archives_checked += 1
 
     def wait_until_busy(self) -> None:
+        """Wait until a task finishes in a run that goes on. A run that ends is begun anew."""
         self._has_advanced()
         while wait_for(lambda: self._has_advanced() or self.client.poll() is not None):
             if self.client.poll() is None:
@@ -79,9 +82,10 @@ class Soak:
             self.check_archive()
             self._start_afresh()
 
-    def kill(self, victim: str, chance: random.Random) -> None:
-        pause, number = chance.uniform(0, MAX_WAIT_SECONDS), chance.randrange(2)
-        client_signal = chance.choice(CLIENT_SIGNALS)
+    def kill(self, victim: str, generator: random.Random) -> None:
+        """Kill one of `VICTIMS` after a random wait, and start its replacement."""
+        pause, number = generator.uniform(0, MAX_WAIT_SECONDS), generator.randrange(2)
+        client_signal = generator.choice(CLIENT_SIGNALS)
         if victim == "worker mid-write":
             wait_for(lambda: any(self.archive.glob("*/c/**/*.partial")) or self.client.poll() == 0)
         else:
@@ -105,14 +109,14 @@ class Soak:
 
 
 def soak(folder: Path, kills: int, seed: int, sites: int) -> str:
-    """Raises `SoakError`, or says what the runs survived."""
-    chance = random.Random(seed)
-    victims = [chance.choice(VICTIMS) for _ in range(kills)]
+    """Run the soak test. Return a summary of what the runs survived, or raise `SoakError`."""
+    generator = random.Random(seed)
+    victims = [generator.choice(VICTIMS) for _ in range(kills)]
     with Processes(folder) as processes:
         run = Soak(processes, write_synthetic(folder / "records", sites, stations=100))
         for victim in victims:
             run.wait_until_busy()
-            run.kill(victim, chance)
+            run.kill(victim, generator)
         run.check_archive()
     tally = ", ".join(f"{victim} {count}" for victim, count in sorted(Counter(victims).items()))
     return (

@@ -8,14 +8,16 @@ from pathlib import Path
 from distributed import LocalCluster
 
 import gpuens
-from benchmarks.measuring import Figure, best_seconds, peak_megabytes, run_command, run_hindcast
-from benchmarks.scaling import synthetic_job
+from benchmarks.common.figures import Figure
+from benchmarks.common.jobs import synthetic_job
+from benchmarks.common.measuring import best_seconds, peak_megabytes, run_command, run_hindcast
+from gpuens.products.demo import DEMO_JOB
 
 WORKER_LIMIT_MEGABYTES = 400
 
 
 def _verify_under_a_limit(archive: Path) -> Iterator[Figure]:
-    """Dask would kill and replace a worker that went over."""
+    """Score an archive on workers with little memory. Dask replaces any that exceeds it."""
     with (
         LocalCluster(
             n_workers=2,
@@ -32,8 +34,8 @@ def _verify_under_a_limit(archive: Path) -> Iterator[Figure]:
         after = [nanny.pid for nanny in cluster.workers.values()]
         peak = max(map(peak_megabytes, after))
     yield Figure("verify, 2 workers", run.seconds, "s")
-    yield Figure("verify, workers replaced", len(set(before) - set(after)), most=0)
-    yield Figure("verify, memory a worker", peak, "MB", most=WORKER_LIMIT_MEGABYTES)
+    yield Figure("verify, workers replaced", len(set(before) - set(after)), at_most=0)
+    yield Figure("verify, memory a worker", peak, "MB", at_most=WORKER_LIMIT_MEGABYTES)
     yield Figure("verify, memory of the client", run.client_megabytes, "MB")
 
 
@@ -41,7 +43,9 @@ def measure(scratch: Path) -> Iterator[Figure]:
     archive = scratch / "verification.zarr"
     run_hindcast(synthetic_job(scratch, 2000), archive, "--members", 2500)
     stored = sum(file.stat().st_size for file in archive.rglob("*")) / 2**20
-    yield Figure("archive on disk, over a worker's limit", stored / WORKER_LIMIT_MEGABYTES, "×", 10)
+    yield Figure(
+        "archive on disk, over a worker's limit", stored / WORKER_LIMIT_MEGABYTES, "×", at_least=10
+    )
     yield from _verify_under_a_limit(archive)
 
     export = run_command("export", archive, "-o", scratch / "all.nc")
@@ -51,9 +55,8 @@ def measure(scratch: Path) -> Iterator[Figure]:
     yield Figure("report, size", (scratch / "report.html").stat().st_size / 2**20, "MB")
 
     # From 10,000 members to 100,000, m log m grows 12.5 times and m² 100 times.
-    job = Path(gpuens.__file__).parent / "products" / "demo" / "american_fork.toml"
     few, many = (
-        best_seconds(partial(gpuens.verify, gpuens.hindcast(job, members=members)))
+        best_seconds(partial(gpuens.verify, gpuens.hindcast(DEMO_JOB, members=members)))
         for members in (10_000, 100_000)
     )
-    yield Figure("verify, time for ten times the members", many / few, "×", most=12.5)
+    yield Figure("verify, time for ten times the members", many / few, "×", at_most=12.5)

@@ -9,8 +9,9 @@ import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
 
 import gpuens
-from benchmarks.measuring import Figure, best_seconds, one_core
-from benchmarks.scaling import synthetic_job
+from benchmarks.common.figures import Figure
+from benchmarks.common.jobs import synthetic_job
+from benchmarks.common.measuring import best_seconds, one_core
 from gpuens.archive.layout import CODECS
 from gpuens.archive.tiling import plan_tiling
 from gpuens.archive.write import rounded_to_bits
@@ -19,6 +20,7 @@ from gpuens.archive.write import rounded_to_bits
 def _measure_one(
     name: str, volume: np.ndarray, path: Path, chunk: tuple[int, int], codecs: tuple[object, ...]
 ) -> Iterator[Figure]:
+    """Write `volume` in chunks of (sites, years), then read one site and one year."""
     _, issues, years, members = volume.shape
     array = zarr.create_array(
         path,
@@ -39,12 +41,11 @@ def _measure_one(
 def measure(scratch: Path) -> Iterator[Figure]:
     volume = gpuens.hindcast(synthetic_job(scratch, 200), backend="cpu")["volume"].values[:192]
     tiling = plan_tiling(2000, 40, 7000, None)
-    ours = tiling.site_chunk, tiling.year_chunk
-    yield Figure("sites in a chunk of the large job", ours[0])
-    yield Figure("years in a chunk of the large job", ours[1])
+    yield Figure("sites in a chunk of the large job", tiling.site_chunk)
+    yield Figure("years in a chunk of the large job", tiling.year_chunk)
     trials = {
-        f"{s} sites × {y} years, lz4": ((s, y), CODECS)
-        for s, y in ((1, 1), (1, 40), (48, 1), (3, 2), (6, 5), (12, 10))
+        f"{sites} sites × {years} years, lz4": ((sites, years), CODECS)
+        for sites, years in ((1, 1), (1, 40), (48, 1), (3, 2), (6, 5), (12, 10))
     }
     for name, codec in (
         ("Blosc zstd", BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")),

@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.kernels import seconds_a_fit, seconds_a_member
-from benchmarks.measuring import Figure, UnavailableError, run_hindcast
-from benchmarks.scaling import synthetic_job
+from benchmarks.backends.kernels import seconds_a_fit, seconds_a_member
+from benchmarks.common.figures import Figure
+from benchmarks.common.jobs import synthetic_job
+from benchmarks.common.measuring import UnavailableError, run_hindcast
 from gpuens.backends.cpu import CpuBackend
 from gpuens.backends.select import checked_gpu
 

@@ -1,7 +1,6 @@
 """A large synthetic job: more workers, sites and members, and where its time goes."""
 
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from operator import attrgetter
@@ -10,13 +9,14 @@ from typing import Any
 from unittest.mock import patch
 
 import gpuens
-from benchmarks.measuring import Figure, Run, one_core, run_hindcast
+from benchmarks.common.figures import Figure
+from benchmarks.common.jobs import synthetic_job
+from benchmarks.common.measuring import Run, one_core, run_hindcast
 from gpuens.archive.store import DiskStore
 from gpuens.backends.cpu import CpuBackend
-from gpuens.products.demo.synthetic import write_synthetic
 from gpuens.runs import cluster, runner, tasks
 
-ISSUES = [f"0{month}-01" for month in range(1, 8)]
+# The functions that are timed for each stage, by the module or class in which a run looks them up.
 STAGES = {
     "reading and screening": (runner, ["read_records"]),
     "fit and selection kernel": (CpuBackend, ["select_models"]),
@@ -27,39 +27,32 @@ STAGES = {
 }
 
 
-def synthetic_job(scratch: Path, sites: int) -> Path:
-    folder = scratch / f"{sites}_sites"
-    if not folder.exists():
-        write_synthetic(folder, sites, years=40, issues=ISSUES)
-    return folder / "job.toml"
-
-
 def _stages(job: Path, output: Path) -> Iterator[Figure]:
-    """In this process on one core, so that the stages' times add up."""
-    spent: Counter[str] = Counter()
+    """Time the stages of a run in this process and on one core, so that their times add up."""
+    spent = dict.fromkeys(STAGES, 0.0)
 
     def timed(stage: str, function: Callable[..., Any]) -> Callable[..., Any]:
         def wrapper(*arguments: Any, **keywords: Any) -> Any:
             started = time.perf_counter()
             result = function(*arguments, **keywords)
-            spent[stage] += time.perf_counter() - started  # type: ignore[assignment]
+            spent[stage] += time.perf_counter() - started
             return result
 
         return wrapper
 
     with ExitStack() as patches, one_core():
-        patches.enter_context(patch.object(cluster, "FEWEST_TASKS_FOR_A_CLUSTER", 10**9))
+        patches.enter_context(patch.object(cluster, "MIN_TASKS_FOR_A_CLUSTER", 10**9))
         for stage, (owner, names) in STAGES.items():
             for name in names:
                 patches.enter_context(patch.object(owner, name, timed(stage, getattr(owner, name))))
         started = time.perf_counter()
         gpuens.hindcast(job, output, backend="cpu")
-        whole = time.perf_counter() - started
+        total = time.perf_counter() - started
     for stage in STAGES:
-        yield Figure(f"time in {stage}", 100 * spent[stage] / whole, "%")
-    yield Figure("time in NumPy steps and all else", 100 * (1 - spent.total() / whole), "%")
-    useful = spent.total() - spent["reading and screening"]
-    yield Figure("time in kernels, compression and writing", 100 * useful / whole, "%", 70)
+        yield Figure(f"time in {stage}", 100 * spent[stage] / total, "%")
+    yield Figure("time in NumPy steps and all else", 100 * (1 - sum(spent.values()) / total), "%")
+    useful = sum(spent.values()) - spent["reading and screening"]
+    yield Figure("time in kernels, compression and writing", 100 * useful / total, "%", at_least=70)
 
 
 def measure(scratch: Path) -> Iterator[Figure]:
@@ -73,14 +66,19 @@ def measure(scratch: Path) -> Iterator[Figure]:
     rounds = [
         [run(large, 1), run(large, 2), run(small, 2), run(small, 2, 10_000)] for _ in range(3)
     ]
-    one, two, base, more = (
+    one_worker, two_workers, base, more_members = (
         min(runs, key=attrgetter("seconds")) for runs in zip(*rounds, strict=True)
     )
-    yield Figure("2,000 sites, 2 workers", two.seconds, "s")
-    yield Figure("2,000 sites, 2 workers against 1", one.seconds / two.seconds, "×", 1.7)
-    yield Figure("200 sites, memory a worker", base.worker_megabytes, "MB", most=2048)
-    for name, larger in (("sites", two), ("members", more)):
-        yield Figure(f"ten times the {name}, time", larger.seconds / base.seconds, "×", most=11)
+    yield Figure("2,000 sites, 2 workers", two_workers.seconds, "s")
+    yield Figure(
+        "2,000 sites, 2 workers against 1",
+        one_worker.seconds / two_workers.seconds,
+        "×",
+        at_least=1.7,
+    )
+    yield Figure("200 sites, memory a worker", base.worker_megabytes, "MB", at_most=2048)
+    for name, larger in (("sites", two_workers), ("members", more_members)):
+        yield Figure(f"ten times the {name}, time", larger.seconds / base.seconds, "×", at_most=11)
         memory = larger.worker_megabytes
-        yield Figure(f"ten times the {name}, memory a worker", memory, "MB", most=2048)
+        yield Figure(f"ten times the {name}, memory a worker", memory, "MB", at_most=2048)
     yield from _stages(large, scratch / "stages.zarr")

@@ -1,34 +1,39 @@
 """Whole hindcasts of the real records, from files to archive."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 import gpuens
-from benchmarks.measuring import Figure, best_seconds, one_core, real_job, run_hindcast, run_r
+from benchmarks.common.figures import Figure
+from benchmarks.common.jobs import real_files, real_job
+from benchmarks.common.measuring import best_seconds, one_core, run_hindcast, run_r
 from gpuens.data.job import load_job
 from gpuens.data.load import read_records
 from gpuens.predictors.issue_dates import inputs_as_of_issues
 
+R_SCRIPT = Path(__file__).with_name("multimodel.R")
 R_SITES = 4
 DAILY_STATIONS = 59
 
 
 def _multimodel_against_r(scratch: Path) -> Iterator[Figure]:
+    """Time `multimodel` on all westwide sites, and the R script on a few with whole records."""
     job, output = real_job("westwide"), scratch / "multimodel.zarr"
     options = "--method", "multimodel", "--backend", "cpu"
     ours = min(run_hindcast(job, output, *options).seconds for _ in range(2))
     archive = xr.open_zarr(output, chunks=None)
 
-    checked = load_job(job)
-    inputs = inputs_as_of_issues(read_records(checked), checked)
-    whole = np.flatnonzero(
+    spec = load_job(job)
+    inputs = inputs_as_of_issues(read_records(spec), spec)
+    complete = np.flatnonzero(
         (archive["training_size"] == 37).all(["issue", "year"])
         & (archive["status"] == 0).all(["issue", "year"])
     )
-    sites = whole[np.linspace(0, len(whole) - 1, R_SITES).astype(int)]
+    sites = complete[np.linspace(0, len(complete) - 1, R_SITES).astype(int)]
     links = inputs.site_station[sites]
     readings = np.where(links[..., None, None, None] >= 0, inputs.readings[links], np.nan)
     rows = xr.Dataset(
@@ -39,18 +44,18 @@ def _multimodel_against_r(scratch: Path) -> Iterator[Figure]:
         }
     )
     rows.to_dataframe().dropna(subset="prior").to_csv(scratch / "rows.csv")
-    seconds, *points = run_r("multimodel.R", scratch / "rows.csv")
+    seconds, *points = run_r(R_SCRIPT, scratch / "rows.csv")
     # Sites that fall back to climatology cost R nothing here.
     scaled = seconds / len(points) * int((archive["status"] == 0).sum())
     agree = np.isclose(np.maximum(points, 0), archive["point"][sites].values.ravel(), rtol=1e-4)
     yield Figure("westwide multimodel, one core", ours, "s")
-    yield Figure("westwide multimodel, against R", scaled / ours, "×", 150)
+    yield Figure("westwide multimodel, against R", scaled / ours, "×", at_least=150)
     yield Figure("point forecasts equal to R's within 0.01%", 100 * agree.mean(), "%")
 
 
 def _daily_zscore(scratch: Path) -> Iterator[Figure]:
-    """Every day's equation for one basin, whose season is lengthened to keep all days open."""
-    files = {role: f[0].path for role, f in load_job(real_job("rodeo")).data.files.items()}
+    """Time every day's equation for one basin, whose season is lengthened to keep all days open."""
+    files = real_files("rodeo")
     links = [line for line in files["site_stations"].read_text().splitlines() if "missouri" in line]
     (scratch / "sites.csv").write_text("site_id\nmissouri_r_at_toston\n")
     (scratch / "links.csv").write_text(
@@ -66,7 +71,7 @@ def _daily_zscore(scratch: Path) -> Iterator[Figure]:
     }
     for name, years in (("one calibration", [2023, 2023]), ("41 folds", [1983, 2023])):
         job = {"data": data, "hindcast": settings | {"years": years}}
-        seconds = best_seconds(lambda job=job: gpuens.hindcast(job, backend="cpu"), 2)
+        seconds = best_seconds(partial(gpuens.hindcast, job, backend="cpu"), 2)
         yield Figure(f"zscore, 365 days, 59 stations, {name}, with reading", seconds, "s")
 
 
@@ -75,7 +80,7 @@ def measure(scratch: Path) -> Iterator[Figure]:
         run = run_hindcast(real_job(name), scratch / "real.zarr", "--backend", "cpu")
         yield Figure(f"{name}.toml", run.seconds, "s")
         if run.worker_megabytes:
-            yield Figure(f"{name}.toml, memory a worker", run.worker_megabytes, "MB", most=2048)
+            yield Figure(f"{name}.toml, memory a worker", run.worker_megabytes, "MB", at_most=2048)
     with one_core():
         yield from _multimodel_against_r(scratch)
         yield from _daily_zscore(scratch)

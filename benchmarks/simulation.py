@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.measuring import Figure, best_seconds, one_core, real_data, run_command
+from benchmarks.common.figures import Figure
+from benchmarks.common.jobs import real_data
+from benchmarks.common.measuring import best_seconds, one_core, run_command
 from gpuens.backends.select import choose_backend
 from gpuens.data.load import read_records
 from gpuens.runs.runner import job_and_method
@@ -32,10 +34,14 @@ years = [2008, 2008]
 def plain_loop(
     basin: Basin, trace_model: TraceModel, members: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """The same traces from January, one at a time, with NumPy inside each."""
+    """Draw the same traces from January one at a time, with NumPy inside each.
+
+    Returns the intervening and the natural flows, each (trace, site, month).
+    """
     random, model = np.random.default_rng(0), trace_model.model
     terms = hmm.log_density_terms(model.family, model.means, model.deviations)
     shapes = (model.means / model.deviations) ** 2
+    shift, factor = trace_model.correction
     weights = 1 / np.arange(1, round(len(trace_model.donor_years) ** 0.5) + 1)
     weights /= weights.sum()
 
@@ -48,17 +54,13 @@ def plain_loop(
     for trace, seasonal in enumerate(members):
         years = [split(trace_model.first_year, seasonal)[:, 3:]]
         total = years[0].sum()
-        chances = trace_model.prior * np.exp(terms[0] + terms[1] * total + terms[2] * np.log(total))
-        state = random.choice(len(chances), p=chances / chances.sum())
+        log_density = terms[0] + terms[1] * total + terms[2] * np.log(total)
+        probabilities = trace_model.prior * np.exp(log_density)
+        state = random.choice(len(probabilities), p=probabilities / probabilities.sum())
         for _ in range(2):
-            state = random.choice(len(chances), p=model.transition[state])
+            state = random.choice(len(probabilities), p=model.transition[state])
             total = random.gamma(shapes[state], model.means[state] / shapes[state])
-            years.append(
-                split(
-                    trace_model.out_years,
-                    trace_model.correction[0] + trace_model.correction[1] * total,
-                )
-            )
+            years.append(split(trace_model.out_years, shift + factor * total))
         intervening[trace] = np.hstack(years)[:, :32]
         natural[trace] = basin.drains @ intervening[trace]
     return intervening, natural
@@ -74,7 +76,7 @@ def _against_a_loop(job_file: Path) -> Iterator[Figure]:
         ours = best_seconds(lambda: block.one_forecast(backend, "01-01", 0, members), 15)
         loop = best_seconds(lambda: plain_loop(block.basin, block.trace_model[0], members), 3)
     yield Figure("10,000 traces × 20 sites × 32 months", 1e3 * ours, "ms")
-    yield Figure("the same, against a loop over traces", loop / ours, "×", 50)
+    yield Figure("the same, against a loop over traces", loop / ours, "×", at_least=50)
     means = (
         block.one_forecast(backend, "01-01", 0, members)["volume"][-1].mean(axis=-1, dtype=float),
         plain_loop(block.basin, block.trace_model[0], members)[1][:, -1].mean(axis=0, dtype=float),
@@ -83,7 +85,7 @@ def _against_a_loop(job_file: Path) -> Iterator[Figure]:
         "largest gap between their monthly means",
         100 * np.abs(means[0] / means[1] - 1).max(),
         "%",
-        most=3,
+        at_most=3,
     )
 
 
@@ -99,6 +101,6 @@ def measure(scratch: Path) -> Iterator[Figure]:
         for count in (TRACES, 10 * TRACES)
     )
     yield Figure("10,000 traces, the whole command", few.seconds, "s")
-    yield Figure("ten times the traces, time", many.seconds / few.seconds, "×", most=11)
+    yield Figure("ten times the traces, time", many.seconds / few.seconds, "×", at_most=11)
     yield Figure("10,000 traces, memory a worker", few.worker_megabytes, "MB")
     yield Figure("ten times the traces, memory a worker", many.worker_megabytes, "MB")

@@ -1,11 +1,10 @@
-"""What the benchmarks share: timers, the real data, and the shape of a result."""
+"""Measure the time and memory of functions, gpuens commands and R scripts."""
 
 import os
 import shutil
 import subprocess
 import sys
 import time
-import tomllib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -19,47 +18,17 @@ class UnavailableError(Exception):
 
 
 @dataclass(frozen=True)
-class Figure:
-    name: str
-    value: float
-    unit: str = ""
-    least: float | None = None
-    most: float | None = None
-
-    @property
-    def met(self) -> bool | None:
-        if self.least is None and self.most is None:
-            return None
-        too_low = self.least is not None and not self.value >= self.least
-        return not (too_low or (self.most is not None and not self.value <= self.most))
-
-
-@dataclass(frozen=True)
 class Run:
+    """What one gpuens command cost."""
+
     seconds: float
     worker_megabytes: float  # the peak resident size of the largest worker
     client_megabytes: float
 
 
-def real_data() -> Path:
-    folder = Path(os.environ.get("GPUENS_DATA", Path(__file__).parents[2] / "shared" / "data"))
-    if not folder.is_dir():
-        raise UnavailableError("the real records are absent; set GPUENS_DATA to their folder")
-    return folder.resolve()
-
-
-def real_job(name: str) -> Path:
-    return real_data().parent / "jobs" / f"{name}.toml"
-
-
-def real_job_with(name: str, **settings: object) -> dict[str, object]:
-    """As a dictionary, with those settings under [hindcast]."""
-    job = tomllib.loads(real_job(name).read_text())
-    files = {role: real_job(name).parent / file for role, file in job["data"].items()}
-    return {"data": files, "hindcast": job["hindcast"] | settings}
-
-
 def best_seconds(work: Callable[[], object], repeats: int = 5) -> float:
+    """Time `work` several times, and return the shortest time."""
+
     def timed() -> float:
         started = time.perf_counter()
         work()
@@ -70,7 +39,7 @@ def best_seconds(work: Callable[[], object], repeats: int = 5) -> float:
 
 @contextmanager
 def one_core() -> Iterator[None]:
-    """For this thread, and the threads and processes that it starts."""
+    """Confine this thread to one core, with the threads and processes that it starts."""
     cores = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {min(cores)})
     try:
@@ -79,12 +48,12 @@ def one_core() -> Iterator[None]:
         os.sched_setaffinity(0, cores)
 
 
-def run_r(script: str, *arguments: object) -> list[float]:
-    """The numbers that the script prints."""
+def run_r(script: Path, *arguments: object) -> list[float]:
+    """Run an R script that uses locfit, and return the numbers that it prints."""
     probe = ["Rscript", "-e", "library(locfit)"]
     if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
         raise UnavailableError("R with locfit is absent (Debian: r-cran-locfit)")
-    command = ["Rscript", str(Path(__file__).with_name(script)), *map(str, arguments)]
+    command = ["Rscript", str(script), *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(done.stderr)
@@ -92,13 +61,14 @@ def run_r(script: str, *arguments: object) -> list[float]:
 
 
 def run_hindcast(job: Path, output: Path, *options: object) -> Run:
-    """The whole command, from starting Python to the finished archive."""
+    """Measure `gpuens hindcast`, from starting Python to a new, finished archive."""
     shutil.rmtree(output, ignore_errors=True)
     os.sync()
     return run_command("hindcast", job, "-o", output, *options)
 
 
 def run_command(*arguments: object) -> Run:
+    """Run a gpuens command, and sample its memory and its workers' four times a second."""
     command = [sys.executable, "-m", "gpuens", *map(str, arguments)]
     client, worker, started = 0.0, 0.0, time.perf_counter()
     with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as run:
@@ -114,9 +84,9 @@ def run_command(*arguments: object) -> Run:
     return Run(time.perf_counter() - started, worker, client)
 
 
-def peak_megabytes(process: int) -> float:
-    """Of resident memory; zero once the process has ended."""
+def peak_megabytes(pid: int) -> float:
+    """Read a process's peak resident memory, or zero once it has ended."""
     try:
-        return int(Path(f"/proc/{process}/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+        return int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
     except (OSError, IndexError):
         return 0.0

@@ -10,9 +10,10 @@ import psutil
 from distributed import Client
 
 import gpuens
-from benchmarks.measuring import Figure, peak_megabytes
+from benchmarks.common.figures import Figure
+from benchmarks.common.jobs import synthetic_job
+from benchmarks.common.measuring import peak_megabytes
 from benchmarks.processes import Processes, wait_for
-from benchmarks.scaling import synthetic_job
 
 WORKERS = 2
 
@@ -22,6 +23,7 @@ def _cpu_seconds(process: psutil.Process) -> float:
 
 
 def _measure_one(scratch: Path, sites: int) -> Iterator[Figure]:
+    """Measure a run of that many sites. The first figure is its whole time."""
     job, archive = synthetic_job(scratch, sites), scratch / "cluster.zarr"
     with Processes(scratch) as processes:
         scheduler = psutil.Process(processes.scheduler().pid)
@@ -54,8 +56,8 @@ def _measure_one(scratch: Path, sites: int) -> Iterator[Figure]:
     yield Figure(f"{name}, memory a worker", float(status["peak_bytes"].max()) / 2**20, "MB")
     yield Figure(f"{name}, memory of the client", client_peak, "MB")
     yield Figure(f"{name}, memory of the scheduler", scheduler_peak, "MB")
-    for who, first, last in zip(("scheduler", "client"), before, after, strict=True):
-        yield Figure(f"{name}, {who}'s CPU time a task", 1e3 * (last - first) / tasks, "ms")
+    for role, first, last in zip(("scheduler", "client"), before, after, strict=True):
+        yield Figure(f"{name}, {role}'s CPU time a task", 1e3 * (last - first) / tasks, "ms")
     for stage, spent in status["seconds"].mean("task").to_series().items():
         yield Figure(f"{name}, {stage} time a task", 1e3 * spent, "ms")
     busy = float(status["seconds"].sum()) / WORKERS / (seconds - reading)
@@ -64,7 +66,7 @@ def _measure_one(scratch: Path, sites: int) -> Iterator[Figure]:
 
 
 def measure(scratch: Path) -> Iterator[Figure]:
-    """It needs 20 GB of disk."""
+    """Measure both runs, which needs 20 GB of disk."""
     small, large = (list(_measure_one(scratch, sites)) for sites in (2000, 20_000))
     yield from (*small, *large)
     yield Figure("ten times the sites, time", large[0].value / small[0].value, "×")

@@ -7,27 +7,29 @@ from pathlib import Path
 import numpy as np
 
 import gpuens
-from benchmarks.measuring import Figure, real_job_with
+from benchmarks.common.figures import Figure
+from benchmarks.common.jobs import real_job_with
 from gpuens.backends.select import checked_gpu
 from tests.backends.gpu_shim.stand_in import StandIn
 
 
 def measure(scratch: Path) -> Iterator[Figure]:
-    exact = gpuens.hindcast(real_job_with("rodeo"), backend="cpu")
-    with StandIn().installed() if isinstance(checked_gpu("float32"), str) else nullcontext():
+    double = gpuens.hindcast(real_job_with("rodeo"), backend="cpu")
+    has_gpu = not isinstance(checked_gpu("float32"), str)
+    with nullcontext() if has_gpu else StandIn().installed():
         single = gpuens.hindcast(real_job_with("rodeo", precision="float32"), backend="cuda")
 
-    where = single.attrs["backend"]
-    usual = exact["observed"].mean("year")
-    error = abs(single["point"].astype(float) - exact["point"]) / usual
+    backend = single.attrs["backend"]
+    mean_flow = double["observed"].mean("year")
+    error = abs(single["point"].astype(float) - double["point"]) / mean_flow
     yield Figure(
-        f"{where}: largest error of a point forecast, over the mean flow", float(error.max())
+        f"{backend}: largest error of a point forecast, over the mean flow", float(error.max())
     )
-    error = (abs(single["volume"].astype(float) - exact["volume"]) / usual).values
+    error = (abs(single["volume"].astype(float) - double["volume"]) / mean_flow).values
     yield Figure("median error of a member, over the mean flow", float(np.nanmedian(error)))
     moved = 100 * (error > 1e-3).sum() / np.isfinite(error).sum()
     yield Figure("members that moved by over 0.1% of the mean flow", moved, "%")
     losses = [
-        float(gpuens.verify(run)["quantile_loss"].sel(issue="all")) for run in (single, exact)
+        float(gpuens.verify(run)["quantile_loss"].sel(issue="all")) for run in (single, double)
     ]
     yield Figure("change in quantile loss", losses[0] - losses[1], "kaf")

@@ -1,0 +1,114 @@
+"""The kernels alone, on one core: against R locfit, against NumPy, and against the core's peak."""
+
+import time
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import gpuens
+from benchmarks.common.figures import Figure
+from benchmarks.common.measuring import best_seconds, one_core, run_r
+from gpuens.backends.base import Backend, Mixture
+from gpuens.backends.cpu import CpuBackend
+from gpuens.backends.numpy import NumpyBackend
+
+POINTS, SPANS = 38, np.linspace(0.4, 1, 13)
+CASES, MEMBERS = 400, 1000
+R_SCRIPT = Path(__file__).with_name("locfit_rate.R")
+
+
+def seconds_a_fit(predictors: int, degree: int, backend: str, batch: int) -> float:
+    """Time one fit of `gpuens.local_fit`. As for R, only the fits at the 38 points are counted."""
+    random = np.random.default_rng(0)
+    x, y = random.normal(size=(batch, POINTS, predictors)), random.normal(size=(batch, POINTS))
+    fit = partial(gpuens.local_fit, x, y, x[:, :1], span=SPANS, degree=degree, backend=backend)
+    return best_seconds(fit, 7) / batch / len(SPANS) / POINTS
+
+
+def flops_a_fit(predictors: int) -> float:
+    """Count the operations in a fit of degree 1 by running sums.
+
+    A multiply-add counts as two. Sorting and look-ups are not counted.
+    """
+    terms = predictors + 1
+    pairs = terms * (terms + 1) // 2
+    per_neighbour = 3 * predictors + 3 * terms + 2 * (5 * pairs + 3 * terms) - 4
+    per_span = 4 * (pairs + terms) + 10 * pairs + terms**3 / 3 + 4 * terms**2 + 15
+    return per_neighbour * POINTS / len(SPANS) + per_span
+
+
+def seconds_a_member(backend: Backend, cases: int = CASES) -> float:
+    """Time the drawing of one member from a mixture of 38 components."""
+    random, upload = np.random.default_rng(0), backend.to_device
+    mixture = Mixture(*map(upload, random.random((3, cases, POINTS))), "sqrt")
+    limits = upload(np.tile([0, np.inf, 1.0], (cases, 1)))
+    stream = upload(random.integers(0, 2**32, (cases, 5), dtype=np.uint32))
+    slot, out = upload(np.arange(cases, dtype=np.int32)), backend.blank_members(cases, MEMBERS)
+
+    def draw() -> None:
+        backend.draw(mixture, limits, stream, slot, out)
+        backend.to_host(out[:1, :1])  # waits for a GPU
+
+    return best_seconds(draw) / cases / MEMBERS
+
+
+def _seconds_a_member_by_numpys_generator() -> float:
+    """Time the same draws by NumPy's own fast generator, which need not match our members."""
+    random = np.random.default_rng(0)
+    weight, centre, std = random.random((3, CASES, POINTS))
+    case = np.arange(CASES)[:, None]
+
+    def draw() -> np.ndarray:
+        ends = weight.cumsum(axis=1) / weight.sum(axis=1, keepdims=True) + case
+        picks = np.searchsorted(ends.ravel(), random.random((CASES, MEMBERS)) + case)
+        value = centre.take(picks) + std.take(picks) * random.standard_normal(picks.shape)
+        return (np.maximum(value * np.abs(value), 0) + 1).astype(np.float32)
+
+    return best_seconds(draw) / CASES / MEMBERS
+
+
+def _peak_flops() -> float:
+    """Measure the core's best rate of multiply-adds, in operations a second."""
+    rates = []
+    for _ in range(5):
+        started = time.perf_counter()
+        operations = CpuBackend().kernels.multiply_add_loop(50_000_000)
+        rates.append(operations / (time.perf_counter() - started))
+    return float(max(rates))
+
+
+def _local_fit(predictors: int, degree: int, peak_flops: float) -> Iterator[Figure]:
+    name = f"local_fit, degree {degree}, p = {predictors}"
+    # In turn, so that a slow spell of the machine does not fall on one side alone.
+    rounds = [
+        [seconds_a_fit(predictors, degree, backend, 100) for backend in ("cpu", "numpy")]
+        + run_r(R_SCRIPT, predictors, degree)
+        for _ in range(3)
+    ]
+    cpu, numpy, locfit = np.min(rounds, axis=0)
+    is_linear = degree == 1
+    yield Figure(f"{name}, a fit", cpu * 1e9, "ns")
+    yield Figure(f"{name}, against R", locfit / cpu, "×", at_least=300 if is_linear else None)
+    yield Figure(f"{name}, against numpy", numpy / cpu, "×", at_least=100 if is_linear else None)
+    if is_linear:
+        yield Figure(f"{name}, of peak", 100 * flops_a_fit(predictors) / cpu / peak_flops, "%")
+
+
+def _bootstrap() -> Iterator[Figure]:
+    cpu, numpy = seconds_a_member(CpuBackend()), seconds_a_member(NumpyBackend())
+    generator = _seconds_a_member_by_numpys_generator()
+    yield Figure("bootstrap, a member", cpu * 1e9, "ns")
+    yield Figure("bootstrap, against numpy", numpy / cpu, "×", at_least=3)
+    yield Figure("bootstrap, against NumPy's generator", generator / cpu, "×", at_least=3)
+
+
+def measure(scratch: Path) -> Iterator[Figure]:
+    with one_core():
+        peak = _peak_flops()
+        yield Figure(f"multiply-add peak ({CpuBackend().detail})", peak / 1e9, "Gflop/s")
+        for degree in (1, 2):
+            for predictors in (1, 2, 3):
+                yield from _local_fit(predictors, degree, peak)
+        yield from _bootstrap()
