@@ -1,4 +1,4 @@
-"""AR(1), the baseline that a hidden Markov model is held against."""
+"""The AR(1) model, the baseline that a hidden Markov model is compared with."""
 
 from dataclasses import dataclass
 
@@ -11,36 +11,42 @@ from gpuens.backends.random import key_for, philox, uniform
 
 @dataclass(frozen=True)
 class Autoregression:
+    """x[t] − mean = persistence × (x[t−1] − mean) + noise, where x has the stated `std`."""
+
     mean: float
-    deviation: float
-    persistence: float
+    std: float
+    persistence: float  # the lag-1 correlation
 
     def log_likelihood(self, series: Floats) -> float:
-        """Exact: the first year, and one after a gap, know only what the years before tell."""
+        """Return the exact log-likelihood of a series, which may have gaps.
+
+        A value k years after the last known one has the correlation persistence ** k with it.
+        """
         years = np.flatnonzero(~np.isnan(series))
         anomaly = series[years] - self.mean
-        kept = np.concatenate([[0], self.persistence ** np.diff(years)])
-        variance, error = self.deviation**2 * (1 - kept**2), anomaly - kept * np.roll(anomaly, 1)
+        correlation = np.concatenate([[0], self.persistence ** np.diff(years)])
+        variance = self.std**2 * (1 - correlation**2)
+        error = anomaly - correlation * np.roll(anomaly, 1)
         return float(-0.5 * (np.log(2 * np.pi * variance) + error**2 / variance).sum())
 
     def simulate(self, years: int, traces: int, seed: int, last: float | None = None) -> Floats:
-        """(trace, year), going on from the `last` value if there is one."""
-        words = philox(
-            [np.arange(traces), np.arange(years)[:, None], 0, 0], list(key_for(seed, "AR(1)"))
-        )
-        noise = self.deviation * special.ndtri(uniform(words[0]))
-        renewed = np.sqrt(1 - self.persistence**2)
-        path = [
-            noise[0] if last is None else self.persistence * (last - self.mean) + renewed * noise[0]
-        ]
+        """Draw series on (trace, year), going on from the `last` value if there is one."""
+        counter = [np.arange(traces), np.arange(years)[:, None], 0, 0]
+        words = philox(counter, list(key_for(seed, "AR(1)")))
+        noise = self.std * special.ndtri(uniform(words[0]))
+        noise_scale = np.sqrt(1 - self.persistence**2)
+        if last is None:
+            anomalies = [noise[0]]
+        else:
+            anomalies = [self.persistence * (last - self.mean) + noise_scale * noise[0]]
         for shock in noise[1:]:
-            path.append(self.persistence * path[-1] + renewed * shock)
-        return np.asarray(self.mean + np.stack(path, axis=1))
+            anomalies.append(self.persistence * anomalies[-1] + noise_scale * shock)
+        return np.asarray(self.mean + np.stack(anomalies, axis=1))
 
 
 def fit_autoregression(series: Floats) -> Autoregression:
+    """Fit AR(1) by the series' mean, variance and lag-1 autocovariance. NaN is a gap."""
     mean, variance = float(np.nanmean(series)), float(np.nanvar(series))
-    lagged = np.nansum((series[1:] - mean) * (series[:-1] - mean)) / np.count_nonzero(
-        ~np.isnan(series)
-    )
-    return Autoregression(mean, variance**0.5, float(lagged / variance))
+    count = np.count_nonzero(~np.isnan(series))
+    autocovariance = np.nansum((series[1:] - mean) * (series[:-1] - mean)) / count
+    return Autoregression(mean, variance**0.5, float(autocovariance / variance))

@@ -1,5 +1,7 @@
 """`gpuens.disaggregate`: split totals into parts, as a similar year of the past was split."""
 
+from __future__ import annotations
+
 import math
 from typing import Literal
 
@@ -18,23 +20,6 @@ METHODS = ("proportion", "rotation")
 NEAR_ZERO = 0.1  # a total this small beside its parts' sizes would make wild shares
 
 
-def base_and_shares(history: Floats, method: str) -> tuple[Floats, Floats]:
-    """Each (year, part). A total is split as base + total × shares: they sum to 0 and to 1.
-
-    Both methods give a year's own total its own parts, and differ in who takes the difference.
-    """
-    totals, sizes = history.sum(axis=1, keepdims=True), np.abs(history).sum(axis=1, keepdims=True)
-    shares = np.full(history.shape, 1 / history.shape[1])
-    if method == "proportion":
-        usual = np.abs(history).sum(axis=0)
-        shares[:] = usual / usual.sum() if usual.any() else shares
-        np.divide(np.abs(history), sizes, out=shares, where=sizes > 0)
-        is_sound = np.abs(totals) > NEAR_ZERO * sizes
-        np.divide(history, totals, out=shares, where=is_sound)
-        return np.where(is_sound, 0.0, history - totals * shares), shares
-    return history - totals * shares, shares
-
-
 def disaggregate(
     totals: ArrayLike,
     history: ArrayLike,
@@ -43,20 +28,68 @@ def disaggregate(
     seed: int = 0,
     backend: str = "auto",
 ) -> Floats:
-    """Split `totals` (m,) into parts (m, ...) like those of `history` (years, ...).
+    """Split totals into parts, such as months and sites, as similar past years were split.
 
-    Each total draws one of the √years years with the nearest totals, with weight 1/rank.
-    "proportion" (Nowak et al., 2010) scales that year's parts; "rotation" (Prairie et al., 2007)
-    adds an equal amount to each, and can go negative. The parts sum to the total.
+    Parameters
+    ----------
+    totals : array_like, shape (m,)
+        The totals to split, such as the members of a seasonal forecast. NaN gives NaN parts.
+    history : array_like, shape (years, ...)
+        The parts of past years, in the unit of `totals`: for example (year, site, month). Parts
+        may be negative. A year with a NaN is never used.
+    method : {"proportion", "rotation"}, default "proportion"
+        "proportion" scales a past year's parts. "rotation" adds the same amount to each of them,
+        and so can give negative parts.
+    seed : int, default 0
+        The seed for drawing the past years; 0 or more.
+    backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+        Where to compute. "auto" takes a GPU if there is one.
 
-    Negative parts are kept. Where a year's parts nearly cancel, "proportion" spreads the change by
-    their sizes. Years with a gap are not drawn, and a missing total has missing parts.
+    Returns
+    -------
+    numpy.ndarray, shape (m, ...)
+        The parts of each total, shaped as one year of `history`. They sum to the total.
+
+    Raises
+    ------
+    InputError
+        If the method is unknown, an array has the wrong shape or an infinite value, every year has
+        a gap, or the result would have over 500 million values.
+
+    Notes
+    -----
+    Each total Z draws one donor among the K = round(√n) past years whose totals are nearest to
+    it. The k-th nearest has a probability proportional to 1/k. If the donor has the d parts x,
+    whose sum is X, then
+
+        proportion:  parts = x × Z / X
+        rotation:    parts = x + (Z − X) / d
+
+    Where a donor's parts nearly cancel (|X| ≤ 0.1 × Σ|x|), scaling would make huge parts, so
+    "proportion" uses parts = x + (Z − X) × |x| / Σ|x|.
+
+    References
+    ----------
+    Nowak, Prairie, Rajagopalan and Lall (2010), A nonparametric stochastic approach for multisite
+    disaggregation of annual to daily streamflow, Water Resources Research 46(8): "proportion".
+
+    Prairie, Rajagopalan, Lall and Fulp (2007), A stochastic nonparametric technique for
+    space-time disaggregation of streamflows, Water Resources Research 43: "rotation".
+
+    Examples
+    --------
+    With one past year, that year is always the donor.
+
+    >>> import gpuens
+    >>> gpuens.disaggregate([80, 20], [[10, 30]]).tolist()
+    [[20.0, 60.0], [5.0, 15.0]]
+    >>> gpuens.disaggregate([80, 20], [[10, 30]], method="rotation").tolist()
+    [[30.0, 50.0], [0.0, 20.0]]
     """
     if method not in METHODS:
         raise InputError(f"disaggregate: no method '{method}'. {suggestion(str(method), METHODS)}")
-    totals, history = (
-        as_numbers("disaggregate", *pair) for pair in (("totals", totals), ("history", history))
-    )
+    totals = as_numbers("disaggregate", "totals", totals)
+    history = as_numbers("disaggregate", "history", history)
     check_whole("disaggregate", "seed", seed, 0)
     if totals.ndim != 1 or history.ndim < 2 or not history.size:
         raise InputError(
@@ -64,32 +97,62 @@ def disaggregate(
             f"{history.shape}."
         )
     parts = history.reshape(len(history), -1)
-    if not len(parts := parts[~np.isnan(parts).any(axis=1)]):
+    parts = parts[~np.isnan(parts).any(axis=1)]
+    if not len(parts):
         raise InputError("disaggregate: every year of the history has a gap.")
     check_size("disaggregate", len(totals) * parts.shape[1])
     device = choose_backend(backend)
     xp, upload = device.xp, device.to_device
-    chance = uniform(philox([np.arange(len(totals)), 0, 0, 0], list(key_for(seed, "donor")))[0])
-    wanted = upload(totals)
-    donor = draw_donors(device, wanted, parts.sum(axis=1), upload(chance))
+    uniforms = uniform(philox([np.arange(len(totals)), 0, 0, 0], list(key_for(seed, "donor")))[0])
+    device_totals = upload(totals)
+    donor = draw_donors(device, device_totals, parts.sum(axis=1), upload(uniforms))
     base, shares = (xp.take(upload(a), donor, axis=0) for a in base_and_shares(parts, method))
-    return device.to_host(base + wanted[:, None] * shares).reshape(-1, *history.shape[1:])
+    return device.to_host(base + device_totals[:, None] * shares).reshape(-1, *history.shape[1:])
 
 
-def draw_donors(backend: Backend, totals: Array, history: Floats, chance: Array) -> Array:
-    """For each of `totals`, a position in `history`: one of its √n nearest, with weight 1/rank."""
+def base_and_shares(history: Floats, method: str) -> tuple[Floats, Floats]:
+    """Write each year's split as base + total × shares. All three arrays are (year, part).
+
+    The base sums to 0 and the shares to 1. Both methods give a year's own total its own parts,
+    and differ in which parts take up a change. For the parts [1, 3], "proportion" has the base
+    [0, 0] and the shares [1/4, 3/4]; "rotation" has the base [-1, 1] and the shares [1/2, 1/2].
+    """
+    totals, sizes = history.sum(axis=1, keepdims=True), np.abs(history).sum(axis=1, keepdims=True)
+    shares = np.full(history.shape, 1 / history.shape[1])
+    if method == "rotation":
+        return history - totals * shares, shares
+
+    # Each rule replaces the one before, in the years where it can be applied: the whole record's
+    # shares (for a year of zeros), the shares of the year's absolute parts, and its own shares.
+    record_sizes = np.abs(history).sum(axis=0)
+    if record_sizes.any():
+        shares[:] = record_sizes / record_sizes.sum()
+    np.divide(np.abs(history), sizes, out=shares, where=sizes > 0)
+    is_scalable = np.abs(totals) > NEAR_ZERO * sizes
+    np.divide(history, totals, out=shares, where=is_scalable)
+    return np.where(is_scalable, 0.0, history - totals * shares), shares
+
+
+def draw_donors(backend: Backend, totals: Array, history: Floats, uniforms: Array) -> Array:
+    """Draw a donor for each of `totals`: a position in `history`, the past years' totals.
+
+    The donor is one of the √n nearest years, with weight 1/rank. `uniforms` picks the rank.
+    """
     xp, upload, years = backend.xp, backend.to_device, len(history)
     order = np.argsort(history, kind="stable")
-    rising, weights = upload(history[order]), np.cumsum(1 / np.arange(1, round(years**0.5) + 1))
-    rank = 1 + xp.searchsorted(upload(weights[:-1] / weights[-1]), chance)
+    ascending, weights = upload(history[order]), np.cumsum(1 / np.arange(1, round(years**0.5) + 1))
+    rank = 1 + xp.searchsorted(upload(weights[:-1] / weights[-1]), uniforms)
 
-    # The nearest r years are adjacent in order. Bisect for the first; the r-th is an end.
+    # The r nearest years are a window of the sorted totals. Bisect for its start: it slides up
+    # while the year that enters is nearer than the one that leaves. The r-th is its farther end.
     first, last_start = xp.zeros_like(rank), years - rank
     for power in range(math.ceil(math.log2(years + 1)) - 1, -1, -1):
         moved = xp.minimum(first + (1 << power), last_start)
-        before = xp.maximum(moved - 1, 0)
-        entering = xp.take(rising, xp.minimum(before + rank, years - 1))
-        first = xp.where(xp.take(rising, before) + entering < 2 * totals, moved, first)
+        leaving = xp.maximum(moved - 1, 0)
+        entering = xp.take(ascending, xp.minimum(leaving + rank, years - 1))
+        first = xp.where(xp.take(ascending, leaving) + entering < 2 * totals, moved, first)
     last = first + rank - 1
-    is_first = xp.abs(totals - xp.take(rising, first)) > xp.abs(xp.take(rising, last) - totals)
+    is_first = xp.abs(totals - xp.take(ascending, first)) > xp.abs(
+        xp.take(ascending, last) - totals
+    )
     return xp.take(upload(order), xp.where(is_first, first, last))

@@ -1,5 +1,7 @@
 """A hidden Markov model with normal or gamma states: its forecasts and simulations."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -13,77 +15,185 @@ from gpuens.backends.select import choose_backend
 from gpuens.errors import InputError, suggestion
 from gpuens.simulation.arguments import as_numbers, check_size, check_whole
 
+Family = Literal["normal", "gamma"]
+
+FAMILIES = ("normal", "gamma")
+STARTS = ("stationary", "forecast", "modified")
+NEWTON_STEPS = 4
 QUANTILE_STEPS = 2048
 # Levels that crowd towards both tails, where a quantile function bends most.
 LEVELS = np.clip(np.sin(np.linspace(0, np.pi / 2, QUANTILE_STEPS + 1)) ** 2, 1e-7, 1 - 1e-7)
 
 
-Family = Literal["normal", "gamma"]
-
-FAMILIES = ("normal", "gamma")
-NEWTON_STEPS = 4
-
-
 @dataclass(frozen=True)
 class HiddenMarkovModel:
-    """States are in order of their means. Leading axes are those of a batch of series."""
+    """A hidden Markov model of yearly values, as `fit_hmm` returns it.
+
+    Each year is in one of a few unobserved states, such as dry and wet. The state follows a
+    Markov chain, and the year's value is drawn from that state's distribution. States are in order
+    of their means. The leading axes `...` are those of a batch of series, and are absent for a
+    single series; `model[i]` selects from a batch.
+
+    Attributes
+    ----------
+    family : {"normal", "gamma"}
+        The distribution of the values within each state.
+    means : numpy.ndarray, shape (..., state)
+        Each state's mean, in the unit of the series.
+    deviations : numpy.ndarray, shape (..., state)
+        Each state's standard deviation. A gamma state has the shape (mean / deviation)² and the
+        rate mean / deviation².
+    transition : numpy.ndarray, shape (..., state, state)
+        `transition[i, j]` is the probability that a year in state i is followed by one in state j.
+    initial : numpy.ndarray, shape (..., state)
+        The probabilities of the states in the series' first year.
+    log_likelihood : float or numpy.ndarray, shape (...)
+        The natural logarithm of the series' likelihood under the model.
+    aic : float or numpy.ndarray, shape (...)
+        Akaike's information criterion. Lower is better.
+    bic : float or numpy.ndarray, shape (...)
+        The Bayesian information criterion. Lower is better.
+    filtered : numpy.ndarray, shape (..., year, state)
+        Each state's probability in each year, given the values up to and including that year.
+    series : numpy.ndarray, shape (..., year)
+        The values that the model was fitted to.
+
+    Examples
+    --------
+    >>> import gpuens
+    >>> flows = [9, 10, 11, 10, 9, 11, 19, 20, 21, 20] * 4
+    >>> model = gpuens.fit_hmm(flows, states=2)
+    >>> model.means.round(1).tolist()
+    [10.0, 20.0]
+    >>> model.stationary.round(2).tolist()
+    [0.55, 0.45]
+    """
 
     family: str
-    means: Floats  # (..., state)
-    deviations: Floats  # (..., state)
-    transition: Floats  # (..., from, to)
-    initial: Floats  # (..., state)
+    means: Floats
+    deviations: Floats
+    transition: Floats
+    initial: Floats
     log_likelihood: Any
     aic: Any
     bic: Any
-    filtered: Floats  # (..., year, state): each state's chance, given the years up to that one
+    filtered: Floats
     series: Floats = field(repr=False)
 
-    def __getitem__(self, index: Any) -> "HiddenMarkovModel":
-        """Some of the batch."""
+    def __getitem__(self, index: Any) -> HiddenMarkovModel:
+        """Select models from a batch."""
         parts = {name: value[index] for name, value in vars(self).items() if name != "family"}
         return HiddenMarkovModel(self.family, **parts)
 
     @property
     def stationary(self) -> Floats:
-        """Each state's share of the long run."""
+        """Each state's long-run share of the years, (..., state): the p with p × transition = p."""
         system = np.eye(self.means.shape[-1]) - self.transition.swapaxes(-1, -2) + 1
         return np.asarray(np.linalg.solve(system, np.ones((*self.means.shape, 1)))[..., 0])
 
     def viterbi(self) -> Integers:
-        """The likeliest path of states, (..., year)."""
+        """Find the most likely sequence of states for the fitted series, by Viterbi's algorithm.
+
+        Returns
+        -------
+        numpy.ndarray of int, shape (..., year)
+            Each year's state. 0 is the state with the lowest mean.
+
+        Examples
+        --------
+        >>> import gpuens
+        >>> flows = [9, 10, 11, 10, 9, 11, 19, 20, 21, 20] * 4
+        >>> model = gpuens.fit_hmm(flows, states=2)
+        >>> model.viterbi()[:10].tolist()
+        [0, 0, 0, 0, 0, 0, 1, 1, 1, 1]
+        """
         terms = log_density_terms(self.family, self.means, self.deviations)[..., None, :]
         values = self.series[..., None]
-        density = np.nan_to_num(
+        log_density = np.nan_to_num(  # zero in a gap, which favours no state
             terms[0] + terms[1] * values + terms[2] * sufficient_statistic(self.family, values)
         )
-        best, moves, origins = (
-            np.log(self.initial) + density[..., 0, :],
-            np.log(self.transition),
-            [],
-        )
+        log_transition = np.log(self.transition)
+
+        # Forwards: the log probability of the best path into each state, and where it came from.
+        best, origins = np.log(self.initial) + log_density[..., 0, :], []
         for year in range(1, self.series.shape[-1]):
-            paths = best[..., None] + moves
+            paths = best[..., None] + log_transition
             origins.append(paths.argmax(axis=-2))
-            best = paths.max(axis=-2) + density[..., year, :]
+            best = paths.max(axis=-2) + log_density[..., year, :]
+
+        # Backwards from the best last state.
         path = [best.argmax(axis=-1)[..., None]]
         for origin in reversed(origins):
             path.append(np.take_along_axis(origin, path[-1], axis=-1))
         return np.concatenate(path[::-1], axis=-1)
 
     def forecast(self, years: int = 1, *, modified: bool = False) -> Floats:
-        """Each state's chance in each of the years after the series, (..., year, state).
+        """Forecast the probability of each state in the years after the series.
 
-        `modified` is Bracken's: the last year was in the state whose mean is nearest to it.
+        Parameters
+        ----------
+        years : int, default 1
+            How many years ahead to go; 1 or more.
+        modified : bool, default False
+            If true, use the modified forecast of Bracken (2011): take the last year to have been in
+            the state whose mean is nearest to its value, in place of its filtered probabilities.
+
+        Returns
+        -------
+        numpy.ndarray, shape (..., year, state)
+            For h years ahead, the last year's probabilities times the h-th power of `transition`.
+
+        Raises
+        ------
+        InputError
+            If `years` is not a whole number, 1 or more.
+
+        Examples
+        --------
+        >>> import gpuens
+        >>> flows = [9, 10, 11, 10, 9, 11, 19, 20, 21, 20] * 4
+        >>> model = gpuens.fit_hmm(flows, states=2)
+        >>> model.forecast(2).round(2).tolist()
+        [[0.2, 0.8], [0.33, 0.67]]
         """
         check_whole("forecast", "years", years, 1)
-        chances = [self._last_state(modified)]
+        probabilities = [self._last_state(modified)]
         for _ in range(years):
-            chances.append(np.einsum("...i,...ij->...j", chances[-1], self.transition))
-        return np.stack(chances[1:], axis=-2)
+            probabilities.append(np.einsum("...i,...ij->...j", probabilities[-1], self.transition))
+        return np.stack(probabilities[1:], axis=-2)
 
     def chance_below(self, value: ArrayLike, years: int = 1, *, modified: bool = False) -> Floats:
-        """The forecast distribution at `value`, which broadcasts with the batch: (..., year)."""
+        """Forecast the probability that each year after the series is at or below a value.
+
+        Parameters
+        ----------
+        value : float or array_like
+            The threshold, in the unit of the series. An array broadcasts with the batch's axes.
+        years : int, default 1
+            How many years ahead to go; 1 or more.
+        modified : bool, default False
+            If true, use the modified forecast of Bracken (2011): take the last year to have been in
+            the state whose mean is nearest to its value, in place of its filtered probabilities.
+
+        Returns
+        -------
+        numpy.ndarray, shape (..., year)
+            The states' distribution functions at `value`, weighted by their `forecast`
+            probabilities.
+
+        Raises
+        ------
+        InputError
+            If `value` is infinite or not numeric, or `years` is not a whole number, 1 or more.
+
+        Examples
+        --------
+        >>> import gpuens
+        >>> flows = [9, 10, 11, 10, 9, 11, 19, 20, 21, 20] * 4
+        >>> model = gpuens.fit_hmm(flows, states=2)
+        >>> model.chance_below(15, years=2).round(2).tolist()
+        [0.2, 0.33]
+        """
         value = as_numbers("chance_below", "value", value)[..., None]
         by_state = state_cdf(self.family, self.means, self.deviations, value)
         return np.asarray(
@@ -99,73 +209,117 @@ class HiddenMarkovModel:
         seed: int = 0,
         backend: str = "auto",
     ) -> Floats:
-        """(..., trace, year). They `start` "stationary", or go on as a "forecast" or "modified"."""
-        for name, number, least in (("years", years, 1), ("traces", traces, 1), ("seed", seed, 0)):
-            check_whole("simulate", name, number, least)
-        if start not in (starts := ("stationary", "forecast", "modified")):
-            raise InputError(f"simulate: no start '{start}'. {suggestion(str(start), starts)}")
+        """Draw synthetic series from the model.
+
+        Parameters
+        ----------
+        years : int
+            The length of each series; 1 or more.
+        traces : int, default 1000
+            How many series to draw; 1 or more.
+        start : {"stationary", "forecast", "modified"}, default "stationary"
+            The state probabilities of the first year: the long-run ones, or those of `forecast` or
+            its modified form, so that the traces go on from the end of the fitted series.
+        seed : int, default 0
+            The seed of the random numbers; 0 or more. The models of a batch share them.
+        backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+            Where to compute. "auto" takes a GPU if there is one.
+
+        Returns
+        -------
+        numpy.ndarray, shape (..., trace, year)
+            Values in the unit of the series. The normal family can give negative ones.
+
+        Raises
+        ------
+        InputError
+            If an argument is outside its range, or the result would have over 125 million values.
+
+        Examples
+        --------
+        >>> import gpuens
+        >>> flows = [9, 10, 11, 10, 9, 11, 19, 20, 21, 20] * 4
+        >>> model = gpuens.fit_hmm(flows, states=2)
+        >>> model.simulate(30, traces=500).shape
+        (500, 30)
+        """
+        check_whole("simulate", "years", years, 1)
+        check_whole("simulate", "traces", traces, 1)
+        check_whole("simulate", "seed", seed, 0)
+        if start not in STARTS:
+            raise InputError(f"simulate: no start '{start}'. {suggestion(str(start), STARTS)}")
         check_size("simulate", 4 * years * traces * self.means[..., 0].size)
-        first = (
-            self.stationary
-            if start == "stationary"
-            else self.forecast(modified=start == "modified")[..., 0, :]
-        )
+        if start == "stationary":
+            first_year = self.stationary
+        else:
+            first_year = self.forecast(modified=start == "modified")[..., 0, :]
         device, key = choose_backend(backend), list(key_for(seed, "hidden Markov"))
         words = philox([np.arange(traces), np.arange(years)[:, None], 0, 0], key)
-        chances = [device.to_device(uniform(word)) for word in words[:2]]
+        uniforms = [device.to_device(uniform(word)) for word in words[:2]]
         simulated = np.empty((*self.means.shape[:-1], traces, years))
         for index in np.ndindex(*self.means.shape[:-1]):
-            paths = draw_paths(
-                device, self[index], device.to_device(first[index][:, None]), *chances
-            )
+            probabilities = device.to_device(first_year[index][:, None])
+            paths = draw_paths(device, self[index], probabilities, *uniforms)
             simulated[index] = device.to_host(paths).T
         return simulated
 
     def _last_state(self, modified: bool) -> Floats:
+        """Return the last year's state probabilities. If it is a gap, `modified` has no effect."""
         last, filtered = self.series[..., -1:], self.filtered[..., -1, :]
-        nearest = np.eye(self.means.shape[-1])[
-            np.abs(self.means - np.nan_to_num(last)).argmin(axis=-1)
-        ]
-        return np.where(modified & ~np.isnan(last), nearest, filtered)
+        nearest = np.abs(self.means - np.nan_to_num(last)).argmin(axis=-1)
+        certain = np.eye(self.means.shape[-1])[nearest]
+        return np.where(modified & ~np.isnan(last), certain, filtered)
 
 
 def draw_paths(
-    backend: Backend, model: HiddenMarkovModel, first: Array, of_state: Array, of_value: Array
+    backend: Backend,
+    model: HiddenMarkovModel,
+    first_year: Array,
+    state_uniforms: Array,
+    value_uniforms: Array,
 ) -> Array:
-    """One model's values (year, trace), from uniform numbers of that shape.
+    """Draw one model's values on (year, trace), from two sets of uniform numbers of that shape.
 
-    `first` (state, trace) has the chances of the first year's states.
+    `first_year` (state, trace) has the probabilities of the first year's states.
     """
     xp, upload = backend.xp, backend.to_device
+    cumulative_transition = upload(model.transition.cumsum(axis=1).T.copy())
+    cumulative, states = xp.cumulative_sum(first_year, axis=0), []
+    for uniforms in xp.unstack(state_uniforms):
+        states.append(xp.count_nonzero(cumulative[:-1, :] < uniforms, axis=0))
+        cumulative = xp.take(cumulative_transition, states[-1], axis=1)
+
+    # Values are interpolated in a table of each state's quantiles at `LEVELS`, which any device
+    # can do. The arcsine undoes those levels' spacing, to give a position in the table.
     table = state_quantile(model.family, model.means[:, None], model.deviations[:, None], LEVELS)
-    table, onward = upload(table.ravel()), upload(model.transition.cumsum(axis=1).T.copy())
-    bounds, states = xp.cumulative_sum(first, axis=0), []
-    for chance in xp.unstack(of_state):
-        states.append(xp.count_nonzero(bounds[:-1, :] < chance, axis=0))
-        bounds = xp.take(onward, states[-1], axis=1)
-    place = xp.reshape(xp.asin(xp.sqrt(of_value)) * (2 * QUANTILE_STEPS / np.pi), (-1,))
-    step = xp.minimum(xp.floor(place), float(QUANTILE_STEPS - 1))
+    table = upload(table.ravel())
+    position = xp.reshape(xp.asin(xp.sqrt(value_uniforms)) * (2 * QUANTILE_STEPS / np.pi), (-1,))
+    step = xp.minimum(xp.floor(position), float(QUANTILE_STEPS - 1))
     below = xp.concat(states) * len(LEVELS) + xp.astype(step, xp.int64)
     low, high = xp.take(table, below), xp.take(table, below + 1)
-    return xp.reshape(low + (place - step) * (high - low), of_value.shape)
+    return xp.reshape(low + (position - step) * (high - low), value_uniforms.shape)
 
 
 def sufficient_statistic(family: str, values: Floats) -> Floats:
-    """What, beside the values themselves, a fit needs of them."""
+    """Return what a fit needs beside the values: their logs (gamma) or squares (normal)."""
     return np.log(values) if family == "gamma" else values * values
 
 
-def log_density_terms(family: str, mean: Floats, deviation: Floats) -> Floats:
-    """The log density is [0] + [1] × value + [2] × its `sufficient_statistic`."""
-    rate = mean / deviation**2
+def log_density_terms(family: str, mean: Floats, std: Floats) -> Floats:
+    """Return (a, b, c), stacked, such that log density(x) = a + b x + c sufficient_statistic(x)."""
+    rate = mean / std**2
     if family == "normal":
-        constant = -0.5 * (mean * rate + np.log(2 * np.pi * deviation**2))
-        return np.stack([constant, rate, -0.5 / deviation**2])
+        constant = -0.5 * (mean * rate + np.log(2 * np.pi * std**2))
+        return np.stack([constant, rate, -0.5 / std**2])
     shape = mean * rate
     return np.stack([shape * np.log(rate) - special.gammaln(shape), -rate, shape - 1])
 
 
 def maximum_likelihood_std(family: str, mean: Floats, mean_statistic: Floats) -> Floats:
+    """Estimate a state's standard deviation from its means of x and of `sufficient_statistic`.
+
+    The gamma shape k solves log(k) − digamma(k) = log(mean of x) − mean of log(x), by Newton steps.
+    """
     if family == "normal":
         return np.sqrt(np.maximum(mean_statistic - mean * mean, 0))
     gap = np.maximum(np.log(mean) - mean_statistic, 1e-9)
@@ -176,14 +330,16 @@ def maximum_likelihood_std(family: str, mean: Floats, mean_statistic: Floats) ->
     return np.asarray(mean / np.sqrt(shape))
 
 
-def state_quantile(family: str, mean: Floats, deviation: Floats, level: Floats) -> Floats:
+def state_quantile(family: str, mean: Floats, std: Floats, level: Floats) -> Floats:
+    """Return a state's quantile at a probability `level`."""
     if family == "normal":
-        return np.asarray(mean + deviation * special.ndtri(level))
-    return np.asarray(special.gammaincinv((mean / deviation) ** 2, level) * deviation**2 / mean)
+        return np.asarray(mean + std * special.ndtri(level))
+    return np.asarray(special.gammaincinv((mean / std) ** 2, level) * std**2 / mean)
 
 
-def state_cdf(family: str, mean: Floats, deviation: Floats, value: Floats) -> Floats:
+def state_cdf(family: str, mean: Floats, std: Floats, value: Floats) -> Floats:
+    """Return a state's probability of being at or below `value`."""
     if family == "normal":
-        return np.asarray(special.ndtr((value - mean) / deviation))
-    scaled = np.maximum(value, 0) * mean / deviation**2
-    return np.asarray(special.gammainc((mean / deviation) ** 2, scaled))
+        return np.asarray(special.ndtr((value - mean) / std))
+    scaled = np.maximum(value, 0) * mean / std**2
+    return np.asarray(special.gammainc((mean / std) ** 2, scaled))
