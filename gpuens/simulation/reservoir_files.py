@@ -35,20 +35,18 @@ from gpuens.data.units import FLOW, VOLUME
 from gpuens.errors import InputError, suggestion
 
 MAX_RESERVOIRS = 200
-Column = Annotated[tuple[float, ...], Field(min_length=2, max_length=10_000)]
-
-
-STEMS = {
+RECORD_COLUMNS = {  # the names that each column of a record may have, before its unit
     "storage": ("storage", "contents"),
     "inflow": ("inflow",),
     "release": ("total_release", "release", "outflow"),
 }
 
 
-def _every_month(given: object) -> object:
-    return given if isinstance(given, Sequence) else [given] * 12
+def _every_month(value: object) -> object:
+    return value if isinstance(value, Sequence) else [value] * 12
 
 
+Column = Annotated[tuple[float, ...], Field(min_length=2, max_length=10_000)]
 ByMonth = Annotated[  # January to December
     tuple[Annotated[float, Field(ge=0)], ...],
     BeforeValidator(_every_month),
@@ -57,22 +55,26 @@ ByMonth = Annotated[  # January to December
 
 
 class Tier(Section):
+    """A release that is due while the pool is at or above an elevation."""
+
     above: float  # the elevation from which it holds
     release: ByMonth
 
 
 class Reservoir(Section):
+    """One reservoir's elevation-storage table and operating rules."""
+
     inflow: str  # what would flow past it with no reservoir upstream
     downstream: str | None = None
     elevation: Column  # from the dead pool to where it spills
     storage: Column
-    evaporation: ByMonth = (0.0,) * 12
-    bank_storage: Annotated[float, Field(ge=0, le=1)] = 0.0
-    guide: ByMonth | None = None
+    evaporation: ByMonth = (0.0,) * 12  # feet a month
+    bank_storage: Annotated[float, Field(ge=0, le=1)] = 0.0  # a share of each change in storage
+    guide: ByMonth | None = None  # the elevation above which water is released
     min_release: ByMonth = (0.0,) * 12
     max_release: ByMonth | None = None
     tiers: tuple[Tier, ...] = ()
-    tier_month: Month | None = None
+    tier_month: Month | None = None  # when the tier is chosen; by default every month
     initial_elevation: float | None = None
     record: DataFile | None = None
 
@@ -82,8 +84,8 @@ class Reservoir(Section):
         if len(self.elevation) != len(self.storage) or not rises:
             raise ValueError("'elevation' and 'storage' must be of one length, and both rise")
         if any(
-            least > most
-            for least, most in zip(self.min_release, self.max_release or (), strict=False)
+            minimum > maximum
+            for minimum, maximum in zip(self.min_release, self.max_release or (), strict=False)
         ):
             raise ValueError("'min_release' is above 'max_release'")
         if self.initial_elevation is None and self.record is None:
@@ -95,16 +97,20 @@ class Reservoir(Section):
 
 
 class Network(Section):
+    """Reservoirs by name, each of which may drain to another."""
+
     title: str = ""
     reservoirs: Annotated[dict[str, Reservoir], Field(min_length=1, max_length=MAX_RESERVOIRS)]
 
     def above(self, name: str) -> list[str]:
+        """List the reservoirs that drain directly to this one."""
         return [
             other for other, reservoir in self.reservoirs.items() if reservoir.downstream == name
         ]
 
     @property
     def upstream_first(self) -> list[str]:
+        """The reservoirs' names, each after all that drain to it."""
         return list(
             TopologicalSorter({name: self.above(name) for name in self.reservoirs}).static_order()
         )
@@ -124,6 +130,7 @@ class Network(Section):
 
 
 def load_network(source: TableSource) -> Network:
+    """Read and check a TOML file of reservoirs."""
     try:
         return Network.model_validate(
             read_toml(source.path), context={"folder": source.path.parent}
@@ -132,24 +139,8 @@ def load_network(source: TableSource) -> Network:
         raise InputError(explain_invalid(error, str(source), {})) from None
 
 
-def _lone_series(table: Table, stems: tuple[str, ...], may_be_wide: bool) -> Series | None:
-    found = find_series(
-        table, Quantity("monthly", stems, (*VOLUME, *FLOW)), may_be_wide=may_be_wide
-    )
-    if len(places := places_of(found)) > 1:
-        raise InputError(
-            f"{table}: it must be about one place, and has {places[0]} and {places[1]}."
-        )
-    return found[0] if found else None
-
-
-def _monthly_kaf(series: Series, years: Integers) -> Floats:
-    place = xr.Dataset(coords={"site": series.places, "year": years}, attrs={"units": "kaf"})
-    return monthly_volumes([series], place, Screen())[0].to_numpy().T
-
-
 def flow_record(source: TableSource, years: Integers) -> tuple[Floats, str]:
-    """One place's kaf as (water year, month from October), and the file's digest."""
+    """Read one place's kaf on (water year, month from October), and the file's digest."""
     table = read_table(source, column_names.ANY_LABEL)
     series = _lone_series(table, ("unregulated_inflow", *VOLUMES), may_be_wide=True)
     assert series is not None  # a wide search finds one, or raises
@@ -157,11 +148,18 @@ def flow_record(source: TableSource, years: Integers) -> tuple[Floats, str]:
 
 
 def reservoir_record(reservoir: Reservoir, years: Integers | None) -> tuple[xr.Dataset, str]:
-    """Storage and elevation at each month's end, inflow and release, on (year, month)."""
+    """Read a reservoir's record on (year, month from October), and the file's digest.
+
+    It has storage and elevation at each month's end, and inflow and release, which are NaN if the
+    file lacks them. With no `years`, it covers all of the file's.
+    """
     assert reservoir.record is not None
     table = read_table(reservoir.record, column_names.ANY_LABEL)
-    found = {name: _lone_series(table, stems, may_be_wide=False) for name, stems in STEMS.items()}
-    if (storage := found.pop("storage")) is None:
+    by_name = {
+        name: _lone_series(table, stems, may_be_wide=False)
+        for name, stems in RECORD_COLUMNS.items()
+    }
+    if (storage := by_name.pop("storage")) is None:
         raise InputError(f"{table}: no column 'storage_af', or the same in another unit.")
     require_unit(replace(storage, needs=Quantity("monthly", ("storage",), tuple(VOLUME))))
     (rows,) = stack_series([storage], storage.places)
@@ -171,16 +169,35 @@ def reservoir_record(reservoir: Reservoir, years: Integers | None) -> tuple[xr.D
         years = np.arange(rows.water_years().min(), rows.water_years().max() + 1)
     grid = rows.grid(1, years)
     values = rows.values(Screen(), lambda unit: (VOLUME[unit], 0, MAX_KAF), grid.inside)
-    held = grid.fill(storage.column, values)[:, 0]
-    if rows.step is Step.DAY:
-        held = np.take_along_axis(held, days_in_months(years).cumsum(axis=0) - 1, axis=0)
+    month_end = grid.fill(storage.column, values)[:, 0]
+    if rows.step is Step.DAY:  # take each month's last day
+        month_end = np.take_along_axis(month_end, days_in_months(years).cumsum(axis=0) - 1, axis=0)
     columns = {
-        "storage": held.T,
-        "elevation": np.interp(held.T, reservoir.storage, reservoir.elevation),
+        "storage": month_end.T,
+        "elevation": np.interp(month_end.T, reservoir.storage, reservoir.elevation),
     }
-    for name, series in found.items():
-        columns[name] = _monthly_kaf(series, years) if series else np.full(held.T.shape, np.nan)
+    for name, series in by_name.items():
+        columns[name] = (
+            _monthly_kaf(series, years) if series else np.full(month_end.T.shape, np.nan)
+        )
     record = xr.Dataset(
         {name: (("year", "month"), v) for name, v in columns.items()}, {"year": years}
     )
     return record, table.digest
+
+
+def _lone_series(table: Table, stems: tuple[str, ...], may_be_wide: bool) -> Series | None:
+    """Find a monthly volume or flow in a table, which must be about a single place."""
+    series = find_series(
+        table, Quantity("monthly", stems, (*VOLUME, *FLOW)), may_be_wide=may_be_wide
+    )
+    if len(places := places_of(series)) > 1:
+        raise InputError(
+            f"{table}: it must be about one place, and has {places[0]} and {places[1]}."
+        )
+    return series[0] if series else None
+
+
+def _monthly_kaf(series: Series, years: Integers) -> Floats:
+    records = xr.Dataset(coords={"site": series.places, "year": years}, attrs={"units": "kaf"})
+    return monthly_volumes([series], records, Screen())[0].to_numpy().T

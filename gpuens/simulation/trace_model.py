@@ -1,4 +1,9 @@
-"""What one year's traces learn from their fold's training years, and from nothing else."""
+"""The model behind one year's traces, fitted to its fold's training years and nothing else.
+
+A trace's first year, from October to the next year's December, comes from one past year, its
+donor, adjusted to the forecast of the season. Each later calendar year (an out year) has a total
+from a hidden Markov model, split as another donor's was.
+"""
 
 from dataclasses import dataclass
 
@@ -29,29 +34,25 @@ class Donors:
 
 @dataclass(frozen=True)
 class TraceModel:
+    """All that the traces of one year learn from past years."""
+
     donor_years: Integers
     first_year: Donors  # by the season's total
     out_years: Donors  # by the calendar year's
     model: HiddenMarkovModel  # of the calendar years' totals
-    prior: Floats  # (state,): the chances for the first calendar year, before its season is known
+    prior: Floats  # (state,): the first calendar year's probabilities, before its season is known
     correction: tuple[float, float]  # the shift and factor that give the model the record's moments
-    regression: Floats  # (intercept and slope, gauge, month from October)
-
-
-def _fifteen_months(basin: Basin, train: Booleans) -> Floats:
-    """(year, site, month), from October to the next year's December. NaN outside `train`."""
-    flows = np.where(train[:, None], basin.intervening, np.nan).swapaxes(0, 1)
-    following = np.concatenate(
-        [flows[1:, :, :JANUARY], np.full_like(flows[:1, :, :JANUARY], np.nan)]
-    )
-    return np.concatenate([flows, following], axis=2)
+    regression: Floats  # of unregulated flow: (intercept and slope, gauge, month from October)
 
 
 def fit_fold_hmms(
     basin: Basin, train: Booleans, settings: Traces, years: Integers
 ) -> HiddenMarkovModel:
-    """One for each fold of `train` (fold, year), which forecasts that of `years`."""
-    folds = np.array([_fifteen_months(basin, own).sum(axis=1) for own in train])
+    """Fit a model of the basin's calendar-year totals for each fold of `train` (fold, year).
+
+    `years` are the years that the folds forecast, for messages.
+    """
+    folds = np.array([_fifteen_months(basin, fold).sum(axis=1) for fold in train])
     needed = max(MIN_DONORS, 3 * settings.states)
     for year, months in zip(years, folds, strict=True):
         if (donors := (~np.isnan(months).any(axis=1)).sum()) < needed:
@@ -76,52 +77,62 @@ def fit_trace_model(
     season: slice,
     method: str,
 ) -> TraceModel:
-    """For the year at `position`. The `season` is in months from October."""
+    """Fit the model for the year at `position`. The `season` is in months from October."""
     months = _fifteen_months(basin, train)
     is_whole = ~np.isnan(months).any(axis=(1, 2))
     flows = months[is_whole]
-    usual = model.filtered[~np.isnan(model.series)].mean(axis=0)
+    state_frequency = model.filtered[~np.isnan(model.series)].mean(axis=0)
     return TraceModel(
-        basin.years[is_whole],
-        _donors(flows, season, method),
-        _donors(flows[..., JANUARY:], slice(None), method),
-        model,
-        # That year is held out, so its filtered chances rest on earlier years alone.
-        model.filtered[position] if position else usual,
-        _correction(model, usual),
-        _regression(basin, train),
+        donor_years=basin.years[is_whole],
+        first_year=_donors(flows, season, method),
+        out_years=_donors(flows[..., JANUARY:], slice(None), method),
+        model=model,
+        # That year is held out, so its filtered probabilities rest on earlier years alone.
+        prior=model.filtered[position] if position else state_frequency,
+        correction=_bias_correction(model, state_frequency),
+        regression=_unregulated_regression(basin, train),
     )
 
 
-def _correction(model: HiddenMarkovModel, usual: Floats) -> tuple[float, float]:
-    """Sized on the flows two years after the record's `usual` states.
+def _fifteen_months(basin: Basin, train: Booleans) -> Floats:
+    """Return flows on (year, site, month), October to the next December; NaN outside `train`."""
+    flows = np.where(train[:, None], basin.intervening, np.nan).swapaxes(0, 1)
+    following = np.concatenate(
+        [flows[1:, :, :JANUARY], np.full_like(flows[:1, :, :JANUARY], np.nan)]
+    )
+    return np.concatenate([flows, following], axis=2)
 
-    The stationary chances would not do: a short record can have a state that is never left.
+
+def _bias_correction(model: HiddenMarkovModel, state_frequency: Floats) -> tuple[float, float]:
+    """Find the shift and factor that give the model's totals the record's mean and variance.
+
+    The model's moments are taken two years on from the states' frequencies in the record. The
+    stationary probabilities would not do: a short record can have a state that is never left.
     """
-    shares = usual @ model.transition @ model.transition
-    mean = shares @ model.means
-    variance = shares @ (model.deviations**2 + (model.means - mean) ** 2)
+    probabilities = state_frequency @ model.transition @ model.transition
+    mean = probabilities @ model.means
+    variance = probabilities @ (model.deviations**2 + (model.means - mean) ** 2)
     factor = float(np.nanstd(model.series) / np.sqrt(variance))
     return float(np.nanmean(model.series) - factor * mean), factor
 
 
 def _donors(flows: Floats, split: slice, method: str) -> Donors:
-    """The months outside `split` are the donor's own, whatever the total."""
+    """Make donors of `flows` (year, site, month). Only the months in `split` follow the total."""
     parts, base, shares = flows[..., split], flows.copy(), np.zeros_like(flows)
     split_base, split_shares = base_and_shares(parts.reshape(len(parts), -1), method)
-    base[..., split], shares[..., split] = (
-        split_base.reshape(parts.shape),
-        split_shares.reshape(parts.shape),
-    )
+    base[..., split] = split_base.reshape(parts.shape)
+    shares[..., split] = split_shares.reshape(parts.shape)
     return Donors(parts.sum(axis=(1, 2)), *(np.moveaxis(a, 0, -1).copy() for a in (base, shares)))
 
 
-def _regression(basin: Basin, train: Booleans) -> Floats:
+def _unregulated_regression(basin: Basin, train: Booleans) -> Floats:
+    """Regress each gauge's unregulated flow on its site's natural flow, month by month."""
     natural, lines = basin.accumulated(basin.intervening), np.empty((2, len(basin.gauges), 12))
     for row, (name, site) in enumerate(basin.gauges.items()):
         for month in range(12):
             x, y = natural[site, train, month], basin.unregulated[row, train, month]
-            x, y = x[both := ~np.isnan(x + y)], y[both]
+            has_both = ~np.isnan(x + y)
+            x, y = x[has_both], y[has_both]
             if len(x) < MIN_REGRESSION_YEARS:
                 raise InputError(
                     f"[traces.unregulated.{name}]: a fold has only {len(x)} years of it for month "

@@ -11,49 +11,23 @@ from gpuens.data.calendar import JANUARY, calendar_month, issue_month_position
 from gpuens.models.ensemble import RunConfig, compute_block
 from gpuens.models.variables import Status
 from gpuens.predictors.inputs import Inputs
-from gpuens.simulation import hmm
 from gpuens.simulation.basin import Basin
 from gpuens.simulation.disaggregation import draw_donors
-from gpuens.simulation.hmm import draw_paths
+from gpuens.simulation.hmm import draw_paths, log_density_terms
 from gpuens.simulation.reservoirs import OUTCOMES, operate, storage_at
 from gpuens.simulation.trace_model import FIRST_YEAR_MONTHS, Donors, TraceModel
 
-FLOWS = {
+FLOWS = {  # each variable's dimension and long name
     "volume": ("site", "natural flow in the month"),
     "intervening": ("site", "natural flow gained since the sites upstream"),
     "unregulated": ("gauge", "unregulated flow in the month"),
 }
 
 
-def month_axis(issues: tuple[str, ...], months: int) -> Integers:
-    return np.arange(issue_month_position(issues[0]), issue_month_position(issues[-1]) + months)
-
-
-def place_counts(basin: Basin) -> dict[str, int]:
-    """Of each variable that this basin has."""
-    counts = {"volume": len(basin.sites), "intervening": len(basin.sites) * basin.has_network}
-    counts["unregulated"] = len(basin.gauges)
-    counts |= dict.fromkeys(OUTCOMES, len(basin.network.reservoirs) if basin.network else 0)
-    return {name: count for name, count in counts.items() if count}
-
-
-def initial_storage(basin: Basin, position: int, issue: str) -> list[float]:
-    """On the issue's eve: as recorded, or else at the stated elevation. NaN with neither."""
-    eve = 12 * position + issue_month_position(issue) - 1
-    storage = []
-    for row, reservoir in enumerate(basin.network.reservoirs.values() if basin.network else ()):
-        recorded = basin.reservoir_records["storage"][row].ravel()[eve] if eve >= 0 else np.nan
-        stated = (
-            np.nan
-            if (level := reservoir.initial_elevation) is None
-            else storage_at(reservoir, level)
-        )
-        storage.append(float(stated if np.isnan(recorded) else recorded))
-    return storage
-
-
 @dataclass(frozen=True)
 class TraceBlock:
+    """One task's traces: every site, for some of the years and members."""
+
     index: Inputs  # of the index gauge
     config: RunConfig
     kaf: float  # in one unit of the index gauge's
@@ -65,7 +39,11 @@ class TraceBlock:
     members: slice
 
     def compute(self, backend: Backend) -> dict[str, np.ndarray]:
-        """Each (place, issue, year, month, member), NaN outside a trace's own months."""
+        """Forecast the index gauge, and make a trace of each member.
+
+        Flows and reservoirs are on (place, issue, year, month, member), NaN outside a trace's own
+        months. `index_volume`, `donor_year` and `status` are on (issue, year, member).
+        """
         issues, axis = self.index.issues, month_axis(self.index.issues, self.months)
         seasonal = compute_block(self.index, self.years, self.config, backend)
         members = self.kaf * seasonal["volume"][0, ..., self.members].astype(np.float64)
@@ -82,55 +60,85 @@ class TraceBlock:
                 continue
             start = issue_month_position(issues[issue]) - axis[0]
             traces = self.one_forecast(backend, issues[issue], year, members[issue, year])
-            variables["donor_year"][issue, year] = self.trace_model[year].donor_years[
-                backend.to_host(traces.pop("donor"))
-            ]
+            donor = backend.to_host(traces.pop("donor"))
+            variables["donor_year"][issue, year] = self.trace_model[year].donor_years[donor]
+            months = slice(start, start + self.months)
             for name, values in traces.items():
-                variables[name][:, issue, year, start : start + self.months] = backend.to_host(
-                    values
-                )
+                variables[name][:, issue, year, months] = backend.to_host(values)
         return variables
 
     def one_forecast(
         self, backend: Backend, issue: str, year: int, members: Floats
     ) -> dict[str, Array]:
-        xp, basin, trace_model = backend.xp, self.basin, self.trace_model[year]
+        """Make the traces of one issue date and `year` of the block, from its seasonal members.
+
+        Each variable is on (place, month, trace), and `donor` (trace,) is the first year's.
+        """
+        xp, upload = backend.xp, backend.to_device
+        basin, trace_model = self.basin, self.trace_model[year]
         position = self.config.forecast_years.start + self.years.start + year
         months = range(issue_month_position(issue), issue_month_position(issue) + self.months)
         counter = (
             np.arange(self.members.start, self.members.stop),
             basin.years[position],
             months.start,
-            np.arange(1 + out_years(months))[:, None],
+            np.arange(1 + _out_year_count(months))[:, None],
         )
-        chances = uniform(
-            np.stack(philox(counter, list(key_for(self.config.settings.seed, "traces")))[:3])
+        key = list(key_for(self.config.settings.seed, "traces"))
+        uniforms = uniform(np.stack(philox(counter, key)[:3]))
+        early_flows = np.empty((len(basin.sites), 0))
+        if issue in basin.early_flows:
+            early_flows = basin.early_flows[issue][:, position, : self.season_start]
+        segments = _draw_segments(
+            backend, trace_model, upload(members), upload(uniforms), months, early_flows
         )
-        supplied = basin.supplied.get(issue, np.empty((len(basin.sites), len(basin.years), 0)))
-        segments = draw_segments(
-            backend,
-            trace_model,
-            backend.to_device(members),
-            backend.to_device(chances),
-            months,
-            supplied[:, position, : self.season_start],
-        )
-        kinds = [kind for kind in place_counts(basin) if kind in FLOWS]
         traces = {
-            kind: monthly_flows(backend, basin, trace_model, segments, kind) for kind in kinds
+            kind: _monthly_flows(backend, basin, trace_model, segments, kind)
+            for kind in place_counts(basin)
+            if kind in FLOWS
         }
         if basin.network:
-            named = {site: ("volume", row) for row, site in enumerate(basin.sites)}
-            named |= {gauge: ("unregulated", row) for row, gauge in enumerate(basin.gauges)}
-            inflows = {
-                reservoir.inflow: xp.astype(traces[kind][row, ...], xp.float64)
-                for reservoir in basin.network.reservoirs.values()
-                for kind, row in [named[reservoir.inflow]]
-            }
+            rows = {site: ("volume", row) for row, site in enumerate(basin.sites)}
+            rows |= {gauge: ("unregulated", row) for row, gauge in enumerate(basin.gauges)}
+            inflows = {}
+            for reservoir in basin.network.reservoirs.values():
+                kind, row = rows[reservoir.inflow]
+                inflows[reservoir.inflow] = xp.astype(traces[kind][row, ...], xp.float64)
             initial = initial_storage(basin, position, issue)
             from_january = int(calendar_month(months.start)) - 1
             traces |= operate(basin.network, backend, from_january, initial, inflows)
         return traces | {"donor": segments[0].donor}
+
+
+def month_axis(issues: tuple[str, ...], months: int) -> Integers:
+    """List the months, counted from October, that traces from any of the `issues` cover."""
+    return np.arange(issue_month_position(issues[0]), issue_month_position(issues[-1]) + months)
+
+
+def place_counts(basin: Basin) -> dict[str, int]:
+    """Count the sites, gauges or reservoirs of each variable that this basin's traces have."""
+    counts = {
+        "volume": len(basin.sites),
+        "intervening": len(basin.sites) if basin.has_network else 0,
+        "unregulated": len(basin.gauges),
+        **dict.fromkeys(OUTCOMES, len(basin.network.reservoirs) if basin.network else 0),
+    }
+    return {name: count for name, count in counts.items() if count}
+
+
+def initial_storage(basin: Basin, position: int, issue: str) -> list[float]:
+    """Return each reservoir's storage on the eve of `issue`, in the year at `position`.
+
+    It is the recorded storage, or else that at the stated initial elevation, or else NaN.
+    """
+    eve = 12 * position + issue_month_position(issue) - 1
+    storages = []
+    for row, reservoir in enumerate(basin.network.reservoirs.values() if basin.network else ()):
+        storage = basin.reservoir_records["storage"][row].ravel()[eve] if eve >= 0 else np.nan
+        if np.isnan(storage) and reservoir.initial_elevation is not None:
+            storage = storage_at(reservoir, reservoir.initial_elevation)
+        storages.append(float(storage))
+    return storages
 
 
 @dataclass(frozen=True)
@@ -144,81 +152,81 @@ class Segment:
     total: Array
 
 
-def out_years(months: range) -> int:
+def _out_year_count(months: range) -> int:
+    """Count the calendar years after the first that these months reach into."""
     return max(0, math.ceil((months.stop - FIRST_YEAR_MONTHS) / 12))
 
 
-def draw_segments(
+def _draw_segments(
     backend: Backend,
     trace_model: TraceModel,
     seasonal: Array,
-    chances: Array,
+    uniforms: Array,
     months: range,
-    supplied: Floats,
+    early_flows: Floats,
 ) -> list[Segment]:
-    """From members (trace,), and uniform numbers (3, year, trace) for the first and the out years.
+    """Draw a segment for the first year, from the `seasonal` members, and one for each out year.
 
-    `supplied` (site, month) stands in for the months before the season, where it has a value.
+    `uniforms` is (3, year, trace): for the donors, the hidden states and the yearly totals.
+    `early_flows` (site, month) replaces the months before the season, where it has a value.
     """
-    first = trace_model.first_year
-    donor = draw_donors(backend, seasonal, first.totals, chances[0, 0, :])
+    first, later = trace_model.first_year, trace_model.out_years
+    donor = draw_donors(backend, seasonal, first.totals, uniforms[0, 0, :])
     base = first.base.copy()
-    early = base[:, : supplied.shape[1]]
-    np.copyto(early, supplied[..., None], where=~np.isnan(supplied[..., None]))
+    early = early_flows[..., None]
+    np.copyto(base[:, : early.shape[1]], early, where=~np.isnan(early))
     segments = [_segment(0, Donors(first.totals, base, first.shares), donor, seasonal, months)]
-    if out_years(months):
-        annual = _annual_totals(backend, trace_model, seasonal, donor, chances)
+    if _out_year_count(months):
+        annual = _annual_totals(backend, trace_model, seasonal, donor, uniforms)
         for year, total in enumerate(backend.xp.unstack(annual)):
-            donor = draw_donors(
-                backend, total, trace_model.out_years.totals, chances[0, year + 1, :]
-            )
-            segments.append(
-                _segment(FIRST_YEAR_MONTHS + 12 * year, trace_model.out_years, donor, total, months)
-            )
+            donor = draw_donors(backend, total, later.totals, uniforms[0, year + 1, :])
+            segments.append(_segment(FIRST_YEAR_MONTHS + 12 * year, later, donor, total, months))
     return segments
 
 
 def _segment(start: int, donors: Donors, donor: Array, total: Array, wanted: range) -> Segment:
+    """Cut the donors' months, which begin at `start`, to those that are `wanted`."""
     months = range(max(start, wanted.start), min(start + donors.base.shape[1], wanted.stop))
-    own = slice(months.start - start, months.stop - start)
-    return Segment(months, donors.base[:, own], donors.shares[:, own], donor, total)
+    columns = slice(months.start - start, months.stop - start)
+    return Segment(months, donors.base[:, columns], donors.shares[:, columns], donor, total)
 
 
 def _annual_totals(
-    backend: Backend, trace_model: TraceModel, seasonal: Array, donor: Array, chances: Array
+    backend: Backend, trace_model: TraceModel, seasonal: Array, donor: Array, uniforms: Array
 ) -> Array:
-    """(out year, trace). Each trace's own first year tells which state it is likely to be in."""
+    """Draw the totals (out year, trace), going on from each trace's own first calendar year."""
     xp, upload, model = backend.xp, backend.to_device, trace_model.model
-    rest = trace_model.first_year.base[:, JANUARY:].sum(axis=(0, 1))
-    this_year = xp.maximum(
-        seasonal + xp.take(upload(rest), donor), 1e-6 * float(np.abs(model.means).max())
-    )
-    terms = upload(hmm.log_density_terms(model.family, model.means, model.deviations)[..., None])
-    statistic = xp.log(this_year) if model.family == "gamma" else this_year * this_year
-    weight = (
+    outside_season = trace_model.first_year.base[:, JANUARY:].sum(axis=(0, 1))
+    floor = 1e-6 * float(np.abs(model.means).max())  # the gamma family takes a logarithm
+    first_total = xp.maximum(seasonal + xp.take(upload(outside_season), donor), floor)
+
+    # Bayes' rule gives that year's state, and one transition the next year's: (state, trace).
+    terms = upload(log_density_terms(model.family, model.means, model.deviations)[..., None])
+    statistic = xp.log(first_total) if model.family == "gamma" else first_total * first_total
+    log_posterior = (
         upload(np.log(trace_model.prior + 1e-300)[:, None])
         + terms[0, ...]
-        + terms[1, ...] * this_year
+        + terms[1, ...] * first_total
         + terms[2, ...] * statistic
     )
-    weight = xp.exp(weight - xp.max(weight, axis=0))
-    following = xp.sum(weight[:, None, :] * upload(model.transition[..., None]), axis=0) / xp.sum(
-        weight, axis=0
-    )
+    posterior = xp.exp(log_posterior - xp.max(log_posterior, axis=0))
+    next_year = xp.sum(posterior[:, None, :] * upload(model.transition[..., None]), axis=0)
+    next_year = next_year / xp.sum(posterior, axis=0)
+
     shift, factor = trace_model.correction
-    drawn = shift + factor * draw_paths(
-        backend, model, following, chances[1, 1:, :], chances[2, 1:, :]
-    )
+    paths = draw_paths(backend, model, next_year, uniforms[1, 1:, :], uniforms[2, 1:, :])
+    totals = shift + factor * paths
     # A basin whose years have all been positive has no negative one.
-    return xp.maximum(drawn, 0.0) if np.nanmin(model.series) >= 0 else drawn
+    return xp.maximum(totals, 0.0) if np.nanmin(model.series) >= 0 else totals
 
 
-def monthly_flows(
+def _monthly_flows(
     backend: Backend, basin: Basin, trace_model: TraceModel, segments: list[Segment], kind: str
 ) -> Array:
-    """(place, month, trace) in float32: "intervening", whole "volume", or "unregulated".
+    """Compute one `kind` of `FLOWS` on (place, month, trace), in float32.
 
-    The last two are linear in the first, so they are worked out on the donors, not on each trace.
+    "volume" and "unregulated" are linear in the intervening flows, so they are worked out once for
+    each donor, and not for each trace.
     """
     xp, upload = backend.xp, backend.to_device
 
@@ -237,14 +245,14 @@ def monthly_flows(
             intercept, slope = trace_model.regression[:, :, np.array(segment.months) % 12, None]
             base, shares = intercept + slope * base[sites], slope * shares[sites]
         total = xp.astype(segment.total, xp.float32)
-        for own, month in enumerate(segment.months):
+        for column, month in enumerate(segment.months):
             # Under "proportion", a month has only one of the two.
-            if shares[:, own].any():
-                values = of_donors(shares[:, own], segment)
+            if shares[:, column].any():
+                values = of_donors(shares[:, column], segment)
                 values *= total
-                if base[:, own].any():
-                    values += of_donors(base[:, own], segment)
+                if base[:, column].any():
+                    values += of_donors(base[:, column], segment)
             else:
-                values = of_donors(base[:, own], segment)
+                values = of_donors(base[:, column], segment)
             result[:, month - first, :] = values
     return result
