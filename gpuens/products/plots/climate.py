@@ -6,7 +6,7 @@ import pandas as pd
 import xarray as xr
 
 from gpuens.products.diagnostics.climate import SIGNIFICANCE
-from gpuens.products.plots.style import BLACK, BLUE, GREY, Chart, Legend, layered_chart, to_records
+from gpuens.products.plots.style import BLACK, BLUE, GREY, Chart, Legend, chart_of, layered_chart
 
 MAP_WIDTH = 560
 MAX_CELLS = 20_000
@@ -47,7 +47,7 @@ def _map(result: xr.Dataset, name: str, subject: str) -> Chart:
             alt.Scale(domain=spans[axis], nice=False, zero=False)
             for axis in ("longitude", "latitude")
         ]
-        return alt.Chart(alt.InlineData(to_records(table.round(4)))).encode(
+        return chart_of(table.round(4)).encode(
             alt.X(f"{x}:Q", title="Degrees east", scale=scales[0]).axis(
                 grid=False, labelExpr="datum.value % 360"
             ),
@@ -102,7 +102,7 @@ def _by_lead(result: xr.Dataset, subject: str) -> Chart:
     )
 
     def leads(part: pd.DataFrame) -> alt.Chart:
-        return alt.Chart(alt.InlineData(to_records(part))).encode(
+        return chart_of(part).encode(
             alt.X("lead:Q", title="Months before the issue date").axis(tickMinStep=1),
             alt.Y("lead_correlation:Q", title="Correlation").scale(domain=[-1, 1]),
         )

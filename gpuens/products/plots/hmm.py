@@ -12,8 +12,8 @@ from gpuens.products.plots.style import (
     ORANGE,
     Chart,
     Legend,
+    chart_of,
     layered_chart,
-    to_records,
 )
 
 WIDTH = 620
@@ -37,7 +37,7 @@ def hmm_charts(result: xr.Dataset) -> dict[str, Chart]:
 
 
 def _chart(table: pd.DataFrame) -> alt.Chart:
-    return alt.Chart(alt.InlineData(to_records(table.reset_index())))
+    return chart_of(table.reset_index())
 
 
 def _quantiles(values: xr.DataArray) -> pd.DataFrame:

@@ -9,11 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from gpuens.backends.base import Booleans, Floats
-from gpuens.products.plots.skill import _chart
-from gpuens.products.plots.style import (
-    Chart,
-    layered_chart,
-)
+from gpuens.products.plots.style import Chart, chart_of, layered_chart
 
 MAP_MARGIN_DEGREES = 1.5
 MAP_HEIGHT = 440
@@ -68,7 +64,7 @@ def site_map(
     )
     size = float(np.clip(12_000 / len(sites), 16, 130))
     points = (
-        _chart(sites)
+        chart_of(sites)
         .mark_circle(size=size, opacity=1, stroke="#444", strokeWidth=0.4, cursor="pointer")
         .encode(
             longitude="longitude:Q",

@@ -14,9 +14,9 @@ from gpuens.products.plots.style import (
     PALE,
     Chart,
     Legend,
+    chart_of,
     issue_axis,
     layered_chart,
-    to_records,
     with_issue_day,
 )
 from gpuens.verification.groups import Groups
@@ -40,10 +40,6 @@ def overall_charts(archive: xr.Dataset, scores: xr.Dataset) -> dict[str, Chart]:
     }
 
 
-def _chart(table: pd.DataFrame) -> alt.Chart:
-    return alt.Chart(alt.InlineData(to_records(table)))
-
-
 def skill_map(sites: pd.DataFrame) -> Chart:
     scale = alt.Scale(scheme="purpleorange", reverse=True, domain=[-0.7, 0.7], clamp=True)
     titles = "CRPSS (0 is climatology)", "Skill at each site", "All issue dates"
@@ -54,13 +50,13 @@ def skill_by_issue(scores: xr.Dataset) -> Chart:
     by_site = scores["crpss"][:-1, :-1].to_pandas()
     spread = by_site.quantile([0.25, 0.5, 0.75]).T.set_axis(["low", "median", "high"], axis=1)
     key = Legend({"Median site": BLUE, "Middle half of the sites": PALE})
-    base = with_issue_day(_chart(spread.reset_index())).encode(issue_axis())
+    base = with_issue_day(chart_of(spread.reset_index())).encode(issue_axis())
     title = "CRPSS (0 is climatology, 1 is perfect)"
     half: dict[str, Any] = {"y": alt.Y("low:Q", title=title), "y2": "high:Q"}
     layers = [
         key("Middle half of the sites", base.mark_area().encode(**half)),
         key("Middle half of the sites", base.mark_rule(strokeWidth=3).encode(**half)),
-        _chart(pd.DataFrame({"zero": [0]}))
+        chart_of(pd.DataFrame({"zero": [0]}))
         .mark_rule(color=GREY)
         .encode(alt.Y("zero:Q", title=title)),
         key(
@@ -92,19 +88,19 @@ def reliability(scores: xr.Dataset) -> Chart:
     layers = [
         key(
             "Share of forecasts (sharpness)",
-            _chart(bins)
+            chart_of(bins)
             .mark_rect()
             .encode(alt.X("start:Q", **x), alt.Y("sharpness:Q", **y), x2="end:Q", y2="floor:Q"),
         ),
         key(
             "Perfect",
-            _chart(pd.DataFrame({"p": [0, 1]}))
+            chart_of(pd.DataFrame({"p": [0, 1]}))
             .mark_line(strokeDash=[4, 4])
             .encode(alt.X("p:Q", **x), alt.Y("p:Q", **y)),
         ),
         key(
             "Reliability",
-            _chart(bins.dropna())
+            chart_of(bins.dropna())
             .mark_line(point=True)
             .encode(alt.X("forecast_probability:Q", **x), alt.Y("observed_frequency:Q", **y)),
         ),
@@ -117,10 +113,10 @@ def rank_histogram(scores: xr.Dataset) -> Chart:
     y: dict[str, Any] = {"title": "Share of observations", "axis": alt.Axis(format="%")}
     x = alt.X("start:Q", title="Quantile of the forecast at which the observation fell (0 is dry)")
     layers = [
-        _chart(bins)
+        chart_of(bins)
         .mark_rect(color=BLUE)
         .encode(x, alt.Y("rank_histogram:Q", **y), x2="end:Q", y2="floor:Q"),
-        _chart(pd.DataFrame({"flat": [1 / len(bins)]}))
+        chart_of(pd.DataFrame({"flat": [1 / len(bins)]}))
         .mark_rule(color=BLACK, strokeDash=[4, 4])
         .encode(alt.Y("flat:Q", **y)),
     ]

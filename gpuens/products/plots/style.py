@@ -21,6 +21,11 @@ def to_records(table: pd.DataFrame) -> list[dict[Any, Any]]:
     return table.astype(object).where(table.notna(), None).to_dict("records")
 
 
+def chart_of(table: pd.DataFrame) -> alt.Chart:
+    """Start a chart that holds the table's rows inline."""
+    return alt.Chart(alt.InlineData(to_records(table)))
+
+
 def issue_axis() -> alt.X:
     """Spaced as the calendar is. It needs `with_issue_day`."""
     axis = alt.Axis(format="%-d %b", tickCount="month", labelOverlap=True, labelSeparation=6)

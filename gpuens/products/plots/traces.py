@@ -13,8 +13,8 @@ from gpuens.products.plots.style import (
     SKY,
     Chart,
     Legend,
+    chart_of,
     layered_chart,
-    to_records,
 )
 from gpuens.verification.sources import ForecastSource, observed_in, one_variable
 
@@ -42,9 +42,7 @@ def fan_chart(
         observed_in(traces, m).item() if "record" in traces else np.nan for m in months
     ]
     key = Legend({"10 to 90% of traces": PALE, "25 to 75%": SKY, "Median": BLUE, "Observed": BLACK})
-    base = alt.Chart(alt.InlineData(to_records(table))).encode(
-        alt.X("month:T", title=None).axis(format="%b %Y")
-    )
+    base = chart_of(table).encode(alt.X("month:T", title=None).axis(format="%b %Y"))
     title = f"{variable.capitalize()} ({values.attrs['units']})"
 
     def at(column: str) -> alt.Chart:
