@@ -10,7 +10,7 @@ import uuid
 import zlib
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from os import PathLike, fspath
@@ -19,25 +19,22 @@ from typing import Self
 
 from gpuens.errors import InputError, suggestion
 
-URL = re.compile(r"(^|/)\w{2,}:/")  # as a Path spells one
-
-_confinement: ContextVar[tuple[Path, set[Path]] | None] = ContextVar("confinement", default=None)
-
-
-MARK = "::"
-MAX_FILES = 10_000
-CHOICES = {"dates": ("mdy", "dmy", "ymd"), "decimal": (".", ",")}
+SETTING_MARK = "::"
+SETTING_CHOICES = {"dates": ("mdy", "dmy", "ymd"), "decimal": (".", ",")}
 SETTINGS = (
-    *CHOICES,
+    *SETTING_CHOICES,
     *("encoding", "missing", "sheet", "header", "column", "id", "level", "last_month", "season"),
 )
-
-
+MAX_FILES = 10_000
 MAX_UNPACKED_BYTES = 1 << 30
-WAYS_OUT = "Save it as UTF-8, or add ::encoding=NAME to a table's name."
+GZIP_MAGIC = b"\x1f\x8b"
+URL = re.compile(r"(^|/)\w{2,}:/")  # with one slash, as a Path spells it
+# Archives may also hold `.NAME.HEX.partial`, which earlier releases wrote.
+TEMP_NAME = re.compile(r"(\..+)?\.[0-9a-f]{32}\.partial(\.\w+)?")
+ENCODING_ADVICE = "Save it as UTF-8, or add ::encoding=NAME to a table's name."
 # What another script, or UTF-8 with a stray byte, looks like when it is read as Windows-1252.
 NOT_WESTERN = re.compile(r"[^\x00-\x7f\xa0]{4,}|[ÂÃ][\xa0-\xbf]")
-MARKED_ENCODINGS = (
+BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -45,50 +42,31 @@ MARKED_ENCODINGS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 
-
-@contextmanager
-def confined_to(folder: Path) -> Iterator[set[Path]]:
-    """Yields the paths that are named or read meanwhile."""
-    named: set[Path] = set()
-    token = _confinement.set((folder.resolve(), named))
-    try:
-        yield named
-    finally:
-        _confinement.reset(token)
-
-
-def confining_folder() -> Path | None:
-    return confinement[0] if (confinement := _confinement.get()) else None
-
-
-def check_confined(path: Path) -> None:
-    if (confinement := _confinement.get()) is None:
-        return
-    folder, named = confinement
-    if URL.search(str(path).removeprefix(str(folder))):
-        raise InputError(f"{path}: a job here cannot name a URL. Upload the file.")
-    if not Path(os.path.realpath(path)).is_relative_to(folder):
-        raise InputError(f"{path}: it leads out of the data folder, where a job here must stay.")
-    named.add(path)
+_confinement: ContextVar[tuple[Path, set[Path]] | None] = ContextVar("confinement", default=None)
 
 
 @dataclass(frozen=True)
 class TableSource:
+    """A table's path, with the `::key=value` settings that say how to read it."""
+
     path: Path
     settings: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def parse(cls, given: str | PathLike[str]) -> Self:
-        name, *parts = fspath(given).split(MARK)
+        """Split a name such as `flow.xlsx::sheet=May` into its path and checked settings."""
+        name, *parts = fspath(given).split(SETTING_MARK)
         if "\0" in name:
             raise InputError(f"{name!r} is not a file's name.")
         settings = {}
-        for key, _, value in (part.partition("=") for part in parts):
+        for part in parts:
+            key, _, value = part.partition("=")
             if key not in SETTINGS:
                 raise InputError(f"{name}: no setting '{key}'. {suggestion(key, SETTINGS)}")
-            if not value or value not in CHOICES.get(key, (value,)):
-                wanted = " or ".join(f"'{choice}'" for choice in CHOICES.get(key, ())) or "a value"
-                raise InputError(f"{name}: {MARK}{key}= needs {wanted}.")
+            choices = SETTING_CHOICES.get(key, ())
+            if not value or (choices and value not in choices):
+                wanted = " or ".join(f"'{choice}'" for choice in choices) or "a value"
+                raise InputError(f"{name}: {SETTING_MARK}{key}= needs {wanted}.")
             settings[key] = value
         try:
             b"".decode(codecs.lookup(settings.get("encoding", "utf-8")).name)
@@ -98,33 +76,37 @@ class TableSource:
 
     @property
     def name(self) -> str:
-        """With its settings, and without its folder."""
-        return self.path.name + "".join(f"{MARK}{k}={v}" for k, v in sorted(self.settings.items()))
+        """The file's name with its settings, and without its folder."""
+        settings = (f"{key}={value}" for key, value in sorted(self.settings.items()))
+        return SETTING_MARK.join([self.path.name, *settings])
 
     def __str__(self) -> str:
         return str(self.path)
 
     def expanded(self) -> list[Self]:
-        """Each file that a * in its name matches."""
+        """List the files that a * in the name matches, each with the same settings."""
         if "*" not in self.path.name or self.path.exists():
             return [self]
         pattern = "*".join(map(glob.escape, self.path.name.split("*")))
         # Hidden files, and the locks that Excel keeps beside an open workbook, are not data.
-        found = [p for p in sorted(self.path.parent.glob(pattern)) if p.name[0] not in ".~"]
-        if not 0 < len(found) <= MAX_FILES:
-            raise InputError(f"{self.path}: {len(found):,} files match; 1 to {MAX_FILES:,} may.")
-        return [replace(self, path=path) for path in found]
+        paths = [p for p in sorted(self.path.parent.glob(pattern)) if p.name[0] not in ".~"]
+        if not 0 < len(paths) <= MAX_FILES:
+            raise InputError(f"{self.path}: {len(paths):,} files match; 1 to {MAX_FILES:,} may.")
+        return [replace(self, path=path) for path in paths]
 
 
 def how_to_set(key: str, *values: str) -> str:
-    return f"Add {' or '.join(f'{MARK}{key}={value}' for value in values)} to the file's name"
+    """Word the advice to add a setting to a file's name, for an error message."""
+    settings = " or ".join(f"{SETTING_MARK}{key}={value}" for value in values)
+    return f"Add {settings} to the file's name"
 
 
-def read_bytes(path: Path, most: int) -> bytes:
+def read_bytes(path: Path, max_bytes: int) -> bytes:
+    """Read a user's file, refusing one that is larger than `max_bytes`."""
     check_confined(path)
     try:
-        if (size := path.stat().st_size) > most:
-            raise InputError(f"{path}: {size:,} bytes is over the limit of {most:,}.")
+        if (size := path.stat().st_size) > max_bytes:
+            raise InputError(f"{path}: {size:,} bytes is over the limit of {max_bytes:,}.")
         if path.is_char_device():
             raise InputError(f"{path}: not a file.")
         return path.read_bytes()
@@ -133,8 +115,8 @@ def read_bytes(path: Path, most: int) -> bytes:
 
 
 def unzipped(content: bytes, path: Path) -> bytes:
-    """As it is, unless gzip has packed it."""
-    if not content.startswith(b"\x1f\x8b"):
+    """Unpack gzip content, and return any other unchanged. `path` is for messages."""
+    if not content.startswith(GZIP_MAGIC):
         return content
     try:
         unpacked = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_UNPACKED_BYTES + 1)
@@ -146,12 +128,11 @@ def unzipped(content: bytes, path: Path) -> bytes:
 
 
 def decode(content: bytes, path: Path, stated: str | None = None) -> str:
-    """Text with plain line ends. Unmarked text that is not Unicode is taken as Windows-1252."""
-    head = content[:1000]
-    marked = [name for mark, name in MARKED_ENCODINGS if head.startswith(mark)]
-    if not marked and head.count(0) > len(head) // 4:
-        marked = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    for encoding in [stated] if stated else marked[:1] or ["utf-8", "cp1252"]:
+    """Decode a file to text with plain line ends, in the `stated` encoding or a detected one.
+
+    Text that has no byte order mark and is not Unicode is taken as Windows-1252.
+    """
+    for encoding in [stated] if stated else _likely_encodings(content[:1000]):
         try:
             text = content.decode(encoding)
         except UnicodeError:
@@ -160,41 +141,102 @@ def decode(content: bytes, path: Path, stated: str | None = None) -> str:
             line = text.count("\n", 0, odd.start()) + 1
             raise InputError(
                 f"{path}, line {line}: '{odd[0]}' is neither whole UTF-8 nor plainly Windows-1252. "
-                f"{WAYS_OUT}"
+                f"{ENCODING_ADVICE}"
             )
         text = text.rstrip("\0\x1a").lstrip("\ufeff")
         if "\0" not in text:
             return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
     tried = stated or "UTF-8, UTF-16 or Windows-1252"
-    raise InputError(f"{path}: not text in {tried}. {WAYS_OUT}")
+    raise InputError(f"{path}: not text in {tried}. {ENCODING_ADVICE}")
+
+
+def _likely_encodings(head: bytes) -> list[str]:
+    for mark, encoding in BYTE_ORDER_MARKS:
+        if head.startswith(mark):
+            return [encoding]
+    if head.count(0) > len(head) // 4:  # in UTF-16, every other byte of Latin text is zero
+        return ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
+    return ["utf-8", "cp1252"]
 
 
 @contextmanager
 def atomic_write(output: str | PathLike[str], *inputs: object) -> Iterator[Path]:
-    """A scratch path, which takes the place of `output` once the body succeeds."""
+    """Write a user's output through `replacing`, with an InputError if it is a bad choice.
+
+    It must be a file that can be created, and must not be, or lie within, any of the `inputs`.
+    """
     path = Path(output)
-    for given in inputs:
-        if isinstance(given, str | PathLike) and path.resolve().is_relative_to(
-            Path(given).resolve()
-        ):
-            raise InputError(f"{path}: writing there would change the input {given}.")
+    for source in inputs:
+        if not isinstance(source, str | PathLike):
+            continue
+        if path.resolve().is_relative_to(Path(source).resolve()):
+            raise InputError(f"{path}: writing there would change the input {source}.")
     if path.exists() and not path.is_file():
         raise InputError(f"{path} is not a file. Give a file's name for the output.")
-    scratch = path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")
+    with ExitStack() as stack:
+        try:
+            temp = stack.enter_context(replacing(path))
+            temp.touch()
+        except OSError as error:
+            raise InputError(f"{path}: cannot be written ({error.strerror}).") from None
+        yield temp
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a temporary path, and rename it to `path` once the body succeeds.
+
+    A reader sees the old file or the new one, never a part. Missing folders are made. The
+    temporary name keeps the suffix, by which some libraries choose a format.
+    """
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temp = path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        scratch.touch()
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror}).") from None
-    try:
-        yield scratch
-        scratch.replace(path)
+        yield temp
+        temp.replace(path)
     finally:
-        scratch.unlink(missing_ok=True)
+        with suppress(OSError):  # it must not hide the error that stopped the write
+            temp.unlink()
+
+
+def is_temp_name(name: str) -> bool:
+    """Say whether a file's name is one that `replacing` leaves if its process is killed."""
+    return TEMP_NAME.fullmatch(name) is not None
 
 
 def file_names(sites: list[str]) -> list[str]:
-    """Safe and distinct on any file system."""
+    """Turn site IDs into file names that are safe and distinct on any file system."""
     names = [re.sub(r"[^A-Za-z0-9_-]", "_", site)[:80] for site in sites]
     uses = Counter(name.lower() for name in names)
     return [f"{name}.{n}" if uses[name.lower()] > 1 else name for n, name in enumerate(names, 1)]
+
+
+@contextmanager
+def confined_to(folder: Path) -> Iterator[set[Path]]:
+    """Allow only files within `folder` for the length of the body, as the service requires.
+
+    Yields a set, which collects the paths that are named or read meanwhile.
+    """
+    named: set[Path] = set()
+    token = _confinement.set((folder.resolve(), named))
+    try:
+        yield named
+    finally:
+        _confinement.reset(token)
+
+
+def confining_folder() -> Path | None:
+    """Return the folder of the enclosing `confined_to`, if there is one."""
+    return confinement[0] if (confinement := _confinement.get()) else None
+
+
+def check_confined(path: Path) -> None:
+    """Under `confined_to`, refuse a URL or a path outside the folder, and note any other path."""
+    if (confinement := _confinement.get()) is None:
+        return
+    folder, named = confinement
+    if URL.search(str(path).removeprefix(str(folder))):
+        raise InputError(f"{path}: a job here cannot name a URL. Upload the file.")
+    if not Path(os.path.realpath(path)).is_relative_to(folder):
+        raise InputError(f"{path}: it leads out of the data folder, where a job here must stay.")
+    named.add(path)
