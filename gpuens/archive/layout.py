@@ -25,8 +25,6 @@ from gpuens.simulation.reservoirs import OUTCOMES
 from gpuens.simulation.traces import FLOWS, place_counts
 
 CODECS = (BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec())
-
-
 SITE_ATTRIBUTES = {
     "site_name": {"long_name": "name of the site"},
     "latitude": {"standard_name": "latitude", "units": "degrees_north"},
@@ -40,14 +38,16 @@ STATUS_FLAGS = {
     "flag_values": [int(status) for status in Status],
     "flag_meanings": " ".join(status.name.lower() for status in Status),
 }
-
-
-FORECAST = ("issue", "year", "month", "member")
+TRACE_DIMENSIONS = ("issue", "year", "month", "member")
 
 
 @dataclass(frozen=True)
 class TaskArray:
-    """An array that tasks fill. Each task's block is one chunk of it, or one shard of `chunks`."""
+    """The description of an array that tasks fill.
+
+    Each task's block is one chunk of it or, if `chunks` gives sizes by dimension, one shard of
+    such chunks. `blank` is the fill value.
+    """
 
     sizes: dict[str, int]
     attributes: dict[str, Any]
@@ -56,22 +56,192 @@ class TaskArray:
     chunks: dict[str, int] = field(default_factory=dict)
 
 
+def hindcast_labels(records: xr.Dataset, inputs: Inputs, config: RunConfig) -> xr.Dataset:
+    """Build a hindcast's coordinates, and the observations, which no task writes."""
+    units = records.attrs["units"]
+    labels = xr.Dataset(
+        {
+            "observed": (
+                ("site", "year"),
+                inputs.outcome[:, config.forecast_years],
+                {"long_name": "observed seasonal volume", "units": units},
+            ),
+            "record": (
+                ("site", "record_year"),
+                inputs.outcome,
+                {"long_name": "observed volume in every year of the job", "units": units},
+            ),
+        }
+    )
+    axes: dict[str, tuple[Any, dict[str, str]]] = {
+        "site": (inputs.sites, {"long_name": "site ID", "cf_role": "timeseries_id"}),
+        "issue": (inputs.issues, {"long_name": "issue date, as month and day"}),
+        "year": (inputs.years[config.forecast_years], {"long_name": "water year"}),
+        "record_year": (inputs.years, {"long_name": "water year"}),
+        "member": (range(config.settings.members), {"standard_name": "realization", "units": "1"}),
+        "repeat": (range(sum(config.repeat_shape)), {"long_name": "repeat of drop-10%"}),
+        "bound": ((0.1, 0.9)[: config.extra_sizes["bound"]], {"long_name": "quantile level"}),
+        "predictor": (inputs.predictor_names, {"long_name": "predictor"}),
+        "searched": ([search.name for search in inputs.searches], {"long_name": "predictor"}),
+        "edge": (EDGES[: config.extra_sizes["edge"]], {"long_name": "edge of the box"}),
+        "element": (inputs.elements, {"long_name": "what the stations measure"}),
+    }
+    for name, (values, attributes) in axes.items():
+        if len(values):
+            labels.coords[name] = (name, np.array(values), attributes)
+    _add_site_coordinates(labels, records)
+    if inputs.site_station.size:
+        stations = np.array([*inputs.stations, ""])[inputs.site_station]  # -1 is an empty slot
+        labels.coords["station"] = (("site", "slot"), stations, {"long_name": "station ID"})
+    return labels
+
+
+def hindcast_arrays(labels: xr.Dataset, config: RunConfig, tiling: Tiling) -> dict[str, TaskArray]:
+    """Describe the arrays that a hindcast's tasks fill."""
+    dimensions = ["site", "issue", "year"]
+    if config.repeat_shape:
+        dimensions.append("repeat")
+    arrays = {}
+    for name, variable in kept_variables(config.extra_sizes).items():
+        sizes = {dimension: labels.sizes[dimension] for dimension in dimensions}
+        sizes |= {dimension: config.extra_sizes[dimension] for dimension in variable.extra}
+        attributes: dict[str, Any] = {"long_name": variable.long_name}
+        if variable.is_volume:
+            attributes["units"] = labels["observed"].attrs["units"]
+        if name == "status":
+            attributes |= STATUS_FLAGS
+        chunks = {"site": tiling.site_chunk, "year": tiling.year_chunk} if name == "volume" else {}
+        arrays[name] = TaskArray(sizes, attributes, variable.dtype, variable.blank, chunks)
+    return arrays
+
+
+def trace_labels(
+    records: xr.Dataset,
+    basin: Basin,
+    issues: tuple[str, ...],
+    years: slice,
+    months: Integers,
+    members: int,
+    train: Booleans,
+) -> xr.Dataset:
+    """Build the coordinates of traces, and the observations and folds, which no task writes.
+
+    `years` are positions in the record, `months` count from October of the year of issue, and
+    `train` is (year, record_year).
+    """
+    natural = basin.accumulated(basin.intervening)
+    history = {
+        "volume": natural,
+        "intervening": basin.intervening,
+        "unregulated": basin.unregulated,
+        **basin.reservoir_records,
+    }
+    labels = xr.Dataset()
+    for name in place_counts(basin):
+        if name in history:
+            place, attributes = _describe_trace_variable(name)
+            dimensions = place, "record_year", "month_of_year"
+            labels[record_name(name)] = dimensions, history[name], attributes
+
+    # A trace runs on into later water years, so lay each site's years end to end, and pad them
+    # for the traces that outlast the record.
+    series = natural.reshape(len(natural), -1)  # (site, month of the record)
+    series = np.pad(series, ((0, 0), (0, months[-1])), constant_values=np.nan)
+    octobers = 12 * np.arange(years.start, years.stop)
+    observed = series[:, octobers[:, None] + months]
+    labels["observed"] = ("site", "year", "month"), observed, _describe_trace_variable("volume")[1]
+    labels["in_training"] = (
+        ("year", "record_year"),
+        train,
+        {"long_name": "whether the fold may learn from it"},
+    )
+    axes: dict[str, tuple[Any, str]] = {
+        "site": (basin.sites, "site ID"),
+        "gauge": (list(basin.gauges), "where flow is unregulated"),
+        "reservoir": (list(basin.network.reservoirs) if basin.network else [], "reservoir"),
+        "issue": (issues, "issue date, as month and day"),
+        "year": (basin.years[years], "water year of the issue"),
+        "month": (month_labels(months), "water year of the trace, and calendar month"),
+        "member": (range(members), "trace"),
+        "record_year": (basin.years, "water year"),
+        "month_of_year": (calendar_month(np.arange(12)), "calendar month"),
+    }
+    for name, (values, long_name) in axes.items():
+        if len(values):
+            labels.coords[name] = name, np.array(values), {"long_name": long_name}
+    _add_site_coordinates(labels, records)
+    if slots := records.attrs.get("riverware_slot"):
+        labels.coords["riverware_slot"] = (
+            "site",
+            np.array([slots.get(site, "") for site in basin.sites]),
+        )
+    return labels
+
+
+def trace_arrays(labels: xr.Dataset, basin: Basin) -> dict[str, TaskArray]:
+    """Describe the arrays that the tasks of traces fill."""
+
+    def sizes(*dimensions: str) -> dict[str, int]:
+        return {dimension: labels.sizes[dimension] for dimension in dimensions}
+
+    arrays = {}
+    for name in place_counts(basin):
+        place, attributes = _describe_trace_variable(name)
+        chunks = {"year": 1, "month": 1}
+        arrays[name] = TaskArray(sizes(place, *TRACE_DIMENSIONS), attributes, chunks=chunks)
+    by_trace = sizes("issue", "year", "member")
+    return arrays | {
+        "index_volume": TaskArray(
+            by_trace, {"long_name": "seasonal sum of the sites", "units": "kaf"}
+        ),
+        "donor_year": TaskArray(
+            by_trace, {"long_name": "year whose months the first has"}, "int16", 0
+        ),
+        "status": TaskArray(
+            by_trace,
+            {"long_name": "of the seasonal forecast", **STATUS_FLAGS},
+            "int8",
+            Status.NOT_COMPUTED,
+        ),
+    }
+
+
+def record_name(variable: str) -> str:
+    """Name the array that holds the observed record of a variable."""
+    return "record" if variable == "volume" else f"{variable}_record"
+
+
+def _describe_trace_variable(name: str) -> tuple[str, dict[str, str]]:
+    """Return a variable's dimension of places (site, gauge or reservoir), and its attributes."""
+    if name in FLOWS:
+        place, long_name = FLOWS[name]
+        return place, {"long_name": long_name, "units": "kaf"}
+    long_name, units = OUTCOMES[name]
+    return "reservoir", {"long_name": long_name, "units": units}
+
+
+def _add_site_coordinates(labels: xr.Dataset, records: xr.Dataset) -> None:
+    for name, attributes in SITE_ATTRIBUTES.items():
+        if name in records:
+            labels.coords[name] = "site", records[name].to_numpy(), attributes
+
+
 def allocate(
     labels: xr.Dataset,
     arrays: Mapping[str, TaskArray],
     tiling: Tiling,
     attributes: Mapping[str, Any],
 ) -> dict[str, bytes]:
-    """The files of the empty archive, by key."""
+    """Build the files of an empty archive in memory, by key."""
     files: dict[str, Buffer] = {}
     with warnings.catch_warnings():
         # Zarr warns of two extensions that xarray writes too.
         warnings.filterwarnings("ignore", "Consolidated metadata|.*FixedLengthUTF32")
-        _create(MemoryStore(files), labels, arrays, tiling, attributes)
+        _create_group(MemoryStore(files), labels, arrays, tiling, attributes)
     return {key: files[key].to_bytes() for key in sorted(files)}
 
 
-def _create(
+def _create_group(
     store: ZarrStore,
     labels: xr.Dataset,
     arrays: Mapping[str, TaskArray],
@@ -127,153 +297,3 @@ def _create_empty(root: zarr.Group, name: str, array: TaskArray, tiling: Tiling)
         dimension_names=tuple(array.sizes),
         attributes=array.attributes,
     )
-
-
-def task_arrays(labels: xr.Dataset, config: RunConfig, tiling: Tiling) -> dict[str, TaskArray]:
-    place = ("site", "issue", "year", "repeat")[: 3 + len(config.repeat_shape)]
-    arrays = {}
-    for name, variable in kept_variables(config.extra_sizes).items():
-        sizes = {dimension: labels.sizes[dimension] for dimension in place}
-        sizes |= {dimension: config.extra_sizes[dimension] for dimension in variable.extra}
-        attributes: dict[str, Any] = {"long_name": variable.long_name}
-        attributes |= {"units": labels["observed"].attrs["units"]} if variable.is_volume else {}
-        attributes |= STATUS_FLAGS if name == "status" else {}
-        chunks = {"site": tiling.site_chunk, "year": tiling.year_chunk} if name == "volume" else {}
-        arrays[name] = TaskArray(sizes, attributes, variable.dtype, variable.blank, chunks)
-    return arrays
-
-
-def archive_labels(records: xr.Dataset, inputs: Inputs, config: RunConfig) -> xr.Dataset:
-    """The coordinates, and the arrays that no task writes."""
-    units = records.attrs["units"]
-    labels = xr.Dataset(
-        {
-            "observed": (
-                ("site", "year"),
-                inputs.outcome[:, config.forecast_years],
-                {"long_name": "observed seasonal volume", "units": units},
-            ),
-            "record": (
-                ("site", "record_year"),
-                inputs.outcome,
-                {"long_name": "observed volume in every year of the job", "units": units},
-            ),
-        }
-    )
-    axes: dict[str, tuple[Any, dict[str, str]]] = {
-        "site": (inputs.sites, {"long_name": "site ID", "cf_role": "timeseries_id"}),
-        "issue": (inputs.issues, {"long_name": "issue date, as month and day"}),
-        "year": (inputs.years[config.forecast_years], {"long_name": "water year"}),
-        "record_year": (inputs.years, {"long_name": "water year"}),
-        "member": (range(config.settings.members), {"standard_name": "realization", "units": "1"}),
-        "repeat": (range(sum(config.repeat_shape)), {"long_name": "repeat of drop-10%"}),
-        "bound": ((0.1, 0.9)[: config.extra_sizes["bound"]], {"long_name": "quantile level"}),
-        "predictor": (inputs.predictor_names, {"long_name": "predictor"}),
-        "searched": ([search.name for search in inputs.searches], {"long_name": "predictor"}),
-        "edge": (EDGES[: config.extra_sizes["edge"]], {"long_name": "edge of the box"}),
-        "element": (inputs.elements, {"long_name": "what the stations measure"}),
-    }
-    for name, (values, attributes) in axes.items():
-        if len(values):
-            labels.coords[name] = (name, np.array(values), attributes)
-    for name, attributes in SITE_ATTRIBUTES.items():
-        if name in records:
-            labels.coords[name] = ("site", records[name].to_numpy(), attributes)
-    if inputs.site_station.size:
-        stations = np.array([*inputs.stations, ""])[inputs.site_station]
-        labels.coords["station"] = (("site", "slot"), stations, {"long_name": "station ID"})
-    return labels
-
-
-def _described(name: str) -> tuple[str, dict[str, str]]:
-    """A variable's dimension of places, and its attributes."""
-    place, meaning, units = (
-        (*FLOWS[name], "kaf") if name in FLOWS else ("reservoir", *OUTCOMES[name])
-    )
-    return place, {"long_name": meaning, "units": units}
-
-
-def record_name(variable: str) -> str:
-    return "record" if variable == "volume" else f"{variable}_record"
-
-
-def trace_arrays(labels: xr.Dataset, basin: Basin) -> dict[str, TaskArray]:
-    def sizes(*dimensions: str) -> dict[str, int]:
-        return {dimension: labels.sizes[dimension] for dimension in dimensions}
-
-    arrays = {
-        name: TaskArray(sizes(place, *FORECAST), attributes, chunks={"year": 1, "month": 1})
-        for name in place_counts(basin)
-        for place, attributes in [_described(name)]
-    }
-    each = sizes("issue", "year", "member")
-    return arrays | {
-        "index_volume": TaskArray(each, {"long_name": "seasonal sum of the sites", "units": "kaf"}),
-        "donor_year": TaskArray(each, {"long_name": "year whose months the first has"}, "int16", 0),
-        "status": TaskArray(
-            each,
-            {"long_name": "of the seasonal forecast", **STATUS_FLAGS},
-            "int8",
-            Status.NOT_COMPUTED,
-        ),
-    }
-
-
-def trace_labels(
-    records: xr.Dataset,
-    basin: Basin,
-    issues: tuple[str, ...],
-    years: slice,
-    months: Integers,
-    members: int,
-    train: Booleans,
-) -> xr.Dataset:
-    natural = basin.accumulated(basin.intervening)
-    history = {
-        "volume": natural,
-        "intervening": basin.intervening,
-        "unregulated": basin.unregulated,
-    }
-    history |= basin.reservoir_records
-    labels = xr.Dataset(
-        {
-            record_name(name): ((place, "record_year", "month_of_year"), history[name], attributes)
-            for name in place_counts(basin)
-            for place, attributes in [_described(name)]
-            if name in history
-        }
-    )
-    in_line = np.pad(
-        natural.reshape(len(natural), -1), ((0, 0), (0, months[-1])), constant_values=np.nan
-    )
-    observed = in_line[:, 12 * np.arange(years.start, years.stop)[:, None] + months]
-    labels["observed"] = ("site", "year", "month"), observed, _described("volume")[1]
-    labels["in_training"] = (
-        ("year", "record_year"),
-        train,
-        {"long_name": "whether the fold may learn from it"},
-    )
-    slots = records.attrs.get("riverware_slot", {})
-    axes: dict[str, tuple[Any, str]] = {
-        "site": (basin.sites, "site ID"),
-        "gauge": (list(basin.gauges), "where flow is unregulated"),
-        "reservoir": (list(basin.network.reservoirs) if basin.network else [], "reservoir"),
-        "issue": (issues, "issue date, as month and day"),
-        "year": (basin.years[years], "water year of the issue"),
-        "month": (month_labels(months), "water year of the trace, and calendar month"),
-        "member": (range(members), "trace"),
-        "record_year": (basin.years, "water year"),
-        "month_of_year": (calendar_month(np.arange(12)), "calendar month"),
-    }
-    for name, (values, meaning) in axes.items():
-        if len(values):
-            labels.coords[name] = name, np.array(values), {"long_name": meaning}
-    for name, attributes in SITE_ATTRIBUTES.items():
-        if name in records:
-            labels.coords[name] = "site", records[name].to_numpy(), attributes
-    if slots:
-        labels.coords["riverware_slot"] = (
-            "site",
-            np.array([slots.get(site, "") for site in basin.sites]),
-        )
-    return labels

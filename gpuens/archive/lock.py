@@ -23,14 +23,19 @@ from gpuens.errors import InputError, RunError, describe_error
 
 RENEWAL_SECONDS = 2.0
 LEASE_SECONDS = 60.0
-SAME_VIEW = "Every worker must see the archive under the same name, and it must not be removed."
+SHARED_STORE_ADVICE = (
+    "Every worker must see the archive under the same name, and it must not be removed."
+)
 
 log = logging.getLogger(__name__)
-_held_here: set[float] = set()  # by the runs' starting times
+_runs_in_this_process: set[float] = set()  # by their starting times
 
 
 class RunRecord(BaseModel):
-    """Times are seconds since 1970."""
+    """Which process a run is, when it was last heard from, and how it ended.
+
+    Times are seconds since 1970.
+    """
 
     host: str
     process: int
@@ -41,12 +46,13 @@ class RunRecord(BaseModel):
 
     @property
     def is_alive(self) -> bool:
+        """Whether the lease is current and, if it can be looked up from here, the process lives."""
         if self.outcome or time.time() - self.renewed > LEASE_SECONDS:
             return False
         if self.process_table != _process_table():
             return True
         if self.process == os.getpid():
-            return self.started in _held_here
+            return self.started in _runs_in_this_process
         try:
             return bool(psutil.Process(self.process).status() != psutil.STATUS_ZOMBIE)
         except psutil.Error:
@@ -55,66 +61,42 @@ class RunRecord(BaseModel):
 
 @dataclass
 class Lock:
+    """A run's right to write to a store. It is sent to the workers with each task."""
+
     store: Store
     number: int
     has_written: bool = False  # a run that has not leaves no record
 
     def confirm(self) -> None:
-        """Called before each write, so that a dead run's workers cannot spoil its successor."""
-        numbers = _numbers(self.store)
+        """Raise unless this run still holds the lock.
+
+        It is called before each write, so that a dead run's workers cannot spoil its successor.
+        """
+        numbers = _run_numbers(self.store)
         if not numbers:
-            raise InputError(f"{self.store} is absent on {socket.gethostname()}. {SAME_VIEW}")
+            raise InputError(
+                f"{self.store} is absent on {socket.gethostname()}. {SHARED_STORE_ADVICE}"
+            )
         if numbers[-1] != self.number:
             raise RunError(f"{self.store}: another run has taken over the archive.")
 
     def forget_earlier_runs(self) -> None:
-        for number in _numbers(self.store):
+        """Remove the records of the runs before this one."""
+        for number in _run_numbers(self.store):
             if number < self.number:
                 self.store.remove(_key(number))
 
 
-def run_records(store: Store) -> dict[int, RunRecord]:
-    """By number, oldest first."""
-    records = {number: _parsed(store.read(_key(number))) for number in _numbers(store)}
-    return {number: record for number, record in records.items() if record}
-
-
-def check_unlocked(store: Store) -> int:
-    """Returns the last run's number, once it is plain that no run is alive.
-
-    A live run shows itself by a renewal. One that died on another machine is waited out.
-    """
-    while numbers := _numbers(store):
-        key, began, warned = _key(numbers[-1]), time.monotonic(), False
-        seen = latest = store.read(key)
-        while seen is not None and latest == seen:
-            record, waited = _parsed(seen), time.monotonic() - began
-            # A record that cannot be read may be one that is being created.
-            patience = LEASE_SECONDS if record else 3 * RENEWAL_SECONDS
-            if (record and not record.is_alive) or waited > patience:
-                return numbers[-1]
-            if record and waited > 3 * RENEWAL_SECONDS and not warned:
-                warned = True
-                log.info(f"Waiting up to {LEASE_SECONDS:.0f} s for a silent run on {record.host}.")
-            time.sleep(0.1)
-            latest = store.read(key)
-        if (record := _parsed(latest)) and record.is_alive:
-            raise InputError(
-                f"{store} is being written by another run (process {record.process} on "
-                f"{record.host}). Wait for it, stop it, or choose another output."
-            )
-    return 0
-
-
 @contextmanager
 def locked(store: Store) -> Iterator[Lock]:
+    """Hold the lock for the length of the body, and record how the run ended."""
     lock, record = _acquire(store)
     released = threading.Event()
 
     def save() -> None:
         record.renewed = time.time()
         with suppress(OSError):  # the tasks meet the same fault, and report it
-            if lock.number in _numbers(store):
+            if lock.number in _run_numbers(store):
                 store.write(_key(lock.number), record.model_dump_json().encode())
 
     def keep_renewing() -> None:
@@ -137,10 +119,45 @@ def locked(store: Store) -> Iterator[Lock]:
     finally:
         released.set()
         renewer.join(5 * RENEWAL_SECONDS)  # a store that is down must not hold up the exit
-        _held_here.discard(record.started)
+        _runs_in_this_process.discard(record.started)
+
+
+def check_unlocked(store: Store) -> int:
+    """Raise if another run is alive, and otherwise return the last run's number, or 0.
+
+    The last record is watched until it changes. A live run shows itself by a renewal, and one
+    that died on another machine is waited out.
+    """
+    while numbers := _run_numbers(store):
+        key, began, warned = _key(numbers[-1]), time.monotonic(), False
+        first = latest = store.read(key)
+        while first is not None and latest == first:
+            record, waited = _parse_record(first), time.monotonic() - began
+            # A record that cannot be read may be one that is being created.
+            timeout = LEASE_SECONDS if record else 3 * RENEWAL_SECONDS
+            if (record and not record.is_alive) or waited > timeout:
+                return numbers[-1]
+            if record and waited > 3 * RENEWAL_SECONDS and not warned:
+                warned = True
+                log.info(f"Waiting up to {LEASE_SECONDS:.0f} s for a silent run on {record.host}.")
+            time.sleep(0.1)
+            latest = store.read(key)
+        if (record := _parse_record(latest)) and record.is_alive:
+            raise InputError(
+                f"{store} is being written by another run (process {record.process} on "
+                f"{record.host}). Wait for it, stop it, or choose another output."
+            )
+    return 0
+
+
+def run_records(store: Store) -> dict[int, RunRecord]:
+    """Read the records of the archive's runs, by number, oldest first."""
+    records = {number: _parse_record(store.read(_key(number))) for number in _run_numbers(store)}
+    return {number: record for number, record in records.items() if record}
 
 
 def _acquire(store: Store) -> tuple[Lock, RunRecord]:
+    """Create the next numbered record, and try again if a rival is quicker."""
     while True:
         number, now = check_unlocked(store) + 1, time.time()
         record = RunRecord(
@@ -150,26 +167,26 @@ def _acquire(store: Store) -> tuple[Lock, RunRecord]:
             started=now,
             renewed=now,
         )
-        _held_here.add(now)
+        _runs_in_this_process.add(now)
         try:
             created = store.create(_key(number), record.model_dump_json().encode())
         except OSError as error:
             raise InputError(f"{store}: cannot be written ({error.strerror or error}).") from None
-        if created and _numbers(store)[-1:] == [number]:
+        if created and _run_numbers(store)[-1:] == [number]:
             return Lock(store, number), record
-        _held_here.discard(now)
+        _runs_in_this_process.discard(now)
 
 
 def _key(number: int) -> str:
     return f"{RUN_FOLDER}/{number}.json"
 
 
-def _numbers(store: Store) -> list[int]:
+def _run_numbers(store: Store) -> list[int]:
     stems = (name.removesuffix(".json") for name in store.children(RUN_FOLDER))
     return sorted(int(stem) for stem in stems if stem.isdecimal())
 
 
-def _parsed(content: bytes | None) -> RunRecord | None:
+def _parse_record(content: bytes | None) -> RunRecord | None:
     try:
         return RunRecord.model_validate_json(content or b"")
     except ValidationError:
@@ -177,7 +194,10 @@ def _parsed(content: bytes | None) -> RunRecord | None:
 
 
 def _process_table() -> str:
-    """Equal for two processes that can look each other up. Containers may share a host name."""
+    """Return a name that is equal for two processes if they can look each other up.
+
+    The host name is not enough, since containers may share it.
+    """
     try:
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
         return f"{boot} {Path('/proc/self/ns/pid').readlink()}"

@@ -8,27 +8,28 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from gpuens.archive.store import Content, DiskStore, Store, map_concurrently
+from gpuens.data.files import is_temp_name
 from gpuens.errors import InputError
 
 FORMAT_VERSION = 1
 ROOT = "zarr.json"
 MANIFEST_FOLDER = "receipts"
 RUN_FOLDER = f"{MANIFEST_FOLDER}/runs"
-
-
-LAYOUT = "layout"  # the receipt for the labels and metadata, which no task writes
+LAYOUT = "layout"  # the manifest of the labels and metadata, which no task writes
 
 
 def archive_attributes(store: Store) -> dict[str, Any] | None:
-    """None if what is there is not a gpuens archive."""
+    """Read the root attributes, or return None if the store holds no gpuens archive."""
     try:
         root = store.read(ROOT)
     except OSError as error:
         raise InputError(f"{store}: cannot be read ({error.strerror or error}).") from None
     try:
         attributes = json.loads(root or b"")["attributes"]
-        version, _ = attributes["format_version"], attributes["gpuens_version"]
+        version = attributes["format_version"]
     except (ValueError, KeyError, TypeError):
+        return None
+    if "gpuens_version" not in attributes:
         return None
     if not isinstance(version, int) or version > FORMAT_VERSION:
         raise InputError(
@@ -39,12 +40,14 @@ def archive_attributes(store: Store) -> dict[str, Any] | None:
 
 
 def required_attributes(store: Store) -> dict[str, Any]:
+    """Read the root attributes, and raise if the store holds no gpuens archive."""
     if (attributes := archive_attributes(store)) is None:
-        raise InputError(not_an_archive(store))
+        raise InputError(explain_not_an_archive(store))
     return attributes
 
 
-def not_an_archive(store: Store) -> str:
+def explain_not_an_archive(store: Store) -> str:
+    """Word the error for a store that has no readable root."""
     if is_empty(store):
         return f"{store}: no such archive."
     if store.children(RUN_FOLDER):
@@ -53,14 +56,15 @@ def not_an_archive(store: Store) -> str:
 
 
 def is_empty(store: Store) -> bool:
-    """Nothing is there, or only the lock of a run that has yet to write."""
+    """Say whether a store holds nothing, or only what a run leaves before its first write."""
     if isinstance(store, DiskStore) and store.folder.is_file():
         return False
-    names = [name for name in store.children() if not name.startswith(f".{ROOT}.")]
+    names = [name for name in store.children() if not is_temp_name(name)]
     return not names or (names == [MANIFEST_FOLDER] and store.children(MANIFEST_FOLDER) == ["runs"])
 
 
 def update_attributes(store: Store, **attributes: Any) -> None:
+    """Add to the root attributes, or replace some of them."""
     root = json.loads(store.read(ROOT) or b"")
     root["attributes"] |= attributes
     store.write(ROOT, json.dumps(root, indent=2).encode())
@@ -72,6 +76,8 @@ class Checksum(BaseModel):
 
 
 class Manifest(BaseModel):
+    """The checksums of some files, by key. It is written only once they are all durable."""
+
     files: dict[str, Checksum]
 
     @property
@@ -80,38 +86,45 @@ class Manifest(BaseModel):
 
 
 class Failure(BaseModel):
+    """Why a site has no forecasts in a block."""
+
     cause: str
     is_bad_input: bool
 
 
 class TaskManifest(Manifest):
-    run: int
+    """The manifest of one block, with how its task went."""
+
+    run: int  # the number of the run that stored it
     worker: str
     backend: str
     seconds: dict[str, float]  # by stage
     peak_bytes: int  # of the worker's memory, since it started
-    status_by_site: dict[str, list[int]]
+    status_by_site: dict[str, list[int]]  # by status, its count at each site of the block
     failures: dict[str, Failure]  # by site
     traceback: str  # of the first failure
 
 
-Kind = TypeVar("Kind", bound=Manifest)
+AnyManifest = TypeVar("AnyManifest", bound=Manifest)
 
 
 def checksums(files: Mapping[str, Content]) -> dict[str, Checksum]:
+    """Compute each file's size and CRC-32."""
     return {key: Checksum(size=len(file), crc32=zlib.crc32(file)) for key, file in files.items()}
 
 
 def manifest_key(name: str) -> str:
+    """Return the key of the manifest with a block's name, or with the name `LAYOUT`."""
     return f"{MANIFEST_FOLDER}/{name}.json"
 
 
 def write_manifest(store: Store, name: str, manifest: Manifest) -> None:
+    """Store a manifest, which marks its files as finished."""
     store.write(manifest_key(name), manifest.model_dump_json().encode())
 
 
-def read_manifest(store: Store, name: str, kind: type[Kind]) -> Kind | None:
-    """One that cannot be read is as good as none."""
+def read_manifest(store: Store, name: str, kind: type[AnyManifest]) -> AnyManifest | None:
+    """Read a manifest, or return None if it is absent or damaged."""
     try:
         return kind.model_validate_json(store.read(manifest_key(name)) or b"")
     except ValidationError:
@@ -119,16 +132,16 @@ def read_manifest(store: Store, name: str, kind: type[Kind]) -> Kind | None:
 
 
 def task_manifests(store: Store) -> dict[str, TaskManifest]:
-    """By block name."""
+    """Read the manifests of all finished blocks, by block name."""
     names = [
         name.removesuffix(".json") for name in store.children(MANIFEST_FOLDER) if name[0].isdigit()
     ]
-    found = map_concurrently(lambda name: read_manifest(store, name, TaskManifest), names)
-    return {name: manifest for name, manifest in zip(names, found, strict=True) if manifest}
+    manifests = map_concurrently(lambda name: read_manifest(store, name, TaskManifest), names)
+    return {name: manifest for name, manifest in zip(names, manifests, strict=True) if manifest}
 
 
 def damaged_files(store: Store, expected: Mapping[str, Checksum]) -> dict[str, str]:
-    """Reads them all, and says what is wrong with each that is not as it was written."""
+    """Read the expected files, and list those that are "missing", "truncated" or "corrupted"."""
 
     def fault(key: str) -> str | None:
         if (content := store.read(key)) is None:

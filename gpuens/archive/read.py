@@ -1,8 +1,9 @@
 """Open a finished archive, select from it, and read it a piece at a time."""
 
+from __future__ import annotations
+
 import json
 import logging
-import math
 from collections.abc import Callable, Iterable, Iterator
 from os import PathLike
 from typing import Any
@@ -30,23 +31,149 @@ from gpuens.errors import InputError, describe_error, format_count, format_list,
 Labels = str | Iterable[str] | None
 Years = int | Iterable[int] | None
 
-
 VALUES_IN_A_PIECE = 1 << 20
 VALUES_IN_A_BATCH = 32 << 20
 FORECASTS_IN_A_BATCH = 50_000
-
 
 log = logging.getLogger(__name__)
 
 
 def open_archive(archive: str | PathLike[str] | xr.Dataset) -> xr.Dataset:
-    """Open a finished archive lazily. Unlike `xarray.open_zarr`, it raises if a file is missing."""
+    """Open a finished archive of forecasts or traces, without loading its values.
+
+    Unlike `xarray.open_zarr`, it refuses an unfinished archive, and it never reads a lost file as
+    missing forecasts. It logs a warning if any site failed.
+
+    Parameters
+    ----------
+    archive : str, path or xarray.Dataset
+        The archive's folder or `s3://` URL. A Dataset is returned as it is, unless it is marked
+        as unfinished.
+
+    Returns
+    -------
+    xarray.Dataset
+        The dimensions, variables and attributes that `hindcast` or `traces` describes. Values are
+        read when they are first used.
+
+    Raises
+    ------
+    InputError
+        If there is no gpuens archive there, or it is unfinished, or its format is newer than this
+        release knows. A missing or damaged file raises when it is read, which may be later, and
+        the message names it.
+
+    Examples
+    --------
+    >>> import gpuens, pandas
+    >>> snow = [12, 30, 18, 25, 9, 21, 33, 15, 27, 11, 24, 19, 29, 14, 22]
+    >>> flow = [52, 81, 43, 88, 30, 49, 99, 61, 66, 28, 75, 67, 96, 35, 70]
+    >>> table = pandas.DataFrame({"year": range(2001, 2016), "swe": snow, "flow_kaf": flow})
+    >>> table.to_csv("creek.csv", index=False)
+    >>> _ = gpuens.hindcast("creek.csv", "creek.zarr", target="flow_kaf")
+    >>> archive = gpuens.open_archive("creek.zarr")
+    >>> archive.volume.dims
+    ('site', 'issue', 'year', 'member')
+    >>> archive.observed.sel(year=2015).item()
+    70.0
+    """
     if isinstance(archive, xr.Dataset):
         _check_finished("the Dataset", archive.attrs)
         return archive
     store = open_store(archive)
     _check_finished(str(store), required_attributes(store))
     return open_checked(store)
+
+
+def open_checked(store: Store) -> xr.Dataset:
+    """Open an archive lazily, so that reading a missing or damaged file raises an InputError."""
+    try:
+        archive: xr.Dataset = xr.open_zarr(
+            _StrictStore(store.zarr_store()), chunks=None, zarr_format=3
+        )
+    except Exception as error:
+        raise _explain_read_error(store, "", error) from None
+    for name, variable in archive.variables.items():
+        if name not in archive.dims:
+            checked = _CheckedArray(variable.copy(deep=False), store, name)
+            lazy: Any = indexing.LazilyIndexedArray(checked)
+            variable.data = indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))
+    return archive
+
+
+def select(
+    forecasts: xr.Dataset, name: str, sites: Labels, years: Years, issues: Labels
+) -> xr.Dataset:
+    """Keep some sites, years and issue dates, in their stored order. None keeps them all.
+
+    The sites and issue dates must all be there, and some of the years. `name` is for messages.
+    """
+    for dimension, labels in (("site", sites), ("issue", issues)):
+        if labels is not None:
+            wanted = [labels] if isinstance(labels, str) else [str(label) for label in labels]
+            present = forecasts.indexes[dimension]
+            if not wanted:
+                raise InputError(f"The list of {dimension}s is empty.")
+            if absent := [label for label in wanted if label not in present]:
+                hint = suggestion(absent[0], present)
+                raise InputError(f"{name} has no {dimension} '{absent[0]}'. {hint}")
+            forecasts = forecasts.isel({dimension: present.isin(wanted)})
+    if years is not None:
+        wanted_years = list(years) if isinstance(years, Iterable) else [years]
+        present = forecasts.indexes["year"]
+        if not (kept := np.asarray(present.isin(wanted_years))).any():
+            raise InputError(
+                f"{name} has the years {present[0]} to {present[-1]}, not "
+                f"{format_list(wanted_years, 4)}."
+            )
+        forecasts = forecasts.isel(year=kept)
+    return forecasts
+
+
+def forecast_values(forecasts: xr.Dataset) -> xr.DataArray:
+    """Return the members or, for external forecasts that have none, the quantiles."""
+    return forecasts["volume" if "volume" in forecasts else "quantile"]
+
+
+def site_batches(forecasts: xr.Dataset) -> list[slice]:
+    """Split the sites into batches of whole chunks, limited in values and in forecasts."""
+    values, sites = forecast_values(forecasts), forecasts.sizes["site"]
+    limit = min(VALUES_IN_A_BATCH, FORECASTS_IN_A_BATCH * values.shape[-1])
+    return _slices(sites, limit * sites // values.size, _chunk_size(values, "site"))
+
+
+def pieces(forecasts: xr.Dataset) -> Iterator[tuple[slice, slice, xr.Dataset]]:
+    """Load the forecasts a piece at a time, and yield each after its site and year slices.
+
+    The pieces follow the stored chunks, so that none is decompressed twice.
+    """
+    values = forecast_values(forecasts)
+    n_sites, n_years = values.sizes["site"], values.sizes["year"]
+    site_years = VALUES_IN_A_PIECE * n_sites * n_years // values.size  # that fit in a piece
+    for sites in _slices(n_sites, site_years // n_years, _chunk_size(values, "site")):
+        max_years = site_years // (sites.stop - sites.start)
+        for years in _slices(n_years, max_years, _chunk_size(values, "year")):
+            yield sites, years, forecasts.isel(site=sites, year=years).compute()
+
+
+def reduce_pieces(
+    forecasts: xr.Dataset, reduce: Callable[[xr.Dataset], xr.DataArray]
+) -> xr.DataArray:
+    """Apply `reduce` to every piece, and join the results along year and site."""
+    rows: dict[int, list[xr.DataArray]] = {}
+    for sites, _, piece in pieces(forecasts):
+        rows.setdefault(sites.start, []).append(reduce(piece).reset_coords(drop=True))
+    return xr.concat([xr.concat(row, "year") for row in rows.values()], "site")
+
+
+def _chunk_size(values: xr.DataArray, dimension: str) -> int:
+    return int(values.encoding.get("preferred_chunks", {}).get(dimension, 1))
+
+
+def _slices(length: int, limit: int, multiple: int) -> list[slice]:
+    """Cut a length into slices whose size is a `multiple`, within the `limit` if one fits."""
+    step = max(multiple, limit - limit % multiple)
+    return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
 
 def _check_finished(name: str, attributes: dict[Any, Any]) -> None:
@@ -57,21 +184,8 @@ def _check_finished(name: str, attributes: dict[Any, Any]) -> None:
         log.warning(f"{name} lacks forecasts for {sites} that failed: {format_list(failed, 4)}.")
 
 
-def open_checked(store: Store) -> xr.Dataset:
-    try:
-        archive: xr.Dataset = xr.open_zarr(_NoGaps(store.zarr_store()), chunks=None, zarr_format=3)
-    except Exception as error:
-        raise _diagnosis(store, "", error) from None
-    for name, variable in archive.variables.items():
-        if name not in archive.dims:
-            guarded = _Guarded(variable.copy(deep=False), store, name)
-            lazy: Any = indexing.LazilyIndexedArray(guarded)
-            variable.data = indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))
-    return archive
-
-
-class _NoGaps(WrapperStore[ZarrStore]):
-    """Zarr reads an absent or empty shard as the fill value."""
+class _StrictStore(WrapperStore[ZarrStore]):
+    """Raises for an absent or empty shard, which Zarr would read as the fill value."""
 
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
@@ -82,8 +196,8 @@ class _NoGaps(WrapperStore[ZarrStore]):
         return content
 
 
-class _Guarded(BackendArray):
-    """Zarr's errors for a failed checksum name neither the file nor the remedy."""
+class _CheckedArray(BackendArray):
+    """A lazy array that explains its failed reads. Zarr names neither the file nor the remedy."""
 
     def __init__(self, variable: xr.Variable, store: Store, name: object) -> None:
         self.variable, self.store, self.name = variable, store, name
@@ -99,11 +213,11 @@ class _Guarded(BackendArray):
         except MemoryError:
             raise
         except Exception as error:
-            raise _diagnosis(self.store, f"{self.name}/", error) from None
+            raise _explain_read_error(self.store, f"{self.name}/", error) from None
 
 
-def _diagnosis(store: Store, prefix: str, error: Exception) -> Exception:
-    """Names the first file under `prefix` that fails its checksum."""
+def _explain_read_error(store: Store, prefix: str, error: Exception) -> Exception:
+    """Make an error that names the first file under `prefix` that fails its checksum."""
     for manifest in (read_manifest(store, LAYOUT, Manifest), *task_manifests(store).values()):
         files = manifest.files if manifest else {}
         suspects = {key: checksum for key, checksum in files.items() if key.startswith(prefix)}
@@ -113,74 +227,3 @@ def _diagnosis(store: Store, prefix: str, error: Exception) -> Exception:
         f"{store}: {prefix or 'it'} cannot be read ({describe_error(error)}). If the archive is "
         "damaged, its hindcast repairs it when run again."
     )
-
-
-def select(
-    forecasts: xr.Dataset, name: str, sites: Labels, years: Years, issues: Labels
-) -> xr.Dataset:
-    """In their stored order. Sites and issue dates must all be there, and some of the years."""
-    for dimension, labels in (("site", sites), ("issue", issues)):
-        if labels is not None:
-            wanted = [labels] if isinstance(labels, str) else [str(label) for label in labels]
-            present = forecasts.indexes[dimension]
-            if not wanted:
-                raise InputError(f"The list of {dimension}s is empty.")
-            if absent := [label for label in wanted if label not in present]:
-                hint = suggestion(absent[0], present)
-                raise InputError(f"{name} has no {dimension} '{absent[0]}'. {hint}")
-            forecasts = forecasts.isel({dimension: present.isin(wanted)})
-    if years is not None:
-        asked = list(years) if isinstance(years, Iterable) else [years]
-        present = forecasts.indexes["year"]
-        if not (kept := np.asarray(present.isin(asked))).any():
-            raise InputError(
-                f"{name} has the years {present[0]} to {present[-1]}, not {format_list(asked, 4)}."
-            )
-        forecasts = forecasts.isel(year=kept)
-    return forecasts
-
-
-def forecast_values(forecasts: xr.Dataset) -> xr.DataArray:
-    """The members or, for outside forecasts that have none, the quantiles."""
-    return forecasts["volume" if "volume" in forecasts else "quantile"]
-
-
-def site_batches(forecasts: xr.Dataset) -> list[slice]:
-    """Whole sites, few enough that one number for each of their forecasts is small."""
-    values, sites = forecast_values(forecasts), forecasts.sizes["site"]
-    most = min(VALUES_IN_A_BATCH, FORECASTS_IN_A_BATCH * values.shape[-1])
-    return _slices(sites, most * sites // values.size, _chunk(values, "site"))
-
-
-def pieces(forecasts: xr.Dataset) -> Iterator[tuple[slice, slice, xr.Dataset]]:
-    """Loaded, with the sites and years that each covers. They follow the stored chunks."""
-    for sites, year_slices in _piece_grid(forecasts):
-        for years in year_slices:
-            yield sites, years, forecasts.isel(site=sites, year=years).compute()
-
-
-def reduce_pieces(
-    forecasts: xr.Dataset, reduce: Callable[[xr.Dataset], xr.DataArray]
-) -> xr.DataArray:
-    """The results of `reduce` for every piece, joined."""
-    rows: dict[int, list[xr.DataArray]] = {}
-    for sites, _, piece in pieces(forecasts):
-        rows.setdefault(sites.start, []).append(reduce(piece).reset_coords(drop=True))
-    return xr.concat([xr.concat(row, "year") for row in rows.values()], "site")
-
-
-def _piece_grid(forecasts: xr.Dataset) -> Iterator[tuple[slice, list[slice]]]:
-    values = forecast_values(forecasts)
-    sites, years = values.sizes["site"], values.sizes["year"]
-    site_years = VALUES_IN_A_PIECE * sites * years // values.size
-    for part in _slices(sites, site_years // years, _chunk(values, "site")):
-        yield part, _slices(years, site_years // (part.stop - part.start), _chunk(values, "year"))
-
-
-def _chunk(values: xr.DataArray, dimension: str) -> int:
-    return int(values.encoding.get("preferred_chunks", {}).get(dimension, 1))
-
-
-def _slices(length: int, most: int, multiple: int) -> list[slice]:
-    step = max(multiple, most - most % multiple)
-    return [slice(n * step, min((n + 1) * step, length)) for n in range(math.ceil(length / step))]

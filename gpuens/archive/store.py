@@ -5,7 +5,6 @@ A key is a file's path within the archive.
 
 import os
 import shutil
-import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -20,32 +19,25 @@ from zarr.abc.store import Store as ZarrStore
 from zarr.buffer import default_buffer_prototype
 from zarr.storage import FsspecStore, LocalStore, MemoryStore
 
+from gpuens.data.files import is_temp_name, replacing
 from gpuens.errors import InputError, require_extra
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Content = bytes | memoryview
 
-REQUESTS_AT_ONCE = 8
-
-
-OPTIONS = {
+CONCURRENT_REQUESTS = 8
+S3_OPTIONS = {
     "use_listings_cache": False,  # other processes write here
     "config_kwargs": {"retries": {"mode": "standard", "max_attempts": 8}},
 }
 
 
-def map_concurrently(request: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Most of a small file's time is spent waiting for the disk or the network."""
-    pool = ThreadPoolExecutor(REQUESTS_AT_ONCE, "gpuens-files")
-    try:
-        return list(pool.map(request, items))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-
-
 class Store(ABC):
-    """Failures are `OSError`s. A place on a disk or on S3 can be sent to a worker."""
+    """The files of one archive, by key.
+
+    Failures are `OSError`s. A store on a disk or on S3 can be sent to a worker.
+    """
 
     name: str
 
@@ -54,46 +46,48 @@ class Store(ABC):
 
     @abstractmethod
     def read(self, key: str) -> bytes | None:
-        """None if there is no such file."""
+        """Return a file's content, or None if there is no such file."""
 
     @abstractmethod
     def write(self, key: str, content: Content) -> None:
-        """Durable once it returns. A reader sees the old file or the new one, never a part."""
+        """Write a file durably. A reader sees the old file or the new one, never a part."""
 
     @abstractmethod
     def create(self, key: str, content: bytes) -> bool:
-        """Write a new file. Of several who try one key at once, only one gets True."""
+        """Write a file if it is new. Of several callers with one key, only one gets True."""
 
     @abstractmethod
     def children(self, folder: str = "") -> list[str]:
-        """The names of the files and folders directly in it."""
+        """List the names of the files and folders directly in a folder."""
 
     @abstractmethod
     def remove(self, key: str) -> None:
-        """A file, or a folder with all that it holds. It need not exist."""
+        """Remove a file, or a folder with all that it holds. It need not exist."""
 
     @abstractmethod
     def zarr_store(self) -> ZarrStore:
-        """For reading."""
+        """Return the same files as a store that Zarr can read."""
 
     def free_bytes(self) -> int | None:
-        """None where there is no limit to know of."""
+        """Return the free space, or None where there is no known limit."""
         return None
 
     def remove_temp_files(self) -> None:  # noqa: B027
-        """What writers left when they were killed."""
+        """Remove the half-written files that killed writers left."""
 
     def write_changed(self, files: Mapping[str, Content]) -> None:
-        """Files that are already right stay untouched, so a repair rewrites only the damage."""
+        """Write the files that differ from those stored, so a repair rewrites only the damage."""
 
         def write(key: str) -> None:
-            if (held := self.read(key)) is None or held != bytes(files[key]):
+            if (stored := self.read(key)) is None or stored != bytes(files[key]):
                 self.write(key, files[key])
 
         map_concurrently(write, files)
 
 
 class InMemoryStore(Store):
+    """The archive of a run that has no output."""
+
     name = "the archive in memory"
 
     def __init__(self) -> None:
@@ -114,9 +108,9 @@ class InMemoryStore(Store):
         return list({key.partition("/")[0] for key in inside})
 
     def remove(self, key: str) -> None:
-        for held in list(self.files):
-            if f"{held}/".startswith(f"{key}/"):
-                del self.files[held]
+        for stored_key in list(self.files):
+            if f"{stored_key}/".startswith(f"{key}/"):
+                del self.files[stored_key]
 
     def zarr_store(self) -> ZarrStore:
         as_buffer = default_buffer_prototype().buffer.from_bytes
@@ -124,6 +118,8 @@ class InMemoryStore(Store):
 
 
 class DiskStore(Store):
+    """An archive in a folder, on a local or shared disk."""
+
     def __init__(self, folder: Path) -> None:
         self.name, self.folder = str(folder), folder.resolve()
 
@@ -136,13 +132,9 @@ class DiskStore(Store):
     def write(self, key: str, content: Content) -> None:
         path = self.folder / key
         new_folders = [folder for folder in path.parents if not folder.exists()]
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
-        try:
-            _write_new(partial, content)
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        with replacing(path) as temp:
+            _write_new(temp, content)
+        # A new name is durable only once the folder that lists it is synced too.
         for entry in (path, *new_folders):
             _sync_folder(entry.parent)
 
@@ -183,11 +175,13 @@ class DiskStore(Store):
         return shutil.disk_usage(nearest).free
 
     def remove_temp_files(self) -> None:
-        for partial in self.folder.rglob(f".*.{'?' * 32}.partial"):
-            partial.unlink(missing_ok=True)
+        for path in self.folder.rglob(".*"):
+            if is_temp_name(path.name) and path.is_file():
+                path.unlink(missing_ok=True)
 
 
 def _write_new(path: Path, content: Content) -> None:
+    """Create a file that must not exist yet, and flush it to the disk."""
     with path.open("xb") as file:
         file.write(content)
         file.flush()
@@ -205,6 +199,8 @@ def _sync_folder(folder: Path) -> None:
 
 
 class S3Store(Store):
+    """An archive under a prefix of an S3 bucket."""
+
     def __init__(self, url: str) -> None:
         require_extra("s3", "An archive on S3", "s3fs")
         self.name = url.rstrip("/")
@@ -214,10 +210,11 @@ class S3Store(Store):
 
     @contextmanager
     def _requests(self) -> Iterator[Any]:
+        """Yield the S3 file system, and turn botocore's errors into those of a Store."""
         from botocore.exceptions import BotoCoreError, NoCredentialsError
 
         try:
-            yield fsspec.filesystem("s3", **OPTIONS)
+            yield fsspec.filesystem("s3", **S3_OPTIONS)
         except NoCredentialsError:
             raise InputError(
                 f"{self}: there are no AWS credentials. Set AWS_PROFILE, or AWS_ACCESS_KEY_ID and "
@@ -262,13 +259,27 @@ class S3Store(Store):
         return FsspecStore(threaded, read_only=True, path=f"{self.bucket}/{self.prefix}")
 
 
-def is_url(location: object) -> bool:
-    return isinstance(location, str) and "://" in location
-
-
 def open_store(location: str | PathLike[str]) -> Store:
+    """Return the store at a folder or an s3:// URL. Nothing is read or created."""
     if not is_url(location):
         return DiskStore(Path(location))
     if not str(location).startswith("s3://"):
         raise InputError(f"{location}: an archive must be a folder on a disk, or begin with s3://.")
     return S3Store(str(location))
+
+
+def is_url(location: object) -> bool:
+    """Say whether a location is a URL, and not a path."""
+    return isinstance(location, str) and "://" in location
+
+
+def map_concurrently(request: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Call `request` on each item in threads, and return the results in order.
+
+    Most of a small file's time is spent waiting for the disk or the network.
+    """
+    pool = ThreadPoolExecutor(CONCURRENT_REQUESTS, "gpuens-files")
+    try:
+        return list(pool.map(request, items))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -27,7 +27,7 @@ from gpuens.archive.metadata import (
 from gpuens.archive.store import Content, Store
 from gpuens.archive.tiling import Block
 
-# Stands while arrays are removed and made, so that a run killed then still leaves an archive.
+# The root while arrays are removed and made, so that a run killed then still leaves an archive.
 EMPTY_ROOT = {
     "zarr_format": 3,
     "node_type": "group",
@@ -41,7 +41,10 @@ EMPTY_ROOT = {
 
 
 def start_archive(lock: Lock, layout: Mapping[str, bytes]) -> None:
-    """An older archive's arrays and receipts are removed. Other files in its folder stay."""
+    """Write an empty archive, removing any older one's arrays and manifests.
+
+    Other files in its folder stay.
+    """
     store = lock.store
     store.write(ROOT, json.dumps(EMPTY_ROOT).encode())
     lock.forget_earlier_runs()
@@ -57,7 +60,7 @@ def start_archive(lock: Lock, layout: Mapping[str, bytes]) -> None:
 
 
 def write_labels(store: Store, layout: Mapping[str, bytes]) -> None:
-    """All of the layout but the root."""
+    """Write all of the layout but the root, and then its manifest."""
     files = {key: content for key, content in layout.items() if key != ROOT}
     store.write_changed(files)
     write_manifest(store, LAYOUT, Manifest(files=checksums(files)))
@@ -71,14 +74,20 @@ def _is_array(store: Store, name: str) -> bool:
 
 
 def rounded_to_bits(values: np.ndarray, bits: int) -> np.ndarray:
-    """Done before storing, not as a codec, so that any reader opens the archive."""
+    """Round floats to `bits` bits of mantissa, so that they compress better.
+
+    This is done before storing, and not as a codec, so that any reader opens the archive.
+    """
     return np.asarray(BitRound(bits).encode(values)).view(values.dtype).reshape(values.shape)
 
 
 def encode_block(
     metadata: Mapping[str, bytes], block: Block, variables: Mapping[str, np.ndarray]
 ) -> dict[str, Content]:
-    """`metadata` has each array's zarr.json. It and the result are by key."""
+    """Compress a block's variables into the archive's files, by key, without storing them.
+
+    `metadata` has each array's zarr.json, by key.
+    """
     as_buffer = default_buffer_prototype().buffer.from_bytes
     files: dict[str, Buffer] = {key: as_buffer(content) for key, content in metadata.items()}
 
@@ -88,9 +97,8 @@ def encode_block(
         # With every chunk written, an absent one is known to be damage.
         array = array.with_config({"write_empty_chunks": True})
         dimensions = getattr(array.metadata, "dimension_names", ())
-        await array.setitem(
-            tuple(block.slices.get(d, slice(None)) for d in dimensions), variables[name]
-        )
+        region = tuple(block.slices.get(dimension, slice(None)) for dimension in dimensions)
+        await array.setitem(region, variables[name])
 
     async def encode_all() -> None:
         await asyncio.gather(*map(encode, variables))

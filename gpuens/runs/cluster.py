@@ -24,19 +24,17 @@ from gpuens.errors import InputError, RunError, describe_error, format_count, re
 if TYPE_CHECKING:
     from distributed import Client, Future, Security
 
-
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 SLURM = "slurm"
 START_SECONDS = 300
-TASKS_IN_FLIGHT_A_THREAD = 2
+TASKS_IN_FLIGHT_PER_THREAD = 2
 MIN_TASKS_FOR_A_CLUSTER = 4
-SUBMISSIONS = 3  # Dask gives up on each after four dead workers, which pre-emption can cause
+# Dask gives up on a submission after four dead workers, which pre-emption can cause.
+MAX_SUBMISSIONS = 3
 # A task carries its sites' records, which for daily issue dates are past Dask's 10 MB warning.
 ANY_TASK_SIZE = {"distributed.admin.large-graph-warning-threshold": "1TB"}
-
-
 CONNECT_SECONDS = 10
 NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 WORKER_ENVIRONMENT = {
@@ -57,27 +55,15 @@ LOCAL_SETTINGS = {
     "distributed.scheduler.work-stealing": False,
 }
 
-
 log = logging.getLogger(__name__)
 
 
-def available_cores() -> int:
-    from dask.system import cpu_count
-
-    return int(cpu_count())
-
-
-def check_workers(workers: int | None, scheduler: str | None) -> None:
-    if workers is not None and not (isinstance(workers, Integral) and workers >= 1):
-        raise InputError(f"The workers must be a whole number, 1 or more, not {workers!r}.")
-    if workers and scheduler and scheduler != SLURM:
-        raise InputError("Give either a number of local workers or a scheduler, not both.")
-
-
 class Cluster(ExitStack):
-    """Starts only when there is enough work for it, or when workers or a scheduler were asked for.
+    """Where tasks run: in this process, on local workers, on Slurm, or at an existing scheduler.
 
-    With `workers` of 0 it never does. Each local worker takes `threads` tasks at once.
+    Enter it, call `prepare`, and then `run`; leaving it stops whatever it started. Workers start
+    only when there is enough work for them, or when they or a scheduler were asked for. With
+    `workers` of 0 they never do. Each local worker takes `threads` tasks at once.
     """
 
     def __init__(self, workers: int | None, scheduler: str | None) -> None:
@@ -87,15 +73,18 @@ class Cluster(ExitStack):
         self.client: Client | None = None
         self.is_prepared = False
 
-    def suit(self, backend: Backend) -> None:
-        """Shape the local workers for it."""
+    def configure_for(self, backend: Backend) -> None:
+        """Fit the local workers to a back end: their threads, and one worker for each GPU."""
         self.threads, self.gpus = backend.tasks_at_once, backend.gpus
         if self.gpus > 1 and not find_spec("dask_cuda"):
             log.warning(f"Using one of {self.gpus} GPUs. To use them all: pip install dask-cuda")
             self.gpus = 1
 
     def expected_workers(self, tasks: int) -> int:
-        """0 means this process. An existing scheduler's are counted by their threads."""
+        """Count the workers that would run this many tasks; 0 means this process.
+
+        An existing scheduler's workers are counted by their threads.
+        """
         if self.scheduler == SLURM:
             return self.workers or 1
         if self.scheduler:
@@ -106,14 +95,19 @@ class Cluster(ExitStack):
         return (self.gpus or available_cores()) if is_worth_it else 0
 
     def connect(self) -> None:
-        """To the scheduler, if one is named. Slurm is not yet asked for any node."""
+        """Connect to the scheduler, if one is named. Slurm is not yet asked for any node."""
         if self.scheduler and not self.client:
-            named = slurm_client() if self.scheduler == SLURM else existing_client(self.scheduler)
-            self.client = self.enter_context(named)
+            if self.scheduler == SLURM:
+                self.client = self.enter_context(_slurm_client())
+            else:
+                self.client = self.enter_context(_existing_client(self.scheduler))
             _check_worker_versions(self.client)
 
     def prepare(self, tasks: int) -> None:
-        """Returns at once, so that workers can start while the inputs are read."""
+        """Ask for the workers that this many tasks need.
+
+        It does not wait for them, so that they can start while the inputs are read.
+        """
         self.connect()
         self.is_prepared = True
         if self.scheduler not in (None, SLURM) or not (workers := self.expected_workers(tasks)):
@@ -125,14 +119,14 @@ class Cluster(ExitStack):
             log.info(f"Asking Slurm for {format_count(jobs, 'job')}. Tasks start as they arrive.")
         elif self.gpus > 1:
             workers = min(workers, self.gpus)
-            self.client = self.client or self.enter_context(gpu_client(workers, self.threads))
+            self.client = self.client or self.enter_context(_gpu_client(workers, self.threads))
         else:
-            self.client = self.client or self.enter_context(local_client(self.threads))
+            self.client = self.client or self.enter_context(_local_client(self.threads))
             local: Any = self.client.cluster
             local.scale(max(min(tasks, workers), len(local.worker_spec)))
 
     def run(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-        """Results as they come."""
+        """Call `function` on each item, and yield the results in the order that they finish."""
         if (client := self.client) is None or not self.is_prepared:
             yield from map(function, items)
             return
@@ -153,7 +147,10 @@ class Cluster(ExitStack):
     def _results(
         self, client: "Client", function: Callable[[Item], Result], waiting: Iterator[Item]
     ) -> Iterator[Result]:
-        """With few tasks in flight, the graph and the inputs that it holds stay small."""
+        """Submit the items a few at a time, and resubmit those whose workers died.
+
+        With few tasks in flight, the graph and the inputs that it holds stay small.
+        """
         import dask.config
         from distributed import KilledWorker, as_completed
 
@@ -162,16 +159,19 @@ class Cluster(ExitStack):
 
         def submit(item: Item, submission: int) -> None:
             with dask.config.set(ANY_TASK_SIZE):
-                future = client.submit(_in_version, gpuens.__version__, function, item, pure=False)
+                future = client.submit(
+                    _run_if_same_version, gpuens.__version__, function, item, pure=False
+                )
             in_flight[future] = item, submission
             running.add(future)
 
         local: Any = client.cluster
-        starting = 1 if self.scheduler else len(local.worker_spec) * self.threads
+        # Local workers that are still starting count already, so that tasks wait for them.
+        min_threads = 1 if self.scheduler else len(local.worker_spec) * self.threads
         while True:
-            threads = max(starting, sum(client.nthreads().values()))
-            room = TASKS_IN_FLIGHT_A_THREAD * threads - len(in_flight)
-            for item in islice(waiting, max(room, 0)):
+            threads = max(min_threads, sum(client.nthreads().values()))
+            free_slots = TASKS_IN_FLIGHT_PER_THREAD * threads - len(in_flight)
+            for item in islice(waiting, max(free_slots, 0)):
                 submit(item, 1)
             if not in_flight:
                 break
@@ -180,7 +180,7 @@ class Cluster(ExitStack):
                 try:
                     result = future.result()
                 except KilledWorker:
-                    if submission < SUBMISSIONS:
+                    if submission < MAX_SUBMISSIONS:
                         submit(item, submission + 1)
                     else:
                         abandoned += 1
@@ -193,52 +193,69 @@ class Cluster(ExitStack):
             )
 
 
-def _in_version(version: str, function: Callable[[Item], Result], item: Item) -> Result:
+def available_cores() -> int:
+    """Count the cores that this process may use, within any container's limit."""
+    from dask.system import cpu_count
+
+    return int(cpu_count())
+
+
+def check_workers(workers: int | None, scheduler: str | None) -> None:
+    """Refuse a number of workers that is not positive, or that does not go with the scheduler."""
+    if workers is not None and not (isinstance(workers, Integral) and workers >= 1):
+        raise InputError(f"The workers must be a whole number, 1 or more, not {workers!r}.")
+    if workers and scheduler and scheduler != SLURM:
+        raise InputError("Give either a number of local workers or a scheduler, not both.")
+
+
+def _run_if_same_version(version: str, function: Callable[[Item], Result], item: Item) -> Result:
     if gpuens.__version__ != version:
-        raise _other_version(socket.gethostname(), f"gpuens {gpuens.__version__}", version)
+        raise _version_error(socket.gethostname(), f"gpuens {gpuens.__version__}", version)
     return function(item)
 
 
 def _check_worker_versions(client: "Client") -> None:
-    """Asks in a way that needs no gpuens on the worker."""
+    """Raise if a worker lacks this version of gpuens. The question itself needs no gpuens."""
     answers = client.run(pkgutil.resolve_name, "gpuens:__version__", on_error="return")
     for worker, answer in answers.items():
         if isinstance(answer, ImportError):
-            raise _other_version(worker, "no gpuens", gpuens.__version__)
+            raise _version_error(worker, "no gpuens", gpuens.__version__)
         if isinstance(answer, str) and answer != gpuens.__version__:
-            raise _other_version(worker, f"gpuens {answer}", gpuens.__version__)
+            raise _version_error(worker, f"gpuens {answer}", gpuens.__version__)
 
 
-def _other_version(worker: str, found: str, wanted: str) -> InputError:
+def _version_error(worker: str, installed: str, wanted: str) -> InputError:
     return InputError(
-        f"The worker at {worker} has {found}, and this run needs {wanted}: their members could "
+        f"The worker at {worker} has {installed}, and this run needs {wanted}: their members could "
         "differ. Install the same version on every worker."
     )
 
 
 @contextmanager
-def local_client(threads: int) -> Iterator["Client"]:
-    """As yet with no workers."""
+def _local_client(threads: int) -> Iterator["Client"]:
+    """Start a local cluster that has no workers until it is scaled."""
     from distributed import LocalCluster
 
-    with _on_this_machine(LocalCluster, 0, threads) as client:
+    with _client_on_this_machine(LocalCluster, 0, threads) as client:
         yield client
 
 
 @contextmanager
-def gpu_client(workers: int, threads: int) -> Iterator["Client"]:
-    """A worker for each GPU."""
+def _gpu_client(workers: int, threads: int) -> Iterator["Client"]:
+    """Start a local cluster with a worker for each GPU."""
     from dask_cuda import LocalCUDACluster
 
     # No task's result is a device array, so there is nothing to spill.
     # It appends a preload of its own, whose arguments must not reach ours.
     options: dict[str, Any] = {"device_memory_limit": None, "preload_argv": [[]]}
-    with _on_this_machine(LocalCUDACluster, workers, threads, **options) as client:
+    with _client_on_this_machine(LocalCUDACluster, workers, threads, **options) as client:
         yield client
 
 
 @contextmanager
-def _on_this_machine(kind: Any, workers: int, threads: int, **options: Any) -> Iterator["Client"]:
+def _client_on_this_machine(
+    cluster_class: Any, workers: int, threads: int, **options: Any
+) -> Iterator["Client"]:
     import dask.config
     from distributed import Client
 
@@ -248,7 +265,7 @@ def _on_this_machine(kind: Any, workers: int, threads: int, **options: Any) -> I
         _main_script_hidden(),
         _environment_restored(environment),
         dask.config.set(LOCAL_SETTINGS | {"distributed.nanny.pre-spawn-environ": environment}),
-        kind(
+        cluster_class(
             n_workers=workers,
             threads_per_worker=threads,
             memory_limit=0,
@@ -265,8 +282,8 @@ def _on_this_machine(kind: Any, workers: int, threads: int, **options: Any) -> I
 
 
 @contextmanager
-def slurm_client() -> Iterator["Client"]:
-    """As yet with no jobs. They are as Dask's `jobqueue.slurm` settings describe."""
+def _slurm_client() -> Iterator["Client"]:
+    """Start a scheduler for Slurm, with no jobs yet. They follow `jobqueue.slurm` in Dask."""
     require_extra("slurm", "Running on Slurm", "dask_jobqueue", "cryptography")
     if not shutil.which("sbatch"):
         raise InputError("--scheduler slurm: this machine has no sbatch command.")
@@ -284,7 +301,7 @@ def slurm_client() -> Iterator["Client"]:
         _dask_quiet() as level,
         TemporaryDirectory(prefix=".gpuens-keys-", dir=shared) as keys,
         SLURMCluster(
-            security=_fresh_keys(Path(keys)),
+            security=_temporary_tls(Path(keys)),
             scheduler_options=NO_DASHBOARD
             | dask.config.get("jobqueue.slurm.scheduler-options", {}),
             silence_logs=level,
@@ -300,13 +317,20 @@ def slurm_client() -> Iterator["Client"]:
             yield client
 
 
-def _fresh_keys(folder: Path) -> "Security":
-    """Slurm's scheduler faces the network, so it admits only those who can read this folder."""
+def _temporary_tls(folder: Path) -> "Security":
+    """Write new TLS keys to a folder, so that only those who can read it may connect.
+
+    Slurm's scheduler needs them because it faces the network.
+    """
     from distributed import Security
 
-    made, certificate, key = Security.temporary(), folder / "certificate.pem", folder / "key.pem"
-    certificate.write_text(made.tls_ca_file)
-    key.write_text(made.tls_client_key)
+    generated, certificate, key = (
+        Security.temporary(),
+        folder / "certificate.pem",
+        folder / "key.pem",
+    )
+    certificate.write_text(generated.tls_ca_file)
+    key.write_text(generated.tls_client_key)
     files = {
         f"tls_{role}_{part}": str(path)
         for role in ("client", "scheduler", "worker")
@@ -316,8 +340,8 @@ def _fresh_keys(folder: Path) -> "Security":
 
 
 @contextmanager
-def existing_client(address: str) -> Iterator["Client"]:
-    """A tls:// address takes its certificates from Dask's settings."""
+def _existing_client(address: str) -> Iterator["Client"]:
+    """Connect to a running scheduler. For tls://, Dask's settings give the certificates."""
     from distributed import Client
 
     with _dask_quiet():
@@ -336,7 +360,10 @@ def existing_client(address: str) -> Iterator["Client"]:
 
 @contextmanager
 def _dask_quiet() -> Iterator[int]:
-    """Dask logs tracebacks for faults that are reported here in a line, or are overcome."""
+    """Silence Dask's log unless GPUENS_DEBUG is set, and yield the level.
+
+    Dask logs tracebacks for faults that are reported here in a line, or are overcome.
+    """
     from distributed.utils import silence_logging_cmgr
 
     level = logging.INFO if os.environ.get("GPUENS_DEBUG") else logging.CRITICAL + 1
@@ -345,7 +372,7 @@ def _dask_quiet() -> Iterator[int]:
 
 
 def _start_quiet_resource_tracker() -> None:
-    """It frees a killed worker's semaphores, and would print a warning that it had to."""
+    """Start multiprocessing's tracker so that it frees a killed worker's semaphores in silence."""
     if os.name == "posix":
         with _environment_restored(["PYTHONWARNINGS"]):
             os.environ["PYTHONWARNINGS"] = "ignore:resource_tracker"
@@ -354,7 +381,7 @@ def _start_quiet_resource_tracker() -> None:
 
 @contextmanager
 def _environment_restored(names: Iterable[str]) -> Iterator[None]:
-    """Dask passes variables to its workers by setting them in this process."""
+    """Restore these variables afterwards. Dask sets them here to pass them to its workers."""
     before = {name: os.environ.get(name) for name in names}
     try:
         yield
@@ -367,7 +394,7 @@ def _environment_restored(names: Iterable[str]) -> Iterator[None]:
 
 @contextmanager
 def _main_script_hidden() -> Iterator[None]:
-    """A spawned worker would run the user's script again, unless it had a `__main__` guard."""
+    """Hide the user's script, which a spawned worker would run again if it had no main guard."""
     main = vars(sys.modules["__main__"])
     hidden: dict[str, object] = {
         name: main.pop(name) for name in ("__file__", "__spec__") if name in main

@@ -1,5 +1,7 @@
 """`gpuens.forecast`: the retroactive hindcast of one year, which needs no outcome."""
 
+from __future__ import annotations
+
 import logging
 from collections.abc import Callable
 from os import PathLike
@@ -40,19 +42,102 @@ def forecast(
     overwrite: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> xr.Dataset:
-    """Forecast a water year, by default this one, on the issue dates that its data reach.
+    """Forecast one water year from the years before it, on each issue date that has data.
 
-    It learns from the years before. The arguments are those of `hindcast`. The result adds
-    `exceedance_volume` (90% is the dry end), each site's `normal`, and `percent_of_normal`.
+    The year needs no outcome, so this is the real-time forecast. Its members equal those of a
+    retroactive `hindcast` of that year. Issue dates that lie beyond the year's data are left out.
+
+    Parameters
+    ----------
+    job : str, path or dict
+        A TOML job file, a dictionary with the same keys, or a table with a row for each year.
+    year : int, optional
+        The water year, which is named for the calendar year in which it ends. By default the
+        present one.
+    output : str or path, optional
+        The archive's folder or `s3://` URL. The same call resumes an unfinished archive, and
+        repairs a damaged one. By default the work is done in this process and kept in memory,
+        up to 4 GB of members.
+    target : str, optional
+        The column to forecast, in place of the job's. It is required if `job` is a table.
+    units : str, optional
+        The target's unit, such as "kaf", if neither the job nor the column's name gives it.
+    method : str or callable, optional
+        Any method that `hindcast` takes. By default the job's, or "blend".
+    members : int, optional
+        The size of each ensemble, from 1 to 1,000,000. By default the job's, or 1,000.
+    seed : int, optional
+        The seed of all random draws, 0 or more. By default the job's, or 0.
+    backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+        What computes: a GPU, the compiled CPU kernels, or plain NumPy. "auto" takes the first of
+        these that works. They agree to rounding.
+    workers : int, optional
+        The number of local worker processes, or of Slurm jobs. By default a small job runs in
+        this process, a larger one has a worker for each core or GPU, and Slurm gets one job.
+    scheduler : str, optional
+        The address of a running Dask scheduler, which excludes `workers`, or "slurm". Either
+        needs an `output` that every worker can see.
+    overwrite : bool, default False
+        Replace an archive that is at `output`, instead of resuming it. A folder that is not a
+        gpuens archive is never replaced.
+    progress : callable, optional
+        Called as `progress(done, total)` with numbers of tasks, at the start and after each.
+
+    Returns
+    -------
+    xarray.Dataset
+        All that `hindcast` returns, with one `year`, and three variables that are not stored in
+        the archive:
+
+        - `exceedance_volume` (site, issue, year, exceedance): the volumes with a probability of
+          90, 70, 50, 30 and 10% of being exceeded. 90% is the dry end.
+        - `normal` (site): the median volume in the 30 years that its attribute `period` names.
+        - `percent_of_normal` (site, issue, year): 100 × the median forecast / `normal`, or NaN
+          where the normal is not positive.
+
+    Raises
+    ------
+    InputError
+        If the year's data end before the first issue date, and wherever `hindcast` raises it.
+    RunError
+        If the store, the scheduler or the workers fail, or the method fails at every site.
+
+    Notes
+    -----
+    The volume with exceedance probability p is the 1 − p quantile of the members. The normal's
+    period is the last one before `year` that ends with a decade, such as 1991-2020. A site with
+    under 20 years in that period takes the median of all its earlier years.
+
+    Examples
+    --------
+    The snow of 2015 is known, and its flow is not.
+
+    >>> import gpuens, pandas
+    >>> snow = [12, 30, 18, 25, 9, 21, 33, 15, 27, 11, 24, 19, 29, 14, 22]
+    >>> flow = [52, 81, 43, 88, 30, 49, 99, 61, 66, 28, 75, 67, 96, 35, None]
+    >>> table = pandas.DataFrame({"year": range(2001, 2016), "swe": snow, "flow_kaf": flow})
+    >>> table.to_csv("creek.csv", index=False)
+    >>> outlook = gpuens.forecast("creek.csv", 2015, target="flow_kaf", method="ols")
+    >>> round(outlook.point.item(), 1), outlook.normal.item()
+    (66.3, 63.5)
+    >>> outlook.exceedance_volume.squeeze().to_series().round().to_dict()
+    {90: 49.0, 70: 59.0, 50: 65.0, 30: 72.0, 10: 81.0}
     """
     settings = {"members": members, "seed": seed, **forecast_settings(year)}
-    return forecast_job(
-        *job_and_method(job, method, {"target": target, "units": units}, settings),
-        ExecutionOptions(output, backend, workers, scheduler, None, overwrite, progress),
+    spec, chosen = job_and_method(job, method, {"target": target, "units": units}, settings)
+    options = ExecutionOptions(
+        output=output,
+        backend=backend,
+        workers=workers,
+        scheduler=scheduler,
+        overwrite=overwrite,
+        progress=progress,
     )
+    return forecast_job(spec, chosen, options)
 
 
 def forecast_settings(year: int | None) -> dict[str, object]:
+    """Return the [hindcast] settings that forecast one water year, by default the present one."""
     year = current_water_year() if year is None else year
     if isinstance(year, bool) or not isinstance(year, int | np.integer) or not 100 <= year <= 9999:
         raise InputError(f"The year must be a water year such as 2024, not {year!r}.")
@@ -60,29 +145,34 @@ def forecast_settings(year: int | None) -> dict[str, object]:
 
 
 def forecast_job(job: JobSpec, method: Method, options: ExecutionOptions) -> xr.Dataset:
-    archive = run_job(job, method, options, plan_hindcast, _read_as_far_as_reached)
-    return _with_outlook(archive, int(archive["year"][0]))
+    """Run a job that has `forecast_settings`, and add the exceedance volumes and normals."""
+    archive = run_job(job, method, options, plan_hindcast, _read_available_issues)
+    return _add_exceedance(archive, int(archive["year"][0]))
 
 
-def _read_as_far_as_reached(job: JobSpec) -> tuple[JobSpec, xr.Dataset]:
+def _read_available_issues(job: JobSpec) -> tuple[JobSpec, xr.Dataset]:
+    """Read the records, and drop the issue dates for which the year has no data yet."""
     records = read_records(job)
     year = records.attrs["forecast_years"][0]
-    reached = issues_reached(records, job, year)
-    if not reached:
+    available = issues_reached(records, job, year)
+    if not available:
         files = [file for role in DATED_FILES for file in job.data.files.get(role, ())]
         raise InputError(
             f"{format_list(files) or 'The job'}: the data for water year {year} do not reach the "
             f"first issue date, {job.issues[0]}. Add them, or choose another with --year."
         )
-    if skipped := [issue for issue in job.issues if issue not in reached]:
+    if skipped := [issue for issue in job.issues if issue not in available]:
         log.info(f"The data for {year} do not yet reach {format_list(skipped, 4)}.")
-    narrowed = job.with_settings(issues=reached)
-    return narrowed, records.sel(issue=list(reached)) if "issue" in records.dims else records
+    narrowed = job.with_settings(issues=available)
+    if "issue" in records.dims:
+        records = records.sel(issue=list(available))
+    return narrowed, records
 
 
-def _with_outlook(archive: xr.Dataset, year: int) -> xr.Dataset:
+def _add_exceedance(archive: xr.Dataset, year: int) -> xr.Dataset:
+    """Add the exceedance volumes, the normal of the years before, and the percent of normal."""
     volume, units = archive["volume"], archive["volume"].attrs["units"]
-    levels = np.concatenate(
+    quantiles = np.concatenate(
         [
             np.quantile(volume[sites].to_numpy(), 1 - EXCEEDANCE_PERCENT / 100, axis=-1)
             for sites in site_batches(archive)
@@ -91,7 +181,7 @@ def _with_outlook(archive: xr.Dataset, year: int) -> xr.Dataset:
     )
     normal = normals(archive["record"].where(archive["record_year"] < year), year)
     exceedance = xr.DataArray(
-        np.moveaxis(levels, 0, -1),
+        np.moveaxis(quantiles, 0, -1),
         dims=(*volume.dims[:-1], "exceedance"),
         coords={"exceedance": ("exceedance", EXCEEDANCE_PERCENT, {"units": "percent"})},
         attrs={"long_name": "volume with this chance of being exceeded", "units": units},

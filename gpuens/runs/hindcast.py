@@ -1,5 +1,7 @@
 """`gpuens.hindcast`, and its tasks: each a batch of sites × a block of years."""
 
+from __future__ import annotations
+
 import logging
 import math
 from collections.abc import Callable, Sequence
@@ -10,8 +12,9 @@ from os import PathLike
 import numpy as np
 import xarray as xr
 
-from gpuens.archive.layout import TaskArray, archive_labels, task_arrays
-from gpuens.archive.tiling import MEMBER_BYTES, Block, plan_tiling
+from gpuens.archive.layout import TaskArray, hindcast_arrays, hindcast_labels
+from gpuens.archive.size import forecast_bytes
+from gpuens.archive.tiling import Block, plan_tiling
 from gpuens.archive.write import rounded_to_bits
 from gpuens.backends.base import Backend
 from gpuens.data.job import JobSource, JobSpec
@@ -25,11 +28,7 @@ from gpuens.predictors.inputs import Inputs
 from gpuens.predictors.issue_dates import inputs_as_of_issues
 from gpuens.runs.resume import provenance
 from gpuens.runs.runner import ExecutionOptions, job_and_method, run_job
-from gpuens.runs.tasks import STORED_SHARE, Computed, Plan
-
-SIGN_AND_EXPONENT_BITS = 9
-BYTES_A_FORECAST = 64  # of all the other variables, compressed
-
+from gpuens.runs.tasks import BlockResult, Plan
 
 log = logging.getLogger(__name__)
 
@@ -54,28 +53,138 @@ def hindcast(
 ) -> xr.Dataset:
     """Replay a forecast method over past years, and return the archive of ensembles.
 
-    `job` is a TOML file, a dictionary with the same keys, or a table with `target` naming the
-    column to forecast. `target`, `units`, `method`, `validation`, `members` and `seed` replace the
-    job's own values. The other arguments change how the work is done, and never its result.
+    Each site, issue date and year gets an ensemble of seasonal volumes. Its model is fitted to a
+    fold of training years that leaves that year out, from predictors known before the issue date.
+    The members depend on the seed, and not on the workers or the size of the tasks.
 
-    `method` is a name, or a `function(x, y, at, random)` that returns equally likely outcomes.
+    Parameters
+    ----------
+    job : str, path or dict
+        A TOML job file, a dictionary with the same keys, or a table with a row for each year.
+    output : str or path, optional
+        The archive's folder or `s3://` URL. The same call resumes an unfinished archive, and
+        repairs a damaged one. By default the work is done in this process and kept in memory,
+        up to 4 GB of members.
+    target : str, optional
+        The column to forecast, in place of the job's. It is required if `job` is a table.
+    units : str, optional
+        The target's unit, such as "kaf", if neither the job nor the column's name gives it.
+    method : str or callable, optional
+        The forecast method. By default the job's, or "blend".
 
-    With an `output` folder or s3:// URL, tasks run on a local Dask cluster of `workers`, at the
-    address `scheduler`, or in `workers` Slurm jobs if `scheduler` is "slurm". The same call resumes
-    an unfinished archive, and repairs a damaged one. With no output, the work is done in this
-    process and kept in memory. `progress` is called with the numbers of finished and of all tasks.
+        - "blend": a weighted average of local regressions on subsets of the predictors.
+        - "knn": one local regression, with the residuals of the nearest years (Grantz, 2003).
+        - "multimodel": local regressions near the best by generalized cross-validation
+          (Bracken, 2011).
+        - "zscore": the NRCS's Z-score regression.
+        - "pcr": principal components regression, after Garen (1992).
+        - "ols": multiple linear regression.
+        - "portland", "salt_lake_city", "kansas_city", "fear": the ways to set error bounds that
+          Huber (1990) compares. They need a table of predictors.
+        - "climatology": the training years' outcomes.
+        - A name that another package registers under the entry point `gpuens.methods`.
+        - A `function(x, y, at, random)` that returns 1 to 10,000 equally likely outcomes. `x` is
+          (years, predictors), standardized; `y` is the volume still to come in those years; `at`
+          is (1, predictors); and `random` is a seeded NumPy generator.
+    validation : {"loo", "drop10", "retroactive"}, optional
+        Which years a forecast learns from. By default the job's, or "loo".
 
-    A site that raises is left missing, with its cause in the attribute `failed_sites`.
-    `dry_run` writes nothing, and returns the run's estimated tasks, size, memory and time.
+        - "loo": all other years (leave-one-out cross-validation).
+        - "drop10": those left after a random tenth is dropped, for each of the job's `repeats`.
+        - "retroactive": earlier years only.
+    members : int, optional
+        The size of each ensemble, from 1 to 1,000,000. By default the job's, or 1,000.
+    seed : int, optional
+        The seed of all random draws, 0 or more. By default the job's, or 0.
+    backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+        What computes: a GPU, the compiled CPU kernels, or plain NumPy. "auto" takes the first of
+        these that works. They agree to rounding.
+    workers : int, optional
+        The number of local worker processes, or of Slurm jobs. By default a small job runs in
+        this process, a larger one has a worker for each core or GPU, and Slurm gets one job.
+    scheduler : str, optional
+        The address of a running Dask scheduler, which excludes `workers`, or "slurm". Either
+        needs an `output` that every worker can see.
+    year_block : int, optional
+        The number of years in one task, 1 or more. By default it is chosen from the job's size.
+    overwrite : bool, default False
+        Replace an archive that is at `output`, instead of resuming it. A folder that is not a
+        gpuens archive is never replaced.
+    dry_run : bool, default False
+        Write nothing, but time a few tasks and return estimates for the whole run.
+    progress : callable, optional
+        Called as `progress(done, total)` with numbers of tasks, at the start and after each.
+
+    Returns
+    -------
+    xarray.Dataset
+        The archive, read lazily if it has an `output`. Every forecast variable has the dimensions
+        `site` (the ID, as text), `issue` ("MM-DD") and `year` (the water year), and under
+        "drop10" also `repeat`. Any further dimensions are in parentheses:
+
+        - `volume` (member): the ensemble, in the target's units; NaN where there is no forecast.
+        - `point`: the method's central forecast.
+        - `bounds` (bound): the method's own 0.1 and 0.9 quantiles, for "ols" and Huber's methods.
+        - `status`: 0 if the method made the forecast. Climatology stands in for it with 1 (under
+          10 training years), 2 (no usable predictor), 3 (no model could be fitted) or 7 (half of
+          the stations are missing). There is no forecast with 4 (under 3 training years), 5 (the
+          season is over), 6 (not held out in this repeat) or 8 (the site raised an error).
+        - `in_training` (record_year): whether the fold could learn from each year of the record.
+        - `training_size`: the number of years that the model was fitted to.
+        - `span`, `degree`: those of the local regression with the most weight.
+        - `predictor_weight` (predictor): the weight of the models that use each predictor.
+        - `station_weight` (element, slot): each station's share of the snow or precipitation
+          index, in a job with stations. The coordinate `station` (site, slot) has their IDs.
+        - `box` (searched, edge): the edges of each climate box that the fold searched for.
+
+        The outcomes are `observed` (site, year) and, for the training years too, `record`
+        (site, record_year). Coordinates on `site` give `season_start` and `season_end` and, where
+        known, `site_name`, `latitude`, `longitude` and `elevation`.
+
+        The attributes include `title`, `method`, `validation`, `backend`, `complete`, `history`,
+        `gpuens_version` and `format_version`. Five more hold JSON: `job`, `input_sha256`,
+        `screened`, `status_counts`, and `failed_sites`, which has the cause for each site that
+        raised an error. Such a site does not stop the others, and a rerun tries it again.
+
+        A dry run returns the scalars `tasks`, `tasks_left`, `archive_bytes`, `bytes_left`,
+        `free_bytes`, `worker_bytes` (one worker's peak memory), `workers` and `seconds`.
+
+    Raises
+    ------
+    InputError
+        If the job, its data or an argument is at fault; if `output` holds something other than
+        this job's archive, or another run is writing to it; or if the result would not fit.
+    RunError
+        If the store, the scheduler or the workers fail, or the method fails at every site.
+        Finished tasks are kept.
+
+    Examples
+    --------
+    >>> import gpuens, pandas
+    >>> snow = [12, 30, 18, 25, 9, 21, 33, 15, 27, 11, 24, 19, 29, 14, 22]
+    >>> flow = [52, 81, 43, 88, 30, 49, 99, 61, 66, 28, 75, 67, 96, 35, 70]
+    >>> table = pandas.DataFrame({"year": range(2001, 2016), "swe": snow, "flow_kaf": flow})
+    >>> table.to_csv("creek.csv", index=False)
+    >>> archive = gpuens.hindcast("creek.csv", target="flow_kaf", method="ols", members=500)
+    >>> dict(archive.volume.sizes)
+    {'site': 1, 'issue': 1, 'year': 15, 'member': 500}
+    >>> last = archive.sel(year=2015)  # forecast from the other 14 years
+    >>> round(last.point.item(), 1), last.observed.item(), last.training_size.item()
+    (66.3, 70.0, 14)
     """
     settings = {"validation": validation, "members": members, "seed": seed}
-    return run_job(
-        *job_and_method(job, method, {"target": target, "units": units}, settings),
-        ExecutionOptions(
-            output, backend, workers, scheduler, year_block, overwrite, progress, dry_run
-        ),
-        plan_hindcast,
+    spec, chosen = job_and_method(job, method, {"target": target, "units": units}, settings)
+    options = ExecutionOptions(
+        output=output,
+        backend=backend,
+        workers=workers,
+        scheduler=scheduler,
+        year_block=year_block,
+        overwrite=overwrite,
+        progress=progress,
+        dry_run=dry_run,
     )
+    return run_job(spec, chosen, options, plan_hindcast)
 
 
 def hindcast_each(
@@ -88,57 +197,42 @@ def hindcast_each(
     scheduler: str | None,
     progress: Callable[[int, int], None] | None,
 ) -> dict[str, str]:
-    """Each method's archive, in `folder`. All are checked before the first one runs."""
+    """Hindcast a job with each method, and return the archives' paths in `folder`, by method.
+
+    All of the methods are checked before the first one runs.
+    """
     if isinstance(methods, str) or len(set(methods)) < len(methods):
         raise InputError("The methods must be a list of different names.")
-    jobs = {m: job_and_method(job, m, {"target": target, "units": units}, {}) for m in methods}
+    data = {"target": target, "units": units}
+    jobs = {method: job_and_method(job, method, data, {}) for method in methods}
     archives = {method: f"{folder.rstrip('/')}/{method}.zarr" for method in methods}
     for method, path in archives.items():
         log.info(f"Hindcasting with {method}.")
-        run_job(
-            *jobs[method],
-            ExecutionOptions(path, "auto", workers, scheduler, None, False, progress),
-            plan_hindcast,
+        options = ExecutionOptions(
+            output=path, workers=workers, scheduler=scheduler, progress=progress
         )
+        run_job(*jobs[method], options, plan_hindcast)
     return archives
 
 
-@dataclass(frozen=True)
-class HindcastPlan(Plan):
-    inputs: Inputs
-
-    def arrays(self) -> dict[str, TaskArray]:
-        return task_arrays(self.labels, self.config, self.tiling)
-
-    def work(self, block: Block) -> Callable[[Backend], Computed]:
-        return partial(
-            _hindcast_block, self.inputs.for_sites(block.sites), block.years, self.config
-        )
-
-    def compressed_bytes(self, block: Block) -> float:
-        """Forecasts that are missing compress to nothing."""
-        settings, inputs = self.config.settings, self.inputs
-        has_outcome = ~np.isnan(inputs.outcome[block.sites]).all(axis=1)
-        forecasts = float(inputs.season_open[block.sites][has_outcome].sum() * block.year_count)
-        if self.config.repeat_shape:
-            # A tenth is rounded to whole years, and the blank ones take a little room too.
-            forecasts *= settings.repeats * (DROPPED_SHARE + 0.03)
-        member = MEMBER_BYTES * STORED_SHARE
-        if settings.keep_bits:
-            member = min(member, (SIGN_AND_EXPONENT_BITS + settings.keep_bits) / 8)
-        return forecasts * (settings.members * member + BYTES_A_FORECAST)
-
-
-def _hindcast_block(inputs: Inputs, years: slice, config: RunConfig, backend: Backend) -> Computed:
-    variables, errors = compute_isolating_failures(inputs, years, config, backend)
-    if bits := config.settings.keep_bits:
-        variables["volume"] = rounded_to_bits(variables["volume"], bits)
-    return Computed(variables, variables["status"].reshape(len(inputs.sites), -1), errors)
+def plan_hindcast(
+    job: JobSpec, records: xr.Dataset, method: Method, year_block: int | None
+) -> Plan:
+    """Lay out a hindcast's archive, and cut it into tasks."""
+    inputs, config = inputs_and_config(job, records, method)
+    labels = hindcast_labels(records, inputs, config)
+    # With few members, the stations' weights are what fills a task's memory.
+    values = max(job.hindcast.members, len(inputs.elements) * inputs.site_station.shape[1])
+    values *= len(inputs.issues) * math.prod(config.repeat_shape)
+    tiling = plan_tiling(len(inputs.sites), labels.sizes["year"], values, year_block)
+    attributes = provenance(job, records, method.fingerprint())
+    return HindcastPlan(config, labels, tiling, attributes, inputs)
 
 
 def inputs_and_config(
     job: JobSpec, records: xr.Dataset, method: Method
 ) -> tuple[Inputs, RunConfig]:
+    """Gather what is known on each issue date, and the settings that all tasks share."""
     inputs = inputs_as_of_issues(records, job, method.searches_days)
     method.check(inputs)
     first, last = (int(year - inputs.years[0]) for year in records.attrs["forecast_years"])
@@ -146,15 +240,37 @@ def inputs_and_config(
     return inputs, RunConfig(method, job.hindcast, slice(first, last + 1), sizes)
 
 
-def plan_hindcast(
-    job: JobSpec, records: xr.Dataset, method: Method, year_block: int | None
-) -> Plan:
-    inputs, config = inputs_and_config(job, records, method)
-    labels = archive_labels(records, inputs, config)
-    # With few members, the stations' weights are what fills a task's memory.
-    values = max(job.hindcast.members, len(inputs.elements) * inputs.site_station.shape[1])
-    values *= len(inputs.issues) * math.prod(config.repeat_shape)
-    tiling = plan_tiling(len(inputs.sites), labels.sizes["year"], values, year_block)
-    return HindcastPlan(
-        config, labels, tiling, provenance(job, records, method.fingerprint()), inputs
-    )
+@dataclass(frozen=True)
+class HindcastPlan(Plan):
+    """The plan of a hindcast. Each task is given the inputs of its own sites alone."""
+
+    inputs: Inputs
+
+    def arrays(self) -> dict[str, TaskArray]:
+        return hindcast_arrays(self.labels, self.config, self.tiling)
+
+    def work(self, block: Block) -> Callable[[Backend], BlockResult]:
+        return partial(
+            _hindcast_block, self.inputs.for_sites(block.sites), block.years, self.config
+        )
+
+    def compressed_bytes(self, block: Block) -> float:
+        """Estimate from the forecasts that can be made, since missing ones compress to nothing."""
+        settings, inputs = self.config.settings, self.inputs
+        has_outcome = ~np.isnan(inputs.outcome[block.sites]).all(axis=1)
+        forecasts = float(inputs.season_open[block.sites][has_outcome].sum() * block.year_count)
+        if self.config.repeat_shape:
+            # A tenth is rounded to whole years, and the blank ones take a little room too.
+            forecasts *= settings.repeats * (DROPPED_SHARE + 0.03)
+        return forecast_bytes(
+            forecasts, settings.members, compressed=True, keep_bits=settings.keep_bits
+        )
+
+
+def _hindcast_block(
+    inputs: Inputs, years: slice, config: RunConfig, backend: Backend
+) -> BlockResult:
+    variables, errors = compute_isolating_failures(inputs, years, config, backend)
+    if bits := config.settings.keep_bits:
+        variables["volume"] = rounded_to_bits(variables["volume"], bits)
+    return BlockResult(variables, variables["status"].reshape(len(inputs.sites), -1), errors)

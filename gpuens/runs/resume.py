@@ -31,67 +31,15 @@ from gpuens.errors import InputError, format_bytes, format_count, format_list
 from gpuens.runs.cluster import Cluster
 from gpuens.runs.tasks import Plan
 
-WAYS_OUT = "Choose another output, or replace it with --overwrite."
-
+OVERWRITE_ADVICE = "Choose another output, or replace it with --overwrite."
 
 log = logging.getLogger(__name__)
 
 
-def provenance(job: JobSpec, records: xr.Dataset, method_fingerprint: str) -> dict[str, Any]:
-    described = job.model_dump(mode="json", exclude_none=True)
-    described["hindcast"]["issues"] = list(job.issues)
-    if method_fingerprint:
-        described["hindcast"]["method_source"] = method_fingerprint
-    return {
-        "title": job.title,
-        "history": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} created by gpuens {__version__}",
-        "gpuens_version": __version__,
-        "method": job.hindcast.method,
-        "validation": job.hindcast.validation,
-        "job": json.dumps(described),
-        "input_sha256": json.dumps(records.attrs["sha256"]),
-        "screened": json.dumps(records.attrs["screened"]),
-    }
-
-
-def file_name(job: Mapping[str, Any], role: str) -> str:
-    """From a stored job, for a key of its input hashes."""
-    section, _, name = role.partition(".")
-    if section == "traces":
-        return name
-    return str(job[section][name]["file"] if name else job["data"][role])
-
-
-def check_same_run(store: Store, stored: dict[str, Any], asked: Mapping[str, Any]) -> None:
-    def flattened(attributes: Mapping[str, Any]) -> dict[str, Any]:
-        job = json.loads(attributes["job"])
-        job["climate"] = {f"climate.{name}": part for name, part in job.get("climate", {}).items()}
-        return {
-            key: value for part in job.values() if type(part) is dict for key, value in part.items()
-        }
-
-    was, now = flattened(stored), flattened(asked)
-    if changed := [key for key in was | now if was.get(key) != now.get(key)]:
-        changes = [
-            f"{key} was {was.get(key, 'unset')}, now {now.get(key, 'unset')}" for key in changed
-        ]
-        raise InputError(f"{store} holds another job ({'; '.join(changes)}). {WAYS_OUT}")
-    job = json.loads(asked["job"])
-    was, digests = json.loads(stored["input_sha256"]), json.loads(asked["input_sha256"])
-    if changed := [file_name(job, role) for role in digests if digests[role] != was.get(role)]:
-        raise InputError(f"{store} was made before {format_list(changed)} changed. {WAYS_OUT}")
-
-
-def check_same_version(store: Store, stored: dict[str, Any]) -> None:
-    if stored["gpuens_version"] != __version__:
-        raise InputError(
-            f"{store} was begun by gpuens {stored['gpuens_version']}, whose members may differ "
-            f"from those of {__version__}. {WAYS_OUT}"
-        )
-
-
 @dataclass(frozen=True)
 class IntegrityReport:
+    """An archive's manifests, and the files that do not match them."""
+
     labels: Manifest | None
     manifests: dict[str, TaskManifest]  # by block name
     damage: dict[str, str]  # what is wrong, by key
@@ -102,6 +50,7 @@ class IntegrityReport:
 
     @property
     def intact_manifests(self) -> dict[str, TaskManifest]:
+        """Those of the blocks that need no more work: no site failed, and no file is damaged."""
         return {
             name: manifest
             for name, manifest in self.manifests.items()
@@ -115,21 +64,66 @@ class IntegrityReport:
         )
 
 
-def inspect_archive(store: Store, checkers: Cluster | None) -> IntegrityReport:
-    """With `checkers`, every file is read and held to its checksum."""
+def start_anew(lock: Lock, plan: Plan) -> dict[str, TaskManifest]:
+    """Replace any archive that is there with an empty one. Return its manifests: none."""
+    old = inspect_archive(lock.store, None)
+    check_disk_space(lock.store, plan.stored_bytes(plan.tiling.blocks), old.stored_bytes)
+    lock.has_written = True
+    start_archive(lock, plan.layout)
+    return {}
+
+
+def resume(
+    lock: Lock, plan: Plan, stored: dict[str, Any], cluster: Cluster
+) -> dict[str, TaskManifest] | None:
+    """Make an archive ready to be carried on, and return the manifests of its intact blocks.
+
+    The other blocks' manifests are removed, so that they are computed again. If the archive is
+    finished and whole, nothing is written and the result is None.
+    """
+    store, blocks = lock.store, plan.tiling.blocks
+    integrity = inspect_archive(store, cluster)
+    kept = integrity.intact_manifests
+    pending = [block for block in blocks if block.name not in kept]
+    if stored["complete"] and not pending and integrity.labels_are_intact:
+        log.info("The archive is finished, and every file matches its checksum.")
+        return None
+    _check_same_version(store, stored)
+    unwritten = [block for block in pending if block.name not in integrity.manifests]
+    check_disk_space(store, plan.stored_bytes(unwritten))
+    _log_remaining_work(integrity, len(kept), len(blocks))
+    lock.has_written = True
+    update_attributes(store, complete=False)
+    store.remove_temp_files()
+    if not integrity.labels_are_intact:
+        write_labels(store, plan.layout)
+    for block in pending:
+        if block.name in integrity.manifests:
+            store.remove(manifest_key(block.name))
+    return kept
+
+
+def resumed_plan(plan: Plan, store: Store, stored: dict[str, Any]) -> Plan:
+    """Check that the stored archive is of the same job, and give the plan its tiling."""
+    _check_same_job(store, stored, plan.attributes)
+    return replace(plan, tiling=Tiling(**stored["tiling"]))
+
+
+def inspect_archive(store: Store, cluster: Cluster | None) -> IntegrityReport:
+    """Read an archive's manifests. With a `cluster`, also test every file against its checksum."""
     labels, manifests = read_manifest(store, LAYOUT, Manifest), task_manifests(store)
     damage: dict[str, str] = {}
-    if checkers is not None:
+    if cluster is not None:
         expected = (manifest.files for manifest in (labels, *manifests.values()) if manifest)
-        for found in checkers.run(partial(damaged_files, store), expected):
-            damage |= found
+        for faults in cluster.run(partial(damaged_files, store), expected):
+            damage |= faults
         if labels is None:
             damage[manifest_key(LAYOUT)] = "missing"
     return IntegrityReport(labels, manifests, dict(sorted(damage.items())))
 
 
 def failed_sites(manifests: Mapping[str, TaskManifest]) -> dict[str, str]:
-    """Each one's cause, in its earliest years that failed."""
+    """Map each failed site to its cause, taken from the earliest years in which it failed."""
     latest_first = sorted(manifests, key=lambda name: -int(name.split("-")[1]))
     causes = {
         site: failure.cause
@@ -142,6 +136,7 @@ def failed_sites(manifests: Mapping[str, TaskManifest]) -> dict[str, str]:
 def status_counts(
     tiling: Tiling, manifests: Mapping[str, TaskManifest]
 ) -> dict[str, dict[str, int]]:
+    """Count, for each status, the forecasts that have it and the sites that have any such."""
     by_site: dict[str, np.ndarray] = {}
     for block in tiling.blocks:
         for status, counts in manifests[block.name].status_by_site.items():
@@ -152,12 +147,34 @@ def status_counts(
     }
 
 
-def as_resumed(plan: Plan, store: Store, stored: dict[str, Any]) -> Plan:
-    check_same_run(store, stored, plan.attributes)
-    return replace(plan, tiling=Tiling(**stored["tiling"]))
+def provenance(job: JobSpec, records: xr.Dataset, method_fingerprint: str) -> dict[str, Any]:
+    """Build the root attributes that say how an archive was made, and from which inputs."""
+    settings = job.model_dump(mode="json", exclude_none=True)
+    settings["hindcast"]["issues"] = list(job.issues)
+    if method_fingerprint:
+        settings["hindcast"]["method_source"] = method_fingerprint
+    return {
+        "title": job.title,
+        "history": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} created by gpuens {__version__}",
+        "gpuens_version": __version__,
+        "method": job.hindcast.method,
+        "validation": job.hindcast.validation,
+        "job": json.dumps(settings),
+        "input_sha256": json.dumps(records.attrs["sha256"]),
+        "screened": json.dumps(records.attrs["screened"]),
+    }
+
+
+def file_name(job: Mapping[str, Any], role: str) -> str:
+    """Look up an input's file name in a stored job. `role` is a key of `input_sha256`."""
+    section, _, name = role.partition(".")
+    if section == "traces":
+        return name
+    return str(job[section][name]["file"] if name else job["data"][role])
 
 
 def check_disk_space(store: Store, needed: int, freed: int = 0) -> None:
+    """Raise if the bytes `needed` exceed those free, plus those `freed` by an overwrite."""
     if (free := store.free_bytes()) is not None and needed > free + freed:
         raise InputError(
             f"{store}: the run needs about {format_bytes(needed)}, and the disk has "
@@ -166,42 +183,41 @@ def check_disk_space(store: Store, needed: int, freed: int = 0) -> None:
         )
 
 
-def start_anew(lock: Lock, plan: Plan) -> dict[str, TaskManifest]:
-    """Replace any archive that is there with an empty one, which has no receipts."""
-    old = inspect_archive(lock.store, None)
-    check_disk_space(lock.store, plan.stored_bytes(plan.tiling.blocks), old.stored_bytes)
-    lock.has_written = True
-    start_archive(lock, plan.layout)
-    return {}
+def _check_same_job(store: Store, stored: dict[str, Any], requested: Mapping[str, Any]) -> None:
+    """Raise unless two sets of root attributes have the same settings and input files."""
+    old, new = _flat_settings(stored), _flat_settings(requested)
+    changes = [
+        f"{key} was {old.get(key, 'unset')}, now {new.get(key, 'unset')}"
+        for key in old | new
+        if old.get(key) != new.get(key)
+    ]
+    if changes:
+        raise InputError(f"{store} holds another job ({'; '.join(changes)}). {OVERWRITE_ADVICE}")
+    job = json.loads(requested["job"])
+    old, new = json.loads(stored["input_sha256"]), json.loads(requested["input_sha256"])
+    if changed := [file_name(job, role) for role in new if new[role] != old.get(role)]:
+        raise InputError(
+            f"{store} was made before {format_list(changed)} changed. {OVERWRITE_ADVICE}"
+        )
 
 
-def resume(
-    lock: Lock, plan: Plan, stored: dict[str, Any], cluster: Cluster
-) -> dict[str, TaskManifest] | None:
-    """The receipts that stand, or None if the archive is finished and whole."""
-    store, blocks = lock.store, plan.tiling.blocks
-    integrity = inspect_archive(store, cluster)
-    kept = integrity.intact_manifests
-    pending = [block for block in blocks if block.name not in kept]
-    if stored["complete"] and not pending and integrity.labels_are_intact:
-        log.info("The archive is finished, and every file matches its checksum.")
-        return None
-    check_same_version(store, stored)
-    unwritten = [block for block in pending if block.name not in integrity.manifests]
-    check_disk_space(store, plan.stored_bytes(unwritten))
-    _say_what_is_left(integrity, len(kept), len(blocks))
-    lock.has_written = True
-    update_attributes(store, complete=False)
-    store.remove_temp_files()
-    if not integrity.labels_are_intact:
-        write_labels(store, plan.layout)
-    for block in pending:
-        if block.name in integrity.manifests:
-            store.remove(manifest_key(block.name))
-    return kept
+def _flat_settings(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """Merge the sections of a stored job. Its title is left out, and so may change."""
+    job = json.loads(attributes["job"])
+    job["climate"] = {f"climate.{name}": part for name, part in job.get("climate", {}).items()}
+    sections = [section for section in job.values() if isinstance(section, dict)]
+    return {key: value for section in sections for key, value in section.items()}
 
 
-def _say_what_is_left(integrity: IntegrityReport, done: int, tasks: int) -> None:
+def _check_same_version(store: Store, stored: dict[str, Any]) -> None:
+    if stored["gpuens_version"] != __version__:
+        raise InputError(
+            f"{store} was begun by gpuens {stored['gpuens_version']}, whose members may differ "
+            f"from those of {__version__}. {OVERWRITE_ADVICE}"
+        )
+
+
+def _log_remaining_work(integrity: IntegrityReport, done: int, tasks: int) -> None:
     if integrity.damage:
         faults = [f"{key} is {fault}" for key, fault in integrity.damage.items()]
         log.warning(f"Repairing {format_count(len(faults), 'file')}: {format_list(faults, 3)}.")

@@ -14,14 +14,14 @@ from typing import Any
 
 import xarray as xr
 
-from gpuens.archive.lock import SAME_VIEW, Lock, check_unlocked, locked
+from gpuens.archive.lock import SHARED_STORE_ADVICE, Lock, check_unlocked, locked
 from gpuens.archive.metadata import (
     MANIFEST_FOLDER,
     TaskManifest,
     archive_attributes,
+    explain_not_an_archive,
     is_empty,
     manifest_key,
-    not_an_archive,
     update_attributes,
 )
 from gpuens.archive.read import open_checked
@@ -37,10 +37,10 @@ from gpuens.models.registry import method_of
 from gpuens.models.variables import Status
 from gpuens.runs.cluster import MIN_TASKS_FOR_A_CLUSTER, SLURM, Cluster, check_workers
 from gpuens.runs.resume import (
-    as_resumed,
     failed_sites,
     inspect_archive,
     resume,
+    resumed_plan,
     start_anew,
     status_counts,
 )
@@ -48,26 +48,25 @@ from gpuens.runs.tasks import Plan, Task, compute_files, run_task
 
 MAX_IN_MEMORY_BYTES = 4 << 30
 LARGE_INPUT_BYTES = 5 << 20  # reading this much takes as long as starting the workers
+SAMPLED_TASKS = 5  # that a dry run times
 
 Reader = Callable[[JobSpec], tuple[JobSpec, xr.Dataset]]
 Planner = Callable[[JobSpec, xr.Dataset, Method, int | None], Plan]
-
-
-SAMPLED_TASKS = 5
-
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class ExecutionOptions:
-    output: str | PathLike[str] | None
-    backend: str
-    workers: int | None
-    scheduler: str | None
-    year_block: int | None
-    overwrite: bool
-    progress: Callable[[int, int], None] | None
+    """How and where a job is run. The fields are arguments of `hindcast`, and change no member."""
+
+    output: str | PathLike[str] | None = None
+    backend: str = "auto"
+    workers: int | None = None
+    scheduler: str | None = None
+    year_block: int | None = None
+    overwrite: bool = False
+    progress: Callable[[int, int], None] | None = None
     dry_run: bool = False
 
     def __post_init__(self) -> None:
@@ -87,11 +86,16 @@ def job_and_method(
     settings: Mapping[str, object],
     **sections: Mapping[str, object],
 ) -> tuple[JobSpec, Method]:
+    """Load a job with the caller's overrides, and build its method.
+
+    `data`, `settings` and `sections` replace keys of [data], [hindcast] and the sections so named,
+    unless their values are None.
+    """
     name = function_name(method) if callable(method) else method
     job = load_job(source, data=data, hindcast={"method": name, **settings}, **sections)
-    return job, UserMethod(function=method) if callable(method) else method_of(
-        job, source_name(source)
-    )
+    if callable(method):
+        return job, UserMethod(function=method)
+    return job, method_of(job, source_name(source))
 
 
 def run_job(
@@ -101,73 +105,57 @@ def run_job(
     make_plan: Planner,
     read: Reader | None = None,
 ) -> xr.Dataset:
-    """`read` gives the records, and may narrow the job in their light."""
+    """Read a job's records, plan it, run what is left of it, and open the finished archive.
+
+    `read` replaces the usual reading of the records, and may also narrow the job to suit them.
+    A dry run returns its estimates instead.
+    """
     started = time.perf_counter()
     store = InMemoryStore() if options.output is None else open_store(options.output)
-    stored = _resumable(store, options.overwrite)
+    stored = _attributes_to_resume(store, options.overwrite)
     cluster = Cluster(0 if options.output is None else options.workers, options.scheduler)
     if options.scheduler is None:  # a remote worker may have what this machine lacks
         backend = choose_backend(options.backend, job.hindcast.precision)
         options = replace(options, backend=backend.name)
-        cluster.suit(backend)
+        cluster.configure_for(backend)
 
     def read_plan() -> Plan:
         narrowed, records = read(job) if read else (job, read_records(job))
         return make_plan(narrowed, records, method, options.year_block)
 
     if options.dry_run:
-        plan = as_resumed(read_plan(), store, stored) if stored else read_plan()
-        return estimate(plan, store, options, cluster, time.perf_counter() - started)
+        plan = resumed_plan(read_plan(), store, stored) if stored else read_plan()
+        return _estimate(plan, store, options, cluster, time.perf_counter() - started)
     check_unlocked(store)
     with cluster:
         cluster.connect()
+        # Workers can start while the inputs are read, but no Slurm node is taken for a job that
+        # may yet be refused.
         starts_early = options.scheduler or (not stored and read is None and _has_large_inputs(job))
-        if (
-            starts_early and options.scheduler != SLURM
-        ):  # no node is taken for a job that is refused
+        if starts_early and options.scheduler != SLURM:
             cluster.prepare(MIN_TASKS_FOR_A_CLUSTER)
         plan = read_plan()
         if options.output is None:
             _check_fits_in_memory(plan.member_bytes)
-        _complete(store, plan, cluster, options)
+        _write_archive(store, plan, cluster, options)
     archive = open_checked(store)
     return archive.load() if options.output is None else archive
 
 
-def _complete(store: Store, plan: Plan, cluster: Cluster, options: ExecutionOptions) -> None:
-    with locked(store) as lock:
-        try:
-            if stored := _resumable(store, options.overwrite):
-                plan = as_resumed(plan, store, stored)
-            manifests = resume(lock, plan, stored, cluster) if stored else start_anew(lock, plan)
-            if manifests is not None:
-                fill(lock, plan, manifests, cluster, options)
-        except BaseException as error:
-            if lock.has_written and options.output is not None:
-                without = ", without --overwrite," if options.overwrite else ""
-                log.warning(f"Stopped. Finished tasks are kept: the same command{without} resumes.")
-            if isinstance(error, OSError):
-                cause = error.strerror or error
-                raise RunError(f"{store}: cannot be written ({cause}).") from error
-            raise
-
-
-def _resumable(store: Store, overwrite: bool) -> dict[str, Any] | None:
-    """The attributes of the archive to carry on, if there is one."""
+def _attributes_to_resume(store: Store, overwrite: bool) -> dict[str, Any] | None:
+    """Return the attributes of the archive to carry on, or None to start a new one."""
     stored = archive_attributes(store)
     if stored is None and not is_empty(store):
         raise InputError(
-            f"{not_an_archive(store)} It is left alone, even with --overwrite. Choose another "
-            "output."
+            f"{explain_not_an_archive(store)} It is left alone, even with --overwrite. Choose "
+            "another output."
         )
     return stored if stored and "job" in stored and not overwrite else None
 
 
 def _has_large_inputs(job: JobSpec) -> bool:
-    files = [
-        file.path for files in job.data.files.values() for file in files if file.path.is_file()
-    ]
-    return sum(path.stat().st_size for path in files) > LARGE_INPUT_BYTES
+    paths = [file.path for files in job.data.files.values() for file in files]
+    return sum(path.stat().st_size for path in paths if path.is_file()) > LARGE_INPUT_BYTES
 
 
 def _check_fits_in_memory(size: int) -> None:
@@ -178,7 +166,27 @@ def _check_fits_in_memory(size: int) -> None:
         )
 
 
-def fill(
+def _write_archive(store: Store, plan: Plan, cluster: Cluster, options: ExecutionOptions) -> None:
+    """Under the lock, start or resume the archive, and run its tasks."""
+    with locked(store) as lock:
+        try:
+            # Read again, since another run may have written before the lock was taken.
+            if stored := _attributes_to_resume(store, options.overwrite):
+                plan = resumed_plan(plan, store, stored)
+            manifests = resume(lock, plan, stored, cluster) if stored else start_anew(lock, plan)
+            if manifests is not None:
+                _run_pending_tasks(lock, plan, manifests, cluster, options)
+        except BaseException as error:
+            if lock.has_written and options.output is not None:
+                without = ", without --overwrite," if options.overwrite else ""
+                log.warning(f"Stopped. Finished tasks are kept: the same command{without} resumes.")
+            if isinstance(error, OSError):
+                cause = error.strerror or error
+                raise RunError(f"{store}: cannot be written ({cause}).") from error
+            raise
+
+
+def _run_pending_tasks(
     lock: Lock,
     plan: Plan,
     manifests: dict[str, TaskManifest],
@@ -194,14 +202,15 @@ def fill(
         for name, manifest in cluster.run(partial(run_task, lock), tasks):
             manifests[name] = manifest
             progress(len(manifests), len(blocks))
-    _finish(lock, plan.tiling, manifests)
+    _mark_complete(lock, plan.tiling, manifests)
 
 
-def _finish(lock: Lock, tiling: Tiling, manifests: dict[str, TaskManifest]) -> None:
+def _mark_complete(lock: Lock, tiling: Tiling, manifests: dict[str, TaskManifest]) -> None:
+    """Check that every task's manifest is in the store, and sum them up in the root."""
     lock.confirm()
     arrived = {f"{MANIFEST_FOLDER}/{name}" for name in lock.store.children(MANIFEST_FOLDER)}
     if not arrived.issuperset(map(manifest_key, manifests)):
-        raise InputError(f"{lock.store}: the workers' files did not arrive. {SAME_VIEW}")
+        raise InputError(f"{lock.store}: the workers' files did not arrive. {SHARED_STORE_ADVICE}")
     counts, failed = status_counts(tiling, manifests), failed_sites(manifests)
     if list(counts) == [Status.FAILED.name.lower()]:
         raise _first_failure(manifests[tiling.blocks[0].name])
@@ -219,16 +228,20 @@ def _finish(lock: Lock, tiling: Tiling, manifests: dict[str, TaskManifest]) -> N
 
 
 def _first_failure(manifest: TaskManifest) -> Exception:
+    """Rebuild a block's first error, for a run in which every site failed."""
     failure = next(iter(manifest.failures.values()))
     error = (InputError if failure.is_bad_input else RunError)(failure.cause)
     error.add_note(manifest.traceback)
     return error
 
 
-def estimate(
+def _estimate(
     plan: Plan, store: Store, options: ExecutionOptions, cluster: Cluster, reading_seconds: float
 ) -> xr.Dataset:
-    """Slurm's nodes are not asked for, so this machine stands in for them."""
+    """Compute a few tasks without storing them, and scale their cost to the whole run.
+
+    Slurm's nodes are not asked for, so this machine stands in for them.
+    """
     integrity, blocks = inspect_archive(store, None), plan.tiling.blocks
     done = {} if options.overwrite else integrity.intact_manifests
     pending = [block for block in blocks if block.name not in done]
@@ -236,13 +249,16 @@ def estimate(
     backend = (
         "auto" if options.scheduler == SLURM and options.backend == "cuda" else options.backend
     )
-    with cluster if options.scheduler not in (None, SLURM) else Cluster(1, None) as samplers:
-        samplers.prepare(1)
+    sampler = Cluster(1, None) if options.scheduler in (None, SLURM) else cluster
+    with sampler:
+        sampler.prepare(1)
         tasks = (plan.task(block, backend) for block in sample)
-        trials = list(samplers.run(_trial, tasks))
+        trials = list(sampler.run(_time_task, tasks))
         workers = max(1, min(len(pending), cluster.expected_workers(len(pending))))
-    rate = statistics.median(sum(manifest.seconds.values()) / cells for cells, manifest in trials)
-    work = rate * sum(block.size for block in pending)
+    seconds_per_cell = statistics.median(
+        sum(manifest.seconds.values()) / cells for cells, manifest in trials
+    )
+    work_seconds = seconds_per_cell * sum(block.size for block in pending)
     free = store.free_bytes()
     if free is not None and options.overwrite:
         free += integrity.stored_bytes
@@ -254,11 +270,11 @@ def estimate(
         "free_bytes": math.nan if free is None else free,
         "worker_bytes": max(manifest.peak_bytes for _, manifest in trials),
         "workers": workers,
-        "seconds": reading_seconds + work / workers,
+        "seconds": reading_seconds + work_seconds / workers,
     }
     backends = ", ".join(sorted({manifest.backend for _, manifest in trials}))
     return xr.Dataset(figures, attrs={"backend": backends, "sampled_tasks": len(sample)})
 
 
-def _trial(task: Task) -> tuple[int, TaskManifest]:
+def _time_task(task: Task) -> tuple[int, TaskManifest]:
     return task.block.size, compute_files(task)[1]

@@ -1,5 +1,7 @@
 """`gpuens.status`: how far an archive has come, and how it was made."""
 
+from __future__ import annotations
+
 import time
 from os import PathLike
 from typing import Any
@@ -16,15 +18,63 @@ from gpuens.runs.cluster import Cluster
 from gpuens.runs.resume import IntegrityReport, failed_sites, inspect_archive
 
 STAGES = ("compute", "compress", "store")
-PROVENANCE = ("title", "method", "validation", "history", "gpuens_version", "format_version")
-PROVENANCE_AS_JSON = ("job", "input_sha256")
+PROVENANCE = (
+    "title",
+    "method",
+    "validation",
+    "history",
+    "gpuens_version",
+    "format_version",
+    "job",
+    "input_sha256",
+)
 
 
 def status(archive: str | PathLike[str], *, check: bool = False) -> xr.Dataset:
-    """The progress, failures, timings and provenance of a running or finished archive.
+    """Report the progress, failures, timings and provenance of an archive.
 
-    The attribute `state` is "running", "stopped", "finished" or "damaged". With `check`, every
-    file is read and held to its checksum; without it, damage goes unseen. Nothing is written.
+    Nothing is written, so it is safe to call while a run is under way.
+
+    Parameters
+    ----------
+    archive : str or path
+        The folder or `s3://` URL of a hindcast, forecast or traces, finished or not.
+    check : bool, default False
+        Read every file and test it against its checksum. Without this, the only damage that is
+        seen is a finished archive's loss of a task's manifest.
+
+    Returns
+    -------
+    xarray.Dataset
+        The attribute `state` is "running", "stopped", "finished" or "damaged". The variables are:
+
+        - By `task`: `done`; `done_in_run`, a run's number; `worker`; `backend`; `peak_bytes`, of
+          the worker's memory; and `seconds`, also by `stage` ("compute", "compress", "store").
+        - By `run`, for each start or resumption: `host`, `started` (UTC), `run_seconds`, and
+          `outcome`, which is "running", "finished", "interrupted", "killed" or an error's text.
+        - By `failed_site`: `cause`.
+        - By `damaged_file`: `fault`, which is "missing", "truncated" or "corrupted".
+
+        The other attributes are `stored_bytes`; `seconds_left`, while a run is under way; and the
+        archive's own `title`, `method`, `validation`, `history`, `gpuens_version`,
+        `format_version`, `job` and `input_sha256`. The last two hold JSON.
+
+    Raises
+    ------
+    InputError
+        If there is no gpuens archive there, or its format is newer than this release knows.
+
+    Examples
+    --------
+    >>> import gpuens, pandas
+    >>> snow = [12, 30, 18, 25, 9, 21, 33, 15, 27, 11, 24, 19, 29, 14, 22]
+    >>> flow = [52, 81, 43, 88, 30, 49, 99, 61, 66, 28, 75, 67, 96, 35, 70]
+    >>> table = pandas.DataFrame({"year": range(2001, 2016), "swe": snow, "flow_kaf": flow})
+    >>> table.to_csv("creek.csv", index=False)
+    >>> _ = gpuens.hindcast("creek.csv", "creek.zarr", target="flow_kaf", year_block=8)
+    >>> report = gpuens.status("creek.zarr", check=True)
+    >>> report.state, report.done.values.tolist(), report.sizes["damaged_file"]
+    ('finished', [True, True], 0)
     """
     store = open_store(archive)
     stored, runs = required_attributes(store), run_records(store)
@@ -49,30 +99,34 @@ def status(archive: str | PathLike[str], *, check: bool = False) -> xr.Dataset:
             "failed_site": np.array(list(failed), str),
             "damaged_file": np.array(list(damage), str),
         },
-        attrs={key: stored[key] for key in (*PROVENANCE, *PROVENANCE_AS_JSON) if key in stored},
+        attrs={key: stored[key] for key in PROVENANCE if key in stored},
     )
-    is_running = bool(runs) and runs[max(runs)].is_alive
-    state = "finished" if stored["complete"] else "running" if is_running else "stopped"
-    result.attrs |= {
-        "state": "damaged" if damage else state,
-        "stored_bytes": integrity.stored_bytes,
-    }
-    if state == "running":
+    last_run = max(runs, default=0)
+    is_running = not stored["complete"] and bool(runs) and runs[last_run].is_alive
+    if damage:
+        state = "damaged"
+    elif stored["complete"]:
+        state = "finished"
+    else:
+        state = "running" if is_running else "stopped"
+    result.attrs |= {"state": state, "stored_bytes": integrity.stored_bytes}
+    if is_running:
         result.attrs["seconds_left"] = _seconds_left(
-            integrity, len(names), max(runs), runs[max(runs)]
+            integrity, len(names), last_run, runs[last_run]
         )
     return result
 
 
 def _by_task(manifests: list[TaskManifest | None]) -> dict[str, Any]:
-    seconds = [[r.seconds.get(stage, 0) if r else np.nan for stage in STAGES] for r in manifests]
+    """Build the variables along `task`. A task that is not done has no manifest."""
+    seconds = [[m.seconds.get(stage, 0) if m else np.nan for stage in STAGES] for m in manifests]
     return {
         "done": ("task", np.array([manifest is not None for manifest in manifests], bool)),
         "seconds": (("task", "stage"), np.reshape(seconds, (-1, len(STAGES)))),
-        "peak_bytes": ("task", np.array([r.peak_bytes if r else 0 for r in manifests], int)),
-        "done_in_run": ("task", np.array([r.run if r else 0 for r in manifests], int)),
-        "worker": ("task", np.array([r.worker if r else "" for r in manifests], str)),
-        "backend": ("task", np.array([r.backend if r else "" for r in manifests], str)),
+        "peak_bytes": ("task", np.array([m.peak_bytes if m else 0 for m in manifests], int)),
+        "done_in_run": ("task", np.array([m.run if m else 0 for m in manifests], int)),
+        "worker": ("task", np.array([m.worker if m else "" for m in manifests], str)),
+        "backend": ("task", np.array([m.backend if m else "" for m in manifests], str)),
     }
 
 
@@ -87,8 +141,7 @@ def _by_run(runs: list[RunRecord]) -> dict[str, Any]:
 
 
 def _seconds_left(integrity: IntegrityReport, tasks: int, number: int, run: RunRecord) -> float:
-    """At the pace of the present run."""
+    """Estimate the time that the tasks left will take, at the pace of the present run."""
     done = sum(manifest.run == number for manifest in integrity.manifests.values())
-    return (
-        (tasks - len(integrity.manifests)) * (time.time() - run.started) / done if done else np.nan
-    )
+    left = tasks - len(integrity.manifests)
+    return left * (time.time() - run.started) / done if done else np.nan

@@ -26,8 +26,9 @@ from gpuens.archive.metadata import (
     read_manifest,
     write_manifest,
 )
+from gpuens.archive.size import MEMBER_BYTES
 from gpuens.archive.store import Content
-from gpuens.archive.tiling import MEMBER_BYTES, Block, Tiling
+from gpuens.archive.tiling import Block, Tiling
 from gpuens.archive.write import encode_block
 from gpuens.backends.base import Backend, Precision
 from gpuens.backends.select import choose_backend, self_check
@@ -35,12 +36,13 @@ from gpuens.errors import InputError, describe_error
 from gpuens.models.ensemble import RunConfig
 from gpuens.models.variables import Status
 
-STORED_SHARE = 0.9  # of the members' bytes; their exponents compress, and nothing else
-BYTES_A_FILE = 4096
+FILE_OVERHEAD_BYTES = 4096  # one block of a disk
 
 
 @dataclass(frozen=True)
-class Computed:
+class BlockResult:
+    """The values of one block, before they are compressed."""
+
     variables: dict[str, np.ndarray]
     status: np.ndarray  # (site, forecast)
     errors: dict[str, Exception] = field(default_factory=dict)  # by site
@@ -48,15 +50,64 @@ class Computed:
 
 @dataclass(frozen=True)
 class Task:
+    """All that a worker needs to compute and compress one block."""
+
     block: Block
-    work: Callable[[Backend], Computed]  # it holds the block's own inputs alone
+    work: Callable[[Backend], BlockResult]  # it holds the block's own inputs alone
     backend: str
     precision: Precision
     metadata: Mapping[str, bytes]  # of the arrays that it writes to
 
 
+@dataclass(frozen=True)
+class Plan(ABC):
+    """A run before it starts: what its archive will hold, and the work of each block."""
+
+    config: RunConfig
+    labels: xr.Dataset  # the coordinates, and the arrays that no task writes
+    tiling: Tiling
+    attributes: Mapping[str, Any]
+
+    @abstractmethod
+    def arrays(self) -> dict[str, TaskArray]:
+        """Describe the arrays that tasks fill, by name."""
+
+    @abstractmethod
+    def work(self, block: Block) -> Callable[[Backend], BlockResult]:
+        """Return the function that computes a block. It is pickled, to be sent to a worker."""
+
+    @abstractmethod
+    def compressed_bytes(self, block: Block) -> float:
+        """Estimate a block's size after compression, on the high side."""
+
+    @cached_property
+    def layout(self) -> dict[str, bytes]:
+        """The files of the empty archive, by key."""
+        return allocate(self.labels, self.arrays(), self.tiling, self.attributes)
+
+    @property
+    def member_bytes(self) -> int:
+        """The memory that all of the members take when loaded, the missing ones too."""
+        sizes = (array.sizes for array in self.arrays().values() if "member" in array.sizes)
+        return MEMBER_BYTES * sum(math.prod(size.values()) for size in sizes)
+
+    def task(self, block: Block, backend: str) -> Task:
+        """Make the task of a block, for the back end with that name."""
+        keys = [f"{name}/{ROOT}" for name in self.arrays()]
+        metadata = {key: self.layout[key] for key in keys}
+        return Task(block, self.work(block), backend, self.config.settings.precision, metadata)
+
+    def stored_bytes(self, blocks: list[Block]) -> int:
+        """Estimate the disk space that some blocks need."""
+        files = len(blocks) * (len(self.arrays()) + 1)  # one of each array, and a manifest
+        return int(sum(map(self.compressed_bytes, blocks))) + files * FILE_OVERHEAD_BYTES
+
+
 def run_task(lock: Lock, task: Task) -> tuple[str, TaskManifest]:
-    """Only the receipt goes back to the client; the members go straight to the store."""
+    """Compute a block and store it, on a worker. Return the block's name and manifest.
+
+    Only the manifest goes back to the client; the members go straight to the store.
+    """
     store, name = lock.store, task.block.name
     # Dask runs a task again if its worker died before the client had the result.
     if manifest := read_manifest(store, name, TaskManifest):
@@ -72,13 +123,14 @@ def run_task(lock: Lock, task: Task) -> tuple[str, TaskManifest]:
 
 
 def compute_files(task: Task) -> tuple[dict[str, Content], TaskManifest]:
+    """Compute and compress a block, and return its files and manifest without storing them."""
     backend = choose_backend(task.backend, task.precision)
     started = time.perf_counter()
     with backend.task_scope():
         result = task.work(backend)
         if errors := result.errors:
             self_check(backend)  # a GPU that has failed must stop the run, and not blame its sites
-    computed, status = time.perf_counter(), result.status
+    compute_ended, status = time.perf_counter(), result.status
     files = encode_block(task.metadata, task.block, result.variables)
     first_error = next(iter(errors.values()), None)
     return files, TaskManifest(
@@ -86,7 +138,10 @@ def compute_files(task: Task) -> tuple[dict[str, Content], TaskManifest]:
         run=0,
         worker=f"{socket.gethostname()}:{os.getpid()}",
         backend=f"{backend.name} ({backend.detail})" if backend.detail else backend.name,
-        seconds={"compute": computed - started, "compress": time.perf_counter() - computed},
+        seconds={
+            "compute": compute_ended - started,
+            "compress": time.perf_counter() - compute_ended,
+        },
         peak_bytes=peak_bytes(),
         status_by_site={
             Status(code).name.lower(): (status == code).sum(axis=1).tolist()
@@ -101,43 +156,8 @@ def compute_files(task: Task) -> tuple[dict[str, Content], TaskManifest]:
 
 
 def peak_bytes() -> int:
-    """Of this process's resident memory; off Linux, its present size."""
+    """Measure this process's peak resident memory; off Linux, its present size."""
     try:
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) << 10
     except (OSError, IndexError):
         return int(psutil.Process().memory_info().rss)
-
-
-@dataclass(frozen=True)
-class Plan(ABC):
-    config: RunConfig
-    labels: xr.Dataset  # the coordinates, and the arrays that no task writes
-    tiling: Tiling
-    attributes: Mapping[str, Any]
-
-    @abstractmethod
-    def arrays(self) -> dict[str, TaskArray]: ...
-
-    @abstractmethod
-    def work(self, block: Block) -> Callable[[Backend], Computed]: ...
-
-    @abstractmethod
-    def compressed_bytes(self, block: Block) -> float:
-        """A rough figure, on the high side."""
-
-    @cached_property
-    def layout(self) -> dict[str, bytes]:
-        return allocate(self.labels, self.arrays(), self.tiling, self.attributes)
-
-    @property
-    def member_bytes(self) -> int:
-        sizes = (array.sizes for array in self.arrays().values() if "member" in array.sizes)
-        return MEMBER_BYTES * sum(math.prod(size.values()) for size in sizes)
-
-    def task(self, block: Block, backend: str) -> Task:
-        metadata = {key: self.layout[key] for key in (f"{name}/{ROOT}" for name in self.arrays())}
-        return Task(block, self.work(block), backend, self.config.settings.precision, metadata)
-
-    def stored_bytes(self, blocks: list[Block]) -> int:
-        files = len(blocks) * (len(self.arrays()) + 1)
-        return int(sum(map(self.compressed_bytes, blocks))) + files * BYTES_A_FILE

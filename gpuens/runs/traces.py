@@ -1,5 +1,7 @@
 """`gpuens.traces`, and its tasks: each has every site, and some of the years and members."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,7 +12,8 @@ import numpy as np
 import xarray as xr
 
 from gpuens.archive.layout import TaskArray, trace_arrays, trace_labels
-from gpuens.archive.tiling import MEMBER_BYTES, Block, plan_member_tiling
+from gpuens.archive.size import forecast_bytes
+from gpuens.archive.tiling import Block, plan_member_tiling
 from gpuens.backends.base import Backend
 from gpuens.data.calendar import JANUARY, issue_month_position, month_position
 from gpuens.data.job import JobSource, JobSpec, Traces, source_name
@@ -22,7 +25,7 @@ from gpuens.predictors.folds import make_folds
 from gpuens.runs.hindcast import inputs_and_config
 from gpuens.runs.resume import provenance
 from gpuens.runs.runner import ExecutionOptions, job_and_method, run_job
-from gpuens.runs.tasks import STORED_SHARE, Computed, Plan
+from gpuens.runs.tasks import BlockResult, Plan
 from gpuens.simulation.basin import Basin, index_gauge, read_basin
 from gpuens.simulation.trace_model import fit_fold_hmms, fit_trace_model
 from gpuens.simulation.traces import TraceBlock, initial_storage, month_axis, place_counts
@@ -46,110 +49,213 @@ def traces(
     dry_run: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> xr.Dataset:
-    """Make monthly traces at a job's sites and reservoirs, `months` ahead from each issue date.
+    """Make ensembles of monthly flow at a basin's sites, and run them through its reservoirs.
 
     They are hindcast over the job's years or, with a `year`, forecast for it from those before.
-    The job's `monthly` flows are intervening ones. The other arguments are those of `hindcast`.
+
+    Parameters
+    ----------
+    job : str, path or dict
+        A TOML job file, or a dictionary with the same keys. It needs `monthly` flows, and no
+        `seasonal` ones. Where the sites' table has a `downstream` column, the flows are
+        intervening ones. The season must lie within January to September, and the issue dates
+        must be firsts of a month, from October to the season's start.
+    output : str or path, optional
+        The archive's folder or `s3://` URL. The same call resumes an unfinished archive, and
+        repairs a damaged one. By default the work is done in this process and kept in memory,
+        up to 4 GB of members.
+    year : int, optional
+        The one water year to forecast. By default all of the job's years are hindcast.
+    months : int, optional
+        The length of a trace from its issue date, 1 to 240. By default the job's, or 32.
+    method : str or callable, optional
+        What forecasts the seasonal volume: a method as for `hindcast`. By default the job's, or
+        "blend".
+    validation : {"loo", "retroactive"}, optional
+        Learn from all years that the trace does not run into, or from earlier years only. By
+        default "retroactive" with a `year`, and otherwise the job's, or "loo".
+    members : int, optional
+        The size of each ensemble, from 1 to 1,000,000. By default the job's, or 1,000.
+    seed : int, optional
+        The seed of all random draws, 0 or more. By default the job's, or 0.
+    backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+        What computes: a GPU, the compiled CPU kernels, or plain NumPy. "auto" takes the first of
+        these that works. They agree to rounding.
+    workers : int, optional
+        The number of local worker processes, or of Slurm jobs. By default a small job runs in
+        this process, a larger one has a worker for each core or GPU, and Slurm gets one job.
+    scheduler : str, optional
+        The address of a running Dask scheduler, which excludes `workers`, or "slurm". Either
+        needs an `output` that every worker can see.
+    year_block : int, optional
+        The number of years in one task, 1 or more. By default it is chosen from the job's size.
+    overwrite : bool, default False
+        Replace an archive that is at `output`, instead of resuming it. A folder that is not a
+        gpuens archive is never replaced.
+    dry_run : bool, default False
+        Write nothing, and return the estimates that `hindcast` describes.
+    progress : callable, optional
+        Called as `progress(done, total)` with numbers of tasks, at the start and after each.
+
+    Returns
+    -------
+    xarray.Dataset
+        The archive, in kaf and feet. The traces have a dimension of places, followed by `issue`,
+        `year`, `month` and `member`. `month` has labels such as "Y1-04", which is April of the
+        water year of issue; a trace is NaN outside its own months.
+
+        - By `site`: `volume`, the whole natural flow, and in a network also `intervening`.
+        - By `gauge`, if the job has any: `unregulated`.
+        - By `reservoir`, if the job has any: `inflow`, `release`, `spill`, `evaporation`, and
+          the `storage` and `elevation` at the month's end.
+
+        On (issue, year, member) are `index_volume`, the seasonal volume summed over the sites;
+        `status`, with the codes of `hindcast`; and `donor_year`, the year whose monthly pattern
+        the trace begins with. `observed` (site, year, month) has the outcomes, and `in_training`
+        (year, record_year) the folds. `record`, for `volume`, and `NAME_record` have the history,
+        on (place, record_year, month_of_year). The attributes are those of `hindcast`.
+
+    Raises
+    ------
+    InputError
+        If the job does not suit traces, a fold has under 15 whole years, or a reservoir has no
+        storage to start from; and wherever `hindcast` raises it.
+    RunError
+        If the store, the scheduler, the workers or the method fail.
+
+    Notes
+    -----
+    Following Bracken (2011), the method forecasts the seasonal volume of an index gauge, the sum
+    of all sites. Each member is disaggregated to sites and months by the pattern of a donor year
+    with a similar volume. Later calendar years are drawn from a hidden Markov model of the yearly
+    totals, and disaggregated in the same way.
+
+    Examples
+    --------
+    >>> import gpuens, numpy, pandas
+    >>> index = pandas.MultiIndex.from_product(
+    ...     [["creek"], range(1980, 2021), range(1, 13)], names=["site_id", "year", "month"]
+    ... )
+    >>> flow = numpy.random.default_rng(0).gamma(4, 5, len(index))
+    >>> pandas.DataFrame({"volume_kaf": flow}, index).to_csv("monthly.csv")
+    >>> job = {"data": {"monthly": "monthly.csv"}, "hindcast": {"issues": ["04-01"]}}
+    >>> archive = gpuens.traces(job, year=2020, months=8, members=50)
+    >>> dict(archive.volume.sizes)
+    {'site': 1, 'issue': 1, 'year': 1, 'month': 8, 'member': 50}
+    >>> archive.month.values[[0, -1]].tolist()
+    ['Y1-04', 'Y2-11']
     """
     settings: dict[str, object] = {"validation": validation, "members": members, "seed": seed}
     if year is not None:
         settings |= {"years": [year, year], "validation": validation or "retroactive"}
-    loaded, chosen = job_and_method(job, method, {}, settings, traces={"months": months})
-    faults = {
-        "traces need 'monthly' flows": not loaded.data.monthly,
-        "traces sum their seasons from 'monthly', so leave out 'seasonal'": loaded.data.seasonal,
-        "traces are validated by loo or retroactive": loaded.hindcast.validation == "drop10",
-        "traces take no 'keep_bits', since their parts must add up": loaded.hindcast.keep_bits,
-    }
-    if found := [fault for fault, is_found in faults.items() if is_found]:
-        raise InputError(f"{source_name(job)}: {found[0]}.")
+    spec, chosen = job_and_method(job, method, {}, settings, traces={"months": months})
+    _check_job_suits_traces(spec, source_name(job))
     options = ExecutionOptions(
-        output, backend, workers, scheduler, year_block, overwrite, progress, dry_run
+        output=output,
+        backend=backend,
+        workers=workers,
+        scheduler=scheduler,
+        year_block=year_block,
+        overwrite=overwrite,
+        progress=progress,
+        dry_run=dry_run,
     )
-    return run_job(loaded, chosen, options, plan_traces)
-
-
-@dataclass(frozen=True)
-class TracePlan(Plan):
-    whole: TraceBlock
-
-    def arrays(self) -> dict[str, TaskArray]:
-        return trace_arrays(self.labels, self.whole.basin)
-
-    def work(self, block: Block) -> Callable[[Backend], Computed]:
-        trace_model, members = (
-            self.whole.trace_model[block.years],
-            block.members or self.whole.members,
-        )
-        return partial(
-            _trace_block,
-            replace(self.whole, trace_model=trace_model, years=block.years, members=members),
-        )
-
-    def compressed_bytes(self, block: Block) -> float:
-        places, traces = (
-            sum(place_counts(self.whole.basin).values()),
-            block.size / self.tiling.sites,
-        )
-        return (
-            traces
-            * places
-            * self.labels.sizes["issue"]
-            * self.whole.months
-            * MEMBER_BYTES
-            * STORED_SHARE
-        )
-
-
-def _trace_block(block: TraceBlock, backend: Backend) -> Computed:
-    variables = block.compute(backend)
-    counted_once = variables["status"][..., : int(block.members.start == 0)].reshape(1, -1)
-    return Computed(variables, np.repeat(counted_once, len(block.basin.sites), axis=0))
+    return run_job(spec, chosen, options, plan_traces)
 
 
 def plan_traces(job: JobSpec, records: xr.Dataset, method: Method, year_block: int | None) -> Plan:
+    """Read the basin, fit each fold's trace model, and cut the archive into tasks."""
     settings, members = job.traces or Traces(), job.hindcast.members
-    season = _season(job, settings, records)
+    season = _checked_season(job, settings, records)
     basin, digests = read_basin(job, settings, records)
     index, config = inputs_and_config(job, index_gauge(records), method)
     months, years = month_axis(job.issues, settings.months), config.forecast_years
+    # A fold holds out every water year that its traces run into.
     config = replace(config, held_out_years=math.ceil((months[-1] + 1) / 12))
     train = make_folds(index, job.hindcast, years, years, config.held_out_years).train[0]
-    models = fit_fold_hmms(basin, train, settings, basin.years[years])
-    trace_model = [
+    hmms = fit_fold_hmms(basin, train, settings, basin.years[years])
+    trace_models = [
         fit_trace_model(
-            basin, own, years.start + fold, models[fold], season, settings.disaggregation
+            basin, fold_train, years.start + fold, hmms[fold], season, settings.disaggregation
         )
-        for fold, own in enumerate(train)
+        for fold, fold_train in enumerate(train)
     ]
     _check_initial_storage(basin, years, job.issues, str(settings.reservoirs))
-    kaf, all_years = VOLUME[records.attrs["units"]], slice(0, len(train))
+    kaf_per_unit, all_years = VOLUME[records.attrs["units"]], slice(0, len(train))
     whole = TraceBlock(
         index,
         config,
-        kaf,
+        kaf_per_unit,
         basin,
-        trace_model,
+        trace_models,
         settings.months,
         season.start,
         all_years,
         slice(0, members),
     )
     values = sum(place_counts(basin).values()) * len(job.issues) * len(months)
-    hashes = records.attrs["sha256"] | {
+    sha256 = records.attrs["sha256"] | {
         f"traces.{name}": digest for name, digest in digests.items()
     }
     return TracePlan(
         config,
         trace_labels(records, basin, job.issues, years, months, members, train),
         plan_member_tiling(len(basin.sites), len(train), members, values, year_block),
-        provenance(job, records.assign_attrs(sha256=hashes), method.fingerprint()),
+        provenance(job, records.assign_attrs(sha256=sha256), method.fingerprint()),
         whole,
     )
 
 
-def _season(job: JobSpec, settings: Traces, records: xr.Dataset) -> slice:
-    """In months from October, once the job is known to suit traces."""
+@dataclass(frozen=True)
+class TracePlan(Plan):
+    """The plan of a run of traces. Each task computes a part of the one block `whole`."""
+
+    whole: TraceBlock
+
+    def arrays(self) -> dict[str, TaskArray]:
+        return trace_arrays(self.labels, self.whole.basin)
+
+    def work(self, block: Block) -> Callable[[Backend], BlockResult]:
+        part = replace(
+            self.whole,
+            trace_model=self.whole.trace_model[block.years],
+            years=block.years,
+            members=block.members or self.whole.members,
+        )
+        return partial(_trace_block, part)
+
+    def compressed_bytes(self, block: Block) -> float:
+        members = block.members or self.whole.members
+        series = sum(place_counts(self.whole.basin).values())
+        values = series * self.whole.months * (members.stop - members.start)
+        return forecast_bytes(
+            self.labels.sizes["issue"] * block.year_count, values, compressed=True
+        )
+
+
+def _trace_block(block: TraceBlock, backend: Backend) -> BlockResult:
+    variables = block.compute(backend)
+    # A forecast's status is counted once, by the block that has its first member.
+    counted_members = 1 if block.members.start == 0 else 0
+    status = variables["status"][..., :counted_members].reshape(1, -1)
+    return BlockResult(variables, np.repeat(status, len(block.basin.sites), axis=0))
+
+
+def _check_job_suits_traces(job: JobSpec, name: str) -> None:
+    if not job.data.monthly:
+        raise InputError(f"{name}: traces need 'monthly' flows.")
+    if job.data.seasonal:
+        raise InputError(
+            f"{name}: traces sum their seasons from 'monthly', so leave out 'seasonal'."
+        )
+    if job.hindcast.validation == "drop10":
+        raise InputError(f"{name}: traces are validated by loo or retroactive.")
+    if job.hindcast.keep_bits:
+        raise InputError(f"{name}: traces take no 'keep_bits', since their parts must add up.")
+
+
+def _checked_season(job: JobSpec, settings: Traces, records: xr.Dataset) -> slice:
+    """Check that the season and issue dates suit traces, and return it in months from October."""
     first, last = (int(month_position(records[edge][0])) for edge in ("season_start", "season_end"))
     if first < JANUARY:
         raise InputError("For traces, the season must lie within January to September.")
@@ -167,10 +273,14 @@ def _season(job: JobSpec, settings: Traces, records: xr.Dataset) -> slice:
 
 
 def _check_initial_storage(basin: Basin, years: slice, issues: tuple[str, ...], file: str) -> None:
-    for position in range(years.start, years.stop) if basin.network else ():
+    """Raise unless every reservoir has a storage to start from, on every issue date."""
+    if not basin.network:
+        return
+    for position in range(years.start, years.stop):
         for issue in issues:
-            if np.isnan(storage := initial_storage(basin, position, issue)).any() and basin.network:
-                name = list(basin.network.reservoirs)[int(np.isnan(storage).argmax())]
+            unknown = np.isnan(initial_storage(basin, position, issue))
+            if unknown.any():
+                name = list(basin.network.reservoirs)[int(unknown.argmax())]
                 raise InputError(
                     f"{file}: {name} has no recorded storage on the eve of {issue} in water year "
                     f"{basin.years[position]}. Give its 'initial_elevation', or other 'years'."

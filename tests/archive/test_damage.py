@@ -41,7 +41,7 @@ def times(archive):
 @pytest.mark.parametrize("harm", HARMS)
 def test_damage_is_named_and_only_it_is_repaired(rerun, tmp_path, harm, key):
     archive, (do_harm, fault) = tmp_path / "out.zarr", HARMS[harm]
-    whole, written, signed = stored_files(archive), times(archive), receipts(archive)
+    whole, written, manifests = stored_files(archive), times(archive), receipts(archive)
     do_harm(archive / key)
     with pytest.raises(gpuens.InputError, match=f"out.zarr: {key} is {fault}. Run its hindcast"):
         gpuens.verify(archive)
@@ -49,7 +49,7 @@ def test_damage_is_named_and_only_it_is_repaired(rerun, tmp_path, harm, key):
     assert rerun().attrs["complete"] is True
     assert stored_files(archive) == whole
     assert [name for name, time in times(archive).items() if time != written[name]] == [key]
-    assert {name for name, _ in signed.items() - receipts(archive).items()} <= {"0-9.json"}
+    assert {name for name, _ in manifests.items() - receipts(archive).items()} <= {"0-9.json"}
 
 
 @pytest.mark.parametrize(
@@ -70,7 +70,7 @@ def test_no_command_reads_a_lost_shard_as_no_forecast(rerun, run, tmp_path, comm
     assert {path.name for path in tmp_path.iterdir()} == {"basin", "out.zarr"}
 
 
-def test_a_shard_in_anothers_place_and_lost_receipts_are_repaired(rerun, run, tmp_path):
+def test_a_shard_in_anothers_place_and_lost_manifests_are_repaired(rerun, run, tmp_path):
     archive = tmp_path / "out.zarr"
     whole = stored_files(archive)
     (archive / SHARD).write_bytes((archive / "volume/c/0/0/0/0").read_bytes())

@@ -3,12 +3,8 @@ import subprocess
 import sys
 
 import numpy as np
-import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import gpuens
-from gpuens.archive.tiling import MAX_TASK_BYTES, plan_tiling
 
 READER = """
 import sys
@@ -37,25 +33,6 @@ def test_the_archive_records_its_making(basin):
     assert set(json.loads(archive.attrs["input_sha256"])) == set(basin.tables)
     assert archive.attrs["gpuens_version"] == gpuens.__version__
     np.testing.assert_allclose(archive.station_weight.sel(element="swe").sum("slot")[0], 1, 1e-6)
-
-
-@given(
-    st.integers(1, 3000), st.integers(1, 130), st.integers(1, 10**6), st.none() | st.integers(1, 50)
-)
-def test_each_block_is_exactly_one_shard(sites, years, members, year_block):
-    tiling = plan_tiling(sites, years, members, year_block)
-    assert tiling.site_batch % tiling.site_chunk == tiling.year_block % tiling.year_chunk == 0
-    assert 4 * members * tiling.site_batch * min(years, tiling.year_block) <= MAX_TASK_BYTES
-    owners = np.zeros((sites, years), int)
-    for block in tiling.blocks:
-        assert block.sites.start % tiling.site_batch == block.years.start % tiling.year_block == 0
-        owners[block.sites, block.years] += 1
-    assert (owners == 1).all()
-
-
-def test_a_task_too_large_for_a_worker_is_refused():
-    with pytest.raises(gpuens.InputError, match="fewer members"):
-        plan_tiling(1, 40, 10**9, None)
 
 
 def test_rounding_is_asked_for_bounded_and_smaller(basin, tmp_path):

@@ -27,7 +27,7 @@ from tests.basins import AMERICAN_FORK_JOB, assert_same_bits
 URL = "s3://hindcasts/2026/out.zarr"
 
 
-class Store:
+class FlakyS3:
     """Every so many requests fail: before they take effect, or with the reply lost after."""
 
     def __init__(self):
@@ -52,7 +52,7 @@ class Store:
 @pytest.fixture
 def store(monkeypatch, tmp_path):
     logging.getLogger("werkzeug").setLevel(logging.CRITICAL)
-    server = make_server("127.0.0.1", 0, store := Store(), threaded=True)
+    server = make_server("127.0.0.1", 0, store := FlakyS3(), threaded=True)
     threading.Thread(target=server.serve_forever, daemon=True).start()
     monkeypatch.delenv("AWS_PROFILE", raising=False)
     for name, value in {
@@ -121,8 +121,8 @@ def test_damage_is_found_and_repaired_and_overwrite_stays_within_the_archive(sto
 
 def test_a_second_run_is_refused(store, monkeypatch):
     monkeypatch.setattr(lock, "RENEWAL_SECONDS", 0.1)
-    with lock.locked(place := S3Store(URL)):
-        assert not place.create("receipts/runs/1.json", b"a rival")
+    with lock.locked(archive := S3Store(URL)):
+        assert not archive.create("receipts/runs/1.json", b"a rival")
         with pytest.raises(gpuens.InputError, match="being written by another run"):
             gpuens.hindcast(AMERICAN_FORK_JOB, URL)
 

@@ -103,7 +103,7 @@ def test_each_gpu_gets_a_worker(monkeypatch, caplog, has_dask_cuda, workers):
     monkeypatch.setitem(sys.modules, "dask_cuda", SimpleNamespace(LocalCUDACluster=stand_in))
     monkeypatch.setattr(clusters, "find_spec", lambda name: has_dask_cuda)
     cluster = clusters.Cluster(None, None)
-    cluster.suit(SimpleNamespace(gpus=3, tasks_at_once=4))
+    cluster.configure_for(SimpleNamespace(gpus=3, tasks_at_once=4))
     assert cluster.expected_workers(100) == workers
     assert ("pip install dask-cuda" in caplog.text) != has_dask_cuda
     if has_dask_cuda:

@@ -1,9 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import gpuens
 from gpuens.products.text.forecasts import outlook_as_json, outlook_as_text
+from gpuens.runs.forecast import _add_exceedance
 from tests.basins import AMERICAN_FORK, AMERICAN_FORK_JOB, METHODS, assert_same_bits
 
 
@@ -71,3 +73,18 @@ def test_peak_flow_can_be_the_target(basin):
     run = basin.run()
     assert run.volume.units == "cfs"
     assert gpuens.verify(run).nse.sel(issue="05-08") > 0.6
+
+
+def test_exceedance_volumes_and_percent_of_normal_by_hand():
+    members = np.arange(101.0).reshape(1, 1, 1, -1)
+    archive = xr.Dataset(
+        {
+            "volume": (("site", "issue", "year", "member"), members, {"units": "kaf"}),
+            "record": (("site", "record_year"), [[10.0, 40, 90, 1000]], {"units": "kaf"}),
+        },
+        {"site": ["a"], "record_year": [2017, 2018, 2019, 2020]},
+    )
+    outlook = _add_exceedance(archive, 2020).squeeze()
+    np.testing.assert_allclose(outlook.exceedance_volume, [10, 30, 50, 70, 90])
+    assert outlook.normal == 40  # the year's own outcome is left out
+    assert outlook.percent_of_normal == 125

@@ -91,10 +91,10 @@ def test_an_overwrite_cut_off_at_any_point_is_carried_on(basin, unfinished, monk
     changes = itertools.count()
 
     def cut_off(change):
-        def wrapper(place, key, *content):
+        def wrapper(store, key, *content):
             if "runs" not in key and next(changes) >= step:
                 raise PowerCutError
-            change(place, key, *content)
+            change(store, key, *content)
 
         return wrapper
 
