@@ -11,6 +11,7 @@ from pathlib import Path
 import xarray as xr
 
 import gpuens
+from gpuens.archive.size import forecast_bytes
 from gpuens.data.calendar import current_water_year
 from gpuens.data.files import TableSource, check_confined, confined_to
 from gpuens.data.job import EVERY_DAY, JobSource, JobSpec, source_name
@@ -19,20 +20,40 @@ from gpuens.runs.runner import job_and_method
 from gpuens.service.root import Root, within
 from gpuens.service.schemas import JobRequest, RefusedError
 
-MEMBER_BYTES = 4
-BYTES_BESIDE_MEMBERS = 200  # a forecast's status, fold and weights
-TRACE_VARIABLES = 2
+TRACE_VARIABLES = 2  # a site's whole flow, and its intervening flow
 
 
 @dataclass(frozen=True)
 class Admitted:
+    """What is known of a request that may join the queue."""
+
     inputs: list[str]  # in the data folder
     fingerprint: str  # equal for requests that would give the same result
 
 
+def admit(root: Root, request: JobRequest, *, is_fetched: bool = False) -> Admitted:
+    """Check a request and its data, and list the files that it depends on.
+
+    If the data are yet to be fetched, only the arguments of the fetch can be checked.
+    """
+    with reading_data(root) as named:
+        if request.fetch and not is_fetched:
+            gpuens.fetch(fetch_folder(root, request), **request.fetch.model_dump(), dry_run=True)
+            named.clear()
+        else:
+            _check_job(root, request)
+        files = sorted(path.resolve() for path in named if path.is_file())
+    inputs = [str(path.relative_to(root.data)) for path in files]
+    versions = [(path.stat().st_size, path.stat().st_mtime_ns) for path in files]
+    identity = [request.model_dump(), inputs, versions, current_water_year(), gpuens.__version__]
+    return Admitted(
+        inputs, hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
+    )
+
+
 @contextmanager
 def reading_data(root: Root) -> Iterator[set[Path]]:
-    """Yields the paths that are named or read meanwhile."""
+    """Confine the body to the service's data folder, and yield the paths that it names or reads."""
     try:
         with confined_to(root.data) as named:
             yield named
@@ -41,38 +62,27 @@ def reading_data(root: Root) -> Iterator[set[Path]]:
 
 
 def in_data(root: Root, name: str) -> str:
-    """With any settings that follow the name."""
-    source = TableSource.parse(named := f"{root.data / name}")
+    """Return an uploaded file's full name, with any `::` settings, or raise if it is absent."""
+    full_name = str(root.data / name)
+    source = TableSource.parse(full_name)
     check_confined(source.path)
     if not source.path.is_file():
         raise InputError(f"{name}: no such file has been uploaded. GET /api/data lists them.")
-    return named
+    return full_name
 
 
 def job_source(root: Root, request: JobRequest) -> JobSource:
+    """Return a request's job as the public functions take it: a file's name or a dictionary."""
     return in_data(root, request.job) if isinstance(request.job, str) else request.job
 
 
 def fetch_folder(root: Root, request: JobRequest) -> Path:
+    """Return the folder that a request's `fetch` fills, which is that of its job file."""
     return within(root.data, str(request.job)).parent
 
 
-def admit(root: Root, request: JobRequest, *, is_fetched: bool = False) -> Admitted:
-    """A job whose data are yet to be fetched can be read only once they are."""
-    with reading_data(root) as named:
-        if request.fetch and not is_fetched:
-            gpuens.fetch(fetch_folder(root, request), **request.fetch.model_dump(), dry_run=True)
-            named.clear()
-        else:
-            _read(root, request)
-        files = sorted(path.resolve() for path in named if path.is_file())
-    inputs = [str(path.relative_to(root.data)) for path in files]
-    versions = [(path.stat().st_size, path.stat().st_mtime_ns) for path in files]
-    facts = [request.model_dump(), inputs, versions, current_water_year(), gpuens.__version__]
-    return Admitted(inputs, hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest())
-
-
-def _read(root: Root, request: JobRequest) -> None:
+def _check_job(root: Root, request: JobRequest) -> None:
+    """Read the job and its records, and refuse it if its results would be too large."""
     source = job_source(root, request)
     job, _ = job_and_method(
         source,
@@ -83,32 +93,32 @@ def _read(root: Root, request: JobRequest) -> None:
     )
     if request.official is not None:
         in_data(root, request.official)
-    size = _archive_bytes(
-        request, job, gpuens.check(source, target=request.target, units=request.units)
-    )
-    if size > (most := root.max_job_gb * 2**30):
+    checked = gpuens.check(source, target=request.target, units=request.units)
+    size = _archive_bytes(request, job, checked)
+    if size > (limit := root.max_job_gb * 2**30):
         raise RefusedError(
             413,
             f"{source_name(source)}: its forecasts would take about {format_bytes(size)}, over "
-            f"this service's limit of {format_bytes(most)}. Ask for fewer members, sites or issue "
+            f"this service's limit of {format_bytes(limit)}. Ask for fewer members, sites or issue "
             "dates.",
         )
 
 
 def _archive_bytes(request: JobRequest, job: JobSpec, checked: xr.Dataset) -> float:
-    """Before compression."""
-    settings, years = job.hindcast, checked.sizes["year"]
+    """Count the forecasts that a request would make, and estimate their uncompressed size."""
+    settings, sites, years = job.hindcast, checked.sizes["site"], checked.sizes["year"]
     if settings.years:
         years = max(years, settings.years[1] - settings.years[0] + 1)
-    members = settings.members * MEMBER_BYTES
+    values = settings.members
     if request.kind == "traces" and job.traces:
-        members *= job.traces.months * TRACE_VARIABLES
+        values *= job.traces.months * TRACE_VARIABLES
     if request.kind == "guidance":
+        # Only one year's members are counted, beside the other variables of every year.
         issues = len(EVERY_DAY) if job.data.is_daily else len(job.issues)
-        return checked.sizes["site"] * issues * (members + years * BYTES_BESIDE_MEMBERS)
-    places = checked.sizes["site"] * len(job.issues)
+        this_year = forecast_bytes(sites * issues, values, compressed=False)
+        return this_year + forecast_bytes(sites * issues * (years - 1), 0, compressed=False)
     if request.kind == "forecast" or request.year:
-        return places * (members + BYTES_BESIDE_MEMBERS)
-    if (request.validation or settings.validation) == "drop10":
+        years = 1
+    elif settings.validation == "drop10":
         years = settings.repeats * math.ceil(years / 10)
-    return places * years * (members + BYTES_BESIDE_MEMBERS)
+    return forecast_bytes(sites * len(job.issues) * years, values, compressed=False)

@@ -6,7 +6,10 @@ from importlib.metadata import EntryPoint, EntryPoints
 import pytest
 import xarray as xr
 
+from gpuens.data.job import load_job
 from gpuens.models import registry
+from gpuens.service.admission import _archive_bytes
+from gpuens.service.schemas import JobRequest
 from tests.basins import AMERICAN_FORK
 from tests.service.asking import DEMO, refusal, submitted, uploaded, zipped
 
@@ -134,3 +137,21 @@ def test_a_retry_makes_no_second_job_even_after_a_restart(open_idle):
     second = client.get(f"/api/jobs?limit=1&offset={first['next_offset']}").json()
     assert [page["items"][0]["id"] for page in (second, first)] == ids
     assert second["next_offset"] is None
+
+
+@pytest.mark.parametrize(
+    ("kind", "validation", "each_site_and_issue"),
+    [
+        ("hindcast", "loo", 25 * (40 + 200)),
+        ("hindcast", "drop10", 7 * 3 * (40 + 200)),
+        ("forecast", "loo", 40 + 200),
+        ("guidance", "loo", 40 + 25 * 200),
+        ("traces", "loo", 25 * (40 * 12 * 2 + 200)),
+    ],
+)
+def test_the_size_of_25_years_of_10_members(kind, validation, each_site_and_issue):
+    settings = {"members": 10, "repeats": 7, "issues": ["01-01", "04-01"], "validation": validation}
+    job = {"data": {"monthly": "flow.csv"}, "hindcast": settings, "traces": {"months": 12}}
+    checked = xr.Dataset(coords={"site": ["a", "b", "c"], "year": range(25)})
+    size = _archive_bytes(JobRequest(job=job, kind=kind), load_job(job), checked)
+    assert size == 3 * 2 * each_site_and_issue
