@@ -1,4 +1,4 @@
-"""Standard error: warnings, and the progress of a run."""
+"""What goes to standard error: the log, its warnings, and the progress of a run."""
 
 import logging
 import sys
@@ -11,43 +11,17 @@ MAX_SILENCE_SECONDS = 300
 log = logging.getLogger("gpuens")
 
 
-class _StandardErrorHandler(logging.Handler):
-    """Looks the stream up each time, since the progress bar stands in for it while it shows."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.remarks: set[str] = set()
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.name != log.name:  # a file that is read twice needs its remarks only once
-            if record.getMessage() in self.remarks:
-                return
-            self.remarks.add(record.getMessage())
-        prefix = "warning: " if record.levelno == logging.WARNING else ""
-        clock = "%H:%M:%S" if sys.stderr.isatty() else "%Y-%m-%dT%H:%M:%S%z"
-        when = time.strftime(clock, time.localtime(record.created))
-        print(f"{when} {prefix}{record.getMessage()}", file=sys.stderr, flush=True)
-
-
 def show_log() -> None:
+    """Print the package's log on standard error, each line with its time."""
     log.handlers = [_StandardErrorHandler()]
     log.setLevel(logging.INFO)
 
 
 @contextmanager
 def progress_display(steps: str = "tasks") -> Iterator[Callable[[int, int], None]]:
-    """A bar on a terminal; elsewhere a line for each tenth of the tasks, or every few minutes."""
+    """Yield a `progress(done, total)` callback: a bar on a terminal, and log lines elsewhere."""
     if not sys.stderr.isatty():
-        last_line = time.monotonic()
-
-        def write_line(done: int, total: int) -> None:
-            nonlocal last_line
-            is_tenth = total > 1 and done and 10 * done // total > 10 * (done - 1) // total
-            if is_tenth or time.monotonic() - last_line > MAX_SILENCE_SECONDS:
-                last_line = time.monotonic()
-                log.info(f"{done:,} of {total:,} {steps} done.")
-
-        yield write_line
+        yield progress_logger(steps)
         return
 
     from rich.console import Console
@@ -59,3 +33,36 @@ def progress_display(steps: str = "tasks") -> Iterator[Callable[[int, int], None
         yield lambda done, total: bar.update(
             task, description=steps.title(), completed=done, total=total
         )
+
+
+def progress_logger(steps: str = "tasks") -> Callable[[int, int], None]:
+    """Make a `progress(done, total)` callback that logs each tenth, or after a long silence."""
+    last_logged = time.monotonic()
+
+    def log_progress(done: int, total: int) -> None:
+        nonlocal last_logged
+        ends_a_tenth = total > 1 and done > 0 and 10 * done // total > 10 * (done - 1) // total
+        if ends_a_tenth or time.monotonic() - last_logged > MAX_SILENCE_SECONDS:
+            last_logged = time.monotonic()
+            log.info(f"{done:,} of {total:,} {steps} done.")
+
+    return log_progress
+
+
+class _StandardErrorHandler(logging.Handler):
+    """Prints to the current `sys.stderr`, which the progress bar replaces while it shows."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.printed: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        message = record.getMessage()
+        if record.name != log.name:  # a file that is read twice needs its warnings only once
+            if message in self.printed:
+                return
+            self.printed.add(message)
+        prefix = "warning: " if record.levelno == logging.WARNING else ""
+        time_format = "%H:%M:%S" if sys.stderr.isatty() else "%Y-%m-%dT%H:%M:%S%z"
+        timestamp = time.strftime(time_format, time.localtime(record.created))
+        print(f"{timestamp} {prefix}{message}", file=sys.stderr, flush=True)
