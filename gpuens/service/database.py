@@ -40,18 +40,20 @@ MIGRATIONS = (
 
 
 class Database:
+    """One connection, shared by all threads. Opening it migrates an older schema."""
+
     def __init__(self, path: Path) -> None:
         self._lock = threading.RLock()
         try:
             self._connection = sqlite3.connect(path, check_same_thread=False, isolation_level=None)
             self._connection.row_factory = sqlite3.Row
-            found = self.run("PRAGMA user_version")[0][0]
-            if found > len(MIGRATIONS):
+            stored_version = self.run("PRAGMA user_version")[0][0]
+            if stored_version > len(MIGRATIONS):
                 raise InputError(
-                    f"{path}: it has schema version {found}, and this gpuens knows only up to "
-                    f"{len(MIGRATIONS)}. Upgrade gpuens."
+                    f"{path}: it has schema version {stored_version}, and this gpuens knows only "
+                    f"up to {len(MIGRATIONS)}. Upgrade gpuens."
                 )
-            for version, script in enumerate(MIGRATIONS[found:], found + 1):
+            for version, script in enumerate(MIGRATIONS[stored_version:], stored_version + 1):
                 self._connection.executescript(
                     f"BEGIN; {script} PRAGMA user_version = {version}; COMMIT;"
                 )
@@ -59,11 +61,13 @@ class Database:
             raise InputError(f"{path}: cannot be opened ({error}). It is left as it is.") from None
 
     def run(self, statement: str, *values: object) -> list[sqlite3.Row]:
+        """Execute a statement with `values` for its question marks, and return all its rows."""
         with self._lock:
             return self._connection.execute(statement, values).fetchall()
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
+        """Commit the enclosed statements together or not at all, while other threads wait."""
         with self._lock, self._connection:
             self.run("BEGIN")
             yield

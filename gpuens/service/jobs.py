@@ -14,41 +14,50 @@ from gpuens.service.database import Database
 from gpuens.service.root import Root
 from gpuens.service.schemas import ACTIVE, Job, JobRequest, Paged, Progress, RefusedError, State
 
-IS_ACTIVE = "state IN ('queued', 'running')"
-PAGE = "index.html"
+IS_ACTIVE = f"state IN {ACTIVE}"  # SQL writes a list of strings as Python does a tuple
 
 
 class Jobs:
+    """The table of jobs.
+
+    A job goes from queued to running, and ends as finished, failed or cancelled. Resuming queues it
+    again. A request that the job's state forbids raises RefusedError.
+    """
+
     def __init__(self, root: Root, database: Database) -> None:
         self.root, self.database = root, database
-        self.in_process: str | None = None  # a cancelled job's process takes a moment to end
+        # The ID of the job that has a process, which outlasts a cancellation by a moment.
+        self.in_process: str | None = None
 
     def get(self, job_id: str) -> Job:
         if rows := self.database.run("SELECT * FROM jobs WHERE id = ?", job_id):
-            return self._job(rows[0])
+            return self._job_from_row(rows[0])
         raise RefusedError(404, f"There is no job '{job_id}'.")
 
     def page(
         self, state: State | None, schedule: str | None, limit: int, offset: int
     ) -> Paged[Job]:
-        """Newest first."""
-        chosen = "FROM jobs WHERE (? OR state = ?) AND (? OR schedule = ?)"
+        """List a page of the jobs, newest first. A filter that is None matches all."""
+        matching = "FROM jobs WHERE (? OR state = ?) AND (? OR schedule = ?)"
         values = state is None, state, schedule is None, schedule
         rows = self.database.run(
-            f"SELECT * {chosen} ORDER BY number DESC LIMIT ? OFFSET ?", *values, limit, offset
+            f"SELECT * {matching} ORDER BY number DESC LIMIT ? OFFSET ?", *values, limit, offset
         )
-        total = self.database.run(f"SELECT count(*) {chosen}", *values)[0][0]
-        return Paged[Job].of([self._job(row) for row in rows], total, offset)
+        total = self.database.run(f"SELECT count(*) {matching}", *values)[0][0]
+        return Paged[Job].of([self._job_from_row(row) for row in rows], total, offset)
 
-    def retried(self, request: JobRequest, key: str | None) -> Job | None:
-        """The job that the key was given for. With no key, the same one if it is yet to end."""
+    def find_earlier(self, request: JobRequest, key: str | None) -> Job | None:
+        """Find the job that a repeated submission refers to.
+
+        That is the job with the idempotency `key` or, with no key, an active one with this request.
+        """
         if key is None:
-            same = f"SELECT * FROM jobs WHERE {IS_ACTIVE} AND schedule IS NULL"
-            jobs = (self._job(row) for row in self.database.run(same))
+            active = f"SELECT * FROM jobs WHERE {IS_ACTIVE} AND schedule IS NULL"
+            jobs = (self._job_from_row(row) for row in self.database.run(active))
             return next((job for job in jobs if job.request == request), None)
         if not (rows := self.database.run("SELECT * FROM jobs WHERE key = ?", key)):
             return None
-        if (job := self._job(rows[0])).request != request:
+        if (job := self._job_from_row(rows[0])).request != request:
             raise RefusedError(409, f"That Idempotency-Key belongs to another job, {job.id}.")
         return job
 
@@ -60,34 +69,50 @@ class Jobs:
             )
 
     def submit(self, request: JobRequest, admitted: Admitted, key: str | None) -> tuple[Job, bool]:
-        """The job, and whether it is new."""
+        """Queue a job unless it was submitted before. Return the job, and whether it is new."""
         with self.database.transaction():
-            if earlier := self.retried(request, key):
+            if earlier := self.find_earlier(request, key):
                 return earlier, False
-            same = (
-                "SELECT * FROM jobs WHERE fingerprint = ? AND state = 'finished' AND error IS NULL"
-            )
-            if not (key or request.fetch) and (
-                rows := self.database.run(same, admitted.fingerprint)
-            ):
-                return self._job(rows[0]), False
+            if not (key or request.fetch) and (finished := self._find_finished(admitted)):
+                return finished, False
             self.check_queue_has_room()
-            return self.get(self.add(request, admitted, key, None)), True
+            return self.get(self.add(request, admitted=admitted, key=key)), True
+
+    def _find_finished(self, admitted: Admitted) -> Job | None:
+        """Find a job that has already given the same result, with no site failing."""
+        rows = self.database.run(
+            "SELECT * FROM jobs WHERE fingerprint = ? AND state = 'finished' AND error IS NULL",
+            admitted.fingerprint,
+        )
+        return self._job_from_row(rows[0]) if rows else None
 
     def add(
-        self, request: JobRequest, admitted: Admitted | None, key: str | None, schedule: str | None
+        self,
+        request: JobRequest,
+        *,
+        admitted: Admitted | None = None,
+        key: str | None = None,
+        schedule: str | None = None,
     ) -> str:
+        """Queue a job without any check, and return its ID."""
         job_id, now = secrets.token_hex(6), time.time()
-        self.database.run(
-            "INSERT INTO jobs (id, key, fingerprint, request, inputs, schedule, state, submitted, "
-            "queued) VALUES (?, ?, ?, ?, ?, ?, 'queued', ?, ?)",
-            *(job_id, key, admitted and admitted.fingerprint),
-            request.model_dump_json(exclude_none=True),
-            *(json.dumps(admitted.inputs if admitted else []), schedule, now, now),
-        )
+        columns = {
+            "id": job_id,
+            "key": key,
+            "fingerprint": admitted.fingerprint if admitted else None,
+            "request": request.model_dump_json(exclude_none=True),
+            "inputs": json.dumps(admitted.inputs if admitted else []),
+            "schedule": schedule,
+            "state": "queued",
+            "submitted": now,
+            "queued": now,
+        }
+        names, marks = ", ".join(columns), ", ".join("?" for _ in columns)
+        self.database.run(f"INSERT INTO jobs ({names}) VALUES ({marks})", *columns.values())
         return job_id
 
     def start_next(self) -> Job | None:
+        """Mark the job at the head of the queue as running, and return it."""
         with self.database.transaction():
             oldest = "SELECT id FROM jobs WHERE state = 'queued' ORDER BY queued LIMIT 1"
             if not (rows := self.database.run(oldest)):
@@ -98,22 +123,23 @@ class Jobs:
         return self.get(job_id)
 
     def end(self, job_id: str, state: State, error: str | None) -> None:
-        """Unless it was cancelled meanwhile."""
-        self.database.run(
-            "UPDATE jobs SET state = ?, error = ?, ended = ? WHERE id = ? AND state = 'running'",
-            *(state, error and self.root.without_root_path(error), time.time(), job_id),
-        )
+        """Record how a running job ended, unless it was cancelled meanwhile."""
+        error = error and self.root.without_root_path(error)
+        end = "UPDATE jobs SET state = ?, error = ?, ended = ? WHERE id = ? AND state = 'running'"
+        self.database.run(end, state, error, time.time(), job_id)
 
     def count_kill(self, job_id: str) -> int:
+        """Record that a job's process died, and return how many times it has."""
         with self.database.transaction():
             self.database.run("UPDATE jobs SET kills = kills + 1 WHERE id = ?", job_id)
             return int(self.database.run("SELECT kills FROM jobs WHERE id = ?", job_id)[0][0])
 
     def requeue_running(self) -> None:
-        """They keep their place at the head of the queue."""
+        """Put interrupted jobs back in the queue, where they keep their turn at its head."""
         self.database.run("UPDATE jobs SET state = 'queued' WHERE state = 'running'")
 
     def cancel(self, job_id: str) -> Job:
+        """Mark an active job as cancelled. The queue sees that, and stops its process."""
         cancel = f"UPDATE jobs SET state = 'cancelled', ended = ? WHERE id = ? AND {IS_ACTIVE}"
         self.database.run(cancel, time.time(), job_id)
         if (job := self.get(job_id)).state != "cancelled":
@@ -121,12 +147,13 @@ class Jobs:
         return job
 
     def resume(self, job_id: str) -> Job:
+        """Queue again a job that failed, was cancelled, or finished with failed sites."""
         with self.database.transaction():
             if (job := self.get(job_id)).state in ACTIVE:
                 return job
             if job.state == "finished" and not job.error:
                 raise RefusedError(409, f"Job {job_id} has already finished.")
-            if job.schedule and self.is_scheduled_now(job.schedule):
+            if job.schedule and self.has_active_job(job.schedule):
                 raise RefusedError(
                     409, f"The schedule {job.schedule} has a job that is yet to end."
                 )
@@ -134,40 +161,49 @@ class Jobs:
             self.database.run(
                 "UPDATE jobs SET state = 'queued', error = NULL, kills = 0, ended = NULL, "
                 "queued = ? WHERE id = ?",
-                *(time.time(), job_id),
+                time.time(),
+                job_id,
             )
         return self.get(job_id)
 
     def delete(self, job_id: str) -> None:
+        """Delete the record and the folder of a job that has ended."""
         discarded = self.root.scratch / job_id
         with self.database.transaction():
             if self.get(job_id).state in ACTIVE or job_id == self.in_process:
                 raise RefusedError(409, f"Job {job_id} is yet to end. Cancel it, and let it stop.")
             self.database.run("DELETE FROM jobs WHERE id = ?", job_id)
             with suppress(FileNotFoundError):
-                self.root.job(job_id).folder.rename(discarded)
+                self.root.job(job_id).path.rename(discarded)
         shutil.rmtree(discarded, ignore_errors=True)
 
-    def is_scheduled_now(self, schedule: str) -> bool:
+    def has_active_job(self, schedule: str) -> bool:
         active = f"SELECT 1 FROM jobs WHERE schedule = ? AND {IS_ACTIVE}"
         return bool(self.database.run(active, schedule))
 
     def superseded(self, schedule: str, keep: int) -> list[str]:
-        """Only finished jobs count, so that failures cannot push out the last good result."""
+        """List the IDs of a schedule's ended jobs that are older than its last `keep` finished.
+
+        Only finished jobs count, so that failures cannot push out the last good result.
+        """
         rows = self.database.run(
             f"SELECT id FROM jobs WHERE schedule = ? AND NOT {IS_ACTIVE} AND number < ("
             "SELECT number FROM jobs WHERE schedule = ? AND state = 'finished' "
             "ORDER BY number DESC LIMIT 1 OFFSET ?)",
-            *(schedule, schedule, keep - 1),
+            schedule,
+            schedule,
+            keep - 1,
         )
         return [row[0] for row in rows]
 
     def check_not_in_use(self, names: set[str]) -> None:
+        """Refuse a change to data files that an active job reads."""
         for job_id, inputs in self.database.run(f"SELECT id, inputs FROM jobs WHERE {IS_ACTIVE}"):
             if used := names.intersection(json.loads(inputs)):
                 raise RefusedError(409, f"{min(used)}: job {job_id} reads it, and is yet to end.")
 
-    def _job(self, row: sqlite3.Row) -> Job:
+    def _job_from_row(self, row: sqlite3.Row) -> Job:
+        """Build a job's record, with its progress or its results' routes from its folder."""
         job = Job.model_validate({**dict(row), "request": json.loads(row["request"])})
         folder, route = self.root.job(job.id), f"/api/jobs/{job.id}"
         if job.state == "running":
@@ -177,5 +213,5 @@ class Jobs:
                 job.progress = Progress()
         elif job.state == "finished":
             job.archive = f"{route}/archive" if folder.archive.is_dir() else None
-            job.page = f"{route}/files/{PAGE}" if (folder.files / PAGE).is_file() else None
+            job.page = f"{route}/files/{folder.page.name}" if folder.page.is_file() else None
         return job

@@ -18,24 +18,18 @@ from gpuens.archive.read import Labels, Years, select
 from gpuens.data.files import atomic_write
 from gpuens.errors import InputError, suggestion
 from gpuens.service.root import Root
-from gpuens.service.schemas import Job, RefusedError
+from gpuens.service.schemas import Job, Paged, RefusedError
 
 OPEN_ARCHIVES = 32
 CACHE_SECONDS = 3600
-
-
 MAX_VALUES_PER_PAGE = 1_000_000
 
 
-@lru_cache(OPEN_ARCHIVES)
-def _opened(path: Path, ended: object) -> xr.Dataset:
-    archive = gpuens.open_archive(path)
-    archive.encoding["source"] = f"Job {path.parent.name}"  # its name in messages
-    return archive
-
-
 class Results:
-    """Each kind of slow work waits in its own line, so that the quick routes stay quick."""
+    """Access to finished jobs' archives, and a cache on disk of what is computed from them.
+
+    Each kind of slow work has its own limit on threads, so that the quick routes stay quick.
+    """
 
     def __init__(self, root: Root) -> None:
         self.root = root
@@ -43,23 +37,28 @@ class Results:
         self.exporting, self.reading_inputs = CapacityLimiter(1), CapacityLimiter(1)
 
     def archive(self, job: Job) -> xr.Dataset:
+        """Open a finished job's archive, or refuse if it has none."""
         if job.archive is None:
             reason = "it keeps none" if job.state == "finished" else f"its state is {job.state}"
             raise RefusedError(409, f"Job {job.id} has no finished archive: {reason}.")
-        return _opened(self.root.job(job.id).archive, job.ended)
+        return _open_archive(self.root.job(job.id).archive, job.ended)
 
     async def cached(
         self,
         jobs: Sequence[Job],
-        question: object,
-        ending: str,
+        query: object,
+        suffix: str,
         write: Callable[[Path], object],
-        line: CapacityLimiter,
+        limiter: CapacityLimiter,
     ) -> Path:
-        key = repr(([(job.id, job.ended) for job in jobs], question)).encode(errors="replace")
-        path = self.root.scratch / "answers" / f"{hashlib.sha256(key).hexdigest()}{ending}"
+        """Return the file that answers a `query` about some jobs.
 
-        def make() -> None:
+        If there is none yet, `write(path)` makes it, in a thread that waits its turn at `limiter`.
+        """
+        key = repr(([(job.id, job.ended) for job in jobs], query)).encode(errors="replace")
+        path = self.root.scratch / "answers" / f"{hashlib.sha256(key).hexdigest()}{suffix}"
+
+        def evict_and_write() -> None:
             for old in path.parent.glob("[!.]*"):
                 with suppress(FileNotFoundError):
                     if time.time() - old.stat().st_mtime > CACHE_SECONDS:
@@ -71,53 +70,73 @@ class Results:
         if path.exists():
             path.touch()
         else:
-            await to_thread.run_sync(make, limiter=line)
+            await to_thread.run_sync(evict_and_write, limiter=limiter)
         return path
 
 
-def ensembles(
+@lru_cache(OPEN_ARCHIVES)
+def _open_archive(path: Path, ended: object) -> xr.Dataset:
+    """Open a job's archive. `ended` is only a key of the cache, so a resumed job's is reopened."""
+    archive = gpuens.open_archive(path)
+    archive.encoding["source"] = f"Job {path.parent.name}"  # its name in messages
+    return archive
+
+
+def select_ensembles(
     archive: xr.Dataset, variable: str, sites: Labels, years: Years, issues: Labels
 ) -> xr.DataArray:
-    """Of traces, `sites` may be gauges or reservoirs."""
-    held = [str(name) for name, values in archive.items() if values.dims[-1:] == ("member",)]
-    if variable not in held:
-        raise InputError(f"The archive has no variable '{variable}'. {suggestion(variable, held)}")
+    """Select from a variable that has members. In traces, `sites` may be gauges or reservoirs."""
+    names = [str(name) for name, values in archive.items() if values.dims[-1:] == ("member",)]
+    if variable not in names:
+        raise InputError(f"The archive has no variable '{variable}'. {suggestion(variable, names)}")
     values = archive[variable].reset_coords(drop=True)
     if values.dims[0] in ("gauge", "reservoir"):
         values = values.rename({values.dims[0]: "site"})
     elif sites and "site" not in values.dims:
         raise InputError(f"'{variable}' has no sites to choose from.")
-    chosen = select(values.to_dataset(), "The archive", sites, years, issues)
-    return chosen[variable]
+    return select(values.to_dataset(), "The archive", sites, years, issues)[variable]
 
 
-def page_of(
+def page_of_forecasts(
     values: xr.DataArray, levels: Sequence[float] | None, limit: int, offset: int
 ) -> dict[str, Any]:
-    """With no `levels`, the members. A missing forecast has null."""
-    *dimensions, _ = values.dims
-    total, members = math.prod(values.shape[:-1]), values.shape[-1]
-    end = min(total, offset + min(limit, max(1, MAX_VALUES_PER_PAGE // members)))
-    items = []
-    if offset < end:
-        places = np.unravel_index(np.arange(offset, end), values.shape[:-1])
-        wanted, among = zip(*(np.unique(at, return_inverse=True) for at in places), strict=True)
-        rows = values.variable[wanted].to_numpy()[among]
-        is_missing = np.isnan(rows).any(axis=-1)
-        if levels is not None:
-            rows = np.quantile(np.nan_to_num(rows), levels, axis=-1).T
-        labels = [
-            values[d].to_numpy()[at].tolist() for d, at in zip(dimensions, places, strict=True)
-        ]
-        key = "members" if levels is None else "quantiles"
-        items = [
-            dict(zip(dimensions, label, strict=True)) | {key: None if missing else row}
-            for *label, row, missing in zip(*labels, rows.tolist(), is_missing, strict=True)
-        ]
-    return {
-        "units": values.attrs.get("units"),
-        **({} if levels is None else {"levels": list(levels)}),
-        "items": items,
-        "total": total,
-        "next_offset": end if end < total else None,
+    """Make a page of the forecasts in `values` [..., member], in the form of `schemas.Forecasts`.
+
+    Forecasts are numbered in row-major order. Each has its quantiles at `levels` or, if that is
+    None, its members. The page is plain data, since validating a million numbers would be slow.
+    """
+    total, n_members = math.prod(values.shape[:-1]), values.shape[-1]
+    limit = min(limit, max(1, MAX_VALUES_PER_PAGE // n_members))
+    items = (
+        _forecast_items(values, levels, offset, min(total, offset + limit))
+        if offset < total
+        else []
+    )
+    header: dict[str, Any] = {"units": values.attrs.get("units")}
+    if levels is not None:
+        header["levels"] = list(levels)
+    return header | dict(Paged[Any].of(items, total, offset))
+
+
+def _forecast_items(
+    values: xr.DataArray, levels: Sequence[float] | None, start: int, stop: int
+) -> list[dict[str, Any]]:
+    """Label the forecasts numbered from `start` up to `stop`. A missing one has None."""
+    dimensions = values.dims[:-1]
+    indices = np.unravel_index(np.arange(start, stop), values.shape[:-1])  # [dimension][forecast]
+    # Read the smallest block that holds these forecasts, and then pick each out of it.
+    block, within_block = zip(*(np.unique(i, return_inverse=True) for i in indices), strict=True)
+    rows = values.variable[block].to_numpy()[within_block]  # [forecast, member]
+    is_missing = np.isnan(rows).any(axis=-1)
+    if levels is not None:
+        rows = np.quantile(np.nan_to_num(rows), levels, axis=-1).T  # [forecast, level]
+    labels = {
+        str(dimension): values[dimension].to_numpy()[index].tolist()
+        for dimension, index in zip(dimensions, indices, strict=True)
     }
+    key = "members" if levels is None else "quantiles"
+    return [
+        {dimension: column[n] for dimension, column in labels.items()}
+        | {key: None if is_missing[n] else row}
+        for n, row in enumerate(rows.tolist())
+    ]

@@ -1,4 +1,4 @@
-"""The service's folder, and the settings that it runs with."""
+"""The service's root folder: its layout, its settings, and the names allowed within it."""
 
 import os
 import re
@@ -10,10 +10,12 @@ from gpuens.errors import InputError
 
 MAX_NAME_PARTS = 12
 MAX_PART_BYTES = 200
-ODD_IN_A_NAME = re.compile(r"[\x00-\x1f\x7f\\*\ud800-\udfff]|::|^\.|^$")
+FORBIDDEN_IN_A_PART = re.compile(r"[\x00-\x1f\x7f\\*\ud800-\udfff]|::|^\.|^$")
 
 
 class Root(BaseModel):
+    """The root folder, with the settings that `gpuens.serve` was given for it."""
+
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
     folder: Path
@@ -27,37 +29,43 @@ class Root(BaseModel):
 
     @property
     def data(self) -> Path:
-        """All that a job may read."""
+        """The folder of input files. A job may read nothing outside it."""
         return self.folder / "data"
 
     @property
     def scratch(self) -> Path:
-        """Emptied at each start."""
+        """The folder of temporary files, which is emptied at each start."""
         return self.folder / ".scratch"
 
     def job(self, job_id: str) -> "JobFolder":
         return JobFolder(self.folder / "jobs" / job_id)
 
     def without_root_path(self, text: str) -> str:
-        """With files named as their users know them, and not by where the root is."""
+        """Strip the root from paths in a message, so that files have the names users know."""
         for folder in (self.data, self.folder):
             text = text.replace(f"{folder}{os.sep}", "")
         return text.replace(str(self.folder), ".")
 
 
 class JobFolder:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        self.archive, self.files = folder / "archive.zarr", folder / "files"
-        self.log, self.progress = folder / "log.txt", folder / "progress.json"
-        self.fetched = folder / "fetched"
+    """The paths of one job's files."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.archive = path / "archive.zarr"
+        self.files = path / "files"  # the summary, page and workbooks, which the API serves
+        self.page = self.files / "index.html"
+        self.log = path / "log.txt"
+        self.progress = path / "progress.json"
+        self.outcome = path / "outcome.json"
+        self.fetched = path / "fetched"  # exists once the job's data have been fetched
 
 
 def within(folder: Path, name: str) -> Path:
-    """The path that a request names, which no link or `..` may lead out of the folder."""
+    """Join a request's `name` to a folder, refusing a name, link or `..` that leads out of it."""
     parts = name.split("/")
     if len(parts) > MAX_NAME_PARTS or any(
-        ODD_IN_A_NAME.search(part) or len(part.encode()) > MAX_PART_BYTES for part in parts
+        FORBIDDEN_IN_A_PART.search(part) or len(part.encode()) > MAX_PART_BYTES for part in parts
     ):
         raise InputError(
             f"{name[:300]!r} cannot be a file's name here. Give up to {MAX_NAME_PARTS} parts with "
@@ -70,9 +78,9 @@ def within(folder: Path, name: str) -> Path:
 
 
 def files_under(folder: Path) -> list[Path]:
-    """Sorted, without links and hidden files."""
-    found: list[Path] = []
+    """List the files below a folder, sorted, without links and hidden files."""
+    paths: list[Path] = []
     for parent, folders, files in os.walk(folder):
         folders[:] = [name for name in folders if not name.startswith(".")]
-        found += (Path(parent, name) for name in files if not name.startswith("."))
-    return sorted(path for path in found if not path.is_symlink())
+        paths += (Path(parent, name) for name in files if not name.startswith("."))
+    return sorted(path for path in paths if not path.is_symlink())

@@ -17,7 +17,11 @@ MAX_SCHEDULES = 100
 
 
 def next_run(cron: str, timezone: str, after: float) -> float:
-    """As in cron: a time that the clocks skip runs as they land, and a repeated one runs once."""
+    """Find a cron expression's first time after `after`, both in seconds since 1970.
+
+    As in cron, a time that daylight saving skips runs just after the change, and a time that it
+    repeats runs once.
+    """
     try:
         zone = ZoneInfo(timezone)
     except (KeyError, ValueError, OSError):
@@ -34,18 +38,22 @@ def next_run(cron: str, timezone: str, after: float) -> float:
 
 
 class Schedules:
+    """The table of schedules."""
+
     def __init__(self, jobs: Jobs) -> None:
         self.jobs, self.database = jobs, jobs.database
 
     def all(self) -> list[Schedule]:
-        return [_schedule(r) for r in self.database.run("SELECT * FROM schedules ORDER BY name")]
+        rows = self.database.run("SELECT * FROM schedules ORDER BY name")
+        return [_schedule_from_row(row) for row in rows]
 
     def get(self, name: str) -> Schedule:
         if rows := self.database.run("SELECT * FROM schedules WHERE name = ?", name):
-            return _schedule(rows[0])
+            return _schedule_from_row(rows[0])
         raise RefusedError(404, f"There is no schedule '{name}'.")
 
     def put(self, name: str, body: ScheduleRequest, now: float) -> Schedule:
+        """Store a schedule, in place of any with that name."""
         due = next_run(body.cron, body.timezone, now)
         with self.database.transaction():
             others = self.database.run("SELECT count(*) FROM schedules WHERE name != ?", name)
@@ -59,27 +67,32 @@ class Schedules:
         self.database.run("DELETE FROM schedules WHERE name = ?", self.get(name).name)
 
     def submit_due(self, now: float | None = None) -> None:
-        """However many times were missed while the service was down, they make one job."""
+        """Queue a job for each schedule that is due, and delete the jobs that are no longer kept.
+
+        However many times were missed while the service was down, they make one job. A schedule
+        whose last job is still active skips its turn.
+        """
         now = time.time() if now is None else now
         with self.database.transaction():
             for row in self.database.run("SELECT * FROM schedules WHERE next_run <= ?", now):
-                schedule, skipped = _schedule(row), row["last_skipped"]
-                if self.jobs.is_scheduled_now(schedule.name):
+                schedule, skipped = _schedule_from_row(row), row["last_skipped"]
+                if self.jobs.has_active_job(schedule.name):
                     skipped = row["next_run"]
                 else:
-                    self.jobs.add(schedule.request, None, None, schedule.name)
-                self.database.run(
-                    "UPDATE schedules SET next_run = ?, last_skipped = ? WHERE name = ?",
-                    *(next_run(schedule.cron, schedule.timezone, now), skipped, schedule.name),
-                )
+                    self.jobs.add(schedule.request, schedule=schedule.name)
+                due = next_run(schedule.cron, schedule.timezone, now)
+                update = "UPDATE schedules SET next_run = ?, last_skipped = ? WHERE name = ?"
+                self.database.run(update, due, skipped, schedule.name)
+        self._delete_superseded()
+
+    def _delete_superseded(self) -> None:
         for schedule in self.all():
-            for job_id in (
-                self.jobs.superseded(schedule.name, schedule.keep) if schedule.keep else ()
-            ):
-                with suppress(RefusedError):  # deleted or resumed meanwhile
-                    self.jobs.delete(job_id)
+            if schedule.keep:
+                for job_id in self.jobs.superseded(schedule.name, schedule.keep):
+                    with suppress(RefusedError):  # deleted or resumed meanwhile
+                        self.jobs.delete(job_id)
 
 
-def _schedule(row: sqlite3.Row) -> Schedule:
+def _schedule_from_row(row: sqlite3.Row) -> Schedule:
     columns = {name: row[name] for name in ("name", "next_run", "last_skipped")}
     return Schedule.model_validate(json.loads(row["body"]) | columns)

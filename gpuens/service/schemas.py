@@ -1,4 +1,4 @@
-"""What the API takes and gives."""
+"""The models of the API's requests and responses. Their docstrings appear in /openapi.json."""
 
 import json
 from collections.abc import Mapping
@@ -7,58 +7,56 @@ from typing import Annotated, Any, Generic, Literal, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, StrictInt, model_validator
 
-from gpuens.errors import InputError, suggestion
+from gpuens.data.job import KnownKeysModel
+from gpuens.errors import InputError
 
 Item = TypeVar("Item")
 Kind = Literal["hindcast", "forecast", "guidance", "traces"]
 State = Literal["queued", "running", "finished", "failed", "cancelled"]
 Text = Annotated[str, Field(max_length=500, pattern=r"^[^\x00-\x1f]*$")]
-Words = Annotated[list[Text], Field(max_length=5000)]
+TextList = Annotated[list[Text], Field(max_length=5000)]
 
-ACTIVE = ("queued", "running")
+ACTIVE = ("queued", "running")  # the states of a job that has not ended
+# The options of a request that each kind of job takes.
 OPTIONS: Mapping[Kind, tuple[str, ...]] = {
     "hindcast": ("method", "members", "seed", "target", "units", "validation"),
     "forecast": ("method", "members", "seed", "target", "units", "year"),
     "guidance": ("method", "members", "seed", "target", "units", "year", "issue", "official"),
     "traces": ("method", "members", "seed", "validation", "year", "months"),
 }
-DEMO_JOB = "demo/american_fork.toml"
+DEMO_JOB_NAME = "demo/american_fork.toml"
 
 
 class RefusedError(InputError):
-    """With its HTTP status. Any other InputError is answered with 422."""
+    """A refusal with its own HTTP status. Any other InputError is answered with 422."""
 
     def __init__(self, status: int, message: str) -> None:
         super().__init__(message)
         self.status = status
 
 
-class Body(BaseModel):
-    model_config = ConfigDict(extra="forbid")
+class Body(KnownKeysModel):
+    """A request's JSON body."""
 
-    @model_validator(mode="before")
-    @classmethod
-    def _offer_a_key(cls, given: Any) -> Any:
-        for key in given if isinstance(given, dict) else ():
-            if key not in cls.model_fields:
-                raise ValueError(f"unknown key {key!r}. {suggestion(key, cls.model_fields)}")
-        return given
+    model_config = ConfigDict(extra="forbid")  # so that the OpenAPI schema says it too
 
 
 class Fetch(Body):
-    """The arguments of `gpuens.fetch`. They bring the job's folder up to date before it runs."""
+    """Arguments of `gpuens.fetch`, which brings the job's folder up to date before it runs."""
 
-    sites: Words = []
-    states: Words = []
+    sites: TextList = Field(default=[])
+    states: TextList = Field(default=[])
     since: StrictInt | None = None
     season: tuple[StrictInt, StrictInt] | None = None
-    skip: Words | None = None
+    skip: TextList | None = None
 
 
 class JobRequest(Body):
-    """The options are those of the command that `kind` names."""
+    """A job to run, with the options of the command that `kind` names."""
 
-    model_config = ConfigDict(json_schema_extra={"examples": [{"job": DEMO_JOB, "members": 100}]})
+    model_config = ConfigDict(
+        json_schema_extra={"examples": [{"job": DEMO_JOB_NAME, "members": 100}]}
+    )
 
     job: Text | dict[str, Any] = Field(
         description="The name of an uploaded job file or table, or a job file's keys."
@@ -79,10 +77,11 @@ class JobRequest(Body):
 
     @property
     def options(self) -> dict[str, Any]:
+        """The options that are set, as keywords for the public function that `kind` names."""
         return self.model_dump(exclude={"job", "kind", "label", "fetch"}, exclude_none=True)
 
     @model_validator(mode="after")
-    def _suits_its_kind(self) -> Self:
+    def _check_consistency(self) -> Self:
         if unused := sorted(self.options.keys() - OPTIONS[self.kind]):
             raise ValueError(f"'{unused[0]}' is not an option of {self.kind}")
         if self.fetch and not (isinstance(self.job, str) and "/" in self.job):
@@ -95,16 +94,22 @@ class JobRequest(Body):
 
 
 class Progress(BaseModel):
+    """The stage of a running job, and how many of that stage's steps are done."""
+
     stage: str = "starting"
     done: int = 0
     total: int = 0
 
 
 class Job(BaseModel):
+    """The service's record of a submitted job."""
+
     id: str
     state: State
     request: JobRequest
-    error: str | None = Field(description="Of a finished job: that some of its sites failed.")
+    error: str | None = Field(
+        description="Why it failed or, if it finished, that some sites failed."
+    )
     schedule: str | None
     submitted: datetime
     started: datetime | None
@@ -115,14 +120,18 @@ class Job(BaseModel):
 
 
 class ScheduleRequest(Body):
+    """A job to submit at the times of a cron expression."""
+
     model_config = ConfigDict(
         json_schema_extra={
-            "examples": [{"cron": "0 2 * * *", "timezone": "UTC", "request": {"job": DEMO_JOB}}]
+            "examples": [
+                {"cron": "0 2 * * *", "timezone": "UTC", "request": {"job": DEMO_JOB_NAME}}
+            ]
         }
     )
 
     cron: Text = Field(description="Minute, hour, day of month, month and day of week.")
-    timezone: Text = Field(description="Such as America/Los_Angeles.")
+    timezone: Text = Field(description="A time zone, such as America/Los_Angeles.")
     request: JobRequest
     keep: Annotated[StrictInt, Field(ge=1, le=100_000)] | None = Field(
         None, description="Delete its jobs that are older than this many finished ones."
@@ -130,36 +139,47 @@ class ScheduleRequest(Body):
 
 
 class Schedule(ScheduleRequest):
+    """A stored schedule, with the time of its next run."""
+
     name: str
     next_run: datetime
-    last_skipped: datetime | None = Field(description="When it was due, and had yet to end.")
+    last_skipped: datetime | None = Field(
+        description="When it was last skipped, because its previous job had not ended."
+    )
 
 
 class StoredFile(BaseModel):
+    """A file's name within its folder, and its size."""
+
     name: str
     bytes: int
 
 
 class Log(BaseModel):
+    """A part of a job's log, and the byte offset at which the next part starts."""
+
     text: str
     next_offset: int
 
 
 class Paged(BaseModel, Generic[Item]):
+    """One page of a list of `total` items. The last page's `next_offset` is null."""
+
     items: list[Item]
     total: int
     next_offset: int | None
 
     @classmethod
     def of(cls, items: list[Item], total: int, offset: int) -> Self:
+        """Make the page whose `items` start at `offset` in the whole list."""
         end = offset + len(items)
         return cls(items=items, total=total, next_offset=end if end < total else None)
 
 
 class Forecast(BaseModel):
-    """It has the archive's own dimensions. A missing one has null for its numbers."""
+    """One forecast, labelled by the archive's dimensions. A missing one has null numbers."""
 
-    site: str | None = Field(None, description="Of traces: or a gauge or reservoir.")
+    site: str | None = Field(None, description="The site or, in traces, a gauge or reservoir.")
     issue: str
     year: int
     repeat: int | None = None
@@ -169,9 +189,13 @@ class Forecast(BaseModel):
 
 
 class Forecasts(Paged[Forecast]):
+    """A page of forecasts, with their unit and the levels of any quantiles."""
+
     units: str | None
     levels: list[float] | None = None
 
 
 class Problem(BaseModel):
+    """The cause of a refusal."""
+
     detail: str

@@ -1,4 +1,4 @@
-"""Take the root and the port, and keep the web server, the queue and the schedules going."""
+"""Run the service: the web server in this thread, and the queue and schedules in two others."""
 
 import fcntl
 import ipaddress
@@ -22,49 +22,22 @@ from gpuens.service.job_queue import POLL_SECONDS, run_next_job
 from gpuens.service.jobs import Jobs
 from gpuens.service.results import Results
 from gpuens.service.root import Root
-from gpuens.service.routes.parameters import Service
+from gpuens.service.routes.dependencies import Service
 from gpuens.service.schedules import Schedules
 from gpuens.service.tokens import Access
 
 DATABASE = "service.sqlite"
 SCHEDULE_SECONDS = 1
-REST_AFTER_A_FAULT_SECONDS = 10
+PAUSE_AFTER_ERROR_SECONDS = 10
 
 log = logging.getLogger("gpuens")
 
 
-@contextmanager
-def opened_service(root: Root) -> Iterator[Service]:
-    with ExitStack() as stack:
-        try:
-            root.folder.mkdir(parents=True, exist_ok=True)
-            stack.callback(os.close, lock := os.open(root.folder, os.O_RDONLY))
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            database = stack.enter_context(closing(Database(root.folder / DATABASE)))
-            _furnish(root)
-            access = Access(root.folder)
-        except BlockingIOError:
-            raise InputError(f"{root.folder}: another service is using it.") from None
-        except OSError as error:
-            raise InputError(f"{root.folder}: cannot be written ({error.strerror}).") from None
-        jobs = Jobs(root, database)
-        jobs.requeue_running()
-        yield Service(root, access, jobs, Schedules(jobs), Results(root))
-
-
-def _furnish(root: Root) -> None:
-    for folder in (root.data, root.folder / "jobs"):
-        if folder.is_symlink():
-            raise InputError(f"{folder} is a link. Link the whole root, or mount a disk there.")
-    shutil.rmtree(root.scratch, ignore_errors=True)
-    root.scratch.mkdir()
-    copy_demo(root.data / "demo")
-
-
 def run_server(root: Root, host: str, port: int) -> None:
-    with _listening(host, port) as listener, opened_service(root) as service, ExitStack() as stack:
-        if service.access.generated:
-            print(f"Token, shown only this once: {service.access.generated}", flush=True)
+    """Serve until SIGINT or SIGTERM, and then wait for any running job to stop."""
+    with _listen(host, port) as listener, open_service(root) as service, ExitStack() as stack:
+        if service.access.generated_token:
+            print(f"Token, shown only this once: {service.access.generated_token}", flush=True)
         server = uvicorn.Server(
             uvicorn.Config(
                 make_app(service),
@@ -77,7 +50,8 @@ def run_server(root: Root, host: str, port: int) -> None:
         )
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM):  # a stop that is asked for is a success
-                stack.callback(signal.signal, number, signal.signal(number, server.handle_exit))
+                previous_handler = signal.signal(number, server.handle_exit)
+                stack.callback(signal.signal, number, previous_handler)
         stopping = threading.Event()
         for step, seconds in (
             (partial(run_next_job, service.jobs, stopping), POLL_SECONDS),
@@ -90,11 +64,43 @@ def run_server(root: Root, host: str, port: int) -> None:
         address, port = listener.getsockname()[:2]
         if not ipaddress.ip_address(address).is_loopback:
             log.warning("The token crosses the network unencrypted, unless a proxy adds TLS.")
-        print(f"Serving at http://{f'[{host}]' if ':' in host else host}:{port}", flush=True)
+        host_in_url = f"[{host}]" if ":" in host else host
+        print(f"Serving at http://{host_in_url}:{port}", flush=True)
         server.run([listener])
 
 
-def _listening(host: str, port: int) -> socket.socket:
+@contextmanager
+def open_service(root: Root) -> Iterator[Service]:
+    """Lock the root against other services, and open its database. No job is run."""
+    with ExitStack() as stack:
+        try:
+            root.folder.mkdir(parents=True, exist_ok=True)
+            lock = os.open(root.folder, os.O_RDONLY)
+            stack.callback(os.close, lock)
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            database = stack.enter_context(closing(Database(root.folder / DATABASE)))
+            _prepare_folders(root)
+            access = Access(root.folder)
+        except BlockingIOError:
+            raise InputError(f"{root.folder}: another service is using it.") from None
+        except OSError as error:
+            raise InputError(f"{root.folder}: cannot be written ({error.strerror}).") from None
+        jobs = Jobs(root, database)
+        jobs.requeue_running()
+        yield Service(root, access, jobs, Schedules(jobs), Results(root))
+
+
+def _prepare_folders(root: Root) -> None:
+    """Empty the scratch folder, and put the demo among the data."""
+    for folder in (root.data, root.folder / "jobs"):
+        if folder.is_symlink():
+            raise InputError(f"{folder} is a link. Link the whole root, or mount a disk there.")
+    shutil.rmtree(root.scratch, ignore_errors=True)
+    root.scratch.mkdir()
+    copy_demo(root.data / "demo")
+
+
+def _listen(host: str, port: int) -> socket.socket:
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
         listener = socket.create_server((host, port), family=family, backlog=1024)
@@ -108,9 +114,10 @@ def _listening(host: str, port: int) -> socket.socket:
 
 
 def _repeat(step: Callable[[], None], seconds: float, stopping: threading.Event) -> None:
+    """Call `step` at intervals until `stopping` is set, outlasting its errors."""
     while not stopping.wait(seconds):
         try:
             step()
         except Exception as error:  # a disk that is full now may have room later
             log.warning(f"The queue is held up: {describe_error(error)}")
-            stopping.wait(REST_AFTER_A_FAULT_SECONDS)
+            stopping.wait(PAUSE_AFTER_ERROR_SECONDS)

@@ -1,4 +1,4 @@
-"""Who may do what: the tokens, and the cookie that stands for one in a browser."""
+"""Authentication: the tokens, and the cookie that stands for one in a browser."""
 
 import hashlib
 import hmac
@@ -10,13 +10,15 @@ from typing import Literal
 
 from gpuens.errors import InputError
 
-TOKEN, READ_TOKEN = "GPUENS_TOKEN", "GPUENS_READ_TOKEN"
+TOKEN_VARIABLE = "GPUENS_TOKEN"
+READ_TOKEN_VARIABLE = "GPUENS_READ_TOKEN"
 COOKIE_SECONDS = 7 * 24 * 3600
 
 Role = Literal["write", "read"]
 
 
-def token_from(variable: str) -> str:
+def token_from_environment(variable: str) -> str:
+    """Read a token from an environment variable. It is empty if that is not set."""
     token = os.environ.get(variable, "").strip()
     if not (token.isascii() and token.isprintable()):
         raise InputError(f"{variable} must be plain ASCII, to fit in an HTTP header.")
@@ -24,38 +26,45 @@ def token_from(variable: str) -> str:
 
 
 class Access:
-    """Holds only the tokens' hashes. `generated` is a new token, which must be shown now."""
+    """Checks tokens and cookies, holding only the tokens' hashes.
+
+    `generated_token` is set if a token was made at this start. It must be shown now, or be lost.
+    """
 
     def __init__(self, folder: Path) -> None:
-        self.generated: str | None = None
+        self.generated_token: str | None = None
         self.cookie_name = f"gpuens_{_hash(str(folder))[:8]}"  # browsers share cookies over ports
-        given, reading = token_from(TOKEN), token_from(READ_TOKEN)
-        if reading and reading == given:
-            raise InputError(f"{READ_TOKEN} must differ from {TOKEN}.")
-        self._cookie_key, _ = _kept_secret(folder / "cookie.key", secrets.token_hex())
-        self._hashes: dict[Role, str] = {"write": _hash(given)}
-        if not given:
+        write_token = token_from_environment(TOKEN_VARIABLE)
+        read_token = token_from_environment(READ_TOKEN_VARIABLE)
+        if read_token and read_token == write_token:
+            raise InputError(f"{READ_TOKEN_VARIABLE} must differ from {TOKEN_VARIABLE}.")
+        self._cookie_key, _ = _load_or_store(folder / "cookie.key", secrets.token_hex())
+        self._hashes: dict[Role, str] = {"write": _hash(write_token)}
+        if not write_token:
             token = secrets.token_urlsafe()
-            self._hashes["write"], is_new = _kept_secret(folder / "token.sha256", _hash(token))
-            self.generated = token if is_new else None
-        if reading:
-            self._hashes["read"] = _hash(reading)
+            self._hashes["write"], is_new = _load_or_store(folder / "token.sha256", _hash(token))
+            self.generated_token = token if is_new else None
+        if read_token:
+            self._hashes["read"] = _hash(read_token)
 
     def role_of_token(self, token: str) -> Role | None:
-        given = _hash(token.strip())
-        matches = [role for role, own in self._hashes.items() if _equal(given, own)]
+        """Return the role that a token gives, or None if it is wrong."""
+        token_hash = _hash(token.strip())
+        matches = [role for role, known in self._hashes.items() if _equal(token_hash, known)]
         return matches[0] if matches else None
 
     def cookie(self, role: Role) -> str:
+        """Make a signed cookie that gives a role for `COOKIE_SECONDS`."""
         return self._signed(role, str(int(time.time()) + COOKIE_SECONDS))
 
     def role_of_cookie(self, cookie: str) -> Role | None:
+        """Return the role that a cookie gives, or None if it is forged or has expired."""
         expiry = cookie.partition(".")[0]
         matches = [role for role in self._hashes if _equal(cookie, self._signed(role, expiry))]
         return matches[0] if matches and int(expiry) > time.time() else None
 
     def _signed(self, role: Role, expiry: str) -> str:
-        """With the token's hash, so that a new token ends the old one's cookies."""
+        """Sign an expiry time. The token's hash is signed too, so a new token ends old cookies."""
         message = f"{role} {self._hashes[role]} {expiry}".encode(errors="replace")
         return f"{expiry}.{hmac.new(self._cookie_key.encode(), message, 'sha256').hexdigest()}"
 
@@ -64,14 +73,15 @@ def _hash(text: str) -> str:
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()
 
 
-def _equal(given: str, own: str) -> bool:
-    return hmac.compare_digest(given.encode(errors="replace"), own.encode())
+def _equal(offered: str, expected: str) -> bool:
+    """Compare in constant time."""
+    return hmac.compare_digest(offered.encode(errors="replace"), expected.encode())
 
 
-def _kept_secret(path: Path, new: str) -> tuple[str, bool]:
-    """The one on the disk, or else the new one; and whether it is the new one."""
-    if path.is_file() and (kept := path.read_text().strip()):
-        return kept, False
+def _load_or_store(path: Path, new: str) -> tuple[str, bool]:
+    """Return the secret in a file, storing `new` if there is none, and whether it is new."""
+    if path.is_file() and (stored := path.read_text().strip()):
+        return stored, False
     path.touch(0o600)
     path.write_text(new)
     return new, True

@@ -3,10 +3,10 @@
 import io
 import zipfile
 
-from gpuens.service.schemas import DEMO_JOB
+from gpuens.service.schemas import DEMO_JOB_NAME
 
 READ_TOKEN = "a-token-for-reading"
-DEMO = {"job": DEMO_JOB, "members": 50}
+DEMO = {"job": DEMO_JOB_NAME, "members": 50}
 
 
 def zipped(files, method=zipfile.ZIP_DEFLATED):

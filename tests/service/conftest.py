@@ -7,7 +7,7 @@ from fastapi.testclient import TestClient
 from benchmarks.processes import TOKEN, Processes
 from gpuens.service.app import make_app
 from gpuens.service.root import Root
-from gpuens.service.server import opened_service
+from gpuens.service.server import open_service
 from tests.service.asking import READ_TOKEN
 
 LIMITS = {"max_upload_mb": 2, "max_unpacked_mb": 4, "max_job_gb": 0.1, "max_queue": 3}
@@ -23,7 +23,7 @@ def open_idle(tmp_path, monkeypatch):
 
         def reopen():
             stack.close()
-            service = stack.enter_context(opened_service(root))
+            service = stack.enter_context(open_service(root))
             client = TestClient(make_app(service), headers={"Authorization": f"Bearer {TOKEN}"})
             client.service = service
             return stack.enter_context(client)

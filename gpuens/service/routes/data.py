@@ -1,4 +1,4 @@
-"""The files that jobs read."""
+"""Upload, list, download, delete and check the files that jobs read."""
 
 import threading
 from pathlib import Path
@@ -14,65 +14,69 @@ from gpuens.products.text.inputs import checked_as_json
 from gpuens.service import uploads
 from gpuens.service.admission import in_data, reading_data
 from gpuens.service.root import within
-from gpuens.service.routes.parameters import (
-    USUAL_LIMIT,
+from gpuens.service.routes.dependencies import (
+    DEFAULT_LIMIT,
     Limit,
     Offset,
-    Served,
-    file_answer,
+    ServiceDep,
+    file_response,
     page_of_files,
 )
-from gpuens.service.schemas import DEMO_JOB, Paged, StoredFile, Text
+from gpuens.service.schemas import DEMO_JOB_NAME, Paged, StoredFile, Text
 
 ANY_BYTES = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
 
 router = APIRouter(prefix="/api", tags=["data"])
-_changing = threading.Lock()
+_data_lock = threading.Lock()  # held while the data folder changes
 
 
 @router.get("/data")
-def list_data(service: Served, limit: Limit = USUAL_LIMIT, offset: Offset = 0) -> Paged[StoredFile]:
+def list_data(
+    service: ServiceDep, limit: Limit = DEFAULT_LIMIT, offset: Offset = 0
+) -> Paged[StoredFile]:
+    """List the files in the data folder."""
     return page_of_files(service.root.data, limit, offset)
 
 
 @router.put("/data/{name:path}", openapi_extra={"requestBody": {"content": ANY_BYTES}})
 async def upload(
-    service: Served, name: str, request: Request, replace: bool = False
+    service: ServiceDep, name: str, request: Request, replace: bool = False
 ) -> list[StoredFile]:
-    """The body is the file itself. NAME.zip is unpacked into the folder NAME."""
-    within(service.root.data, name)
+    """Store the request's body as a file. NAME.zip is unpacked into the folder NAME."""
+    within(service.root.data, name)  # refuses a bad name before the body is read
     with TemporaryDirectory(dir=service.root.scratch) as folder:
         async with await open_file(received := Path(folder, "received"), "wb") as file:
             async for block in request.stream():
                 await file.write(block)
 
         def store() -> list[StoredFile]:
-            with _changing:
+            with _data_lock:
                 return uploads.store(service.jobs, name, received, replace)
 
         return await to_thread.run_sync(store)
 
 
 @router.get("/data/{name:path}", response_class=FileResponse)
-def download(service: Served, name: str) -> FileResponse:
-    return file_answer(service.root.data, name)
+def download(service: ServiceDep, name: str) -> FileResponse:
+    """Download a file of the data folder."""
+    return file_response(service.root.data, name)
 
 
 @router.delete("/data/{name:path}", status_code=204)
-def delete_data(service: Served, name: str) -> None:
-    """A file, or a folder with all its files."""
-    with _changing:
+def delete_data(service: ServiceDep, name: str) -> None:
+    """Delete a file, or a folder with all its files, unless an active job reads it."""
+    with _data_lock:
         uploads.remove(service.jobs, name)
 
 
 @router.get("/checks")
 async def check(
-    service: Served,
-    job: Annotated[Text, Query(examples=[DEMO_JOB])],
+    service: ServiceDep,
+    job: Annotated[Text, Query(examples=[DEMO_JOB_NAME])],
     target: Text | None = None,
     units: Text | None = None,
 ) -> Response:
-    """What is read from an uploaded job or file, as `gpuens check --json` gives it."""
+    """Show what is read from an uploaded job or file, as `gpuens check --json` does."""
 
     def read() -> str:
         with reading_data(service.root):

@@ -6,9 +6,9 @@ from fastapi import APIRouter, Request
 from fastapi.responses import RedirectResponse, Response
 
 from gpuens.models.registry import METHODS
-from gpuens.service.responses import page, sign_in_page
-from gpuens.service.routes.parameters import Served
-from gpuens.service.schemas import DEMO_JOB, OPTIONS
+from gpuens.service.responses import render_page, sign_in_page
+from gpuens.service.routes.dependencies import ServiceDep
+from gpuens.service.schemas import DEMO_JOB_NAME, OPTIONS
 from gpuens.service.tokens import COOKIE_SECONDS
 
 router = APIRouter(include_in_schema=False)
@@ -16,8 +16,12 @@ router = APIRouter(include_in_schema=False)
 
 @router.get("/")
 async def home(request: Request) -> Response:
-    settings = {"demo": DEMO_JOB, "options": OPTIONS, "mayWrite": request.state.role == "write"}
-    return page("home.html", methods=METHODS, settings=settings)
+    settings = {
+        "demo": DEMO_JOB_NAME,
+        "options": OPTIONS,
+        "mayWrite": request.state.role == "write",
+    }
+    return render_page("home.html", methods=METHODS, settings=settings)
 
 
 @router.get("/sign-in")
@@ -26,7 +30,8 @@ async def sign_in_form() -> Response:
 
 
 @router.post("/sign-in")
-async def sign_in(service: Served, request: Request) -> Response:
+async def sign_in(service: ServiceDep, request: Request) -> Response:
+    """Exchange the form's token for a cookie."""
     form = parse_qs((await request.body()).decode(errors="replace"))
     if (role := service.access.role_of_token(form.get("token", [""])[0])) is None:
         return sign_in_page(401, was_wrong=True)
@@ -43,7 +48,7 @@ async def sign_in(service: Served, request: Request) -> Response:
 
 
 @router.post("/sign-out")
-async def sign_out(service: Served) -> Response:
+async def sign_out(service: ServiceDep) -> Response:
     response = Response(status_code=204)
     response.delete_cookie(service.access.cookie_name)
     return response

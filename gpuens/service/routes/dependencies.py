@@ -1,4 +1,4 @@
-"""What several routes take."""
+"""What several routes share: the service, a job by its ID, paging, and sending files."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,11 +13,13 @@ from gpuens.service.root import Root, files_under, within
 from gpuens.service.schedules import Schedules
 from gpuens.service.schemas import Job, Paged, RefusedError, StoredFile
 from gpuens.service.tokens import Access
-from gpuens.service.uploads import described_file
+from gpuens.service.uploads import describe_file
 
 
 @dataclass(frozen=True)
 class Service:
+    """The parts of an open service."""
+
     root: Root
     access: Access
     jobs: Jobs
@@ -30,29 +32,33 @@ async def _service(request: Request) -> Service:
     return service
 
 
-Served = Annotated[Service, Depends(_service)]
+ServiceDep = Annotated[Service, Depends(_service)]
 
 
-async def _job(service: Served, job_id: str) -> Job:
+async def _job(service: ServiceDep, job_id: str) -> Job:
     return service.jobs.get(job_id)
 
 
-NamedJob = Annotated[Job, Depends(_job)]
+JobDep = Annotated[Job, Depends(_job)]
 Limit = Annotated[int, Query(ge=1, le=1000, description="The most items in a page.")]
-Offset = Annotated[int, Query(ge=0, le=2**53, description="The last page's `next_offset`.")]
-USUAL_LIMIT = 100
+Offset = Annotated[int, Query(ge=0, le=2**53, description="The previous page's `next_offset`.")]
+DEFAULT_LIMIT = 100
 
 
 def page_of_files(folder: Path, limit: int, offset: int) -> Paged[StoredFile]:
+    """List a page of the files below a folder."""
     files = files_under(folder)
-    shown = [described_file(path, folder) for path in files[offset : offset + limit]]
-    return Paged[StoredFile].of(shown, len(files), offset)
+    items = [describe_file(path, folder) for path in files[offset : offset + limit]]
+    return Paged[StoredFile].of(items, len(files), offset)
 
 
-def file_answer(folder: Path, name: str, *, is_ours: bool = False) -> FileResponse:
-    """Only a file that gpuens made may be shown as a page."""
+def file_response(folder: Path, name: str, *, inline: bool = False) -> FileResponse:
+    """Send a file of a folder, as a download or, if `inline`, for the browser to show.
+
+    Only files that gpuens made may be inline, since an uploaded page could run scripts.
+    """
     if not (path := within(folder, name)).is_file():
         raise RefusedError(404, f"There is no file '{name}'.")
-    if is_ours:
+    if inline:
         return FileResponse(path)
     return FileResponse(path, media_type="application/octet-stream", filename=path.name)
