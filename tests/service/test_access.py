@@ -56,6 +56,7 @@ def test_the_cookie_serves_only_the_services_own_page(idle, monkeypatch):
     assert idle.get("/api/jobs", headers={"Cookie": f"{name}={value}"}).status_code == 401
 
 
+@pytest.mark.slow
 def test_a_generated_token_is_shown_once_and_kept_nowhere(processes, tmp_path):
     first = processes.service(GPUENS_TOKEN="")
     token = re.search(r"once: (\S+)", processes.output(first))[1]

@@ -1,3 +1,5 @@
+import pytest
+
 from benchmarks.processes import TOKEN
 from tests.service.asking import DEMO, finished, submitted
 
@@ -13,6 +15,7 @@ parameters = {{ job_id = "{job_id}" }}
 """
 
 
+@pytest.mark.slow
 def test_schemathesis_finds_no_server_error_and_no_answer_off_the_schema(processes, tmp_path):
     service, client = processes.service("--max-queue", 1), processes.client()
     job = finished(client, submitted(client, DEMO))

@@ -15,6 +15,8 @@ from gpuens.products.demo.synthetic import write_synthetic
 from tests.basins import AMERICAN_FORK_JOB, assert_same_bits
 from tests.service.asking import DEMO, finished, refusal, submitted, uploaded
 
+pytestmark = pytest.mark.slow
+
 
 def test_what_it_serves_is_what_the_package_computes(processes, basin):
     processes.service()

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 import pandas as pd
+import pytest
 from selenium.webdriver.common.by import By
 from selenium.webdriver.support.select import Select
 
@@ -16,6 +17,7 @@ PHONE = {"width": 390, "height": 844, "deviceScaleFactor": 1, "mobile": True}
 AWKWARD_TARGET = "<img src=x> flow"
 
 
+@pytest.mark.slow
 def test_from_signing_in_to_a_download(processes, basin, tmp_path):
     processes.service()
     table = pd.read_csv(AMERICAN_FORK).rename(columns={"flow_apr_sep": AWKWARD_TARGET})
