@@ -5,7 +5,7 @@
 
 namespace gpuens {
 
-// gpuens/backends/interface.py states these limits and codes too.
+// gpuens/backends/base.py states these limits and codes too.
 constexpr int max_predictors = 8;
 constexpr int max_spans = 32;
 constexpr int index_bits = 12;  // a sort key's low bits name its row: at most 4,096 rows

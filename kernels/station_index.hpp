@@ -1,5 +1,5 @@
 // One fold's index of one element: a weighted mean of its stations' z-scores.
-// gpuens/backends/numpy_stations.py states the same in NumPy.
+// gpuens/backends/numpy.py states the same in NumPy.
 #pragma once
 
 #include "arguments.hpp"

@@ -1,4 +1,8 @@
-"""What every back end offers. `kernels/arguments.hpp` states the same limits and codes."""
+"""The interface that every back end implements, and the arrays that pass through it.
+
+A case is one forecast, and so one regression problem. `kernels/arguments.hpp` repeats the
+limits and codes that are defined here.
+"""
 
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
@@ -13,7 +17,6 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Booleans = NDArray[np.bool_]
 
-
 # An array of the back end's namespace. Code shared by back ends keeps to the array API standard.
 Array: TypeAlias = Any
 Kernel: TypeAlias = Literal["bisquare", "tricube"]
@@ -25,26 +28,31 @@ TRANSFORMS: tuple[Transform, ...] = ("none", "sqrt", "log")
 MAX_PREDICTORS = 8
 MAX_SPANS = 32
 MAX_ROWS = 4096
-NEGLIGIBLE_VARIANCE = 1e-12  # as a share of the mean square: a constant, to rounding
+NEGLIGIBLE_VARIANCE = 1e-12  # of the mean square; below it, a series counts as constant
 
 
 class Summary(IntEnum):
-    """Positions along the last axis of a candidate's summary."""
+    """Positions along the last axis of a candidate model's summary.
 
-    GCV = 0
-    PRESS = 1
-    DF1 = 2
-    DF2 = 3
-    SIGMA2 = 4
-    QUALITY = 5
-    PREDICTION = 6
-    LEVERAGE = 7
+    The fit to n training rows is L y, where L is the smoother matrix.
+    """
+
+    GCV = 0  # generalized cross-validation score: n RSS / (n - df1)^2
+    PRESS = 1  # sum of the squared leave-one-out residuals
+    DF1 = 2  # tr L
+    DF2 = 3  # tr L'L
+    SIGMA2 = 4  # residual variance: RSS / (n - 2 df1 + df2)
+    QUALITY = 5  # a `Quality`
+    PREDICTION = 6  # at the first query row
+    LEVERAGE = 7  # at the first query row
 
 
 class Quality(IntEnum):
+    """Whether a candidate model may compete in a selection."""
+
     REGULAR = 0
-    SINGULAR = 1
-    UNUSABLE = 2
+    SINGULAR = 1  # a term was left out; it competes only if no candidate is regular
+    UNUSABLE = 2  # not allowed, or saturated: too few neighbours, or df1 > 0.7 n
 
 
 @dataclass(frozen=True)
@@ -67,16 +75,16 @@ class Samples:
 
 @dataclass(frozen=True)
 class ModelSearch:
-    """Candidate models, form by form and span by span, and how to weigh them.
+    """Candidate models, ordered by form and then by span, and how to weight them.
 
-    A candidate within `tolerance` of the best score weighs
-    (score / best) ** -(power + power_per_year * count).
+    A candidate whose score is at most (1 + tolerance) * best has a weight in proportion to
+    (score / best) ** -(power + power_per_year * count). By default only the best has any.
     """
 
     forms: tuple[Form, ...]
     spans: tuple[float, ...]  # ascending
     kernel: Kernel = "bisquare"
-    ridge: float = 0.0
+    ridge: float = 0.0  # a penalty on every term but the intercept
     leave_one_out: bool = False  # score by PRESS, not GCV, and estimate each row without itself
     tolerance: float = 0.0
     power: float = 0.0
@@ -91,6 +99,8 @@ class ModelSearch:
 
 @dataclass(frozen=True)
 class Selection:
+    """The candidates of a `ModelSearch`, fitted and weighted."""
+
     summary: Array  # (cases, candidates, len(Summary))
     weight: Array  # (cases, candidates): sums to 1, or to 0 where no candidate is usable
     average: Array  # (cases, rows): the weighted estimate of each row; None if not wanted
@@ -98,7 +108,10 @@ class Selection:
 
 @dataclass(frozen=True)
 class Mixture:
-    """Weighted normal components, each (cases, components). A spread of 0 resamples a value."""
+    """A forecast distribution: weighted normal components, in arrays (cases, components).
+
+    `spread` is a standard deviation. Where it is 0, the component resamples its centre.
+    """
 
     weight: Array
     centre: Array
@@ -108,16 +121,24 @@ class Mixture:
 
 @dataclass(frozen=True)
 class StationFolds:
-    """A group is a site and an issue date. Its folds share its stations' readings."""
+    """What `Backend.station_index` learns from.
+
+    A group is a site and an issue date. Its folds share its stations' readings.
+    """
 
     readings: Array  # (groups, elements, stations, years), NaN where missing
     prior: Array  # (groups, stations): a factor on each station's weight
     train: Array  # (groups, folds, years)
     target: Array  # (groups, folds, years), zero outside `train`
-    year: Array  # (groups, folds): the one that is forecast
+    year: Array  # (groups, folds): the position of the year that is forecast
 
 
 class Backend(ABC):
+    """The kernels that gpuens needs, and the array namespace `xp` for all other arithmetic.
+
+    Arrays are on the back end's device, unless a method says otherwise.
+    """
+
     name: str
     detail: str = ""  # the instruction set or the device
     xp: Any = np
@@ -128,6 +149,7 @@ class Backend(ABC):
     holds_every_estimate = True  # of all of a batch's candidates at once
 
     def task_scope(self) -> AbstractContextManager[None]:
+        """Return the context in which one task does all of its work."""
         return nullcontext()
 
     def to_device(self, array: NDArray[Any]) -> Array:
@@ -137,14 +159,15 @@ class Backend(ABC):
         return np.asarray(array)
 
     def blank_members(self, slots: int, members: int) -> Array:
+        """Allocate the (slots, members) array of NaN that `draw` fills."""
         return np.full((slots, members), np.nan, dtype=np.float32)
 
     def batch_bytes(self) -> int:
-        """How much working memory one batch of cases should take."""
+        """Return how much working memory one batch of cases should take."""
         return 32 << 20
 
     def ordered_sum(self, values: Array) -> Array:
-        """The sum over the last axis, whose bits do not depend on zeros or on the other axes."""
+        """Sum the last axis in order, so that neither zeros nor the other axes change a bit."""
         *leading, length = values.shape
         flat = self.xp.reshape(values, (1, -1, length))
         ones = self.xp.reshape(self.xp.ones_like(flat[:, :1, :]), (1, length, 1))
@@ -152,34 +175,41 @@ class Backend(ABC):
 
     @abstractmethod
     def ordered_product(self, left: Array, right: Array) -> Array:
-        """`left @ right` with equal leading axes, adding terms strictly in order.
+        """Compute `left @ right`, with equal leading axes, adding terms strictly in order.
 
         BLAS groups terms by shape, so its last bits would depend on what else shares a batch.
         """
 
     @abstractmethod
     def station_index(self, folds: StationFolds) -> tuple[Array, Array]:
-        """Indices (groups, folds, elements, years), and weights (..., elements, stations).
+        """Combine each element's stations into an index, fold by fold.
 
-        An index is the weighted mean z-score of the stations that report. A station weighs its
-        prior times r^5, if it reports in the forecast year, and has 12 years with r > 0.3.
+        An index is the weighted mean z-score of the stations that report. A station's weight is its
+        prior times r^5, if it reports in the forecast year and has 12 training years with r > 0.3.
+        Returns the indices (groups, folds, elements, years) and weights (..., elements, stations).
         """
 
     @abstractmethod
     def local_fit(
         self, samples: Samples, spans: tuple[float, ...], degree: int, kernel: Kernel
     ) -> tuple[Array, Array]:
-        """Summaries (cases, spans, len(Summary)) and fits (cases, spans, rows) on all columns."""
+        """Fit a local polynomial on all of the columns, once for each span.
+
+        Returns the summaries (cases, spans, len(Summary)) and the estimates (cases, spans, rows).
+        """
 
     @abstractmethod
     def select_models(self, samples: Samples, search: ModelSearch, allowed: Array) -> Selection:
-        """Fit and weigh the candidates of the forms that are `allowed` (cases, forms)."""
+        """Fit and weight the candidates of the forms that are `allowed` (cases, forms)."""
 
     @abstractmethod
     def neighbour_weights(
         self, distance: Array, count: Array, nearest: Array, offset: Array
     ) -> Array:
-        """1 / (rank + offset) for the `nearest` of each case's first `count` rows, else 0."""
+        """Weight each case's first `count` rows by their rank in `distance` (cases, rows).
+
+        The `nearest` rows get 1 / (rank + offset), with ranks from 1. All others get 0.
+        """
 
     @abstractmethod
     def draw(self, mixture: Mixture, bounds: Array, stream: Array, slot: Array, out: Array) -> None:
@@ -191,7 +221,7 @@ class Backend(ABC):
 
 
 def form_table(forms: tuple[Form, ...]) -> NDArray[np.int32]:
-    """The forms as the kernels' `Form` structs."""
+    """Lay the forms out as the kernels' `Form` structs: size, degree, then the columns."""
     table = np.zeros((len(forms), 2 + MAX_PREDICTORS), dtype=np.int32)
     for row, form in zip(table, forms, strict=True):
         row[: 2 + len(form.columns)] = (len(form.columns), form.degree, *form.columns)

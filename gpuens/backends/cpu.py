@@ -1,4 +1,4 @@
-"""The `cpu` back end: the shared headers, compiled for SIMD."""
+"""The `cpu` back end: the headers in `kernels/`, compiled for SIMD."""
 
 import math
 import os
@@ -27,19 +27,13 @@ INSTRUCTION_SET_VARIABLE = "GPUENS_INSTRUCTION_SET"
 
 
 def instruction_sets() -> list[str]:
-    """Those that this processor can run, widest first."""
+    """List the compiled instruction sets that this processor can run, widest first."""
     return [build.name for build in _gpuens_cpu.runnable_builds()]
 
 
-def _doubles(array: Array) -> Array:
-    return np.ascontiguousarray(array, dtype=np.float64)
-
-
-def _integers(array: Array) -> Array:
-    return np.ascontiguousarray(array, dtype=np.int32)
-
-
 class CpuBackend(Backend):
+    """Runs the compiled kernels on NumPy arrays, by default with the widest instruction set."""
+
     name = "cpu"
     holds_every_estimate = False
 
@@ -69,7 +63,9 @@ class CpuBackend(Backend):
         _, elements, stations, years = folds.readings.shape
         index, weight = (np.empty((*folds.year.shape, elements, n)) for n in (years, stations))
         self.kernels.station_index(
-            *map(_doubles, (folds.readings, folds.readings.swapaxes(2, 3), folds.prior)),
+            _doubles(folds.readings),
+            _doubles(folds.readings.swapaxes(2, 3)),
+            _doubles(folds.prior),
             np.ascontiguousarray(folds.train),
             _doubles(folds.target),
             _integers(folds.year),
@@ -144,3 +140,11 @@ class CpuBackend(Backend):
             TRANSFORMS.index(mixture.transform),
             out,
         )
+
+
+def _doubles(array: Array) -> Array:
+    return np.ascontiguousarray(array, dtype=np.float64)
+
+
+def _integers(array: Array) -> Array:
+    return np.ascontiguousarray(array, dtype=np.int32)

@@ -1,4 +1,4 @@
-"""The `cuda` back end: the shared headers, compiled by CuPy. Arrays stay on the device."""
+"""The `cuda` back end: the headers in `kernels/`, compiled by CuPy. Arrays stay on the device."""
 
 import math
 from collections.abc import Iterator
@@ -33,55 +33,16 @@ from gpuens.backends.cuda_kernels import MAX_GPU_ROWS, KernelBuild
 from gpuens.errors import InputError
 
 BLOCK_THREADS = 128
-TEAM_THREADS = 8
+TEAM_THREADS = 8  # the threads that share one fit, as the lanes of a SIMD register do
 SHARED_BYTES = 47 << 10  # a block may have 48 kB without asking, and kernels declare a little
 SHARED_COMPONENTS = 256  # more would leave too few blocks resident
 PINNED_BYTES = 1 << 20  # smaller downloads gain nothing from page-locked memory
 TASKS_AT_ONCE = 4
 
 
-@cache
-def _compiled(build: KernelBuild) -> Any:
-    return cupy.RawModule(code=build.source, options=build.options).get_function(build.name)
-
-
-def _launch(
-    build: KernelBuild,
-    threads: int,
-    *arguments: Array | float,
-    block: int = BLOCK_THREADS,
-    shared_bytes: int = 0,
-) -> None:
-    """Python's integers and flags are passed as C `int`, and its floats as `double`."""
-    typed = tuple(
-        np.int32(argument) if isinstance(argument, int) else argument for argument in arguments
-    )
-    if threads:
-        _compiled(build)((-(-threads // block),), (block,), typed, shared_mem=shared_bytes)
-
-
-def _doubles(array: Array) -> Array:
-    return cupy.ascontiguousarray(array, dtype=cupy.float64)
-
-
-def _integers(array: Array) -> Array:
-    return cupy.ascontiguousarray(array, dtype=cupy.int32)
-
-
-def describe_devices() -> list[str]:
-    runtime = cupy.cuda.runtime
-    devices = map(runtime.getDeviceProperties, range(runtime.getDeviceCount()))
-    return [
-        f"driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()}",
-        *(
-            f"device {number}: {device['name'].decode()}, sm_{device['major']}{device['minor']}, "
-            f"{device['totalGlobalMem'] / 2**30:.0f} GB"
-            for number, device in enumerate(devices)
-        ),
-    ]
-
-
 class CudaBackend(Backend):
+    """Runs the `.cu` kernels on the current GPU, with the local fits in `precision`."""
+
     name = "cuda"
     xp: Any = array_api_compat.cupy
     max_rows = MAX_GPU_ROWS
@@ -170,7 +131,10 @@ class CudaBackend(Backend):
         )
 
     def _fit(self, samples: Samples, search: ModelSearch, allowed: Array) -> tuple[Array, Array]:
-        """One launch for each run of forms with the same size and degree, over all the cases."""
+        """Fit every candidate, and return the summaries and the estimates.
+
+        Consecutive forms of one size and degree share a launch, which covers all the cases.
+        """
         cases, predictors, rows = samples.x.shape
         if rows > MAX_GPU_ROWS:
             raise InputError(
@@ -193,10 +157,12 @@ class CudaBackend(Backend):
         first = 0
         for (size, _), group in groupby(search.forms, lambda f: (len(f.columns), f.degree)):
             run = list(group)
+            # A team keeps its case's columns and y in shared memory, each padded to 16 rows.
             team_stride = (size + 1) * -(-rows // 16) * 16 + 2
             team_bytes = team_stride * np.dtype(self.precision).itemsize
             teams = min(BLOCK_THREADS // TEAM_THREADS, SHARED_BYTES // team_bytes)
-            teams -= teams % 4 if teams > 4 else 0  # whole warps
+            if teams > 4:
+                teams -= teams % 4  # whole warps
             _launch(
                 cuda_kernels.fit_build(
                     run[0], search.kernel, search.wants_variance, rows, self.precision
@@ -235,3 +201,48 @@ class CudaBackend(Backend):
             *(components, out.shape[1], TRANSFORMS.index(mixture.transform), overflows),
             shared_bytes=0 if overflows else 8 * table_doubles,
         )
+
+
+def describe_devices() -> list[str]:
+    """Return a line on the CUDA versions, and then a line for each visible GPU."""
+    runtime = cupy.cuda.runtime
+    devices = map(runtime.getDeviceProperties, range(runtime.getDeviceCount()))
+    return [
+        f"driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()}",
+        *(
+            f"device {number}: {device['name'].decode()}, sm_{device['major']}{device['minor']}, "
+            f"{device['totalGlobalMem'] / 2**30:.0f} GB"
+            for number, device in enumerate(devices)
+        ),
+    ]
+
+
+@cache
+def _compiled(build: KernelBuild) -> Any:
+    return cupy.RawModule(code=build.source, options=build.options).get_function(build.name)
+
+
+def _launch(
+    build: KernelBuild,
+    threads: int,
+    *arguments: Array | float,
+    block: int = BLOCK_THREADS,
+    shared_bytes: int = 0,
+) -> None:
+    """Run a kernel on at least that many threads, compiling it on first use.
+
+    Python's integers and flags are passed as C `int`, and its floats as `double`.
+    """
+    typed = tuple(
+        np.int32(argument) if isinstance(argument, int) else argument for argument in arguments
+    )
+    if threads:
+        _compiled(build)((-(-threads // block),), (block,), typed, shared_mem=shared_bytes)
+
+
+def _doubles(array: Array) -> Array:
+    return cupy.ascontiguousarray(array, dtype=cupy.float64)
+
+
+def _integers(array: Array) -> Array:
+    return cupy.ascontiguousarray(array, dtype=cupy.int32)

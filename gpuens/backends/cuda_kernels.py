@@ -9,11 +9,12 @@ from gpuens.backends.base import KERNELS, Form, Kernel, Precision
 
 MAX_GPU_ROWS = 512  # nine columns of this many doubles fit the shared memory of any block
 C_TYPES = {"float64": "double", "float32": "float"}
-PRODUCT_ROWS = 4
+PRODUCT_ROWS = 4  # of a matrix product, that one thread computes
 
 
 @cache
 def kernel_folder() -> Path:
+    """Find the `.cu` files: inside an installed package, or beside it in a checkout."""
     package = Path(__file__).parents[1]
     installed = package / "kernels"
     return (installed if installed.is_dir() else package.parent / "kernels") / "cuda"
@@ -28,6 +29,8 @@ def _headers_digest() -> str:
 
 @dataclass(frozen=True)
 class KernelBuild:
+    """A `.cu` file with the BUILD_ macros that specialize it."""
+
     name: str  # of both the file and its entry point
     definitions: tuple[str, ...] = ()
 
@@ -45,6 +48,7 @@ class KernelBuild:
 def fit_build(
     form: Form, kernel: Kernel, variance: bool, rows: int, precision: Precision
 ) -> KernelBuild:
+    """Specialize the local-fit kernel for forms of this size and degree, with `rows` rows."""
     capacity = next(size for size in (48, 128, MAX_GPU_ROWS) if rows <= size)
     definitions = (
         f"REAL={C_TYPES[precision]}",
@@ -58,6 +62,7 @@ def fit_build(
 
 
 def selection_build(precision: Precision) -> KernelBuild:
+    """Specialize the kernel that weights the fitted candidates."""
     return KernelBuild("select_models", (f"REAL={C_TYPES[precision]}",))
 
 

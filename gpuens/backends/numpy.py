@@ -22,16 +22,15 @@ from gpuens.backends.random import philox, uniform
 
 HALF_TILE = 16  # one Philox counter serves two members this far apart
 ELEMENTS_AT_ONCE = 100_000  # keeps temporaries in cache
-
-
-PIVOT_TOLERANCE = 1e-10
-
-
-MIN_OVERLAP_YEARS = 12
-MIN_CORRELATION = 0.3
+PIVOT_TOLERANCE = 1e-10  # of a term's sum of squares; below it, the term is undetermined
+MAX_DF1_SHARE = 0.7001  # of n; just over 0.7, so that rounding cannot decide an exact tie
+MIN_OVERLAP_YEARS = 12  # in which a station and the target both have a value
+MIN_CORRELATION = 0.3  # of a station with the target
 
 
 class NumpyBackend(Backend):
+    """The reference that the compiled kernels are tested against. It is much slower."""
+
     name = "numpy"
 
     def ordered_product(self, left: Array, right: Array) -> Array:
@@ -41,7 +40,7 @@ class NumpyBackend(Backend):
         return total
 
     def station_index(self, folds: StationFolds) -> tuple[Array, Array]:
-        groups = [index_of_group(folds, group) for group in range(len(folds.readings))]
+        groups = [_station_index_of_group(folds, group) for group in range(len(folds.readings))]
         return np.stack([index for index, _ in groups]), np.stack([weight for _, weight in groups])
 
     def local_fit(
@@ -51,7 +50,7 @@ class NumpyBackend(Backend):
         summary = np.zeros((cases, len(spans), len(Summary)))
         estimates = np.zeros((cases, len(spans), rows))
         for group, x, y in _equal_sized(samples, np.ones(cases, dtype=bool)):
-            summary[group], estimates[group, :, : x.shape[1]] = fit_spans(
+            summary[group], estimates[group, :, : x.shape[1]] = _fit_spans(
                 x, y, spans, degree, kernel
             )
         return summary, estimates
@@ -64,7 +63,7 @@ class NumpyBackend(Backend):
         estimates = np.zeros((*shape, rows if search.wants_average else 0))
         for index, form in enumerate(search.forms):
             for group, x, y in _equal_sized(samples, allowed[:, index]):
-                summary[group, index], fits = fit_spans(
+                summary[group, index], fits = _fit_spans(
                     x[..., form.columns],
                     y,
                     search.spans,
@@ -76,13 +75,14 @@ class NumpyBackend(Backend):
                 if search.wants_average:
                     estimates[group, index, :, : x.shape[1]] = fits
         summary = summary.reshape(cases, -1, len(Summary))
-        weight = self._weigh(summary, samples.count, search)
+        weight = self._candidate_weights(summary, samples.count, search)
         if not search.wants_average:
             return Selection(summary, weight, None)
         average = self.ordered_product(weight[:, None], estimates.reshape(cases, -1, rows))
         return Selection(summary, weight, average[:, 0])
 
-    def _weigh(self, summary: Array, count: Array, search: ModelSearch) -> Array:
+    def _candidate_weights(self, summary: Array, count: Array, search: ModelSearch) -> Array:
+        """Weight the candidates as `ModelSearch` describes, among those of the best quality."""
         criterion = Summary.PRESS if search.leave_one_out else Summary.GCV
         score = np.clip(summary[..., criterion], 1e-200, 1e300)
         quality = np.where(score < 1e300, summary[..., Summary.QUALITY], Quality.UNUSABLE)
@@ -105,13 +105,13 @@ class NumpyBackend(Backend):
     def draw(self, mixture: Mixture, bounds: Array, stream: Array, slot: Array, out: Array) -> None:
         wanted = np.flatnonzero((slot >= 0) & (mixture.weight > 0).any(axis=1))
         members = out.shape[1]
-        for cases in _pieces(wanted, members):
+        for cases in _chunks(wanted, members):
             pick, normal = _random_numbers(stream[cases], members)
-            running = np.cumsum(mixture.weight[cases], axis=1)
+            cumulative = np.cumsum(mixture.weight[cases], axis=1)
             component = np.stack(
                 [
                     np.searchsorted(ends, picks * ends[-1], side="right")
-                    for ends, picks in zip(running, pick, strict=True)
+                    for ends, picks in zip(cumulative, pick, strict=True)
                 ]
             )
             value = np.take_along_axis(mixture.centre[cases], component, 1)
@@ -124,21 +124,25 @@ class NumpyBackend(Backend):
             out[slot[cases]] = np.clip(value, floor, ceiling) + offset
 
 
-def _pieces(cases: Array, elements_each: int) -> Iterator[Array]:
+def _chunks(cases: Array, elements_each: int) -> Iterator[Array]:
     step = max(1, ELEMENTS_AT_ONCE // elements_each)
     return (cases[first : first + step] for first in range(0, len(cases), step))
 
 
 def _equal_sized(samples: Samples, wanted: Array) -> Iterator[tuple[Array, Array, Array]]:
-    """Cases with one training size, and their x (cases, rows, p) and y without the padding."""
+    """Group the cases by training size, and yield each group with its unpadded x and y."""
     for n in np.unique(samples.count[wanted]):
         rows = int(n) + samples.queries
-        for group in _pieces(np.flatnonzero(wanted & (samples.count == n)), int(n) * rows):
+        for group in _chunks(np.flatnonzero(wanted & (samples.count == n)), int(n) * rows):
             yield group, samples.x[group, :, :rows].swapaxes(1, 2), samples.y[group, :n]
 
 
 def _random_numbers(stream: Array, members: int) -> tuple[Array, Array]:
-    """A uniform and a normal deviate for each member of each case."""
+    """Draw a uniform and a normal deviate for each member of each case.
+
+    A counter's four words serve two members: two pick their components, and two make a pair of
+    normal deviates by the Box-Muller transform.
+    """
     tiles = -(-members // (2 * HALF_TILE))
     counter = np.arange(tiles * HALF_TILE).reshape(tiles, HALF_TILE)
     key0, key1, *rest = stream.T[..., None, None]
@@ -152,7 +156,7 @@ def _random_numbers(stream: Array, members: int) -> tuple[Array, Array]:
     return in_member_order(first, second), normal
 
 
-def fit_spans(
+def _fit_spans(
     x: Array,
     y: Array,
     spans: tuple[float, ...],
@@ -161,7 +165,12 @@ def fit_spans(
     ridge: float = 0.0,
     leave_one_out: bool = False,
 ) -> tuple[Array, Array]:
-    """Summaries and estimates for x (cases, rows, p), whose first n rows go with y (cases, n)."""
+    """Fit a local polynomial at every row of x (cases, rows, p), once for each span.
+
+    The first n rows are the training rows, and go with y (cases, n). The basis is centred on the
+    row that is estimated, so its estimate is the intercept of a weighted least-squares fit.
+    Returns the summaries (cases, spans, len(Summary)) and the estimates (cases, spans, rows).
+    """
     n, p = y.shape[1], x.shape[2]
     x, y = np.ascontiguousarray(x), np.ascontiguousarray(y)
     offset = x[:, None, :n, :] - x[:, :, None, :]  # (cases, query, neighbour, p)
@@ -174,16 +183,18 @@ def fit_spans(
     summary = np.zeros((len(y), len(spans), len(Summary)))
     estimates = np.empty((len(y), len(spans), x.shape[1]))
     for index, span in enumerate(spans):
-        nearest = max(np.floor(n * span + 1e-12), 1.0)
-        if nearest < n:
-            reach, width2 = int(nearest) - 1, ascending2[..., int(nearest) - 1, None]
+        # The K-th nearest row sets the bandwidth, and itself has no weight.
+        k = max(np.floor(n * span + 1e-12), 1.0)
+        if k < n:
+            neighbours, bandwidth2 = int(k) - 1, ascending2[..., int(k) - 1, None]
         else:
-            reach, width2 = n, ascending2[..., -1:] * (nearest / n) ** (2 / p)
-        inside = rank < reach
-        scaled2 = distance2 / np.where(width2 > 0, width2, 1.0)
+            neighbours, bandwidth2 = n, ascending2[..., -1:] * (k / n) ** (2 / p)
+        inside = rank < neighbours
+        scaled2 = distance2 / np.where(bandwidth2 > 0, bandwidth2, 1.0)
         weight = (1 - scaled2) ** 2 if kernel == "bisquare" else (1 - scaled2**1.5) ** 3
-        weight = np.where(inside & (width2 > 0), weight, 0.0)
+        weight = np.where(inside & (bandwidth2 > 0), weight, 0.0)
 
+        # The smoother matrix holds each neighbour's coefficient in the intercept.
         gram = (basis * weight[..., None]).swapaxes(-1, -2) @ basis
         gram += ridge * np.diag(np.arange(basis.shape[-1]) > 0)
         magnitude = (inside[..., None, :].astype(float) @ squared_basis)[..., 0, :]
@@ -192,13 +203,15 @@ def fit_spans(
         leverage = influence[..., 0]
 
         # Ties can leave no row strictly inside the bandwidth: take the mean of the rows on it.
-        empty = gram[..., 0, 0] <= PIVOT_TOLERANCE * reach
-        tied = distance2[empty] <= width2[empty] * (1 + 1e-9)
+        empty = gram[..., 0, 0] <= PIVOT_TOLERANCE * neighbours
+        tied = distance2[empty] <= bandwidth2[empty] * (1 + 1e-9)
         smoother[empty] = tied / tied.sum(axis=-1, keepdims=True)
         leverage[empty] = 1 / tied.sum(axis=-1)
 
         summary[:, index], estimates[:, index] = _summarize(smoother, leverage, y, leave_one_out)
-        saturated = (reach <= basis.shape[-1]) | (summary[:, index, Summary.DF1] > 0.7001 * n)
+        saturated = (neighbours <= basis.shape[-1]) | (
+            summary[:, index, Summary.DF1] > MAX_DF1_SHARE * n
+        )
         summary[:, index, Summary.QUALITY] = np.where(
             saturated, Quality.UNUSABLE, singular[:, : n + 1].any(axis=-1)
         )
@@ -214,7 +227,10 @@ def _polynomial_basis(offset: Array, degree: int) -> Array:
 
 
 def _intercept_row_of_inverse(gram: Array, magnitude: Array) -> tuple[Array, Array]:
-    """Gauss-Jordan elimination, in which a term that repeats earlier ones is left out."""
+    """Solve for the first row of each Gram matrix's inverse, and flag the singular matrices.
+
+    This is Gauss-Jordan elimination, in which a term that repeats earlier ones is left out.
+    """
     terms = gram.shape[-1]
     first = np.broadcast_to(np.eye(terms, 1), (*gram.shape[:-1], 1))
     system = np.concatenate([gram, first], axis=-1)
@@ -232,6 +248,7 @@ def _intercept_row_of_inverse(gram: Array, magnitude: Array) -> tuple[Array, Arr
 def _summarize(
     smoother: Array, leverage: Array, y: Array, leave_one_out: bool
 ) -> tuple[Array, Array]:
+    """Return one span's summary and estimates; under `leave_one_out`, each omits its own row."""
     n = y.shape[1]
     fit = (smoother * y[:, None, :]).sum(axis=-1)
     residual = y - fit[:, :n]
@@ -252,36 +269,39 @@ def _summarize(
     return summary, fit
 
 
-def _total(values: Array, axis: int = -1) -> Array:
-    return values.cumsum(axis).take([-1], axis)  # unlike `sum`, strictly in order
-
-
-def index_of_group(folds: StationFolds, group: int) -> tuple[Array, Array]:
-    """Arrays here are (fold, element, station, year)."""
+def _station_index_of_group(folds: StationFolds, group: int) -> tuple[Array, Array]:
+    """Compute `station_index` for one group, in arrays of (fold, element, station, year)."""
+    total = _sum_in_order
     readings = folds.readings[group][None]
     train, target = (array[group, :, None, None] for array in (folds.train, folds.target))
     present = ~np.isnan(readings)
+    in_forecast_year = np.moveaxis(present[0][..., folds.year[group]], -1, 0)[..., None]
     overlap = present & train
     with np.errstate(divide="ignore", invalid="ignore"):
         x, y = np.where(overlap, readings, 0.0), np.where(overlap, target, 0.0)
-        n, xx, yy = _total(overlap), _total(x * x), _total(y * y)
-        mean_x, mean_y = _total(x) / n, _total(y) / n
+        n, xx, yy = total(overlap), total(x * x), total(y * y)
+        mean_x, mean_y = total(x) / n, total(y) / n
         variance_x, variance_y = xx / n - mean_x**2, yy / n - mean_y**2
-        r = (_total(x * y) / n - mean_x * mean_y) / np.sqrt(variance_x * variance_y)
-        trusted = (
+        r = (total(x * y) / n - mean_x * mean_y) / np.sqrt(variance_x * variance_y)
+        usable = (
             (n >= MIN_OVERLAP_YEARS)
             & (variance_x > NEGLIGIBLE_VARIANCE * xx / n)
             & (variance_y > NEGLIGIBLE_VARIANCE * yy / n)
             & (r > MIN_CORRELATION)
-            & np.moveaxis(present[0][..., folds.year[group]], -1, 0)[..., None]
+            & in_forecast_year
         )
-        weight = np.where(trusted, r * r * r * r * r * folds.prior[group, :, None], 0.0)
+        weight = np.where(usable, r * r * r * r * r * folds.prior[group, :, None], 0.0)
 
         # A station that saw only dry years has a low mean, which would make every year look wet.
-        all_mean = _total(target) / _total(train)
-        all_variance = _total(target * target) / _total(train) - all_mean**2
+        all_mean = total(target) / total(train)
+        all_variance = total(target * target) / total(train) - all_mean**2
         wetness = r * (mean_y - all_mean) / np.sqrt(all_variance)
         z = (readings - mean_x) / np.sqrt(variance_x) + wetness
-        counted = present & trusted
-        index = _total(np.where(counted, weight * z, 0.0), 2) / _total(weight * counted, 2)
+        counted = present & usable
+        index = total(np.where(counted, weight * z, 0.0), 2) / total(weight * counted, 2)
     return index[:, :, 0], weight[..., 0]
+
+
+def _sum_in_order(values: Array, axis: int = -1) -> Array:
+    """Sum strictly in order, which `sum` does not, and keep the axis."""
+    return values.cumsum(axis).take([-1], axis)

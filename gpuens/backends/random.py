@@ -1,4 +1,8 @@
-"""Philox 4x32-10 (Salmon, Moraes, Dror and Shaw, 2011) in NumPy, and the keys that gpuens uses."""
+"""Counter-based random numbers: Philox 4x32-10 (Salmon, Moraes, Dror and Shaw, 2011).
+
+A number is a function of a key and a counter, with no state. So a forecast's members are the
+same whichever worker computes them, and in whatever order.
+"""
 
 import hashlib
 from collections.abc import Sequence
@@ -13,13 +17,13 @@ LOW_HALF = np.uint64(0xFFFFFFFF)
 
 
 def key_for(seed: int, name: str) -> NDArray[np.uint32]:
-    """Two words that depend on the seed and a name, such as a site's ID, and on nothing else."""
+    """Derive a two-word Philox key from the seed and a name, such as a site's ID."""
     digest = hashlib.sha256(f"{seed}\n{name}".encode()).digest()
     return np.frombuffer(digest[:8], dtype="<u4").astype(np.uint32)
 
 
 def philox(counter: Sequence[ArrayLike], key: Sequence[ArrayLike]) -> list[NDArray[np.uint64]]:
-    """Four random 32-bit words for four counter words and two key words, which broadcast."""
+    """Return four random 32-bit words for four counter and two key words, which broadcast."""
     words: list[Any] = [np.asarray(word).astype(np.uint64) for word in (*counter, *key)]
     c0, c1, c2, c3, k0, k1 = words
     for _ in range(10):
@@ -30,5 +34,5 @@ def philox(counter: Sequence[ArrayLike], key: Sequence[ArrayLike]) -> list[NDArr
 
 
 def uniform(word: NDArray[np.uint64]) -> Floats:
-    """Strictly between 0 and 1."""
+    """Turn a random word into a uniform deviate, strictly between 0 and 1."""
     return (word + 0.5) / 2.0**32

@@ -26,22 +26,23 @@ NOT_COMPILED = (
     "gpuens was installed without its compiled kernels. Install GCC or Clang and the Python "
     "headers, then install gpuens again."
 )
+SELF_CHECK_TOLERANCE = {"float64": 1e-6, "float32": 2e-3}  # relative to the largest value
+
+log = logging.getLogger(__name__)
 _first_use = threading.Lock()
 
 
-TOLERANCE = {"float64": 1e-6, "float32": 2e-3}
-
-
-log = logging.getLogger(__name__)
-
-
 def check_backend_name(name: str) -> None:
+    """Raise InputError unless `name` is one of BACKENDS."""
     if name not in BACKENDS:
         raise InputError(f"There is no back end '{name}'. {suggestion(name, BACKENDS)}")
 
 
 def choose_backend(name: str, precision: Precision = "float64", rows: int = 0) -> Backend:
-    """`auto` passes over a GPU that cannot fit that many `rows`."""
+    """Return the back end of that name, or for `auto` the first of cuda, cpu and numpy that runs.
+
+    `auto` skips a GPU whose kernels cannot fit a regression with that many `rows`.
+    """
     check_backend_name(name)
     if name in ("auto", "cuda"):
         with _first_use:  # a worker's threads all start at once
@@ -52,9 +53,9 @@ def choose_backend(name: str, precision: Precision = "float64", rows: int = 0) -
         elif name == "cuda":
             raise InputError(f"The cuda back end cannot run: {gpu}.")
         else:
-            _say_once(logging.INFO if gpu == NO_CUPY else logging.WARNING, f"No GPU in use: {gpu}.")
+            _log_once(logging.INFO if gpu == NO_CUPY else logging.WARNING, f"No GPU in use: {gpu}.")
     if precision != "float64":
-        _say_once(logging.WARNING, f"Only a GPU fits in {precision}; these fits are in float64.")
+        _log_once(logging.WARNING, f"Only a GPU fits in {precision}; these fits are in float64.")
     if name == "numpy":
         return NumpyBackend()
     try:
@@ -62,14 +63,14 @@ def choose_backend(name: str, precision: Precision = "float64", rows: int = 0) -
     except ImportError as error:
         if name == "cpu":
             raise InputError(f"The cpu back end is missing: {NOT_COMPILED}") from error
-        _say_once(logging.WARNING, f"Running on the much slower numpy back end: {NOT_COMPILED}")
+        _log_once(logging.WARNING, f"Running on the much slower numpy back end: {NOT_COMPILED}")
         return NumpyBackend()
     return CpuBackend()
 
 
 @cache
 def checked_gpu(precision: Precision) -> Backend | str:
-    """The cuda back end, once it has passed its self-check in this process, or else why not."""
+    """Return the cuda back end if it passes its self-check, or else the reason why not."""
     try:
         with warnings.catch_warnings(action="ignore"):  # CuPy's own, about finding CUDA
             from gpuens.backends.cuda import CudaBackend
@@ -87,24 +88,20 @@ def checked_gpu(precision: Precision) -> Backend | str:
     return backend
 
 
-@cache
-def _say_once(level: int, message: str) -> None:
-    log.log(level, message)
-
-
 class SelfCheckError(RuntimeError):
-    pass
+    """A back end's results differ from NumPy's."""
 
 
 def self_check(backend: Backend) -> None:
-    expected, found = _every_kernel(NumpyBackend()), _every_kernel(backend)
+    """Run every kernel on a small problem, and raise SelfCheckError if it differs from NumPy."""
+    expected, actual = _run_every_kernel(NumpyBackend()), _run_every_kernel(backend)
     for name, values in expected.items():
-        error = np.abs(found[name] - values).max() / np.abs(values).max()
-        if not error <= TOLERANCE[backend.precision]:
+        error = np.abs(actual[name] - values).max() / np.abs(values).max()
+        if not error <= SELF_CHECK_TOLERANCE[backend.precision]:
             raise SelfCheckError(f"in the self-check, its {name} are off by {error:.1e}")
 
 
-def _every_kernel(backend: Backend) -> dict[str, np.ndarray]:
+def _run_every_kernel(backend: Backend) -> dict[str, np.ndarray]:
     random, upload = np.random.default_rng(0), backend.to_device
     x, noise = random.normal(size=(3, 2, 41)), random.normal(size=(3, 41))
     count = upload(np.array([40, 33, 20], dtype=np.int32))
@@ -123,10 +120,15 @@ def _every_kernel(backend: Backend) -> dict[str, np.ndarray]:
         upload(np.arange(3, dtype=np.int32)),
         members,
     )
-    train, target = np.ones((3, 1, 41), dtype=bool), x[:, :1] + x[:, 1:]
-    stations = x[:, None], np.ones((3, 2)), train, target, np.zeros((3, 1), dtype=np.int32)
+    stations = StationFolds(
+        readings=upload(x[:, None]),
+        prior=upload(np.ones((3, 2))),
+        train=upload(np.ones((3, 1, 41), dtype=bool)),
+        target=upload(x[:, :1] + x[:, 1:]),
+        year=upload(np.zeros((3, 1), dtype=np.int32)),
+    )
     results = {
-        "station indices": backend.station_index(StationFolds(*map(upload, stations)))[0],
+        "station indices": backend.station_index(stations)[0],
         "model weights": selection.weight,
         "local fits": selection.average,
         "neighbour weights": weight,
@@ -134,3 +136,8 @@ def _every_kernel(backend: Backend) -> dict[str, np.ndarray]:
         "sums": backend.ordered_sum(upload(x)),
     }
     return {name: backend.to_host(values) for name, values in results.items()}
+
+
+@cache
+def _log_once(level: int, message: str) -> None:
+    log.log(level, message)

@@ -11,7 +11,7 @@ from tests.backends.builds import HAS_GPU
 def not_compiled(monkeypatch):
     monkeypatch.setitem(sys.modules, "gpuens.backends.cpu", None)
     monkeypatch.setattr(select, "checked_gpu", lambda precision: select.NO_CUPY)
-    select._say_once.cache_clear()
+    select._log_once.cache_clear()
 
 
 @pytest.mark.usefixtures("not_compiled")
