@@ -13,41 +13,40 @@ from gpuens.predictors.correlation import correlation_from_sums
 from gpuens.predictors.design import MIN_REGRESSION_YEARS
 from gpuens.predictors.stations import at_sites
 
-MAX_MISSING_DAYS = 8
-COMMON_YEAR = 2001
-
-
-CENSORED_SHARE_OF_PEAK = 0.1
-
-
-def common_days_over(issues: tuple[str, ...]) -> Integers:
-    return days_before(COMMON_YEAR, *months_and_days(issues))
+MAX_MISSING_DAYS = 8  # in one station-year
+COMMON_YEAR = 2001  # any year with no leap day
+CENSORED_SHARE_OF_PEAK = 0.1  # a day is not used while its normal is below this
 
 
 def gap_filled_readings(
     records: xr.Dataset, issues: tuple[str, ...]
 ) -> tuple[dict[str, Floats], Floats]:
-    """Each element on the eves (station, issue, year), and all (station, element, day, year).
+    """Fill short gaps in the stations' daily records, and drop the leap days.
 
     A missing day repeats the day before, until a station-year has missed more than 8; from then on
-    it is NaN. A 366th day says whether the station-year may be trained on: it is 0 if no more than
-    8 days are missing before its last report, and NaN otherwise.
+    it is NaN. Returns each element on the eves of the issue dates (station, issue, year), and all
+    the days (station, element, day, year).
+
+    A 366th day says whether the station-year may be trained on: it is 0 if no more than 8 days are
+    missing before its last report, and NaN otherwise. Adding it to a series blanks the bad years.
     """
     years = records["year"].to_numpy()
     day = np.arange(365)[:, None]
     to_march = days_before(COMMON_YEAR, 3)
     skipping_leap_day = day + (day >= to_march) * (days_before(years, 3) - to_march)
-    days_over, eves, daily = common_days_over(issues), {}, []
+    days_over, eves, daily = _common_days_over(issues), {}, []
     for element in (name for name in ("swe", "precip") if name in records):
         values = np.take_along_axis(records[element].to_numpy(), skipping_leap_day[:, None], axis=0)
         filled = np.full((366, *values.shape[1:]), np.nan)
-        latest, missed, missed_within = np.zeros((3, *values.shape[1:]))
+        latest, missed, missed_by_last_report = np.zeros((3, *values.shape[1:]))
         for today, reading in zip(filled, values, strict=False):
             reported = ~np.isnan(reading)
             missed += ~reported
-            latest[reported], missed_within[reported] = reading[reported], missed[reported]
+            latest[reported], missed_by_last_report[reported] = reading[reported], missed[reported]
             today[...] = np.where(missed <= MAX_MISSING_DAYS, latest, np.nan)
-        filled[-1] = np.where((missed_within <= MAX_MISSING_DAYS) & (missed < 365), 0.0, np.nan)
+        filled[-1] = np.where(
+            (missed_by_last_report <= MAX_MISSING_DAYS) & (missed < 365), 0.0, np.nan
+        )
         eve = np.where(days_over[:, None, None] > 0, filled[days_over - 1], np.nan)
         eves[element] = eve.swapaxes(0, 1)
         daily.append(filled.swapaxes(0, 1))
@@ -55,25 +54,27 @@ def gap_filled_readings(
 
 
 def best_station_series(cases: Cases) -> tuple[Array, Array]:
-    """Series (case, element, slot, year), and whether the station had opened by the forecast year.
+    """Pick, for each case and station, the day whose readings correlate best with the target.
 
     Snow may be today's, a past day's or the peak to date; precipitation, to today or to a past day.
-    A station with no usable day is all NaN.
+    Returns that day's series (case, element, slot, year), all NaN if no day is usable, and flags
+    (case, element, slot) of the stations that had opened by the forecast year.
     """
     xp, inputs, (sites, issues, folds) = cases.xp, cases.inputs, cases.shape
-    days_over = common_days_over(inputs.issues)
+    days_over = _common_days_over(inputs.issues)
     daily, snow = inputs.daily[:, :, :-1], np.array(inputs.elements) == "swe"
     peaks = np.maximum.accumulate(np.where(snow[:, None, None], daily, np.nan), axis=2)
-    each_day = _Candidates(cases, daily, np.arange(days_over.max(initial=1)))
-    peak_to_date = _Candidates(cases, peaks, np.maximum(days_over - 1, 0))
+    each_day = _CandidateDays(cases, daily, np.arange(days_over.max(initial=1)))
+    peak_to_date = _CandidateDays(cases, peaks, np.maximum(days_over - 1, 0))
 
     best = []
-    for group in _same_target(inputs.months_due):
+    for group in _issues_by_target(inputs.months_due):
         r, r_of_peak = each_day.correlations(group[0]), peak_to_date.correlations(group[0])
         best_r = xp.zeros_like(r[..., 0])
         best_day, searched = xp.astype(best_r, xp.int64), 0
-        for issue in group:
-            if (end := int(days_over[issue])) > searched:
+        for issue in group:  # each searches only the days since the issue before
+            end = int(days_over[issue])
+            if end > searched:
                 new_r = xp.max(r[..., searched:end], axis=-1)
                 new_day = searched + xp.argmax(r[..., searched:end], axis=-1)
                 best_day = xp.where(new_r > best_r, new_day, best_day)
@@ -90,22 +91,29 @@ def best_station_series(cases: Cases) -> tuple[Array, Array]:
         values = xp.permute_dims(at_sites(cases, by_station), (0, 2, 1, 3))[:, None, None, ...]
         return xp.reshape(xp.broadcast_to(values, (sites, issues, folds, *series.shape[1:])), shape)
 
-    # Only earlier years and the days before the issue date speak of the forecast year.
-    whole = inputs.daily[:, :, -1]
-    series = xp.where(cases.train[:, None, None, :], series + per_case(whole), series)
-    earlier = np.zeros_like(whole)
-    earlier[..., 1:] = np.cumsum(whole[..., :-1] == 0, axis=-1)
+    # A training year is judged on all its days. That would look past the issue date in the
+    # forecast year, which is judged only on the days before it, and on earlier years.
+    trainable_year = inputs.daily[:, :, -1]
+    series = xp.where(cases.train[:, None, None, :], series + per_case(trainable_year), series)
+    earlier = np.zeros_like(trainable_year)
+    earlier[..., 1:] = np.cumsum(trainable_year[..., :-1] == 0, axis=-1)
     reports = ~xp.isnan(cases.in_forecast_year(series))
     return series, reports | (cases.in_forecast_year(per_case(earlier)) > 0)
 
 
-def _same_target(months_due: np.ndarray) -> Iterator[list[int]]:
+def _common_days_over(issues: tuple[str, ...]) -> Integers:
+    """Count the days of a 365-day water year that are over by each issue date."""
+    return days_before(COMMON_YEAR, *months_and_days(issues))
+
+
+def _issues_by_target(months_due: np.ndarray) -> Iterator[list[int]]:
+    """Group consecutive issue dates that have the same target, and so the same correlations."""
     issues = range(months_due.shape[1])
     return (list(group) for _, group in groupby(issues, lambda i: months_due[:, i].tobytes()))
 
 
-class _Candidates:
-    """Some `days` of a (station, element, day, year) record, for each site's stations."""
+class _CandidateDays:
+    """Some `days` of a (station, element, day, year) record, as candidate predictors."""
 
     def __init__(self, cases: Cases, daily: np.ndarray, days: np.ndarray) -> None:
         xp, upload = cases.xp, cases.backend.to_device
@@ -118,24 +126,25 @@ class _Candidates:
 
         trainable = at_sites(cases, np.moveaxis(daily + cases.inputs.daily[:, :, -1:], -1, 1))
         trainable = xp.permute_dims(trainable, (0, 2, 3, 1, 4))  # (site, year, element, slot, day)
-        has, x = self._columns(trainable)
+        present, x = self._columns(trainable)
         train = upload(cases.folds.train.astype(np.float64))
         product = cases.backend.ordered_product
-        years = product(train, has)
+        years = product(train, present)
         normal = product(train, x) / xp.where(years >= MIN_REGRESSION_YEARS, years, xp.inf)
         normal = xp.reshape(normal, (*self.shape[:-1], -1))
         censored = normal < CENSORED_SHARE_OF_PEAK * xp.max(normal, axis=-1, keepdims=True)
         self.censored = xp.take(censored, upload(days), axis=4)
-        self.has, self.x = self._columns(xp.take(trainable, upload(days), axis=4))
+        self.present, self.x = self._columns(xp.take(trainable, upload(days), axis=4))
 
     def _columns(self, values: Array) -> tuple[Array, Array]:
+        """Flatten to (site, year, column), as 1 or 0 for presence and values with 0 for gaps."""
         xp = self.cases.xp
         flat = xp.reshape(values, (*values.shape[:2], -1))
         missing = xp.isnan(flat)
         return xp.astype(~missing, xp.float64), xp.where(missing, 0.0, flat)
 
     def correlations(self, issue: int) -> Array:
-        """(site, fold, element, slot, day); 0 where censored or too short."""
+        """Return 1e9 r as (site, fold, element, slot, day), with 0 where censored or too short."""
         cases, xp, product = self.cases, self.cases.xp, self.cases.backend.ordered_product
         train, y = (
             xp.astype(xp.reshape(array, (*cases.shape, -1))[:, issue, ...], xp.float64)
@@ -143,11 +152,11 @@ class _Candidates:
         )
         fit = correlation_from_sums(
             xp,
-            years=product(train, self.has),
+            years=product(train, self.present),
             x=product(train, self.x),
             xx=product(train, self.x * self.x),
-            y=product(y, self.has),
-            yy=product(y * y, self.has),
+            y=product(y, self.present),
+            yy=product(y * y, self.present),
             xy=product(y, self.x),
         )
         # Rounded, so that days with the same readings tie on every back end.
@@ -155,7 +164,7 @@ class _Candidates:
         return xp.where(self.censored, 0.0, xp.reshape(r, self.shape))
 
     def series(self, day: Array) -> Array:
-        """From (site, fold, element, slot) positions among the days, to (..., year)."""
+        """Take the series (..., year) of each `day` (site, fold, element, slot) among `days`."""
         xp = self.cases.xp
         rows = xp.take(self.rows, xp.reshape(self.first_row + day, (-1,)), axis=0)
         return xp.reshape(rows, (*day.shape, -1))

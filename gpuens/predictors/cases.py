@@ -13,16 +13,15 @@ from gpuens.data.calendar import month_and_day
 from gpuens.predictors.folds import Folds
 from gpuens.predictors.inputs import Inputs
 
-MIN_YEARS_OF_A_MONTH = 15
-
-
-LOG_FLOOR = 0.01  # of the training years' mean size
+MIN_YEARS_OF_A_MONTH = 15  # training years, for the month to be taken off the target
+LOG_FLOOR = 0.01  # of the training years' mean absolute target
 
 
 class Cases:
-    """A case is one site, issue and fold, flattened in that order.
+    """A batch of forecasts. A case is one site, issue and fold, flattened in that order.
 
-    The target is the volume still to come: the outcome, less the season's months that are over.
+    The target (the predictand) is the volume still to come: the outcome, less the season's months
+    that are over. Methods learn from `train` and `target`, which hold no held-out outcome.
     """
 
     train: Array  # (case, year)
@@ -31,7 +30,7 @@ class Cases:
 
     def __init__(self, inputs: Inputs, folds: Folds, backend: Backend, seed: int) -> None:
         self.seed = seed
-        self.picked: dict[str, Any] | None = None  # see picked_boxes
+        self.picked: dict[str, Any] | None = None  # the cache of `climate.picked_boxes`
         self.inputs, self.folds, self.backend, self.xp = inputs, folds, backend, backend.xp
         self.shape = (len(inputs.sites), len(inputs.issues), folds.year.shape[1])
         self.count, self.years = math.prod(self.shape), len(inputs.years)
@@ -55,22 +54,32 @@ class Cases:
         return np.broadcast_to(values, self.shape).ravel()
 
     def in_forecast_year(self, values: Array) -> Array:
-        """From (case, ..., year) to (case, ...)."""
+        """Take each case's forecast year, from (case, ..., year) to (case, ...)."""
         return self.along_last_axis(values, self.forecast_year)
 
     def along_last_axis(self, values: Array, position: Array) -> Array:
-        """values[case, ..., position[case]]."""
+        """Take values[case, ..., position[case]]."""
         index = self.xp.reshape(position, (-1,) + (1,) * (values.ndim - 1))
         index = self.xp.broadcast_to(index, (*values.shape[:-1], 1))
         return self.xp.take_along_axis(values, index, axis=values.ndim - 1)[..., 0]
 
     @cached_property
+    def issue(self) -> np.ndarray:
+        """Each case's position in `inputs.issues`, on the host."""
+        return self.per_case(np.arange(len(self.inputs.issues))[:, None])
+
+    @cached_property
     def training_size(self) -> Array:
+        """Each case's number of training years."""
         return self.xp.count_nonzero(self.train, axis=1)
 
     @cached_property
     def streams(self) -> np.ndarray:
-        """On the host: Philox keys and counters that name each case, wherever it is computed."""
+        """Each case's random stream (case, 5), on the host.
+
+        The Philox key comes from the seed and the site's ID, and the counter words are the year,
+        issue date and repeat. None depends on the case's position in a batch.
+        """
         inputs, folds = self.inputs, self.folds
         keys = np.array([key_for(self.seed, f"site {site}") for site in inputs.sites])
         issues = np.array([100 * month + day for month, day in map(month_and_day, inputs.issues)])
@@ -84,14 +93,16 @@ class Cases:
         return np.stack([self.per_case(word) for word in words], axis=1).astype(np.uint32)
 
     def describe(self, case: int) -> str:
+        """Name a case's site, issue date and year, for a message."""
         site, issue, fold = np.unravel_index(case, self.shape)
         year = self.inputs.years[self.folds.year[site, fold]]
         return f"site {self.inputs.sites[site]}, issue {self.inputs.issues[issue]}, year {year}"
 
     def _months_taken_off(self) -> tuple[Array, Array]:
-        """Their volume, and how many are missing, each (site, issue, fold, year).
+        """Sum the months to take off the target, and count those that each year lacks.
 
-        A month is taken off only if the forecast year and enough training years have it.
+        Both are (site, issue, fold, year). A month of the season is taken off once it is over, if
+        the forecast year and enough training years have it. This also sets `has_months_off`.
         """
         inputs, folds, backend = self.inputs, self.folds, self.backend
         present = ~np.isnan(inputs.monthly)
@@ -110,12 +121,15 @@ class Cases:
 
 
 def signed_root(xp: Any, values: Array) -> Array:
-    """Natural flow is computed, and can be negative."""
+    """Take the square root and keep the sign, since computed natural flow can be negative."""
     return xp.copysign(xp.sqrt(xp.abs(values)), values)
 
 
 def transformed_target(cases: Cases, transform: Transform) -> Array:
-    """Like `cases.target`, zero outside the training years. A log lifts values near or below 0."""
+    """Transform `cases.target`, which stays zero outside the training years.
+
+    Before a log, values near or below zero are raised to a floor.
+    """
     xp = cases.xp
     if transform == "log":
         years = xp.maximum(xp.astype(cases.training_size, xp.float64), 1.0)
@@ -125,6 +139,7 @@ def transformed_target(cases: Cases, transform: Transform) -> Array:
 
 
 def inverse_transform(xp: Any, values: Array, transform: Transform) -> Array:
+    """Undo the transform of `transformed_target`."""
     if transform == "log":
         return xp.exp(xp.minimum(values, 700.0))
     return values * xp.abs(values) if transform == "sqrt" else values

@@ -6,73 +6,83 @@ import numpy as np
 
 from gpuens.backends.base import NEGLIGIBLE_VARIANCE, Array, Samples
 from gpuens.predictors.cases import Cases
-from gpuens.predictors.correlation import correlate
+from gpuens.predictors.correlation import Correlation, correlate
 
 MIN_REGRESSION_YEARS = 10
-MIN_SHARE_OF_YEARS = 0.8
+MIN_SHARE_OF_YEARS = 0.8  # of the strongest predictor's training years
 
 
 @dataclass(frozen=True)
 class Design:
+    """Each case's design matrix: its training rows, then a row for the forecast year."""
+
     samples: Samples  # a case's `width` columns come first, strongest first
-    width: Array  # (case,)
+    width: Array  # (case,): the number of predictors that it uses
     predictor: Array  # (case, column): which of the series each column is
     is_training: Array  # (case, row)
 
 
 def build_design(cases: Cases, series: Array, target: Array, max_predictors: int) -> Design:
-    """From series (case, predictor, year) with gaps, which are never filled.
+    """Choose each case's predictors and training years, and standardize them for the kernels.
 
-    A predictor that the forecast year lacks is dropped. The strongest of the rest sets the
-    training years, and each other one joins unless its gaps cost too many of them.
+    `series` is (case, predictor, year). Its gaps are never filled: see `_complete_cases`.
     """
     predictor, width, years = _complete_cases(cases, series, target, max_predictors)
-    return _packed(cases, series, target, predictor, width, years)
+    return _pack_and_standardize(cases, series, target, predictor, width, years)
 
 
-def take_series(cases: Cases, series: Array, predictor: Array) -> Array:
-    """series[case, predictor[case, column], :]. Taking whole rows is much the fastest way."""
-    xp, (count, predictors, years) = cases.xp, series.shape
-    first = cases.backend.to_device(np.arange(count)[:, None] * predictors)
-    rows = xp.take(xp.reshape(series, (-1, years)), xp.reshape(first + predictor, (-1,)), axis=0)
-    return xp.reshape(rows, (count, -1, years))
+def usable_predictors(cases: Cases, series: Array, fit: Correlation) -> Array:
+    """Flag the series (case, predictor) that vary, are long enough, and have the forecast year."""
+    is_known = ~cases.xp.isnan(cases.in_forecast_year(series))
+    return fit.varies & (fit.years >= MIN_REGRESSION_YEARS) & is_known
 
 
 def _complete_cases(
     cases: Cases, series: Array, target: Array, max_predictors: int
 ) -> tuple[Array, Array, Array]:
-    """The chosen predictors (case, column), how many there are, and the years that have all."""
+    """Choose predictors, and the training years that have all of them (complete-case analysis).
+
+    The strongest usable predictor sets the years. The others are tried in order of strength, and
+    each joins if the years that it shares with those chosen so far are at least 80% of the
+    strongest one's, and at least 10. With 20 training years, strongest first:
+
+        predictor   lacks years   years left
+        swe         none          20           sets the minimum at 16
+        precip      1 to 3        17           joins
+        flow        19 and 20     15           is passed over
+        soil        1 to 4        16           joins
+
+    Returns the predictors (case, column), with the chosen ones first; how many were chosen
+    (case,); and flags of the years (case, year).
+    """
     xp, fit = cases.xp, correlate(cases, series, target)
     present = ~xp.isnan(series) & cases.train[:, None, :]
-    usable = fit.varies & (fit.years >= MIN_REGRESSION_YEARS)
-    usable = usable & ~xp.isnan(cases.in_forecast_year(series))
-    # One standard error off, so that a short record does not lead by luck. Rounded, so that
-    # columns which repeat each other tie on every back end.
+    usable = usable_predictors(cases, series, fit)
+
+    # Strength is |r| less one standard error, so that a short record does not lead by luck. It is
+    # rounded, so that columns which repeat each other tie on every back end.
     strength = xp.abs(fit.r) - (1 - fit.r * fit.r) / xp.sqrt(xp.maximum(fit.years - 3, 1.0))
     order = xp.argsort(xp.where(usable, xp.round(-1e9 * strength), xp.inf), axis=1, stable=True)
-    usable, present = xp.take_along_axis(usable, order, axis=1), take_series(cases, present, order)
+    usable, present = xp.take_along_axis(usable, order, axis=1), _take_series(cases, present, order)
 
     years = present[:, 0, :] & usable[:, :1]
-    least = MIN_SHARE_OF_YEARS * xp.astype(xp.count_nonzero(years, axis=1), xp.float64)
-    least = xp.maximum(least, float(MIN_REGRESSION_YEARS))
+    min_years = MIN_SHARE_OF_YEARS * xp.astype(xp.count_nonzero(years, axis=1), xp.float64)
+    min_years = xp.maximum(min_years, float(MIN_REGRESSION_YEARS))
     width, joined = xp.astype(usable[:, 0], xp.int32), [usable[:, 0]]
     for rank in range(1, series.shape[1]):
         shared = years & present[:, rank, :]
-        enough = xp.astype(xp.count_nonzero(shared, axis=1), xp.float64) >= least
+        enough = xp.astype(xp.count_nonzero(shared, axis=1), xp.float64) >= min_years
         joins = usable[:, rank] & enough & (width < max_predictors)
         years = xp.where(joins[:, None], shared, years)
         width = width + xp.astype(joins, xp.int32)
         joined.append(joins)
-    kept_first = _true_first(cases, xp.stack(joined, axis=1))
+
+    chosen_first = _true_first(cases, xp.stack(joined, axis=1))
     columns = min(max_predictors, series.shape[1])
-    return xp.take_along_axis(order, kept_first[:, :columns], axis=1), width, years
+    return xp.take_along_axis(order, chosen_first[:, :columns], axis=1), width, years
 
 
-def _true_first(cases: Cases, flags: Array) -> Array:
-    return cases.xp.argsort(cases.xp.astype(~flags, cases.xp.int8), axis=1, stable=True)
-
-
-def _packed(
+def _pack_and_standardize(
     cases: Cases,
     series: Array,
     target: Array,
@@ -80,6 +90,11 @@ def _packed(
     width: Array,
     years: Array,
 ) -> Design:
+    """Gather the chosen predictors and years, and scale x by its training mean and std.
+
+    The rows after a case's training years all hold its forecast year, whose y is zero. The columns
+    after its `width` are zero.
+    """
     xp, backend, upload = cases.xp, cases.backend, cases.backend.to_device
     columns, rows = predictor.shape[1], cases.max_training_years + 1
     count = xp.astype(xp.count_nonzero(years, axis=1), xp.int32)
@@ -87,6 +102,7 @@ def _packed(
     is_training = row < count[:, None]
     year = xp.where(is_training, _true_first(cases, years)[:, :rows], cases.forecast_year[:, None])
 
+    # y[case, row] and x[case, column, row], each in one `take` from the flattened array.
     case = upload(np.arange(cases.count)[:, None])
     y = xp.take(xp.reshape(target, (-1,)), xp.reshape(case * cases.years + year, (-1,)))
     cell = ((case * series.shape[1] + predictor) * cases.years)[..., None] + year[:, None, :]
@@ -103,3 +119,16 @@ def _packed(
     x = x / xp.sqrt(xp.where(varies, variance, xp.inf))[..., None]
     samples = Samples(x, xp.reshape(y, (cases.count, rows)), count)
     return Design(samples, width, predictor, is_training)
+
+
+def _take_series(cases: Cases, series: Array, predictor: Array) -> Array:
+    """Take series[case, predictor[case, column], :], by whole rows, which is much the fastest."""
+    xp, (count, predictors, years) = cases.xp, series.shape
+    first = cases.backend.to_device(np.arange(count)[:, None] * predictors)
+    rows = xp.take(xp.reshape(series, (-1, years)), xp.reshape(first + predictor, (-1,)), axis=0)
+    return xp.reshape(rows, (count, -1, years))
+
+
+def _true_first(cases: Cases, flags: Array) -> Array:
+    """Return the positions that put each row's true flags first, in their own order."""
+    return cases.xp.argsort(cases.xp.astype(~flags, cases.xp.int8), axis=1, stable=True)

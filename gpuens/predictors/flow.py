@@ -9,17 +9,22 @@ from gpuens.backends.base import Floats, Integers
 from gpuens.predictors.cases import signed_root
 
 WINTER_MONTHS = 5  # October to February
-MIN_RECENT_DAYS = 3
-MIN_SHARE_OF_DAYS = 0.7
+MIN_RECENT_DAYS = 3  # early in a month, 'this month' starts this many days back
+MIN_SHARE_OF_DAYS = 0.7  # that must have a flow, for their mean to count
 
 
 def monthly_predictors(monthly: Floats, months_over: Integers) -> dict[str, Floats]:
+    """Make predictors from the square root of monthly volume (site, month, year).
+
+    `months_over` (issue,) counts the water year's months that have ended by each issue date.
+    """
+    # With a blank month in front, position m holds the latest month once m months are over.
     before_october = np.full_like(monthly[:, :1], np.nan)
-    each = np.concatenate([before_october, monthly], axis=1)
+    latest = np.concatenate([before_october, monthly], axis=1)
     so_far = np.concatenate([before_october, monthly.cumsum(axis=1)], axis=1)
     return {
-        "flow_last_month": signed_root(np, each[:, months_over]),
-        "flow_october": signed_root(np, each[:, np.minimum(months_over, 1)]),
+        "flow_last_month": signed_root(np, latest[:, months_over]),
+        "flow_october": signed_root(np, latest[:, np.minimum(months_over, 1)]),
         "flow_oct_feb": signed_root(np, so_far[:, np.minimum(months_over, WINTER_MONTHS)]),
     }
 
@@ -27,9 +32,11 @@ def monthly_predictors(monthly: Floats, months_over: Integers) -> dict[str, Floa
 def gauged_predictors(
     flow: Floats, days_over: Integers, month_starts: Integers, season_starts: Integers
 ) -> dict[str, Floats]:
-    """From flow (day, site, year) and days of the water year: (issue, year) or (site, year).
+    """Make predictors from the square root of mean daily flow (day, site, year).
 
-    Only flow in the season counts. Below a dam, winter flow tells of the dam more than the basin.
+    `days_over` and `month_starts` (issue, year), and `season_starts` (site, year), count days of
+    the water year. Both predictors are blank until the season has begun, because winter flow below
+    a dam reflects its releases more than the basin.
     """
     total, reported = np.zeros((2, len(flow) + 1, *flow.shape[1:]))
     np.cumsum(np.nan_to_num(flow), axis=0, out=total[1:])

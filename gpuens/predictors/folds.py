@@ -1,4 +1,8 @@
-"""Which years are forecast, and from which. The validation schemes differ in nothing else."""
+"""Cross-validation folds: which years are forecast, and which years each is trained on.
+
+The validation schemes differ in nothing else. Whatever is fitted later takes its years from
+`Folds.train`, so a held-out outcome cannot reach its own forecast.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -15,52 +19,80 @@ DROPPED_SHARE = 0.1
 
 @dataclass(frozen=True)
 class Folds:
-    """One fold for each forecast of each site. Sites with fewer are padded with unreal ones."""
+    """One fold for each forecast of each site.
+
+    Under drop10, sites can differ in their number of folds. Those with fewer are padded with
+    folds that are not `real`, and have no training years.
+    """
 
     year: Integers  # (site, fold): the position of the year that is forecast
-    repeat: Integers  # (site, fold)
+    repeat: Integers  # (site, fold): which of drop10's draws it belongs to; otherwise 0
     real: Booleans  # (site, fold)
     train: Booleans  # (site, fold, year)
     held_out: Booleans  # (site, fold, year): outcomes that must not come back in as predictors
 
     def part(self, sites: slice, folds: slice) -> Self:
+        """Return some of the folds of some of the sites."""
         return type(self)(**{name: array[sites, folds] for name, array in vars(self).items()})
 
 
 def make_folds(
     inputs: Inputs, settings: Hindcast, forecast: slice, block: slice, held_out_years: int = 1
 ) -> Folds:
-    """The folds of the years in `block`, out of all those that the job will `forecast`."""
-    positions = np.arange(len(inputs.years))
-    available = inputs.trainable & ~np.isnan(inputs.outcome)
+    """Make the folds that forecast the years in `block`.
+
+    `forecast` is all the years that the job forecasts, and `block` the part of them that one
+    task takes. Both are positions in `inputs.years`. A year's folds are the same in any block.
+
+    The scheme says which years a fold holds out, and the forecast year is always among them. The
+    fold trains on every other year that has an outcome and is within the job's `train_years`.
+    Here 2003 is forecast, and 2005 has no outcome (T: trained on; h: held out):
+
+                                  2001  2002  2003  2004  2005  2006
+        loo                        T     T     h     T     .     T
+        loo, held_out_years=2      T     T     h     h     .     T
+        retroactive                T     T     h     h     h     h
+        drop10                     the years that one repeat drops are h, and each is forecast
+
+    Traces set `held_out_years`, because they run on into the years after the forecast year.
+    """
+    sites, positions = len(inputs.sites), np.arange(len(inputs.years))
     if settings.validation == "drop10":
         dropped = _dropped_years(inputs, settings, np.isin(positions, positions[forecast]))
-        wanted = dropped[:, :, block].reshape(len(available), -1)
-        order = np.argsort(~wanted, axis=1, kind="stable")[:, : wanted.sum(axis=1).max()]
-        repeat, year = np.divmod(order, len(positions[block]))
-        year, real = year + block.start, np.take_along_axis(wanted, order, axis=1)
+        # Each (repeat, year of the block) that was dropped is a fold. A stable sort puts each
+        # site's folds first, and what follows them pads it to the longest site's number.
+        is_fold = dropped[:, :, block].reshape(sites, -1)
+        order = np.argsort(~is_fold, axis=1, kind="stable")[:, : is_fold.sum(axis=1).max()]
+        repeat, year_in_block = np.divmod(order, len(positions[block]))
+        year = block.start + year_in_block
+        real = np.take_along_axis(is_fold, order, axis=1)
         held_out = np.take_along_axis(dropped, repeat[..., None], axis=1)
     else:
-        year = np.tile(positions[block], (len(available), 1))
+        year = np.tile(positions[block], (sites, 1))
         repeat, real = np.zeros_like(year), np.ones(year.shape, dtype=bool)
-        ahead = positions - year[..., None]
-        held_out = (ahead >= 0) & ((ahead < held_out_years) | (settings.validation != "loo"))
-    return Folds(year, repeat, real, available[:, None] & ~held_out & real[..., None], held_out)
+        years_ahead = positions - year[..., None]  # (site, fold, year): 0 at the forecast year
+        held_out = years_ahead >= 0
+        if settings.validation == "loo":
+            held_out &= years_ahead < held_out_years
+    available = inputs.trainable & ~np.isnan(inputs.outcome)  # (site, year)
+    train = available[:, None] & ~held_out & real[..., None]
+    return Folds(year, repeat, real, train, held_out)
 
 
 def _dropped_years(inputs: Inputs, settings: Hindcast, is_forecast: Booleans) -> Booleans:
-    """(site, repeat, year): a tenth of the years to forecast, and a tenth of the other ones.
+    """Flag the years that each repeat of drop10 holds out, as (site, repeat, year).
 
-    The lottery ignores the site, so that sites with the same record drop the same years.
+    A repeat shuffles the years, and drops the first tenth of those to forecast (at least one) and
+    the first tenth of the other training years. Only years with an outcome count, and a half
+    rounds up. The shuffle ignores the site, so sites with the same record drop the same years.
     """
     repeats = np.arange(settings.repeats)[:, None]
     key = key_for(settings.seed, "drop10")
     permutation = np.argsort(philox([0, inputs.years, 0, repeats], list(key))[0], kind="stable")
     dropped = np.zeros((len(inputs.sites), *permutation.shape), dtype=bool)
     for group, at_least in ((is_forecast, 1), (inputs.trainable & ~is_forecast, 0)):
-        eligible = (group & ~np.isnan(inputs.outcome))[:, permutation]
-        n_dropped = np.floor(DROPPED_SHARE * eligible.sum(axis=-1, keepdims=True) + 0.5)
-        dropped[:, repeats, permutation] |= eligible & (
-            eligible.cumsum(-1) <= np.maximum(n_dropped, at_least)
-        )
+        eligible = (group & ~np.isnan(inputs.outcome))[:, permutation]  # in shuffled order
+        tenth = np.floor(DROPPED_SHARE * eligible.sum(axis=-1, keepdims=True) + 0.5)
+        n_dropped = np.maximum(tenth, at_least)
+        dropped[:, repeats, permutation] |= eligible & (eligible.cumsum(axis=-1) <= n_dropped)
     return dropped

@@ -10,7 +10,7 @@ from gpuens.backends.base import Booleans, Floats, Integers
 
 @dataclass(frozen=True)
 class BoxSearch:
-    """The boxes from which each fold picks one, to stand as the predictor `name`."""
+    """The boxes of a climate field from which each fold picks one, as the predictor `name`."""
 
     name: str
     means: Floats  # (issue, year, box)
@@ -19,29 +19,33 @@ class BoxSearch:
 
 @dataclass(frozen=True)
 class Inputs:
-    """Missing values are NaN. Nothing with an issue axis is dated on or after that issue date,
-    and only climate is from another water year.
+    """A job's outcomes and predictors, before anything has been learned from them.
+
+    Missing values are NaN. Nothing with an issue axis is dated on or after that issue date, and
+    only climate is from another water year. An element is a quantity that stations give, such as
+    `swe`. A slot is a position in a site's list of stations.
     """
 
     sites: tuple[str, ...]
     issues: tuple[str, ...]
-    years: Integers
-    outcome: Floats  # (site, year)
-    trainable: Booleans  # (year,)
-    before_season: Booleans  # (site, issue)
+    years: Integers  # water years
+    outcome: Floats  # (site, year): the observed seasonal volume
+    trainable: Booleans  # (year,): within the job's `train_years`
+    before_season: Booleans  # (site, issue): the season has not begun
     season_open: Booleans  # (site, issue): the season has days left
     months_due: Booleans  # (site, issue, month): in the season, and over
     monthly: Floats  # (site, month, year); no months unless they are parts of the outcome
 
     direct_names: tuple[str, ...]
     direct: Floats  # (site, issue, predictor, year): predictors that need no learning
-    repeats_last_outcome: Booleans  # (site, predictor)
+    repeats_last_outcome: Booleans  # (site, predictor): the column is last year's outcome
     climate_names: tuple[str, ...]  # the last of the direct predictors
     searches: tuple[BoxSearch, ...]  # for those of them whose box each fold picks
-    is_table: bool
+
+    is_table: bool  # the job has a table of ready predictors, not records
     table: Floats  # (site, predictor, year): a table's columns, whenever they are known
-    known: Booleans  # (issue, predictor): a table's lists
-    known_last: Booleans  # (predictor,): its list for the latest date
+    known: Booleans  # (issue, predictor): the column is listed for that issue date
+    known_last: Booleans  # (predictor,): the column is listed for the latest date
 
     elements: tuple[str, ...]
     stations: tuple[str, ...]
@@ -55,7 +59,7 @@ class Inputs:
         return (*self.elements, *self.direct_names)
 
     def for_sites(self, chosen: slice) -> Self:
-        """Those sites, with only the stations that they take."""
+        """Return the inputs of some of the sites, with only the stations that they use."""
         links = self.site_station[chosen]
         slots = (links >= 0).any(axis=0)
         links = links[:, slots]

@@ -16,12 +16,17 @@ from gpuens.predictors.flow import gauged_predictors, monthly_predictors
 from gpuens.predictors.inputs import Inputs
 from gpuens.predictors.stations import station_readings
 
-STATION_DECAY_KM = 60.0
+STATION_DECAY_KM = 60.0  # a station's prior weight is exp(-distance / this)
 
 log = logging.getLogger(__name__)
 
 
 def inputs_as_of_issues(records: xr.Dataset, job: JobSpec, searches_days: bool = False) -> Inputs:
+    """Derive the predictors that were known on each issue date from a job's records.
+
+    Nothing is learned here, so the result serves every fold. `searches_days` is for a method that
+    picks among the stations' daily readings.
+    """
     sites, years = records["site"].to_numpy(), records["year"].to_numpy()
     outcome = records["outcome"].to_numpy()
     month, day = months_and_days(job.issues)
@@ -100,15 +105,16 @@ def _stacked(arrays: dict[str, Floats], empty_shape: tuple[int, ...]) -> Floats:
 
 
 def _repeats_last_outcome(records: xr.Dataset, predictors: int) -> Booleans:
-    """Such a column would carry a held-out outcome back in through the next year's row."""
+    """Flag the table's columns (site, predictor) that equal last year's outcome in most years.
+
+    Such a column would carry a held-out outcome back in through the next year's row.
+    """
     if "predictor_table" not in records:
         return np.zeros((records.sizes["site"], predictors), dtype=bool)
-    column, before = (
-        records["predictor_table"].to_numpy()[..., 1:],
-        records["outcome"].to_numpy()[:, None, :-1],
-    )
-    compared = ~np.isnan(column + before) & (before != 0)
-    matches = (compared & np.isclose(column, before, rtol=2e-3, atol=0)).sum(axis=-1)
+    column = records["predictor_table"].to_numpy()[..., 1:]
+    last_outcome = records["outcome"].to_numpy()[:, None, :-1]
+    compared = ~np.isnan(column + last_outcome) & (last_outcome != 0)
+    matches = (compared & np.isclose(column, last_outcome, rtol=2e-3, atol=0)).sum(axis=-1)
     repeats = np.asarray(matches > np.maximum(compared.sum(axis=-1) / 2, 2))
     for name in records["column"].to_numpy()[repeats.any(axis=0)]:
         log.info(
@@ -118,19 +124,16 @@ def _repeats_last_outcome(records: xr.Dataset, predictors: int) -> Booleans:
 
 
 def issues_reached(records: xr.Dataset, job: JobSpec, year: int) -> tuple[str, ...]:
-    """Those whose eve, or a later day, has a record at any station or site."""
+    """List the issue dates of `year` that the records are recent enough to forecast from.
+
+    Those are the dates whose eve, or a later day, has a record at any station or site.
+    """
     now, issues = records.sel(year=year), job.issues
     has_climate = climate_is_known(records, job, year)
     month, day = months_and_days(issues)
     if "predictor_table" in now:
-        # A date is reached once a column that is new on it has a value.
-        known = now["known"].to_numpy()
         filled = now["predictor_table"].notnull().any("site").to_numpy()
-        new = known & (known.cumsum(axis=0) == 1)
-        shown = (np.where(new.any(axis=1, keepdims=True), new, known) & filled).any(axis=1)
-        reached = np.logical_or.accumulate((shown & new.any(axis=1))[::-1])[::-1]
-        for issue in range(1, len(issues)):
-            reached[issue] |= reached[issue - 1] and not new[issue].any()
+        reached = _reached_by_table(now["known"].to_numpy(), filled)
     elif daily := [name for name in ("swe", "precip", "daily_flow") if name in now]:
         days = max(_length_reported(now[name]) for name in daily)
         reached = (days_before(year, month, day) <= days) & ((days > 0) | has_climate)
@@ -142,6 +145,21 @@ def issues_reached(records: xr.Dataset, job: JobSpec, year: int) -> tuple[str, .
     return tuple(issue for issue, is_reached in zip(issues, reached, strict=True) if is_reached)
 
 
+def _reached_by_table(known: Booleans, filled: Booleans) -> Booleans:
+    """Flag the issue dates that a table's row is filled in for.
+
+    `known` is (issue, column), and `filled` (column,). A value in a column that is first known on
+    some date shows that this date has come, and so have all earlier ones. A date that adds no
+    column follows the date before it.
+    """
+    is_new = known & (known.cumsum(axis=0) == 1)
+    has_new_value = (is_new & filled).any(axis=1)
+    reached = np.logical_or.accumulate(has_new_value[::-1])[::-1]
+    for issue in range(1, len(reached)):
+        reached[issue] |= reached[issue - 1] and not is_new[issue].any()
+    return reached
+
+
 def _length_reported(values: xr.DataArray) -> int:
-    """Of (time, place): how far along time any place reports."""
+    """Count the time steps of (time, place) up to the last one in which any place reports."""
     return int(np.flatnonzero(values.notnull().to_numpy().any(axis=1)).max(initial=-1)) + 1

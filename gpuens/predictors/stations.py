@@ -18,8 +18,10 @@ FOR_REST_OF_SEASON = ("month_swe_plus_precip",)
 def station_readings(
     records: xr.Dataset, days_over: Integers, month_starts: Integers | None
 ) -> dict[str, Floats]:
-    """Each element's (station, issue, year), given days of the water year as (issue, year).
+    """Read each element (station, issue, year) on the eve of each issue date.
 
+    Besides `swe` and `precip`, issue dates after 1 April get elements that allow for snow that has
+    melted. `days_over` and `month_starts` (issue, year) count days of the water year;
     `month_starts` is None if no month is ever taken off the target.
     """
     daily = {name: records[name].to_numpy() for name in ("swe", "precip") if name in records}
@@ -30,9 +32,10 @@ def station_readings(
         return readings
 
     # A station that was silent around 1 April may have missed its peak.
-    seen = melting & ~np.isnan(_latest(daily["swe"], to_april))
-    readings["peak_swe"] = np.where(seen, _peak(daily["swe"], days_over), np.nan)
-    for name, start in (("april_swe_plus_precip", to_april), (*FOR_REST_OF_SEASON, month_starts)):
+    has_peak = melting & ~np.isnan(_latest(daily["swe"], to_april))
+    readings["peak_swe"] = np.where(has_peak, _peak(daily["swe"], days_over), np.nan)
+    starts = {"april_swe_plus_precip": to_april, "month_swe_plus_precip": month_starts}
+    for name, start in starts.items():
         if "precip" in daily and start is not None:
             since = readings["precip"] - _latest(daily["precip"], start)
             readings[name] = np.where(melting, _latest(daily["swe"], start) + since, np.nan)
@@ -40,6 +43,7 @@ def station_readings(
 
 
 def _latest(daily: Floats, days_over: Integers) -> Floats:
+    """Take the latest recent reading before each date, from (day, station, year)."""
     station, year = np.arange(daily.shape[1])[:, None, None], np.arange(daily.shape[2])
     latest = np.full((daily.shape[1], *days_over.shape), np.nan)
     for age in range(MAX_READING_AGE_DAYS, 0, -1):
@@ -49,6 +53,7 @@ def _latest(daily: Floats, days_over: Integers) -> Floats:
 
 
 def _peak(daily: Floats, days_over: Integers) -> Floats:
+    """Take the highest reading before each date, from (day, station, year)."""
     peaks = np.full((daily.shape[1], *days_over.shape), np.nan)
     running = np.full(daily.shape[1:], np.nan)
     for day in range(days_over.max()):
@@ -59,7 +64,10 @@ def _peak(daily: Floats, days_over: Integers) -> Floats:
 
 
 def at_sites(cases: Cases, by_station: np.ndarray) -> Array:
-    """From (station, ...) on the host to (site, slot, ...), with at least one slot."""
+    """Upload a host array (station, ...), and arrange it as (site, slot, ...).
+
+    A slot with no station is NaN. There is always at least one slot.
+    """
     links = cases.inputs.site_station
     links = links if links.size else np.full((len(links), 1), -1)
     padded = np.concatenate([by_station, np.full((1, *by_station.shape[1:]), np.nan)])
@@ -69,7 +77,7 @@ def at_sites(cases: Cases, by_station: np.ndarray) -> Array:
 
 
 def for_target_period(cases: Cases, by_element: Array) -> Array:
-    """Blank, in (case, element, ...), the elements that suit the other kind of target."""
+    """Blank the elements of (case, element, ...) that do not suit the case's target period."""
     whole, rest = (
         np.isin(cases.inputs.elements, names) for names in (FOR_WHOLE_SEASON, FOR_REST_OF_SEASON)
     )
