@@ -1,1 +1,1 @@
-"""Forecast methods, one module each, behind `interface.Method`."""
+"""The forecast methods, which subclass `base.Method`, and the drawing of their members."""

@@ -15,45 +15,51 @@ from gpuens.predictors.inputs import Inputs
 
 @dataclass(frozen=True)
 class MethodResult:
-    """A method's answer for a batch of cases. A case whose mixture has no weight is unanswered."""
+    """A method's forecast distributions for a batch of cases.
+
+    A case whose mixture has no weight has no forecast, and falls back to climatology.
+    """
 
     mixture: Mixture  # of the volume still to come
     point: Array  # (case,), on the mixture's scale
-    has_predictor: Array  # (case,)
+    has_predictor: Array  # (case,) flags
     choices: dict[str, Array] = field(default_factory=dict)  # archive variables, each (case, ...)
     bounds: Array = None  # (case, 2): the 0.1 and 0.9 quantiles, where the method states them
-    lacks_stations: Array = None  # (case,): unanswered because too many stations are missing
+    lacks_stations: Array = None  # (case,): too many stations are missing for a forecast
 
 
 class Method(Section, ABC):
-    """Its fields are its options. Unanswered cases fall back to climatology."""
+    """A forecast method. Its fields are the options in the job's `[options.NAME]`."""
 
     name: ClassVar[str]
-    states_bounds: ClassVar[bool] = False
+    states_bounds: ClassVar[bool] = False  # it gives `MethodResult.bounds`
     searches_days: ClassVar[bool] = False  # it needs `Inputs.daily`
 
     @abstractmethod
     def forecast(self, cases: Cases) -> MethodResult | None:
-        """None answers no case."""
+        """Fit and forecast each case, or return None if the method can forecast none."""
 
     def candidates(self, predictors: int) -> int:
-        """How many models a case may fit, which sets the size of a batch."""
+        """Count the models that a case may fit, which sets the size of a batch."""
         return 1
 
     def extra_doubles_per_case(self, inputs: Inputs) -> int:
-        """Working memory for each case beyond its design and candidates."""
+        """Estimate a case's working memory beyond its design and candidates."""
         return 0
 
     def check(self, inputs: Inputs) -> None:
-        """Raises InputError for inputs that the method cannot use at all."""
+        """Raise InputError for inputs that the method cannot use at all."""
 
     def fingerprint(self) -> str:
-        """What, beyond the job, must be the same for a run to be resumed."""
+        """Identify what, beyond the job, must be the same for a run to be resumed."""
         return ""
 
 
 def by_series(cases: Cases, design: Design, series: int, of_column: Array = None) -> Array:
-    """From a value (case, column), or else 1, to (case, series), with 0 for those not chosen."""
+    """Move values from the design's columns (case, column) back to (case, series).
+
+    The values default to 1. A series that the case did not choose gets 0.
+    """
     xp, upload = cases.xp, cases.backend.to_device
     is_column = upload(np.arange(design.predictor.shape[1], dtype=np.int32)) < design.width[:, None]
     value = xp.astype(is_column, xp.float64) if of_column is None else of_column
@@ -64,6 +70,10 @@ def by_series(cases: Cases, design: Design, series: int, of_column: Array = None
 def predictor_choices(
     cases: Cases, training_size: Array, predictor_weight: Array, station_weight: Array
 ) -> dict[str, Array]:
+    """Collect the archive variables that record which predictors and stations each case used.
+
+    The station weights of an element are scaled to sum to 1, or to 0 if its index was not used.
+    """
     xp = cases.xp
     choices = {"training_size": training_size, "predictor_weight": predictor_weight}
     if station_weight is not None and cases.inputs.stations:
@@ -81,9 +91,10 @@ def search_choices(
     station_weight: Array,
     index_parts: Array = None,
 ) -> dict[str, Array]:
-    """The leading candidate's span and degree, and each predictor's share of the weight.
+    """Return `predictor_choices` for a model search, with the leading model's span and degree.
 
-    The parts of a combined index are credited with at least that index's share.
+    A predictor's weight is that of all the models which use it. The parts of a combined index
+    are credited with at least that index's weight.
     """
     xp, backend, spans = cases.xp, cases.backend, len(search.spans)
     columns = range(design.predictor.shape[1])

@@ -8,6 +8,11 @@ from gpuens.predictors.cases import Cases
 
 
 class Climatology(Method):
+    """Draws each of the n training years' targets with probability 1 / n.
+
+    The point forecast is their mean. Every other method falls back to this one.
+    """
+
     name: ClassVar[str] = "climatology"
 
     def forecast(self, cases: Cases) -> MethodResult:

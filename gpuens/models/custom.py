@@ -24,10 +24,18 @@ MAX_OUTCOMES = 10_000
 
 
 def function_name(function: UserFunction) -> str:
+    """Return the name of a function, or of a callable object's class."""
     return getattr(function, "__name__", type(function).__name__)
 
 
 class UserMethod(Method):
+    """Calls `function(x, y, at, random)` for each case, and resamples the outcomes it returns.
+
+    `x` (n, p) and `y` (n,) are the training years, and `at` (1, p) is the forecast year. The
+    predictors are standardized, strongest first. The outcomes are equally likely, and the point
+    forecast is their median.
+    """
+
     name: ClassVar[str] = "user"
 
     function: UserFunction
@@ -49,15 +57,16 @@ class UserMethod(Method):
         x, y, count, width = map(
             backend.to_host, (samples.x, samples.y, samples.count, design.width)
         )
-        answers = {}
+        outcomes_by_case = {}
         for case in np.flatnonzero(width).tolist():
             n, rows = count[case], x[case, : width[case]].T
             arguments = rows[:n].copy(), y[case, :n].copy(), rows[n : n + 1].copy()
-            answers[case] = self._call(cases, case, *arguments)
+            outcomes_by_case[case] = self._call(cases, case, *arguments)
 
-        weight, centre = np.zeros((2, cases.count, max(map(len, answers.values()), default=1)))
+        components = max(map(len, outcomes_by_case.values()), default=1)
+        weight, centre = np.zeros((2, cases.count, components))
         point = np.zeros(cases.count)
-        for case, outcomes in answers.items():
+        for case, outcomes in outcomes_by_case.items():
             weight[case, : len(outcomes)], centre[case, : len(outcomes)] = 1.0, outcomes
             point[case] = np.median(outcomes)
         used = by_series(cases, design, columns)
@@ -71,12 +80,13 @@ class UserMethod(Method):
     def _call(
         self, cases: Cases, case: int, x: np.ndarray, y: np.ndarray, at: np.ndarray
     ) -> np.ndarray:
+        """Call the function with the case's own random generator, and check what it returns."""
         random = np.random.Generator(np.random.Philox(cases.streams[case].tolist()))
-        place = f"The method '{function_name(self.function)}', at {cases.describe(case)},"
+        context = f"The method '{function_name(self.function)}', at {cases.describe(case)},"
         try:
             outcomes = np.ravel(np.asarray(self.function(x, y, at, random), dtype=np.float64))
         except Exception as error:
-            raise RunError(f"{place} failed: {error!r}") from error
+            raise RunError(f"{context} failed: {error!r}") from error
         if not (1 <= len(outcomes) <= MAX_OUTCOMES and np.isfinite(outcomes).all()):
-            raise InputError(f"{place} did not return 1 to {MAX_OUTCOMES:,} finite numbers.")
+            raise InputError(f"{context} did not return 1 to {MAX_OUTCOMES:,} finite numbers.")
         return outcomes

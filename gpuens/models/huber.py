@@ -23,97 +23,39 @@ from gpuens.predictors.design import MIN_REGRESSION_YEARS
 from gpuens.predictors.inputs import Inputs
 
 STEADYING_RIDGE = 1e-10  # lets constant and repeated columns through
-
-
 NORMAL_90 = NormalDist().inv_cdf(0.9)
 STEPS = 200
-# In units of the distance to a bound. A little blur fills the gaps between them.
+# Evenly spaced normal quantiles, in units of the distance from the forecast to a bound.
 DEVIATES = (
     np.array([NormalDist().inv_cdf((step + 0.5) / STEPS) for step in range(STEPS)]) / NORMAL_90
 )
-BLUR = 0.02
+BLUR = 0.02  # the std about each of them, which fills the gaps between them
 
 
 @dataclass(frozen=True)
 class ReferenceEquation:
-    """Fitted to the columns that are known on the table's latest date. Years are on a last axis."""
+    """Each case's regression on the columns that are known on the table's latest issue date."""
 
     years: Array  # (case, year) flags of those that it was fitted to
-    count: Array  # (case,)
-    usable: Array  # (case,)
+    count: Array  # (case,): of those years
+    usable: Array  # (case,) flags: there are enough of them
     mean: Array  # (case,): of the target
     standard_error: Array  # (case,)
     mean_terms: Array  # (case, column): each coefficient times its column's mean
     share_known: Array  # (case, column): the mean that is known on the issue date, over the whole
     fitted: Array  # (case, year): with every column known
     as_issued: Array  # (case, year): with stand-ins scaled up, and means for what is unknown
-    used: Array  # (case, column) flags
-
-
-def stand_ins(inputs: Inputs) -> np.ndarray:
-    """(issue, column, column) flags: which column is read in place of each one in the equation.
-
-    One that is known stands for itself. Failing that, the equation's 'swe_apr1' takes a known
-    column outside the equation that starts with the same word, such as 'swe_jan1'.
-    """
-    words = np.array([plain_name(name).partition("_")[0] for name in inputs.direct_names])
-    alike = (words[:, None] == words) & ~inputs.known_last & ~inputs.known[:, :, None]
-    options = (np.eye(len(words), dtype=bool) | alike) & inputs.known[:, None, :]
-    return np.asarray(options & (options.cumsum(axis=2) == 1) & inputs.known_last[:, None])
-
-
-def fit_reference_equation(cases: Cases) -> ReferenceEquation:
-    xp, backend, inputs = cases.xp, cases.backend, cases.inputs
-    product, total, upload = backend.ordered_product, backend.ordered_sum, backend.to_device
-    source = stand_ins(inputs)
-    whole = direct_series(cases, inputs.table[:, None])
-    read = direct_series(cases, inputs.table[:, source.argmax(axis=2)])
-    issue = cases.per_case(np.arange(len(inputs.issues))[:, None])
-    is_read = upload(source[issue].any(axis=2)) & ~xp.isnan(cases.in_forecast_year(read))
-    in_equation = upload(inputs.known_last)[:, None]
-    gaps = (xp.isnan(whole) & in_equation) | (xp.isnan(read) & is_read[..., None])
-    years = cases.train & ~xp.any(gaps, axis=1)
-    count = xp.astype(xp.count_nonzero(years, axis=1), xp.float64)
-    n, terms = xp.maximum(count, 1.0), int(inputs.known_last.sum()) + 1
-
-    x = xp.where(years[:, None, :] & in_equation, whole, 0.0)
-    means = total(x) / n[:, None]
-    x = xp.where(years[:, None, :], x - means[..., None], 0.0)
-    mean = total(xp.where(years, cases.target, 0.0)) / n
-    y = xp.where(years, cases.target - mean[:, None], 0.0)
-    gram = product(x, xp.permute_dims(x, (0, 2, 1)))
-    ridge = STEADYING_RIDGE * (total(x * x) + 1e-6 * means * means) + 1e-100
-    gram = gram + upload(np.eye(x.shape[1])) * ridge[..., None]
-    slopes = xp.linalg.solve(gram, product(x, y[..., None]))[..., 0]
-    fitted = product(slopes[:, None, :], x)[:, 0, :]
-
-    read_means = total(xp.where(years[:, None, :] & is_read[..., None], read, 0.0)) / n[:, None]
-    is_itself = upload(np.diagonal(source, axis1=1, axis2=2)[issue])
-    scale = xp.where(is_itself, 1.0, means / xp.where(read_means != 0, read_means, xp.inf))
-    anomaly = xp.where(is_read[..., None], read - read_means[..., None], 0.0)
-    as_issued = product((slopes * scale)[:, None, :], xp.where(xp.isnan(anomaly), 0.0, anomaly))
-    share = xp.where(is_itself & is_read, 1.0, read_means / xp.where(means != 0, means, xp.inf))
-    used = product(xp.astype(is_read, xp.float64)[:, None, :], upload(source[issue].astype(float)))
-    return ReferenceEquation(
-        years=years,
-        count=count,
-        usable=count >= max(MIN_REGRESSION_YEARS, terms + 2),
-        mean=mean,
-        standard_error=xp.sqrt(total((y - fitted) ** 2) / xp.maximum(count - terms, 1.0)),
-        mean_terms=slopes * means,
-        share_known=share,
-        fitted=mean[:, None] + fitted,
-        as_issued=mean[:, None] + as_issued[:, 0, :],
-        used=used[:, 0, :] > 0,
-    )
+    used: Array  # (case, column) flags of those that the forecast reads
 
 
 class ReferenceBounds(Method):
+    """A method that issues the reference equation's forecast, with bounds of its own."""
+
     states_bounds: ClassVar[bool] = True
 
     @abstractmethod
     def adjustments(self, cases: Cases, equation: ReferenceEquation) -> tuple[Array, Array]:
-        """How far the bounds lie below and above the forecast."""
+        """Return how far the bounds lie below and above the forecast, each (case,)."""
 
     def check(self, inputs: Inputs) -> None:
         if not inputs.is_table:
@@ -125,15 +67,15 @@ class ReferenceBounds(Method):
         return 6 * STEPS + 4 * len(inputs.direct_names) ** 2
 
     def forecast(self, cases: Cases) -> MethodResult:
-        xp, equation = cases.xp, fit_reference_equation(cases)
+        xp, equation = cases.xp, _fit_reference_equation(cases)
         centre = cases.in_forecast_year(equation.as_issued)
         below, above = (xp.maximum(side, 0.0) for side in self.adjustments(cases, equation))
         deviates = cases.backend.to_device(DEVIATES)
-        reach = xp.where(deviates < 0, below[:, None], above[:, None])
+        half_width = xp.where(deviates < 0, below[:, None], above[:, None])
         has_predictor = xp.any(equation.used, axis=1)
-        weight = xp.where((equation.usable & has_predictor)[:, None], xp.ones_like(reach), 0.0)
+        weight = xp.where((equation.usable & has_predictor)[:, None], xp.ones_like(half_width), 0.0)
         return MethodResult(
-            Mixture(weight, centre[:, None] + reach * deviates, BLUR * reach),
+            Mixture(weight, centre[:, None] + half_width * deviates, BLUR * half_width),
             centre,
             has_predictor,
             predictor_choices(cases, equation.count, xp.astype(equation.used, xp.float64), None),
@@ -142,18 +84,27 @@ class ReferenceBounds(Method):
 
 
 class Portland(ReferenceBounds):
-    """The reference equation's own standard error, however little is known yet."""
+    """The Portland method in Huber (1990): the same bounds, however little is known yet.
+
+    They are forecast +- 1.2816 * s * sqrt(1 + 1/n), where s is the reference equation's standard
+    error.
+    """
 
     name: ClassVar[str] = "portland"
 
     def adjustments(self, cases: Cases, equation: ReferenceEquation) -> tuple[Array, Array]:
         widening = cases.xp.sqrt(1 + 1 / cases.xp.maximum(equation.count, 1.0))
-        reach = NORMAL_90 * equation.standard_error * widening
-        return reach, reach
+        half_width = NORMAL_90 * equation.standard_error * widening
+        return half_width, half_width
 
 
 class SaltLakeCity(ReferenceBounds):
-    """The fitted values' deciles and the standard error, mixed by how much is still to come."""
+    """The Salt Lake City method in Huber (1990): bounds that narrow as the season goes on.
+
+    A bound lies p * d + (1 - p) * s from the forecast. Here d is the distance from the mean to the
+    lower or upper decile of the fitted values, s is the reference equation's standard error, and p
+    is the share still to come of the total mean index, sum(coefficient * column's mean).
+    """
 
     name: ClassVar[str] = "salt_lake_city"
 
@@ -168,22 +119,28 @@ class SaltLakeCity(ReferenceBounds):
 
     def adjustments(self, cases: Cases, equation: ReferenceEquation) -> tuple[Array, Array]:
         xp, inputs, total = cases.xp, cases.inputs, cases.backend.ordered_sum
-        given = [
+        accumulated = [
             [self.accumulated.get(column, {}).get(issue, 0.0) for column in inputs.direct_names]
             for issue in inputs.issues
         ]
-        issue = cases.per_case(np.arange(len(inputs.issues))[:, None])
-        known = xp.maximum(equation.share_known, cases.backend.to_device(np.array(given)[issue]))
-        whole = total(equation.mean_terms)
-        future = total(equation.mean_terms * (1 - known)) / xp.where(whole != 0, whole, xp.inf)
+        stated = cases.backend.to_device(np.array(accumulated)[cases.issue])
+        known = xp.maximum(equation.share_known, stated)
+        mean_index = total(equation.mean_terms)
+        future = total(equation.mean_terms * (1 - known)) / xp.where(
+            mean_index != 0, mean_index, xp.inf
+        )
         future = xp.minimum(xp.maximum(future, 0.0), 1.0)
         below, above = _deciles_about_mean(cases, equation, equation.fitted)
-        settled = (1 - future) * equation.standard_error
-        return future * below + settled, future * above + settled
+        equation_error = (1 - future) * equation.standard_error
+        return future * below + equation_error, future * above + equation_error
 
 
 class KansasCity(ReferenceBounds):
-    """The deciles of the forecasts that this issue date would have given in the training years."""
+    """The Kansas City method in Huber (1990): bounds from the spread of past forecasts.
+
+    A bound lies as far from the forecast as the lower or upper decile of this issue date's
+    forecasts in the training years lies from their mean.
+    """
 
     name: ClassVar[str] = "kansas_city"
 
@@ -192,7 +149,11 @@ class KansasCity(ReferenceBounds):
 
 
 class Fear(ReferenceBounds):
-    """A normal curve, centred on zero, with the spread of this issue date's past errors."""
+    """The Forecast Error Analysis and Review (FEAR) method in Huber (1990).
+
+    The bounds are forecast +- 1.2816 * sqrt(sum(e^2) / (n - 1)), where e are the errors of this
+    issue date's forecasts in the training years.
+    """
 
     name: ClassVar[str] = "fear"
 
@@ -200,13 +161,83 @@ class Fear(ReferenceBounds):
         xp = cases.xp
         error = xp.where(equation.years, cases.target - equation.as_issued, 0.0)
         variance = cases.backend.ordered_sum(error * error) / xp.maximum(equation.count - 1, 1.0)
-        return NORMAL_90 * xp.sqrt(variance), NORMAL_90 * xp.sqrt(variance)
+        half_width = NORMAL_90 * xp.sqrt(variance)
+        return half_width, half_width
+
+
+def _fit_reference_equation(cases: Cases) -> ReferenceEquation:
+    """Fit the reference equation, and apply it to what is known on each case's issue date.
+
+    A stand-in is scaled by the ratio of the two columns' means. A column that is unknown and has
+    no stand-in is taken at its mean.
+    """
+    xp, backend, inputs = cases.xp, cases.backend, cases.inputs
+    product, total, upload = backend.ordered_product, backend.ordered_sum, backend.to_device
+    source = _stand_ins(inputs)
+    columns = direct_series(cases, inputs.table[:, None])
+    read = direct_series(cases, inputs.table[:, source.argmax(axis=2)])
+    is_read = upload(source[cases.issue].any(axis=2)) & ~xp.isnan(cases.in_forecast_year(read))
+    in_equation = upload(inputs.known_last)[:, None]
+    gaps = (xp.isnan(columns) & in_equation) | (xp.isnan(read) & is_read[..., None])
+    years = cases.train & ~xp.any(gaps, axis=1)
+    count = xp.astype(xp.count_nonzero(years, axis=1), xp.float64)
+    n, terms = xp.maximum(count, 1.0), int(inputs.known_last.sum()) + 1
+
+    # Least squares on the centred columns.
+    x = xp.where(years[:, None, :] & in_equation, columns, 0.0)
+    means = total(x) / n[:, None]
+    x = xp.where(years[:, None, :], x - means[..., None], 0.0)
+    mean = total(xp.where(years, cases.target, 0.0)) / n
+    y = xp.where(years, cases.target - mean[:, None], 0.0)
+    gram = product(x, xp.permute_dims(x, (0, 2, 1)))
+    ridge = STEADYING_RIDGE * (total(x * x) + 1e-6 * means * means) + 1e-100
+    gram = gram + upload(np.eye(x.shape[1])) * ridge[..., None]
+    slopes = xp.linalg.solve(gram, product(x, y[..., None]))[..., 0]
+    fitted = product(slopes[:, None, :], x)[:, 0, :]
+
+    # The same slopes, applied to the anomalies of the columns that are read on the issue date.
+    read_means = total(xp.where(years[:, None, :] & is_read[..., None], read, 0.0)) / n[:, None]
+    is_itself = upload(np.diagonal(source, axis1=1, axis2=2)[cases.issue])
+    scale = xp.where(is_itself, 1.0, means / xp.where(read_means != 0, read_means, xp.inf))
+    anomaly = xp.where(is_read[..., None], read - read_means[..., None], 0.0)
+    as_issued = product((slopes * scale)[:, None, :], xp.where(xp.isnan(anomaly), 0.0, anomaly))
+    share = xp.where(is_itself & is_read, 1.0, read_means / xp.where(means != 0, means, xp.inf))
+    used = product(
+        xp.astype(is_read, xp.float64)[:, None, :], upload(source[cases.issue].astype(float))
+    )
+    return ReferenceEquation(
+        years=years,
+        count=count,
+        usable=count >= max(MIN_REGRESSION_YEARS, terms + 2),
+        mean=mean,
+        standard_error=xp.sqrt(total((y - fitted) ** 2) / xp.maximum(count - terms, 1.0)),
+        mean_terms=slopes * means,
+        share_known=share,
+        fitted=mean[:, None] + fitted,
+        as_issued=mean[:, None] + as_issued[:, 0, :],
+        used=used[:, 0, :] > 0,
+    )
+
+
+def _stand_ins(inputs: Inputs) -> np.ndarray:
+    """Flag, as (issue, column, column), which column is read for each one in the equation.
+
+    One that is known stands for itself. Failing that, the equation's 'swe_apr1' takes a known
+    column outside the equation that starts with the same word, such as 'swe_jan1'.
+    """
+    words = np.array([plain_name(name).partition("_")[0] for name in inputs.direct_names])
+    alike = (words[:, None] == words) & ~inputs.known_last & ~inputs.known[:, :, None]
+    options = (np.eye(len(words), dtype=bool) | alike) & inputs.known[:, None, :]
+    return np.asarray(options & (options.cumsum(axis=2) == 1) & inputs.known_last[:, None])
 
 
 def _deciles_about_mean(
     cases: Cases, equation: ReferenceEquation, values: Array
 ) -> tuple[Array, Array]:
-    """By Weibull's plotting positions, rank / (n + 1)."""
+    """Return how far the lower and upper deciles of values (case, year) lie from the mean.
+
+    The deciles are by Weibull's plotting positions, rank / (n + 1).
+    """
     xp = cases.xp
     ascending = xp.sort(xp.where(equation.years, values, 1e300), axis=1)
     last = xp.maximum(equation.count - 1, 0.0)

@@ -16,6 +16,14 @@ MAX_DERIVED_PREDICTORS = 3
 
 
 class NearestNeighbours(Method):
+    """The K-nearest-neighbour residual resampling of Grantz (2003).
+
+    One local polynomial f is fitted to all the chosen predictors, with the span of lowest GCV.
+    A member is f(x) + y_i - f(x_i), where year i is one of the K = round(sqrt(n)) training years
+    nearest to the forecast year's standardized predictors x. The j-th nearest is drawn with
+    probability (1 / j) / (1 + 1/2 + ... + 1/K).
+    """
+
     name: ClassVar[str] = "knn"
 
     transform: Transform = "none"
@@ -30,8 +38,8 @@ class NearestNeighbours(Method):
     def forecast(self, cases: Cases) -> MethodResult:
         xp, backend = cases.xp, cases.backend
         predictors = fold_predictors(cases, self.transform)
-        most = MAX_PREDICTORS if cases.inputs.is_table else MAX_DERIVED_PREDICTORS
-        design = build_design(cases, predictors.series, predictors.target, most)
+        max_predictors = MAX_PREDICTORS if cases.inputs.is_table else MAX_DERIVED_PREDICTORS
+        design = build_design(cases, predictors.series, predictors.target, max_predictors)
         samples, (forms, allowed) = design.samples, whole_set_forms(cases, design, self.degree)
         search = ModelSearch(forms, self.spans, self.kernel)
         selection = backend.select_models(samples, search, allowed)
@@ -39,8 +47,8 @@ class NearestNeighbours(Method):
 
         offset = samples.x - at_query(cases, design, samples.x)[..., None]
         distance2 = backend.ordered_sum(xp.permute_dims(offset * offset, (0, 2, 1)))
-        root = xp.astype(xp.round(xp.sqrt(xp.astype(samples.count, xp.float64))), xp.int32)
-        nearest = xp.full_like(root, self.neighbours) if self.neighbours else root
+        root_of_n = xp.astype(xp.round(xp.sqrt(xp.astype(samples.count, xp.float64))), xp.int32)
+        nearest = xp.full_like(root_of_n, self.neighbours) if self.neighbours else root_of_n
         weight = backend.neighbour_weights(
             distance=xp.round(distance2 * 1e9),  # years that are equally far tie on every back end
             count=samples.count,

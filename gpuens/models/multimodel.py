@@ -29,6 +29,14 @@ Degrees = Annotated[
 
 
 class Multimodel(Method):
+    """The multimodel ensemble of Bracken (2011).
+
+    The candidates are every degree and span of every subset of predictors that has no collinear
+    pair. Those with GCV <= (1 + gcv_threshold) * best GCV form the pool. A member draws a model
+    with probability in proportion to 1 / GCV, and adds a normal error with that model's residual
+    variance to its prediction.
+    """
+
     name: ClassVar[str] = "multimodel"
 
     transform: Transform = "none"
@@ -71,7 +79,10 @@ class Multimodel(Method):
 
 
 def _has_collinear_pair(cases: Cases, design: Design, forms: tuple[Form, ...]) -> Array:
-    """(case, form): two of its predictors correlate at the 5% level, by Fisher's z."""
+    """Flag (case, form) where two of the form's predictors correlate at the 5% level.
+
+    By Fisher's z, that is |r| > tanh(1.96 / sqrt(n - 3)).
+    """
     xp, backend = cases.xp, cases.backend
     x = xp.where(design.is_training[:, None, :], design.samples.x, 0.0)
     n = xp.maximum(xp.astype(design.samples.count, xp.float64), 4.0)[:, None, None]

@@ -12,22 +12,28 @@ from gpuens.predictors.candidates import fold_predictors
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import Design, build_design
 
-GLOBAL_SPAN = 1e40  # so wide that a local fit weighs all years alike
+GLOBAL_SPAN = 1e40  # so wide that a local fit weights all years alike
 LOG_VARIANCE_GRID = np.linspace(-11, 5, 33)  # in standard deviations of the log of chi-square
 
 
 @dataclass(frozen=True)
 class Prediction:
-    """Each (case,). The outcome is centre + scale * t, with t on `df` degrees of freedom."""
+    """A regression's predictive distribution, in arrays (case,).
+
+    The outcome is centre + scale * t, where t is Student's on `df` degrees of freedom.
+    """
 
     centre: Array
     scale: Array
     df: Array
-    fitted: Array  # flags
+    fitted: Array  # flags of the cases that have a fit
 
     def mixture(self, cases: Cases, transform: Transform) -> Mixture:
-        """Student's t is a normal whose variance is inverse chi-square. Summing that on an even
-        grid of its logarithm gives t's probabilities to better than 1e-4."""
+        """Express the distribution as a mixture of normals, which the kernels can draw from.
+
+        Student's t is a normal whose variance is inverse chi-square. Summing that on an even grid
+        of its logarithm gives t's probabilities to better than 1e-4.
+        """
         xp, df = cases.xp, cases.xp.maximum(self.df, 1.0)[:, None]
         log_ratio = cases.backend.to_device(LOG_VARIANCE_GRID) * xp.sqrt(2 / df)
         weight = xp.exp(df / 2 * (1 + log_ratio - xp.exp(log_ratio)))
@@ -39,16 +45,17 @@ class Prediction:
         )
 
     def bounds(self, cases: Cases) -> Array:
+        """Return the 0.1 and 0.9 quantiles, as (case, 2)."""
         from scipy.special import stdtrit
 
         xp = cases.xp
-        by_df = cases.backend.to_device(stdtrit(np.maximum(np.arange(cases.years + 1), 1), 0.9))
-        reach = self.scale * xp.take(by_df, xp.astype(xp.maximum(self.df, 0.0), xp.int64))
-        return xp.stack([self.centre - reach, self.centre + reach], axis=1)
+        t_90 = cases.backend.to_device(stdtrit(np.maximum(np.arange(cases.years + 1), 1), 0.9))
+        half_width = self.scale * xp.take(t_90, xp.astype(xp.maximum(self.df, 0.0), xp.int64))
+        return xp.stack([self.centre - half_width, self.centre + half_width], axis=1)
 
 
 def least_squares(cases: Cases, design: Design) -> Prediction:
-    """On all of each case's columns."""
+    """Regress each case on all of its columns, as a local linear fit with equal weights."""
     xp, backend = cases.xp, cases.backend
     forms, allowed = whole_set_forms(cases, design, 1)
     search = ModelSearch(forms, (GLOBAL_SPAN,), wants_variance=True, wants_average=False)
@@ -67,6 +74,13 @@ def least_squares(cases: Cases, design: Design) -> Prediction:
 
 
 class OrdinaryLeastSquares(Method):
+    """Multiple regression on up to 8 predictors: the Fort Worth method in Huber (1990).
+
+    A member is prediction + t * s * sqrt(1 + 1/n + x' (X'X)^-1 x). Here s is the standard error
+    of the regression, t is Student's on n - p - 1 degrees of freedom, and X and x are the training
+    and forecast years' p predictors less their training means.
+    """
+
     name: ClassVar[str] = "ols"
     states_bounds: ClassVar[bool] = True
 

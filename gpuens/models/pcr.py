@@ -17,11 +17,20 @@ from gpuens.predictors.stations import at_sites, for_target_period
 MAX_DERIVED_VARIABLES = 12
 MAX_TABLE_VARIABLES = 48
 MAX_COMPONENTS = 6
-MIN_T = 1.2
-MIN_EIGENVALUE = 1e-8
+MIN_T = 1.2  # the t statistic that a component's slope must exceed
+MIN_EIGENVALUE = 1e-8  # of the correlation matrix
 
 
 class PrincipalComponents(Method):
+    """Regression on the leading principal components of the predictors, after Garen (1992).
+
+    Components join in order, up to 6, while |t| > 1.2 for the newest one's slope. The model kept
+    is the largest in which every variable's coefficient has the sign of its correlation with the
+    target, or else the first component alone. With k components, a member is
+    prediction + t * s * sqrt(1 + 1/n + sum(score^2 / the component's sum of squares)), where s is
+    the standard error, and t is Student's on n - k - 1 degrees of freedom.
+    """
+
     name: ClassVar[str] = "pcr"
 
     transform: Transform = "none"
@@ -33,19 +42,20 @@ class PrincipalComponents(Method):
         xp, inputs = cases.xp, cases.inputs
         series, slots = _variables(cases)
         target = transformed_target(cases, self.transform)
-        most = MAX_TABLE_VARIABLES if inputs.is_table else MAX_DERIVED_VARIABLES
-        design = build_design(cases, series, target, most)
+        max_variables = MAX_TABLE_VARIABLES if inputs.is_table else MAX_DERIVED_VARIABLES
+        design = build_design(cases, series, target, max_variables)
         # An eigensolver's last bits depend on the matrix's size, which must not vary by batch.
-        size = min(most, series.shape[1]) if inputs.is_table else most
+        size = min(max_variables, series.shape[1]) if inputs.is_table else max_variables
         prediction = _regress(cases, design, size)
 
         used, stations = by_series(cases, design, series.shape[1]), None
         if station_columns := len(inputs.elements) * slots:
+            # An element counts as used if any of its stations is.
             stations = xp.reshape(used[:, :station_columns], (cases.count, -1, slots))
             parts = [xp.max(stations, axis=2)]
-            used = xp.concat(
-                parts + [used[:, station_columns:]] * bool(inputs.direct_names), axis=1
-            )
+            if inputs.direct_names:
+                parts.append(used[:, station_columns:])
+            used = xp.concat(parts, axis=1)
         return MethodResult(
             prediction.mixture(cases, self.transform),
             prediction.centre,
@@ -55,7 +65,10 @@ class PrincipalComponents(Method):
 
 
 def _variables(cases: Cases) -> tuple[Array, int]:
-    """Every element of every station with a long record, then the direct predictors."""
+    """Return the variables (case, variable, year), and the number of station slots.
+
+    They are every element of every station with a long record, and then the direct predictors.
+    """
     xp, inputs = cases.xp, cases.inputs
     if not inputs.elements:
         return direct_series(cases), 0
@@ -66,15 +79,18 @@ def _variables(cases: Cases) -> tuple[Array, int]:
     series = xp.reshape(series, (cases.count, -1, cases.years))
     years = xp.count_nonzero(~xp.isnan(series) & cases.train[:, None, :], axis=2)
     years = xp.where(xp.isnan(cases.in_forecast_year(series)), 0.0, xp.astype(years, xp.float64))
-    long = years >= MIN_SHARE_OF_YEARS * xp.max(years, axis=1, keepdims=True)
-    series = xp.where(long[..., None], series, xp.nan)
+    is_long = years >= MIN_SHARE_OF_YEARS * xp.max(years, axis=1, keepdims=True)
+    series = xp.where(is_long[..., None], series, xp.nan)
     parts = [series, direct_series(cases)] if inputs.direct_names else [series]
     return xp.concat(parts, axis=1), shape[1]
 
 
 def _regress(cases: Cases, design: Design, size: int) -> Prediction:
-    """Components join in order until one fails its t-test. The model kept is the largest in which
-    every variable's coefficient has the sign of its correlation, or else the first component's."""
+    """Add components one at a time, and keep each case's last model with sensible signs.
+
+    Components are orthogonal, so each one's slope is independent of the others, and adding it
+    only updates the coefficients, the RSS and the leverage. `size` is the matrix's padded size.
+    """
     xp, backend, samples = cases.xp, cases.backend, design.samples
     product, total = backend.ordered_product, backend.ordered_sum
     padding = backend.to_device(np.eye(size, samples.x.shape[1]))
@@ -84,29 +100,29 @@ def _regress(cases: Cases, design: Design, size: int) -> Prediction:
     mean = total(xp.where(design.is_training, samples.y, 0.0)) / n
     y = xp.where(design.is_training, samples.y - mean[:, None], 0.0)
     covariance = product(x, y[..., None])[..., 0]
-    squares, loadings = xp.linalg.eigh(product(x, xp.permute_dims(x, (0, 2, 1))))
+    eigenvalues, loadings = xp.linalg.eigh(product(x, xp.permute_dims(x, (0, 2, 1))))
 
-    going, rss, leverage = design.width > 0, total(y * y), 1 / n
-    coefficients, kept = xp.zeros_like(at), Prediction(mean, mean, n, going)
+    is_growing, rss, leverage = design.width > 0, total(y * y), 1 / n
+    coefficients, kept = xp.zeros_like(at), Prediction(mean, mean, n, is_growing)
     for count in range(1, min(MAX_COMPONENTS, size) + 1):
-        loading, square = loadings[..., size - count], squares[:, size - count]
-        exists = square > MIN_EIGENVALUE * n
-        square = xp.where(exists, square, xp.inf)
-        along = total(loading * covariance)
-        slope, df = along / square, n - count - 1
-        explained = slope * along
+        loading, eigenvalue = loadings[..., size - count], eigenvalues[:, size - count]
+        exists = eigenvalue > MIN_EIGENVALUE * n
+        eigenvalue = xp.where(exists, eigenvalue, xp.inf)
+        score_covariance = total(loading * covariance)
+        slope, df = score_covariance / eigenvalue, n - count - 1
+        explained = slope * score_covariance
         rss = xp.maximum(rss - explained, 0.0)
         coefficients = coefficients + slope[:, None] * loading
-        leverage = leverage + total(loading * at) ** 2 / square
-        better = going
+        leverage = leverage + total(loading * at) ** 2 / eigenvalue
+        accepted = is_growing
         if count > 1:
-            going = going & exists & (df >= 3) & (explained * df > MIN_T**2 * rss)
-            better = going & xp.all(coefficients * covariance >= 0, axis=1)
+            is_growing = is_growing & exists & (df >= 3) & (explained * df > MIN_T**2 * rss)
+            accepted = is_growing & xp.all(coefficients * covariance >= 0, axis=1)
         scale = xp.sqrt(rss / xp.maximum(df, 1.0) * (1 + leverage))
         kept = Prediction(
-            xp.where(better, mean + total(coefficients * at), kept.centre),
-            xp.where(better, scale, kept.scale),
-            xp.where(better, df, kept.df),
+            xp.where(accepted, mean + total(coefficients * at), kept.centre),
+            xp.where(accepted, scale, kept.scale),
+            xp.where(accepted, df, kept.df),
             kept.fitted,
         )
     return kept

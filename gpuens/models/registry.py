@@ -36,7 +36,10 @@ METHODS = {method.name: method for method in BUILT_IN}
 
 
 def method_of(job: JobSpec, job_name: str) -> Method:
-    """The job's method with its options. Other methods' options are checked too."""
+    """Return the job's method with its options, and check the other methods' options too.
+
+    A job that is confined to a folder, as the service's are, may use only the built-in methods.
+    """
     configured = {name: _configured(name, job, job_name) for name in job.options}
     name = job.hindcast.method
     if name in METHODS:

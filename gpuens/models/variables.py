@@ -8,6 +8,8 @@ from gpuens.predictors.inputs import Inputs
 
 
 class Status(IntEnum):
+    """How a forecast was made, or why it is missing. Archives store these numbers."""
+
     NOT_COMPUTED = -1
     OK = 0
     CLIMATOLOGY_SHORT_RECORD = 1
@@ -35,11 +37,13 @@ EXPLANATIONS = {
 
 @dataclass(frozen=True)
 class Variable:
+    """An archive variable. It has a value for each forecast, along any `extra` dimensions."""
+
     long_name: str
     dtype: str = "float32"
-    blank: float = math.nan
+    blank: float = math.nan  # its value where there is no forecast
     extra: tuple[str, ...] = ()
-    is_volume: bool = False
+    is_volume: bool = False  # it has the outcome's units
 
 
 VARIABLES = {
@@ -58,20 +62,21 @@ VARIABLES = {
 
 
 def extra_sizes(inputs: Inputs, members: int, states_bounds: bool) -> dict[str, int]:
+    """Return the length of each extra dimension, which is 0 if the run has no use for it."""
     return {
         "member": members,
-        "bound": 2 * states_bounds,
+        "bound": 2 if states_bounds else 0,
         "record_year": len(inputs.years),
         "predictor": len(inputs.predictor_names),
         "element": len(inputs.elements),
         "searched": len(inputs.searches),
-        "edge": 4 * bool(inputs.searches),
+        "edge": 4 if inputs.searches else 0,
         "slot": inputs.site_station.shape[1],
     }
 
 
 def kept_variables(sizes: dict[str, int]) -> dict[str, Variable]:
-    """All but those with nothing to hold, such as station weights in a job with no stations."""
+    """Return the variables that a run stores: those with no extra dimension of length 0."""
     return {
         name: variable
         for name, variable in VARIABLES.items()
