@@ -1,11 +1,13 @@
-"""Units are read from a column's name or declared in the job, and never guessed."""
+"""Units of volume, depth and flow, read from a column's name or the job, and never guessed."""
 
 import re
 
 from gpuens.data.tables.cells import plain_name
 
-CUBIC_METRES_IN_KAF = 1_233_481.83754752
-CFS_DAY_IN_KAF = 86_400 / 43_560 / 1000
+UNKNOWN = "unknown"
+METRES_IN_FOOT = 0.3048
+CUBIC_METRES_IN_KAF = 1_233_481.83754752  # a kaf is a thousand acre-feet
+CFS_DAY_IN_KAF = 86_400 / 43_560 / 1000  # seconds in a day, over cubic feet in a kaf
 
 # How many kaf, inches or cubic feet a second there are in one of each unit.
 VOLUME = {
@@ -16,8 +18,10 @@ VOLUME = {
     "hm3": 1e6 / CUBIC_METRES_IN_KAF,
 }
 DEPTH = {"in": 1.0, "mm": 1 / 25.4, "cm": 1 / 2.54}
-FLOW = {"cfs": 1.0, "m3/s": 0.3048**-3}
+FLOW = {"cfs": 1.0, "m3/s": METRES_IN_FOOT**-3}
 ALL_UNITS = VOLUME | DEPTH | FLOW
+
+# Spellings, in the form that `plain_name` gives them.
 ACRE_FEET = ("af", "ac_ft", "acft", "acre_ft", "acre_feet")
 CUBIC_METRES = ("m3", "m_3", "cubic_meters", "cubic_metres")
 OTHER_SPELLINGS = {
@@ -45,23 +49,24 @@ SPELLINGS = {plain_name(unit): unit for unit in ALL_UNITS} | {
     spelling: unit for unit, spellings in OTHER_SPELLINGS.items() for spelling in spellings
 }
 LONGEST_FIRST = sorted(SPELLINGS, key=len, reverse=True)
-A_PERIOD = re.compile(r"_(per_)?(month|mo|year|yr|day)$")  # a volume in each of the table's steps
+# 'Volume (af/month)' is a volume in each of the table's time steps.
+PER_PERIOD = re.compile(r"_(per_)?(month|mo|year|yr|day)$")
 # 'Volume (billion m3)' is not in m3.
-A_MULTIPLE = re.compile(r"_((thousand|million|billion|hundred)s?(_of)?|1_?000s?|10_[3-9]|10[39])$")
-UNKNOWN = "unknown"
+MULTIPLIER = re.compile(r"_((thousand|million|billion|hundred)s?(_of)?|1_?000s?|10_[3-9]|10[39])$")
 
 
 def known_unit(text: str) -> str | None:
+    """Return the unit that `text` spells, as 'af' for 'acre-feet', or None."""
     stem, unit = split_unit(f"a {text}")
     return unit if stem == "a" else None
 
 
 def split_unit(header: str) -> tuple[str, str | None]:
-    """'Volume (kaf)' is ('volume', 'kaf')."""
+    """Split a header into its stem and its unit, if any: 'Volume (kaf)' is ('volume', 'kaf')."""
     name = plain_name(header)
-    for bare, units in ((name, ALL_UNITS), (A_PERIOD.sub("", name), VOLUME)):
+    for bare, units in ((name, ALL_UNITS), (PER_PERIOD.sub("", name), VOLUME)):
         for spelling in LONGEST_FIRST:
             if bare.endswith(f"_{spelling}") and SPELLINGS[spelling] in units:
                 stem = bare.removesuffix(f"_{spelling}")
-                return (name, None) if A_MULTIPLE.search(stem) else (stem, SPELLINGS[spelling])
+                return (name, None) if MULTIPLIER.search(stem) else (stem, SPELLINGS[spelling])
     return name, None
