@@ -24,7 +24,8 @@ ANY_SITE = (*SITE, *STATION, "usgs_id", "id")
 ANY_STATION = (*STATION, *SITE, "id")
 TIME = (*YEAR, *DATE, *ISSUE_DATE)
 ANY_LABEL = (*TIME, *ANY_SITE)
-
+VARIABLE = ("sensor_num", "parameter_code", "element_code", "element", "variable", "parameter")
+UNIT = ("units", "unit", "unit_of_measure", "unit_code")
 
 # USGS's parameter 00060 and statistic 00003 are, by definition, daily mean discharge in cfs.
 USGS_DISCHARGE = re.compile(r"(?i)(x_|\d+_)?00060(_mean|_00003)?")
@@ -32,45 +33,52 @@ USGS_OTHER = re.compile(r"\d+_(\d{5}_.*)")  # the first number differs from site
 NRCS_ELEMENT = re.compile(r"(?i)(wteq|prec)_daily")  # as stored, which is in inches
 NRCS_REPORT = re.compile(
     r"(?i)(?:.*\((?P<id>[\w:]+)\) )?"
-    r"(?P<what>snow water equivalent|precipitation accumulation|stream volume,? adjusted) "
+    r"(?P<element>snow water equivalent|precipitation accumulation|stream volume,? adjusted) "
     r"\((?P<unit>[^)]+)\)(?: (?:start|end) of (?:day|month) values)?"
 )
-NRCS_STEMS = {"sn": "swe", "pr": "precip_accum", "st": "volume"}
+NRCS_DERIVED = re.compile(r"(?i)median|normal|change")
+NRCS_STEMS = {"sn": "swe", "pr": "precip_accum", "st": "volume"}  # by the element's first letters
 
 
 def is_among(header: str, names: tuple[str, ...]) -> bool:
+    """Tell whether a header spells one of the names, whatever its case and punctuation."""
     return compact_name(header) in map(compact_name, names)
 
 
 @dataclass(frozen=True)
 class Meaning:
+    """What a header says: the quantity's name without its unit (the stem), and the unit."""
+
     stem: str
     unit: str | None
     place: str | None = None  # the ID of the site or station, where the name has it
-    usual_unit: str | None = None  # the agency's, unless the job declares another
+    default_unit: str | None = None  # the agency's, unless the job declares another
 
 
 def column_meaning(header: str) -> Meaning:
+    """Interpret a header, by the USGS's and the NRCS's conventions or else as name and unit."""
     if USGS_DISCHARGE.fullmatch(header):
         return Meaning("flow", "cfs")
-    if found := USGS_OTHER.fullmatch(header):
-        return Meaning(found[1], None)
-    if found := NRCS_ELEMENT.fullmatch(header):
-        return Meaning(found[1].lower(), None, usual_unit="in")
-    if (found := NRCS_REPORT.fullmatch(header)) and not re.search(
-        r"(?i)median|normal|change", header
-    ):
-        return Meaning(
-            NRCS_STEMS[found["what"][:2].lower()], known_unit(found["unit"]), found["id"]
-        )
+    if match := USGS_OTHER.fullmatch(header):
+        return Meaning(match[1], None)
+    if match := NRCS_ELEMENT.fullmatch(header):
+        return Meaning(match[1].lower(), None, default_unit="in")
+    if (match := NRCS_REPORT.fullmatch(header)) and not NRCS_DERIVED.search(header):
+        stem = NRCS_STEMS[match["element"][:2].lower()]
+        return Meaning(stem, known_unit(match["unit"]), match["id"])
     return Meaning(*split_unit(header))
 
 
 def unit_of(table: Table, column: str, declared: str | None) -> str:
-    """The name and the job must agree. An unknown unit is kept as a label."""
-    meaning, declared = column_meaning(column), declared and (known_unit(declared) or declared)
+    """Return a column's unit, from its name or as `declared`. If both state one, they must agree.
+
+    A declared unit that gpuens does not know is kept as a label.
+    """
+    meaning = column_meaning(column)
+    if declared:
+        declared = known_unit(declared) or declared
     if meaning.unit and declared and meaning.unit != declared:
         raise InputError(
             f"{table}: column '{column}' is in {meaning.unit}, but {declared} is declared."
         )
-    return meaning.unit or declared or meaning.usual_unit or UNKNOWN
+    return meaning.unit or declared or meaning.default_unit or UNKNOWN

@@ -29,9 +29,9 @@ MAX_LINE_CHARACTERS = 1 << 20
 LINES_ABOVE_HEADER = 200  # beside comments
 MAX_LINES_OF_NOTES = 2000
 MAX_SPACED_CHARACTERS = 50 << 20
-RDB_FORMAT = re.compile(r"\d+[sdn]")
+RDB_FORMAT = re.compile(r"\d+[sdn]")  # a cell of the row under a USGS header, such as 15s
 
-
+# For text with spaces between its cells.
 # A wide negative value runs into the one before it, as in 2027-999.9-999.9.
 CELL = re.compile(r'"[^"]*"|[-+]?[\d.]+(?=-\d+\.\d)|\S+')
 NUMBER = re.compile(r"[-+]?[\d.]+")
@@ -40,20 +40,24 @@ WANTED_TABLE = "standardized"  # of the SOI file's two, this is the index
 
 
 class NoTableError(InputError):
-    """Of a workbook, another sheet may have one."""
+    """No header was found. In a workbook, another sheet may still have a table."""
 
 
 def delimited_table(
     text: str, source: TableSource, key: tuple[str, ...], sheet: str | None = None
 ) -> Table:
+    """Parse text as a `Table`, leaving out titles, comments, notes and totals.
+
+    `key` holds spellings of columns, any of which marks the header row.
+    """
     name = f"{source.path}, sheet '{sheet}'" if sheet else str(source.path)
     head = _head(text, name)
     header = _header(head, source, key)
     is_spaced = not header or sum(map(bool, header.names)) < 2
     if is_spaced and not sheet and len(text) < MAX_SPACED_CHARACTERS:
-        spaced = spaced_to_csv(text, source.path, key) or ""
-        if found := _header(_head(spaced, name), source, key):
-            text, header = spaced, found
+        spaced = _spaced_to_csv(text, source.path, key) or ""
+        if spaced_header := _header(_head(spaced, name), source, key):
+            text, header = spaced, spaced_header
     if header is None:
         raise _no_header(head, name, key)
     if len(header.names) > MAX_COLUMNS:
@@ -61,27 +65,30 @@ def delimited_table(
             f"{name}: {len(header.names):,} columns is over the limit of {MAX_COLUMNS:,}."
         )
     body, left_out = _body(text, header)
-    frame = _without_other_rows(_cells(body, header, name), name)
+    frame = _without_non_data_rows(_read_cells(body, header, name), name)
     preamble = "\n".join(head[: header.first_row])
-    return Table(source, frame, "", header.separator, sheet, preamble, left_out)
+    return Table(
+        source, frame, separator=header.separator, sheet=sheet, preamble=preamble, left_out=left_out
+    )
 
 
 def _head(text: str, name: str) -> list[str]:
+    """Return the first lines, among which the header must be."""
     lines, counted = list[str](), 0
     for line in io.StringIO(text[: 16 * MAX_LINE_CHARACTERS]):
         if len(line) > MAX_LINE_CHARACTERS:
             raise InputError(f"{name}, line {len(lines) + 1}: longer than the limit of 1 MB.")
         lines.append(line.rstrip("\n"))
-        if (counted := counted + (not is_comment(line))) > LINES_ABOVE_HEADER:
+        counted += not is_comment(line)
+        if counted > LINES_ABOVE_HEADER:
             break
     return lines
 
 
 def _header(head: list[str], source: TableSource, key: tuple[str, ...]) -> Header | None:
-    given = source.settings.get("header")
-    return (None if given else find_header(head, key)) or unlabelled_header(
-        head, source.path, given
-    )
+    if stated_names := source.settings.get("header"):
+        return unlabelled_header(head, source.path, stated_names)
+    return find_header(head, key) or unlabelled_header(head, source.path, stated_names)
 
 
 def _no_header(head: list[str], name: str, key: tuple[str, ...]) -> NoTableError:
@@ -95,28 +102,31 @@ def _no_header(head: list[str], name: str, key: tuple[str, ...]) -> NoTableError
 
 
 def _body(text: str, header: Header) -> tuple[str, str]:
-    """The lines under the header without the notes at the end, and which lines those are."""
+    """Return the text under the header without its closing notes, and name the notes' lines."""
     body = (text + "\n").split("\n", header.first_row)[-1]
     if "#" in body:
         body = re.sub(r'(?m)^"?#(?!N/A).*$', "", body)
     lines = body.rstrip().rsplit("\n", MAX_LINES_OF_NOTES)
-    start = int(len(lines) > MAX_LINES_OF_NOTES)
+    start = 1 if len(lines) > MAX_LINES_OF_NOTES else 0  # then lines[0] is all the earlier text
     end = start + rows_of_data(lines[start:], header)
     body = "\n".join(lines[:end])
     first = header.first_row + body.count("\n") + 2
     notes = [n for n, line in enumerate(lines[end:], first) if line.strip(f" {header.separator}")]
-    ends = sorted({*notes[:1], *notes[-1:]})
-    return body, f"line{'s' * (len(ends) > 1)} {' to '.join(map(str, ends))}" if ends else ""
+    if len(notes) > 1:
+        return body, f"lines {notes[0]} to {notes[-1]}"
+    return body, f"line {notes[0]}" if notes else ""
 
 
-def _cells(body: str, header: Header, name: str) -> pd.DataFrame:
-    """As categorical text, indexed by line number, without blank rows and unnamed columns."""
+def _read_cells(body: str, header: Header, name: str) -> pd.DataFrame:
+    """Parse cells as categorical text by line number, without blank rows and unnamed columns."""
     above, spare = header.first_row - 1, len(header.names)
     # A blank first row fixes the width. The spare column catches a row with a cell too many.
     try:
         with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
             frame = pd.read_csv(
-                io.StringIO(header.separator * spare + "\n" + _trimmed(body, header.separator)),
+                io.StringIO(
+                    header.separator * spare + "\n" + _without_padding(body, header.separator)
+                ),
                 sep=header.separator,
                 header=None,
                 dtype="category",
@@ -127,7 +137,7 @@ def _cells(body: str, header: Header, name: str) -> pd.DataFrame:
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
         raise _parser_fault(str(error), name, above) from None
     frame.index = pd.RangeIndex(above + 1, above + 1 + len(frame))
-    filled = np.array([_where(frame[column], _has_content) for column in frame.columns])
+    filled = np.array([_rows_where(frame[column], _has_content) for column in frame.columns])
     if filled[spare].any():
         raise _too_many_cells(name, frame.index[filled[spare]][0])
     named = [position for position, text in enumerate(header.names) if text]
@@ -135,8 +145,8 @@ def _cells(body: str, header: Header, name: str) -> pd.DataFrame:
     return frame.set_axis([header.names[position] for position in named], axis="columns")
 
 
-def _trimmed(body: str, separator: str) -> str:
-    """A spreadsheet pads some rows with empty cells, beyond the header's."""
+def _without_padding(body: str, separator: str) -> str:
+    """Remove the empty cells with which a spreadsheet pads rows beyond the header's width."""
     doubled = 2 * separator
     if f"{doubled}\n" not in body and not body.endswith(doubled):
         return body
@@ -144,30 +154,33 @@ def _trimmed(body: str, separator: str) -> str:
 
 
 def _has_content(text: str) -> bool:
-    """A rule under the header has none."""
+    """Tell whether a cell has more than spaces, or the dashes of a rule under the header."""
     return bool(text.strip().strip("-=_"))
 
 
-def _where(column: "pd.Series[str]", test: Callable[[str], object]) -> np.ndarray:
+def _rows_where(column: "pd.Series[str]", test: Callable[[str], object]) -> np.ndarray:
+    """Mark the rows of a categorical column that pass a test."""
     passes = np.array([bool(test(text)) for text in column.cat.categories.tolist()] + [False])
     return np.asarray(passes[column.cat.codes.to_numpy()])
 
 
-def _without_other_rows(frame: pd.DataFrame, name: str) -> pd.DataFrame:
-    """Subtotals, the header again where files were joined, and USGS's row of formats."""
+def _without_non_data_rows(frame: pd.DataFrame, name: str) -> pd.DataFrame:
+    """Drop subtotals, the header repeated where files were joined, and USGS's row of formats."""
     names = [str(header) for header in frame.columns]
     position = time_position(names) or 0
     column = frame.iloc[:, position]
-    repeated = _where(column, lambda text: text.strip(" \ufeff") in names)
+    repeated = _rows_where(column, lambda text: text.strip(" \ufeff") in names)
     for line, row in frame[repeated].iterrows():
         meanings = [column_meaning(str(cell).strip(" \ufeff")) for cell in row]
         if time_position(names) is not None and meanings != [column_meaning(n) for n in names]:
             raise InputError(
                 f"{name}, line {line}: a second table, with other columns. Give each its own file."
             )
-    other = repeated & _where(frame.iloc[:, 0], lambda text: text.strip(" \ufeff") == names[0])
+    other = repeated & _rows_where(frame.iloc[:, 0], lambda text: text.strip(" \ufeff") == names[0])
     if time_position(names) is not None:
-        other |= _where(column, lambda t: SUMMARY.fullmatch(t.strip()) or RDB_FORMAT.fullmatch(t))
+        other |= _rows_where(
+            column, lambda t: SUMMARY.fullmatch(t.strip()) or RDB_FORMAT.fullmatch(t)
+        )
     return frame[~other] if other.any() else frame
 
 
@@ -179,24 +192,27 @@ def _too_many_cells(name: str, line: int) -> InputError:
 
 
 def _parser_fault(message: str, name: str, above: int) -> InputError:
-    if found := re.search(r"fields in line (\d+)", message):
-        return _too_many_cells(name, above + int(found[1]))
-    if found := re.search(r"inside string starting at row (\d+)", message):
-        return InputError(f"{name}, line {above + int(found[1]) + 1}: a quote is never closed.")
+    if match := re.search(r"fields in line (\d+)", message):
+        return _too_many_cells(name, above + int(match[1]))
+    if match := re.search(r"inside string starting at row (\d+)", message):
+        return InputError(f"{name}, line {above + int(match[1]) + 1}: a quote is never closed.")
     return InputError(f"{name}: not a table ({message.strip()}).")
 
 
-def spaced_to_csv(text: str, path: Path, key: tuple[str, ...]) -> str | None:
-    """Line for line. None if there is no such table."""
+def _spaced_to_csv(text: str, path: Path, key: tuple[str, ...]) -> str | None:
+    """Convert a table with spaces between its cells to CSV, line for line, or return None."""
     lines = text.split("\n")
     rows = [list(CELL.finditer(line)) for line in lines]
     words = [[cell[0] for cell in row] for row in rows]
     starts = [number for number in range(len(rows) - 1) if _starts_a_table(words, number, key)]
     has_header = bool(starts)
     if not starts:
-        numeric = [n for n, row in enumerate(words) if len(row) > 1 and _numbers(row) == len(row)]
+        numeric = [
+            n for n, row in enumerate(words) if len(row) > 1 and _count_numbers(row) == len(row)
+        ]
         # PSL's files begin with a line of their first and last years.
-        starts = numeric[[len(words[n]) for n in numeric[:2]] == [2, YEAR_AND_MONTHS] :][:1]
+        is_psl = [len(words[n]) for n in numeric[:2]] == [2, YEAR_AND_MONTHS]
+        starts = numeric[1:2] if is_psl else numeric[:1]
     if not starts:
         return None
     first, end = _chosen_table(lines, starts, path)
@@ -206,15 +222,17 @@ def spaced_to_csv(text: str, path: Path, key: tuple[str, ...]) -> str | None:
     for number in range(first, end):
         cells = words[number]
         is_remark = len(cells) != width and not re.match(r"\s*\d{3}", lines[number])
-        if (is_remark and 2 * _numbers(cells) < len(cells)) or len(cells) < 2:
-            cells = ['"' + lines[number].strip().replace('"', "") + '"'] * bool(cells)
+        if (is_remark and 2 * _count_numbers(cells) < len(cells)) or len(cells) < 2:
+            remark = lines[number].strip().replace('"', "")
+            cells = [f'"{remark}"'] if cells else []
         elif len(cells) == width:
             edges = [cell.end() for cell in rows[number]] if "  " in lines[number] else None
         elif len(cells) < width:
+            # In aligned columns, the right edges of the last full row show which cells are blank.
             by_edge = {cell.end(): cell[0] for cell in rows[number]}
             if edges and by_edge.keys() <= set(edges):
                 cells = [by_edge.get(edge, "") for edge in edges]
-            elif not by_month or any(map(_numbers, words[number + 1 : number + 2])):
+            elif not by_month or any(map(_count_numbers, words[number + 1 : number + 2])):
                 raise InputError(
                     f"{path}, line {number + 1}: a value is missing, and spaces do not show which. "
                     "Write NA in its place."
@@ -223,19 +241,20 @@ def spaced_to_csv(text: str, path: Path, key: tuple[str, ...]) -> str | None:
     return "\n".join(result)
 
 
-def _numbers(cells: list[str]) -> int:
+def _count_numbers(cells: list[str]) -> int:
     return sum(cell[0].isdigit() or bool(NUMBER.fullmatch(cell)) for cell in cells)
 
 
 def _starts_a_table(words: list[list[str]], number: int, key: tuple[str, ...]) -> bool:
     header = words[number]
-    if len(header) < 2 or _numbers(header) == len(header):
+    if len(header) < 2 or _count_numbers(header) == len(header):
         return False
-    below = next((row for row in words[number + 1 : number + 4] if _numbers(row)), [])
+    below = next((row for row in words[number + 1 : number + 4] if _count_numbers(row)), [])
     return len(below) == len(header) and any(is_among(word, key) for word in header)
 
 
 def _chosen_table(lines: list[str], starts: list[int], path: Path) -> tuple[int, int]:
+    """Return the first line and the end of the only table, or of the `WANTED_TABLE`."""
     if len(starts) == 1:
         return starts[0], len(lines)
     for start, end in zip(starts, [*starts[1:], len(lines)], strict=True):

@@ -1,4 +1,4 @@
-"""Lay a long table's rows out on a grid."""
+"""Lay a long table's rows out in an array, and choose that array's years."""
 
 import math
 from collections.abc import Sequence
@@ -15,13 +15,19 @@ MAX_CELLS = 1_000_000_000
 
 
 class Rows(Protocol):
+    """A table, or several stacked, that can name its rows in a message."""
+
     def __len__(self) -> int: ...
 
-    def place(self, *rows: int) -> str: ...
+    def locate(self, *rows: int) -> str: ...
 
 
 class Grid:
-    """Where each row of a table belongs. Rows that fall outside the shape are left out."""
+    """The cell of an array to which each row of a table belongs.
+
+    `indices` has an array for each axis of `shape`, with an index for each row. Rows that fall
+    outside the shape are left out, and `inside` marks the others.
+    """
 
     def __init__(
         self, table: Rows, indices: Sequence[NDArray[np.integer]], shape: tuple[int, ...]
@@ -41,7 +47,10 @@ class Grid:
         self.cell[~self.inside] = self.size
 
     def fill(self, column: str, values: Floats) -> Floats:
-        """NaN where there is no row. Repeated rows merge if they agree, and are refused if not."""
+        """Put each row's value in its cell, and NaN in the other cells.
+
+        Repeated rows merge if they agree, and are refused if not.
+        """
         has_value = ~np.isnan(values)
         cell = self.cell if has_value.all() else np.where(has_value, self.cell, self.size)
         grid = np.full(self.size + 1, np.nan)  # one spare cell takes the rows that are left out
@@ -53,38 +62,38 @@ class Grid:
             first = int(clashes.argmax())
             second = int(((cell == cell[first]) & (values != values[first])).argmax())
             rows = sorted((first, second))
-            given = " and ".join(f"{values[row]:.12g}" for row in rows)
+            both = " and ".join(f"{values[row]:.12g}" for row in rows)
             raise InputError(
-                f"{self.table.place(*rows)}: the same record twice, with '{column}' as {given}."
+                f"{self.table.locate(*rows)}: the same record twice, with '{column}' as {both}."
             )
         return grid[:-1].reshape(self.shape)
 
 
 def year_axis(
-    table: Rows, years: Integers, held: Integers, settings: Hindcast | None
+    table: Rows, years: Integers, outcome_years: Integers, settings: Hindcast | None
 ) -> tuple[Integers, tuple[int, int]]:
-    """Every year that is trained on or forecast, and the first and last that are forecast.
+    """Return the years to train on or forecast, and the first and last of those to forecast.
 
-    `years` are the rows', and `held` those that have an outcome.
+    `years` has each row's year, and `outcome_years` the years that have an outcome.
     """
-    if not held.size:
+    if not outcome_years.size:
         raise InputError(f"{table}: there is no outcome for any of the job's sites.")
-    record = int(held.min()), int(held.max())
+    record = int(outcome_years.min()), int(outcome_years.max())
     if settings is None:
         return np.arange(record[0], record[1] + 1), record
     earliest, latest = (int((years == year).argmax()) for year in record)
-    for key, asked in (("train_years", settings.train_years), ("years", settings.years)):
-        if asked and (asked[1] < record[0] or (key == "train_years" and asked[0] > record[1])):
+    for key, span in (("train_years", settings.train_years), ("years", settings.years)):
+        if span and (span[1] < record[0] or (key == "train_years" and span[0] > record[1])):
             raise InputError(
                 f"{table}: the outcomes run from {record[0]} to {record[1]}, but the job's "
-                f"'{key}' are {asked[0]} to {asked[1]}."
+                f"'{key}' are {span[0]} to {span[1]}."
             )
     forecast, train = settings.years or record, settings.train_years or record
     first = min(forecast[0], max(train[0], record[0]))
     last = max(forecast[1], min(train[1], record[1]))
     if last - first >= MAX_YEARS:
         raise InputError(
-            f"{table.place(earliest, latest)}: the years {first} to {last} are more than the limit "
-            f"of {MAX_YEARS}. Mend the year, or set 'years' and 'train_years' in the job."
+            f"{table.locate(earliest, latest)}: the years {first} to {last} are more than the "
+            f"limit of {MAX_YEARS}. Mend the year, or set 'years' and 'train_years' in the job."
         )
     return np.arange(first, last + 1), forecast

@@ -10,7 +10,7 @@ import pandas as pd
 
 from gpuens.data.files import TableSource, decode, how_to_set, read_bytes, unzipped
 from gpuens.data.tables import column_names
-from gpuens.data.tables.column_names import is_among
+from gpuens.data.tables.column_names import UNIT, VARIABLE, is_among
 from gpuens.data.tables.delimited import NoTableError, delimited_table
 from gpuens.data.tables.headers import years_across
 from gpuens.data.tables.table import Table
@@ -19,20 +19,18 @@ from gpuens.errors import InputError, format_list, suggestion
 
 MAX_FILE_BYTES = 4 << 30
 MAX_PARQUET_VALUES = 2_000_000_000
-
-
-VARIABLE = ("sensor_num", "parameter_code", "element_code", "element", "variable", "parameter")
-UNIT = ("units", "unit", "unit_of_measure", "unit_code")
 CDEC_SENSORS = {"3": "swe", "82": "revised_swe", "2": "precip_accum", "41": "flow", "8": "flow"}
 USGS_STATISTIC_OF_THE_MEAN = ("00003", "3")
 MAX_VARIABLES = 500
-
 
 log = logging.getLogger(__name__)
 
 
 def read_table(source: TableSource, key: tuple[str, ...]) -> Table:
-    """`key` holds the spellings of columns, any of which marks the header row."""
+    """Read a file as a `Table`, telling its format from its content and not its name.
+
+    `key` holds spellings of columns, any of which marks the header row.
+    """
     path = source.path
     content = unzipped(read_bytes(path, MAX_FILE_BYTES), path)
     if content.startswith(b"PAR1"):
@@ -44,10 +42,11 @@ def read_table(source: TableSource, key: tuple[str, ...]) -> Table:
     table.digest = hashlib.sha256(content).hexdigest()
     if table.left_out:
         log.info(f"{table}: taken as notes or totals, and left out: {table.left_out}.")
-    return pivot_variables(table)
+    return _pivot_variables(table)
 
 
 def _read_workbook(content: bytes, source: TableSource, key: tuple[str, ...]) -> Table:
+    """Read the sheet that the file's settings name, or else the only one with a table."""
     sheets = workbook_sheets(content, source.path)
     if name := source.settings.get("sheet"):
         if name not in sheets:
@@ -93,8 +92,11 @@ def _read_parquet(content: bytes, path: Path) -> pd.DataFrame:
     return frame
 
 
-def pivot_variables(table: Table) -> Table:
-    """Each row keeps its line, and has a value in its own quantity's column alone."""
+def _pivot_variables(table: Table) -> Table:
+    """Spread a column named 'value' into a column for each variable and unit that rows name.
+
+    Rows are not merged, so errors can still name their lines: each has a value in one new column.
+    """
     value, variable, unit = (table.find(*names) for names in (("value",), VARIABLE, UNIT))
     if value is None or not (variable or unit):
         return table
@@ -118,7 +120,10 @@ def pivot_variables(table: Table) -> Table:
 
 
 def transpose_years(table: Table) -> Table:
-    """A table with a row for each quantity and a column for each year, turned over."""
+    """Transpose a table that has a row for each quantity and a column for each year.
+
+    Any other table is returned as it is.
+    """
     years = years_across(table.headers)
     if not years or table.headers[0] in years or table.find(*column_names.SITE):
         return table

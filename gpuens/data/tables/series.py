@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from gpuens.backends.base import Booleans, Floats, Integers
 from gpuens.data import calendar
-from gpuens.data.calendar import year_and_day
 from gpuens.data.files import how_to_set
 from gpuens.data.quality import Screen
 from gpuens.data.tables import column_names
@@ -20,7 +19,6 @@ from gpuens.data.tables.column_names import column_meaning, is_among, unit_of
 from gpuens.data.tables.grid import Grid
 from gpuens.data.tables.headers import years_across
 from gpuens.data.tables.identifiers import matched_positions
-from gpuens.data.tables.read import UNIT
 from gpuens.data.tables.table import Table
 from gpuens.data.units import UNKNOWN, known_unit
 from gpuens.errors import InputError, format_list, suggestion
@@ -28,12 +26,12 @@ from gpuens.errors import InputError, format_list, suggestion
 MIN_MONTH_COLUMNS = 3
 SNOTEL_IN_A_COMMENT = re.compile(r"(?m)^#.*?(?:SNOTEL (\d+):|\((\d+)\)\s*$)")
 
-
-Limits = Callable[[str], tuple[float, float, float]]  # of a unit: its factor, least and most
+# From a column's unit to the factor that converts it, and the minimum and maximum after that.
+Limits = Callable[[str], tuple[float, float, float]]
 
 
 class Step(IntEnum):
-    """A time is a water year, or a count of months or of days since 1970."""
+    """A series' time step. Its times are water years, or months or days since 1970."""
 
     YEAR = 0
     MONTH = 1
@@ -42,6 +40,8 @@ class Step(IntEnum):
 
 @dataclass(frozen=True)
 class Quantity:
+    """What to look for in a table: a quantity's names, its units, and its columns of IDs."""
+
     key: str  # under [data.units]
     stems: tuple[str, ...]  # of its columns' names, likeliest first
     units: tuple[str, ...]
@@ -51,6 +51,12 @@ class Quantity:
 
 @dataclass(frozen=True)
 class Series:
+    """One column of values, with its unit and how to tell each row's place and time.
+
+    A place is a site or a station. In a long table `id_column` names each row's place, and in a
+    wide one the whole column is about one `place`.
+    """
+
     table: Table
     column: str
     unit: str
@@ -63,62 +69,229 @@ class Series:
 
     @property
     def places(self) -> list[str]:
+        """The IDs of the places that it has rows for."""
         return self.table.identifiers(self.id_column) if self.id_column else [self.place]
 
     def times(self) -> tuple[Step, Integers]:
+        """Return the series' time step, and each row's time in that step."""
         table = self.table
-        in_parts = all(
-            table.find(*part) for part in (column_names.YEAR, column_names.MONTH, column_names.DAY)
-        )
-        if self.is_daily and not in_parts:
+        parts = column_names.YEAR, column_names.MONTH, column_names.DAY
+        has_date_in_parts = all(table.find(*part) for part in parts)
+        if self.is_daily and not has_date_in_parts:
             return Step.DAY, table.dates(table.require(*column_names.DATE)).view(np.int64)
         if self.across and self.across[0] is Step.YEAR:
-            step, time = self.across
-            return step, np.full(len(table), time)
-        year, month, date = (
-            table.find(*n) for n in (column_names.YEAR, column_names.MONTH, column_names.DATE)
-        )
+            return Step.YEAR, np.full(len(table), self.across[1])
+        year = table.find(*column_names.YEAR)
+        month = table.find(*column_names.MONTH)
+        date = table.find(*column_names.DATE)
         if self.across:
-            return Step.MONTH, _months(table, np.full(len(table), self.across[1]))
+            return Step.MONTH, _months_since_1970(table, np.full(len(table), self.across[1]))
         if month and not (year or date):
-            date = month
+            date = month  # such as 2005-04
         if date:
-            step, times = _by_spacing(table.dates(date))
+            step, times = _times_from_dates(table.dates(date))
             # Beside a year, a date that is not part of a series is a remark on that year.
             if not year or len(np.unique(times)) > 3 * len(np.unique(table.years(year))):
                 return step, times
         if not month:
             return Step.YEAR, table.years(table.require(*column_names.YEAR, "date"))
-        months = _months(table, table.months(month))
+        months = _months_since_1970(table, table.months(month))
         if not (day := table.find(*column_names.DAY)):
             return Step.MONTH, months
-        dates = (
-            months.astype("datetime64[M]").astype("datetime64[D]") + table.integers(day, 1, 31) - 1
-        )
-        if (wrong := dates.astype("datetime64[M]").astype(np.int64) != months).any():
+        days = table.integers(day, 1, 31)
+        if (wrong := days > calendar.month_lengths(months)).any():
             table.raise_at(int(wrong.argmax()), day, "that month has no such day")
-        return Step.DAY, dates.astype(np.int64)
+        return Step.DAY, calendar.first_days(months).astype(np.int64) + days - 1
 
 
-def _months(table: Table, month: Integers) -> Integers:
-    """A year is a calendar year, unless it is named a water year or its months start in October."""
+@dataclass(frozen=True)
+class StackedSeries:
+    """The rows of several series with one time step, end to end."""
+
+    series: Sequence[Series]  # all of one step
+    step: Step
+    position: NDArray[np.int32]  # each row's index of its place, or -1 if the job lacks it
+    time: Integers
+
+    def __str__(self) -> str:
+        return format_list(dict.fromkeys(str(series.table) for series in self.series), 3)
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+    def _rows(self) -> list[slice]:
+        ends = np.cumsum([len(series.table) for series in self.series]).tolist()
+        return [slice(end - len(s.table), end) for s, end in zip(self.series, ends, strict=True)]
+
+    def locate(self, *rows: int) -> str:
+        """Name the files and the lines of some rows, for a message."""
+        parts = [
+            series.table.locate(*(row - part.start for row in within))
+            for series, part in zip(self.series, self._rows(), strict=True)
+            if (within := [row for row in rows if part.start <= row < part.stop])
+        ]
+        return " and ".join(parts)
+
+    def values(self, screen: Screen, limits: Limits, wanted: Booleans) -> Floats:
+        """Return each row's value, converted and screened. Only `wanted` rows are counted."""
+        return _joined(
+            [
+                screen.values(series.table, series.column, *limits(series.unit), wanted[rows])
+                for series, rows in zip(self.series, self._rows(), strict=True)
+            ]
+        )
+
+    def water_years(self) -> Integers:
+        """Return each row's water year."""
+        if self.step is Step.DAY:
+            return calendar.year_and_day(self.time.view("datetime64[D]"))[0]
+        return self.time if self.step is Step.YEAR else calendar.year_and_month(self.time)[0]
+
+    def grid(self, places: int, years: Integers) -> Grid:
+        """Make the rows' grid: (day or month of the water year, place, year).
+
+        For yearly values the first axis has length 1.
+        """
+        if self.step is Step.YEAR:
+            indices = (np.zeros_like(self.time), self.position, self.time - years[0])
+            return Grid(self, indices, (1, places, len(years)))
+        if self.step is Step.MONTH:
+            year, month = calendar.year_and_month(self.time)
+            return Grid(self, (month, self.position, year - years[0]), (12, places, len(years)))
+        # Millions of rows share a few thousand dates, so convert the calendar and look them up.
+        # It has a day to spare at each end, to which rows outside the years are clipped.
+        first, last = calendar.first_of_month([years[0], years[-1] + 1], 0)
+        year, day = calendar.year_and_day(np.arange(first - 1, last + 1))
+        offset = self.time - (first.astype(np.int64) - 1)
+        row_day, row_year = (
+            values.astype(np.int16).take(offset, mode="clip") for values in (day, year - years[0])
+        )
+        return Grid(self, (row_day, self.position, row_year), (calendar.DAYS, places, len(years)))
+
+
+def find_series(
+    table: Table, quantity: Quantity, chosen: str | None = None, *, may_be_wide: bool = True
+) -> list[Series]:
+    """Find the columns of a table that hold a quantity.
+
+    The first of these that applies decides: the column that is `chosen`, or named in the file's
+    settings; columns named for the quantity; and if the table `may_be_wide`, a column for each
+    month or year, or else a column for each place.
+    """
+    id_column = table.find(*quantity.ids)
+    stated_id = table.settings.get("id") or _id_in_preamble(table)
+    place = stated_id or table.path.name.partition(".")[0]
+    template = Series(table, "", UNKNOWN, id_column, place=place, is_named=bool(stated_id))
+
+    def series(column: str, **changes: Any) -> Series:
+        unit = unit_of(table, column, quantity.declared or _unit_in_column(table))
+        return replace(template, column=column, unit=unit, needs=quantity, **changes)
+
+    if chosen := chosen or table.settings.get("column"):
+        return [series(table.require(chosen))]
+    if columns := _named_columns(table, quantity):
+        places = [column_meaning(column).place for column in columns]
+        return [
+            series(column, id_column=None, place=place, is_named=True) if place else series(column)
+            for column, place in zip(columns, places, strict=True)
+        ]
+    if not may_be_wide:
+        return []
+    if across := _times_across(table):
+        return [series(column, across=time) for column, time in across.items()]
+    labelling = (*column_names.ANY_LABEL, *column_names.MONTH, *column_names.DAY)
+    others = [h for h in table.headers if not is_among(h, labelling) and not table.is_all_text(h)]
+    if id_column or not others:
+        _raise_missing_column(table, quantity, others)
+    if len(others) == 1 and stated_id:
+        return [series(others[0])]
+    return [
+        series(column, place=_id_in_header(column), is_named=len(others) > 1) for column in others
+    ]
+
+
+def places_of(all_series: Sequence[Series]) -> list[str]:
+    """List the IDs of all the series' places, sorted."""
+    return sorted({place for series in all_series for place in series.places})
+
+
+def require_unit(series: Series) -> None:
+    """Refuse a series whose unit is not one of its quantity's."""
+    if (quantity := series.needs) and series.unit not in quantity.units:
+        raise InputError(
+            f"{series.table}: column '{series.column}' needs one of the units "
+            f"{format_list(quantity.units)}"
+            f"{'' if series.unit == UNKNOWN else f', not {series.unit}'}. "
+            f"End its name with one, as in '{quantity.stems[0]}_{quantity.units[0]}', or set "
+            f"'{quantity.key}' under [data.units]."
+        )
+
+
+def stack_series(
+    all_series: Sequence[Series], known: Sequence[str], aliases: Mapping[str, str] | None = None
+) -> list[StackedSeries]:
+    """Match series to the `known` places, and stack them by time step, coarsest first."""
+    position = matched_positions(places_of(all_series), known, aliases)
+    if len(known) == 1 and max(position.values()) < 0:  # a file that names no place is about it
+        position |= {
+            series.place: 0 for series in all_series if not (series.id_column or series.is_named)
+        }
+    by_step: dict[Step, list[tuple[Series, NDArray[np.int32], Integers]]] = {}
+    for series in all_series:
+        if series.id_column:
+            rows = series.table.positions(series.id_column, position)
+        elif position[series.place] < 0:
+            continue
+        else:
+            rows = np.full(len(series.table), position[series.place], np.int32)
+        step, time = series.times()
+        by_step.setdefault(step, []).append((series, rows, time))
+    stacks = []
+    for step, parts in sorted(by_step.items()):
+        members, positions, times = zip(*parts, strict=True)
+        stacks.append(StackedSeries(list(members), step, _joined(positions), _joined(times)))
+    return stacks
+
+
+def _named_columns(table: Table, quantity: Quantity) -> list[str]:
+    """List the columns under a quantity's likeliest stem: several only if each names a place."""
+    meanings = {header: column_meaning(header) for header in table.headers}
+    for stem in map(compact_name, quantity.stems):
+        columns = [h for h, meaning in meanings.items() if compact_name(meaning.stem) == stem]
+        if len({meanings[header].place for header in columns}) < len(columns):
+            raise InputError(
+                f"{table}: '{columns[0]}' and '{columns[1]}' hold the same quantity. "
+                f"{how_to_set('column', columns[0])} to choose."
+            )
+        if columns:
+            return columns
+    return []
+
+
+def _months_since_1970(table: Table, month: Integers) -> Integers:
+    """Combine each row's year with its calendar `month`.
+
+    The year is a water year if its column is named so, or if months run across the table out of
+    calendar order, as from October to September.
+    """
     column = table.require(*column_names.YEAR)
     across = list(_months_across(table).values())
-    is_water_year = is_among(column, column_names.WATER_YEAR) or across != sorted(across)
-    return (table.years(column) - 1970 - (is_water_year & (month >= 10))) * 12 + month - 1
+    if is_among(column, column_names.WATER_YEAR) or across != sorted(across):
+        return calendar.months_since_1970(table.years(column), calendar.month_position(month))
+    return calendar.months_from_calendar(table.years(column), month)
 
 
-def _by_spacing(dates: NDArray[np.datetime64]) -> tuple[Step, Integers]:
+def _times_from_dates(dates: calendar.Dates) -> tuple[Step, Integers]:
+    """Convert dates to times, in the coarsest step that keeps distinct dates apart."""
     days = dates.view(np.int64)
-    seen = np.zeros(np.ptp(days) + 1, bool)
+    seen = np.zeros(np.ptp(days) + 1, bool)  # quicker than sorting millions of rows
     seen[days - days.min()] = True
     distinct = (np.flatnonzero(seen) + days.min()).astype("datetime64[D]")
-    months = np.unique(distinct.astype("datetime64[M]"))
-    if len(months) < len(distinct):
+    if len(np.unique(calendar.months_from_dates(distinct))) < len(distinct):
         return Step.DAY, days
-    if len(np.unique(year_and_day(distinct)[0])) < len(distinct):
-        return Step.MONTH, dates.astype("datetime64[M]").astype(np.int64)
-    return Step.YEAR, year_and_day(dates)[0]
+    if len(np.unique(calendar.year_and_day(distinct)[0])) < len(distinct):
+        return Step.MONTH, calendar.months_from_dates(dates)
+    return Step.YEAR, calendar.year_and_day(dates)[0]
 
 
 def _months_across(table: Table) -> dict[str, int]:
@@ -133,60 +306,8 @@ def _times_across(table: Table) -> dict[str, tuple[Step, int]]:
     return {header: (Step.YEAR, year) for header, year in years.items()}
 
 
-def named_column(table: Table, quantity: Quantity) -> list[str]:
-    """Those under its likeliest stem. There are several only if each names its own place."""
-    meanings = {header: column_meaning(header) for header in table.headers}
-    for stem in map(compact_name, quantity.stems):
-        found = [h for h, meaning in meanings.items() if compact_name(meaning.stem) == stem]
-        if len({meanings[header].place for header in found}) < len(found):
-            raise InputError(
-                f"{table}: '{found[0]}' and '{found[1]}' hold the same quantity. "
-                f"{how_to_set('column', found[0])} to choose."
-            )
-        if found:
-            return found
-    return []
-
-
-def find_series(
-    table: Table, quantity: Quantity, chosen: str | None = None, *, may_be_wide: bool = True
-) -> list[Series]:
-    """`chosen` names the column. Without `may_be_wide`, only the quantity's own names count."""
-    id_column = table.find(*quantity.ids)
-    stated = table.settings.get("id") or _id_in_preamble(table)
-    lone = Series(
-        table, "", UNKNOWN, id_column, stated or table.path.name.partition(".")[0], bool(stated)
-    )
-
-    def series(column: str, **changes: Any) -> Series:
-        unit = unit_of(table, column, quantity.declared or _unit_in_column(table))
-        return replace(lone, column=column, unit=unit, needs=quantity, **changes)
-
-    if chosen := chosen or table.settings.get("column"):
-        return [series(table.require(chosen))]
-    if columns := named_column(table, quantity):
-        places = [column_meaning(column).place for column in columns]
-        return [
-            series(column, id_column=None, place=place, is_named=True) if place else series(column)
-            for column, place in zip(columns, places, strict=True)
-        ]
-    if not may_be_wide:
-        return []
-    if across := _times_across(table):
-        return [series(column, across=time) for column, time in across.items()]
-    labelling = (*column_names.ANY_LABEL, *column_names.MONTH, *column_names.DAY)
-    others = [h for h in table.headers if not is_among(h, labelling) and not table.is_all_text(h)]
-    if id_column or not others:
-        _raise_missing_column(table, quantity, others)
-    if len(others) == 1 and stated:
-        return [series(others[0])]
-    return [
-        series(column, place=_id_in_header(column), is_named=len(others) > 1) for column in others
-    ]
-
-
 def _unit_in_column(table: Table) -> str | None:
-    units = set(table.texts(column)) - {""} if (column := table.find(*UNIT)) else set()
+    units = set(table.texts(column)) - {""} if (column := table.find(*column_names.UNIT)) else set()
     if len(units) > 1:
         raise InputError(f"{table}: the values are in {format_list(sorted(units))}. Use one.")
     return units.pop() if units else None
@@ -201,7 +322,7 @@ def _raise_missing_column(table: Table, quantity: Quantity, others: list[str]) -
 
 
 def _id_in_header(header: str) -> str:
-    """As it is written, less its unit."""
+    """Return a header as it is written, less its unit."""
     for cut in re.finditer(r"[ _(\[]+", header):
         if cut.start() and known_unit(header[cut.end() :]):
             return unescape_formula(header[: cut.start()])
@@ -209,109 +330,10 @@ def _id_in_header(header: str) -> str:
 
 
 def _id_in_preamble(table: Table) -> str | None:
-    """The NRCS's report generator names a lone station only in its comments."""
+    """Find the ID of a lone station, which the NRCS's report generator puts only in comments."""
     ids = {first or second for first, second in SNOTEL_IN_A_COMMENT.findall(table.preamble)}
     return ids.pop() if len(ids) == 1 and "SNOTEL" in table.preamble else None
 
 
-def require_unit(series: Series) -> None:
-    if (quantity := series.needs) and series.unit not in quantity.units:
-        raise InputError(
-            f"{series.table}: column '{series.column}' needs one of the units "
-            f"{format_list(quantity.units)}"
-            f"{'' if series.unit == UNKNOWN else f', not {series.unit}'}. "
-            f"End its name with one, as in '{quantity.stems[0]}_{quantity.units[0]}', or set "
-            f"'{quantity.key}' under [data.units]."
-        )
-
-
-@dataclass(frozen=True)
-class StackedSeries:
-    series: Sequence[Series]  # all of one step
-    step: Step
-    position: NDArray[np.int32]  # -1 for a place that the job lacks
-    time: Integers
-
-    def __str__(self) -> str:
-        return format_list(dict.fromkeys(str(series.table) for series in self.series), 3)
-
-    def __len__(self) -> int:
-        return len(self.position)
-
-    def _rows(self) -> list[slice]:
-        ends = np.cumsum([len(series.table) for series in self.series]).tolist()
-        return [slice(end - len(s.table), end) for s, end in zip(self.series, ends, strict=True)]
-
-    def place(self, *rows: int) -> str:
-        parts = [
-            series.table.place(*(row - part.start for row in within))
-            for series, part in zip(self.series, self._rows(), strict=True)
-            if (within := [row for row in rows if part.start <= row < part.stop])
-        ]
-        return " and ".join(parts)
-
-    def values(self, screen: Screen, limits: Limits, wanted: Booleans) -> Floats:
-        return _joined(
-            [
-                screen.values(series.table, series.column, *limits(series.unit), wanted[rows])
-                for series, rows in zip(self.series, self._rows(), strict=True)
-            ]
-        )
-
-    def water_years(self) -> Integers:
-        if self.step is Step.DAY:
-            return calendar.year_and_day(self.time.view("datetime64[D]"))[0]
-        return self.time if self.step is Step.YEAR else calendar.year_and_month(self.time)[0]
-
-    def grid(self, places: int, years: Integers) -> Grid:
-        """(day or month of the water year, place, year). A year has one such part."""
-        if self.step is not Step.DAY:
-            part = calendar.year_and_month(self.time)[1] * (self.step is Step.MONTH)
-            indices = (part, self.position, self.water_years() - years[0])
-            return Grid(self, indices, (12 if self.step is Step.MONTH else 1, places, len(years)))
-        # Millions of rows share a few thousand dates, so convert the calendar and look them up.
-        first, last = calendar.first_of_month([years[0], years[-1] + 1], 0)
-        year, day = calendar.year_and_day(np.arange(first - 1, last + 1))
-        offset = self.time - (first.astype(np.int64) - 1)
-        row_day, row_year = (
-            values.astype(np.int16).take(offset, mode="clip") for values in (day, year - years[0])
-        )
-        return Grid(self, (row_day, self.position, row_year), (calendar.DAYS, places, len(years)))
-
-
-def places_of(found: Sequence[Series]) -> list[str]:
-    return sorted({place for series in found for place in series.places})
-
-
-def stack_series(
-    found: Sequence[Series], known: Sequence[str], aliases: Mapping[str, str] | None = None
-) -> list[StackedSeries]:
-    """One for each step that the series have, coarsest first."""
-    position = matched_positions(places_of(found), known, aliases)
-    if len(known) == 1 and max(position.values()) < 0:  # a file that names no place is about it
-        position |= {
-            series.place: 0 for series in found if not (series.id_column or series.is_named)
-        }
-    by_step: dict[Step, list[tuple[Series, NDArray[np.int32], Integers]]] = {}
-    for series in found:
-        if series.id_column:
-            rows = series.table.positions(series.id_column, position)
-        elif position[series.place] < 0:
-            continue
-        else:
-            rows = np.full(len(series.table), position[series.place], np.int32)
-        step, time = series.times()
-        by_step.setdefault(step, []).append((series, rows, time))
-    return [
-        StackedSeries(
-            [p[0] for p in parts],
-            step,
-            _joined([p[1] for p in parts]),
-            _joined([p[2] for p in parts]),
-        )
-        for step, parts in sorted(by_step.items())
-    ]
-
-
-def _joined(parts: list[NDArray[Any]]) -> NDArray[Any]:
+def _joined(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
     return parts[0] if len(parts) == 1 else np.concatenate(parts)

@@ -23,10 +23,15 @@ INVISIBLE = dict.fromkeys((0xFEFF, 0x200B, 0x200E, 0x200F))
 
 @dataclass(eq=False)
 class Table:
+    """The cells under a file's header, converted one column at a time.
+
+    Text is converted once for each distinct cell, since a long table repeats its dates and IDs.
+    """
+
     source: TableSource
     frame: pd.DataFrame  # indexed by line or row number
-    digest: str = ""
-    separator: str | None = None  # of text
+    digest: str = ""  # the SHA-256 of the file's content
+    separator: str | None = None  # None for Parquet
     sheet: str | None = None
     preamble: str = ""  # what stands above the header
     left_out: str = ""  # the lines of notes and totals
@@ -47,33 +52,36 @@ class Table:
     def __len__(self) -> int:
         return len(self.frame)
 
-    def place(self, *rows: int) -> str:
+    def locate(self, *rows: int) -> str:
+        """Name the file and the lines of some rows, for a message."""
         unit = "line" if self.separator and not self.sheet else "row"
         numbers = " and ".join(str(self.frame.index[row]) for row in rows)
         return f"{self}, {unit}{'s' if len(rows) > 1 else ''} {numbers}"
 
     def raise_at(self, row: int, column: str, cause: str) -> NoReturn:
-        raise InputError(f"{self.place(row)}, column '{column}': {cause}.")
+        """Raise an `InputError` that names a cell and what is wrong with it."""
+        raise InputError(f"{self.locate(row)}, column '{column}': {cause}.")
 
     def find(self, *names: str) -> str | None:
-        """The header that spells the first of these names that the table has."""
+        """Return the header that spells the first of these names that the table has, or None."""
         for name in names:
             exact = [header for header in self.headers if header == name]
-            found = exact or [h for h in self.headers if compact_name(h) == compact_name(name)]
-            if len(found) > 1:
-                raise InputError(f"{self.path}: two columns are named '{found[0]}'.")
-            if found:
-                return found[0]
+            matches = exact or [h for h in self.headers if compact_name(h) == compact_name(name)]
+            if len(matches) > 1:
+                raise InputError(f"{self.path}: two columns are named '{matches[0]}'.")
+            if matches:
+                return matches[0]
         return None
 
     def require(self, *names: str) -> str:
+        """Return the header as `find` does, or raise an `InputError`."""
         if (header := self.find(*names)) is None:
             hint = suggestion(names[0], self.headers)
             raise InputError(f"{self.path}: no column '{names[0]}'. {hint}")
         return header
 
     def numbers(self, column: str) -> Floats:
-        """NaN where a cell is blank."""
+        """Read a column as numbers, with NaN where a cell is blank."""
         series = self._series(column)
         if pd.api.types.is_numeric_dtype(series) and "missing" not in self.settings:
             return series.to_numpy(dtype=np.float64, na_value=np.nan)
@@ -81,7 +89,7 @@ class Table:
         texts, codes = self._distinct(column)
         if missing := self.settings.get("missing"):
             return self._convert(
-                column, lambda text: _number_unless(missing, text, mark), np.float64
+                column, lambda text: _number_or_missing(missing, text, mark), np.float64
             )
         if mark == "." and re.fullmatch(r"[-+.0-9]*", "".join(texts)):
             with suppress(ValueError):  # the quick way, for a column with nothing unusual
@@ -89,35 +97,43 @@ class Table:
         return self._convert(column, lambda text: cells.parse_number(text, mark), np.float64)
 
     def is_all_text(self, column: str) -> bool:
-        """Whether it has words, and no cell that starts as a number does."""
+        """Tell whether a column has words, and no cell that starts as a number does."""
         texts = self._distinct(column)[0]
         has_number = any(re.match(r"\W*\d", text) for text in texts)
         return not has_number and not all(map(cells.is_blank, texts))
 
     def is_mostly_text(self, column: str) -> bool:
+        """Tell whether over a quarter of a column's distinct, filled cells are not numbers."""
         texts = [text for text in self._distinct(column)[0] if not cells.is_blank(text)]
         words = sum(not cells.decimal_marks(text) for text in texts)
         return 4 * words > len(texts)
 
-    def integers(self, column: str, least: int, most: int) -> Integers:
+    def integers(self, column: str, minimum: int, maximum: int) -> Integers:
+        """Read a column of whole numbers within limits, none of them blank."""
         values = self.numbers(column)
-        wrong = ~((values >= least) & (values <= most) & (values == np.round(values)))
+        wrong = ~((values >= minimum) & (values <= maximum) & (values == np.round(values)))
         if wrong.any():
             row = int(wrong.argmax())
             cell = self.frame[column].iloc[row]
-            self.raise_at(row, column, f"'{cell}' is not a whole number from {least} to {most}")
+            self.raise_at(
+                row, column, f"'{cell}' is not a whole number from {minimum} to {maximum}"
+            )
         return values.astype(np.int64)
 
     def years(self, column: str) -> Integers:
+        """Read a column of years, written in full."""
         return self._convert(column, cells.parse_year, np.int64)
 
     def months(self, column: str, if_blank: int | None = None) -> Integers:
+        """Read a column of months, by name or number, as 1 to 12."""
+
         def parse(text: str) -> int:
             return if_blank if if_blank and cells.is_blank(text) else cells.parse_month(text)
 
         return self._convert(column, parse, np.int64)
 
     def dates(self, column: str) -> NDArray[np.datetime64]:
+        """Read a column of dates as datetime64[D], dropping any time of day."""
         if column not in self._dates:
             self._dates[column] = self._parsed_dates(column)
         return self._dates[column]
@@ -134,14 +150,15 @@ class Table:
         return np.asarray(local, dtype="datetime64[D]")
 
     def texts(self, column: str) -> NDArray[np.object_]:
+        """Read a column as strings, with their spaces and accents normalised."""
         return self._convert(column, lambda text: cells.unescape_formula(_tidy_text(text)), object)
 
     def identifiers(self, column: str) -> list[str]:
-        """The distinct IDs, sorted, so that nothing depends on the order of rows."""
+        """List a column's distinct IDs, sorted, so that nothing depends on the order of rows."""
         return sorted(set(self._convert_distinct(column, _identifier)[0]))
 
     def positions(self, column: str, known: Sequence[str] | Mapping[str, int]) -> NDArray[np.int32]:
-        """Where each row's ID stands among those `known`, or -1."""
+        """Return the index of each row's ID among those `known`, or -1."""
         position = known if isinstance(known, Mapping) else {id: n for n, id in enumerate(known)}
         return self._convert(column, lambda text: position.get(_identifier(text), -1), np.int32)
 
@@ -151,7 +168,7 @@ class Table:
         return self.frame[column]
 
     def _distinct(self, column: str) -> tuple[list[str], NDArray[Any]]:
-        """The column's distinct texts, and which of them each row has."""
+        """Return a column's distinct texts, and each row's index among them."""
         if column not in self._distinct_texts:
             self._distinct_texts[column] = self._factorize(column)
         return self._distinct_texts[column]
@@ -188,11 +205,11 @@ class Table:
 
     @cached_property
     def _decimal_mark(self) -> str:
-        """The mark that most of the file's telling cells have; '1,234' alone tells nothing."""
+        """The decimal mark of most cells that show one; '1,234' alone could have either."""
         if stated := self.settings.get("decimal"):
             return stated
         votes = {".": 0, ",": 0}
-        either = None
+        ambiguous = None
         for position in range(len(self.headers)):
             series = self.frame.iloc[:, position]
             texts: Any = (
@@ -203,9 +220,9 @@ class Table:
                 if len(marks) == 1:
                     votes[marks.pop()] += 1
                 elif marks and ("," in text or (self.separator == ";" and "." in text)):
-                    either = (position, text)
-        if either and self.separator != "," and not any(votes.values()):
-            position, text = either
+                    ambiguous = (position, text)
+        if ambiguous and self.separator != "," and not any(votes.values()):
+            position, text = ambiguous
             self.raise_at(
                 int((self.frame.iloc[:, position] == text).argmax()),
                 self.headers[position],
@@ -215,8 +232,8 @@ class Table:
         return "," if votes[","] > votes["."] else "."
 
 
-def _number_unless(missing: str, text: str, mark: str) -> float:
-    """`missing` has words or numbers, between bars."""
+def _number_or_missing(missing: str, text: str, mark: str) -> float:
+    """Parse a number, or give NaN for one of the words or numbers in `missing`, as 'x|-9'."""
     codes = missing.split("|")
     if text.strip() in codes:
         return np.nan
@@ -233,7 +250,7 @@ def _as_text(value: object) -> str:
 
 
 def _tidy_text(text: str) -> str:
-    """Texts that look alike are alike, whatever their spaces and however an accent is stored."""
+    """Normalise spaces and accents, so that texts which look alike are equal."""
     return " ".join(unicodedata.normalize("NFC", text).translate(INVISIBLE).split())
 
 
