@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpuens.backends.base import Integers
+from gpuens.backends.base import Floats, Integers
 from gpuens.data import climate_fields
-from gpuens.data.calendar import month_position, months_since_1970
+from gpuens.data.calendar import month_position, months_from_calendar, months_since_1970
 from gpuens.data.climate_fields import field_by_month, file_digest, is_netcdf, stated_last_month
 from gpuens.data.files import how_to_set
 from gpuens.data.job import MAX_CLIMATE_MONTHS, Climate
@@ -22,21 +22,17 @@ from gpuens.data.units import UNKNOWN
 from gpuens.errors import InputError, format_list
 
 MAX_CANDIDATE_BOXES = 5000
-
-
-INITIALS = "JFMAMJJASOND"
-ANOMALY = ("anom", "anomaly", "index", "value")
-INDEX = Quantity("index", ANOMALY, (UNKNOWN,), ids=())
-
-
-def months_needed(years: Integers) -> range:
-    """Since 1970, from the longest lag before the first water year to the end of the last."""
-    first, end = months_since_1970([years[0], years[-1] + 1])
-    return range(first - 3 * MAX_CLIMATE_MONTHS, end)
+MONTH_INITIALS = "JFMAMJJASOND"
+INDEX_STEMS = ("anom", "anomaly", "index", "value")
+INDEX = Quantity("index", INDEX_STEMS, (UNKNOWN,), ids=())
 
 
 def climate_records(name: str, climate: Climate, years: Integers, screen: Screen) -> xr.Dataset:
-    """`climate NAME` on (climate_month, its candidates), and for a search their `boxes NAME`."""
+    """Read one [climate.NAME] of a job.
+
+    The result has `climate NAME` on (climate_month, candidate NAME), with one candidate unless
+    boxes are searched. A search adds their edges, as `boxes NAME`.
+    """
     source, months = climate.file, months_needed(years)
     records, candidates = xr.Dataset(coords={"climate_month": months}), f"candidate {name}"
     if not is_netcdf(source):
@@ -61,12 +57,20 @@ def climate_records(name: str, climate: Climate, years: Integers, screen: Screen
     return records.assign({f"climate {name}": (("climate_month", candidates), values)})
 
 
-def _box_means(name: str, climate: Climate, field: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+def months_needed(years: Integers) -> range:
+    """List the months since 1970 that predictors for these water years could use.
+
+    They run from the longest lag before the first year to the end of the last.
+    """
+    first, end = months_since_1970([years[0], years[-1] + 1])
+    return range(first - 3 * MAX_CLIMATE_MONTHS, end)
+
+
+def _box_means(name: str, climate: Climate, field: xr.DataArray) -> tuple[Floats, Floats]:
+    """Return the edges (box, 4) and means (month, box) of the job's box, or of all it searches."""
     if climate.box:
-        edges, means = (
-            np.array([climate.box]),
-            climate_fields.area_mean(climate_fields.cells_in_box(field, climate.box))[:, None],
-        )
+        edges = np.array([climate.box])
+        means = climate_fields.area_mean(climate_fields.cells_in_box(field, climate.box))[:, None]
     elif climate.search:
         region = climate_fields.field_extent(field) if climate.search is True else climate.search
         edges, means = searched_boxes(field, region, climate.size, str(climate.file))
@@ -86,7 +90,9 @@ def _box_means(name: str, climate: Climate, field: xr.DataArray) -> tuple[np.nda
 
 def searched_boxes(
     field: xr.DataArray, region: climate_fields.Box, size: tuple[float, float], name: str
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[Floats, Floats]:
+    """Return the `candidate_boxes` of a region, unless they would be too many."""
+    # Boxes overlap by half both ways, so four cover each point.
     count = 4 * climate_fields.box_width(region) * (region[3] - region[2]) / (size[0] * size[1])
     if count > MAX_CANDIDATE_BOXES:
         raise InputError(
@@ -97,17 +103,18 @@ def searched_boxes(
 
 
 def index_by_month(table: Table, screen: Screen) -> "pd.Series[float]":
-    """Indexed by months since 1970."""
+    """Read a climate index, with each value under its last month, in months since 1970."""
     table = with_anomalies_named(table)
-    found = find_series(table, INDEX, _usual_column(table))
-    if len(found) > 1 and not found[0].across:
-        names = [series.column for series in found]
+    default_column = None if "column" in table.settings else table.find("NINO3.4 ANOM")
+    all_series = find_series(table, INDEX, default_column)
+    if len(all_series) > 1 and not all_series[0].across:
+        names = [series.column for series in all_series]
         raise InputError(
             f"{table}: it has several indices: {format_list(names)}. "
             f"{how_to_set('column', names[-1])} to choose."
         )
     parts = []
-    for series in found:
+    for series in all_series:
         months, values = _last_months(series), screen.values(table, series.column)
         distinct, row = np.unique(months, return_inverse=True)
         filled = Grid(table, (row,), distinct.shape).fill(series.column, values)
@@ -116,7 +123,10 @@ def index_by_month(table: Table, screen: Screen) -> "pd.Series[float]":
 
 
 def with_anomalies_named(table: Table) -> Table:
-    """NOAA's file of Niño regions follows each region's temperature with a column 'ANOM'."""
+    """Rename each of several 'ANOM' columns for the column before it, as 'NINO3.4 ANOM'.
+
+    NOAA's file of Niño regions follows each region's temperature with such a column.
+    """
     if table.headers.count("ANOM") < 2:
         return table
     pairs = zip(["", *table.headers], table.headers, strict=False)
@@ -124,20 +134,14 @@ def with_anomalies_named(table: Table) -> Table:
     return replace(table, frame=table.frame.set_axis(names, axis="columns"))
 
 
-def _usual_column(table: Table) -> str | None:
-    return None if "column" in table.settings else table.find("NINO3.4 ANOM")
-
-
-def _last_months(series: Series) -> np.ndarray:
+def _last_months(series: Series) -> Integers:
+    """Return the last month that each row's value covers, in months since 1970."""
     table = series.table
     if column := table.find("seas", "season"):
-        lasts = [
-            _after_the_years_start(table, row, column, text)
-            for row, text in enumerate(table.texts(column))
+        last_months = [
+            _season_end(table, row, column, text) for row, text in enumerate(table.texts(column))
         ]
-        return np.add(
-            (table.years(table.require(*column_names.YEAR)) - 1970) * 12, lasts, dtype=int
-        )
+        return months_from_calendar(table.years(table.require(*column_names.YEAR)), last_months)
     step, times = series.times()
     if step is Step.MONTH:
         return times
@@ -147,10 +151,15 @@ def _last_months(series: Series) -> np.ndarray:
     return months_since_1970(times, month_position(last))
 
 
-def _after_the_years_start(table: Table, row: int, column: str, initials: str) -> int:
-    """A season such as NDJ is listed under the year of its middle month."""
-    first = (2 * INITIALS).find(initials.upper())
+def _season_end(table: Table, row: int, column: str, initials: str) -> int:
+    """Return the last month of a season such as DJF, with 1 for January of the row's year.
+
+    A season is listed under the year of its middle month, so DJF ends in month 2 and NDJ in 13.
+    """
+    first = (2 * MONTH_INITIALS).find(initials.upper())
     if first < 0 or len(initials) < 3:
         table.raise_at(row, column, f"'{initials}' is not a season such as DJF")
-    half = len(initials) // 2
-    return (first + half) % 12 + len(initials) - 1 - half
+    before_middle = len(initials) // 2
+    after_middle = len(initials) - 1 - before_middle
+    middle_month = (first + before_middle) % 12 + 1
+    return middle_month + after_middle

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpuens.backends.base import Floats
+from gpuens.backends.base import Floats, Integers
+from gpuens.data.calendar import months_from_calendar
 from gpuens.data.files import TableSource, check_confined, how_to_set
 from gpuens.data.tables.cells import CellError, parse_month
 from gpuens.errors import InputError, describe_error, format_list, require_extra, suggestion
@@ -26,13 +27,15 @@ AXES = {
     "latitude": ({"lat", "latitude"}, {"degrees_north", "degree_north", "degrees_n"}),
     "longitude": ({"lon", "long", "longitude"}, {"degrees_east", "degree_east", "degrees_e"}),
 }
-
+MIN_SHARE_WITH_DATA = 0.5  # of a candidate's cells; the rest may be land
+MIN_SHARE_OF_MONTH = 0.79  # of the median number of maps in a month
+EDGE_TOLERANCE = 1e-4  # degrees: coordinates are often stored in single precision
 
 Box = tuple[float, float, float, float]
-MIN_SHARE_WITH_DATA = 0.5  # of a candidate's cells; the rest may be land
 
 
 def is_netcdf(source: TableSource) -> bool:
+    """Tell whether a file starts as NetCDF does. One that cannot be read does not."""
     check_confined(source.path)
     try:
         with source.path.open("rb") as file:
@@ -42,15 +45,43 @@ def is_netcdf(source: TableSource) -> bool:
 
 
 def file_digest(source: TableSource) -> str:
+    """Return a file's SHA-256, without holding the file in memory."""
     with source.path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def field_by_month(source: TableSource, months: range | None = None) -> xr.DataArray:
+    """Read a field as (month, latitude, longitude), with every axis rising.
+
+    A map stands under the last month that it covers, in months since 1970, and only `months` are
+    read if they are named. Longitudes run from 0 to 360.
+    """
+    with _open_netcdf(source) as file:
+        field = _chosen_variable(file, source)
+        last, is_submonthly = _last_months(file, str(field.dims[0]), source)
+        kept = np.flatnonzero(np.isin(last, months) if months else np.ones(len(last), bool))
+        if (size := len(kept) * field[0].size) > MAX_VALUES:
+            raise InputError(
+                f"{source}: {size:,} values is over the limit of {MAX_VALUES:,}. Cut out a "
+                "region, or make monthly means."
+            )
+        values = field[kept].to_numpy().astype(np.float32 if size > 1e8 else np.float64)
+        values[~(np.abs(values) < MAX_VALUE)] = np.nan
+        axes = [field[name].to_numpy().astype(float) for name in field.dims[1:]]
+    coords = {"month": last[kept], "latitude": axes[0], "longitude": axes[1] % 360}
+    result = xr.DataArray(values, coords, tuple(coords), str(field.name), field.attrs)
+    if is_submonthly and len(kept):
+        result = _monthly_means(result)
+    elif result.indexes["month"].has_duplicates:
+        raise InputError(f"{source}: two of its maps end in the same month.")
+    return result.drop_duplicates("longitude").sortby(list(coords))
+
+
 @contextmanager
-def _opened(source: TableSource) -> Iterator[xr.Dataset]:
+def _open_netcdf(source: TableSource) -> Iterator[xr.Dataset]:
     require_extra("netcdf", "Reading NetCDF", "netCDF4")
     try:
-        with warnings.catch_warnings(action="ignore"):  # of old but clear ways to write a date
+        with warnings.catch_warnings(action="ignore"):  # about old but clear date formats
             times = xr.coders.CFDatetimeCoder(use_cftime=True)
             with xr.open_dataset(source.path, engine="netcdf4", decode_times=False) as file:
                 for variable in file.variables.values():
@@ -66,39 +97,9 @@ def _opened(source: TableSource) -> Iterator[xr.Dataset]:
         ) from None
 
 
-def field_by_month(source: TableSource, months: range | None = None) -> xr.DataArray:
-    """On (month since 1970, latitude, longitude), rising; longitudes run from 0 to 360."""
-    with _opened(source) as file:
-        field = _variable(file, source)
-        last, is_partial = _last_months(file, str(field.dims[0]), source)
-        kept = np.flatnonzero(np.isin(last, months) if months else np.ones(len(last), bool))
-        if (size := len(kept) * field[0].size) > MAX_VALUES:
-            raise InputError(
-                f"{source}: {size:,} values is over the limit of {MAX_VALUES:,}. Cut out a "
-                "region, or make monthly means."
-            )
-        values = field[kept].to_numpy().astype(np.float32 if size > 1e8 else np.float64)
-        values[~(np.abs(values) < MAX_VALUE)] = np.nan
-        axes = [field[name].to_numpy().astype(float) for name in field.dims[1:]]
-    coords = {"month": last[kept], "latitude": axes[0], "longitude": axes[1] % 360}
-    result = xr.DataArray(values, coords, tuple(coords), str(field.name), field.attrs)
-    if is_partial and len(kept):
-        result = _monthly_means(result)
-    elif result.indexes["month"].has_duplicates:
-        raise InputError(f"{source}: two of its maps end in the same month.")
-    return result.drop_duplicates("longitude").sortby(list(coords))
-
-
-def _monthly_means(field: xr.DataArray) -> xr.DataArray:
-    """Without a first or last month that the file has only in part."""
-    counts = field["month"].to_series().value_counts()
-    means = field.groupby("month").mean(keep_attrs=True)
-    return means.sel(month=np.sort(counts.index[counts >= 0.79 * counts.median()]))
-
-
-def _variable(file: xr.Dataset, source: TableSource) -> xr.DataArray:
-    """On (time, latitude, longitude), under the file's own names."""
-    order = [_time_axis(file, source), *(_axis(file, name, source) for name in AXES)]
+def _chosen_variable(file: xr.Dataset, source: TableSource) -> xr.DataArray:
+    """Select the file's field and level, as (time, latitude, longitude) under its own names."""
+    order = [_time_axis(file, source), *(_space_axis(file, name, source) for name in AXES)]
     fields = [str(name) for name, field in file.items() if set(order) <= set(field.dims)]
     name = source.settings.get("column")
     if name is None and len(fields) != 1:
@@ -121,7 +122,7 @@ def _variable(file: xr.Dataset, source: TableSource) -> xr.DataArray:
     return field.transpose(*order)
 
 
-def _axis(file: xr.Dataset, axis: str, source: TableSource) -> str:
+def _space_axis(file: xr.Dataset, axis: str, source: TableSource) -> str:
     names, units = AXES[axis]
     for name in map(str, file.indexes):
         attributes = file[name].attrs
@@ -137,28 +138,35 @@ def _time_axis(file: xr.Dataset, source: TableSource) -> str:
     raise InputError(f"{source}: it has no axis of time, with units such as 'days since 1900-1-1'.")
 
 
-def _last_months(file: xr.Dataset, axis: str, source: TableSource) -> tuple[np.ndarray, bool]:
-    """Each map's, and whether a map covers less than a month."""
+def _last_months(file: xr.Dataset, axis: str, source: TableSource) -> tuple[Integers, bool]:
+    """Return the last month that each map covers, and whether there are several maps a month.
 
-    def months(times: Any) -> np.ndarray:
-        return np.array([(time.year - 1970) * 12 + time.month - 1 for time in times])
+    The months come from the time bounds, or else from the time stamps of monthly or finer maps.
+    Yearly maps without bounds need the file's `last_month` setting, which overrides both.
+    """
 
-    times = file[axis].to_numpy()
-    stamped = months(times)
+    def months(times: Any) -> Integers:
+        return months_from_calendar([time.year for time in times], [time.month for time in times])
+
+    stamped = months(file[axis].to_numpy())
     spacing = np.median(np.diff(np.sort(stamped))) if len(stamped) > 1 else 12
     bounds = file[axis].attrs.get("bounds") or file[axis].encoding.get("bounds")
     if "last_month" not in source.settings:
         if bounds in file.variables and hasattr(file[bounds].to_numpy().flat[0], "year"):
             starts, ends = np.sort(file[bounds].transpose(axis, ...).to_numpy(), axis=1).T
-            return np.maximum(months(ends - timedelta(seconds=1)), months(starts)), spacing < 1
+            last = np.maximum(months(ends - timedelta(seconds=1)), months(starts))
+            return last, bool(spacing < 1)
         if spacing <= 1:
-            return stamped, spacing < 1
+            return stamped, bool(spacing < 1)
         if spacing < 12:
             raise InputError(f"{source}: its seasons need time bounds, to say when each is known.")
-    return stamped + (stated_last_month(source) - 1 - stamped) % 12, False
+    # Move each stamp on to the next month of that name, unless it is in one already.
+    months_to_go = (months_from_calendar(1970, stated_last_month(source)) - stamped) % 12
+    return stamped + months_to_go, False
 
 
 def stated_last_month(source: TableSource) -> int:
+    """Return the calendar month in which a file's yearly values end, from its settings."""
     try:
         return parse_month(source.settings.get("last_month", ""))
     except CellError:
@@ -168,30 +176,47 @@ def stated_last_month(source: TableSource) -> int:
         ) from None
 
 
+def _monthly_means(field: xr.DataArray) -> xr.DataArray:
+    """Average the maps of each month, leaving out a month that the file has only in part."""
+    counts = field["month"].to_series().value_counts()
+    means = field.groupby("month").mean(keep_attrs=True)
+    return means.sel(month=np.sort(counts.index[counts >= MIN_SHARE_OF_MONTH * counts.median()]))
+
+
 def box_width(box: Box) -> float:
-    return (box[1] - box[0]) % 360 or 360.0 * (box[1] != box[0])
+    """Return the degrees eastward from a box's west edge to its east; -180 to 180 is 360."""
+    west, east = box[:2]
+    return 0.0 if west == east else (east - west) % 360 or 360.0
 
 
 def cells_in_box(field: xr.DataArray, box: Box) -> xr.DataArray:
-    """The cells whose centres are in it, with longitudes that rise unbroken from its west."""
-    eastward = (field["longitude"].to_numpy() - box[0] + 1e-4) % 360 - 1e-4
-    inside = field.assign_coords(longitude=box[0] % 360 + eastward)[
-        ..., eastward <= box_width(box) + 1e-4
-    ]
-    return inside.sortby("longitude").sel(latitude=slice(box[2] - 1e-4, box[3] + 1e-4))
+    """Select the cells whose centres are in a box.
+
+    Their longitudes rise unbroken from its west edge, past 360 if it crosses Greenwich.
+    """
+    west, _, south, north = box
+    eastward = (field["longitude"].to_numpy() - west + EDGE_TOLERANCE) % 360 - EDGE_TOLERANCE
+    unwrapped = field.assign_coords(longitude=west % 360 + eastward)
+    inside = unwrapped[..., eastward <= box_width(box) + EDGE_TOLERANCE]
+    return inside.sortby("longitude").sel(latitude=_between(south, north))
 
 
 def field_extent(field: xr.DataArray) -> Box:
-    """The smallest box round its cells, which leaves out the widest gap in longitude."""
-    east = field["longitude"].to_numpy()
-    gaps = np.diff(east, append=east[0] + 360)
-    last = len(gaps) - 1 - int(gaps.round(3)[::-1].argmax())
+    """Return the smallest box round a field's cells, which omits the widest gap in longitude."""
+    longitudes = field["longitude"].to_numpy()
+    gaps = np.diff(longitudes, append=longitudes[0] + 360)
+    widest = len(gaps) - 1 - int(gaps.round(3)[::-1].argmax())
     south, north = field["latitude"].to_numpy()[[0, -1]].tolist()
-    return float(east[(last + 1) % len(east)]), float(east[last]), south, north
+    return (
+        float(longitudes[(widest + 1) % len(longitudes)]),
+        float(longitudes[widest]),
+        south,
+        north,
+    )
 
 
 def area_mean(cells: xr.DataArray) -> Floats:
-    """Of each map, over the cells that have a value."""
+    """Average each map over the cells that have a value, weighted by the cosine of latitude."""
     if not cells.size:
         return np.full(len(cells), np.nan)
     values, weight = cells.to_numpy(), np.cos(np.radians(cells["latitude"].to_numpy()))[:, None]
@@ -202,7 +227,11 @@ def area_mean(cells: xr.DataArray) -> Floats:
 def candidate_boxes(
     field: xr.DataArray, region: Box, size: tuple[float, float]
 ) -> tuple[Floats, Floats]:
-    """Boxes of that `size` that overlap by half: their edges (box, 4) and means (month, box)."""
+    """Cover a region with boxes of `size` degrees that overlap by half.
+
+    Returns their edges (box, 4) and means (month, box). A box is left out if, on any map that has
+    data, most of its cells have none.
+    """
     cells = cells_in_box(field, region)
     if not cells.size:
         return np.empty((0, 4)), np.empty((len(field), 0))
@@ -214,13 +243,14 @@ def candidate_boxes(
     edges, means = [], []
     reported = cells.notnull().any(["latitude", "longitude"]).to_numpy()
     for west, south in product(starts("longitude", size[0]), starts("latitude", size[1])):
-        box = west, west + size[0], south, south + size[1]
-        part = cells.sel(
-            longitude=slice(box[0] - 1e-4, box[1] + 1e-4),
-            latitude=slice(box[2] - 1e-4, box[3] + 1e-4),
-        )
+        east, north = west + size[0], south + size[1]
+        part = cells.sel(longitude=_between(west, east), latitude=_between(south, north))
         has_data = ~np.isnan(part.to_numpy()[reported])
         if has_data.size and has_data.mean(axis=(1, 2)).min() >= MIN_SHARE_WITH_DATA:
-            edges.append((west % 360, box[1] % 360, south, min(box[3], 90)))
+            edges.append((west % 360, east % 360, south, min(north, 90)))
             means.append(area_mean(part))
     return np.reshape(edges, (-1, 4)), np.reshape(means, (-1, len(field))).T
+
+
+def _between(low: float, high: float) -> slice:
+    return slice(low - EDGE_TOLERANCE, high + EDGE_TOLERANCE)

@@ -1,4 +1,4 @@
-"""Anyone's forecasts, from a table of quantiles, exceedance levels, members or single values."""
+"""Forecasts made elsewhere: tables of quantiles, exceedance levels, members or single values."""
 
 import logging
 import re
@@ -18,9 +18,10 @@ from gpuens.data.files import TableSource
 from gpuens.data.flows import UNNAMED_SITE
 from gpuens.data.job import TABLE_ISSUES, in_water_year_order
 from gpuens.data.quality import Screen
-from gpuens.data.tables.column_names import ISSUE_DATE, SITE, YEAR, unit_of
+from gpuens.data.sites import site_axis
+from gpuens.data.tables.column_names import ISSUE_DATE, SITE, UNIT, YEAR, unit_of
 from gpuens.data.tables.grid import Grid
-from gpuens.data.tables.read import UNIT, read_table
+from gpuens.data.tables.read import read_table
 from gpuens.data.tables.table import Table
 from gpuens.data.units import UNKNOWN, split_unit
 from gpuens.errors import InputError, format_count, format_list
@@ -29,8 +30,6 @@ EXCEEDANCE_WORDS = {"f", "exceedance", "exceedence", "exc", "poe"}
 QUANTILE_WORDS = {"q", "quantile", "percentile", "non", "nonexceedance"}
 MEMBER_WORDS = {"m", "member", "ens", "trace"}
 NEUTRAL_WORDS = {"p", "th", "pct", "percent", "chance", "forecast", "volume", "probability"}
-
-
 VALUE_STEMS = ("forecast", "forecast_volume", "volume", "value", "median", "point", "prediction")
 MAX_VALUES = 200_000_000
 
@@ -38,6 +37,8 @@ log = logging.getLogger(__name__)
 
 
 class Convention(Enum):
+    """What the numbers that label a table's forecasts mean."""
+
     QUANTILE = "quantiles"
     EXCEEDANCE = "exceedance levels"
     UNSTATED = "levels"
@@ -45,29 +46,10 @@ class Convention(Enum):
 
 
 @dataclass(frozen=True)
-class NumberedColumn:
+class _NumberedColumn:
     header: str
     convention: Convention
-    number: float  # a share between 0 and 1, or a member's number
-
-
-def numbered_column(header: str) -> NumberedColumn | None:
-    """`volume_10` and `q0.1` are the 0.1 quantile, as is `f90`; `10%` could be either end."""
-    name = split_unit(header)[0]
-    numbers, words = re.findall(r"\d+(?:_\d+)?", name), set(re.findall(r"[^\W\d_]+", name))
-    telling = words - NEUTRAL_WORDS
-    if len(numbers) != 1 or telling - EXCEEDANCE_WORDS - QUANTILE_WORDS - MEMBER_WORDS:
-        return None
-    number = float(numbers[0].replace("_", "."))
-    if telling & MEMBER_WORDS:
-        return NumberedColumn(header, Convention.MEMBER, number)
-    if not 0 < number < 100:
-        return None
-    if telling & QUANTILE_WORDS or words == {"volume"}:
-        convention = Convention.QUANTILE
-    else:
-        convention = Convention.EXCEEDANCE if telling else Convention.UNSTATED
-    return NumberedColumn(header, convention, number if number < 1 else number / 100)
+    number: float  # a probability between 0 and 1, or a member's number
 
 
 LEVEL_COLUMNS = {
@@ -80,20 +62,25 @@ LEVEL_COLUMNS = {
 
 @dataclass(frozen=True)
 class _Layout:
+    """Where a table keeps each level or member."""
+
     convention: Convention
     numbers: Floats  # the levels or members, rising
-    columns: dict[str, Integers]  # for each, where its rows stand among `numbers`
+    columns: dict[str, Integers]  # for each column of values, its rows' indices into `numbers`
 
 
 def read_forecasts(source: TableSource, units: str | None) -> xr.Dataset:
-    """`quantile` on (site, issue, year, level) or `volume` on (..., member), NaN where absent."""
+    """Read `quantile` on (site, issue, year, level), or `volume` on (..., member).
+
+    Absent forecasts are NaN. Exceedance levels become quantiles, and a single value the median.
+    """
     path, table = source.path, read_table(source, (*ISSUE_DATE, *YEAR, *SITE))
     layout = _wide_layout(table) or _long_layout(table)
-    sites, site = site_axis(table)
+    sites, site = site_axis(table, UNNAMED_SITE)
     row_issues, row_years = _issues_and_years(table)
     issues = list(in_water_year_order(np.unique(row_issues).tolist()))
     years, year = np.unique(row_years, return_inverse=True)
-    place = (site, pd.Index(issues).get_indexer(pd.Index(row_issues)), year)
+    indices = (site, pd.Index(issues).get_indexer(pd.Index(row_issues)), year)
     shape = (len(sites), len(issues), len(years), len(layout.numbers))
     if (size := np.prod(shape, dtype=float)) > MAX_VALUES:
         raise InputError(
@@ -103,19 +90,20 @@ def read_forecasts(source: TableSource, units: str | None) -> xr.Dataset:
     values = np.full(shape, np.nan)
     for column, position in layout.columns.items():
         first, count = int(position.min()), int(np.ptp(position)) + 1
-        grid = Grid(table, (*place, position - first), (*shape[:3], count))
+        grid = Grid(table, (*indices, position - first), (*shape[:3], count))
         values[..., first : first + count] = grid.fill(column, Screen().values(table, column))
     if np.isnan(values).all():
         raise InputError(f"{path}: every forecast is blank or a missing-value code.")
 
     axes = {"site": sites, "issue": issues, "year": years}
-    attributes = {"units": stated_unit(table, list(layout.columns), units)}
+    attributes = {"units": _stated_unit(table, list(layout.columns), units)}
     if layout.convention is Convention.MEMBER:
         return xr.Dataset({"volume": ((*axes, "member"), values, attributes)}, axes)
     levels = layout.numbers
     if _is_exceedance(path, layout.convention, values):
         levels, values = 1 - levels[::-1], values[..., ::-1]
-    if crossed := int((np.fmax.accumulate(values, axis=-1) > values).any(axis=-1).sum()):
+    is_below_a_lower_level = np.fmax.accumulate(values, axis=-1) > values
+    if crossed := int(is_below_a_lower_level.any(axis=-1).sum()):
         log.warning(f"{path}: the quantiles cross in {format_count(crossed, 'forecast')}.")
     return xr.Dataset(
         {"quantile": ((*axes, "level"), values, attributes)}, axes | {"level": levels.round(6)}
@@ -123,26 +111,50 @@ def read_forecasts(source: TableSource, units: str | None) -> xr.Dataset:
 
 
 def _wide_layout(table: Table) -> _Layout | None:
-    found = [column for header in table.headers if (column := numbered_column(header))]
-    if not found:
+    """Recognise a table with a column for each level or member."""
+    numbered = [column for header in table.headers if (column := _numbered_column(header))]
+    if not numbered:
         return None
-    found.sort(key=lambda column: column.number)
-    numbers = np.array([column.number for column in found])
-    if len({column.convention for column in found}) > 1 or not np.diff(numbers).all():
+    numbered.sort(key=lambda column: column.number)
+    numbers = np.array([column.number for column in numbered])
+    if len({column.convention for column in numbered}) > 1 or not np.diff(numbers).all():
         raise InputError(
-            f"{table.path}: the columns {format_list(column.header for column in found)} are not "
-            "one set of quantiles, exceedance levels or members. Keep one set."
+            f"{table.path}: the columns {format_list(column.header for column in numbered)} are "
+            "not one set of quantiles, exceedance levels or members. Keep one set."
         )
-    rows = len(table.frame)
-    columns = {column.header: np.full(rows, index) for index, column in enumerate(found)}
-    return _Layout(found[0].convention, numbers, columns)
+    rows = len(table)
+    columns = {column.header: np.full(rows, index) for index, column in enumerate(numbered)}
+    return _Layout(numbered[0].convention, numbers, columns)
+
+
+def _numbered_column(header: str) -> _NumberedColumn | None:
+    """Read a level or a member's number from a header, or return None.
+
+    `volume_10` and `q0.1` are the 0.1 quantile, as is `f90`; `10%` could be either end.
+    """
+    name = split_unit(header)[0]
+    numbers, words = re.findall(r"\d+(?:_\d+)?", name), set(re.findall(r"[^\W\d_]+", name))
+    keywords = words - NEUTRAL_WORDS
+    if len(numbers) != 1 or keywords - EXCEEDANCE_WORDS - QUANTILE_WORDS - MEMBER_WORDS:
+        return None
+    number = float(numbers[0].replace("_", "."))
+    if keywords & MEMBER_WORDS:
+        return _NumberedColumn(header, Convention.MEMBER, number)
+    if not 0 < number < 100:
+        return None
+    if keywords & QUANTILE_WORDS or words == {"volume"}:
+        convention = Convention.QUANTILE
+    else:
+        convention = Convention.EXCEEDANCE if keywords else Convention.UNSTATED
+    return _NumberedColumn(header, convention, number if number < 1 else number / 100)
 
 
 def _long_layout(table: Table) -> _Layout:
-    found = [header for header in table.headers if split_unit(header)[0] in VALUE_STEMS]
-    if len(found) != 1:
+    """Recognise a table with one column of values, and perhaps one of levels or members."""
+    value_columns = [header for header in table.headers if split_unit(header)[0] in VALUE_STEMS]
+    if len(value_columns) != 1:
         raise InputError(
-            f"{table.path}: {'more than one' if found else 'no'} column of forecasts among "
+            f"{table.path}: {'more than one' if value_columns else 'no'} column of forecasts among "
             f"{format_list(table.headers)}. Name quantiles like 'volume_10', exceedance levels "
             "like 'f90', or one value 'forecast_kaf'."
         )
@@ -150,25 +162,26 @@ def _long_layout(table: Table) -> _Layout:
         if column := table.find(*names):
             is_member = convention is Convention.MEMBER
             labels = table.positions(column, table.identifiers(column))
-            row_numbers = labels.astype(float) if is_member else _shares(table, column)
+            row_numbers = labels.astype(float) if is_member else _probabilities(table, column)
             numbers, position = np.unique(row_numbers, return_inverse=True)
-            return _Layout(convention, numbers, {found[0]: position})
-    medians = {found[0]: np.zeros(len(table.frame), dtype=np.int64)}
+            return _Layout(convention, numbers, {value_columns[0]: position})
+    medians = {value_columns[0]: np.zeros(len(table), dtype=np.int64)}
     return _Layout(Convention.QUANTILE, np.array([0.5]), medians)
 
 
-def _shares(table: Table, column: str) -> Floats:
+def _probabilities(table: Table, column: str) -> Floats:
+    """Read a column of levels, which are percentages if any is above 1."""
     levels = table.numbers(column)
-    shares = levels / 100 if (levels > 1).any() else levels
-    if (wrong := ~((shares > 0) & (shares < 1))).any():
+    probabilities = levels / 100 if (levels > 1).any() else levels
+    if (wrong := ~((probabilities > 0) & (probabilities < 1))).any():
         table.raise_at(
             int(wrong.argmax()), column, "a level must lie between 0 and 1, or 0 and 100"
         )
-    return shares
+    return probabilities
 
 
 def _issues_and_years(table: Table) -> tuple[NDArray[np.str_], Integers]:
-    """Each row's month and day, and the water year that it forecasts."""
+    """Return each row's issue date as "MM-DD", and the water year that it forecasts."""
     column, year_column = table.find(*ISSUE_DATE, "issue"), table.find(*YEAR)
     if column is None:
         years = table.years(year_column or table.require(*ISSUE_DATE))
@@ -176,9 +189,9 @@ def _issues_and_years(table: Table) -> tuple[NDArray[np.str_], Integers]:
         return np.full(len(years), TABLE_ISSUES[0]), years
     if year_column and all(re.fullmatch(r"\d\d-\d\d", text) for text in table.identifiers(column)):
         issues = table.texts(column).astype(str)
-        wrong = pd.to_datetime(np.strings.add("2000-", issues), format="%Y-%m-%d", errors="coerce")
-        if wrong.hasnans:
-            table.raise_at(int(wrong.isna().argmax()), column, "not a month and day such as 04-01")
+        parsed = pd.to_datetime(np.strings.add("2000-", issues), format="%Y-%m-%d", errors="coerce")
+        if parsed.hasnans:
+            table.raise_at(int(parsed.isna().argmax()), column, "not a month and day such as 04-01")
         return issues, table.years(year_column)
     dates, row = np.unique(table.dates(column), return_inverse=True)
     issues = np.array([str(date)[-5:] for date in dates])
@@ -186,13 +199,17 @@ def _issues_and_years(table: Table) -> tuple[NDArray[np.str_], Integers]:
 
 
 def _is_exceedance(path: Path, convention: Convention, values: Floats) -> bool:
-    """Volumes rise with a quantile's level, and fall with the chance of exceedance."""
+    """Tell whether the levels are exceedance probabilities, and check the names against that.
+
+    Volumes rise with a quantile's level, and fall with the probability of exceedance.
+    """
     rising = np.count_nonzero(np.fmin.accumulate(values, axis=-1) < values)
     falling = np.count_nonzero(np.fmax.accumulate(values, axis=-1) > values)
     if convention is Convention.UNSTATED:
         return bool(falling > rising)
     named_exceedance = convention is Convention.EXCEEDANCE
-    if rising > falling if named_exceedance else falling > rising:
+    contradicts_name = rising > falling if named_exceedance else falling > rising
+    if contradicts_name:
         raise InputError(
             f"{path}: the columns name {convention.value}, but the volumes "
             f"{'rise' if named_exceedance else 'fall'} as the level rises. The dry end is the 0.1 "
@@ -201,16 +218,8 @@ def _is_exceedance(path: Path, convention: Convention, values: Floats) -> bool:
     return named_exceedance
 
 
-def site_axis(table: Table) -> tuple[list[str], NDArray[np.int32]]:
-    """The table's sites, and where each row stands among them."""
-    if (column := table.find(*SITE)) is None:
-        return [table.settings.get("id", UNNAMED_SITE)], np.zeros(len(table), dtype=np.int32)
-    sites = table.identifiers(column)
-    return sites, table.positions(column, sites)
-
-
-def stated_unit(table: Table, columns: Sequence[str], declared: str | None) -> str:
-    """The one unit that the columns' names, a column of units and the caller agree on."""
+def _stated_unit(table: Table, columns: Sequence[str], declared: str | None) -> str:
+    """Return the one unit that the columns' names, a column of units and the caller agree on."""
     unit_column = table.find(*UNIT)
     stated = [declared, *(table.identifiers(unit_column) if unit_column else ())]
     units = {unit_of(table, column, unit) for column in columns for unit in stated} - {UNKNOWN}

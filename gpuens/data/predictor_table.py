@@ -1,4 +1,4 @@
-"""Records from a table of ready predictors, with one row for each year (and site)."""
+"""Records from a table of prepared predictors, with one row for each year (and site)."""
 
 import logging
 import re
@@ -8,6 +8,7 @@ import xarray as xr
 
 from gpuens.data.job import JobSpec, in_water_year_order
 from gpuens.data.quality import Screen
+from gpuens.data.sites import site_axis
 from gpuens.data.tables.column_names import SITE, YEAR, unit_of
 from gpuens.data.tables.grid import Grid, year_axis
 from gpuens.data.tables.read import transpose_years
@@ -21,13 +22,18 @@ log = logging.getLogger(__name__)
 
 
 def table_records(table: Table, job: JobSpec, screen: Screen) -> xr.Dataset:
+    """Read `outcome` (site, year) and `predictor_table` (site, column, year) from one table.
+
+    `known` (issue, column) marks the predictors that each issue date may use, and `known_last`
+    those of the last date for which the job lists any.
+    """
     table = transpose_years(table)
     year_column, site_column = table.require(*YEAR), table.find(*SITE)
     target = table.require(job.data.target or "")
     if target in (year_column, site_column):
         raise InputError(f"{table.path}: '{target}' labels the rows, and cannot be the target.")
     known = _known_columns(table, job, target, labels=(year_column, site_column))
-    columns = list(dict.fromkeys(column for listed in known.values() for column in listed))
+    columns = list(dict.fromkeys(column for names in known.values() for column in names))
     if len(columns) > MAX_TABLE_PREDICTORS:
         raise InputError(
             f"{table.path}: {len(columns)} predictors is over the limit of {MAX_TABLE_PREDICTORS}."
@@ -37,30 +43,25 @@ def table_records(table: Table, job: JobSpec, screen: Screen) -> xr.Dataset:
     years, forecast_years = year_axis(
         table, row_years, row_years[~np.isnan(outcomes)], job.hindcast
     )
-    sites = (
-        table.identifiers(site_column)
-        if site_column
-        else [table.settings.get("id", table.path.stem)]
-    )
-    row_sites = table.positions(site_column, sites) if site_column else np.zeros_like(row_years)
+    sites, row_sites = site_axis(table, table.path.stem)
     grid = Grid(table, (row_sites, row_years - years[0]), (len(sites), len(years)))
     outcome = grid.fill(target, outcomes)
-    ready = np.empty((len(sites), len(columns), len(years)))
+    predictors = np.empty((len(sites), len(columns), len(years)))
     for index, column in enumerate(columns):
-        ready[:, index] = grid.fill(column, screen.values(table, column))
+        predictors[:, index] = grid.fill(column, screen.values(table, column))
         if len(sites) == 1:
-            _warn_if_nearly_the_target(table, column, ready[0, index], outcome[0])
+            _warn_if_nearly_the_target(table, column, predictors[0, index], outcome[0])
 
-    listed = {
+    is_known = {
         issue: np.array([column in on_issue for column in columns], dtype=bool)
         for issue, on_issue in known.items()
     }
     return xr.Dataset(
         {
             "outcome": (("site", "year"), outcome),
-            "predictor_table": (("site", "column", "year"), ready),
-            "known": (("issue", "column"), np.array([listed[issue] for issue in job.issues])),
-            "known_last": ("column", listed[in_water_year_order(tuple(listed))[-1]]),
+            "predictor_table": (("site", "column", "year"), predictors),
+            "known": (("issue", "column"), np.array([is_known[issue] for issue in job.issues])),
+            "known_last": ("column", is_known[in_water_year_order(tuple(is_known))[-1]]),
             "season_start": ("site", np.full(len(sites), job.hindcast.season[0])),
             "season_end": ("site", np.full(len(sites), job.hindcast.season[1])),
         },
@@ -75,7 +76,7 @@ def table_records(table: Table, job: JobSpec, screen: Screen) -> xr.Dataset:
 def _known_columns(
     table: Table, job: JobSpec, target: str, labels: tuple[str | None, ...]
 ) -> dict[str, list[str]]:
-    """The predictors' headers, for each issue date."""
+    """List the headers of the predictors that are known on each issue date."""
     if job.data.predictors is None:
         others = [table.require(name) for name in table.headers if name not in (target, *labels)]
         others = [header for header in others if not UNNAMED.fullmatch(header)]
