@@ -1,16 +1,15 @@
 """California's snow sensors, from the Data Exchange Center."""
 
-import json
 from collections.abc import Sequence
 from datetime import date
 from html.parser import HTMLParser
 
 import pandas as pd
 
-from gpuens.data.agencies.web import Web
+from gpuens.data.agencies.web import Web, json_list
 from gpuens.data.tables.cells import compact_name
 
-RAW_SWE, REVISED_SWE = 3, 82
+RAW_SWE, REVISED_SWE = 3, 82  # sensor numbers
 MISSING = -9999
 COLUMNS = {
     "id": "id",
@@ -23,37 +22,18 @@ COLUMNS = {
 SNOTEL_OPERATOR = "Natural Resources Conservation Service"  # its stations come from the NRCS
 
 
-class _Rows(HTMLParser):
-    def __init__(self) -> None:
-        super().__init__()
-        self.rows: list[list[str]] = []
-        self.is_in_cell = False
-
-    def handle_starttag(self, tag: str, attrs: object) -> None:
-        if tag == "tr":
-            self.rows.append([])
-        elif tag in ("td", "th") and self.rows:
-            self.rows[-1].append("")
-            self.is_in_cell = True
-
-    def handle_endtag(self, tag: str) -> None:
-        self.is_in_cell &= tag not in ("td", "th", "tr")
-
-    def handle_data(self, data: str) -> None:
-        if self.is_in_cell and self.rows[-1]:
-            self.rows[-1][-1] += data
-
-
 def stations(web: Web) -> pd.DataFrame:
-    """From the station search, since CDEC has no service that lists them."""
+    """List the snow sensors that are not SNOTEL's, with their names and positions.
+
+    They are read from the station search page, since CDEC has no service that lists them.
+    """
 
     def read(content: bytes) -> pd.DataFrame:
-        page = _Rows()
+        page = _TableParser()
         page.feed(content.decode(errors="replace"))
         headers = [[compact_name(cell) for cell in row] for row in page.rows]
-        if (
-            top := next((n for n, row in enumerate(headers) if COLUMNS.keys() <= set(row)), None)
-        ) is None:
+        top = next((n for n, row in enumerate(headers) if COLUMNS.keys() <= set(row)), None)
+        if top is None:
             raise ValueError("the page has no table of stations")
         rows = [
             [cell.strip() for cell in row]
@@ -75,12 +55,11 @@ def stations(web: Web) -> pd.DataFrame:
 
 
 def snow(web: Web, ids: Sequence[str], span: tuple[date, date]) -> pd.DataFrame:
-    """A revised value stands in for the raw one."""
+    """Download daily snow water equivalent, taking a revised value before a raw one."""
 
     def read(content: bytes) -> pd.DataFrame:
-        if not isinstance(reply := json.loads(content), list):
-            raise ValueError(f"the reply is not a list: {content[:100]!r}")
-        if (rows := pd.DataFrame(reply)).empty:
+        rows = pd.DataFrame(json_list(content))
+        if rows.empty:
             return rows
         rows = rows[rows["value"].notna() & (rows["value"] != MISSING)]
         if units := set(rows["units"]) - {"INCHES"}:
@@ -105,3 +84,26 @@ def snow(web: Web, ids: Sequence[str], span: tuple[date, date]) -> pd.DataFrame:
         "End": str(span[1]),
     }
     return web.get("CDEC", "req/JSONDataServlet", query, read)
+
+
+class _TableParser(HTMLParser):
+    """Collects the text of each cell of a page's tables, row by row."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.rows: list[list[str]] = []
+        self.is_in_cell = False
+
+    def handle_starttag(self, tag: str, attrs: object) -> None:
+        if tag == "tr":
+            self.rows.append([])
+        elif tag in ("td", "th") and self.rows:
+            self.rows[-1].append("")
+            self.is_in_cell = True
+
+    def handle_endtag(self, tag: str) -> None:
+        self.is_in_cell &= tag not in ("td", "th", "tr")
+
+    def handle_data(self, data: str) -> None:
+        if self.is_in_cell and self.rows[-1]:
+            self.rows[-1][-1] += data

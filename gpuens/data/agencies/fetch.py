@@ -1,5 +1,7 @@
 """`gpuens.fetch`: find the sites and their stations, and download what a folder lacks."""
 
+from __future__ import annotations
+
 import logging
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -18,39 +20,43 @@ from gpuens.data.agencies.folder import (
     FLOW,
     FORECASTS,
     JOB_FILE,
+    SITES,
     SNOW,
+    STATIONS,
     VOLUMES,
     Download,
     State,
     job_text,
+    merge_downloads,
     read_state,
     read_stored,
-    updated,
     write_folder,
 )
 from gpuens.data.agencies.web import Web, batches
-from gpuens.data.calendar import MAX_MISSING_DAYS, month_position
-from gpuens.data.stations import stations_within_reach
+from gpuens.data.calendar import (
+    DAYS,
+    first_of_month,
+    month_position,
+    monthly_sums,
+    water_year,
+    year_and_day,
+)
+from gpuens.data.stations import stations_within_radius
 from gpuens.data.units import CFS_DAY_IN_KAF
 from gpuens.errors import InputError, RunError, format_list, suggestion
 
-OPTIONAL = ("cdec", "usgs", "noaa", "forecasts")
-
-
+OPTIONAL_SOURCES = ("cdec", "usgs", "noaa", "forecasts")
 WEST = ("AZ", "CA", "CO", "ID", "MT", "NM", "NV", "OR", "UT", "WA", "WY")
 STATES = (*WEST, "AK", "NE", "SD", "TX")
-SITE = re.compile(r"[0-9A-Za-z_]+(:[A-Z]{2}:[A-Z]+)?")
-GAUGE = re.compile(r"(\d{8,15})(:[A-Z]{2}:USGS)?")
-COLUMNS = ["id", "name", "latitude", "longitude", "elevation_ft"]
+SITE_PATTERN = re.compile(r"[0-9A-Za-z_]+(:[A-Z]{2}:[A-Z]+)?")
+GAUGE_PATTERN = re.compile(r"(\d{8,15})(:[A-Z]{2}:USGS)?")
+PLACE_COLUMNS = ["id", "name", "latitude", "longitude", "elevation_ft"]
 CALIFORNIA_AND_ITS_BORDERS = "latitude < 43 and longitude < -113"
-
-
-VALUES_A_REQUEST = 100_000
+MAX_VALUES_PER_REQUEST = 100_000
 FIRST_YEAR = 1880
 
 Span = tuple[date, date]
 Getter = Callable[[list[str], Span], pd.DataFrame]
-
 
 log = logging.getLogger(__name__)
 
@@ -67,17 +73,83 @@ def fetch(
     dry_run: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> xr.Dataset:
-    """Download records for `sites` and `states` into `folder`, with a job that is ready to run.
+    """Download the agencies' records into a folder, with a job that is ready to run.
 
-    A site is a USGS gauge number or an NRCS triplet. The state "west" is all eleven. Called again,
-    it adds any new sites, and downloads anew from the start of the previous water year, or with
-    `refresh` from the water year `since`. `skip` may name cdec, usgs, noaa and forecasts.
-    If anything fails, the folder is left as it was. The result has each file's rows and dates.
-    `dry_run` only checks the arguments and the folder.
+    Adjusted volumes, SNOTEL records and official forecasts come from the NRCS, gauged flow from
+    the USGS, California's snow sensors from CDEC, and climate indices from NOAA. The folder
+    remembers the arguments. A later call adds any new sites, and downloads again from the start
+    of the water year before that of the last download, to take in revised values. If a download
+    fails, the folder is left as it was.
+
+    Parameters
+    ----------
+    folder : str or path
+        A new or empty folder, or one that `fetch` has written.
+    sites : str or iterable of str, optional
+        USGS gauge numbers such as "09361500", or NRCS triplets such as "09361500:CO:USGS".
+    states : str or iterable of str, optional
+        States whose NRCS forecast points are all taken: "AZ", "CA", "CO", "ID", "MT", "NM", "NV",
+        "OR", "UT", "WA" and "WY", or "west" for these eleven; also "AK", "NE", "SD" and "TX".
+        A new folder needs at least one site or state.
+    since : int, optional
+        The first water year, from 1880 on. By default the folder's, which at first is 1981.
+    season : tuple of (int, int), optional
+        The first and last calendar month of the season, within one water year, for the job and
+        the official forecasts. By default the folder's, which at first is (4, 7).
+    skip : iterable of str, optional
+        Sources to leave out, among "cdec", "usgs", "noaa" and "forecasts". By default the
+        folder's, which at first is none.
+    refresh : bool, default False
+        Download every year from `since` again.
+    dry_run : bool, default False
+        Only check the arguments and the folder. Nothing is requested or written.
+    progress : callable, optional
+        Called as `progress(done, total)` each time a request for records finishes.
+
+    Returns
+    -------
+    xarray.Dataset
+        On the dimension `file`, for each table in the folder: its number of `rows`, its number
+        of `places` (sites or stations), and its `first` and `last` date as text, empty for a
+        table without dates. The attribute `job` is the path of the job file. After a dry run
+        the Dataset is empty.
+
+    Raises
+    ------
+    InputError
+        If an argument is not allowed, a site is unknown, the sites have no volumes, or the
+        folder holds other files.
+    RunError
+        If an agency still fails after the retries, or writing fails partway.
+
+    Notes
+    -----
+    For a gauge that the NRCS lacks, monthly volumes are summed from gauged flow, with a warning:
+    below a dam or a diversion that is not natural flow.
+
+    This function has been tested against local imitations of the agencies' services, and has not
+    run against the live ones.
+
+    Examples
+    --------
+    Check a request for the Animas River at Durango, without using the network:
+
+    >>> import gpuens
+    >>> fetched = gpuens.fetch("animas", sites="09361500", since=1991, dry_run=True)
+    >>> dict(fetched.sizes)
+    {}
+
+    Without `dry_run`, the same call fills the folder `animas`, and
+    `gpuens.hindcast(fetched.attrs["job"])` then runs the job that it wrote.
     """
     folder = Path(folder)
     before = read_state(folder)
-    state = _asked(before, sites, states, since, season, skip)
+    state = before.model_copy(deep=True)
+    state.sites = sorted({*before.sites, *_site_ids(sites)})
+    state.states = sorted({*before.states, *_state_codes(states)})
+    state.since, state.season = since or before.since, season or before.season
+    state.skip = before.skip if skip is None else _as_list(skip)
+    _check_request(state)
     if dry_run:
         return xr.Dataset()
     if refresh or state.since < before.since or state.season != before.season:
@@ -87,7 +159,7 @@ def fetch(
     if state.season != before.season:
         stored[FORECASTS] = pd.DataFrame()
     try:
-        files = download_files(state, stored, progress)
+        files = _download_files(state, stored, progress)
         title = format_list([*state.sites, *state.states], 4)
         write_folder(folder, files, job_text(title, files, state.season), state)
     except (RunError, OSError) as error:
@@ -95,115 +167,58 @@ def fetch(
     return _summary(files).assign_attrs(job=str(folder / JOB_FILE))
 
 
-def _asked(
-    before: State,
-    sites: str | Iterable[str],
-    states: str | Iterable[str],
-    since: int | None,
-    season: tuple[int, int] | None,
-    skip: Iterable[str] | None,
-) -> State:
-    def words(given: str | Iterable[str]) -> list[str]:
-        return [str(word).strip() for word in ([given] if isinstance(given, str) else given)]
+def _as_list(words: str | Iterable[str]) -> list[str]:
+    return [str(word).strip() for word in ([words] if isinstance(words, str) else words)]
 
-    state = before.model_copy(deep=True)
-    state.sites = sorted({*before.sites, *(w.upper().removeprefix("USGS-") for w in words(sites))})
-    codes = [code for w in words(states) for code in (WEST if w.lower() == "west" else [w.upper()])]
-    state.states = sorted({*before.states, *codes})
-    state.since, state.season = since or before.since, season or before.season
-    state.skip = before.skip if skip is None else words(skip)
-    if odd := [site for site in state.sites if not SITE.fullmatch(site)]:
+
+def _site_ids(sites: str | Iterable[str]) -> list[str]:
+    return [site.upper().removeprefix("USGS-") for site in _as_list(sites)]
+
+
+def _state_codes(states: str | Iterable[str]) -> list[str]:
+    names = [name.upper() for name in _as_list(states)]
+    return [code for name in names for code in (WEST if name == "WEST" else [name])]
+
+
+def _check_request(state: State) -> None:
+    if invalid := [site for site in state.sites if not SITE_PATTERN.fullmatch(site)]:
         raise InputError(
-            f"'{odd[0]}' is not a gauge number, or a triplet such as 09361500:CO:USGS."
+            f"'{invalid[0]}' is not a gauge number, or a triplet such as 09361500:CO:USGS."
         )
-    for kind, given, choices in (
+    for kind, words, choices in (
         ("state", state.states, (*STATES, "west")),
-        ("source", state.skip, OPTIONAL),
+        ("source", state.skip, OPTIONAL_SOURCES),
     ):
-        if odd := [word for word in given if word not in choices]:
-            raise InputError(f"There is no {kind} '{odd[0]}' here. {suggestion(odd[0], choices)}")
+        if invalid := [word for word in words if word not in choices]:
+            raise InputError(
+                f"There is no {kind} '{invalid[0]}' here. {suggestion(invalid[0], choices)}"
+            )
     if not (state.sites or state.states):
         raise InputError("Say what to fetch: --site 09361500, --state CO or --state west.")
     if not FIRST_YEAR <= state.since <= date.today().year:
         raise InputError(f"The first water year must be from {FIRST_YEAR} to this one.")
     if not set(state.season) <= set(range(1, 13)) or np.diff(month_position(state.season))[0] < 0:
         raise InputError("A season is its first and last month, within one water year, as 4-7.")
-    return state
 
 
-def _summary(files: dict[str, pd.DataFrame | bytes]) -> xr.Dataset:
-    rows = {
-        name: {
-            "rows": len(table),
-            "places": table.iloc[:, 0].nunique(),
-            "first": f"{table['date'].min():%Y-%m-%d}" if "date" in table else "",
-            "last": f"{table['date'].max():%Y-%m-%d}" if "date" in table else "",
-        }
-        for name, table in files.items()
-        if not isinstance(table, bytes)
-    }
-    return pd.DataFrame.from_dict(rows, "index").rename_axis("file").to_xarray()
-
-
-def find_sites(
-    web: Web, wanted: Sequence[str], states: Sequence[str], skip: Collection[str]
-) -> pd.DataFrame:
-    """With each one's `usgs_id`, and whether its `volumes` are adjusted or gauged."""
-    patterns = [site if ":" in site else f"{site}:*:*" for site in wanted]
-    asked = [*batches(patterns, 1, 100), *([f"*:{state}:*"] for state in states)]
-    found = pd.concat(web.run([partial(nrcs.stations, web, some, "SRVO") for some in asked]))
-    number = found["id"].str.replace(":.*", "", regex=True)
-    is_named = found["id"].isin(wanted) | number.isin(wanted)
-    sites = found[is_named | found["is_forecast_point"].astype(bool)].assign(volumes="adjusted")
-    absent = sorted(set(wanted) - {*found["id"], *number})
-    numbers = [site for site in absent if site.isdecimal() and GAUGE.fullmatch(site)]
-    if numbers and "usgs" not in skip:
-        gauged = [usgs.gauges(some) for some in batches(numbers, 1, 100)]
-        sites = pd.concat([sites, *(table.assign(volumes="gauged") for table in gauged)])
-    if unknown := sorted(set(absent) - set(sites["id"])):
-        hint = " A gauge number has 8 digits or more: keep its zero." * (len(unknown[0]) == 7)
-        raise InputError(
-            f"Neither the NRCS nor the USGS knows the site {format_list(unknown)}.{hint}"
-        )
-    if absent:
-        log.warning(
-            f"The NRCS has no adjusted volumes for {format_list(absent)}, so gauged flow stands "
-            "in. Below a dam or a diversion, that is not natural flow."
-        )
-    if sites.empty:
-        raise InputError(f"The NRCS has no forecast point in {format_list(states)}.")
-    sites["usgs_id"] = [gauge[1] if (gauge := GAUGE.fullmatch(id)) else "" for id in sites["id"]]
-    sites = sites.drop_duplicates("id").sort_values("id")
-    return sites[[*COLUMNS, "usgs_id", "volumes"]].rename(columns={"id": "site_id"})
-
-
-def find_stations(web: Web, sites: pd.DataFrame, skip: Collection[str]) -> pd.DataFrame:
-    """Those that a hindcast of the sites would take."""
-    found = [nrcs.stations(web, ["*:*:SNTL"], "WTEQ").assign(network="SNOTEL")]
-    if "cdec" not in skip and len(sites.query(CALIFORNIA_AND_ITS_BORDERS)):
-        found.append(cdec.stations(web).assign(network="CDEC"))
-    stations = pd.concat(found).drop_duplicates("id").sort_values("id")
-    places = (table[["latitude", "longitude"]].to_numpy(float).T for table in (sites, stations))
-    near = np.unique(np.concatenate(stations_within_reach(*places)[0]))
-    return stations.iloc[near][[*COLUMNS, "network"]].rename(columns={"id": "station_id"})
-
-
-def download_files(
+def _download_files(
     state: State, stored: dict[str, pd.DataFrame], progress: Callable[[int, int], None] | None
 ) -> dict[str, pd.DataFrame | bytes]:
+    """Return each file's new content, and record the day of download in `state.through`."""
     with closing(Web(progress)) as web:
-        sites = find_sites(web, state.sites, state.states, state.skip)
-        stations = find_stations(web, sites, state.skip)
+        sites = _find_sites(web, state.sites, state.states, state.skip)
+        stations = _find_stations(web, sites, state.skip)
         indices = [] if "noaa" in state.skip else list(noaa.INDICES)
         texts = web.run([partial(noaa.index, web, name) for name in indices])
-        downloads = web.run(list(_requests(web, state, sites, stations)), shown=True)
+        downloads = web.run(list(_requests(web, state, sites, stations)), show_progress=True)
     tables = {
-        name: updated(rows, [d for d in downloads if d.file == name])
+        name: merge_downloads(rows, [d for d in downloads if d.file == name])
         for name, rows in stored.items()
     }
-    if len(gauged := sites["site_id"][sites["volumes"] == "gauged"]) and len(tables[FLOW]):
+    gauged = sites["site_id"][sites["volumes"] == "gauged"]
+    if len(gauged) and len(tables[FLOW]):
         months = _gauged_volumes(tables[FLOW][tables[FLOW]["site_id"].isin(gauged)])
-        tables[VOLUMES] = updated(
+        tables[VOLUMES] = merge_downloads(
             tables[VOLUMES], [Download(VOLUMES, list(gauged), date(FIRST_YEAR, 1, 1), months)]
         )
     if tables[VOLUMES].empty:
@@ -214,16 +229,66 @@ def download_files(
         state.through.setdefault(download.file, {}).update(
             dict.fromkeys(download.ids, date.today())
         )
-    tables = {"sites.csv": sites, "stations.csv": stations} | tables
+    tables = {SITES: sites, STATIONS: stations} | tables
     return {
         **{name: table for name, table in tables.items() if len(table)},
         **{f"{name}.txt": text for name, text in zip(indices, texts, strict=True)},
     }
 
 
+def _find_sites(
+    web: Web, wanted: Sequence[str], states: Sequence[str], skip: Collection[str]
+) -> pd.DataFrame:
+    """List the named sites and the states' forecast points.
+
+    Each has its `usgs_id`, if any, and says whether its `volumes` are adjusted or gauged.
+    """
+    patterns = [site if ":" in site else f"{site}:*:*" for site in wanted]
+    queries = [*batches(patterns), *([f"*:{state}:*"] for state in states)]
+    points = pd.concat(web.run([partial(nrcs.stations, web, batch, "SRVO") for batch in queries]))
+    number = points["id"].str.replace(":.*", "", regex=True)
+    is_named = points["id"].isin(wanted) | number.isin(wanted)
+    sites = points[is_named | points["is_forecast_point"].astype(bool)].assign(volumes="adjusted")
+    not_at_nrcs = sorted(set(wanted) - {*points["id"], *number})
+    numbers = [site for site in not_at_nrcs if site.isdecimal() and GAUGE_PATTERN.fullmatch(site)]
+    if numbers and "usgs" not in skip:
+        gauged = [usgs.gauges(batch) for batch in batches(numbers)]
+        sites = pd.concat([sites, *(table.assign(volumes="gauged") for table in gauged)])
+    if unknown := sorted(set(not_at_nrcs) - set(sites["id"])):
+        lost_a_zero = len(unknown[0]) == 7
+        hint = " A gauge number has 8 digits or more: keep its zero." if lost_a_zero else ""
+        raise InputError(
+            f"Neither the NRCS nor the USGS knows the site {format_list(unknown)}.{hint}"
+        )
+    if not_at_nrcs:
+        log.warning(
+            f"The NRCS has no adjusted volumes for {format_list(not_at_nrcs)}, so gauged flow "
+            "stands in. Below a dam or a diversion, that is not natural flow."
+        )
+    if sites.empty:
+        raise InputError(f"The NRCS has no forecast point in {format_list(states)}.")
+    sites["usgs_id"] = [
+        gauge[1] if (gauge := GAUGE_PATTERN.fullmatch(id)) else "" for id in sites["id"]
+    ]
+    sites = sites.drop_duplicates("id").sort_values("id")
+    return sites[[*PLACE_COLUMNS, "usgs_id", "volumes"]].rename(columns={"id": "site_id"})
+
+
+def _find_stations(web: Web, sites: pd.DataFrame, skip: Collection[str]) -> pd.DataFrame:
+    """List the snow stations that a hindcast of the sites would use."""
+    networks = [nrcs.stations(web, ["*:*:SNTL"], "WTEQ").assign(network="SNOTEL")]
+    if "cdec" not in skip and len(sites.query(CALIFORNIA_AND_ITS_BORDERS)):
+        networks.append(cdec.stations(web).assign(network="CDEC"))
+    stations = pd.concat(networks).drop_duplicates("id").sort_values("id")
+    places = (table[["latitude", "longitude"]].to_numpy(float).T for table in (sites, stations))
+    near = np.unique(np.concatenate(stations_within_radius(*places)[0]))
+    return stations.iloc[near][[*PLACE_COLUMNS, "network"]].rename(columns={"id": "station_id"})
+
+
 def _requests(
     web: Web, state: State, sites: pd.DataFrame, stations: pd.DataFrame
 ) -> Iterator[Callable[[], Download]]:
+    """Yield a function for each request, batching the IDs that start on the same day."""
     gauges = dict(zip(sites["site_id"], sites["usgs_id"], strict=True))
     points = sites["site_id"][sites["volumes"] == "adjusted"]
 
@@ -244,28 +309,59 @@ def _requests(
         "cdec": (SNOW, network("CDEC"), partial(cdec.snow, web), 4),
         "usgs": (FLOW, [site for site, gauge in gauges.items() if gauge], flows, 1),
     }
-    for name, (file, ids, getter, density) in sources.items():
+    for name, (file, ids, getter, values_per_day) in sources.items():
+        if name in state.skip:
+            continue
         by_first_day: dict[date, list[str]] = {}
-        for id in () if name in state.skip else ids:
+        for id in ids:
             by_first_day.setdefault(_first_day(state, file, id), []).append(id)
-        for first, alike in by_first_day.items():
-            for some in batches(alike, density * (date.today() - first).days, VALUES_A_REQUEST):
-                yield partial(download, file, getter, some, (first, date.today()))
+        for first, group in by_first_day.items():
+            for batch in batches(
+                group, values_per_day * (date.today() - first).days, MAX_VALUES_PER_REQUEST
+            ):
+                yield partial(download, file, getter, batch, (first, date.today()))
 
 
 def _first_day(state: State, file: str, id: str) -> date:
-    """Agencies revise provisional values for about a year."""
+    """Choose where a download starts: with the water year before that of the last download.
+
+    Agencies revise provisional values for about a year.
+    """
     last = state.through.get(file, {}).get(id)
-    year = max(state.since, last.year + (last.month >= 10) - 1) if last else state.since
-    return date(year - 1, 10, 1)
+    year = max(state.since, water_year(last) - 1) if last else state.since
+    first: date = first_of_month(year, 0).item()
+    return first
 
 
 def _gauged_volumes(flow: pd.DataFrame) -> pd.DataFrame:
-    month = flow["date"].dt.to_period("M").dt.to_timestamp()
-    months: pd.DataFrame = (
-        flow.groupby(["site_id", month])["flow_cfs"].agg(["mean", "count"]).reset_index()
+    """Sum rows of daily flow to rows of monthly volume, by the rule that a job's files follow."""
+    if flow.empty:
+        return pd.DataFrame()
+    site, site_ids = pd.factorize(flow["site_id"])
+    row_years, day = year_and_day(flow["date"].to_numpy().astype("datetime64[D]"))
+    years, year = np.unique(row_years, return_inverse=True)
+    cfs = np.full((DAYS, len(site_ids), len(years)), np.nan)
+    cfs[day, site, year] = flow["flow_cfs"]
+    kaf = (monthly_sums(cfs, years) * CFS_DAY_IN_KAF).round(nrcs.DECIMALS)
+    month, site, year = np.nonzero(~np.isnan(kaf))
+    return pd.DataFrame(
+        {
+            "site_id": site_ids[site],
+            "date": first_of_month(years[year], month),
+            "volume_kaf": kaf[month, site, year],
+        }
     )
-    days = months["date"].dt.days_in_month
-    months["volume_kaf"] = (months["mean"] * days * CFS_DAY_IN_KAF).round(nrcs.DECIMALS)
-    months = months[days - months["count"] <= MAX_MISSING_DAYS]
-    return pd.DataFrame(months, columns=["site_id", "date", "volume_kaf"])
+
+
+def _summary(files: dict[str, pd.DataFrame | bytes]) -> xr.Dataset:
+    rows = {
+        name: {
+            "rows": len(table),
+            "places": table.iloc[:, 0].nunique(),
+            "first": f"{table['date'].min():%Y-%m-%d}" if "date" in table else "",
+            "last": f"{table['date'].max():%Y-%m-%d}" if "date" in table else "",
+        }
+        for name, table in files.items()
+        if not isinstance(table, bytes)
+    }
+    return pd.DataFrame.from_dict(rows, "index").rename_axis("file").to_xarray()

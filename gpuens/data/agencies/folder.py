@@ -17,6 +17,7 @@ from gpuens.data.tables.cells import escape_formula
 from gpuens.errors import InputError, describe_error, format_list
 
 STATE_FILE, JOB_FILE = "fetch.json", "job.toml"
+SITES, STATIONS = "sites.csv", "stations.csv"
 SNOW, FLOW = "station_daily.parquet", "daily_flow.parquet"
 VOLUMES, FORECASTS = "monthly_volume.csv", "nrcs_forecasts.csv"
 
@@ -24,6 +25,8 @@ log = logging.getLogger(__name__)
 
 
 class State(BaseModel):
+    """What a folder was asked to hold and how far it has been fetched, kept in fetch.json."""
+
     format_version: Literal[1] = 1
     sites: list[str] = []
     states: list[str] = []
@@ -36,6 +39,8 @@ class State(BaseModel):
 
 @dataclass(frozen=True)
 class Download:
+    """The rows that one request gave for a file's `ids`, from the day `first` on."""
+
     file: str
     ids: list[str]
     first: date
@@ -43,6 +48,7 @@ class Download:
 
 
 def read_state(folder: Path) -> State:
+    """Read a folder's state. A folder that has none must be new or empty."""
     for path in (folder, *folder.glob("*")):
         check_confined(path)
     if not (folder / STATE_FILE).is_file():
@@ -59,6 +65,7 @@ def read_state(folder: Path) -> State:
 
 
 def read_stored(path: Path) -> pd.DataFrame:
+    """Read a table that an earlier fetch wrote, or return an empty one."""
     if not path.exists():
         return pd.DataFrame()
     try:
@@ -73,21 +80,26 @@ def read_stored(path: Path) -> pd.DataFrame:
         ) from None
 
 
-def updated(stored: pd.DataFrame, downloads: list[Download]) -> pd.DataFrame:
-    """A download replaces its IDs' rows from its first day on, so revised values come in, and
-    withdrawn ones go. An ID with no rows at all keeps its own: the agency may be at fault.
+def merge_downloads(stored: pd.DataFrame, downloads: list[Download]) -> pd.DataFrame:
+    """Replace the stored rows of each download's IDs, from its first day on.
+
+    So revised values come in, and withdrawn ones go. An ID for which nothing at all came keeps its
+    stored rows, since the agency may be at fault.
     """
-    fresh = [download for download in downloads if len(download.rows)]
+    nonempty = [download for download in downloads if len(download.rows)]
     if len(stored):
         ids, first_day = stored.iloc[:, 0], dict[str, pd.Timestamp]()
         for download in downloads:
             first_day |= dict.fromkeys(download.ids, pd.Timestamp(download.first))
-        answered = {id for download in fresh for id in download.rows.iloc[:, 0].unique()}
+        answered = {id for download in nonempty for id in download.rows.iloc[:, 0].unique()}
         is_covered = stored["date"] >= pd.to_datetime(ids.map(first_day))
-        if silent := sorted(set(ids[is_covered].unique()) - answered):
-            log.warning(f"Nothing came for {format_list(silent, 5)}, so the earlier rows are kept.")
+        if unanswered := sorted(set(ids[is_covered].unique()) - answered):
+            log.warning(
+                f"Nothing came for {format_list(unanswered, 5)}, so the earlier rows are kept."
+            )
         stored = stored[~(is_covered & ids.isin(answered))]
-    if not (parts := [rows for rows in (stored, *(d.rows for d in fresh)) if len(rows)]):
+    parts = [rows for rows in (stored, *(download.rows for download in nonempty)) if len(rows)]
+    if not parts:
         return pd.DataFrame()
     table = pd.concat(parts).astype({"date": "datetime64[ms]"})
     keys = [name for name in table.columns if name.endswith(("_id", "date", "_percent"))]
@@ -95,8 +107,10 @@ def updated(stored: pd.DataFrame, downloads: list[Download]) -> pd.DataFrame:
 
 
 def job_text(title: str, files: Mapping[str, object], season: tuple[int, int]) -> str:
-    roles = {"sites": "sites.csv", "monthly": VOLUMES, "daily_flow": FLOW}
-    roles |= {"stations": "stations.csv", "station_daily": SNOW} if SNOW in files else {}
+    """Write the TOML of a job that uses the fetched `files`."""
+    roles = {"sites": SITES, "monthly": VOLUMES, "daily_flow": FLOW}
+    if SNOW in files:
+        roles |= {"stations": STATIONS, "station_daily": SNOW}
     lines = [
         f'title = "{title}"',
         "\n[data]",
@@ -104,23 +118,27 @@ def job_text(title: str, files: Mapping[str, object], season: tuple[int, int]) -
         "\n[hindcast]",
         'issues = ["01-01", "02-01", "03-01", "04-01"]',
         f"season = {list(season)}",
-        *["\n# [climate.oni]", '# file = "oni.txt"'] * ("oni.txt" in files),
     ]
+    if "oni.txt" in files:
+        lines += ["\n# [climate.oni]", '# file = "oni.txt"']
     return "\n".join(lines) + "\n"
 
 
 def write_folder(
     folder: Path, files: dict[str, pd.DataFrame | bytes], job: str, state: State
 ) -> None:
-    """Every file is written in full before any takes its old one's place. The state goes last."""
+    """Write the files, the state, and the job unless the user has edited it.
+
+    Every file is written in full before any replaces its old version.
+    """
     old = (folder / JOB_FILE).read_bytes() if (folder / JOB_FILE).exists() else None
     if old is None or hashlib.sha256(old).hexdigest() == state.job_sha256:
         files = files | {JOB_FILE: job.encode()}
         state.job_sha256 = hashlib.sha256(job.encode()).hexdigest()
+    # The stack unwinds in reverse, so the state is the last file to be replaced.
+    files = {STATE_FILE: state.model_dump_json(indent=1).encode()} | files
     with ExitStack() as replacements:
-        for name, content in (
-            {STATE_FILE: state.model_dump_json(indent=1).encode()} | files
-        ).items():
+        for name, content in files.items():
             scratch = replacements.enter_context(atomic_write(folder / name))
             if isinstance(content, bytes):
                 scratch.write_bytes(content)

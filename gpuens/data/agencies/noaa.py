@@ -9,6 +9,7 @@ from gpuens.data.quality import Screen
 from gpuens.data.tables.column_names import YEAR
 from gpuens.data.tables.delimited import delimited_table
 
+# Each index's agency, and its path there.
 INDICES = {
     "oni": ("CPC", "data/indices/oni.ascii.txt"),
     "nino": ("CPC", "data/indices/sstoi.indices"),
@@ -19,6 +20,8 @@ INDICES = {
 
 
 def index(web: Web, name: str) -> bytes:
+    """Download one of `INDICES`, and check that it can be read as an index."""
+
     def read(content: bytes) -> bytes:
         source = TableSource(Path(name))
         index_by_month(delimited_table(decode(content, source.path), source, YEAR), Screen())

@@ -176,7 +176,7 @@ def test_retry_after_is_honoured(agencies, monkeypatch, spelling):
     monkeypatch.setattr(web, "MAX_PAUSE_SECONDS", 1e12)
     agencies.fault = lambda *_: (429, {"Retry-After": spelling}, "") if not pauses else None
     client, pauses = web.Web(None), []
-    monkeypatch.setattr(client.stopped, "wait", pauses.append)
+    monkeypatch.setattr(client.stopped, "wait", lambda timeout: pauses.append(timeout))
     assert client.get(*INDICES["oni"], {}, bytes.split)[0] == b"SEAS"
     assert pauses == [7 if spelling == "7" else pytest.approx(4102444800 - time.time(), abs=60)]
 
