@@ -19,7 +19,7 @@ M4_COLUMNS = {"deschutes": "ObsFlow_kaf", "gila": "ObsMarMayFlow_kaf"}
 WESTWIDE_TARGETS = (0.14, 0.26, 0.34, 0.44)
 
 
-def _run(name: str, **settings: Any) -> xr.Dataset:
+def _hindcast(name: str, **settings: Any) -> xr.Dataset:
     return gpuens.hindcast(real_job_with(name, **settings))
 
 
@@ -53,7 +53,7 @@ def _calibration(name: str, leave_one_out: xr.Dataset) -> Iterator[Figure]:
     """Measure the 80% band's monthly coverage under both fold schemes, and the ranks."""
     for validation, run in (
         ("loo", leave_one_out),
-        ("retro", _run(name, validation="retroactive")),
+        ("retro", _hindcast(name, validation="retroactive")),
     ):
         no_fallbacks = run.assign(volume=run["volume"].where(run["status"] == 0))
         for month, coverage in _by_month(no_fallbacks, "coverage").items():
@@ -72,7 +72,7 @@ def measure(scratch: Path) -> Iterator[Figure]:
     rmse: dict[tuple[str, str], float] = {}
     for method in METHODS:
         is_default = method == "blend"
-        rodeo = _run("rodeo", method=method)
+        rodeo = _hindcast("rodeo", method=method)
         overall = gpuens.verify(rodeo).sel(issue="all")
         loss = float(overall["quantile_loss"])
         yield Figure(
@@ -81,13 +81,13 @@ def measure(scratch: Path) -> Iterator[Figure]:
         yield Figure(f"{method}, Rodeo coverage", float(overall["coverage"]))
 
         crpss = _protocol_crpss(
-            _run("rodeo", method=method, issues=FIRST_OF_MONTHS, train_years=[1990, 2023])
+            _hindcast("rodeo", method=method, issues=FIRST_OF_MONTHS, train_years=[1990, 2023])
         )
         yield Figure(
             f"{method}, protocol CRPSS", crpss.mean(), at_least=0.295 if is_default else None
         )
 
-        west = _run("westwide", method=method)
+        west = _hindcast("westwide", method=method)
         observed = west["observed"].sel(site=near)
         scored = observed["site"][observed.count("year") >= 25].to_numpy()
         by_site = gpuens.verify(west, by=["site", "issue"], sites=scored)
@@ -107,8 +107,10 @@ def measure(scratch: Path) -> Iterator[Figure]:
             )
             error = table["point"] - table["observed"]
             rmse[method, river] = float(np.sqrt((error**2).mean()))
-            rivals = min(rmse["pcr", river], rmse["zscore", river]) if is_default else None
-            yield Figure(f"{method}, M4 {river} RMSE", rmse[method, river], "kaf", at_most=rivals)
+            target_rmse = min(rmse["pcr", river], rmse["zscore", river]) if is_default else None
+            yield Figure(
+                f"{method}, M4 {river} RMSE", rmse[method, river], "kaf", at_most=target_rmse
+            )
 
     # The loop has left the runs of its last method, blend.
     for month, loss in _by_month(rodeo, "quantile_loss").items():

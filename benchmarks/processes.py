@@ -27,13 +27,13 @@ def wait_for(condition: Callable[[], Result | None], seconds: float = 120) -> Re
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         if time.monotonic() > deadline:
-            raise TimeoutError(f"nothing came of waiting {seconds} s")
+            raise TimeoutError(f"the condition was still false after {seconds} s")
         time.sleep(0.02)
     return result
 
 
 def stored_files(archive: Path) -> dict[str, int]:
-    """Checksum each file of an archive, but for the root and the receipts, which hold times."""
+    """Checksum an archive's files, except the root metadata and manifests, which hold times."""
     files = {str(path.relative_to(archive)): path for path in archive.rglob("*") if path.is_file()}
     return {
         key: zlib.crc32(path.read_bytes())
@@ -43,7 +43,7 @@ def stored_files(archive: Path) -> dict[str, int]:
 
 
 def receipts(archive: Path) -> dict[str, bytes]:
-    """Read each task's receipt. It holds timings, so it changes if the task is computed again."""
+    """Read the tasks' manifests in `receipts/`. Each has timings, so a repeated task changes it."""
     return {path.name: path.read_bytes() for path in archive.glob("receipts/[0-9]*.json")}
 
 

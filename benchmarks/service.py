@@ -31,17 +31,17 @@ def measure(scratch: Path) -> Iterator[Figure]:
         route = submit()
         wait_for(lambda: client.get(route, params={"wait": 60}).json()["archive"], 600)
         client.get(f"{route}/scores").raise_for_status()
-        idle, idle_errors = asyncio.run(_read(processes.url, _routes(route)))
+        idle, idle_errors = asyncio.run(_run_readers(processes.url, _route_chooser(route)))
 
         running = submit(method="multimodel", validation="drop10", members=200)
         wait_for(lambda: (client.get(running).json()["progress"] or {}).get("done"))
-        busy, busy_errors = asyncio.run(_read(processes.url, _routes(route)))
+        busy, busy_errors = asyncio.run(_run_readers(processes.url, _route_chooser(route)))
         if client.get(running).json()["state"] != "running":
             raise RuntimeError("the hindcast ended before the readers did")
 
     yield Figure(f"errors, {READERS} readers", idle_errors + busy_errors, at_most=0)
     for name, seconds in (("idle", idle), ("during a run", busy)):
-        yield Figure(f"requests, {name}", len(seconds) / SECONDS, "a second")
+        yield Figure(f"requests, {name}", len(seconds) / SECONDS, "per s")
         for percent in (50, 95):
             yield Figure(f"latency p{percent}, {name}", 1e3 * np.percentile(seconds, percent), "ms")
     for percent in (50, 95):
@@ -49,7 +49,7 @@ def measure(scratch: Path) -> Iterator[Figure]:
         yield Figure(f"latency p{percent}, during a run over idle", ratio, "×")
 
 
-def _routes(job: str) -> Callable[[], str]:
+def _route_chooser(job: str) -> Callable[[], str]:
     """Return a function that gives the next route: five kinds in turn, at random sites."""
     sites = random.Random(0)
     kinds = itertools.cycle(
@@ -64,7 +64,7 @@ def _routes(job: str) -> Callable[[], str]:
     return lambda: next(kinds).format(f"synthetic_site_{sites.randrange(400):05d}")
 
 
-async def _read(url: str, next_route: Callable[[], str]) -> tuple[list[float], int]:
+async def _run_readers(url: str, next_route: Callable[[], str]) -> tuple[list[float], int]:
     """Run the readers, and return each request's seconds and the number of errors.
 
     Each reader asks again as soon as it is answered.

@@ -18,24 +18,22 @@ WORKER_LIMIT_MEGABYTES = 400
 
 def _verify_under_a_limit(archive: Path) -> Iterator[Figure]:
     """Score an archive on workers with little memory. Dask replaces any that exceeds it."""
-    with (
-        LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            memory_limit=WORKER_LIMIT_MEGABYTES << 20,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-            silence_logs=logging.ERROR,
-        ) as cluster,
-    ):
+    with LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        memory_limit=WORKER_LIMIT_MEGABYTES << 20,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        silence_logs=logging.ERROR,
+    ) as cluster:
         before = [nanny.pid for nanny in cluster.workers.values()]
         run = run_command("verify", archive, "--scheduler", cluster.scheduler_address)
         after = [nanny.pid for nanny in cluster.workers.values()]
         peak = max(map(peak_megabytes, after))
     yield Figure("verify, 2 workers", run.seconds, "s")
     yield Figure("verify, workers replaced", len(set(before) - set(after)), at_most=0)
-    yield Figure("verify, memory a worker", peak, "MB", at_most=WORKER_LIMIT_MEGABYTES)
+    yield Figure("verify, memory per worker", peak, "MB", at_most=WORKER_LIMIT_MEGABYTES)
     yield Figure("verify, memory of the client", run.client_megabytes, "MB")
 
 

@@ -3,7 +3,7 @@
 distributed:
   nanny:
     pre-spawn-environ:
-      # Dask's default hands freed memory straight back, so that every temporary faults in anew.
+      # Dask's default hands freed memory straight back, which makes each temporary array slow.
       MALLOC_TRIM_THRESHOLD_: 1073741824
       MALLOC_MMAP_THRESHOLD_: 268435456
       OMP_NUM_THREADS: 1

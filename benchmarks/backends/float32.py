@@ -1,4 +1,4 @@
-"""What fitting in float32 costs on the Rodeo job: on a GPU, or else under the tests' CPU shim."""
+"""The error of fitting in float32 for the Rodeo job: on a GPU, or else emulated on the CPU."""
 
 from collections.abc import Iterator
 from contextlib import nullcontext

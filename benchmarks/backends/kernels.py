@@ -19,7 +19,7 @@ CASES, MEMBERS = 400, 1000
 R_SCRIPT = Path(__file__).with_name("locfit_rate.R")
 
 
-def seconds_a_fit(predictors: int, degree: int, backend: str, batch: int) -> float:
+def seconds_per_fit(predictors: int, degree: int, backend: str, batch: int) -> float:
     """Time one fit of `gpuens.local_fit`. As for R, only the fits at the 38 points are counted."""
     random = np.random.default_rng(0)
     x, y = random.normal(size=(batch, POINTS, predictors)), random.normal(size=(batch, POINTS))
@@ -27,7 +27,7 @@ def seconds_a_fit(predictors: int, degree: int, backend: str, batch: int) -> flo
     return best_seconds(fit, 7) / batch / len(SPANS) / POINTS
 
 
-def flops_a_fit(predictors: int) -> float:
+def flops_per_fit(predictors: int) -> float:
     """Count the operations in a fit of degree 1 by running sums.
 
     A multiply-add counts as two. Sorting and look-ups are not counted.
@@ -39,7 +39,7 @@ def flops_a_fit(predictors: int) -> float:
     return per_neighbour * POINTS / len(SPANS) + per_span
 
 
-def seconds_a_member(backend: Backend, cases: int = CASES) -> float:
+def seconds_per_member(backend: Backend, cases: int = CASES) -> float:
     """Time the drawing of one member from a mixture of 38 components."""
     random, upload = np.random.default_rng(0), backend.to_device
     mixture = Mixture(*map(upload, random.random((3, cases, POINTS))), "sqrt")
@@ -54,7 +54,7 @@ def seconds_a_member(backend: Backend, cases: int = CASES) -> float:
     return best_seconds(draw) / cases / MEMBERS
 
 
-def _seconds_a_member_by_numpys_generator() -> float:
+def _seconds_per_member_by_numpys_generator() -> float:
     """Time the same draws by NumPy's own fast generator, which need not match our members."""
     random = np.random.default_rng(0)
     weight, centre, std = random.random((3, CASES, POINTS))
@@ -83,23 +83,23 @@ def _local_fit(predictors: int, degree: int, peak_flops: float) -> Iterator[Figu
     name = f"local_fit, degree {degree}, p = {predictors}"
     # In turn, so that a slow spell of the machine does not fall on one side alone.
     rounds = [
-        [seconds_a_fit(predictors, degree, backend, 100) for backend in ("cpu", "numpy")]
+        [seconds_per_fit(predictors, degree, backend, 100) for backend in ("cpu", "numpy")]
         + run_r(R_SCRIPT, predictors, degree)
         for _ in range(3)
     ]
     cpu, numpy, locfit = np.min(rounds, axis=0)
     is_linear = degree == 1
-    yield Figure(f"{name}, a fit", cpu * 1e9, "ns")
+    yield Figure(f"{name}, time per fit", cpu * 1e9, "ns")
     yield Figure(f"{name}, against R", locfit / cpu, "×", at_least=300 if is_linear else None)
     yield Figure(f"{name}, against numpy", numpy / cpu, "×", at_least=100 if is_linear else None)
     if is_linear:
-        yield Figure(f"{name}, of peak", 100 * flops_a_fit(predictors) / cpu / peak_flops, "%")
+        yield Figure(f"{name}, of peak", 100 * flops_per_fit(predictors) / cpu / peak_flops, "%")
 
 
 def _bootstrap() -> Iterator[Figure]:
-    cpu, numpy = seconds_a_member(CpuBackend()), seconds_a_member(NumpyBackend())
-    generator = _seconds_a_member_by_numpys_generator()
-    yield Figure("bootstrap, a member", cpu * 1e9, "ns")
+    cpu, numpy = seconds_per_member(CpuBackend()), seconds_per_member(NumpyBackend())
+    generator = _seconds_per_member_by_numpys_generator()
+    yield Figure("bootstrap, time per member", cpu * 1e9, "ns")
     yield Figure("bootstrap, against numpy", numpy / cpu, "×", at_least=3)
     yield Figure("bootstrap, against NumPy's generator", generator / cpu, "×", at_least=3)
 

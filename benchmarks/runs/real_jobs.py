@@ -80,7 +80,9 @@ def measure(scratch: Path) -> Iterator[Figure]:
         run = run_hindcast(real_job(name), scratch / "real.zarr", "--backend", "cpu")
         yield Figure(f"{name}.toml", run.seconds, "s")
         if run.worker_megabytes:
-            yield Figure(f"{name}.toml, memory a worker", run.worker_megabytes, "MB", at_most=2048)
+            yield Figure(
+                f"{name}.toml, memory per worker", run.worker_megabytes, "MB", at_most=2048
+            )
     with one_core():
         yield from _multimodel_against_r(scratch)
         yield from _daily_zscore(scratch)

@@ -76,9 +76,9 @@ def measure(scratch: Path) -> Iterator[Figure]:
         "×",
         at_least=1.7,
     )
-    yield Figure("200 sites, memory a worker", base.worker_megabytes, "MB", at_most=2048)
+    yield Figure("200 sites, memory per worker", base.worker_megabytes, "MB", at_most=2048)
     for name, larger in (("sites", two_workers), ("members", more_members)):
         yield Figure(f"ten times the {name}, time", larger.seconds / base.seconds, "×", at_most=11)
         memory = larger.worker_megabytes
-        yield Figure(f"ten times the {name}, memory a worker", memory, "MB", at_most=2048)
+        yield Figure(f"ten times the {name}, memory per worker", memory, "MB", at_most=2048)
     yield from _stages(large, scratch / "stages.zarr")
