@@ -60,6 +60,7 @@ def test_every_file_is_covered():
     assert {build.name for build in HOT} == {file.stem for file in kernel_folder().glob("*.cu")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("architecture", [80, 90])
 @pytest.mark.parametrize("build", HOT, ids=label)
 def test_hot_kernels_spill_no_register(build, architecture):
@@ -68,12 +69,14 @@ def test_hot_kernels_spill_no_register(build, architecture):
     assert "warning" not in log
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("architecture", [75, 120])
 @pytest.mark.parametrize("build", [*OTHERS, fit(2, 1), fit(4, 2)], ids=label)
 def test_the_oldest_and_newest_architectures(build, architecture):
     assert f"sm_{architecture}" in compile_with_nvrtc(build, architecture)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("nvcc"), reason="nvcc is not installed")
 @pytest.mark.parametrize("build", [*OTHERS[:5], fit(2, 1), fit(2, 2)], ids=label)
 def test_nvcc_compiles_them_too(build, tmp_path):

@@ -28,6 +28,7 @@ from tests.basins import (
     assert_same_bits,
 )
 
+pytestmark = pytest.mark.slow
 REFERENCE = NAMES[-1]
 
 
