@@ -3,13 +3,13 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+import gpuens
 from gpuens import InputError
 from gpuens.data.job import load_job
 from gpuens.data.load import read_records
+from tests.data.reading import records_of
 
-
-def records_of(basin):
-    return read_records(load_job(basin.job()))
+WORKBOOK = "colorado/NaturalFlows1906-2020.xlsx"
 
 
 def test_csv_and_parquet_give_the_same_records(basin):
@@ -38,36 +38,6 @@ def test_units_come_from_the_suffix_or_the_job(basin):
         records_of(basin)
 
 
-def test_impossible_values_are_screened_and_counted(basin, caplog):
-    snow, seasonal = basin.tables["station_daily"], basin.tables["seasonal"]
-    snow.loc[100:104, "swe_in"] = [96192, -2805.6, -9999, -0.4, 90]
-    seasonal.loc[:1, "volume_kaf"] = [-999999, -3.5]
-    records = records_of(basin)
-    np.testing.assert_array_equal(records.swe[100:105, 0, 0], [np.nan] * 3 + [0, np.nan])
-    np.testing.assert_array_equal(records.outcome[0].sel(year=[1996, 1997]), [np.nan, -3.5])
-    assert records.attrs["screened"]["station_daily.parquet: swe_in"] == {
-        "missing-value codes": 1,
-        "impossible values": 3,
-        "small negatives set to zero": 1,
-    }
-    assert "impossible values: 3" in caplog.text
-
-
-def test_repeated_rows_merge_only_if_they_agree(basin):
-    expected, seasonal = records_of(basin), basin.tables["seasonal"]
-    basin.tables["seasonal"] = pd.concat([seasonal, seasonal[3:4]])
-    xr.testing.assert_equal(records_of(basin), expected)
-    basin.tables["seasonal"] = pd.concat([seasonal, seasonal[3:4].assign(volume_kaf=1.5)])
-    with pytest.raises(InputError, match=r"seasonal\.csv, lines 5 and 77: .* twice.* and 1\.5"):
-        records_of(basin)
-
-
-def test_sites_take_the_stations_within_100_km_nearest_first(basin):
-    records = records_of(basin)
-    taken = [records.station.values[row[row >= 0]].tolist() for row in records.site_station.values]
-    assert taken == [["S1", "S2", "S3", "S0"], ["S2", "S1", "S3"], ["S3", "S2", "S1", "S4"]]
-
-
 @pytest.mark.parametrize(
     ("role", "column", "value", "message"),
     [
@@ -81,3 +51,72 @@ def test_bad_records_are_explained(basin, role, column, value, message):
     basin.tables[role].loc[0, column] = value
     with pytest.raises(InputError, match=message):
         records_of(basin)
+
+
+# The agencies' own files, as they are, against other tables of the same records
+
+
+def records_of_files(folder, settings=None, **files):
+    data = {role: f"{folder}/{name}" for role, name in files.items()}
+    return read_records(load_job({"data": data, "hindcast": settings or {}}))
+
+
+@pytest.mark.slow
+def test_every_real_file_is_read_whole(real_data):
+    rows = {
+        path.name: gpuens.check(
+            f"{path}::sheet=TotalNaturalFlow" if path.suffix == ".xlsx" else path
+        ).rows
+        for folder in ("agency_files", "m4", "climate", "colorado")
+        for path in (real_data / folder).iterdir()
+    }
+    assert len(rows) == 18
+    known = {"powell_daily.csv": 21693, "soi.txt": 80, "pna.txt": 74, "gila.txt": 30}
+    known |= {"lees_ferry_tree_ring_af.txt": 1244, WORKBOOK[9:]: 1383, "hgt_djf.nc": 65}
+    assert {name: rows[name] for name in known} == known
+
+
+@pytest.mark.slow
+def test_snow_and_flow_files_match_the_tables(real_data):
+    records = records_of_files(
+        real_data,
+        {"season": [4, 6]},
+        daily_flow="agency_files/usgs_09361500_2005.csv",
+        station_daily="agency_files/cdec_AGP_2005.csv",
+    )
+    assert (records.site.item(), records.year.item(), records.station.item()) == (
+        "09361500",
+        2005,
+        "AGP",
+    )
+    snow = pd.read_parquet(real_data / "snow/daily.parquet", filters=[("station_id", "==", "AGP")])
+    snow = snow[pd.to_datetime(snow.date).between("2004-10-01", "2005-07-21")]
+    np.testing.assert_array_equal(
+        records.swe.dropna("day").values.ravel(), snow.swe_in.dropna().clip(0)
+    )
+    natural = pd.read_csv(real_data / "rodeo/monthly_volume.csv").query(
+        "site_id == 'animas_r_at_durango' and year == 2005 and 4 <= month <= 6"
+    )
+    np.testing.assert_allclose(records.outcome.item(), natural.volume_kaf.sum(), rtol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [("Total", "Total"), ("Intervening", "Interv")])
+def test_the_workbooks_months_sum_to_its_own_water_years(real_data, kind):
+    summed, stated = (
+        records_of_files(real_data, {"season": [10, 9]}, seasonal=f"{WORKBOOK}::sheet={sheet}")
+        for sheet in (f"{kind[0]}NaturalFlow", f"AnnualWY{kind[1]}NaturalFlow")
+    )
+    assert dict(summed.outcome.sizes) == {"site": 29, "year": 115}
+    assert summed.attrs["units"] == stated.attrs["units"] == "af"
+    np.testing.assert_allclose(summed.outcome, stated.outcome, rtol=1e-9, atol=1e-6)
+
+
+def test_two_digit_years_from_1963_and_a_chosen_column(real_data):
+    file = "colorado/powell_daily.csv::column=Unregulated Inflow (cfs)::id=powell"
+    outcome = records_of_files(real_data, seasonal=file).outcome.sel(site="powell")
+    table = pd.read_csv(real_data / file.partition("::")[0], dtype=str)
+    for year in (1965, 2011):
+        days = table[table.Date.str.fullmatch(rf"\d+-(Apr|May|Jun|Jul)-{year % 100}", na=False)]
+        expected = days["Unregulated Inflow*** (cfs)"].astype(float).sum() * 86400 / 43560e3
+        np.testing.assert_allclose(outcome.sel(year=year), expected)

@@ -1,7 +1,5 @@
 import json
 import sqlite3
-import threading
-import time
 from collections import Counter
 from contextlib import closing
 from datetime import date
@@ -16,39 +14,17 @@ from gpuens.data.agencies import web
 from gpuens.data.agencies.noaa import INDICES
 from gpuens.errors import RunError
 from tests.basins import assert_same_bits
-from tests.data.agencies.servers import Agencies, as_the_agencies_have, official_forecast
+from tests.data.agencies.servers import official_forecast
 from tests.service.asking import finished
 
 LAST_OCTOBER = f"{date.today().year + (date.today().month >= 10) - 2}-10-01"
-
-
-@pytest.fixture
-def serve(monkeypatch):
-    servers = []
-
-    def start(*arguments):
-        servers.append(server := Agencies(*arguments))
-        for name, url in server.environment.items():
-            monkeypatch.setenv(name, url)
-        return server
-
-    monkeypatch.setattr(web, "FIRST_PAUSE_SECONDS", 0.01)
-    monkeypatch.delenv("API_USGS_PAT", raising=False)
-    yield start
-    for server in servers:
-        server.shutdown()
-        server.server_close()
-
-
-@pytest.fixture
-def agencies(serve, basin):
-    return serve(as_the_agencies_have(basin))
 
 
 def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
+@pytest.mark.slow
 def test_two_commands_lead_from_a_gauge_number_to_scores(agencies, run):
     status, out, _ = run("fetch", "animas", "--site", "09361500")
     assert status == 0
@@ -58,7 +34,8 @@ def test_two_commands_lead_from_a_gauge_number_to_scores(agencies, run):
     assert "quantile loss" in out
 
 
-def test_a_hindcast_equals_one_from_the_files_despite_passing_faults(agencies, basin, tmp_path):
+@pytest.mark.slow
+def test_a_hindcast_equals_one_from_the_files_despite_transient_faults(agencies, basin, tmp_path):
     faults = [
         (500, {}, "oops"),
         (200, {}, "<html>Down for maintenance</html>"),
@@ -80,6 +57,7 @@ def test_a_hindcast_equals_one_from_the_files_despite_passing_faults(agencies, b
     assert (tmp_path / "data/sites.csv").read_text().count(",'=made up,") == 3
 
 
+@pytest.mark.slow
 def test_real_records_through_every_service_give_the_files_hindcast(serve, real_data, tmp_path):
     ids = ["09361500:CO:USGS", "10312000:NV:USGS"]
     sites = pd.concat(
@@ -121,6 +99,7 @@ def test_real_records_through_every_service_give_the_files_hindcast(serve, real_
     assert_same_bits(gpuens.hindcast(fetched.job).volume, gpuens.hindcast(job).volume)
 
 
+@pytest.mark.slow
 def test_an_update_asks_only_for_recent_days_and_takes_in_revisions(agencies, tmp_path, caplog):
     days = pd.date_range(LAST_OCTOBER, periods=3)
     old = agencies.tables["station_daily"]
@@ -150,6 +129,7 @@ def test_an_update_asks_only_for_recent_days_and_takes_in_revisions(agencies, tm
     assert gpuens.check(folder / "job.toml").observed.count("year").values.tolist() == [15, 15]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("is_hit", "reply", "message"),
     [
@@ -171,25 +151,7 @@ def test_a_failed_fetch_leaves_the_folder_as_it_was(agencies, tmp_path, is_hit, 
     assert not (tmp_path / "new").exists()
 
 
-@pytest.mark.parametrize("spelling", ["7", "Fri, 01 Jan 2100 00:00:00 GMT"])
-def test_retry_after_is_honoured(agencies, monkeypatch, spelling):
-    monkeypatch.setattr(web, "MAX_PAUSE_SECONDS", 1e12)
-    agencies.fault = lambda *_: (429, {"Retry-After": spelling}, "") if not pauses else None
-    client, pauses = web.Web(None), []
-    monkeypatch.setattr(client.stopped, "wait", lambda timeout: pauses.append(timeout))
-    assert client.get(*INDICES["oni"], {}, bytes.split)[0] == b"SEAS"
-    assert pauses == [7 if spelling == "7" else pytest.approx(4102444800 - time.time(), abs=60)]
-
-
-def test_a_silent_server_times_out(agencies, monkeypatch, tmp_path):
-    monkeypatch.setattr(web, "TIMEOUT_SECONDS", 0.05)
-    released = threading.Event()
-    agencies.fault = lambda *_: released.wait(60) and None
-    with pytest.raises(RunError, match="ReadTimeout"):
-        gpuens.fetch(tmp_path / "data", sites="09361500")
-    released.set()
-
-
+@pytest.mark.slow
 def test_official_forecasts_keep_their_own_levels_and_compare(agencies, run, tmp_path):
     def forecast(year, levels, **changes):
         values = dict(zip(levels, (90, 110, 130, 150, 170), strict=True))
@@ -223,6 +185,21 @@ def test_a_gauge_that_the_nrcs_lacks_is_summed_from_its_flow(agencies, tmp_path,
     assert "gauged flow stands in" in caplog.text
 
 
+def test_gauged_months_follow_the_calendars_rule_for_missing_days(agencies, tmp_path):
+    days = pd.date_range("2019-12-04", "2020-03-27")  # December lacks three days, and March four
+    agencies.tables["daily_flow"] = pd.DataFrame(
+        {"site_id": "09000009", "date": days, "flow_cfs": 43560 / 86.4}  # a kaf a day
+    )
+    gpuens.fetch(tmp_path / "data", sites="09000009", since=2020, skip=["noaa"])
+    volumes = pd.read_csv(tmp_path / "data/monthly_volume.csv", index_col="date").volume_kaf
+    assert volumes.to_dict() == {"2019-12-01": 31, "2020-01-01": 31, "2020-02-01": 29}
+
+
+def test_a_dry_run_requests_and_writes_nothing(agencies, tmp_path):
+    assert not gpuens.fetch(tmp_path / "data", states="west", dry_run=True).sizes
+    assert (agencies.requests, (tmp_path / "data").exists()) == ([], False)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -244,6 +221,7 @@ def test_a_folder_with_other_files_is_left_alone(agencies, run, tmp_path):
     assert "already holds other files" in run("fetch", ".", "--state", "CO")[2]
 
 
+@pytest.mark.slow
 def test_a_schedule_fetches_and_then_forecasts(agencies, tmp_path):
     request = {"job": "animas/job.toml", "fetch": {"sites": ["09361500"]}, "members": 50}
     request |= {"kind": "guidance", "year": 2020, "issue": "10-20"}

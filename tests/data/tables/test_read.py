@@ -1,22 +1,21 @@
+"""Files in any encoding and format, clean or damaged."""
+
 import gzip
 import io
-from datetime import date
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
+import gpuens
 from gpuens import InputError
-from gpuens.data.files import TableSource
 from gpuens.data.tables.column_names import YEAR
-from gpuens.data.tables.read import read_table
+from tests.data.reading import table_of
 
 CLEAN = "year,site,volume\n2001,09361500,1234.5\n2002,Río,\n2003,Río,-0.25\n"
-
-
-def table_of(tmp_path, content, settings=""):
-    (tmp_path / "t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_table(TableSource.parse(f"{tmp_path}/t.csv{settings}"), YEAR)
 
 
 @pytest.mark.parametrize(
@@ -67,51 +66,6 @@ def test_a_fault_names_the_file_the_place_and_the_cause(tmp_path, content, messa
         (table := table_of(tmp_path, content)).numbers(table.require("volume"))
 
 
-@pytest.mark.parametrize(
-    "dates",
-    [
-        ("2005-03-04", "2005-03-25"),
-        ("2005-03-04T00:00:00-07:00", "2005/3/25 12:00"),
-        ("3/4/2005", "3/25/2005"),
-        ("04.03.2005", "25.03.2005"),
-        ("4-Mar-2005", '"March 25, 2005"'),
-        ("20050304", "20050325"),
-    ],
-)
-def test_dates_in_any_clear_spelling(tmp_path, dates):
-    table = table_of(tmp_path, "year,date\n" + "".join(f"1,{text}\n" for text in dates))
-    assert table.dates("date").tolist() == [date(2005, 3, 4), date(2005, 3, 25)]
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("03/04/2005", "day or month first"),
-        ("03/04/05", "::dates=mdy or ::dates=dmy or ::dates=ymd"),
-        ("2005-02-30", "calendar"),
-    ],
-)
-def test_unclear_dates_are_refused(tmp_path, text, message):
-    with pytest.raises(InputError, match=f"line 2, column 'date'.*{message}"):
-        table_of(tmp_path, f"year,date\n1,{text}\n").dates("date")
-
-
-@pytest.mark.parametrize(
-    ("form", "step"),
-    [
-        ("%m/%d/%y", "D"),
-        ("%d/%m/%y", "D"),
-        ("%y-%m-%d", "D"),
-        ("%m/%d/%y", "MS"),
-        ("%d.%m.%Y", "MS"),
-    ],
-)
-def test_a_regular_series_settles_its_own_order(tmp_path, form, step):
-    days = pd.date_range("2001-01-01", periods=70, freq=step)
-    table = table_of(tmp_path, "year,date\n" + "".join(f"2001,{day:{form}}\n" for day in days))
-    assert (table.dates("date") == days).all()
-
-
 def test_settings_after_the_name_resolve_what_is_ambiguous(tmp_path):
     content = "2001;03/04/05;1,234;x;Río\n".encode("cp850")
     settings = "::header=year,date,a,b,name::dates=dmy::decimal=,::missing=x::encoding=cp850"
@@ -120,19 +74,6 @@ def test_settings_after_the_name_resolve_what_is_ambiguous(tmp_path):
     np.testing.assert_equal([table.numbers(name)[0] for name in "ab"], [1.234, np.nan])
     with pytest.raises(InputError, match="no setting 'date'. Did you mean 'dates'"):
         table_of(tmp_path, content, "::date=dmy")
-
-
-def test_two_digit_years_over_a_century_are_refused(tmp_path):
-    days = pd.date_range("1906", "2020", freq="MS")
-    with pytest.raises(InputError, match="either century"):
-        table_of(tmp_path, "year,date\n" + "".join(f"2001,{d:%d-%b-%y}\n" for d in days)).dates(
-            "date"
-        )
-
-
-@pytest.mark.parametrize(("text", "value"), [("12.3¹", 12.3), ("12.3 *", 12.3), ("(5.5)", -5.5)])
-def test_a_footnotes_mark_is_not_a_digit(tmp_path, text, value):
-    assert table_of(tmp_path, f"year,a\n2001,{text}\n").numbers("a").tolist() == [value]
 
 
 @pytest.mark.parametrize("kind", ["gzip", "workbook", "line"])
@@ -147,3 +88,70 @@ def test_what_is_too_large_is_refused(tmp_path, monkeypatch, kind):
     }
     with pytest.raises(InputError, match="the limit of"):
         table_of(tmp_path, content[kind])
+
+
+TABLES = [
+    "Title\nsite,year,volume_kaf\na,2001,1.5\na,2002,2\nb,2001,3\nTotal,,6.5\n* note\n",
+    "date,A,B\n,(cfs),(cfs)\n2001-04-01,1,2\n2001-05-01,3,4\n",
+    "YEAR  JAN  FEB  MAR\n1951  2.5  1.5 -0.2\n1952 -1.5-99.9-99.9\n1953  0.5\n",
+    " SEAS  YR   TOTAL   ANOM\n  DJF 1950  24.72  -1.53\n  NDJ 1950  25.17  -1.34\n",
+    "stationId,SENSOR_NUM,date,value,units\nA,3,2004-10-1,1,INCHES\nA,82,2004-10-1,2,INCHES\n",
+    "Site,2001,2002,2003\na,1,2,3\n",
+    "year,month,day,flow_cfs,swe_in\n2001,4,1,5,1\n2001,4,2,6,1\n",
+]
+PIECES = [
+    *',;\t"\n #-.:/()*0\uff19²',
+    "year",
+    "date",
+    "value",
+    "site",
+    "Jan",
+    "2001",
+    "1e999",
+    "NA",
+    "kaf",
+]
+EDITS = st.lists(
+    st.tuples(st.integers(0, 120), st.integers(0, 6), st.sampled_from(["", *PIECES])), max_size=5
+)
+MANY = settings(max_examples=100, suppress_health_check=[HealthCheck.function_scoped_fixture])
+
+
+def read_in_every_role(path, good):
+    roles = [{"seasonal": path, "units": "kaf"}, {"table": path, "target": "volume_kaf"}]
+    roles += [
+        {"seasonal": good, role: path}
+        for role in ("sites", "monthly", "daily_flow", "station_daily")
+    ]
+    jobs = [{"data": data} for data in roles]
+    jobs += [{"data": {"seasonal": good}, "climate": {"index": {"file": path}}}]
+    for job in (path, *jobs):
+        with suppress(gpuens.InputError):
+            assert gpuens.check(job).sizes
+
+
+@pytest.fixture
+def good(tmp_path):
+    (tmp_path / "good.csv").write_text(TABLES[0])
+    assert gpuens.check({"data": {"seasonal": tmp_path / "good.csv"}}).observed.sum() == 6.5
+    return tmp_path / "good.csv"
+
+
+@pytest.mark.slow
+@MANY
+@given(st.sampled_from(TABLES), EDITS)
+def test_mangled_text_gives_a_result_or_an_input_error(good, text, edits):
+    for start, length, piece in edits:
+        text = text[:start] + piece + text[start + length :]
+    good.with_name("t.csv").write_text(text)
+    read_in_every_role(good.with_name("t.csv"), good)
+
+
+@pytest.mark.slow
+@settings(MANY, max_examples=30)
+@given(st.sampled_from(["to_excel", "to_parquet"]), st.floats(0, 0.999), st.binary(max_size=4))
+def test_a_mangled_binary_file_gives_a_result_or_an_input_error(good, writer, where, piece):
+    getattr(pd.DataFrame({"year": [2001], "volume_kaf": 1.0}), writer)(file := io.BytesIO())
+    content, start = file.getvalue(), int(where * file.tell())
+    good.with_name("t").write_bytes(content[:start] + piece + content[start + 4 :])
+    read_in_every_role(good.with_name("t"), good)

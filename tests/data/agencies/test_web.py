@@ -1,0 +1,107 @@
+import threading
+import time
+from contextlib import closing
+
+import pytest
+
+import gpuens
+from gpuens import RunError
+from gpuens.data.agencies import web
+from gpuens.data.agencies.noaa import INDICES
+
+
+@pytest.fixture
+def server(serve):
+    """A server with climate indices alone."""
+    return serve({})
+
+
+@pytest.fixture
+def client():
+    with closing(web.Web(None)) as client:
+        yield client
+
+
+@pytest.fixture
+def pauses(client, monkeypatch):
+    """The seconds of each pause that the client asks for, none of which it takes."""
+    seconds = []
+    monkeypatch.setattr(client.stopped, "wait", lambda timeout: seconds.append(timeout))
+    return seconds
+
+
+def get_oni(client):
+    return client.get(*INDICES["oni"], {}, bytes.split)
+
+
+def test_a_transient_fault_is_retried_after_pauses_that_double(server, client, pauses, monkeypatch):
+    monkeypatch.setattr(web.random, "uniform", max)  # no jitter
+    server.fault = lambda *_: (503, {}, "busy")
+    with pytest.raises(RunError, match="CPC, at .*oni.*: HTTP 503: busy"):
+        get_oni(client)
+    assert len(server.requests) == web.ATTEMPTS
+    assert pauses == [web.FIRST_PAUSE_SECONDS * 2**n for n in range(web.ATTEMPTS - 1)]
+
+
+@pytest.mark.parametrize(
+    ("reply", "message"),
+    [((404, {}, "gone"), "HTTP 404: gone"), ((429, {"Retry-After": 301}, ""), "a wait of 301 s")],
+)
+def test_a_lasting_fault_is_not_retried(server, client, pauses, reply, message):
+    server.fault = lambda *_: reply
+    with pytest.raises(RunError, match=message):
+        get_oni(client)
+    assert (len(server.requests), pauses) == (1, [])
+
+
+@pytest.mark.parametrize(
+    "reply",
+    [
+        (200, {}, "<html>Maintenance</html>"),
+        (200, {}, {"error": 1}),
+        (200, {"Content-Length": 99}, "["),
+    ],
+)
+def test_a_reply_that_cannot_be_parsed_is_retried(server, client, pauses, reply):
+    server.fault = lambda *_: (200, {}, [{"id": 1}]) if pauses else reply
+    assert client.get(*INDICES["oni"], {}, web.json_list) == [{"id": 1}]
+    assert len(server.requests) == 2
+
+
+@pytest.mark.parametrize("spelling", ["7", "Fri, 01 Jan 2100 00:00:00 GMT"])
+def test_retry_after_is_honoured(server, client, pauses, monkeypatch, spelling):
+    monkeypatch.setattr(web, "MAX_PAUSE_SECONDS", 1e12)
+    server.fault = lambda *_: (429, {"Retry-After": spelling}, "") if not pauses else None
+    assert get_oni(client)[0] == b"SEAS"
+    assert pauses == [7 if spelling == "7" else pytest.approx(4102444800 - time.time(), abs=60)]
+
+
+def test_a_client_that_is_closed_during_a_pause_sends_nothing_more(server, client, monkeypatch):
+    server.fault = lambda *_: (503, {}, "busy")
+    monkeypatch.setattr(client.stopped, "wait", lambda timeout: client.close())
+    with pytest.raises(RuntimeError, match="has been closed"):
+        get_oni(client)
+    assert len(server.requests) == 1
+
+
+def test_a_reply_over_the_limit_is_refused(server, client, monkeypatch):
+    monkeypatch.setattr(web, "MAX_REPLY_BYTES", 10)
+    with pytest.raises(RunError, match="over the limit"):
+        get_oni(client)
+
+
+def test_a_silent_server_times_out(agencies, monkeypatch, tmp_path):
+    monkeypatch.setattr(web, "TIMEOUT_SECONDS", 0.05)
+    released = threading.Event()
+    agencies.fault = lambda *_: released.wait(60) and None
+    with pytest.raises(RunError, match="ReadTimeout"):
+        gpuens.fetch(tmp_path / "data", sites="09361500")
+    released.set()
+
+
+@pytest.mark.parametrize(
+    ("values_each", "sizes"), [(1, [100, 50]), (15, [66, 66, 18]), (5000, [1] * 150)]
+)
+def test_a_batch_has_at_most_100_ids_and_the_values_allowed(values_each, sizes):
+    ids = [str(number) for number in range(150)]
+    assert [len(batch) for batch in web.batches(ids, values_each, 1000)] == sizes

@@ -1,0 +1,16 @@
+"""Short ways for a test to read a table, or a basin's records."""
+
+from gpuens.data.files import TableSource
+from gpuens.data.job import load_job
+from gpuens.data.load import read_records
+from gpuens.data.tables.column_names import YEAR
+from gpuens.data.tables.read import read_table
+
+
+def table_of(tmp_path, content, settings=""):
+    (tmp_path / "t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_table(TableSource.parse(f"{tmp_path}/t.csv{settings}"), YEAR)
+
+
+def records_of(basin):
+    return read_records(load_job(basin.job()))

@@ -1,0 +1,73 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from gpuens import InputError
+from gpuens.data.stations import stations_within_radius
+from tests.data.reading import records_of
+
+
+def test_a_degree_of_latitude_is_111_km_and_one_of_longitude_at_60_north_is_half_that():
+    site = np.array([[60.0], [-110.0]])
+    stations = np.array([[60.0, 61.0, 60.25], [-109.0, -110.0, -110.0]])
+    (indices,), (km,) = stations_within_radius(site, stations)
+    assert indices.tolist() == [2, 0]
+    np.testing.assert_allclose(km, [111.195 / 4, 111.195 / 2], rtol=1e-4)
+
+
+def test_sites_take_the_stations_within_100_km_nearest_first(basin):
+    records = records_of(basin)
+    taken = [records.station.values[row[row >= 0]].tolist() for row in records.site_station.values]
+    assert taken == [["S1", "S2", "S3", "S0"], ["S2", "S1", "S3"], ["S3", "S2", "S1", "S4"]]
+
+
+def test_agency_files_one_to_a_station(basin, read):
+    (folder := basin.folder / "snow").mkdir()
+    snow = basin.tables["station_daily"].set_index("date")
+    each = {name: rows.drop(columns="station_id") for name, rows in snow.groupby("station_id")}
+    each["S0"].set_axis(["WTEQ_DAILY", "PREC_DAILY"], axis=1).to_csv(folder / "S0.csv")
+    names = [
+        f"{what} (mm) Start of Day Values"
+        for what in ("Snow Water Equivalent", "Precipitation Accumulation")
+    ]
+    report = (
+        (each["S1"] * 25.4)
+        .set_axis(names, axis=1)
+        .assign(**{"Change In Snow Water Equivalent (in)": 9})
+    )
+    (folder / "report.csv").write_text(
+        "#\n" * 300 + "# A Pass (1)\n# Utah SNOTEL Site\n" + report.to_csv()
+    )
+    pair = [
+        (each[f"S{n}"] * 25.4).set_axis([f"A Lake (S{n}) {name}" for name in names], axis=1)
+        for n in (2, 3)
+    ]
+    pd.concat(pair, axis=1).to_csv(folder / "pair.csv")
+    raw, revised = (
+        each["S4"].swe_in.mask(lambda s: s.index.day == 2, 50),
+        each["S4"].swe_in.mask(lambda s: s.index.day > 9, -9999),
+    )
+    sensors = pd.concat({3: raw, 82: revised, 2: each["S4"].precip_accum_in}, names=["SENSOR_NUM"])
+    sensors.rename("value").reset_index().assign(stationId="S4", units="INCHES").to_csv(
+        folder / "cdec.csv", index=False
+    )
+    basin.tables["stations"].replace("S1", "1:UT:SNTL").to_csv(
+        basin.folder / "list.csv", index=False
+    )
+    found = read(station_daily="snow/*.csv", stations="list.csv")
+    found = found.assign_coords(station=found.indexes["station"].str.replace("1", "S1")).sortby(
+        "station"
+    )
+    xr.testing.assert_allclose(found[["swe", "precip"]], read()[["swe", "precip"]])
+
+
+def test_a_column_for_each_station(basin, read):
+    across = basin.tables["station_daily"].pivot(
+        index="date", columns="station_id", values="swe_in"
+    )
+    for name in ("swe.csv", "snow.csv"):
+        across.to_csv(basin.folder / name)
+    xr.testing.assert_equal(read({"swe": "in"}, station_daily="swe.csv").swe, read().swe)
+    with pytest.raises(InputError, match="put swe or precip in the file's name"):
+        read({"swe": "in"}, station_daily="snow.csv")
