@@ -26,18 +26,22 @@ from gpuens.data.units import UNKNOWN, VOLUME
 from gpuens.errors import InputError, format_count, format_list, suggestion
 from gpuens.runs.cluster import Cluster, check_workers
 
+MAX_CREDIBLE_RATIO = 20  # of forecasts to observations, beyond which their units must differ
+
 Location = str | PathLike[str] | xr.Dataset
-MAX_CREDIBLE_RATIO = 20
-
-
 Result = TypeVar("Result")
-
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class ForecastSource:
+    """A set of forecasts, and the name by which messages call it.
+
+    Once observations are attached, `forecasts` has the `volume` of members or the `quantile`s, what
+    was `observed` on (site, year), and the whole `record` on (site, record_year).
+    """
+
     name: str
     forecasts: xr.Dataset  # lazy where `is_stored`
     is_stored: bool
@@ -51,13 +55,15 @@ class ForecastSource:
         return "in_training" in self.forecasts
 
     def with_variables(self, **variables: xr.DataArray) -> Self:
+        """Add or replace variables of the forecasts."""
         return replace(self, forecasts=self.forecasts.assign(variables))
 
     def narrowed(self, sites: Labels, years: Years, issues: Labels) -> Self:
+        """Keep those sites, years and issue dates. None keeps all."""
         return replace(self, forecasts=select(self.forecasts, self.name, sites, years, issues))
 
     def with_site_table(self, path: str | PathLike[str] | None) -> Self:
-        """With the elevations of a table of sites."""
+        """Attach the elevations from a table of sites, if there is one."""
         if path is None:
             return self
         table = read_table(TableSource.parse(path), ANY_SITE)
@@ -72,21 +78,21 @@ class ForecastSource:
 def open_source(
     location: Location, units: str | None = None, *, may_be_traces: bool = False
 ) -> ForecastSource:
-    """`units` are those of an outside file whose columns state none."""
-    if (
-        not isinstance(location, xr.Dataset)
-        and (file := TableSource.parse(location)).path.is_file()
-    ):
+    """Open an archive or a table of forecasts. `units` serve a table that states none."""
+    file = None if isinstance(location, xr.Dataset) else TableSource.parse(location)
+    if file is not None and file.path.is_file():
         forecasts = read_forecasts(file, units).assign_attrs(title=file.path.name)
         return ForecastSource(str(location), forecasts, is_stored=False)
     return open_archive_source(location, may_be_traces=may_be_traces)
 
 
 def holds_traces(archive: xr.Dataset) -> bool:
+    """Tell an archive of monthly traces from one of seasonal volumes."""
     return "month" in archive.dims and "index_volume" in archive
 
 
 def open_archive_source(location: Location, *, may_be_traces: bool = False) -> ForecastSource:
+    """Open an archive, loading its labels and observations but not its members."""
     archive = open_archive(location)
     is_stored = not isinstance(location, xr.Dataset)
     name = str(location if is_stored else archive.encoding.get("source", "The Dataset"))
@@ -100,7 +106,7 @@ def open_archive_source(location: Location, *, may_be_traces: bool = False) -> F
 
 
 def open_record(location: Location, target: str | None) -> xr.DataArray:
-    """Observations on (site, record_year), from a table or an archive."""
+    """Read observations on (site, record_year) from a table or an archive, named after it."""
     if not (isinstance(location, xr.Dataset) or is_url(location) or Path(location).is_dir()):
         return read_observations(TableSource.parse(location), target).rename(str(location))
     source = open_archive_source(location)
@@ -108,7 +114,11 @@ def open_record(location: Location, target: str | None) -> xr.DataArray:
 
 
 def with_observations(source: ForecastSource, record: xr.DataArray | None) -> ForecastSource:
-    """An archive keeps its own `record`, the climatology that its folds knew."""
+    """Attach the observations in `record`, matching their sites and units to the forecasts'.
+
+    An archive needs none. If given some, it still keeps its own `record`, which is the climatology
+    that its folds knew.
+    """
     if record is None:
         if not source.is_archive:
             raise InputError(f"{source.name}: give the observed volumes too, with --observed.")
@@ -126,6 +136,7 @@ def with_observations(source: ForecastSource, record: xr.DataArray | None) -> Fo
 
 
 def unit_factor(unit: str, wanted: str, name: str) -> float:
+    """Return the factor that converts `unit` to `wanted`. `name` is for the message."""
     if unit == wanted:
         return 1.0
     if unit not in VOLUME or wanted not in VOLUME:
@@ -136,11 +147,14 @@ def unit_factor(unit: str, wanted: str, name: str) -> float:
 def _with_sites_matched(
     source: ForecastSource, record: xr.DataArray
 ) -> tuple[xr.Dataset, xr.DataArray]:
+    """Put the record on the forecasts' sites. A lone site with no ID matches the other's."""
     forecasts = source.forecasts
     sites, known = forecasts.indexes["site"], record.indexes["site"]
     if UNNAMED_SITE in (sites[0], known[0]):
         if len(sites) > 1 or len(known) > 1:
-            name, other = (source.name, record.name)[:: 1 if sites[0] == UNNAMED_SITE else -1]
+            name, other = source.name, str(record.name)
+            if sites[0] != UNNAMED_SITE:
+                name, other = other, name
             raise InputError(
                 f"{name}: no column 'site_id', but {other} has several sites: "
                 f"{format_list(sites if len(sites) > 1 else known, 4)}. "
@@ -163,6 +177,7 @@ def _with_sites_matched(
 
 
 def _in_units_of(record: xr.DataArray, forecasts: xr.Dataset, source: ForecastSource) -> xr.Dataset:
+    """Convert external forecasts to the record's unit or, lacking a unit, check their size."""
     values, wanted = forecast_values(forecasts), record.attrs["units"]
     if UNKNOWN not in (source.units, wanted):
         values = values * unit_factor(source.units, wanted, source.name)
@@ -180,7 +195,10 @@ def _in_units_of(record: xr.DataArray, forecasts: xr.Dataset, source: ForecastSo
 
 
 def one_variable(source: ForecastSource, variable: str) -> ForecastSource:
-    """As `volume` and its `record`, if it has one. Its gauges or reservoirs are the sites."""
+    """Select one variable of the traces, renamed to `volume`, with its `record` if it has one.
+
+    Its gauges or reservoirs become the sites.
+    """
     archive = source.forecasts
     if not holds_traces(archive):
         raise InputError(f"{source.name} holds no traces.")
@@ -193,20 +211,23 @@ def one_variable(source: ForecastSource, variable: str) -> ForecastSource:
     kept = xr.Dataset(
         {new: archive[old] for old, new in names.items() if old in archive}, attrs=archive.attrs
     )
-    place = archive[variable].dims[0]
-    return replace(source, forecasts=kept if place == "site" else kept.rename({place: "site"}))
+    first = archive[variable].dims[0]
+    return replace(source, forecasts=kept if first == "site" else kept.rename({first: "site"}))
 
 
 def observed_in(traces: xr.Dataset, month: str) -> xr.DataArray:
-    """(site, year): what happened in that month of each year's traces."""
-    ahead, part = divmod(int(months_of([month])[0]), 12)
-    record = traces["record"].isel(month_of_year=part, drop=True).reset_coords(drop=True)
-    later = record.reindex(record_year=traces["year"].to_numpy() + ahead)
+    """Return the (site, year) values observed in one month of the traces, such as Y2-04."""
+    years_ahead, month_index = divmod(int(months_of([month])[0]), 12)
+    record = traces["record"].isel(month_of_year=month_index, drop=True).reset_coords(drop=True)
+    later = record.reindex(record_year=traces["year"].to_numpy() + years_ahead)
     return later.rename(record_year="year").assign_coords(year=traces["year"])
 
 
 def monthly_sources(source: ForecastSource, variable: str) -> dict[str, ForecastSource]:
-    """A month's climatology is that calendar month in the fold's training years."""
+    """Split one variable of the traces into a set of forecasts for each month.
+
+    A month's climatology is that calendar month in the fold's training years.
+    """
     source = one_variable(source, variable)
     if "record" not in (traces := source.forecasts):
         raise InputError(f"{source.name} has no record of '{variable}' to score it against.")
@@ -216,8 +237,8 @@ def monthly_sources(source: ForecastSource, variable: str) -> dict[str, Forecast
     )
     sources = {}
     for month in traces["month"].to_numpy().tolist():
-        part = int(months_of([month])[0] % 12)
-        forecasts = traces.sel(month=month, drop=True).isel(month_of_year=part, drop=True)
+        month_index = int(months_of([month])[0] % 12)
+        forecasts = traces.sel(month=month, drop=True).isel(month_of_year=month_index, drop=True)
         sources[month] = replace(
             source,
             forecasts=forecasts.assign(
@@ -228,23 +249,25 @@ def monthly_sources(source: ForecastSource, variable: str) -> dict[str, Forecast
 
 
 def site_volumes(
-    observed: Location, site: str | None, target: str | None, fewest: int
+    observed: Location, site: str | None, target: str | None, min_years: int
 ) -> xr.DataArray:
-    """On every `record_year` from its first to its last, with NaN for gaps."""
+    """Read one site's volumes, on each `record_year` from its first to its last; gaps are NaN."""
     record = open_record(observed, target)
     name = str(record.name)
     record = select(record.to_dataset(), name, site, None, None)[name]
     if len(sites := record.indexes["site"]) > 1:
         raise InputError(f"{name} has several sites. Choose with --site: {format_list(sites, 4)}.")
     volume = record.isel(site=0).dropna("record_year")
-    if len(volume) < fewest:
-        raise InputError(f"{name}: {len(volume)} years are too few; it takes {fewest}.")
+    if len(volume) < min_years:
+        raise InputError(f"{name}: {len(volume)} years are too few; it takes {min_years}.")
     years = volume.indexes["record_year"]
     return volume.reindex(record_year=range(years[0], years[-1] + 1))
 
 
 @dataclass(frozen=True)
 class WorkerPool:
+    """Where batches of sites are computed: in this process, on local workers or on a scheduler."""
+
     count: int | None = None
     scheduler: str | None = None
 
@@ -254,9 +277,10 @@ class WorkerPool:
     def map_sites(
         self, function: Callable[..., Result], sources: Sequence[ForecastSource]
     ) -> list[Result]:
-        """`function(*forecasts)` for each batch, in order. The sources have the same sites.
+        """Call `function(*forecasts)` on each batch of sites, and return the results in order.
 
-        A task is sent where its forecasts are stored, and not their values.
+        The sources must have the same sites. A task is sent where its forecasts are stored, and not
+        their values. Forecasts in memory are scored in this process unless workers were asked for.
         """
         batches = max((site_batches(source.forecasts) for source in sources), key=len)
         is_stored = any(source.is_stored for source in sources)
@@ -264,7 +288,8 @@ class WorkerPool:
             (number, [source.forecasts.isel(site=sites) for source in sources])
             for number, sites in enumerate(batches)
         )
-        with Cluster(self.count if is_stored else self.count or 0, self.scheduler) as cluster:
+        workers = self.count if is_stored else (self.count or 0)
+        with Cluster(workers, self.scheduler) as cluster:
             cluster.prepare(len(batches))
             results = dict(cluster.run(partial(_numbered, function), tasks))
         return [results[number] for number in range(len(batches))]
