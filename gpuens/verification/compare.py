@@ -22,7 +22,7 @@ from gpuens.data.job import JobSource
 from gpuens.data.tables.identifiers import check_leading_zeros
 from gpuens.errors import InputError, format_list
 from gpuens.runs.hindcast import hindcast_each
-from gpuens.verification.aggregate import divide_or_nan
+from gpuens.verification.arithmetic import divide_or_nan
 from gpuens.verification.distributions import crps, quantile_losses, quantiles_of
 from gpuens.verification.groups import Groups, Sums, check_groupings
 from gpuens.verification.sources import (

@@ -1,4 +1,4 @@
-"""Forecasts as distributions. Each holds rows of one size: ensembles, or sets of quantiles."""
+"""Forecasts as probability distributions, given by members or by quantiles, and their losses."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,83 +12,44 @@ from scipy.special import ndtr, ndtri
 from gpuens.archive.read import forecast_values
 from gpuens.backends.base import Floats, Integers
 
-RODEO_LEVELS = np.array([0.1, 0.5, 0.9])
-
-
-def sorted_quantiles(values: Floats, levels: ArrayLike) -> Floats:
-    """(..., level), interpolated linearly along the sorted last axis, whose NaNs are ignored."""
-    last = np.maximum(np.count_nonzero(values == values, axis=-1) - 1, 0)[..., None]
-    position = last * np.asarray(levels)
-    below = position.astype(int)
-    low, high = (
-        np.take_along_axis(values, index, axis=-1).astype(np.float64)
-        for index in (below, np.minimum(below + 1, last))
-    )
-    return np.asarray(low + (position - below) * (high - low))
-
-
-def quantiles_of(piece: xr.Dataset, levels: ArrayLike) -> xr.DataArray:
-    """On `level`. Outside quantiles are never interpolated: a level that they lack is NaN."""
-    values = forecast_values(piece)
-    if "level" in values.dims:
-        return values.reindex(level=np.asarray(levels))
-    quantiles = sorted_quantiles(np.sort(values.to_numpy(), axis=-1), levels)
-    axes = {name: values[name].to_numpy() for name in values.dims[:-1]}
-    axes["level"] = np.asarray(levels)
-    return xr.DataArray(quantiles, axes, list(axes), attrs={"units": values.attrs["units"]})
-
-
-def quantile_losses(quantiles: ArrayLike, observed: ArrayLike, levels: ArrayLike) -> Floats:
-    """Twice the pinball loss at each level, as in the Water Supply Forecast Rodeo."""
-    observed = np.asarray(observed)[..., None]
-    return np.asarray(2 * scoringrules.quantile_score(observed, quantiles, levels, backend="numpy"))
-
-
-def crps(members: Floats, observed: Floats, *, fair: bool = False) -> Floats:
-    """Of sorted (row, member) values, whose NaNs are ignored. Linear in the members."""
-    scores, counts = np.full(len(members), np.nan), np.count_nonzero(members == members, axis=-1)
-    for count in np.unique(counts[counts > fair]):
-        rows = counts == count
-        scores[rows] = scoringrules.crps_ensemble(
-            observed[rows],
-            members[rows, :count].astype(np.float64),
-            estimator="pwm" if fair else "qd",
-            sorted_ensemble=True,
-            backend="numpy",
-        )
-    return scores
+RODEO_LEVELS = np.array([0.1, 0.5, 0.9])  # the quantiles of the Water Supply Forecast Rodeo
 
 
 @dataclass(frozen=True)
 class Ensembles:
+    """Ensemble forecasts that all have the same number of members."""
+
     values: Floats  # (row, member), sorted
 
     @property
     def levels(self) -> Floats:
-        """Those that the quantile loss is taken over."""
+        """The levels at which the quantile loss is taken."""
         return RODEO_LEVELS
 
     @property
     def rank_edges(self) -> Floats:
-        """An observation of rank r has a probability between edges r and r + 1."""
+        """The probabilities that bound each rank: rank r lies between edges r and r + 1."""
         return np.linspace(0, 1, self.values.shape[1] + 2)
 
     def stated_quantiles(self) -> Floats:
+        """Return the (row, level) quantiles of the members."""
         return sorted_quantiles(self.values, self.levels)
 
-    def chance_below(self, volumes: Floats) -> Floats:
-        """P(volume <= each of the (row, k) `volumes`)."""
+    def probability_below(self, volumes: Floats) -> Floats:
+        """Return the share of members at or below each of the (row, k) `volumes`."""
         # Members are stored in single precision, and must still tie with a volume that they equal.
         limits = volumes.astype(self.values.dtype)[..., None]
         return np.asarray((self.values[:, None] <= limits).mean(axis=-1))
 
     def at_same_resolution(self, years: Floats) -> Floats:
-        """Climatology's members, from its sorted years."""
+        """Return climatology as an ensemble, whose members are its sorted (row, year) volumes."""
         return years
 
 
 @dataclass(frozen=True)
 class Quantiles:
+    """Forecasts that all state quantiles at the same levels, with the methods of `Ensembles`."""
+
     stated: Floats  # (row, level), as given, even where they cross
     levels: Floats
 
@@ -103,29 +64,39 @@ class Quantiles:
     def stated_quantiles(self) -> Floats:
         return self.stated
 
-    def chance_below(self, volumes: Floats) -> Floats:
-        """Linear in normal scores between the quantiles, and carried on beyond them."""
+    def probability_below(self, volumes: Floats) -> Floats:
+        """Return the probability of each of the (row, k) `volumes` or less.
+
+        The normal score is linear in the volume between two quantiles, and is extrapolated beyond
+        the outer ones. So the quantiles of a normal distribution give that distribution back.
+        """
         values, scores = self.values, ndtri(self.levels)
         if len(scores) == 1:
             return (values <= volumes).astype(np.float64)
         upper = (values[:, None] <= volumes[..., None]).sum(axis=-1).clip(1, len(scores) - 1)
         low, high = (np.take_along_axis(values, index, axis=-1) for index in (upper - 1, upper))
         beyond_a_tie = np.where(volumes >= high, np.inf, -np.inf)
-        share = np.divide(volumes - low, high - low, out=beyond_a_tie, where=high > low)
-        return np.asarray(ndtr(scores[upper - 1] + share * np.diff(scores)[upper - 1]))
+        fraction = np.divide(volumes - low, high - low, out=beyond_a_tie, where=high > low)
+        return np.asarray(ndtr(scores[upper - 1] + fraction * np.diff(scores)[upper - 1]))
 
     def at_same_resolution(self, years: Floats) -> Floats:
-        """Against all of climatology's years, three quantiles of equal skill read about -0.09."""
+        """Reduce climatology's sorted (row, year) volumes to the same quantiles.
+
+        Against all of its years, three quantiles of equal skill would have a CRPSS of about -0.09.
+        """
         return sorted_quantiles(years, self.levels)
 
 
 Distributions = Ensembles | Quantiles
 
 
-def distributions(
+def split_by_gaps(
     values: Floats, levels: Floats | None
 ) -> Iterator[tuple[Integers, Distributions]]:
-    """The (row, member or level) values in groups with the same gaps, and each group's rows."""
+    """Split (row, member or level) values into sets with no gaps, and yield each with its rows.
+
+    `levels` is None for members.
+    """
     if levels is None:
         members = np.sort(values, axis=-1)
         counts = np.count_nonzero(members == members, axis=-1)
@@ -134,6 +105,56 @@ def distributions(
             yield rows, Ensembles(members[rows, :count])
         return
     patterns, pattern = np.unique(values == values, axis=0, return_inverse=True)
-    for number, given in enumerate(patterns):
+    for number, is_stated in enumerate(patterns):
         rows = np.flatnonzero(pattern.ravel() == number)
-        yield rows, Quantiles(values[rows][:, given], levels[given])
+        yield rows, Quantiles(values[rows][:, is_stated], levels[is_stated])
+
+
+def sorted_quantiles(values: Floats, levels: ArrayLike) -> Floats:
+    """Interpolate (..., level) quantiles linearly along a sorted last axis, ignoring NaNs."""
+    last = np.maximum(np.count_nonzero(values == values, axis=-1) - 1, 0)[..., None]
+    position = last * np.asarray(levels)
+    below = position.astype(int)
+    low, high = (
+        np.take_along_axis(values, index, axis=-1).astype(np.float64)
+        for index in (below, np.minimum(below + 1, last))
+    )
+    return np.asarray(low + (position - below) * (high - low))
+
+
+def quantiles_of(piece: xr.Dataset, levels: ArrayLike) -> xr.DataArray:
+    """Return the forecasts' quantiles, with `level` as the last dimension.
+
+    External quantiles are never interpolated: a level that they lack is NaN.
+    """
+    values = forecast_values(piece)
+    if "level" in values.dims:
+        return values.reindex(level=np.asarray(levels))
+    quantiles = sorted_quantiles(np.sort(values.to_numpy(), axis=-1), levels)
+    axes = {name: values[name].to_numpy() for name in values.dims[:-1]}
+    axes["level"] = np.asarray(levels)
+    return xr.DataArray(quantiles, axes, list(axes), attrs={"units": values.attrs["units"]})
+
+
+def quantile_losses(quantiles: ArrayLike, observed: ArrayLike, levels: ArrayLike) -> Floats:
+    """Return twice the pinball loss at each level, as the Water Supply Forecast Rodeo does."""
+    observed = np.asarray(observed)[..., None]
+    return np.asarray(2 * scoringrules.quantile_score(observed, quantiles, levels, backend="numpy"))
+
+
+def crps(members: Floats, observed: Floats, *, fair: bool = False) -> Floats:
+    """Return the CRPS of each row of sorted (row, member) values, ignoring NaNs.
+
+    The fair CRPS needs two members. Both estimators take time linear in the members.
+    """
+    scores, counts = np.full(len(members), np.nan), np.count_nonzero(members == members, axis=-1)
+    for count in np.unique(counts[counts >= (2 if fair else 1)]):
+        rows = counts == count
+        scores[rows] = scoringrules.crps_ensemble(
+            observed[rows],
+            members[rows, :count].astype(np.float64),
+            estimator="pwm" if fair else "qd",
+            sorted_ensemble=True,
+            backend="numpy",
+        )
+    return scores
