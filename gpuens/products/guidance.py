@@ -22,6 +22,7 @@ from gpuens.products.plots.plot import require_charts
 from gpuens.runs.forecast import forecast_job, forecast_settings
 from gpuens.runs.hindcast import plan_hindcast
 from gpuens.runs.runner import ExecutionOptions, job_and_method, run_job
+from gpuens.verification.arithmetic import pearson_correlation
 from gpuens.verification.distributions import quantiles_of
 from gpuens.verification.sources import ForecastSource, open_source, with_observations
 
@@ -117,8 +118,8 @@ def year_to_date(
         _calibration(job, issues, record, years), method, options("calibration"), plan_hindcast
     )
     hindcast = past["point"].where(past["status"] == Status.OK).reset_coords(drop=True)
-    result["hindcast"] = hindcast.rename(year="record_year").reindex_like(record)
-    result["skill"] = _skill(result["hindcast"], result["record"])
+    result["hindcast"] = hindcast.rename(year="record_year").reindex_like(record).compute()
+    result["skill"] = hindcast_skill(result["hindcast"], result["record"])
     kept = {name: outlook.attrs[name] for name in ("title", "method", "history", "failed_sites")}
     return result.compute().drop_attrs(deep=False).assign_attrs(kept, year=year)
 
@@ -136,18 +137,20 @@ def _calibration(
     )
 
 
-def _skill(hindcast: xr.DataArray, record: xr.DataArray) -> xr.DataArray:
-    """A negative correlation is no skill, though its square would look like some."""
-    has_both = hindcast.notnull() & record.notnull()
-    years = has_both.sum("record_year")
-    x, y = (
-        paired - paired.sum("record_year") / np.maximum(years, 1)
-        for paired in (hindcast.where(has_both), record.where(has_both))
+def hindcast_skill(hindcast: xr.DataArray, record: xr.DataArray) -> xr.DataArray:
+    """Return the squared correlation of the hindcasts with the record, along `record_year`.
+
+    A negative correlation counts as zero, since its square would look like skill.
+    """
+    correlation: xr.DataArray = xr.apply_ufunc(
+        pearson_correlation,
+        hindcast,
+        record,
+        input_core_dims=[["record_year"]] * 2,
+        kwargs={"min_years": MIN_SKILL_YEARS},
     )
-    spread = (x * x).sum("record_year") * (y * y).sum("record_year")
-    skill = (x * y).sum("record_year").clip(0) ** 2 / spread.where(spread > 0)
     meaning = "squared correlation of the leave-one-out hindcasts with what was observed"
-    return skill.where(years >= MIN_SKILL_YEARS).drop_attrs().assign_attrs(long_name=meaning)
+    return (correlation.clip(min=0) ** 2).drop_attrs().assign_attrs(long_name=meaning)
 
 
 def official_forecasts(source: ForecastSource | None, result: xr.Dataset) -> xr.DataArray:

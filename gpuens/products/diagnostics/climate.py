@@ -1,7 +1,6 @@
 """`gpuens.climate`: how a river's seasonal volume goes with a climate field or index."""
 
 from os import PathLike
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,6 +16,7 @@ from gpuens.data.tables import column_names
 from gpuens.data.tables.read import read_table
 from gpuens.errors import InputError
 from gpuens.predictors.climate import FALSE_DISCOVERY_RATE, known_on
+from gpuens.verification.arithmetic import pearson_correlation
 from gpuens.verification.sources import Location, site_volumes
 
 SIGNIFICANCE = 0.05
@@ -65,8 +65,8 @@ def climate(
     by_lead = np.array(
         [known_on(series, months, issue, years, periods, lead) for lead in LEADS.tolist()]
     ).T
-    r, p, count = _correlation(by_lead, flow)
-    _require_years(count[0], settings)
+    r, p = _correlation_test(by_lead, flow)
+    _require_years(np.count_nonzero(~np.isnan(by_lead[:, 0])), settings)
     return result.assign(
         lead_correlation=("lead", r),
         lead_p_value=("lead", p),
@@ -80,15 +80,14 @@ def _require_years(count: int, settings: Climate) -> None:
         raise InputError(f"{settings.file}: it shares under {MIN_YEARS} years with the volumes.")
 
 
-def _correlation(x: Floats, flow: Floats) -> tuple[Floats, Floats, Any]:
-    """Of (year, ...): Pearson's r, its two-sided p-value, and the years that both have."""
-    y = np.where(np.isnan(x), np.nan, flow.reshape(-1, *[1] * (x.ndim - 1)))
-    count = (~np.isnan(x)).sum(axis=0)
-    n = np.where(count >= MIN_YEARS, count, np.nan)
-    x, y = (values - np.nansum(values, axis=0) / n for values in (x, y))
-    spread = np.sqrt(np.nansum(x * x, axis=0) * np.nansum(y * y, axis=0))
-    r = np.clip(np.nansum(x * y, axis=0) / np.where(spread > 0, spread, np.nan), -1, 1)
-    return r, stats.beta.sf(r * r, 0.5, n / 2 - 1), count
+def _correlation_test(predictor: Floats, volume: Floats) -> tuple[Floats, Floats]:
+    """Return Pearson's r of a (year, ...) predictor with the volumes, and its two-sided p-value.
+
+    With no true correlation, r² over n years follows a beta distribution of (1/2, n/2 - 1).
+    """
+    r = pearson_correlation(np.moveaxis(predictor, 0, -1), volume, MIN_YEARS)
+    years = np.count_nonzero(~np.isnan(predictor), axis=0)
+    return r, stats.beta.sf(r * r, 0.5, years / 2 - 1)
 
 
 def _survives_correction(p: Floats) -> np.ndarray:
@@ -113,7 +112,7 @@ def _with_maps(
     maps = known(field.to_numpy())
     shared = np.flatnonzero(~np.isnan(maps).all(axis=(1, 2)))
     _require_years(len(shared), settings)
-    r, p, _ = _correlation(maps, flow)
+    r, p = _correlation_test(maps, flow)
     ranked, grid = shared[np.argsort(flow[shared], kind="stable")], ("latitude", "longitude")
     result.coords.update({name: field[name] for name in grid})
     result.update(
@@ -137,7 +136,7 @@ def _with_maps(
         )
     else:
         edges, means = searched_boxes(field, region, settings.size, str(settings.file))
-    r, p, _ = _correlation(known(means), flow)
+    r, p = _correlation_test(known(means), flow)
     if np.isnan(r).all():
         raise InputError(f"{settings.file}: no cell with data lies in the box.")
     best = int(np.nanargmax(np.abs(r)))

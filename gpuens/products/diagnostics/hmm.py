@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pywt
 import xarray as xr
-from scipy import stats
 
 from gpuens.backends.base import Floats
 from gpuens.errors import InputError
 from gpuens.simulation.autoregression import fit_autoregression
 from gpuens.simulation.hmm import HiddenMarkovModel
 from gpuens.simulation.hmm_fit import fit_hmm
+from gpuens.verification.arithmetic import pearson_correlation
+from gpuens.verification.metrics import TERCILES
 from gpuens.verification.sources import Location, site_volumes
 
 BASELINE = "AR(1)"
@@ -24,7 +25,6 @@ MORLET = "cmor2.0-0.955"  # Torrence and Compo's, of frequency 6
 MIN_YEARS = 30
 FORECAST_YEARS, MIN_TRAINING_YEARS = 31, 20
 STARTS = ("forecast", "modified")
-TERCILES = np.array([1 / 3, 2 / 3])
 
 
 def diagnose_hmm(
@@ -152,15 +152,18 @@ def _signature(values: Floats, record: Floats) -> xr.Dataset:
 
 
 def _skill(forecasts: dict[str, Floats], folds: Floats, outcomes: Floats) -> xr.Dataset:
+    """Score each start's (fold, member) forecasts against the terciles of the folds' own years."""
     edges = np.nanquantile(folds, TERCILES, axis=1).T
-    happened = outcomes[:, None] <= edges
-    usual, scores = ((TERCILES - happened) ** 2).sum(axis=1), []
-    for members in forecasts.values():
-        rps = (((members[:, None] <= edges[..., None]).mean(axis=-1) - happened) ** 2).sum(axis=1)
-        correlation = stats.pearsonr(np.median(members, axis=1), outcomes).statistic
-        scores.append([correlation, np.median(1 - rps / usual), 1 - rps.mean() / usual.mean()])
-    names = ("correlation", "median_rpss", "rpss")
+    event = outcomes[:, None] <= edges
+    climatology_rps = ((TERCILES - event) ** 2).sum(axis=1)
+    members = np.array(list(forecasts.values()))  # (start, fold, member)
+    probability = (members[:, :, None] <= edges[..., None]).mean(axis=-1)
+    rps = ((probability - event) ** 2).sum(axis=-1)
     return xr.Dataset(
-        {n: ("start", v) for n, v in zip(names, np.transpose(scores), strict=True)},
+        {
+            "correlation": ("start", pearson_correlation(np.median(members, axis=-1), outcomes)),
+            "median_rpss": ("start", np.median(1 - rps / climatology_rps, axis=-1)),
+            "rpss": ("start", 1 - rps.mean(axis=-1) / climatology_rps.mean()),
+        },
         {"start": list(forecasts)},
     )
