@@ -12,7 +12,7 @@ GPU_LIBRARIES = ("cupy", "cupy-cuda12x", "cupy-cuda13x")
 
 
 def diagnose() -> tuple[str, bool]:
-    """The report, and whether nothing that is installed computes wrongly."""
+    """Return the report, and whether all is well: a back end may be absent, but not inaccurate."""
     lines = [
         f"gpuens {__version__}, Python {platform.python_version()}, {platform.system()} "
         f"{platform.machine()}, {available_cores()} cores",

@@ -1,4 +1,7 @@
-"""The program. Its commands import heavy modules as they run, so that `--help` stays instant."""
+"""The `gpuens` program: its list of commands, and its exit statuses.
+
+Commands import heavy modules only as they run, so that `--help` stays instant.
+"""
 
 import atexit
 import gc
@@ -40,7 +43,10 @@ def _before_any_command(
         bool, Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """Ensemble hindcasts of seasonal streamflow."""
+    """Ensemble hindcasts of seasonal streamflow.
+
+    Start with 'gpuens demo'. 'gpuens COMMAND --help' explains each command.
+    """
     show_log()
 
 
@@ -56,16 +62,19 @@ for command in (
 
 @app.command()
 def doctor() -> None:
-    """Report the back ends, devices and versions, and run each back end's self-check."""
+    """Check this installation.
+
+    It lists the versions, back ends and devices, and runs each back end's self-check.
+    """
     from gpuens.cli.doctor import diagnose
 
-    report, healthy = diagnose()
+    report, is_healthy = diagnose()
     print(report)
-    raise typer.Exit(0 if healthy else 1)
+    raise typer.Exit(0 if is_healthy else 1)
 
 
 class _Stop(BaseException):
-    """Not a KeyboardInterrupt, which Typer would answer with a status of its own."""
+    """Raised on SIGINT or SIGTERM. Typer would give a KeyboardInterrupt a status of its own."""
 
 
 def _stop(number: int, _: object) -> NoReturn:
@@ -74,11 +83,13 @@ def _stop(number: int, _: object) -> NoReturn:
 
 
 def main() -> None:
-    """Exits with 0 on success, 2 for bad input or usage, and 1 for anything else."""
+    """Run a command, and exit with 0 on success, 2 for bad input, and 1 for anything else."""
     # Imports make millions of objects that never die. Collecting among them slows start and exit.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
-    before = {number: signal.signal(number, _stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    old_handlers = {
+        number: signal.signal(number, _stop) for number in (signal.SIGINT, signal.SIGTERM)
+    }
     try:
         app(prog_name="gpuens")
     except _Stop as stop:
@@ -91,7 +102,7 @@ def main() -> None:
         hint = "" if isinstance(error, RunError) else "\nSet GPUENS_DEBUG=1 to see where."
         _fail(1, describe_error(error) + hint)
     finally:
-        for number, handler in before.items():
+        for number, handler in old_handlers.items():
             signal.signal(number, handler)
 
 

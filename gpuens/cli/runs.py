@@ -1,33 +1,13 @@
-"""The commands that make ensembles, and watch their making."""
+"""The commands that make ensembles, and show a run's progress."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Exit, Option
+from typer import Context, Exit, Option
 
 import gpuens
-from gpuens.cli.options import (
-    Archive,
-    AsJson,
-    Backend,
-    DryRun,
-    JobFile,
-    LastIssue,
-    Members,
-    Method,
-    Official,
-    Output,
-    Overwrite,
-    PngFolder,
-    Scheduler,
-    Seed,
-    Target,
-    Units,
-    Validation,
-    WaterYear,
-    Workers,
-    YearBlock,
-)
+from gpuens.cli import options
+from gpuens.cli.options import keywords
 from gpuens.errors import InputError
 from gpuens.products.demo import DEMO_JOB, copy_demo
 from gpuens.products.text.terminal import progress_display
@@ -39,15 +19,26 @@ if TYPE_CHECKING:
 def demo(
     output: Annotated[
         Path | None,
-        Option("--output", "-o", metavar="FOLDER", help="Keep its table, job and archive there."),
+        Option(
+            "--output",
+            "-o",
+            metavar="FOLDER",
+            help="Keep the table, the job and the archive in this folder.",
+        ),
     ] = None,
     synthetic: Annotated[
         Path | None,
-        Option(metavar="FOLDER", help="Make westwide-sized synthetic data there, and hindcast it."),
+        Option(
+            metavar="FOLDER",
+            help="Instead, write made-up records of 437 sites in this folder, and hindcast them.",
+        ),
     ] = None,
-    backend: Backend = "auto",
+    backend: options.Backend = "auto",
 ) -> None:
-    """Hindcast the American Fork, Utah, and print the scores."""
+    """Hindcast the American Fork, Utah, and print the scores.
+
+    Its data come with gpuens, so this needs no files and no network.
+    """
     from gpuens.products.text.runs import run_summary
     from gpuens.products.text.scores import scores_as_table
 
@@ -66,41 +57,30 @@ def demo(
 
 
 def hindcast(
-    job: JobFile,
-    output: Output,
-    target: Target = None,
-    units: Units = None,
-    method: Method = None,
-    validation: Validation = None,
-    members: Members = None,
-    seed: Seed = None,
-    backend: Backend = "auto",
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    year_block: YearBlock = None,
-    overwrite: Overwrite = False,
-    dry_run: DryRun = False,
-    verify: Annotated[bool, Option("--verify", help="Print the scores too.")] = False,
+    context: Context,
+    job: options.JobFile,
+    output: options.Output,
+    target: options.Target = None,
+    units: options.Units = None,
+    method: options.Method = None,
+    validation: options.Validation = None,
+    members: options.Members = None,
+    seed: options.Seed = None,
+    backend: options.Backend = "auto",
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    year_block: options.YearBlock = None,
+    overwrite: options.Overwrite = False,
+    dry_run: options.DryRun = False,
+    verify: Annotated[bool, Option("--verify", help="Print the scores when the run ends.")] = False,
 ) -> None:
-    """Replay a method over past years into a Zarr archive. Run it again to resume or repair."""
+    """Forecast past years, and store them in a Zarr archive.
+
+    Each year is forecast by a model that was fitted without it. Options override the job file. Run
+    the same command again to resume an interrupted run, or to repair a damaged archive.
+    """
     with progress_display() as progress:
-        archive = gpuens.hindcast(
-            job,
-            output,
-            target=target,
-            units=units,
-            method=method,
-            validation=validation,
-            members=members,
-            seed=seed,
-            backend=backend,
-            workers=workers,
-            scheduler=scheduler,
-            year_block=year_block,
-            overwrite=overwrite,
-            dry_run=dry_run,
-            progress=progress,
-        )
+        archive = gpuens.hindcast(**keywords(context, without=["verify"]), progress=progress)
     print_run(archive, output)
     if verify:
         from gpuens.products.text.scores import scores_as_table
@@ -110,98 +90,84 @@ def hindcast(
 
 
 def forecast(
-    job: JobFile,
-    year: WaterYear = None,
+    context: Context,
+    job: options.JobFile,
+    year: options.WaterYear = None,
     output: Annotated[
-        str | None, Option("--output", "-o", metavar="OUT.zarr", help="Keep the members here.")
+        str | None,
+        Option("--output", "-o", metavar="OUT.zarr", help="Keep the members in this archive."),
     ] = None,
-    target: Target = None,
-    units: Units = None,
-    method: Method = None,
-    members: Members = None,
-    seed: Seed = None,
-    backend: Backend = "auto",
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    overwrite: Overwrite = False,
-    as_json: AsJson = False,
+    target: options.Target = None,
+    units: options.Units = None,
+    method: options.Method = None,
+    members: options.Members = None,
+    seed: options.Seed = None,
+    backend: options.Backend = "auto",
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    overwrite: options.Overwrite = False,
+    as_json: options.AsJson = False,
 ) -> None:
-    """Forecast a year from the years before it, for the issue dates that its data reach."""
+    """Forecast one water year from the years before it.
+
+    There is a forecast for each of the job's issue dates that the year's data reach.
+    """
     from gpuens.products.text.forecasts import outlook_as_json, outlook_as_text
 
     with progress_display() as progress:
-        outlook = gpuens.forecast(
-            job,
-            year,
-            output,
-            target=target,
-            units=units,
-            method=method,
-            members=members,
-            seed=seed,
-            backend=backend,
-            workers=workers,
-            scheduler=scheduler,
-            overwrite=overwrite,
-            progress=progress,
-        )
+        outlook = gpuens.forecast(**keywords(context), progress=progress)
     print(outlook_as_json(outlook) if as_json else outlook_as_text(outlook))
     raise Exit(_exit_status(outlook))
 
 
 def guidance(
-    job: JobFile,
+    context: Context,
+    job: options.JobFile,
     output: Annotated[
-        Path, Option("--output", "-o", metavar="FOLDER", help="For the page and the workbooks.")
+        Path,
+        Option(
+            "--output", "-o", metavar="FOLDER", help="The folder for the page and the workbooks."
+        ),
     ],
-    year: WaterYear = None,
-    issue: LastIssue = None,
-    official: Official = None,
-    png: PngFolder = None,
-    target: Target = None,
-    units: Units = None,
-    method: Method = None,
-    members: Members = None,
-    seed: Seed = None,
-    backend: Backend = "auto",
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    as_json: AsJson = False,
+    year: options.WaterYear = None,
+    issue: options.LastIssue = None,
+    official: options.Official = None,
+    png: options.PngFolder = None,
+    target: options.Target = None,
+    units: options.Units = None,
+    method: options.Method = None,
+    members: options.Members = None,
+    seed: options.Seed = None,
+    backend: options.Backend = "auto",
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    as_json: options.AsJson = False,
 ) -> None:
-    """Forecast each day of the year to date, with each site's plots, workbook and trend."""
+    """Forecast from each day of the water year so far.
+
+    It prints the latest forecasts and their trend, and writes a page of plots and a workbook for
+    each site.
+    """
     from gpuens.products.text.forecasts import guidance_as_json, guidance_as_text
 
     with progress_display() as progress:
-        result = gpuens.guidance(
-            job,
-            output,
-            year=year,
-            issue=issue,
-            official=official,
-            png=png,
-            target=target,
-            units=units,
-            method=method,
-            members=members,
-            seed=seed,
-            backend=backend,
-            workers=workers,
-            scheduler=scheduler,
-            progress=progress,
-        )
+        result = gpuens.guidance(**keywords(context), progress=progress)
     wrote = f"Wrote {output / 'index.html'}, with the summary and workbooks beside it."
     print(guidance_as_json(result) if as_json else f"{guidance_as_text(result)}\n{wrote}")
     raise Exit(_exit_status(result))
 
 
 def status(
-    archive: Archive,
+    archive: options.Archive,
     check: Annotated[
-        bool, Option("--check", help="Read every file, and hold it to its checksum.")
+        bool, Option("--check", help="Also read every file, and verify its checksum.")
     ] = False,
-    as_json: AsJson = False,
+    as_json: options.AsJson = False,
 ) -> None:
-    """Show an archive's progress, failures, timings and provenance."""
+    """Show the state of an archive.
+
+    It gives the run's progress, failed sites, timings and provenance, and may be used during a run.
+    """
     from gpuens.products.text.runs import status_as_json, status_as_text
 
     found = gpuens.status(archive, check=check)
@@ -209,15 +175,16 @@ def status(
     raise Exit(1 if found.attrs["state"] == "damaged" else 0)
 
 
-def print_run(result: "xr.Dataset", place: str) -> None:
-    """A dry run ends the command here."""
+def print_run(result: "xr.Dataset", location: str) -> None:
+    """Print a run's summary. For a dry run, print its estimate and end the command."""
     from gpuens.products.text.runs import estimate_as_text, lacks_room, run_summary
 
     if "tasks_left" in result:
-        print(estimate_as_text(result, place))
+        print(estimate_as_text(result, location))
         raise Exit(2 if lacks_room(result) else 0)
-    print(run_summary(result, place))
+    print(run_summary(result, location))
 
 
 def _exit_status(archive: "xr.Dataset") -> int:
+    """Return 1 if any site failed, and otherwise 0."""
     return 0 if archive.attrs["failed_sites"] == "{}" else 1

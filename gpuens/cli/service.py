@@ -4,95 +4,89 @@ import json
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 import gpuens
-from gpuens.cli.options import (
-    AsJson,
-    Backend,
-    LastIssue,
-    Members,
-    Method,
-    Months,
-    Official,
-    Scheduler,
-    Seed,
-    Target,
-    Units,
-    Validation,
-    WaterYear,
-    Workers,
-)
+from gpuens.cli import options
+from gpuens.cli.options import keywords
 from gpuens.errors import RunError
+from gpuens.service import serve as defaults
 
 
 def serve(
-    root: Annotated[Path, Option(metavar="FOLDER", help="For its data, jobs and database.")],
-    port: Annotated[int, Option(help="0 takes any free one.")] = 8000,
-    host: Annotated[str, Option(metavar="ADDRESS", help="0.0.0.0 is the network.")] = "127.0.0.1",
-    backend: Backend = "auto",
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    max_upload_mb: Annotated[float, Option(help="Of one upload.")] = 500,
-    max_unpacked_mb: Annotated[float, Option(help="Of one upload, unpacked.")] = 2000,
-    max_job_gb: Annotated[float, Option(help="Of one job's forecasts.")] = 50,
-    max_queue: Annotated[int, Option(help="Jobs that may wait.")] = 100,
+    context: Context,
+    root: Annotated[
+        Path, Option(metavar="FOLDER", help="The folder for its input files, results and database.")
+    ],
+    port: Annotated[
+        int, Option(metavar="N", help="The port to listen on. 0 takes any free port.")
+    ] = defaults.DEFAULT_PORT,
+    host: Annotated[
+        str,
+        Option(
+            metavar="ADDRESS",
+            help="The address to listen on. 0.0.0.0 opens the service to the network.",
+        ),
+    ] = defaults.DEFAULT_HOST,
+    backend: options.Backend = "auto",
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    max_upload_mb: Annotated[
+        float, Option(metavar="MB", help="The largest upload.")
+    ] = defaults.MAX_UPLOAD_MB,
+    max_unpacked_mb: Annotated[
+        float, Option(metavar="MB", help="The largest size of an upload once it is unpacked.")
+    ] = defaults.MAX_UNPACKED_MB,
+    max_job_gb: Annotated[
+        float, Option(metavar="GB", help="The largest size of a job's forecasts, uncompressed.")
+    ] = defaults.MAX_JOB_GB,
+    max_queue: Annotated[
+        int, Option(metavar="N", help="The most jobs that may wait.")
+    ] = defaults.MAX_QUEUE,
 ) -> None:
-    """Serve the job API, schedules and web page. The token is GPUENS_TOKEN, or is generated."""
-    gpuens.serve(
-        root,
-        port,
-        host=host,
-        backend=backend,
-        workers=workers,
-        scheduler=scheduler,
-        max_upload_mb=max_upload_mb,
-        max_unpacked_mb=max_unpacked_mb,
-        max_job_gb=max_job_gb,
-        max_queue=max_queue,
-    )
+    """Serve the job API, the schedules and the web page.
+
+    Requests must carry the token in the environment variable GPUENS_TOKEN. If that is not set, a
+    token is generated and printed, once, at the first start.
+    """
+    gpuens.serve(**keywords(context))
 
 
 def submit(
-    job: Annotated[str, Argument(help="A job or table here, or in the service's data folder.")],
+    context: Context,
+    job: Annotated[
+        str, Argument(help="A job or a table, on this machine or in the service's data folder.")
+    ],
     url: Annotated[
-        str, Option("--url", envvar="GPUENS_URL", metavar="URL", help="Of the service.")
-    ] = "http://127.0.0.1:8000",
+        str, Option("--url", envvar="GPUENS_URL", metavar="URL", help="The service's URL.")
+    ] = f"http://{defaults.DEFAULT_HOST}:{defaults.DEFAULT_PORT}",
     kind: Annotated[
-        str, Option(metavar="NAME", help="hindcast, forecast, guidance or traces.")
+        str, Option(metavar="NAME", help="What to run: hindcast, forecast, guidance or traces.")
     ] = "hindcast",
-    label: Annotated[str | None, Option(metavar="TEXT", help="Its name on the web page.")] = None,
-    target: Target = None,
-    units: Units = None,
-    method: Method = None,
-    validation: Validation = None,
-    members: Members = None,
-    seed: Seed = None,
-    year: WaterYear = None,
-    issue: LastIssue = None,
-    official: Official = None,
-    months: Months = None,
-    follow: Annotated[bool, Option(help="Show its log until it ends.")] = True,
-    as_json: AsJson = False,
+    label: Annotated[
+        str | None, Option(metavar="TEXT", help="The job's name on the web page.")
+    ] = None,
+    target: options.Target = None,
+    units: options.Units = None,
+    method: options.Method = None,
+    validation: options.Validation = None,
+    members: options.Members = None,
+    seed: options.Seed = None,
+    year: options.WaterYear = None,
+    issue: options.LastIssue = None,
+    official: options.Official = None,
+    months: options.Months = None,
+    follow: Annotated[
+        bool, Option(help="Wait for the job to end, and show its log meanwhile.")
+    ] = True,
+    as_json: options.AsJson = False,
 ) -> None:
-    """Send a job and its files to a service, and follow it. The token is GPUENS_TOKEN."""
-    record = gpuens.submit(
-        job,
-        url,
-        kind=kind,
-        label=label,
-        follow=follow,
-        target=target,
-        units=units,
-        method=method,
-        validation=validation,
-        members=members,
-        seed=seed,
-        year=year,
-        issue=issue,
-        official=official,
-        months=months,
-    )
+    """Send a job and its files to a service.
+
+    The token is read from the environment variable GPUENS_TOKEN. The same command on unchanged
+    files finds the same job again, so it is safe to repeat.
+    """
+    record = gpuens.submit(**keywords(context))
     if as_json:
         print(json.dumps(record, indent=2))
     else:
