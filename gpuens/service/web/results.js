@@ -1,3 +1,4 @@
+// The chosen run's log, summary, plots and downloads, and the comparison of two runs.
 const EXPORTS = {
   "Exceedance table (Excel)": "exceedance.xlsx",
   "Quantiles (CSV)": "quantiles.csv?format=rodeo",
@@ -18,7 +19,7 @@ function downloadsOf(job) {
   if (job.request.kind === "guidance") links["All sites (CSV)"] = `${route}/files/summary.csv`;
   else if (job.request.kind === "traces") links["RiverWare (zip)"] = `${route}/exports/traces.zip?format=riverware`;
   else for (const [text, name] of Object.entries(EXPORTS)) links[text] = `${route}/exports/${name}`;
-  return Object.entries(links).map(([text, href]) => element("a", { href, download: "", onclick: attempt(download) }, text));
+  return Object.entries(links).map(([text, href]) => element("a", { href, download: "", onclick: guarded(download) }, text));
 }
 
 // An export is made first, and its first byte asked for, so that a refusal shows with its cause.
@@ -33,11 +34,11 @@ async function showRun() {
   byId("run").hidden = !id;
   if (!id) return;
   if (shown.id !== id) [shown, byId("log").textContent] = [{ id, state: null, logOffset: 0 }, ""];
-  const job = await ask(`/api/jobs/${encodeURIComponent(id)}`).catch((error) => {
+  const job = await callApi(`/api/jobs/${encodeURIComponent(id)}`).catch((error) => {
     if (error.status) location.hash = "";
     throw error;
   });
-  const log = await ask(`/api/jobs/${job.id}/log?offset=${shown.logOffset}`);
+  const log = await callApi(`/api/jobs/${job.id}/log?offset=${shown.logOffset}`);
   byId("log").append(log.text);
   shown.logOffset = log.next_offset;
   if (job.state === shown.state) return;
@@ -46,7 +47,7 @@ async function showRun() {
   byId("downloads").replaceChildren(...(isFinished ? ["Download: ", ...downloadsOf(job)] : []));
   byId("log-part").open = !isFinished;
   Object.assign(byId("summary-part"), { hidden: !isFinished, open: !job.page });
-  if (isFinished) byId("summary").textContent = await ask(`/api/jobs/${job.id}/files/summary.txt`);
+  if (isFinished) byId("summary").textContent = await callApi(`/api/jobs/${job.id}/files/summary.txt`);
   byId("plots").hidden = !job.page;
   if (job.page) byId("plots").contentWindow.location.replace(job.page);
   shown.state = job.state;
@@ -59,7 +60,7 @@ byId("plots").onload = ({ target: frame }) => {
 };
 
 async function compareRuns(first, second) {
-  const answer = await ask(`/api/comparisons?job=${first.id}&job=${second.id}`);
+  const answer = await callApi(`/api/comparisons?job=${first.id}&job=${second.id}`);
   const fixed = (value, places) => (value === null ? "-" : value.toFixed(places));
   byId("verdict").textContent = answer.summary.join(" ").replaceAll(first.id, "A").replaceAll(second.id, "B");
   byId("compared").textContent = `A: ${nameOf(first)}\nB: ${nameOf(second)}\nScore: ${answer.measure} (unit: ${answer.units}). Lower is better.`;

@@ -1,3 +1,4 @@
+// The list of runs, which is refreshed every second.
 const RUNS_A_PAGE = 8;
 const REFRESH_MILLISECONDS = 1000;
 const ticked = new Map();
@@ -19,11 +20,11 @@ function rowOf(job) {
     else ticked.delete(job.id);
     byId("compare").disabled = ticked.size !== 2;
   };
-  const link = element("a", { href: `#${job.id}`, onclick: attempt(() => openRun(job.id)) }, nameOf(job));
+  const link = element("a", { href: `#${job.id}`, onclick: guarded(() => openRun(job.id)) }, nameOf(job));
   const state = element("div", { className: "note" }, `${when(job.submitted)}${job.schedule ? `, by ${job.schedule}` : ""} · `);
   const isActive = ["queued", "running"].includes(job.state);
   const action = isActive ? "Cancel" : job.state !== "finished" || job.error ? "Resume" : null;
-  const onclick = attempt(() => ask(`/api/jobs/${job.id}/${action.toLowerCase()}`, "POST").then(refresh));
+  const onclick = guarded(() => callApi(`/api/jobs/${job.id}/${action.toLowerCase()}`, "POST").then(refresh));
   const button = element("button", { hidden: !action || !settings.mayWrite, onclick }, action ?? "");
   const row = element("li", {}, tick, element("div", {}, link, state), button);
   Object.assign(row.dataset, { id: job.id, state: job.state });
@@ -31,7 +32,7 @@ function rowOf(job) {
 }
 
 async function showRuns() {
-  const page = await ask(`/api/jobs?limit=${RUNS_A_PAGE}&offset=${runsOffset}`);
+  const page = await callApi(`/api/jobs?limit=${RUNS_A_PAGE}&offset=${runsOffset}`);
   const wanted = page.items.map((job) => {
     if (rows.get(job.id)?.dataset.state !== job.state) rows.set(job.id, rowOf(job));
     rows.get(job.id).now.replaceChildren(...stateOf(job));
@@ -42,7 +43,7 @@ async function showRuns() {
   byId("no-runs").hidden = page.total > 0;
   byId("newer").hidden = !runsOffset;
   byId("older").hidden = page.next_offset === null;
-  const { items } = await ask("/api/schedules");
+  const { items } = await callApi("/api/schedules");
   byId("schedules").textContent = items.map((one) => `Scheduled: ${one.name}, next at ${when(one.next_run)}`).join("\n");
 }
 
@@ -50,7 +51,7 @@ async function showRuns() {
 let refreshing = Promise.resolve();
 function refresh() {
   return (refreshing = refreshing.then(showRuns).then(showRun).then(
-    () => { if (byId("problem").textContent === SILENT) showProblem(""); },
+    () => { if (byId("problem").textContent === NO_ANSWER) showProblem(""); },
     (error) => showProblem(error.message),
   ));
 }
@@ -61,9 +62,9 @@ async function openRun(id) {
   byId("run").scrollIntoView({ block: shown.state === "finished" ? "start" : "nearest" });
 }
 
-const turnPage = (pages) => attempt(() => { runsOffset = Math.max(0, runsOffset + pages * RUNS_A_PAGE); return refresh(); });
+const turnPage = (pages) => guarded(() => { runsOffset = Math.max(0, runsOffset + pages * RUNS_A_PAGE); return refresh(); });
 [byId("newer").onclick, byId("older").onclick] = [turnPage(-1), turnPage(1)];
-byId("compare").onclick = attempt(() => compareRuns(...ticked.values()));
+byId("compare").onclick = guarded(() => compareRuns(...ticked.values()));
 (async function keepFresh() {
   await refresh();
   setTimeout(keepFresh, REFRESH_MILLISECONDS);

@@ -1,7 +1,8 @@
+// The helpers of the other scripts: making elements, calling the API, and showing errors.
 const byId = (id) => document.getElementById(id);
 const settings = JSON.parse(byId("settings").textContent);
 
-// Children that are strings stay text.
+// Make an element. Children that are strings stay text, and are never parsed as HTML.
 function element(tag, properties, ...children) {
   const made = Object.assign(document.createElement(tag), properties);
   made.append(...children);
@@ -12,19 +13,19 @@ function showProblem(message) {
   Object.assign(byId("problem"), { textContent: message, hidden: !message });
 }
 
-const SILENT = "The service does not answer. Its jobs carry on when it is back.";
-async function ask(route, method = "GET", body = undefined) {
+const NO_ANSWER = "The service does not answer. Its jobs carry on when it is back.";
+async function callApi(route, method = "GET", body = undefined) {
   const headers = { "X-Requested-With": "gpuens" };
   if (body && !(body instanceof Blob)) [headers["Content-Type"], body] = ["application/json", JSON.stringify(body)];
-  const response = await fetch(route, { method, headers, body }).catch(() => { throw new Error(SILENT); });
+  const response = await fetch(route, { method, headers, body }).catch(() => { throw new Error(NO_ANSWER); });
   if (response.status === 401) location.reload();
   const answer = response.headers.get("Content-Type") === "application/json" ? await response.json() : await response.text();
   if (!response.ok) throw Object.assign(new Error(answer.detail ?? response.statusText), { status: response.status });
   return answer;
 }
 
-// A handler that shows its own failure, and whose button cannot be pressed twice.
-const attempt = (action) => async (event) => {
+// Wrap an event handler, so that its error is shown and its button is disabled while it runs.
+const guarded = (action) => async (event) => {
   event?.preventDefault();
   const button = event?.submitter ?? event?.target.closest("button");
   showProblem("");
@@ -33,4 +34,4 @@ const attempt = (action) => async (event) => {
   if (button) button.disabled = false;
 };
 
-byId("sign-out").onclick = attempt(async () => { await ask("/sign-out", "POST"); location.reload(); });
+byId("sign-out").onclick = guarded(async () => { await callApi("/sign-out", "POST"); location.reload(); });

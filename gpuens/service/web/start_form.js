@@ -1,10 +1,11 @@
+// The form that uploads files and starts a run.
 const form = byId("start");
 const isJobFile = (name) => /\.toml(\.txt)?$/i.test(name);
 
 async function listData(chosen) {
   const names = [];
   for (let offset = 0; offset !== null;) {
-    const page = await ask(`/api/data?limit=1000&offset=${offset}`);
+    const page = await callApi(`/api/data?limit=1000&offset=${offset}`);
     names.push(...page.items.map((file) => file.name));
     offset = page.next_offset;
   }
@@ -21,7 +22,7 @@ async function offerColumns() {
   byId("target").replaceChildren();
   showFields();
   if (!name || isJobFile(name)) return;
-  const { columns } = await ask(`/api/checks?job=${encodeURIComponent(name)}`);
+  const { columns } = await callApi(`/api/checks?job=${encodeURIComponent(name)}`);
   if (name !== byId("job").value) return;
   const numbers = Object.keys(columns).filter((column) => columns[column].kind === "number");
   byId("target").replaceChildren(new Option("choose one", ""), ...numbers.map((column) => new Option(column, column)));
@@ -37,29 +38,29 @@ function showFields() {
 }
 
 async function start(request) {
-  const job = await ask("/api/jobs", "POST", request);
+  const job = await callApi("/api/jobs", "POST", request);
   runsOffset = 0;
   await openRun(job.id);
 }
 
-byId("job").onchange = attempt(offerColumns);
+byId("job").onchange = guarded(offerColumns);
 byId("kind").onchange = showFields;
-byId("demo").onclick = attempt(() => start({ job: settings.demo }));
-form.onsubmit = attempt(() => {
+byId("demo").onclick = guarded(() => start({ job: settings.demo }));
+form.onsubmit = guarded(() => {
   const given = [...new FormData(form)].filter(([, value]) => value !== "");
   const typed = ([name, value]) => [name, form.elements[name].type === "number" ? Number(value) : value];
   return start(Object.fromEntries(given.map(typed)));
 });
-byId("upload").onchange = attempt(async () => {
+byId("upload").onchange = guarded(async () => {
   const [file] = byId("upload").files;
   if (!file) return;
   byId("upload").value = ""; // so that the same file, corrected, can be chosen again
   const route = `/api/data/uploads/${encodeURIComponent(file.name)}`;
-  const stored = await ask(route, "PUT", file).catch((error) => {
+  const stored = await callApi(route, "PUT", file).catch((error) => {
     if (error.status !== 409 || !confirm(`Replace the earlier ${file.name}?`)) throw error;
-    return ask(`${route}?replace=true`, "PUT", file);
+    return callApi(`${route}?replace=true`, "PUT", file);
   });
   const names = stored.map((one) => one.name);
   await listData(names.find(isJobFile) ?? names[0]);
 });
-if (settings.mayWrite) attempt(() => listData(settings.demo))();
+if (settings.mayWrite) guarded(() => listData(settings.demo))();
