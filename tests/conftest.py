@@ -1,3 +1,5 @@
+"""Fixtures that all the tests share."""
+
 import logging
 import os
 import socket
@@ -16,11 +18,13 @@ settings.load_profile("seeded")
 
 @pytest.fixture
 def basin(tmp_path):
+    """Made-up records of three sites, which a test may change before it runs them."""
     return Basin(tmp_path / "basin")
 
 
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
+    """Run a command in this process, in `tmp_path`, and return its status, output and log."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("GPUENS_DEBUG", raising=False)
 
@@ -35,7 +39,7 @@ def run(tmp_path, monkeypatch, capsys):
 
 @pytest.fixture(autouse=True)
 def _loopback_only(monkeypatch):
-    """Some peer libraries call the network unasked; climpred does."""
+    """Refuse to look up other hosts, since some libraries, such as climpred, do so unasked."""
     look_up = socket.getaddrinfo
 
     def guarded(host, *arguments, **keywords):
@@ -49,6 +53,7 @@ def _loopback_only(monkeypatch):
 
 @pytest.fixture(scope="session")
 def real_data():
+    """The folder of real records. A test that needs it is skipped if it is absent."""
     folder = Path(os.environ.get("GPUENS_DATA", Path(__file__).parents[2] / "shared" / "data"))
     if not folder.is_dir():
         pytest.skip("the real records are absent; set GPUENS_DATA to their folder")
@@ -56,8 +61,8 @@ def real_data():
 
 
 @pytest.fixture(autouse=True)
-def _log_as_found():
-    """The command line installs a handler, which must not outlive its test."""
+def _reset_log():
+    """Remove the handler that the command line installs, so that it cannot outlive its test."""
     log = logging.getLogger("gpuens")
     yield
     log.handlers.clear()
@@ -66,6 +71,6 @@ def _log_as_found():
 
 @pytest.fixture
 def climpred_offline(monkeypatch):
-    """It would download the table of CF standard names, only to fill in descriptions."""
+    """Keep climpred from downloading CF's standard names, which it needs only for descriptions."""
     method = "cf_xarray.accessor.CFAccessor.add_canonical_attributes"
     monkeypatch.setattr(method, lambda self, **_: self._obj)

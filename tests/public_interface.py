@@ -25,7 +25,7 @@ from gpuens.verification.metrics import SCORES
 
 
 def _signature(name, function):
-    """Without annotations."""
+    """Write a function's signature without its annotations."""
     signature = inspect.signature(function)
     bare = [
         p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"
@@ -65,6 +65,7 @@ def _models_in(annotation):
 
 
 def _keys(model, section):
+    """List the keys of a job file's section, and then those of each section within it."""
     yield f"{f'[{section}]' if section else 'top:'} {' '.join(model.model_fields)}".strip()
     for key, field in model.model_fields.items():
         named = ".NAME" * (typing.get_origin(field.annotation) is dict)

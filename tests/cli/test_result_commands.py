@@ -1,14 +1,15 @@
 import io
 import json
+import shutil
 
 import pandas as pd
 import pytest
 
 import gpuens
-from tests.basins import AMERICAN_FORK_JOB, with_awkward_names
+from tests.basins import AMERICAN_FORK_JOB, Basin, with_awkward_names
 
 
-@pytest.mark.parametrize("validation", ["loo", "drop10"])
+@pytest.mark.parametrize("validation", ["loo", pytest.param("drop10", marks=pytest.mark.slow)])
 def test_the_table_csv_and_json_hold_the_same_scores(run, basin, tmp_path, validation):
     with_awkward_names(basin).run(tmp_path / "a.zarr", validation=validation, workers=1)
     scores = gpuens.verify("a.zarr", by=["site", "issue"]).sel(site="=1+1", issue="05-08")
@@ -43,6 +44,14 @@ def test_the_protocols_table_has_the_published_rows(run, basin, tmp_path):
     assert "NRCS,04-01,0.465,21" in run("verify", "a.zarr", "--protocol", "--csv")[1]
 
 
+@pytest.fixture(scope="module")
+def hindcast_folder(tmp_path_factory):
+    """A folder with the files in `basin`, and their hindcast `a.zarr`."""
+    folder = tmp_path_factory.mktemp("hindcast")
+    Basin(folder / "basin").run(folder / "a.zarr", method="climatology")
+    return folder
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -59,8 +68,10 @@ def test_the_protocols_table_has_the_published_rows(run, basin, tmp_path):
         ("report a.zarr -o basin", "not a file"),
     ],
 )
-def test_bad_usage_is_explained_and_writes_nothing(run, basin, tmp_path, arguments, message):
-    basin.run(tmp_path / "a.zarr", method="climatology")
+def test_bad_usage_is_explained_and_writes_nothing(
+    run, hindcast_folder, tmp_path, arguments, message
+):
+    shutil.copytree(hindcast_folder, tmp_path, dirs_exist_ok=True)
     status, out, err = run(*arguments.split())
     assert (status, out) == (2, "")
     assert message in err

@@ -8,7 +8,7 @@ from benchmarks.processes import TOKEN, Processes
 from gpuens.service.app import make_app
 from gpuens.service.root import Root
 from gpuens.service.server import open_service
-from tests.service.asking import READ_TOKEN
+from tests.service.helpers import READ_TOKEN
 
 LIMITS = {"max_upload_mb": 2, "max_unpacked_mb": 4, "max_job_gb": 0.1, "max_queue": 3}
 

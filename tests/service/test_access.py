@@ -4,7 +4,7 @@ import time
 import pytest
 
 from benchmarks.processes import TOKEN
-from tests.service.asking import DEMO, READ_TOKEN
+from tests.service.helpers import DEMO, READ_TOKEN
 
 
 def every_route(client):

@@ -11,7 +11,7 @@ from gpuens.models import registry
 from gpuens.service.admission import _archive_bytes
 from gpuens.service.schemas import JobRequest
 from tests.basins import AMERICAN_FORK
-from tests.service.asking import DEMO, refusal, submitted, uploaded, zipped
+from tests.service.helpers import DEMO, refusal, submitted, uploaded, zipped
 
 TABLE = AMERICAN_FORK.read_bytes()
 TARGET = {"target": "flow_apr_sep"}

@@ -1,7 +1,7 @@
 import pytest
 
 from benchmarks.processes import TOKEN
-from tests.service.asking import DEMO, finished, submitted
+from tests.service.helpers import DEMO, finished, submitted
 
 # Deleting is left to the other tests, so that the job stays there to be read.
 SETTINGS = """

@@ -13,7 +13,7 @@ import gpuens
 from benchmarks.processes import TOKEN, receipts, stored_files, wait_for
 from gpuens.products.demo.synthetic import write_synthetic
 from tests.basins import AMERICAN_FORK_JOB, assert_same_bits
-from tests.service.asking import DEMO, finished, refusal, submitted, uploaded
+from tests.service.helpers import DEMO, finished, refusal, submitted, uploaded
 
 pytestmark = pytest.mark.slow
 

@@ -5,7 +5,7 @@ import pytest
 
 from gpuens.service.schedules import next_run
 from gpuens.service.schemas import ScheduleRequest
-from tests.service.asking import DEMO, refusal
+from tests.service.helpers import DEMO, refusal
 
 PACIFIC = "America/Los_Angeles"
 TWICE_DAILY = {"cron": "0 7,12 * * *", "timezone": PACIFIC, "request": DEMO}

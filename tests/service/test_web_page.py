@@ -11,7 +11,7 @@ from selenium.webdriver.support.select import Select
 from benchmarks.processes import TOKEN, wait_for
 from tests.basins import AMERICAN_FORK
 from tests.browser import chromium, wait_until_drawn
-from tests.service.asking import submitted, uploaded
+from tests.service.helpers import submitted, uploaded
 
 PHONE = {"width": 390, "height": 844, "deviceScaleFactor": 1, "mobile": True}
 AWKWARD_TARGET = "<img src=x> flow"

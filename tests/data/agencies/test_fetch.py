@@ -15,7 +15,7 @@ from gpuens.data.agencies.noaa import INDICES
 from gpuens.errors import RunError
 from tests.basins import assert_same_bits
 from tests.data.agencies.servers import official_forecast
-from tests.service.asking import finished
+from tests.service.helpers import finished
 
 LAST_OCTOBER = f"{date.today().year + (date.today().month >= 10) - 2}-10-01"
 

@@ -1,4 +1,4 @@
-"""What the service's tests ask of it."""
+"""Requests that the service's tests make, and ways to read the answers."""
 
 import io
 import zipfile
