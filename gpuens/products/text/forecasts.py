@@ -1,6 +1,5 @@
 """A real-time forecast and the summary of daily guidance, as text and JSON."""
 
-import json
 import math
 from typing import Any
 
@@ -10,19 +9,20 @@ import xarray as xr
 from gpuens.errors import format_list
 from gpuens.models.variables import EXPLANATIONS, Status
 from gpuens.products.guidance_tables import CAUTION, headline, summary_table
-from gpuens.products.text.formats import aligned, as_json, cell
+from gpuens.products.text.formats import as_json, format_number, text_table
 
 MIN_SHOWN_WEIGHT = 0.005
 
 
 def _rows(forecast: xr.Dataset) -> list[dict[str, Any]]:
+    """Make a record of plain values for each site and issue date, with None for a gap."""
     one = forecast.isel(year=0).drop_vars(["volume", "in_training"])
     values: dict[str, Any] = {
         str(name): variable.to_numpy() for name, variable in one.variables.items()
     }
 
-    def heaviest_first(names: np.ndarray, weights: np.ndarray, least: float) -> list[str]:
-        return [str(names[i]) for i in np.argsort(-weights, kind="stable") if weights[i] > least]
+    def heaviest_first(names: np.ndarray, weights: np.ndarray, minimum: float) -> list[str]:
+        return [str(names[i]) for i in np.argsort(-weights, kind="stable") if weights[i] > minimum]
 
     def number(value: float) -> float | None:
         return None if math.isnan(value) else float(f"{value:.7g}")
@@ -55,14 +55,13 @@ def _rows(forecast: xr.Dataset) -> list[dict[str, Any]]:
 
 
 def outlook_as_json(forecast: xr.Dataset) -> str:
+    """Write a forecast's exceedance volumes, with the predictors and stations behind them."""
     heading = {"year": forecast["year"].item(), "units": forecast["volume"].attrs["units"]}
-    return json.dumps({**heading, "forecasts": _rows(forecast)}, indent=2)
+    return as_json({**heading, "forecasts": _rows(forecast)})
 
 
 def outlook_as_text(forecast: xr.Dataset) -> str:
-    def figure(value: float | None, decimals: int) -> str:
-        return "-" if value is None else f"{value:,.{decimals}f}"
-
+    """Show a table for each site: its exceedance volumes on each issue date."""
     lines = [
         f"Water year {forecast['year'].item()}, method {forecast.attrs['method']}, unit: "
         f"{forecast['volume'].attrs['units']}.",
@@ -73,16 +72,14 @@ def outlook_as_text(forecast: xr.Dataset) -> str:
     rows, issues = _rows(forecast), forecast.sizes["issue"]
     for site in (rows[first : first + issues] for first in range(0, len(rows), issues)):
         decimals = 1 if abs(site[0]["normal"] or 0) >= 10 else 3
-        table = [["  issue", *(f"{percent}%" for percent in site[0]["exceedance"]), "% of normal"]]
-        notes = ["predictors"]
+        percents = (f"{percent}%" for percent in site[0]["exceedance"])
+        header, table = ["issue", *percents, "% of normal", "predictors"], []
         for row in site:
-            volumes = (figure(volume, decimals) for volume in row["exceedance"].values())
-            table.append([f"  {row['issue']}", *volumes, figure(row["percent_of_normal"], 0)])
-            notes.append(
-                format_list(row["predictors"], 8) or EXPLANATIONS[Status[row["status"].upper()]]
-            )
-        lines += ["", f"{site[0]['site']} (normal {figure(site[0]['normal'], decimals)})"]
-        lines += map("  ".join, zip(aligned(table).splitlines(), notes, strict=True))
+            volumes = (format_number(volume, decimals) for volume in row["exceedance"].values())
+            note = format_list(row["predictors"], 8) or EXPLANATIONS[Status[row["status"].upper()]]
+            table.append([row["issue"], *volumes, format_number(row["percent_of_normal"], 0), note])
+        lines += ["", f"{site[0]['site']} (normal {format_number(site[0]['normal'], decimals)})"]
+        lines.append(text_table(header, table, notes=1, indent=2))
         if latest := next((row for row in reversed(site) if row["stations"]), None):
             stations = format_list(latest["stations"], 6)
             lines.append(f"  stations on {latest['issue']}, heaviest first: {stations}")
@@ -90,14 +87,15 @@ def outlook_as_text(forecast: xr.Dataset) -> str:
 
 
 def guidance_as_text(result: xr.Dataset) -> str:
+    """Show each site's latest daily forecast, its trend and its skill."""
     summary = summary_table(result)
     numbers = {"percent_of_normal": 0, "change": 0, "skill": 2}
     numbers |= {f"exceedance_{percent}": 1 for percent in (90, 50, 10)}
-    rows = [["site", "issued", "trend", "% of normal", "change", "skill", "90%", "50%", "10%", ""]]
-    rows += [
+    header = ["site", "issued", "trend", "% of normal", "change", "skill", "90%", "50%", "10%", ""]
+    rows = [
         [
             *(row[name] for name in ("site_id", "issue_date", "trend")),
-            *(cell(row[name], places) for name, places in numbers.items()),
+            *(format_number(row[name], places) for name, places in numbers.items()),
             row["status"].replace("made by the method", ""),
         ]
         for row in summary.to_dict("records")
@@ -105,9 +103,12 @@ def guidance_as_text(result: xr.Dataset) -> str:
     unit = (
         f"Volumes are in {summary['units'].iloc[0]}, by chance of exceedance: 90% is the dry end."
     )
-    return "\n".join([CAUTION, headline(summary), aligned(rows, labels=3), unit])
+    return "\n".join(
+        [CAUTION, headline(summary), text_table(header, rows, labels=3, notes=1), unit]
+    )
 
 
 def guidance_as_json(result: xr.Dataset) -> str:
+    """Write the guidance's summary, with a record for each site."""
     heading = {name: result.attrs[name] for name in ("notice", "title", "year", "method")}
     return as_json({**heading, "sites": summary_table(result).to_dict("records")})

@@ -1,37 +1,110 @@
-"""Results as text for standard output."""
+"""Tables, numbers, CSV and JSON as text."""
 
+import io
 import json
+import sys
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from rich.cells import cell_len
+from rich.console import Console
+from rich.table import Column, Table
+from rich.text import Text
 
 from gpuens.products.exports.spreadsheets import csv_text
 
-
-def aligned(rows: Sequence[Sequence[str]], labels: int = 1) -> str:
-    """The first `labels` columns to the left, the others to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    justify = [str.ljust] * labels + [str.rjust] * (len(widths) - labels)
-    cells = (zip(justify, row, widths, strict=True) for row in rows)
-    lines = ("  ".join(fit(text, width) for fit, text, width in row) for row in cells)
-    return "\n".join(line.rstrip() for line in lines)
+GAP = 2  # between columns
+MIN_TEXT_WIDTH = 16  # that a column of text is wrapped to
+UNLIMITED_WIDTH = 100_000
+MAX_FITTED_ROWS = 1000
 
 
-def cell(value: Any, places: int = 3) -> str:
+def text_table(
+    header: Sequence[str],
+    rows: Sequence[Sequence[str]],
+    *,
+    labels: int = 1,
+    notes: int = 0,
+    indent: int = 0,
+) -> str:
+    """Lay out a table, whose `header` may be empty. No cell is ever read as rich's markup.
+
+    The first `labels` columns and the last `notes` are text, and those between are numbers. On a
+    terminal that is too narrow, headings and text wrap, and columns that still do not fit go into
+    a further table, with the labels repeated. A number is never broken. In a file or a pipe, each
+    row stays on one line.
+    """
+    if len(rows) > MAX_FITTED_ROWS:  # rich takes about a second for each thousand rows
+        return pd.DataFrame(rows, columns=header or None).to_string(
+            index=False, header=bool(header)
+        )
+    headings = header or [""] * len(rows[0])
+    widths = [max((cell_len(row[n]) for row in rows), default=0) for n in range(len(headings))]
+    full = [max(width, cell_len(heading)) for width, heading in zip(widths, headings, strict=True)]
+    room = _terminal_width() - indent
+    is_tight = sum(full) + GAP * (len(full) - 1) > room
+
+    columns, min_widths = [], []
+    for n, heading in enumerate(headings):
+        if labels <= n < len(headings) - notes:
+            width = max([widths[n], *map(cell_len, heading.split())]) if is_tight else full[n]
+            columns.append(Column(Text(heading), justify="right", width=width, overflow="fold"))
+        else:
+            width = min(full[n], MIN_TEXT_WIDTH)
+            columns.append(Column(Text(heading), overflow="fold"))
+        min_widths.append(width)
+
+    console = Console(
+        file=(output := io.StringIO()), width=room, color_system=None, force_jupyter=False
+    )
+    for shown in _column_groups(min_widths, labels, room):
+        table = Table(
+            *(columns[n].copy() for n in shown),
+            box=None,
+            show_header=bool(header),
+            padding=(0, GAP, 0, 0),
+            pad_edge=False,
+        )
+        for row in rows:
+            table.add_row(*(Text(row[n]) for n in shown))
+        console.print(table, crop=False)
+        console.line()
+    lines = output.getvalue().splitlines()[:-1]
+    return "\n".join((" " * indent + line).rstrip() for line in lines)
+
+
+def _terminal_width() -> int:
+    return Console().width if sys.stdout.isatty() else UNLIMITED_WIDTH
+
+
+def _column_groups(widths: list[int], labels: int, room: int) -> list[list[int]]:
+    """Share columns of these `widths` among tables that fit. Each begins with the labels."""
+    groups = [list(range(labels))]
+    for column in range(labels, len(widths)):
+        needed = sum(widths[n] + GAP for n in groups[-1]) + widths[column]
+        if needed > room and len(groups[-1]) > labels:
+            groups.append(list(range(labels)))
+        groups[-1].append(column)
+    return groups
+
+
+def format_number(value: Any, decimals: int = 3) -> str:
+    """Format a number with thousands separators. Integers get no decimals, and a gap is "-"."""
     if isinstance(value, Integral):
         return f"{value:,}"
-    return "-" if value != value else f"{value:z,.{places}f}"
+    return "-" if pd.isna(value) else f"{value:z,.{decimals}f}"
 
 
 def as_csv(table: pd.DataFrame) -> str:
+    """Write a table as CSV, with its index as the first columns."""
     return csv_text(table.reset_index(), digits=10).rstrip("\n")
 
 
 def as_json(content: Mapping[str, Any]) -> str:
-    """With null for NaN, which JSON lacks."""
+    """Write JSON, with lists for NumPy's arrays and null for NaN, which JSON lacks."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, Mapping):

@@ -9,42 +9,51 @@ import numpy as np
 import xarray as xr
 
 from gpuens.errors import format_count, format_list
-from gpuens.products.text.formats import aligned, as_json, cell
+from gpuens.products.text.formats import as_json, format_number, text_table
 
 MAX_ROWS_SHOWN = 30
 
 
 def _table(result: xr.Dataset, labels: int) -> str:
+    """Lay out a Dataset of one dimension, with a column for each variable."""
     table = result.to_dataframe().reset_index()
-    rows = [[v if isinstance(v, str) else cell(v) for v in row] for row in table.itertuples(False)]
-    return aligned([list(table.columns), *rows], labels)
+    rows = [
+        [v if isinstance(v, str) else format_number(v) for v in row]
+        for row in table.itertuples(False)
+    ]
+    return text_table(list(table.columns), rows, labels=labels)
 
 
 def fetched_as_text(fetched: xr.Dataset) -> str:
+    """List the files that were fetched, and the command to run next."""
     job = shlex.quote(fetched.attrs["job"])
     return f"{_table(fetched, 1)}\n\nNext: gpuens hindcast {job} -o hindcast.zarr --verify"
 
 
-def _spans(years: np.ndarray) -> list[str]:
+def _year_ranges(years: np.ndarray) -> list[str]:
+    """Join consecutive years: 1990, 1991, 1992 and 1995 give 1990-1992 and 1995."""
     runs = (
         [year for _, year in run] for _, run in groupby(enumerate(years), lambda p: p[1] - p[0])
     )
     return [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
 
 
-def _sites(checked: xr.Dataset) -> dict[str, dict[str, Any]]:
+def _site_summaries(checked: xr.Dataset) -> dict[str, dict[str, Any]]:
+    """Summarize each site's record: its years, gaps, mean, stations and predictors."""
     sites, years = {}, checked["year"].to_numpy()
     columns = (
         checked[name].to_numpy() for name in ("site", "observed", "stations", "has_predictor")
     )
     for site, observed, stations, has_predictor in zip(*columns, strict=True):
-        held = years[~np.isnan(observed)]
+        recorded = years[~np.isnan(observed)]
         sites[str(site)] = {
-            "years": len(held),
-            "first": held[0] if len(held) else None,
-            "last": held[-1] if len(held) else None,
-            "gaps": np.setdiff1d(np.arange(held[0], held[-1]), held) if len(held) else held,
-            "mean": np.nanmean(observed) if len(held) else np.nan,
+            "years": len(recorded),
+            "first": recorded[0] if len(recorded) else None,
+            "last": recorded[-1] if len(recorded) else None,
+            "gaps": np.setdiff1d(np.arange(recorded[0], recorded[-1]), recorded)
+            if len(recorded)
+            else recorded,
+            "mean": np.nanmean(observed) if len(recorded) else np.nan,
             "stations": stations,
             "years_with_a_predictor": has_predictor.any(axis=0)[~np.isnan(observed)].sum(),
         }
@@ -52,6 +61,7 @@ def _sites(checked: xr.Dataset) -> dict[str, dict[str, Any]]:
 
 
 def checked_as_json(checked: xr.Dataset) -> str:
+    """Write what `check` found in a job's files, or in a single table."""
     screened = {"screened": json.loads(checked.attrs["screened"])}
     if "column" in checked.dims:
         return as_json(
@@ -63,20 +73,21 @@ def checked_as_json(checked: xr.Dataset) -> str:
             "units": checked["observed"].attrs["units"],
             "predictors": checked["predictor"].to_numpy(),
             **screened,
-            "sites": _sites(checked),
+            "sites": _site_summaries(checked),
         }
     )
 
 
 def checked_as_text(checked: xr.Dataset) -> str:
+    """Show what `check` found in a job's files, or in a single table."""
     screened = [
-        f"Screened {place}: " + "; ".join(f"{reason} {count:,}" for reason, count in found.items())
-        for place, found in json.loads(checked.attrs["screened"]).items()
+        f"Screened {place}: " + "; ".join(f"{reason} {count:,}" for reason, count in counts.items())
+        for place, counts in json.loads(checked.attrs["screened"]).items()
     ]
     if "column" in checked.dims:
         heading = f"{checked.attrs['file']}: {format_count(checked.attrs['rows'], 'row')}"
         return "\n".join([heading, _table(checked, 3), *screened])
-    sites, years = _sites(checked), checked["year"].to_numpy()
+    sites, years = _site_summaries(checked), checked["year"].to_numpy()
     files = [
         [
             file["role"],
@@ -89,19 +100,19 @@ def checked_as_text(checked: xr.Dataset) -> str:
     rows = [
         [
             site,
-            f"{found['first']}-{found['last']}" if found["years"] else "none",
-            format_list(_spans(found["gaps"]), 3),
+            f"{summary['first']}-{summary['last']}" if summary["years"] else "none",
+            format_list(_year_ranges(summary["gaps"]), 3),
             *(
-                cell(found[key], 1)
+                format_number(summary[key], 1)
                 for key in ("years", "years_with_a_predictor", "stations", "mean")
             ),
         ]
-        for site, found in sites.items()
+        for site, summary in sites.items()
     ]
     units = checked["observed"].attrs["units"]
     header = ["site", "record", "gaps", "years", "with a predictor", "stations", f"mean, {units}"]
     lines = [
-        *_first_rows(files, 4),
+        *_first_rows([], files, 4),
         "",
         f"{format_count(len(sites), 'site')}, water years {years[0]} to {years[-1]}, "
         f"{format_count(checked.sizes['issue'], 'issue date')}",
@@ -112,53 +123,61 @@ def checked_as_text(checked: xr.Dataset) -> str:
         alone := [s for s in sites if not sites[s]["stations"]]
     ):
         lines.append(f"{format_count(len(alone), 'site')} with no station: {format_list(alone)}")
-    return "\n".join([*lines, "", *_first_rows([header, *rows], 3)])
+    return "\n".join([*lines, "", *_first_rows(header, rows, 3)])
 
 
-def _first_rows(rows: list[list[str]], labels: int) -> list[str]:
+def _first_rows(header: list[str], rows: list[list[str]], labels: int) -> list[str]:
+    """Lay out the start of a long table, and say how many rows are left out."""
     rest = len(rows) - MAX_ROWS_SHOWN
     return [
-        aligned(rows[:MAX_ROWS_SHOWN], labels),
+        text_table(header, rows[:MAX_ROWS_SHOWN], labels=labels),
         *[f"and {rest:,} more, in --json"] * (rest > 0),
     ]
 
 
-def _climate(result: xr.Dataset) -> dict[str, Any]:
-    found = result.attrs | {
+def _climate_summary(result: xr.Dataset) -> dict[str, Any]:
+    """Reduce the result of `climate` to its counts and its correlations by lead."""
+    summary = result.attrs | {
         "years": int(result["predictor"].count()),
         "correlation_by_lead": result["lead_correlation"].to_numpy(),
         "p_value_by_lead": result["lead_p_value"].to_numpy(),
     }
     if "correlation" in result:
-        found |= {
+        summary |= {
             name: int(result[name].sum())
             for name in ("significant", "significant_after_correction")
         }
-        found |= {f"{name}_years": result[name].attrs["years"] for name in ("wet", "dry")}
-        found["cells"] = int(result["correlation"].count())
-    return found
+        summary |= {f"{name}_years": result[name].attrs["years"] for name in ("wet", "dry")}
+        summary["cells"] = int(result["correlation"].count())
+    return summary
 
 
 def climate_as_json(result: xr.Dataset) -> str:
-    return as_json(_climate(result))
+    """Write the summary of a climate predictor."""
+    return as_json(_climate_summary(result))
 
 
 def climate_as_text(result: xr.Dataset) -> str:
-    found = _climate(result)
+    """Show the summary of a climate predictor, and its correlation at each lead."""
+    summary = _climate_summary(result)
     lines = [
-        f"{found['site']} and {found['file']}, as known on {found['issue']}: {found['years']} years"
+        f"{summary['site']} and {summary['file']}, as known on {summary['issue']}: "
+        f"{summary['years']} years"
     ]
-    if "box" in found:
-        edges = ", ".join(f"{edge:g}" for edge in found["box"])
-        verdict = "is" if found["box_is_significant"] else "is not"
+    if "box" in summary:
+        edges = ", ".join(f"{edge:g}" for edge in summary["box"])
+        verdict = "is" if summary["box_is_significant"] else "is not"
         lines += [
-            f"Of {found['cells']:,} cells, {found['significant']:,} have p < 0.05, and "
-            f"{found['significant_after_correction']:,} pass the false-discovery correction.",
-            f"Wettest: {format_list(found['wet_years'])}. Driest: "
-            f"{format_list(found['dry_years'])}.",
+            f"Of {summary['cells']:,} cells, {summary['significant']:,} have p < 0.05, and "
+            f"{summary['significant_after_correction']:,} pass the false-discovery correction.",
+            f"Wettest: {format_list(summary['wet_years'])}. Driest: "
+            f"{format_list(summary['dry_years'])}.",
             f"box = [{edges}], which {verdict} significant among the boxes tried.",
-            "A box picked from all years flatters a hindcast: in a job, set search = true.",
+            "This box was chosen from all years, so it would overstate a hindcast's skill. In a "
+            "job, set search = true to choose it within each fold.",
         ]
-    by_lead = enumerate(zip(found["correlation_by_lead"], found["p_value_by_lead"], strict=True))
-    rows = [[str(lead), cell(r, 2), cell(p)] for lead, (r, p) in by_lead]
-    return "\n".join([*lines, "", aligned([["lead, months", "correlation", "p"], *rows], 0)])
+    by_lead = enumerate(
+        zip(summary["correlation_by_lead"], summary["p_value_by_lead"], strict=True)
+    )
+    rows = [[str(lead), format_number(r, 2), format_number(p)] for lead, (r, p) in by_lead]
+    return "\n".join([*lines, "", text_table(["lead, months", "correlation", "p"], rows, labels=0)])

@@ -10,17 +10,19 @@ import xarray as xr
 
 from gpuens.errors import format_bytes, format_count
 from gpuens.models.variables import EXPLANATIONS
-from gpuens.products.text.formats import aligned, as_json
+from gpuens.products.text.formats import as_json, text_table
 from gpuens.runs.resume import file_name
 
 MAX_FAULTS_SHOWN = 10
-
-
 MAX_RUNS_SHOWN = 10
-ADVICE = {"stopped": "Run its hindcast again to resume.", "damaged": "Its hindcast repairs it."}
+ADVICE = {
+    "stopped": "Run its hindcast again to resume.",
+    "damaged": "Run its hindcast again to repair it.",
+}
 
 
-def run_summary(archive: xr.Dataset, place: str) -> str:
+def run_summary(archive: xr.Dataset, location: str) -> str:
+    """Show an archive's sizes and method, how its forecasts were made, and any failed sites."""
     sizes = [
         format_count(
             archive.sizes[dimension], "issue date" if dimension == "issue" else str(dimension)
@@ -29,25 +31,26 @@ def run_summary(archive: xr.Dataset, place: str) -> str:
     ]
     counts = json.loads(archive.attrs["status_counts"])
     rows = [
-        [f"  {explanation}", f"{found['forecasts']:,}", f"{found['sites']:,}"]
+        [explanation, f"{count['forecasts']:,}", f"{count['sites']:,}"]
         for status, explanation in EXPLANATIONS.items()
-        if (found := counts.get(status.name.lower()))
+        if (count := counts.get(status.name.lower()))
     ]
     lines = [
-        f"{place}: {', '.join(sizes)}",
+        f"{location}: {', '.join(sizes)}",
         f"Method {archive.attrs['method']}, validation {archive.attrs['validation']}, "
         f"back end {archive.attrs['backend']}",
-        aligned([["", "forecasts", "sites"], *rows]),
-        *failure_lines(json.loads(archive.attrs["failed_sites"])),
+        text_table(["", "forecasts", "sites"], rows, indent=2),
+        *_failure_lines(json.loads(archive.attrs["failed_sites"])),
     ]
     return "\n".join(lines)
 
 
-def failure_lines(causes: Mapping[str, str]) -> list[str]:
-    return fault_lines(f"{format_count(len(causes), 'site')} failed. A rerun tries again.", causes)
+def _failure_lines(causes: Mapping[str, str]) -> list[str]:
+    return _fault_lines(f"{format_count(len(causes), 'site')} failed. A rerun tries again.", causes)
 
 
-def fault_lines(heading: str, faults: Mapping[str, str]) -> list[str]:
+def _fault_lines(heading: str, faults: Mapping[str, str]) -> list[str]:
+    """List the first few faults under a heading, or nothing if there are none."""
     lines = [f"  {name}: {fault}" for name, fault in faults.items()]
     if len(lines) > MAX_FAULTS_SHOWN:
         rest = f"  and {len(lines) - MAX_FAULTS_SHOWN:,} more, which gpuens status --json lists"
@@ -56,36 +59,41 @@ def fault_lines(heading: str, faults: Mapping[str, str]) -> list[str]:
 
 
 def duration(seconds: float) -> str:
+    """Format a time as "12.3 s", or from 100 seconds as "0:01:40"."""
     return f"{seconds:.1f} s" if seconds < 100 else str(timedelta(seconds=round(seconds)))
 
 
 def lacks_room(estimate: xr.Dataset) -> bool:
+    """Tell whether a dry run found too little free disk for the rest of the archive."""
     return bool(estimate["bytes_left"] > estimate["free_bytes"])
 
 
-def estimate_as_text(estimate: xr.Dataset, place: str) -> str:
-    figure = {name: values.item() for name, values in estimate.items()}
-    room = f", with {format_bytes(free)} free" if (free := figure["free_bytes"]) == free else ""
+def estimate_as_text(estimate: xr.Dataset, location: str) -> str:
+    """Show a dry run's estimates of tasks, size, memory and time."""
+    figures = {name: values.item() for name, values in estimate.items()}
+    free = figures["free_bytes"]
+    room = "" if math.isnan(free) else f", with {format_bytes(free)} free"
     rows = [
-        ["  tasks", f"{figure['tasks']:,}, with {figure['tasks_left']:,} to run"],
-        ["  archive size", f"about {format_bytes(figure['archive_bytes'])}{room}"],
-        ["  memory a worker", f"about {format_bytes(figure['worker_bytes'])}"],
+        ["tasks", f"{figures['tasks']:,}, with {figures['tasks_left']:,} to run"],
+        ["archive size", f"about {format_bytes(figures['archive_bytes'])}{room}"],
+        ["memory per worker", f"about {format_bytes(figures['worker_bytes'])}"],
         [
-            "  estimated time",
-            f"about {duration(figure['seconds'])} on {format_count(figure['workers'], 'worker')}, "
-            "plus their start and the store's time",
+            "estimated time",
+            f"about {duration(figures['seconds'])} on "
+            f"{format_count(figures['workers'], 'worker')}, plus start-up and writing",
         ],
     ]
     lines = [
-        f"{place}: a dry run, from {format_count(estimate.attrs['sampled_tasks'], 'task')} timed "
-        f"on {estimate.attrs['backend']}. Nothing was written.",
-        aligned(rows, labels=2),
+        f"{location}: a dry run, from {format_count(estimate.attrs['sampled_tasks'], 'task')} "
+        f"timed on {estimate.attrs['backend']}. Nothing was written.",
+        text_table([], rows, labels=2, indent=2),
         *["The disk has too little room, so the run would be refused."] * lacks_room(estimate),
     ]
     return "\n".join(lines)
 
 
-def _content(status: xr.Dataset) -> dict[str, Any]:
+def _status_summary(status: xr.Dataset) -> dict[str, Any]:
+    """Reduce the result of `status` to the plain values that the text and the JSON show."""
     done = status.isel(task=status["done"])
     stored = {key: json.loads(status.attrs.get(key, "{}")) for key in ("job", "input_sha256")}
     return {
@@ -115,45 +123,49 @@ def _content(status: xr.Dataset) -> dict[str, Any]:
 
 
 def status_as_json(status: xr.Dataset) -> str:
-    return as_json(_content(status))
+    """Write an archive's state, faults, timings, runs and provenance."""
+    return as_json(_status_summary(status))
 
 
-def status_as_text(status: xr.Dataset, place: str) -> str:
-    found = _content(status)
-    left = found.get("seconds_left", math.nan)
-    outlook = f"About {duration(left)} to go." if left == left else ADVICE.get(found["state"], "")
-    damage = found["damaged_files"]
+def status_as_text(status: xr.Dataset, location: str) -> str:
+    """Show an archive's state, faults, timings, runs and provenance."""
+    summary = _status_summary(status)
+    left = summary.get("seconds_left", math.nan)
+    outlook = (
+        ADVICE.get(summary["state"], "") if math.isnan(left) else f"About {duration(left)} to go."
+    )
+    damage = summary["damaged_files"]
     lines = [
-        f"{place}: {found['state']}, {found['tasks_done']:,} of "
-        f"{format_count(found['tasks'], 'task')} "
-        f"done, {format_bytes(found['stored_bytes'])}. {outlook}".rstrip(),
-        *failure_lines(found["failed_sites"]),
-        *fault_lines(f"{format_count(len(damage), 'file')} damaged.", damage),
+        f"{location}: {summary['state']}, {summary['tasks_done']:,} of "
+        f"{format_count(summary['tasks'], 'task')} "
+        f"done, {format_bytes(summary['stored_bytes'])}. {outlook}".rstrip(),
+        *_failure_lines(summary["failed_sites"]),
+        *_fault_lines(f"{format_count(len(damage), 'file')} damaged.", damage),
     ]
-    for section in (_timings(found), _runs(found["runs"]), _provenance(found)):
+    for section in (_timings(summary), _runs(summary["runs"]), _provenance(summary)):
         lines += ["", *section] if section else []
     return "\n".join(lines)
 
 
-def _timings(found: dict[str, Any]) -> list[str]:
-    if not found["tasks_done"]:
+def _timings(summary: dict[str, Any]) -> list[str]:
+    if not summary["tasks_done"]:
         return []
-    backends = (f"{count:,} on {name}" for name, count in found["tasks_by_backend"].items())
+    backends = (f"{count:,} on {name}" for name, count in summary["tasks_by_backend"].items())
     rows = [
-        *([f"  {stage}", duration(seconds)] for stage, seconds in found["seconds"].items()),
-        ["  slowest task", duration(found["slowest_task_seconds"])],
-        ["  memory a worker", format_bytes(found["worker_peak_bytes"])],
+        *([stage, duration(seconds)] for stage, seconds in summary["seconds"].items()),
+        ["slowest task", duration(summary["slowest_task_seconds"])],
+        ["memory per worker", format_bytes(summary["worker_peak_bytes"])],
     ]
     return [
-        f"Tasks of {format_count(found['workers'], 'worker')}: {', '.join(backends)}",
-        aligned(rows),
+        f"Tasks of {format_count(summary['workers'], 'worker')}: {', '.join(backends)}",
+        text_table([], rows, indent=2),
     ]
 
 
 def _runs(runs: list[dict[str, Any]]) -> list[str]:
     rows = [
         [
-            f"  {run['started']}",
+            run["started"],
             run["host"],
             duration(run["seconds"]),
             format_count(run["tasks"], "task"),
@@ -162,19 +174,22 @@ def _runs(runs: list[dict[str, Any]]) -> list[str]:
         for run in runs[-MAX_RUNS_SHOWN:]
     ]
     heading = "Runs" if len(rows) == len(runs) else f"The last {len(rows)} of {len(runs)} runs"
-    return [heading, aligned(rows, labels=5)] if rows else []
+    return [heading, text_table([], rows, labels=5, indent=2)] if rows else []
 
 
-def _provenance(found: dict[str, Any]) -> list[str]:
-    if not (job := found["job"]):
+def _provenance(summary: dict[str, Any]) -> list[str]:
+    if not (job := summary["job"]):
         return []
     settings = job["hindcast"]
     rows = [
-        ["  history", f"{found['history']}, format version {found['format_version']}"],
-        *([f"  {key}", str(settings[key])] for key in ("method", "validation", "members", "seed")),
+        ["history", f"{summary['history']}, format version {summary['format_version']}"],
+        *([key, str(settings[key])] for key in ("method", "validation", "members", "seed")),
         *(
-            [f"  {role}", f"{file_name(job, role)}, SHA-256 {digest[:12]}"]
-            for role, digest in found["input_sha256"].items()
+            [role, f"{file_name(job, role)}, SHA-256 {digest[:12]}"]
+            for role, digest in summary["input_sha256"].items()
         ),
     ]
-    return [f"Provenance of {found['title'] or 'the job'}", aligned(rows, labels=2)]
+    return [
+        f"Provenance of {summary['title'] or 'the job'}",
+        text_table([], rows, labels=2, indent=2),
+    ]

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from gpuens.errors import InputError, format_list, suggestion
-from gpuens.products.text.formats import aligned, as_csv, as_json, cell
+from gpuens.products.text.formats import as_csv, as_json, format_number, text_table
 from gpuens.verification.metrics import SCORES, VOLUME
 
 MAIN = ("quantile_loss", "crps", "crpss", "rpss", "nse", "coverage")
@@ -28,32 +28,37 @@ REPEAT_PERCENTILES = (5, 25, 50, 75, 95)
 MAX_COLUMNS = 8
 
 
-def score_names(asked: Sequence[str]) -> list[str]:
-    for name in asked:
+def score_names(requested: Sequence[str]) -> list[str]:
+    """Expand the names of scores and of `SETS` into a list of scores, led by the count."""
+    for name in requested:
         if name not in SETS and name not in SCORES:
             raise InputError(f"There is no score '{name}'. {suggestion(name, [*SETS, *SCORES])}")
-    names = (score for name in asked for score in SETS.get(name, (name,)))
+    names = (score for name in requested for score in SETS.get(name, (name,)))
     return list(dict.fromkeys(["forecasts", *names]))
 
 
 def _frame(scores: xr.Dataset, names: Sequence[str], extra: Sequence[str] = ()) -> pd.DataFrame:
-    """A row for each group that has forecasts."""
+    """Make a row for each group that has forecasts, and each label of the `extra` dimensions."""
     dimensions = [*scores["forecasts"].dims, *extra]
     frame = scores[list(dict.fromkeys(["forecasts", *names]))].to_dataframe(dimensions)
     return frame.loc[frame["forecasts"] > 0, list(names)]
 
 
 def _table(frame: pd.DataFrame) -> str:
+    """Lay out scores, to three decimals if they have no unit and two otherwise."""
     scores = [SCORES[name] for name in frame.columns]
-    places = [3 if score.unit == "1" else 2 for score in scores]
+    decimals = [3 if score.unit == "1" else 2 for score in scores]
     labels = frame.index.to_frame().astype(str).to_numpy().tolist()
-    rows = [[*map(str, frame.index.names), *(score.heading for score in scores)]]
-    for label, values in zip(labels, frame.itertuples(index=False), strict=True):
-        rows.append([*label, *map(cell, values, places)])
-    return aligned(rows, frame.index.nlevels)
+    header = [*map(str, frame.index.names), *(score.heading for score in scores)]
+    rows = [
+        [*label, *map(format_number, values, decimals)]
+        for label, values in zip(labels, frame.itertuples(index=False), strict=True)
+    ]
+    return text_table(header, rows, labels=frame.index.nlevels)
 
 
 def _repeats_table(scores: xr.Dataset, names: Sequence[str]) -> str:
+    """Show how the overall scores vary among the repeats of a drop-10% hindcast."""
     overall = scores["by_repeat"].isel(dict.fromkeys(scores["forecasts"].dims, -1))
     each = pd.DataFrame(overall.sel(score=list(names)).to_numpy().T, columns=list(names))
     spread = each.quantile(np.divide(REPEAT_PERCENTILES, 100))
@@ -62,6 +67,7 @@ def _repeats_table(scores: xr.Dataset, names: Sequence[str]) -> str:
 
 
 def scores_as_table(scores: xr.Dataset, names: Sequence[str] = ("forecasts", *MAIN)) -> str:
+    """Show the scores by group. Those with categories or bins get tables of their own."""
     scores = scores.assign_coords(
         bin=[f"{b - 0.05:.1f}-{b + 0.05:.1f}" for b in scores["bin"].values]
     )
@@ -79,22 +85,25 @@ def scores_as_table(scores: xr.Dataset, names: Sequence[str] = ("forecasts", *MA
 
 
 def _notes(scores: xr.Dataset, names: Sequence[str]) -> str:
+    """Explain the units and the ideal values of the scores that are shown."""
     notes = []
     if volumes := [SCORES[name].heading for name in names if SCORES[name].unit == VOLUME]:
         notes.append(f"Unit of {format_list(volumes)}: {scores.attrs['units']}. Lower is better.")
     if {"crpss", "rpss", "nse"} & set(names):
         notes.append("Skill scores and NSE: 0 is climatology, 1 is perfect.")
     nominal = scores["nominal_coverage"].to_numpy().flat[-1]
-    if "coverage" in names and nominal == nominal:
+    if "coverage" in names and not np.isnan(nominal):
         notes.append(f"Coverage should be {nominal:.2g}.")
     if {"brier", "brier_skill", "forecast_probability", "observed_frequency"} & set(names):
         notes.append(f"The event is a {scores.attrs['event']}.")
-    notes.append(f"Scored at {format_list(scores.attrs['levels'])}. {scores.attrs['convention']}")
+    notes.append(
+        f"Quantiles scored: {format_list(scores.attrs['levels'])}. {scores.attrs['convention']}"
+    )
     return "\n".join(notes)
 
 
 def scores_as_csv(scores: xr.Dataset, names: Sequence[str]) -> str:
-    """A column for each score, and for each of its categories or bins."""
+    """Write a column for each score, and for each of its categories or bins."""
     columns: dict[str, xr.DataArray] = {}
     for name in names:
         values = scores[name]
@@ -117,7 +126,7 @@ def scores_as_csv(scores: xr.Dataset, names: Sequence[str]) -> str:
 
 
 def scores_as_json(scores: xr.Dataset, names: Sequence[str]) -> str:
-    """The overall scores, then `by_issue`, `by_site` and so on, nested in the order asked for."""
+    """Write the overall scores, then `by_issue`, `by_site` and so on, nested as in `by`."""
     dimensions = scores["forecasts"].dims
     arrays = {name: scores[name].to_numpy() for name in dict.fromkeys([*names, "quantile_loss"])}
     repeats = {}
@@ -126,15 +135,16 @@ def scores_as_json(scores: xr.Dataset, names: Sequence[str]) -> str:
         repeats = {name: each[name].to_numpy() for name in arrays if name in each}
 
     def group(chosen: dict[int, int]) -> dict[str, Any]:
-        place = tuple(chosen.get(axis, -1) for axis in range(len(dimensions)))
-        content = {name: values[place] for name, values in arrays.items()}
+        """Collect one group, by its index on each `chosen` axis. On the rest, -1 is "all"."""
+        position = tuple(chosen.get(axis, -1) for axis in range(len(dimensions)))
+        content = {name: values[position] for name, values in arrays.items()}
         if repeats:
-            content["by_repeat"] = {name: values[place] for name, values in repeats.items()}
+            content["by_repeat"] = {name: values[position] for name, values in repeats.items()}
         for axis in range(max(chosen, default=-1) + 1, len(dimensions)):
             content[f"by_{dimensions[axis]}"] = {
                 label: group(chosen | {axis: index})
                 for index, label in enumerate(scores[dimensions[axis]].values.tolist()[:-1])
-                if arrays["forecasts"][(*place[:axis], index, *place[axis + 1 :])]
+                if arrays["forecasts"][(*position[:axis], index, *position[axis + 1 :])]
             }
         return content
 
@@ -143,13 +153,14 @@ def scores_as_json(scores: xr.Dataset, names: Sequence[str]) -> str:
 
 
 def protocol_as_table(table: xr.Dataset) -> str:
+    """Show the community protocol's scores by issue date, beside the published ones."""
     parts = [f"{table.attrs['title']}: the community protocol, median over sites, 2004-2023"]
-    for name, heading, places in (("crpss", "CRPSS", 3), ("nrmse", "nRMSE %", 1)):
-        rows = [[heading, *table["issue"].values]]
-        rows += [
-            [row["forecast"].item(), *(cell(v, places) for v in row.values)] for row in table[name]
+    for name, heading, decimals in (("crpss", "CRPSS", 3), ("nrmse", "nRMSE %", 1)):
+        rows = [
+            [row["forecast"].item(), *(format_number(v, decimals) for v in row.values)]
+            for row in table[name]
         ]
-        parts.append(aligned(rows) + "\n")
+        parts.append(text_table([heading, *table["issue"].values], rows) + "\n")
     parts.append(f"Cases of these forecasts: {format_list(table['forecasts'].values)}.")
     if departures := table.attrs["departures"]:
         parts.append(f"Not like for like: these forecasts have {'; '.join(departures)}.")
@@ -157,11 +168,13 @@ def protocol_as_table(table: xr.Dataset) -> str:
 
 
 def protocol_as_json(table: xr.Dataset) -> str:
+    """Write the protocol's scores by forecast and issue date."""
     scores = {name: table[name].to_pandas().T.to_dict() for name in ("crpss", "nrmse")}
     return as_json({**table.attrs, "forecasts": table["forecasts"].to_series().to_dict(), **scores})
 
 
 def protocol_as_csv(table: xr.Dataset) -> str:
+    """Write a row for each forecast and issue date, with any departures from the protocol."""
     frame = table[["crpss", "nrmse"]].to_dataframe(["forecast", "issue"])
     ours = frame.index.get_level_values("forecast") == table["forecast"].values[0]
     return as_csv(frame.assign(departures=np.where(ours, "; ".join(table.attrs["departures"]), "")))

@@ -12,19 +12,24 @@ from gpuens.verification.sources import one_variable, open_archive_source
 
 
 def table_as_text(table: pd.DataFrame, heading: str, as_json: bool) -> str:
+    """Show a table under a heading, as text or as JSON."""
     if as_json:
         return formats.as_json({"title": heading, str(table.index.name): table.to_dict("index")})
     rows = [
         [
             str(label),
-            *(value if isinstance(value, str) else formats.cell(value, 2) for value in row),
+            *(
+                value if isinstance(value, str) else formats.format_number(value, 2)
+                for value in row
+            ),
         ]
         for label, *row in table.itertuples()
     ]
-    return f"{heading}\n{formats.aligned([[str(table.index.name), *table.columns], *rows])}"
+    return f"{heading}\n{formats.text_table([str(table.index.name), *table.columns], rows)}"
 
 
 def control_errors(run: xr.Dataset) -> pd.DataFrame:
+    """Tabulate each reservoir's count of control runs, and their root-mean-square errors."""
     errors = {
         f"{name}, {unit}": ((run[name] - run[f"observed_{name}"]) ** 2).mean(["year", "lead"])
         ** 0.5
@@ -38,13 +43,16 @@ def control_errors(run: xr.Dataset) -> pd.DataFrame:
 def reservoir_outlook(
     location: str, year: int | None, issue: str | None, watched: list[tuple[str, str, float]]
 ) -> tuple[pd.DataFrame, dict[str, Any], list[str]]:
-    """The table, the year and issue date that it is for, and the reservoirs."""
+    """Tabulate each month's median elevations, and the probabilities of crossing thresholds.
+
+    Each of `watched` is ("below" or "above", a reservoir, feet). Also returns the year and issue
+    date that the table is for, by default the last, and the reservoirs' names.
+    """
     source = one_variable(open_archive_source(location, may_be_traces=True), "elevation")
     elevation = source.narrowed(None, year, issue).forecasts["volume"].isel(issue=-1, year=-1)
     choice = {"year": int(elevation["year"]), "issue": str(elevation["issue"].item())}
-    table = pd.DataFrame(elevation.compute().median("member", skipna=False).T.to_pandas()).astype(
-        float
-    )
+    median = elevation.compute().median("member", skipna=False)
+    table = pd.DataFrame(median.T.to_pandas()).astype(float)
     names = list(table.columns)
     for side, name, feet in watched:
         threshold: dict[str, Any] = {side: feet, "years": choice["year"], "issues": choice["issue"]}
@@ -58,12 +66,13 @@ def reservoir_outlook(
 
 
 def hmm_table(result: xr.Dataset) -> pd.DataFrame:
+    """Tabulate each model's fit, its forecast skill, and its states' means and persistence."""
     table = result[["log_likelihood", "aic", "bic"]].to_dataframe()
     for start, prefix in (("forecast", ""), ("modified", "modified ")):
         for name in ("correlation", "median_rpss", "rpss"):
             table[prefix + name] = result[name].sel(start=start).to_numpy()
     for name in ("means", "staying"):
         table[name] = [
-            " ".join(f"{v:.4g}" for v in row if v == v) for row in result[name].to_numpy()
+            " ".join(f"{v:.4g}" for v in row if pd.notna(v)) for row in result[name].to_numpy()
         ]
     return table
