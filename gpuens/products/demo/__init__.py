@@ -9,7 +9,10 @@ DEMO_JOB = Path(__file__).with_name("american_fork.toml")
 
 
 def copy_demo(folder: Path) -> Path:
-    """Returns the job's copy. Files that are there already stay, with any changes."""
+    """Copy the demo's job and table into a folder, and return the job's path.
+
+    Files that are already there are kept, since the user may have edited them.
+    """
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for file in (DEMO_JOB, DEMO_JOB.with_suffix(".csv")):

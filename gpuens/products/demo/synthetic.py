@@ -45,7 +45,11 @@ def write_synthetic(
     years: int = WESTWIDE_YEARS,
     issues: Sequence[str] = RECORD_ISSUES,
 ) -> Path:
-    """Write the records and a job for them, and return the job's path."""
+    """Write made-up records and a job for them, and return the job's path.
+
+    Stations and sites cluster in mountain ranges. Each month's wetness is a sum of a few smooth
+    waves across the map, so that nearby stations predict a site's runoff and distant ones do not.
+    """
     if not (is_empty(open_store(folder)) or (folder / MARKER).exists()):
         raise InputError(f"{folder} already holds other files. Name a new or empty folder.")
     try:
@@ -56,14 +60,16 @@ def write_synthetic(
 
     random = np.random.default_rng(0)
     water_years = np.arange(LAST_YEAR + 1 - years, LAST_YEAR + 1)
-    ranges = random.uniform((35, -122), (48, -105), (max(1, stations // 20), 2))
+    mountain_ranges = random.uniform((35, -122), (48, -105), (max(1, stations // 20), 2))
     waves = random.normal(0, 0.25, (2, WEATHER_PATTERNS))
     weather = random.normal(0, 0.7 / np.sqrt(WEATHER_PATTERNS), (WEATHER_PATTERNS, years, 10))
 
     def scatter(kind: str, count: int) -> tuple[list[str], Floats]:
         """Write a table of places; return their IDs and wetness (place, year, month)."""
         names = [f"synthetic_{kind}_{number:05d}" for number in range(count)]
-        places = ranges[np.arange(count) % len(ranges)] + random.normal(0, 0.3, (count, 2))
+        places = mountain_ranges[np.arange(count) % len(mountain_ranges)] + random.normal(
+            0, 0.3, (count, 2)
+        )
         columns = {f"{kind}_id": names, "latitude": places[:, 0], "longitude": places[:, 1]}
         pd.DataFrame(columns).round(4).to_csv(folder / f"{kind}s.csv", index=False)
         exposure = np.cos(places @ waves + np.arange(WEATHER_PATTERNS))
@@ -91,6 +97,7 @@ def _write_station_days(
     years: Integers,
     random: np.random.Generator,
 ) -> None:
+    """Write daily precipitation and snow, which builds up until April and then melts."""
     day = np.arange(RECORDED_DAYS)
     storms = random.gamma(0.4, 0.35, (*wetness.shape[:2], RECORDED_DAYS)) * wetness[..., day // 30]
     precip = (storms * random.lognormal(0, 0.3, (len(names), 1, 1))).cumsum(axis=-1)

@@ -1,4 +1,6 @@
-"""`gpuens.export`."""
+"""`gpuens.export`: an archive in the format of another tool."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -29,9 +31,11 @@ MEMBERS = "The values are equally likely members, in no order: not quantiles or 
 
 @dataclass(frozen=True)
 class Format:
+    """A file format: its writer, and the endings that its files may have."""
+
     write: Callable[[xr.Dataset, Path], None]
     endings: tuple[str, ...]
-    convention: str = MEMBERS
+    convention: str = MEMBERS  # what the values are, for whoever reads the file
     takes_repeats: bool = False
 
 
@@ -39,7 +43,9 @@ FORMATS = {
     "netcdf": Format(write_cf, (".nc",), takes_repeats=True),
     "climpred": Format(write_climpred, (".nc",)),
     "wres": Format(write_wres, (".csv",)),
-    "wres-observed": Format(write_wres_observed, (".csv",), "The values are observed.", True),
+    "wres-observed": Format(
+        write_wres_observed, (".csv",), "The values are observed.", takes_repeats=True
+    ),
     "fews": Format(write_fews, (".xml",)),
     "rodeo": Format(write_rodeo, (".csv",), "The columns are quantiles: volume_10 is the dry end."),
     "exceedance": Format(
@@ -63,17 +69,80 @@ def export(
     repeat: int | None = None,
     shuffle: bool = False,
 ) -> xr.Dataset:
-    """Write an archive, piece by piece, in another format, and return the part that was written.
+    """Write an archive in the format of another tool.
 
-    `format` is netcdf, climpred, wres, wres-observed, fews, rodeo, exceedance or parquet. The
-    endings .nc, .xml, .xlsx and .parquet need none. A drop-10% archive has several forecasts of a
-    year, so formats other than netcdf and parquet take one `repeat` of it. `shuffle` orders
-    the members as `schaake_shuffle` does. For traces, the format riverware writes a new folder.
+    The archive is read in pieces, so it may be larger than memory. An existing file is replaced
+    only once the new one is complete.
+
+    Parameters
+    ----------
+    archive : str, path or xarray.Dataset
+        An archive's path or URL, or a Dataset that `hindcast`, `forecast` or `traces` returned.
+    output : str or path
+        The file to write. For "riverware", a new or empty folder.
+    format : str, optional
+        By default, the ending of `output` decides: .nc is "netcdf", .xml "fews", .xlsx
+        "exceedance" and .parquet "parquet".
+
+        - "netcdf": members and observations under the CF conventions. Needs the netcdf extra.
+        - "climpred": NetCDF on the dimensions that climpred takes. Needs the netcdf extra.
+        - "wres", "wres-observed": CSV of members, and of observations, for WRES.
+        - "fews": Delft-FEWS PI-XML, with a series for each member.
+        - "rodeo": CSV of the 0.1, 0.5 and 0.9 quantiles, in kaf if the unit is a known volume.
+        - "exceedance": CSV or Excel of the volumes with a 90, 70, 50, 30 and 10% probability of
+          exceedance, the normal, and the 50% volume as a percent of it.
+        - "parquet": a row for each member.
+        - "riverware": a folder for each trace of one year and issue date, in acre-ft a month.
+          It is the only format for traces, and ignores `repeat` and `shuffle`.
+    sites : str or list of str, optional
+        Only these site IDs. By default, all.
+    years : int or list of int, optional
+        Only these water years. By default, all.
+    issues : str or list of str, optional
+        Only these issue dates, as "MM-DD". By default, all.
+    repeat : int, optional
+        Which repeat of a drop-10% archive to write, counted from 0. Such an archive has several
+        forecasts of each year, which only "netcdf" and "parquet" can hold at once.
+    shuffle : bool, default False
+        If true, reorder the members as `schaake_shuffle` does, so that they can be summed over
+        sites.
+
+    Returns
+    -------
+    xarray.Dataset
+        The part of the archive that was written, on the archive's dimensions. The attribute
+        `convention` says what the file's values are. Seasonal forecasts also get `normal` (`site`).
+
+    Raises
+    ------
+    InputError
+        If the format is unknown or does not suit the file's ending or the archive, a site, year,
+        issue date or repeat is not in the archive, or the output cannot be written.
+
+    Notes
+    -----
+    The normal is the median of the last 30-year period, such as 1991-2020, that ends before the
+    archive's last year. A site with under 20 years in that period takes the median of all its years
+    before the last. Choosing `years` does not move the normal.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import gpuens
+    >>> table = pd.DataFrame({"year": range(2001, 2021), "swe_in": range(10, 30)})
+    >>> table["flow_kaf"] = 5 * table.swe_in + table.year % 7
+    >>> table.to_csv("basin.csv", index=False)
+    >>> archive = gpuens.hindcast("basin.csv", target="flow_kaf", method="ols", workers=1)
+    >>> written = gpuens.export(archive, "rodeo.csv", "rodeo", years=2020)
+    >>> written.attrs["convention"]
+    'The columns are quantiles: volume_10 is the dry end.'
+    >>> pd.read_csv("rodeo.csv").columns.tolist()
+    ['site_id', 'issue_date', 'volume_10', 'volume_50', 'volume_90']
     """
     if format == "riverware":
         traces = open_archive_source(archive, may_be_traces=True).narrowed(sites, years, issues)
         return write_riverware(traces, Path(output))
-    name, chosen = _format(Path(output), format)
+    name, chosen = _choose_format(Path(output), format)
     source = open_archive_source(archive)
     # From the whole archive, so that a choice of years does not move the normal.
     record, last = source.forecasts["record"], int(source.forecasts["year"][-1])
@@ -97,7 +166,8 @@ def export(
     return part
 
 
-def _format(output: Path, name: str | None) -> tuple[str, Format]:
+def _choose_format(output: Path, name: str | None) -> tuple[str, Format]:
+    """Find the format by its name or else by the file's ending. The two must not conflict."""
     ending = output.suffix.lower()
     if (name := name or BY_ENDING.get(ending)) is None:
         fitting = [name for name, format in FORMATS.items() if ending in format.endings]

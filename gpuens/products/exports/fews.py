@@ -7,7 +7,8 @@ import xarray as xr
 
 from gpuens.data.calendar import issue_dates, season_bounds
 from gpuens.products.exports.spreadsheets import xml_safe
-from gpuens.products.exports.tables import VARIABLE, made_forecasts
+from gpuens.products.exports.tables import VARIABLE, forecasts_in_pieces
+from gpuens.products.sites import site_names
 
 OPENING = """<?xml version="1.0" encoding="UTF-8"?>
 <!-- {} -->
@@ -16,28 +17,32 @@ OPENING = """<?xml version="1.0" encoding="UTF-8"?>
 """
 
 
-def _text(value: object) -> str:
+def _xml_text(value: object) -> str:
     return escape(xml_safe(str(value)))
 
 
 def write_fews(archive: xr.Dataset, path: Path) -> None:
-    ensemble, units = _text(archive.attrs["method"]), _text(archive["volume"].attrs["units"])
+    """Write PI-XML as a stream, since a tree of every member would not fit in memory."""
+    ensemble, units = (
+        _xml_text(archive.attrs["method"]),
+        _xml_text(archive["volume"].attrs["units"]),
+    )
     with path.open("w", encoding="utf-8") as file:
         file.write(OPENING.format(archive.attrs["convention"]))
-        for piece, place, members in made_forecasts(archive):
+        for piece, indices, members in forecasts_in_pieces(archive):
             issued, ends = issue_dates(piece), season_bounds(piece)[..., 1]
-            sites, names = piece["site"].to_numpy(), piece.get("site_name", piece["site"]).values
-            for site, issue, year, volumes in zip(*place, members, strict=True):
+            sites, names = piece["site"].to_numpy(), site_names(piece)
+            for site, issue, year, volumes in zip(*indices, members, strict=True):
                 end = f'date="{ends[site, year]}" time="00:00:00"'
                 before_index = (
                     "<series><header><type>accumulative</type>"
-                    f"<locationId>{_text(sites[site])}</locationId>"
+                    f"<locationId>{_xml_text(sites[site])}</locationId>"
                     f"<parameterId>{VARIABLE}</parameterId><ensembleId>{ensemble}</ensembleId>"
                 )
                 after_index = (
                     f'<timeStep unit="nonequidistant"/><startDate {end}/><endDate {end}/>'
                     f'<forecastDate date="{issued[issue, year]}" time="00:00:00"/>'
-                    f"<missVal>NaN</missVal><stationName>{_text(names[site])}</stationName>"
+                    f"<missVal>NaN</missVal><stationName>{_xml_text(names[site])}</stationName>"
                     f"<units>{units}</units></header>"
                 )
                 file.writelines(

@@ -35,6 +35,7 @@ KEPT_ATTRIBUTES = ("title", "history", "method", "validation", "job", "input_sha
 
 @contextmanager
 def _new_file(archive: xr.Dataset, path: Path) -> Iterator["Dataset"]:
+    """Create a NetCDF file with the archive's provenance as its attributes."""
     require_extra("netcdf", "NetCDF", "netCDF4")
     import netCDF4
 
@@ -45,8 +46,9 @@ def _new_file(archive: xr.Dataset, path: Path) -> Iterator["Dataset"]:
         yield file
 
 
-def _add(file: "Dataset", name: str, axes: Sequence[str], given: ArrayLike, **attrs: Any) -> None:
-    values = np.asarray(given)
+def _add(file: "Dataset", name: str, axes: Sequence[str], data: ArrayLike, **attrs: Any) -> None:
+    """Write a variable, creating any new dimensions. Dates are stored as days since 1970."""
+    values = np.asarray(data)
     for axis, length in zip(axes, values.shape, strict=True):
         if axis not in file.dimensions:
             file.createDimension(axis, length)
@@ -59,25 +61,31 @@ def _add(file: "Dataset", name: str, axes: Sequence[str], given: ArrayLike, **at
     variable[:] = values.astype(object if stored is str else stored)
 
 
-def _add_volume(file: "Dataset", axes: Sequence[str], whole: Sequence[str], **attrs: Any) -> Any:
-    """Empty, with the `whole` axes in each chunk."""
-    chunks = [len(file.dimensions[axis]) if axis in whole else 1 for axis in axes]
+def _add_volume(
+    file: "Dataset", axes: Sequence[str], unchunked: Sequence[str], **attrs: Any
+) -> Any:
+    """Create the empty variable `volume`. A chunk spans the `unchunked` axes and no others."""
+    chunks = [len(file.dimensions[axis]) if axis in unchunked else 1 for axis in axes]
     volume = file.createVariable("volume", "f4", tuple(axes), fill_value=np.nan, chunksizes=chunks)
     volume.setncatts({"long_name": "forecast seasonal volume", **attrs})
     return volume
 
 
 def _units(archive: xr.Dataset) -> str:
+    """Spell the archive's unit as UDUNITS does, which CF requires."""
     units = str(archive["volume"].attrs["units"])
     return UDUNITS.get(units, units)
 
 
 def write_cf(archive: xr.Dataset, path: Path) -> None:
+    """Write members and observations under the CF conventions."""
     with _new_file(archive, path) as file:
         file.Conventions = "CF-1.11"
-        places = [n for n in ("site_name", "latitude", "longitude", "elevation") if n in archive]
+        site_variables = [
+            n for n in ("site_name", "latitude", "longitude", "elevation") if n in archive
+        ]
         _add(file, "site_id", ["site"], archive["site"], **archive["site"].attrs)
-        for name in places:
+        for name in site_variables:
             _add(file, name, ["site"], archive[name], **archive[name].attrs)
         _add(file, "issue_day", ["issue"], archive["issue"], **archive["issue"].attrs)
         _add(file, "year", ["year"], archive["year"], **archive["year"].attrs)
@@ -97,13 +105,13 @@ def write_cf(archive: xr.Dataset, path: Path) -> None:
             meaning = f"{name.removeprefix('season_')} of the site's season"
             _add(file, name, ["site", "year"], seasons[..., side], long_name=meaning, **DAYS)
 
-        located = " ".join(["time", "site_id", *places])
+        site_coordinates = " ".join(["time", "site_id", *site_variables])
         summed = "time: sum (from season_start to season_end)"
         shared = {"units": _units(archive), "cell_methods": summed}
-        observed = archive["observed"].attrs | shared | {"coordinates": located}
+        observed = archive["observed"].attrs | shared | {"coordinates": site_coordinates}
         _add(file, "observed", ["site", "year"], archive["observed"], **observed)
         axes = ["site", "issue", "year", *repeats, "realization"]
-        coordinates = f"{located} {issued} issue_day"
+        coordinates = f"{site_coordinates} {issued} issue_day"
         volume = _add_volume(
             file, axes, ["issue", "realization"], **shared, coordinates=coordinates
         )
@@ -112,7 +120,11 @@ def write_cf(archive: xr.Dataset, path: Path) -> None:
 
 
 def write_climpred(archive: xr.Dataset, path: Path) -> None:
-    """Lead 0, with each observation stamped at its issue dates: a fixed lead drops leap years."""
+    """Write forecasts on (site, init, lead, member), and observations on (site, time).
+
+    The lead is 0, and each observation is repeated at its issue dates. With a true lead in days,
+    climpred would fail to pair the leap years.
+    """
     dates, issues = issue_dates(archive).T.ravel(), archive.sizes["issue"]
     with _new_file(archive, path) as file:
         _add(file, "site", ["site"], archive["site"], long_name="site ID")

@@ -18,6 +18,7 @@ ACRE_FEET_IN_KAF = 1000
 
 
 def write_riverware(source: ForecastSource, folder: Path) -> xr.Dataset:
+    """Write the traces of one start, and return them. The folder appears only when complete."""
     traces = source.forecasts
     if not holds_traces(traces):
         raise InputError(f"{source.name} holds no traces, which the RiverWare format needs.")
@@ -44,7 +45,10 @@ def write_riverware(source: ForecastSource, folder: Path) -> xr.Dataset:
 
 
 def _slots(traces: xr.Dataset) -> dict[str, tuple[str, int]]:
-    """Each file's variable and row. A model routes water itself, so it takes intervening flow."""
+    """Map each file's name to the variable and the row that it holds.
+
+    RiverWare routes water itself, so it takes the intervening flows where there are any.
+    """
     natural = "intervening" if "intervening" in traces else "volume"
     sites = traces["site"].to_numpy()
     stated = (
@@ -65,6 +69,7 @@ def _slots(traces: xr.Dataset) -> dict[str, tuple[str, int]]:
 
 
 def _write_traces(traces: xr.Dataset, slots: dict[str, tuple[str, int]], folder: Path) -> None:
+    """Write a folder for each trace. RiverWare dates a month's value at the month's end."""
     traces = traces.dropna("month", how="all")
     start = month_starts(int(traces["year"]), traces["month"].to_numpy().tolist())[0]
     end = ((start + 1).astype("datetime64[D]") - 1).item()
@@ -73,8 +78,8 @@ def _write_traces(traces: xr.Dataset, slots: dict[str, tuple[str, int]], folder:
         name: ACRE_FEET_IN_KAF * traces[name].to_numpy().astype(np.float64) for name in traces
     }
     for column, member in enumerate(traces["member"].to_numpy()):
-        (own := folder / f"trace{member + 1}").mkdir(parents=True)
+        (trace_folder := folder / f"trace{member + 1}").mkdir(parents=True)
         for name, (variable, row) in slots.items():
-            (own / name).write_text(
+            (trace_folder / name).write_text(
                 heading + "".join(f"{v:.1f}\n" for v in values[variable][row, :, column])
             )

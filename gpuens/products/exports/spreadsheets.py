@@ -19,16 +19,18 @@ NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
 def xml_safe(text: str) -> str:
+    """Replace the characters that XML forbids."""
     return NOT_IN_XML.sub("\ufffd", text)
 
 
 def csv_cells(*texts: str) -> str:
-    """Part of a row."""
+    """Join texts as part of a CSV row, quoted as needed and with formulas escaped."""
     csv.writer(row := io.StringIO()).writerow(map(escape_formula, texts))
     return row.getvalue().removesuffix("\r\n")
 
 
 def csv_text(table: pd.DataFrame, digits: int, *, header: bool = True) -> str:
+    """Write a table as CSV, to so many significant `digits` and with formulas escaped."""
     texts = {
         str(name): column.map(
             lambda value: escape_formula(value) if isinstance(value, str) else value
@@ -42,6 +44,7 @@ def csv_text(table: pd.DataFrame, digits: int, *, header: bool = True) -> str:
 
 
 def write_csv(tables: Iterable[pd.DataFrame], path: Path) -> None:
+    """Write tables with the same columns to one CSV file, under one header."""
     with path.open("w", encoding="utf-8", newline="") as file:
         for number, table in enumerate(tables):
             file.write(csv_text(table, digits=9, header=number == 0))
@@ -50,6 +53,7 @@ def write_csv(tables: Iterable[pd.DataFrame], path: Path) -> None:
 def write_workbook(
     sheets: Mapping[str, Iterable[pd.DataFrame]], path: Path, notes: Iterable[str]
 ) -> None:
+    """Write an Excel file with a sheet for each series of tables, and a last one, "Notes"."""
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
 

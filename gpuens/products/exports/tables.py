@@ -17,6 +17,7 @@ from gpuens.data.normals import EXCEEDANCE_PERCENT
 from gpuens.data.units import VOLUME
 from gpuens.errors import InputError
 from gpuens.products.exports.spreadsheets import WORKBOOK_ROWS, csv_cells, write_csv, write_workbook
+from gpuens.products.sites import site_names
 from gpuens.verification.distributions import RODEO_LEVELS, quantiles_of
 
 VARIABLE = "seasonal_volume"
@@ -25,24 +26,29 @@ WRES_HEADER = (
     "ensemble_name,qualifier_id,ensemblemember_id\n"
 )
 
+Indices = tuple[Integers, Integers, Integers]  # of each row's site, issue date and year
 
-Place = tuple[Integers, Integers, Integers]
 
-
-def made_forecasts(
+def forecasts_in_pieces(
     archive: xr.Dataset,
 ) -> Iterator[tuple[xr.Dataset, tuple[np.ndarray, ...], np.ndarray]]:
-    """Pieces, with the (site, issue, year[, repeat]) and the members of their forecasts."""
+    """Read an archive piece by piece, leaving out the forecasts that are missing.
+
+    Yields each piece, its forecasts' indices along (site, issue, year[, repeat]), and their
+    members on (forecast, member).
+    """
     for _, _, piece in pieces(archive[["volume"]]):
         volume = piece["volume"].to_numpy()
-        place = np.nonzero(~np.isnan(volume[..., 0]))
-        yield piece, place, volume[place]
+        indices = np.nonzero(~np.isnan(volume[..., 0]))
+        yield piece, indices, volume[indices]
 
 
 def write_parquet(archive: xr.Dataset, path: Path) -> None:
+    """Write a row for each member."""
+
     def tables() -> Iterator[pa.Table]:
-        for piece, place, members in made_forecasts(archive):
-            site, issue, year, *repeat = (index.repeat(members.shape[1]) for index in place)
+        for piece, indices, members in forecasts_in_pieces(archive):
+            site, issue, year, *repeat = (index.repeat(members.shape[1]) for index in indices)
             sites, units = piece["site"].to_numpy().tolist(), [piece["volume"].attrs["units"]]
             columns = {
                 "site_id": pa.DictionaryArray.from_arrays(site.astype(np.int32), sites),
@@ -64,20 +70,24 @@ def write_parquet(archive: xr.Dataset, path: Path) -> None:
 
 
 def _instants(dates: np.ndarray) -> np.ndarray:
+    """Format dates as midnight UTC, in ISO 8601."""
     return np.strings.add(dates.astype(str), "T00:00:00Z")
 
 
 def write_wres(archive: xr.Dataset, path: Path) -> None:
+    """Write a row for each member, valid on the day after its season ends."""
     method = csv_cells("gpuens", archive.attrs["method"])
     with path.open("w", encoding="utf-8", newline="") as file:
         file.write(WRES_HEADER)
-        for piece, (site, issue, year), members in made_forecasts(archive):
+        for piece, (site, issue, year), members in forecasts_in_pieces(archive):
             issued = _instants(issue_dates(piece)[issue, year])
             valid = _instants(season_bounds(piece)[site, year, 1])
             units = piece["volume"].attrs["units"]
-            places = [csv_cells(VARIABLE, name, units) for name in piece["site"].values.tolist()]
+            site_cells = [
+                csv_cells(VARIABLE, name, units) for name in piece["site"].values.tolist()
+            ]
             for row, volumes in enumerate(members):
-                start = f"{issued[row]},{valid[row]},{places[site[row]]}"
+                start = f"{issued[row]},{valid[row]},{site_cells[site[row]]}"
                 file.writelines(
                     f"{start},{volume:.9g},{method},{member}\n"
                     for member, volume in enumerate(volumes.tolist())
@@ -85,6 +95,7 @@ def write_wres(archive: xr.Dataset, path: Path) -> None:
 
 
 def write_wres_observed(archive: xr.Dataset, path: Path) -> None:
+    """Write a row for each observed volume, dated as `write_wres` dates its forecasts."""
     observed = archive["observed"].to_numpy()
     site, year = np.nonzero(~np.isnan(observed))
     columns = {
@@ -99,8 +110,8 @@ def write_wres_observed(archive: xr.Dataset, path: Path) -> None:
 
 def _quantile_batches(
     archive: xr.Dataset, levels: Floats
-) -> Iterator[tuple[xr.Dataset, Place, Floats]]:
-    """Sites, the (site, issue, year) of their forecasts in order of date, and (row, level)."""
+) -> Iterator[tuple[xr.Dataset, Indices, Floats]]:
+    """Yield batches of sites, their forecasts' indices by date, and quantiles (row, level)."""
     for sites in site_batches(archive):
         batch = archive.isel(site=sites)
         quantiles = reduce_pieces(
@@ -111,6 +122,8 @@ def _quantile_batches(
 
 
 def write_rodeo(archive: xr.Dataset, path: Path) -> None:
+    """Write the three quantiles of the Water Supply Forecast Rodeo, in kaf."""
+
     def tables() -> Iterator[pd.DataFrame]:
         to_kaf = VOLUME.get(archive["volume"].attrs["units"], 1.0)
         for batch, (site, issue, year), quantiles in _quantile_batches(archive, RODEO_LEVELS):
@@ -127,6 +140,7 @@ def write_rodeo(archive: xr.Dataset, path: Path) -> None:
 
 
 def _exceedance_tables(archive: xr.Dataset) -> Iterator[pd.DataFrame]:
+    """Yield tables of exceedance volumes, with the 50% volume as a percent of normal."""
     levels = 1 - EXCEEDANCE_PERCENT / 100
     for batch, (site, issue, year), quantiles in _quantile_batches(archive, levels):
         volumes = dict(zip(EXCEEDANCE_PERCENT, quantiles.T, strict=True))
@@ -134,7 +148,7 @@ def _exceedance_tables(archive: xr.Dataset) -> Iterator[pd.DataFrame]:
         yield pd.DataFrame(
             {
                 "site_id": batch["site"].to_numpy()[site],
-                "name": batch.get("site_name", batch["site"]).to_numpy()[site],
+                "name": site_names(batch)[site],
                 "issue_date": issue_dates(batch)[issue, year].tolist(),
                 "year": batch["year"].to_numpy()[year],
                 "units": batch["volume"].attrs["units"],
@@ -147,6 +161,7 @@ def _exceedance_tables(archive: xr.Dataset) -> Iterator[pd.DataFrame]:
 
 
 def write_exceedance(archive: xr.Dataset, path: Path) -> None:
+    """Write exceedance volumes as a workbook if the path ends in .xlsx, or else as CSV."""
     if path.suffix.lower() != ".xlsx":
         write_csv(_exceedance_tables(archive), path)
         return
