@@ -17,12 +17,13 @@ from gpuens.products.guidance_tables import (
     site_tables,
     summary_table,
 )
-from gpuens.products.pages.page import Column, Page, packed
+from gpuens.products.pages.page import Column, Page, pack_tables
 from gpuens.products.plots.guidance import blank_site_charts, guidance_charts, guidance_map
 from gpuens.products.plots.plot import save_png
 
 
 def _explanations(result: xr.Dataset) -> list[str]:
+    """Define the page's and the workbooks' terms."""
     return [
         f"Volumes are in {result['exceedance_volume'].attrs['units']}, by their chance of being "
         f"exceeded: 90% is the dry end. Normal is the {result['normal'].attrs['period']} median, "
@@ -36,6 +37,7 @@ def _explanations(result: xr.Dataset) -> list[str]:
 def write_products(
     result: xr.Dataset, folder: Path, png: Path | None, progress: Callable[[int, int], None] | None
 ) -> None:
+    """Write sites/NAME.xlsx, summary.csv and index.html, and each site's charts into `png`."""
     summary, notes = summary_table(result), [CAUTION, *_explanations(result)]
     names, sites = file_names(summary["site_id"].tolist()), []
     for row, name in enumerate(names):
@@ -45,10 +47,13 @@ def write_products(
         with atomic_write(folder / "sites" / f"{name}.xlsx") as scratch:
             write_workbook({key: [table] for key, table in sheets.items()}, scratch, notes)
         sites.append(
-            packed({key: t.drop(columns="status", errors="ignore") for key, t in tables.items()})
+            pack_tables(
+                {key: t.drop(columns="status", errors="ignore") for key, t in tables.items()}
+            )
         )
-        for kind, chart in guidance_charts(result.isel(site=[row]), None).items() if png else ():
-            save_png(chart, Path(png or "", f"{name}_{kind}.png"))
+        if png:
+            for kind, chart in guidance_charts(result.isel(site=[row]), None).items():
+                save_png(chart, png / f"{name}_{kind}.png")
         if progress:
             progress(row + 1, len(names))
     with atomic_write(folder / "summary.csv") as scratch:
@@ -60,18 +65,26 @@ def write_products(
 def _page(
     result: xr.Dataset, summary: pd.DataFrame, sites: list[dict[str, str]], names: list[str]
 ) -> Page:
+    """Lay out the page from each site's packed tables and its workbook's name."""
     units = summary["units"].iloc[0]
     columns = [
-        Column("% of normal", "The 50% volume over the normal", summary["percent_of_normal"], 0),
-        Column("change", "In points of percent of normal", summary["change"], 0),
-        Column("trend", "Of that change", summary["trend"]),
+        Column(
+            "% of normal", "The 50% volume as a percent of normal", summary["percent_of_normal"], 0
+        ),
+        Column("change", "The recent change, in points of percent of normal", summary["change"], 0),
+        Column("trend", "The direction of that change", summary["trend"]),
         *(
-            Column(f"{p}% ({units})", "Chance of exceedance", summary[f"exceedance_{p}"], 1)
+            Column(
+                f"{p}% ({units})",
+                "The volume with this probability of exceedance",
+                summary[f"exceedance_{p}"],
+                1,
+            )
             for p in (90, 50, 10)
         ),
         Column("skill", "Squared correlation in the hindcasts", summary["skill"], 2),
-        Column("issued", "Its latest forecast", summary["issue_date"]),
-        Column("status", "How that was made", summary["status"]),
+        Column("issued", "The date of the latest forecast", summary["issue_date"]),
+        Column("status", "How the latest forecast was made", summary["status"]),
     ]
     return Page(
         sites=result,

@@ -5,14 +5,14 @@ import math
 import xarray as xr
 
 from gpuens.errors import InputError, format_count
-from gpuens.products.pages.page import Column, Page, packed
-from gpuens.products.plots.site import SITE_CHARTS, USUAL_ISSUE, site_tables, with_selection
+from gpuens.products.pages.page import Column, Page, pack_tables
+from gpuens.products.plots.site import DEFAULT_ISSUE, SITE_CHARTS, site_tables, with_selection
 from gpuens.products.plots.style import Chart
 from gpuens.verification.metrics import SCORES, VOLUME
 from gpuens.verification.sources import ForecastSource, WorkerPool
 
 MAX_PLOTTED_FORECASTS = 600_000  # about 25 MB of the page
-TABLE_SCORES = {
+TABLE_SCORES = {  # with their decimals
     "forecasts": 0,
     "crpss": 3,
     "rpss": 3,
@@ -21,19 +21,19 @@ TABLE_SCORES = {
     "coverage": 3,
     "quantile_loss": 2,
 }
-
-
 VALIDATIONS = {
     "loo": "each year left out in turn",
     "drop10": "a tenth of the years left out at random, many times",
     "retroactive": "each year forecast from earlier ones alone",
 }
+NOMINAL_COVERAGE = 0.8
 COVERAGE_TOLERANCE = 0.04
 
 
 def skill_page(
     source: ForecastSource, scores: xr.Dataset, charts: dict[str, Chart], pool: WorkerPool
 ) -> Page:
+    """Lay out the page of a hindcast, from its `charted_scores` and its overall charts."""
     archive, issues = source.forecasts, _plotted_issues(source)
     batches = pool.map_sites(_packed_sites, [source.narrowed(None, None, issues)])
     columns = [
@@ -41,13 +41,13 @@ def skill_page(
             SCORES[name].heading + (f" ({source.units})" if SCORES[name].unit == VOLUME else ""),
             SCORES[name].meaning,
             scores[name][:-1, -1].to_series(),
-            places,
+            decimals,
         )
-        for name, places in TABLE_SCORES.items()
+        for name, decimals in TABLE_SCORES.items()
     ]
     notes = [
         f"The table's scores are over all issue dates. {scores.attrs['convention']} Climatology "
-        "is each fold's training years."
+        "is made of each forecast's training years."
     ]
     if len(issues) < archive.sizes["issue"]:
         notes.append(
@@ -68,12 +68,12 @@ def skill_page(
         },
         site_tables=[site for batch in batches for site in batch],
         notes=notes,
-        usual_issue=USUAL_ISSUE,
+        default_issue=DEFAULT_ISSUE,
     )
 
 
 def _plotted_issues(source: ForecastSource) -> list[str]:
-    """Every issue date or, where the page would grow too large, an even share of them."""
+    """Choose every issue date or, if the page would grow too large, evenly spaced ones."""
     sizes, issues = source.forecasts.sizes, source.forecasts["issue"].to_numpy().tolist()
     room = MAX_PLOTTED_FORECASTS // (sizes["site"] * sizes["year"])
     if not room:
@@ -82,15 +82,16 @@ def _plotted_issues(source: ForecastSource) -> list[str]:
             f"limit of {MAX_PLOTTED_FORECASTS:,}. Choose fewer with --site or --years."
         )
     step = math.ceil(len(issues) / room)
-    anchor = issues.index(USUAL_ISSUE) if USUAL_ISSUE in issues else len(issues) - 1
+    anchor = issues.index(DEFAULT_ISSUE) if DEFAULT_ISSUE in issues else len(issues) - 1
     return list(issues[anchor % step :: step])
 
 
 def _packed_sites(batch: xr.Dataset) -> list[dict[str, str]]:
-    return [packed(tables) for tables in site_tables(batch)]
+    return [pack_tables(tables) for tables in site_tables(batch)]
 
 
 def scope(archive: xr.Dataset, scores: xr.Dataset) -> str:
+    """Say which forecasts the page covers, and how they were made."""
     overall, years = scores.isel(site=-1, issue=-1), archive["year"].to_numpy()
     return (
         f"{format_count(int(overall['forecasts']), 'forecast')} at "
@@ -100,6 +101,7 @@ def scope(archive: xr.Dataset, scores: xr.Dataset) -> str:
 
 
 def findings(scores: xr.Dataset) -> list[str]:
+    """Put the skill and the coverage into a few sentences."""
     by_site = scores["crpss"][:-1, -1].to_series().dropna()
     by_issue = scores["crpss_median_site"][-1, :-1].to_series().dropna()
     where = "At the median site, the" if len(by_site) > 1 else "The"
@@ -107,20 +109,26 @@ def findings(scores: xr.Dataset) -> list[str]:
     if len(by_site):
         sentences.append(f"{where} forecasts' error (CRPS) is {_against(by_site.median())}.")
     if len(by_site) > 1:
-        sentences.append(f"They beat it at {(by_site > 0).sum():,} of {len(by_site):,} sites.")
+        sentences.append(
+            f"They beat climatology at {(by_site > 0).sum():,} of {len(by_site):,} sites."
+        )
     if len(by_issue) > 1:
         first, last = (
             f"on {by_issue.index[n]} it is {_against(by_issue.iloc[n])}" for n in (0, -1)
         )
         sentences.append(f"By issue date: {first}, and {last}.")
     coverage = float(scores["coverage"][-1, -1])
-    verdict = "too narrow" if coverage < 0.8 else "too wide"
-    if abs(coverage - 0.8) <= COVERAGE_TOLERANCE:
+    verdict = "too narrow" if coverage < NOMINAL_COVERAGE else "too wide"
+    if abs(coverage - NOMINAL_COVERAGE) <= COVERAGE_TOLERANCE:
         verdict = "about right"
-    return [*sentences, f"The 80% band held {coverage:.0%} of outcomes, so it was {verdict}."]
+    return [
+        *sentences,
+        f"The 80% band held {coverage:.0%} of observations, so it was {verdict}.",
+    ]
 
 
 def _against(skill: float) -> str:
+    """Word a skill score as an error beside climatology's: 0.3 is 30% below it."""
     if abs(skill) < 0.005:
         return "the same as climatology's"
     return f"{abs(skill):.0%} {'below' if skill > 0 else 'above'} climatology's"

@@ -16,7 +16,7 @@ function enqueue(step) {
   ));
 }
 
-// On a phone, a chart that was shrunk whole could not be read.
+// Narrow a chart to fit the page. Scaling it down would make its text too small on a phone.
 function fitted(spec) {
   const room = Math.max(240, byId("site").clientWidth - AXIS_WIDTH);
   if (spec.width <= room) return spec;
@@ -40,15 +40,16 @@ async function unpack(packed) {
   return lines.map((line) => Object.fromEntries(line.split(",").map(entry)));
 }
 
-function offer(select, values, usual) {
+// Fill a menu. It keeps the reader's choice if it can, or else takes the preferred or last value.
+function offer(select, values, preferred) {
   const distinct = [...new Set(values.map(String))];
-  const kept = [select.value, usual].find((value) => distinct.includes(value));
+  const kept = [select.value, preferred].find((value) => distinct.includes(value));
   select.replaceChildren(...distinct.map((value) => new Option(value)));
   select.value = kept ?? distinct.at(-1);
 }
 
 function chosenForecast(forecasts) {
-  offer(byId("issue"), forecasts.map((row) => row.issue), content.usualIssue);
+  offer(byId("issue"), forecasts.map((row) => row.issue), content.defaultIssue);
   const issue = byId("issue").value;
   offer(byId("year"), forecasts.filter((row) => row.issue === issue).map((row) => row.year));
   return { issue, year: Number(byId("year").value) };
@@ -57,7 +58,7 @@ function chosenForecast(forecasts) {
 async function drawSite() {
   const { label, datasets } = chosen;
   const forecasts = datasets.forecasts ?? datasets.daily;
-  const values = content.usualIssue ? chosenForecast(forecasts) : {};
+  const values = content.defaultIssue ? chosenForecast(forecasts) : {};
   byId("site-note").textContent = forecasts.length ? "" : "This site has no forecasts.";
   for (const [kind, spec] of Object.entries(content.siteCharts)) {
     byId(kind).style.display = forecasts.length ? "" : "none";
@@ -114,4 +115,5 @@ enqueue(async () => {
     });
   }
 });
+// Start at the first site whose first score column is above zero: one that has forecasts.
 chooseSite(Math.max(0, siteRows.findIndex((row) => Number(row.cells[2].dataset.value) > 0)), false);

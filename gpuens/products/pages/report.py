@@ -1,4 +1,6 @@
-"""`gpuens.report`."""
+"""`gpuens.report`: a hindcast's scores and forecasts, as one HTML file."""
+
+from __future__ import annotations
 
 from os import PathLike
 from pathlib import Path
@@ -22,9 +24,58 @@ def report(
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> xr.Dataset:
-    """Write one HTML file that works offline, and return its scores, by site and issue date.
+    """Write a hindcast's report: one HTML file that works offline. It needs the report extra.
 
-    The folder `png` gets the overall plots too, and the site's if there is only one.
+    The page has a summary in words, charts of skill and calibration, a sortable table of the sites,
+    and the forecasts of whichever site the reader chooses.
+
+    Parameters
+    ----------
+    archive : str, path or xarray.Dataset
+        An archive's path or URL, or a Dataset that `hindcast` returned.
+    output : str or path
+        The HTML file to write. An existing file is replaced only once the new one is complete.
+    png : str or path, optional
+        A folder to save the overall charts in as PNG, and the site's charts if there is only one.
+    sites : str or list of str, optional
+        Only these site IDs. By default, all.
+    years : int or list of int, optional
+        Only these water years. By default, all.
+    issues : str or list of str, optional
+        Only these issue dates, as "MM-DD". By default, all.
+    workers : int, optional
+        How many local processes to score with, as for `verify`. 1 scores in this process.
+    scheduler : str, optional
+        Score on a cluster: a Dask scheduler's address or scheduler file, or "slurm".
+
+    Returns
+    -------
+    xarray.Dataset
+        The scores that `verify` gives by `site` and `issue`. The last label of each, "all", pools
+        the others.
+
+    Raises
+    ------
+    InputError
+        If the archive holds traces, a site, year or issue date is not in it, its sites times its
+        years exceed 600,000, the output cannot be written, or the report extra is not installed.
+
+    Notes
+    -----
+    The page plots up to 600,000 forecasts. Beyond that, a site's charts have only some of the issue
+    dates, while the scores still cover them all.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import gpuens
+    >>> table = pd.DataFrame({"year": range(2001, 2021), "swe_in": range(10, 30)})
+    >>> table["flow_kaf"] = 5 * table.swe_in + table.year % 7
+    >>> table.to_csv("basin.csv", index=False)
+    >>> archive = gpuens.hindcast("basin.csv", target="flow_kaf", method="ols", workers=1)
+    >>> scores = gpuens.report(archive, "report.html", workers=1)
+    >>> int(scores.forecasts.sel(site="all", issue="all"))
+    20
     """
     require_charts()
     from gpuens.products.pages.hindcast import skill_page

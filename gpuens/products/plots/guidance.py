@@ -9,8 +9,7 @@ import xarray as xr
 from gpuens.archive.read import select
 from gpuens.errors import InputError
 from gpuens.products.guidance_tables import NOTICE, site_tables
-from gpuens.products.plots.maps import placed_sites, site_map
-from gpuens.products.plots.site import site_labels
+from gpuens.products.plots.maps import located_sites, site_map
 from gpuens.products.plots.style import (
     BLACK,
     BLUE,
@@ -27,6 +26,7 @@ from gpuens.products.plots.style import (
     with_issue_day,
     with_site_subtitle,
 )
+from gpuens.products.sites import site_labels
 
 DAILY, YEARS, HISTORY = (alt.Chart(alt.NamedData(n)) for n in ("daily", "calibration", "history"))
 LINES = {10: "#004466", 30: SKY, 50: BLACK, 70: "#E69F00", 90: ORANGE}
@@ -34,13 +34,15 @@ YELLOW, OFFICIAL = "#F0E442", "Official"
 
 
 def _official(days: alt.Chart) -> alt.Chart:
+    """Start a layer of squares, for the official forecasts."""
     squares: alt.Chart = days.mark_square(size=60, opacity=1, stroke=BLACK, strokeWidth=0.7)
     return squares
 
 
 def calibration(units: str, year: int) -> Chart:
-    latest = "Latest, 90% to 10%"
-    key = Legend({"Past years": BLUE, "Perfect": GREY, latest: ORANGE})
+    """Plot past years' observations against their hindcasts, and the latest forecast."""
+    latest = "Latest forecast, 90% to 10%"
+    legend = Legend({"Past years": BLUE, "Perfect": GREY, latest: ORANGE})
     x, y = (
         partial(axis, title=f"{word} {volume_title(units).lower()}", scale=alt.Scale(zero=False))
         for axis, word in ((alt.X, "Forecast"), (alt.Y, "Observed"))
@@ -50,55 +52,57 @@ def calibration(units: str, year: int) -> Chart:
     years = YEARS.transform_calculate(label="slice(toString(datum.year), -2)").mark_text(size=11)
     tips = ["year:O", "hindcast:Q", "observed:Q"]
     layers = [
-        key("Perfect", YEARS.mark_line(strokeWidth=1).encode(x("observed:Q"), y("observed:Q"))),
-        key(
+        legend("Perfect", YEARS.mark_line(strokeWidth=1).encode(x("observed:Q"), y("observed:Q"))),
+        legend(
             "Past years",
             years.encode(x("hindcast:Q"), y("observed:Q"), text="label:N", tooltip=tips),
         ),
-        key(
+        legend(
             latest,
             today.mark_rule(strokeWidth=2).encode(y("exceedance_90:Q"), y2="exceedance_10:Q"),
         ),
-        key(latest, today.mark_circle(size=110, opacity=1).encode(y("exceedance_50:Q"))),
+        legend(latest, today.mark_circle(size=110, opacity=1).encode(y("exceedance_50:Q"))),
     ]
     return layered_chart(layers, f"The latest forecast of {year}, among hindcasts", ["", NOTICE])
 
 
 def daily(units: str, year: int) -> Chart:
+    """Draw each day's exceedance volumes, over the range of past years."""
     bands = {
-        "Record's range": ("least", "most", "#eee"),
-        "Its middle 80%": ("low", "high", "#d4d4d4"),
+        "Range of past years": ("least", "most", "#eee"),
+        "Middle 80% of past years": ("low", "high", "#d4d4d4"),
     }
     lines = {f"{percent}%": colour for percent, colour in LINES.items()}
-    key = Legend({**lines, OFFICIAL: YELLOW, **{name: band[2] for name, band in bands.items()}})
+    legend = Legend({**lines, OFFICIAL: YELLOW, **{name: band[2] for name, band in bands.items()}})
     y, days = partial(alt.Y, title=volume_title(units)), with_issue_day(DAILY).encode(issue_axis())
     layers = [
-        key(name, HISTORY.mark_rect().encode(y(f"{low}:Q"), y2=f"{high}:Q"))
+        legend(name, HISTORY.mark_rect().encode(y(f"{low}:Q"), y2=f"{high}:Q"))
         for name, (low, high, _) in bands.items()
     ]
     for percent in LINES:
         at = y(f"exceedance_{percent}:Q")
         line = days.mark_line(strokeWidth=2.5 if percent == 50 else 1.5, point={"size": 4})
-        layers.append(key(f"{percent}%", line.encode(at, tooltip=["issue:N", at.shorthand])))
-    layers += [key(OFFICIAL, _official(days).encode(y(f"official_{p}:Q"))) for p in LINES]
-    title = f"{year} by chance of exceedance (90% is dry)"
+        layers.append(legend(f"{percent}%", line.encode(at, tooltip=["issue:N", at.shorthand])))
+    layers += [legend(OFFICIAL, _official(days).encode(y(f"official_{p}:Q"))) for p in LINES]
+    title = f"{year} by exceedance probability (90% is the dry end)"
     return layered_chart(layers, title, ["", NOTICE], 2 * WIDTH + 80)
 
 
 def percent(units: str, year: int) -> Chart:
+    """Draw each day's forecast as a percent of normal, and that day's hindcast skill."""
     skill = "Skill (r², in percent)"
-    key = Legend({"Percent of normal": BLUE, OFFICIAL: YELLOW, skill: GREY})
+    legend = Legend({"Percent of normal": BLUE, OFFICIAL: YELLOW, skill: GREY})
     y, days = partial(alt.Y, title="Percent"), with_issue_day(DAILY).encode(issue_axis())
     tips = ["issue:N", "percent_of_normal:Q", "skill:Q"]
     explained = days.transform_calculate(share="isValid(datum.skill) ? 100 * datum.skill : null")
     layers = [
         HISTORY.mark_rule(color=GREY).encode(alt.YDatum(100, title="Percent")),
-        key(skill, explained.mark_line(strokeDash=[4, 3]).encode(y("share:Q"))),
-        key(
+        legend(skill, explained.mark_line(strokeDash=[4, 3]).encode(y("share:Q"))),
+        legend(
             "Percent of normal",
             days.mark_line(point={"size": 4}).encode(y("percent_of_normal:Q"), tooltip=tips),
         ),
-        key(OFFICIAL, _official(days).encode(y("official_percent:Q"))),
+        legend(OFFICIAL, _official(days).encode(y("official_percent:Q"))),
     ]
     return layered_chart(layers, f"{year} as a percent of normal, with its skill", ["", NOTICE])
 
@@ -111,20 +115,21 @@ SITE_CHARTS: dict[str, Callable[[str, int], Chart]] = {
 
 
 def blank_site_charts(result: xr.Dataset) -> dict[str, Chart]:
+    """Draw a site's charts without their data, which a page or `guidance_charts` adds."""
     units, year = result["exceedance_volume"].attrs["units"], result.attrs["year"]
     return {kind: draw(units, year) for kind, draw in SITE_CHARTS.items()}
 
 
 def guidance_map(result: xr.Dataset) -> dict[str, Chart]:
-    """Empty if the sites have no places."""
-    sites = placed_sites(result, result["percent_of_normal"].sel(issue=result["latest"]).round())
+    """Map the latest percent of normal. There is no chart if the sites have no coordinates."""
+    sites = located_sites(result, result["percent_of_normal"].sel(issue=result["latest"]).round())
     scale = alt.Scale(scheme="brownbluegreen", domain=[40, 160], clamp=True)
     titles = "Percent of normal", "The latest forecast at each site", NOTICE
     return {} if sites.empty else {"map": site_map(sites, scale, *titles)}
 
 
 def guidance_charts(result: xr.Dataset, site: str | None, kind: str = "") -> dict[str, Chart]:
-    """Of one `site`, or else the map."""
+    """Draw the charts of one site, or the map if several are selected."""
     result = select(result, "The guidance", site, None, None)
     if result.sizes["site"] > 1:
         if kind in SITE_CHARTS:

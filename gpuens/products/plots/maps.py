@@ -10,17 +10,18 @@ import xarray as xr
 
 from gpuens.backends.base import Booleans, Floats
 from gpuens.products.plots.style import Chart, chart_of, layered_chart
+from gpuens.products.sites import site_names
 
 MAP_MARGIN_DEGREES = 1.5
 MAP_HEIGHT = 440
 
 
-def placed_sites(archive: xr.Dataset, values: xr.DataArray) -> pd.DataFrame:
-    """The sites that have both a place and a value."""
+def located_sites(archive: xr.Dataset, values: xr.DataArray) -> pd.DataFrame:
+    """Tabulate the sites that have both coordinates and a value."""
     sites = pd.DataFrame(
         {
             "site": archive["site"].to_numpy(),
-            "name": archive.get("site_name", archive["site"]).to_numpy(),
+            "name": site_names(archive),
             **{name: archive.coords.get(name, np.nan) for name in ("latitude", "longitude")},
             "value": values.to_numpy(),
         }
@@ -28,35 +29,36 @@ def placed_sites(archive: xr.Dataset, values: xr.DataArray) -> pd.DataFrame:
     return sites.assign(longitude=(sites["longitude"] + 180) % 360 - 180).dropna()
 
 
-def _is_in_alaska(places: Floats) -> Booleans:
-    """`places` are rows of longitude and latitude. The Aleutians cross the date line."""
-    return np.asarray((np.abs(places[:, 0]) > 129) & (places[:, 1] > 51))
+def _is_in_alaska(positions: Floats) -> Booleans:
+    """Test rows of longitude and latitude. The Aleutians cross the date line."""
+    return np.asarray((np.abs(positions[:, 0]) > 129) & (positions[:, 1] > 51))
 
 
-def _alaska_inset(places: Floats) -> Floats:
-    """Shrunk, and set off California: in its own place it would leave the other states tiny."""
-    from_centre = np.column_stack([places[:, 0] % 360 - 210, places[:, 1] - 63])
+def _alaska_inset(positions: Floats) -> Floats:
+    """Shrink Alaska and move it off California, so that the other states stay large."""
+    from_centre = np.column_stack([positions[:, 0] % 360 - 210, positions[:, 1] - 63])
     inset = from_centre * (0.25, 0.47) + (-124.5, 29.5)
-    return np.where(_is_in_alaska(places)[:, None], inset, places)
+    return np.where(_is_in_alaska(positions)[:, None], inset, positions)
 
 
 def site_map(
     sites: pd.DataFrame, scale: alt.Scale, quantity: str, title: str, subtitle: str
 ) -> Chart:
+    """Map `located_sites`, coloured by their values. Alaska is an inset if few are there."""
     outlines = json.loads(
         files("gpuens.products.plots").joinpath("state_outlines.json").read_text()
     )
-    places = sites[["longitude", "latitude"]]
-    if 0 < _is_in_alaska(places.to_numpy()).sum() < len(sites) / 2:
+    positions = sites[["longitude", "latitude"]]
+    if 0 < _is_in_alaska(positions.to_numpy()).sum() < len(sites) / 2:
         sites = sites.copy()
-        places = sites[places.columns] = pd.DataFrame(
-            _alaska_inset(places.to_numpy()), places.index, places.columns
+        positions = sites[positions.columns] = pd.DataFrame(
+            _alaska_inset(positions.to_numpy()), positions.index, positions.columns
         )
         lines = outlines["geometry"]["coordinates"]
         lines[:] = [_alaska_inset(np.array(line)).round(2).tolist() for line in lines]
     corners = [
-        (places.min() - MAP_MARGIN_DEGREES).tolist(),
-        (places.max() + MAP_MARGIN_DEGREES).tolist(),
+        (positions.min() - MAP_MARGIN_DEGREES).tolist(),
+        (positions.max() + MAP_MARGIN_DEGREES).tolist(),
     ]
     frame = {"type": "Feature", "geometry": {"type": "MultiPoint", "coordinates": corners}}
     states = alt.Chart(alt.InlineData([outlines])).mark_geoshape(

@@ -1,4 +1,6 @@
-"""`gpuens.plot`."""
+"""`gpuens.plot`: any one chart, by name."""
+
+from __future__ import annotations
 
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -18,6 +20,7 @@ SITE_KINDS = ("boxes", "evolution", "exceedance", "density")
 
 
 def require_charts() -> None:
+    """Raise `InputError` unless the report extra is installed."""
     require_extra("report", "Plotting", "altair", "vl_convert")
 
 
@@ -28,20 +31,62 @@ def plot(
     site: str | None = None,
     issue: str | None = None,
     year: int | None = None,
-) -> "LayerChart":
-    """One of the report's plots, as an Altair chart: `.save("name.png")` writes it.
+) -> LayerChart:
+    """Draw one chart of an archive or of a result. It needs the report extra.
 
-    map, skill, reliability and ranks show the scores of the whole archive, or of the `site`,
-    `issue` and `year` given. boxes, evolution, exceedance and density show one `site`, by default
-    for 1 April of its last year. For traces, `kind` is a variable, such as volume or elevation,
-    and the plot a fan chart. The results of `climate` have the plots correlation, wet, dry and
-    lead; those of `diagnose_hmm` states, moments, droughts and spectrum; and those of `guidance`
-    map, and for a `site` daily, percent and calibration.
+    Parameters
+    ----------
+    archive : str, path or xarray.Dataset
+        An archive of seasonal forecasts or of traces, or the Dataset that `guidance`, `climate` or
+        `diagnose_hmm` returned.
+    kind : str
+        Which chart to draw.
+
+        - Of an archive's scores: "map" (CRPSS at each site), "skill" (CRPSS by issue date),
+          "reliability" or "ranks" (the rank histogram).
+        - Of one site's forecasts: "boxes" (every year), "evolution" (every issue date of a year),
+          "exceedance" or "density" (one forecast, against climatology).
+        - Of traces: a variable, such as "volume" or "elevation", as a fan chart.
+        - Of `guidance`: "map" or, for one site, "daily", "percent" or "calibration".
+        - Of `climate`: "lead" or, for a gridded field, "correlation", "wet" or "dry".
+        - Of `diagnose_hmm`: "states", "moments", "droughts" or "spectrum".
+    site : str, optional
+        A site's ID or, for traces, the name of a site, gauge or reservoir. A chart of one site
+        needs it if there are several. By default, scores are those of all sites.
+    issue : str, optional
+        An issue date, as "MM-DD". By default, scores are those of all issue dates, a site's chart
+        shows "04-01" or else the last, and a fan chart shows the last.
+    year : int, optional
+        A water year. By default, scores are those of all years, and other charts show the last.
+
+    Returns
+    -------
+    altair.LayerChart
+        A chart that holds its own data. A notebook shows it, and `.save("name.png")` writes it.
+
+    Raises
+    ------
+    InputError
+        If the kind is unknown, the site, issue date or year has no forecast, a site must be chosen,
+        a map's sites have no coordinates, or the report extra is not installed.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import gpuens
+    >>> table = pd.DataFrame({"year": range(2001, 2021), "swe_in": range(10, 30)})
+    >>> table["flow_kaf"] = 5 * table.swe_in + table.year % 7
+    >>> table.to_csv("basin.csv", index=False)
+    >>> archive = gpuens.hindcast("basin.csv", target="flow_kaf", method="ols", workers=1)
+    >>> chart = gpuens.plot(archive, "exceedance", year=2011)
+    >>> {parameter.name: parameter.value for parameter in chart.params}
+    {'issue': '04-01', 'year': 2011}
+    >>> chart.save("exceedance.json")
     """
     require_charts()
     if isinstance(archive, xr.Dataset) and (charts := _result_charts(archive, kind, site)):
         if kind not in charts:
-            raise InputError(f"There is no plot '{kind}' of this. {suggestion(kind, charts)}")
+            raise InputError(f"This result has no plot '{kind}'. {suggestion(kind, charts)}")
         return charts[kind]
     source = open_archive_source(archive, may_be_traces=True)
     if holds_traces(source.forecasts):
@@ -65,12 +110,14 @@ def plot(
     return charts[kind]
 
 
-def save_png(chart: "LayerChart", path: Path, *inputs: object) -> None:
+def save_png(chart: LayerChart, path: Path, *inputs: object) -> None:
+    """Save a chart as PNG, anywhere but over or inside one of the `inputs`."""
     with atomic_write(path, *inputs) as scratch:
         chart.save(scratch, scale_factor=PNG_SCALE)
 
 
-def _result_charts(result: xr.Dataset, kind: str, site: str | None) -> dict[str, "LayerChart"]:
+def _result_charts(result: xr.Dataset, kind: str, site: str | None) -> dict[str, LayerChart]:
+    """Draw the charts of `guidance`, `climate` or `diagnose_hmm`, and none of an archive."""
     from gpuens.products.plots.climate import climate_charts
     from gpuens.products.plots.guidance import guidance_charts
     from gpuens.products.plots.hmm import hmm_charts

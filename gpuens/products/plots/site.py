@@ -32,6 +32,7 @@ from gpuens.products.plots.style import (
     with_issue_day,
     with_site_subtitle,
 )
+from gpuens.products.sites import site_labels
 from gpuens.verification.distributions import quantiles_of
 from gpuens.verification.sources import ForecastSource
 
@@ -42,13 +43,11 @@ FORECASTS, RECORD = alt.Chart(alt.NamedData("forecasts")), alt.Chart(alt.NamedDa
 OF_ISSUE, OF_YEAR, OTHER_YEARS = "datum.issue == issue", "datum.year == year", "datum.year != year"
 CLIMATOLOGY = "Climatology (other years)"
 CURVES = {"Forecast": BLUE, CLIMATOLOGY: GREY, "Observed": ORANGE}
-
-
-USUAL_ISSUE = "04-01"
+DEFAULT_ISSUE = "04-01"
 
 
 def site_tables(batch: xr.Dataset) -> list[dict[str, pd.DataFrame]]:
-    """Each site's `forecasts` and `record`. Drop-10% gives the mean quantiles of its repeats."""
+    """Tabulate each site's `forecasts` and `record`."""
     quantiles = reduce_pieces(batch[["volume"]], _mean_quantiles)
     tables = []
     for values, volumes in zip(quantiles.to_numpy(), batch["record"].to_numpy(), strict=True):
@@ -62,6 +61,7 @@ def site_tables(batch: xr.Dataset) -> list[dict[str, pd.DataFrame]]:
 
 
 def _mean_quantiles(piece: xr.Dataset) -> xr.DataArray:
+    """Compute the quantiles at `LEVELS`, averaged over any drop-10% repeats."""
     quantiles = quantiles_of(piece, LEVELS)
     if "repeat" not in quantiles.dims:
         return quantiles
@@ -69,11 +69,12 @@ def _mean_quantiles(piece: xr.Dataset) -> xr.DataArray:
     return quantiles.sum("repeat") / repeats.where(repeats > 0)
 
 
-def _finished(layers: list[alt.Chart], title: str, width: int = WIDTH) -> Chart:
+def _site_chart(layers: list[alt.Chart], title: str, width: int = WIDTH) -> Chart:
+    """Finish a chart whose `title` is a Vega expression, so that it follows the parameters."""
     return layered_chart(layers, alt.ExprRef(title), [""], width)
 
 
-def _tips() -> list[alt.Tooltip]:
+def _tooltips() -> list[alt.Tooltip]:
     levels = (
         alt.Tooltip(f"q{p}:Q", title=f"0.{p // 10} quantile", format=",.4~r") for p in (10, 50, 90)
     )
@@ -81,8 +82,9 @@ def _tips() -> list[alt.Tooltip]:
 
 
 def boxes(units: str) -> Chart:
+    """Draw a box plot of each year's forecast on one issue date, with the observed volumes."""
     whisker, box = "0.05 to 0.95 quantiles", "0.25 to 0.75 quantiles"
-    key = Legend({whisker: GREY, box: SKY, "Median": BLACK, "Observed": ORANGE})
+    legend = Legend({whisker: GREY, box: SKY, "Median": BLACK, "Observed": ORANGE})
     y = partial(alt.Y, title=volume_title(units))
     axis = alt.Axis(labelAngle=0, labelOverlap=True, labelSeparation=6)
     base = FORECASTS.transform_filter(OF_ISSUE).encode(
@@ -90,81 +92,93 @@ def boxes(units: str) -> Chart:
     )
     observed = base.transform_lookup("year", alt.LookupData(RECORD.data, "year", ["volume"]))
     layers = [
-        key(whisker, base.mark_rule().encode(y("q5:Q"), y2="q95:Q")),
-        key(box, base.mark_bar().encode(y("q25:Q"), y2="q75:Q", tooltip=_tips())),
-        key("Median", base.mark_tick(thickness=2, opacity=1).encode(y("q50:Q"))),
-        key(
+        legend(whisker, base.mark_rule().encode(y("q5:Q"), y2="q95:Q")),
+        legend(box, base.mark_bar().encode(y("q25:Q"), y2="q75:Q", tooltip=_tooltips())),
+        legend("Median", base.mark_tick(thickness=2, opacity=1).encode(y("q50:Q"))),
+        legend(
             "Observed",
             observed.mark_point(shape="diamond", filled=True, size=70, opacity=1).encode(
                 y("volume:Q"), tooltip=["year:O", "volume:Q"]
             ),
         ),
     ]
-    return _finished(layers, "'Forecasts issued on ' + issue + ', by year'", 2 * WIDTH + 80)
+    return _site_chart(layers, "'Forecasts issued on ' + issue + ', by year'", 2 * WIDTH + 80)
 
 
 def evolution(units: str) -> Chart:
-    bands = {"90% to 10% exceedance": ("q10:Q", "q90:Q"), "70% to 30%": ("q30:Q", "q70:Q")}
-    key = Legend({**dict(zip(bands, (PALE, SKY), strict=True)), "50%": BLUE, "Observed": ORANGE})
+    """Draw one year's forecast from one issue date to the next."""
+    bands = {
+        "90% to 10% exceedance": ("q10:Q", "q90:Q"),
+        "70% to 30% exceedance": ("q30:Q", "q70:Q"),
+    }
+    legend = Legend(
+        {**dict(zip(bands, (PALE, SKY), strict=True)), "Median": BLUE, "Observed": ORANGE}
+    )
     y = partial(alt.Y, title=volume_title(units))
     base = with_issue_day(FORECASTS.transform_filter(OF_YEAR)).encode(issue_axis())
     layers = [
-        key(name, mark.encode(y(low), y2=high))
+        legend(name, mark.encode(y(low), y2=high))
         for name, (low, high) in bands.items()
         for mark in (base.mark_area(), base.mark_rule(strokeWidth=4))  # a lone date has no area
     ]
     layers += [
-        key("50%", base.mark_line(point=True).encode(y("q50:Q"), tooltip=_tips())),
-        key("Observed", _observed().encode(y("volume:Q"))),
+        legend("Median", base.mark_line(point=True).encode(y("q50:Q"), tooltip=_tooltips())),
+        legend("Observed", _observed().encode(y("volume:Q"))),
     ]
-    return _finished(layers, "'How the forecast of ' + year + ' evolved'")
+    return _site_chart(layers, "'How the forecast of ' + year + ' evolved'")
 
 
 def _observed() -> alt.Chart:
+    """Start a dashed rule at the chosen year's observed volume."""
     rule: alt.Chart = RECORD.transform_filter(OF_YEAR).mark_rule(strokeWidth=2, strokeDash=[6, 3])
     return rule
 
 
 def _one_forecast() -> alt.Chart:
+    """Select the chosen forecast, with a row for each quantile: `column` ("q10") and `volume`."""
     chosen = FORECASTS.transform_filter(f"{OF_ISSUE} && {OF_YEAR}")
     return chosen.transform_fold([*COLUMNS], as_=["column", "volume"])
 
 
 def exceedance(units: str) -> Chart:
-    key, y = Legend(CURVES), alt.Y("volume:Q", title=volume_title(units))
+    """Draw one forecast's exceedance curve, and climatology's at the positions rank / (n + 1)."""
+    legend, y = Legend(CURVES), alt.Y("volume:Q", title=volume_title(units))
     x = alt.X(
-        "chance:Q",
-        title="Chance of exceedance (90% is dry)",
+        "probability:Q",
+        title="Exceedance probability (90% is the dry end)",
         axis=alt.Axis(format="%", values=[0.1, 0.3, 0.5, 0.7, 0.9]),
         scale=alt.Scale(domain=[0, 1]),
     )
-    forecast = _one_forecast().transform_calculate(chance="1 - slice(datum.column, 1) / 100")
+    forecast = _one_forecast().transform_calculate(probability="1 - slice(datum.column, 1) / 100")
     climatology = (
         RECORD.transform_filter(OTHER_YEARS)
         .transform_window(rank="row_number()", sort=[alt.SortField("volume", "descending")])
         .transform_joinaggregate(years="count()")
-        .transform_calculate(chance="datum.rank / (datum.years + 1)")
+        .transform_calculate(probability="datum.rank / (datum.years + 1)")
     )
     layers = [
-        key(CLIMATOLOGY, climatology.mark_line().encode(x, y)),
-        key("Forecast", forecast.mark_line(strokeWidth=3).encode(x, y)),
-        key("Observed", _observed().encode(y)),
+        legend(CLIMATOLOGY, climatology.mark_line().encode(x, y)),
+        legend("Forecast", forecast.mark_line(strokeWidth=3).encode(x, y)),
+        legend("Observed", _observed().encode(y)),
     ]
-    return _finished(layers, "'Exceedance curve of ' + year + ', issued on ' + issue")
+    return _site_chart(layers, "'Exceedance curve of ' + year + ', issued on ' + issue")
 
 
-def _smoothed(sample: alt.Chart) -> alt.Chart:
-    """A Gaussian kernel density with Silverman's width, cut at zero unless the sample is not."""
-    start = "datum.least - 3 * datum.width"
+def _kernel_density(sample: alt.Chart) -> alt.Chart:
+    """Estimate the density of `volume`, with a Gaussian kernel of Silverman's width.
+
+    The curve is cut off at zero, unless the sample has negative values.
+    """
+    start = "datum.lowest - 3 * datum.width"
     return (
         sample.transform_joinaggregate(
-            n="count()", spread="stdev(volume)", least="min(volume)", most="max(volume)"
+            n="count()", spread="stdev(volume)", lowest="min(volume)", highest="max(volume)"
         )
         .transform_filter("datum.spread > 0")
         .transform_calculate(width="0.9 * datum.spread * pow(datum.n, -0.2)")
-        .transform_calculate(start=f"datum.least < 0 ? {start} : max(0, {start})")
+        .transform_calculate(start=f"datum.lowest < 0 ? {start} : max(0, {start})")
         .transform_calculate(
-            step=f"(datum.most + 3 * datum.width - datum.start) / {DENSITY_POINTS}"
+            step=f"(datum.highest + 3 * datum.width - datum.start) / {DENSITY_POINTS}"
         )
         .transform_calculate(point=f"sequence({DENSITY_POINTS + 1})")
         .transform_flatten(["point"])
@@ -175,19 +189,23 @@ def _smoothed(sample: alt.Chart) -> alt.Chart:
 
 
 def density(units: str) -> Chart:
-    key, x = Legend(CURVES), partial(alt.X, title=volume_title(units))
+    """Draw one forecast's probability density, and climatology's."""
+    legend, x = Legend(CURVES), partial(alt.X, title=volume_title(units))
     y = alt.Y(
         "density:Q",
         title=f"Probability density (per {'unit' if units == UNKNOWN else units})",
         axis=alt.Axis(format="~g"),
     )
-    climatology = _smoothed(RECORD.transform_filter(OTHER_YEARS))
+    climatology = _kernel_density(RECORD.transform_filter(OTHER_YEARS))
     layers = [
-        key(CLIMATOLOGY, climatology.mark_line().encode(x("at:Q"), y)),
-        key("Forecast", _smoothed(_one_forecast()).mark_line(strokeWidth=3).encode(x("at:Q"), y)),
-        key("Observed", _observed().encode(x("volume:Q"))),
+        legend(CLIMATOLOGY, climatology.mark_line().encode(x("at:Q"), y)),
+        legend(
+            "Forecast",
+            _kernel_density(_one_forecast()).mark_line(strokeWidth=3).encode(x("at:Q"), y),
+        ),
+        legend("Observed", _observed().encode(x("volume:Q"))),
     ]
-    return _finished(layers, "'Smoothed density of ' + year + ', issued on ' + issue")
+    return _site_chart(layers, "'Smoothed density of ' + year + ', issued on ' + issue")
 
 
 SITE_CHARTS: dict[str, Callable[[str], Chart]] = {
@@ -199,28 +217,26 @@ SITE_CHARTS: dict[str, Callable[[str], Chart]] = {
 
 
 def with_selection(chart: Chart, site: str, issue: str, year: int) -> Chart:
+    """Set the site's label, and the issue date and year that a chart shows."""
     return with_site_subtitle(
         chart.add_params(alt.param("issue", issue), alt.param("year", year)), site
     )
 
 
-def site_labels(archive: xr.Dataset) -> list[str]:
-    sites, names = archive["site"].values, archive.get("site_name", archive["site"]).values
-    pairs = zip(sites.tolist(), names.tolist(), strict=True)
-    return [site if name in ("", site) else f"{name} ({site})" for site, name in pairs]
-
-
 def charts_of_site(source: ForecastSource, issue: str | None, year: int | None) -> dict[str, Chart]:
-    """Of a source with one site; by default for 1 April, or the last issue, of its last year."""
+    """Draw every chart of a source that has one site.
+
+    By default they show the last year's forecast of 1 April, or of the last issue date.
+    """
     (tables,), (label,) = site_tables(source.forecasts), site_labels(source.forecasts)
-    made = tables["forecasts"]
+    forecasts = tables["forecasts"]
     for column, wanted in (("issue", issue), ("year", year)):
-        made = made if wanted is None else made[made[column] == wanted]
-    if made.empty:
+        forecasts = forecasts if wanted is None else forecasts[forecasts[column] == wanted]
+    if forecasts.empty:
         asked = f"{f' on {issue}' if issue else ''}{f' of {year}' if year else ''}"
         raise InputError(f"{source.name} has no forecast for {label}{asked}.")
-    usual = made[made["issue"] == USUAL_ISSUE]
-    shown = (made if usual.empty else usual).iloc[-1]
+    on_default_issue = forecasts[forecasts["issue"] == DEFAULT_ISSUE]
+    shown = (forecasts if on_default_issue.empty else on_default_issue).iloc[-1]
     datasets = {name: to_records(table) for name, table in tables.items()}
     return {
         kind: with_selection(

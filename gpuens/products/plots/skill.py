@@ -6,7 +6,7 @@ import altair as alt
 import pandas as pd
 import xarray as xr
 
-from gpuens.products.plots.maps import placed_sites, site_map
+from gpuens.products.plots.maps import located_sites, site_map
 from gpuens.products.plots.style import (
     BLACK,
     BLUE,
@@ -26,12 +26,13 @@ from gpuens.verification.verify import score_source
 
 
 def charted_scores(source: ForecastSource, pool: WorkerPool) -> xr.Dataset:
+    """Score an archive by site and issue date. The last label of each is "all"."""
     return score_source(source, Groups.of(source.forecasts, ("site", "issue")), Scoring(), pool)
 
 
 def overall_charts(archive: xr.Dataset, scores: xr.Dataset) -> dict[str, Chart]:
-    """With a map only if the sites have places."""
-    sites = placed_sites(archive, scores["crpss"][:-1, -1].round(3))
+    """Draw every chart of the scores. There is a map only if sites have coordinates."""
+    sites = located_sites(archive, scores["crpss"][:-1, -1].round(3))
     return {
         **({} if sites.empty else {"map": skill_map(sites)}),
         "skill": skill_by_issue(scores),
@@ -41,25 +42,27 @@ def overall_charts(archive: xr.Dataset, scores: xr.Dataset) -> dict[str, Chart]:
 
 
 def skill_map(sites: pd.DataFrame) -> Chart:
+    """Map each site's CRPSS over all issue dates."""
     scale = alt.Scale(scheme="purpleorange", reverse=True, domain=[-0.7, 0.7], clamp=True)
     titles = "CRPSS (0 is climatology)", "Skill at each site", "All issue dates"
     return site_map(sites, scale, *titles)
 
 
 def skill_by_issue(scores: xr.Dataset) -> Chart:
+    """Draw the median and the quartiles of the sites' CRPSS on each issue date."""
     by_site = scores["crpss"][:-1, :-1].to_pandas()
     spread = by_site.quantile([0.25, 0.5, 0.75]).T.set_axis(["low", "median", "high"], axis=1)
-    key = Legend({"Median site": BLUE, "Middle half of the sites": PALE})
+    legend = Legend({"Median site": BLUE, "Middle half of the sites": PALE})
     base = with_issue_day(chart_of(spread.reset_index())).encode(issue_axis())
     title = "CRPSS (0 is climatology, 1 is perfect)"
     half: dict[str, Any] = {"y": alt.Y("low:Q", title=title), "y2": "high:Q"}
     layers = [
-        key("Middle half of the sites", base.mark_area().encode(**half)),
-        key("Middle half of the sites", base.mark_rule(strokeWidth=3).encode(**half)),
+        legend("Middle half of the sites", base.mark_area().encode(**half)),
+        legend("Middle half of the sites", base.mark_rule(strokeWidth=3).encode(**half)),
         chart_of(pd.DataFrame({"zero": [0]}))
         .mark_rule(color=GREY)
         .encode(alt.Y("zero:Q", title=title)),
-        key(
+        legend(
             "Median site",
             base.mark_line(point=True).encode(
                 alt.Y("median:Q", title=title),
@@ -67,17 +70,25 @@ def skill_by_issue(scores: xr.Dataset) -> Chart:
             ),
         ),
     ]
-    return layered_chart(layers, "Skill by issue date", "Against each fold's climatology")
+    return layered_chart(
+        layers,
+        "Skill by issue date",
+        "CRPS against the climatology of each forecast's training years",
+    )
 
 
 def _bins(scores: xr.Dataset) -> pd.DataFrame:
+    """Tabulate the overall scores of the ten probability bins, with the edges of their bars."""
     names = ["rank_histogram", "forecast_probability", "observed_frequency", "sharpness"]
     bins = scores[names].isel(site=-1, issue=-1, drop=True).to_dataframe().reset_index()
     return bins.assign(start=bins["bin"] - 0.047, end=bins["bin"] + 0.047, floor=0)
 
 
 def reliability(scores: xr.Dataset) -> Chart:
-    key = Legend({"Reliability": BLUE, "Perfect": GREY, "Share of forecasts (sharpness)": PALE})
+    """Draw the reliability diagram, over bars of how often each probability was forecast."""
+    legend = Legend(
+        {"Reliability": BLUE, "Perfect reliability": GREY, "Share of forecasts (sharpness)": PALE}
+    )
     unit: dict[str, Any] = {
         "scale": alt.Scale(domain=[0, 1]),
         "axis": alt.Axis(format="%", tickCount=5),
@@ -86,19 +97,19 @@ def reliability(scores: xr.Dataset) -> Chart:
     y: dict[str, Any] = {**unit, "title": "Observed frequency"}
     bins = _bins(scores)
     layers = [
-        key(
+        legend(
             "Share of forecasts (sharpness)",
             chart_of(bins)
             .mark_rect()
             .encode(alt.X("start:Q", **x), alt.Y("sharpness:Q", **y), x2="end:Q", y2="floor:Q"),
         ),
-        key(
-            "Perfect",
+        legend(
+            "Perfect reliability",
             chart_of(pd.DataFrame({"p": [0, 1]}))
             .mark_line(strokeDash=[4, 4])
             .encode(alt.X("p:Q", **x), alt.Y("p:Q", **y)),
         ),
-        key(
+        legend(
             "Reliability",
             chart_of(bins.dropna())
             .mark_line(point=True)
@@ -109,6 +120,7 @@ def reliability(scores: xr.Dataset) -> Chart:
 
 
 def rank_histogram(scores: xr.Dataset) -> Chart:
+    """Draw the share of observations that fell in each tenth of their forecast."""
     bins = _bins(scores)
     y: dict[str, Any] = {"title": "Share of observations", "axis": alt.Axis(format="%")}
     x = alt.X("start:Q", title="Quantile of the forecast at which the observation fell (0 is dry)")
@@ -121,5 +133,5 @@ def rank_histogram(scores: xr.Dataset) -> Chart:
         .encode(alt.Y("flat:Q", **y)),
     ]
     return layered_chart(
-        layers, "Rank histogram", "Flat is right. A U means bands that are too narrow"
+        layers, "Rank histogram", "Flat is ideal. A U shape means that the forecasts are too narrow"
     )

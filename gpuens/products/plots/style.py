@@ -14,10 +14,12 @@ Chart = alt.LayerChart
 
 
 def volume_title(units: str) -> str:
+    """Title an axis of seasonal volumes."""
     return f"Seasonal volume ({'unit not stated' if units == UNKNOWN else units})"
 
 
 def to_records(table: pd.DataFrame) -> list[dict[Any, Any]]:
+    """Convert a table to rows for Vega-Lite, with None for a gap."""
     return table.astype(object).where(table.notna(), None).to_dict("records")
 
 
@@ -27,18 +29,19 @@ def chart_of(table: pd.DataFrame) -> alt.Chart:
 
 
 def issue_axis() -> alt.X:
-    """Spaced as the calendar is. It needs `with_issue_day`."""
+    """Make an x axis of issue dates, spaced as in the calendar. It needs `with_issue_day`."""
     axis = alt.Axis(format="%-d %b", tickCount="month", labelOverlap=True, labelSeparation=6)
     return alt.X("day:T", title="Issue date", axis=axis, scale=alt.Scale(padding=14))
 
 
 def with_issue_day(chart: alt.Chart) -> alt.Chart:
+    """Add the field `day`: each issue date, "MM-DD", as a date in one leap water year."""
     month, day = "toNumber(slice(datum.issue, 0, 2))", "toNumber(slice(datum.issue, 3))"
     return chart.transform_calculate(day=f"datetime({month} > 9 ? 1999 : 2000, {month} - 1, {day})")
 
 
 class Legend:
-    """A legend across layers: `key("Observed", layer)` gives a layer that series' colour."""
+    """A legend across layers: `legend("Observed", layer)` gives a layer that series' colour."""
 
     def __init__(self, colours: dict[str, str]) -> None:
         self.scale = alt.Scale(domain=list(colours), range=list(colours.values()))
@@ -51,6 +54,7 @@ class Legend:
 def layered_chart(
     layers: list[alt.Chart], title: Any, subtitle: Any, width: int = WIDTH, height: int = HEIGHT
 ) -> Chart:
+    """Stack layers into a titled chart, in the style that all charts share."""
     heading = alt.Title(title, subtitle=subtitle, anchor="start", limit=width + 40, offset=10)
     chart: Chart = (
         alt.LayerChart(layer=layers, title=heading, width=width, height=height)
@@ -65,6 +69,6 @@ def layered_chart(
 
 
 def with_site_subtitle(chart: Chart, site: str) -> Chart:
-    """With the site as the first line of its subtitle."""
+    """Put the site's label in the first line of the subtitle, which is kept for it."""
     title = chart.title.to_dict()
     return chart.properties(title=alt.Title(**title | {"subtitle": [site, *title["subtitle"][1:]]}))

@@ -25,7 +25,7 @@ LEVELS = {"q10": 0.1, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q90": 0.9}
 def fan_chart(
     source: ForecastSource, variable: str, site: str | None, issue: str | None, year: int | None
 ) -> Chart:
-    """By default, from the last issue date of the last year."""
+    """Draw a variable's quantiles by month, by default from the last year's last issue date."""
     traces = one_variable(source, variable).narrowed(site, year, issue).forecasts
     if traces.sizes["site"] > 1:
         raise InputError(
@@ -41,7 +41,9 @@ def fan_chart(
     table["observed"] = [
         observed_in(traces, m).item() if "record" in traces else np.nan for m in months
     ]
-    key = Legend({"10 to 90% of traces": PALE, "25 to 75%": SKY, "Median": BLUE, "Observed": BLACK})
+    legend = Legend(
+        {"10 to 90% of traces": PALE, "25 to 75% of traces": SKY, "Median": BLUE, "Observed": BLACK}
+    )
     base = chart_of(table).encode(alt.X("month:T", title=None).axis(format="%b %Y"))
     title = f"{variable.capitalize()} ({values.attrs['units']})"
 
@@ -51,10 +53,10 @@ def fan_chart(
         )
 
     layers = [
-        key("10 to 90% of traces", at("q10").mark_area().encode(y2="q90:Q")),
-        key("25 to 75%", at("q25").mark_area().encode(y2="q75:Q")),
-        key("Median", at("q50").mark_line(strokeWidth=2.5)),
-        key("Observed", at("observed").mark_line(strokeDash=[4, 3], strokeWidth=1.5)),
+        legend("10 to 90% of traces", at("q10").mark_area().encode(y2="q90:Q")),
+        legend("25 to 75% of traces", at("q25").mark_area().encode(y2="q75:Q")),
+        legend("Median", at("q50").mark_line(strokeWidth=2.5)),
+        legend("Observed", at("observed").mark_line(strokeDash=[4, 3], strokeWidth=1.5)),
     ]
     start = f"{values['issue'].item()} of water year {int(values['year'])}"
     subtitle = f"{values.sizes['member']:,} traces issued on {start}"
