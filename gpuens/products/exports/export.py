@@ -132,7 +132,7 @@ def export(
     >>> table = pd.DataFrame({"year": range(2001, 2021), "swe_in": range(10, 30)})
     >>> table["flow_kaf"] = 5 * table.swe_in + table.year % 7
     >>> table.to_csv("basin.csv", index=False)
-    >>> archive = gpuens.hindcast("basin.csv", target="flow_kaf", method="ols", workers=1)
+    >>> archive = gpuens.hindcast("basin.csv", target="flow_kaf", method="ols")
     >>> written = gpuens.export(archive, "rodeo.csv", "rodeo", years=2020)
     >>> written.attrs["convention"]
     'The columns are quantiles: volume_10 is the dry end.'

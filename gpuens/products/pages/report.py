@@ -44,9 +44,10 @@ def report(
     issues : str or list of str, optional
         Only these issue dates, as "MM-DD". By default, all.
     workers : int, optional
-        How many local processes to score with, as for `verify`. 1 scores in this process.
+        How many worker processes to score with; 1 or more. By default, only a large archive on
+        disk or S3 gets workers, one for each core.
     scheduler : str, optional
-        Score on a cluster: a Dask scheduler's address or scheduler file, or "slurm".
+        Score on a cluster: a Dask scheduler's address, or "slurm".
 
     Returns
     -------
@@ -72,8 +73,8 @@ def report(
     >>> table = pd.DataFrame({"year": range(2001, 2021), "swe_in": range(10, 30)})
     >>> table["flow_kaf"] = 5 * table.swe_in + table.year % 7
     >>> table.to_csv("basin.csv", index=False)
-    >>> archive = gpuens.hindcast("basin.csv", target="flow_kaf", method="ols", workers=1)
-    >>> scores = gpuens.report(archive, "report.html", workers=1)
+    >>> archive = gpuens.hindcast("basin.csv", target="flow_kaf", method="ols")
+    >>> scores = gpuens.report(archive, "report.html")
     >>> int(scores.forecasts.sel(site="all", issue="all"))
     20
     """
