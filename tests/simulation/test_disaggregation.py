@@ -25,10 +25,10 @@ def test_parts_sum_to_the_total_and_are_never_wild(totals, history, method):
 
 
 @given(arrays(float, st.integers(1, 60), elements=FLOWS), FLOWS, st.floats(0.001, 0.999))
-def test_the_donor_is_the_neighbour_of_the_drawn_rank(history, total, chance):
+def test_the_donor_is_the_neighbour_of_the_drawn_rank(history, total, uniform):
     weights = 1 / np.arange(1, round(len(history) ** 0.5) + 1)
-    rank = np.searchsorted(weights.cumsum() / weights.sum(), chance)
-    donor = draw_donors(NumpyBackend(), np.array([total]), history, np.array([chance]))[0]
+    rank = np.searchsorted(weights.cumsum() / weights.sum(), uniform)
+    donor = draw_donors(NumpyBackend(), np.array([total]), history, np.array([uniform]))[0]
     assert abs(history[donor] - total) == np.sort(abs(history - total))[rank]
 
 
@@ -69,16 +69,16 @@ def test_the_shuffle_keeps_each_sites_members_and_ties_the_sites_together(basin)
     shuffled = gpuens.schaake_shuffle(archive)
     np.testing.assert_array_equal(np.sort(shuffled.volume), np.sort(archive.volume))
 
-    def correlation_with_index(table):
+    def rank_correlations(table):
         return table.to_pandas().T.corr("spearman").to_numpy()
 
     one = {"issue": "02-01", "year": 2005}
     np.testing.assert_allclose(
-        correlation_with_index(shuffled.volume.sel(one)),
-        correlation_with_index(archive.record.drop_sel(record_year=2005)),
+        rank_correlations(shuffled.volume.sel(one)),
+        rank_correlations(archive.record.drop_sel(record_year=2005)),
         atol=0.01,
     )
-    assert abs(correlation_with_index(archive.volume.sel(one))[0, 1]) < 0.15
+    assert abs(rank_correlations(archive.volume.sel(one))[0, 1]) < 0.15
     archive["record"].loc["beta", 2005] = 1e6
     np.testing.assert_array_equal(
         gpuens.schaake_shuffle(archive).volume.sel(one), shuffled.volume.sel(one)

@@ -7,6 +7,7 @@ from hmmlearn.hmm import GaussianHMM
 from scipy import stats
 
 import gpuens
+from gpuens.simulation.hmm import maximum_likelihood_std
 from gpuens.verification.sources import site_volumes
 
 TRANSITION = np.array([[0.9, 0.1], [0.25, 0.75]])
@@ -50,9 +51,11 @@ def test_a_gamma_likelihood_with_a_gap_is_the_sum_over_all_paths():
         stats.gamma.pdf(series[:, None], shape, scale=model.means / shape), nan=1
     )
     paths = np.array(list(itertools.product(range(2), repeat=11)))
-    chance = model.initial[paths[:, 0]] * model.transition[paths[:, :-1], paths[:, 1:]].prod(axis=1)
+    probability = model.initial[paths[:, 0]] * model.transition[paths[:, :-1], paths[:, 1:]].prod(
+        axis=1
+    )
     assert model.log_likelihood == pytest.approx(
-        np.log(chance @ density[np.arange(11), paths].prod(axis=1))
+        np.log(probability @ density[np.arange(11), paths].prod(axis=1))
     )
 
 
@@ -69,6 +72,47 @@ def test_a_long_record_gives_back_its_model_and_simulations_follow_it(family):
         np.testing.assert_allclose(
             below, model.chance_below(1.3e7, 3, modified=start != "forecast"), atol=0.01
         )
+
+
+@pytest.fixture
+def two_states():
+    """Its last year is probably dry, though its value is nearer to the wet state's mean."""
+    return gpuens.HiddenMarkovModel(
+        family="normal",
+        means=np.array([10.0, 20.0]),
+        deviations=np.array([2.0, 4.0]),
+        transition=TRANSITION,
+        initial=np.array([0.5, 0.5]),
+        log_likelihood=np.nan,
+        aic=np.nan,
+        bic=np.nan,
+        filtered=np.array([[0.6, 0.4]]),
+        series=np.array([16.0]),
+    )
+
+
+def test_the_stationary_probabilities_balance_the_transitions(two_states):
+    np.testing.assert_allclose(two_states.stationary, [5 / 7, 2 / 7])
+
+
+def test_a_forecast_is_the_last_probabilities_times_powers_of_the_transition(two_states):
+    np.testing.assert_allclose(two_states.forecast(2), [[0.64, 0.36], [0.666, 0.334]])
+
+
+def test_the_modified_forecast_starts_from_the_state_with_the_nearest_mean(two_states):
+    np.testing.assert_allclose(two_states.forecast(modified=True), [[0.25, 0.75]])
+
+
+def test_chance_below_mixes_the_states_distribution_functions(two_states):
+    expected = 0.64 * stats.norm.cdf(1) + 0.36 * stats.norm.cdf(-2)
+    assert two_states.chance_below(12).item() == pytest.approx(expected)
+
+
+def test_a_gamma_states_spread_is_that_of_maximum_likelihood():
+    values = np.array([1.0, 2, 4, 9])
+    shape, _, scale = stats.gamma.fit(values, floc=0)
+    std = maximum_likelihood_std("gamma", values.mean(), np.log(values).mean())
+    assert std == pytest.approx(shape**0.5 * scale)
 
 
 def test_a_fit_does_not_depend_on_its_batch():
@@ -92,6 +136,7 @@ def test_bad_input(series, options, message):
         gpuens.fit_hmm(series, states=2, **options)
 
 
+@pytest.mark.slow
 def test_lees_ferry(real_data):
     sheet = f"{real_data}/colorado/NaturalFlows1906-2020.xlsx::sheet=AnnualWYTotalNaturalFlow"
     series = site_volumes(sheet, "09380000", None, 1).sel(record_year=slice(2010)) / 1e6
@@ -105,6 +150,7 @@ def test_lees_ferry(real_data):
     assert model.log_likelihood == pytest.approx(in_hmmlearn(model).score(rings[:, None]))
 
 
+@pytest.mark.slow
 def test_the_diagnostics_tell_persistence_from_ar1(tmp_path, run):
     series = made_up(200) + 3 * np.sin(2 * np.pi * np.arange(200) / 8)
     (tmp_path / "flow_maf.txt").write_text(

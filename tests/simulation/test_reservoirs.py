@@ -42,6 +42,18 @@ def test_a_tier_holds_until_its_month_comes_round():
     assert run(100, [0] * 3, 7, tiers=tiers, tier_month=10)["release"] == [20, 20, 5]
 
 
+def test_a_control_run_drifts_by_the_evaporation_that_its_record_lacks(tmp_path):
+    months = [(year, month) for year in range(2000, 2005) for month in range(1, 13)]
+    rows = "".join(f"{year},{month},110,5,5\n" for year, month in months)
+    (tmp_path / "a.csv").write_text(f"year,month,storage_kaf,inflow_kaf,release_kaf\n{rows}")
+    keys = "".join(f"{key} = {value!r}\n" for key, value in TANK.items())
+    (tmp_path / "net.toml").write_text(f'[reservoirs.a]\n{keys}evaporation = 0.5\nrecord = "a.csv"')
+    control = gpuens.control_run(tmp_path / "net.toml", since=2002)
+    assert control.year.values.tolist() == [2002]
+    drift = (control.elevation - control.observed_elevation).squeeze()
+    np.testing.assert_allclose(drift, -0.5 * np.arange(1, 33))
+
+
 @given(arrays(float, (9, 14, 3), elements=st.floats(-20, 300)))
 def test_nine_reservoirs_conserve_water(local):
     rules = TANK | {
@@ -90,6 +102,7 @@ def test_a_faulty_network_is_explained(tmp_path, extra, message):
         gpuens.control_run(tmp_path / "net.toml")
 
 
+@pytest.mark.slow
 def test_the_colorado_example(real_data, tmp_path):
     folder = shutil.copytree(
         EXAMPLES / "colorado", tmp_path / "c", ignore=shutil.ignore_patterns("data")
@@ -106,6 +119,7 @@ def test_the_colorado_example(real_data, tmp_path):
     assert july.quantile(0.02) < 3633 < july.quantile(0.98) < 3690  # 3633 ft was observed
 
 
+@pytest.mark.slow
 def test_the_truckee_canal_example(real_data):
     command = [sys.executable, EXAMPLES / "truckee_carson_canal.py", real_data]
     out = subprocess.run(command, capture_output=True, text=True, check=True).stdout

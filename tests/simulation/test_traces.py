@@ -13,7 +13,7 @@ from tests.basins import assert_same_bits
 SEASON = ["Y1-04", "Y1-05", "Y1-06", "Y1-07"]
 
 
-def in_traces(archive):
+def trace_variables(archive):
     return [name for name in archive.data_vars if "member" in archive[name].dims]
 
 
@@ -32,14 +32,14 @@ def test_everything_adds_up(river, method):
 
     lake = made.sel(issue="01-01").dropna("month", subset=["storage"]).astype(float)
     gain = (lake.inflow - lake.release - lake.spill - lake.evaporation).isel(month=slice(1, None))
-    swell = xr.DataArray([1, 1.1], dims="reservoir")
-    np.testing.assert_allclose(lake.storage.diff("month") * swell, gain, atol=1e-3)
+    bank_factor = xr.DataArray([1, 1.1], dims="reservoir")
+    np.testing.assert_allclose(lake.storage.diff("month") * bank_factor, gain, atol=1e-3)
     passed = (lake.release + lake.spill)[0] - lake.volume.sel(site="beta")
     np.testing.assert_allclose(lake.inflow[1], lake.unregulated[0] + passed, atol=1e-3)
 
 
-def test_autumn_is_the_donors_and_supplied_months_stand(river, basin):
-    (basin.folder).mkdir()
+def test_autumn_is_the_donors_and_the_users_early_flows_replace_it(river, basin):
+    basin.folder.mkdir()
     (basin.folder / "early.csv").write_text(
         "site,year,month,volume_af\nbeta,2005,12,7000\nbeta,2006,4,1\n"
     )
@@ -53,6 +53,7 @@ def test_autumn_is_the_donors_and_supplied_months_stand(river, basin):
     np.testing.assert_allclose(one.intervening.sel(month="Y2-10"), october, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_out_years_have_the_records_mean_and_spread(river, basin):
     """Its last years are dry, so the fitted model has a state that is never left."""
     basin.settings = {"years": [1998, 2019], "members": 300, "issues": ["01-01"]}
@@ -82,10 +83,11 @@ def test_no_month_that_a_trace_covers_can_change_it(river, basin, validation):
         other.to_csv(basin.folder / name, index=False)
     after = gpuens.traces(river())
     assert (after.observed != before.observed).any()
-    for name in in_traces(before):
+    for name in trace_variables(before):
         assert_same_bits(before[name], after[name])
 
 
+@pytest.mark.slow
 def test_blocks_workers_other_years_and_a_repair_change_no_bit(river, basin, tmp_path, monkeypatch):
     whole = gpuens.traces(job := river())
     monkeypatch.setattr("gpuens.archive.tiling.TASK_BYTES", 200_000)
@@ -93,7 +95,7 @@ def test_blocks_workers_other_years_and_a_repair_change_no_bit(river, basin, tmp
     assert gpuens.status(archive).task.values[:4].tolist() == ["0-0-0", "0-0-20", "0-0-40", "0-1-0"]
     basin.settings["years"] = [2006, 2006]
     alone = gpuens.traces(river())
-    for name in in_traces(whole):
+    for name in trace_variables(whole):
         assert_same_bits(whole[name], split[name])
         assert_same_bits(whole[name].sel(year=[2006]), alone[name])
     assert split.attrs["status_counts"] == whole.attrs["status_counts"]
@@ -103,6 +105,7 @@ def test_blocks_workers_other_years_and_a_repair_change_no_bit(river, basin, tmp
     assert stored_files(archive) == files
 
 
+@pytest.mark.slow
 def test_all_of_it_runs_on_a_device_that_refuses_host_arrays(river, basin):
     """The shim compiles the kernels, and array-api-strict stands in for CuPy."""
     basin.settings = {"years": [2006, 2006], "members": 20, "issues": ["01-01"], "method": "ols"}
@@ -136,14 +139,16 @@ def test_verify_scores_each_month_against_its_own_climatology(river):
     rps = np.zeros(2)
     for year, outcome in zip(made.year.values, observed, strict=True):
         edges = june.drop_sel(record_year=range(year, year + 4)).quantile([1 / 3, 2 / 3]).values
-        said = (members.sel(year=year).values[:, None] <= edges).mean(axis=0)
+        forecast = (members.sel(year=year).values[:, None] <= edges).mean(axis=0)
         rps += [
-            ((chance - (outcome <= edges)) ** 2).sum() for chance in (said, np.array([1, 2]) / 3)
+            ((probabilities - (outcome <= edges)) ** 2).sum()
+            for probabilities in (forecast, np.array([1, 2]) / 3)
         ]
     assert scores.rpss == pytest.approx(1 - rps[0] / rps[1])
     assert gpuens.verify(made, variable="elevation").forecasts[-1] == 3 * 3 * 32
 
 
+@pytest.mark.slow
 def test_the_commands_from_a_job_to_a_fan_chart_and_riverware(river, basin, run, tmp_path):
     files = "".join(f'{role} = "{path.name}"\n' for role, path in river()["data"].items())
     (basin.folder / "job.toml").write_text(
