@@ -25,6 +25,7 @@ FLAGS = [
 
 @contextmanager
 def chromium(profile):
+    """Start a browser with its own `profile` folder. Without one, skip the test, or fail in CI."""
     binary = shutil.which("chromium") or shutil.which("chromium-browser")
     driver = shutil.which("chromedriver")
     if not (binary and driver):
@@ -40,5 +41,6 @@ def chromium(profile):
 
 
 def wait_until_drawn(browser):
+    """Wait for the page to finish drawing its charts."""
     state = "return document.body.dataset.state"
     WebDriverWait(browser, 120).until(lambda _: browser.execute_script(state) == "ready")

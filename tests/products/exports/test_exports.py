@@ -42,6 +42,7 @@ def our(score, archive):
 
 
 @pytest.mark.usefixtures("climpred_offline")
+@pytest.mark.slow
 def test_climpred_and_xskillscore_give_our_crps(archive, tmp_path):
     gpuens.export(archive, tmp_path / "view.nc", "climpred")
     view = xr.load_dataset(tmp_path / "view.nc", decode_timedelta=False)
@@ -60,6 +61,7 @@ def test_climpred_and_xskillscore_give_our_crps(archive, tmp_path):
 
 
 @pytest.mark.parametrize("validation", ["loo", "drop10"])
+@pytest.mark.slow
 def test_a_cf_checker_passes_the_netcdf(basin, tmp_path, validation):
     basin.tables["sites"]["season_end_month"] = [7, 7, 6]
     archive = with_awkward_names(basin).run(validation=validation)

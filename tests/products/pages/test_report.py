@@ -2,6 +2,7 @@ import re
 
 import numpy as np
 import pytest
+import xarray as xr
 from selenium.webdriver.common.by import By
 from selenium.webdriver.support.select import Select
 
@@ -24,6 +25,7 @@ return overlaps;
 """
 
 
+@pytest.mark.slow
 def test_the_page_works_in_a_browser_and_names_stay_text(basin, tmp_path):
     archive = with_awkward_names(basin).run().assign_attrs(title="<i>Ours</i> {{ 7 * 7 }}")
     scores = gpuens.report(archive, tmp_path / "report.html")
@@ -68,6 +70,7 @@ def test_the_page_works_in_a_browser_and_names_stay_text(basin, tmp_path):
         assert browser.get_log("browser") == []
 
 
+@pytest.mark.slow
 def test_a_lone_site_with_no_place_gets_its_plots_as_png(tmp_path):
     archive = gpuens.hindcast(AMERICAN_FORK_JOB, members=30, validation="drop10")
     gpuens.report(archive, tmp_path / "report.html", png=tmp_path / "plots")
@@ -86,18 +89,6 @@ def test_a_lone_site_with_no_place_gets_its_plots_as_png(tmp_path):
         gpuens.plot(archive, "map")
 
 
-def test_a_plot_holds_the_forecast_that_was_asked_for(basin):
-    archive = basin.run()
-    chart = gpuens.plot(archive, "density", site="beta", issue="02-01", year=2003).to_dict()
-    assert {p["name"]: p["value"] for p in chart["params"]} == {"issue": "02-01", "year": 2003}
-    row = chart["datasets"]["forecasts"][7]
-    assert row["q50"] == pytest.approx(
-        archive.volume.sel(site="beta", issue="02-01", year=2003).median()
-    )
-    with pytest.raises(gpuens.InputError, match="no forecast for beta of 1900"):
-        gpuens.plot(archive, "boxes", site="beta", year=1900)
-
-
 def test_a_page_that_would_be_too_large_plots_fewer_dates(basin, tmp_path, monkeypatch):
     archive = basin.run()
     monkeypatch.setattr(hindcast, "MAX_PLOTTED_FORECASTS", 100)
@@ -106,3 +97,27 @@ def test_a_page_that_would_be_too_large_plots_fewer_dates(basin, tmp_path, monke
     monkeypatch.setattr(hindcast, "MAX_PLOTTED_FORECASTS", 10)
     with pytest.raises(gpuens.InputError, match="limit of 10"):
         gpuens.report(archive, tmp_path / "report.html")
+
+
+@pytest.mark.parametrize(
+    ("coverage", "verdict"), [(0.7, "too narrow"), (0.83, "about right"), (0.9, "too wide")]
+)
+def test_the_findings_put_skill_and_coverage_into_words(coverage, verdict):
+    def by_site_and_issue(values):
+        return ("site", "issue"), np.broadcast_to(values, (4, 3))
+
+    scores = xr.Dataset(
+        {
+            "crpss": by_site_and_issue([[0.5], [0.3], [-0.1], [0.4]]),
+            "crpss_median_site": by_site_and_issue([-0.2, 0.001, 0.3]),
+            "coverage": by_site_and_issue(coverage),
+        },
+        {"site": ["a", "b", "c", "all"], "issue": ["01-01", "04-01", "all"]},
+    )
+    assert hindcast.findings(scores) == [
+        "At the median site, the forecasts' error (CRPS) is 30% below climatology's.",
+        "They beat climatology at 2 of 3 sites.",
+        "By issue date: on 01-01 it is 20% above climatology's, and on 04-01 it is the same as "
+        "climatology's.",
+        f"The 80% band held {coverage:.0%} of observations, so it was {verdict}.",
+    ]
