@@ -1,6 +1,6 @@
 """`blend`: an average of small, ridged local regressions, with a smoothed residual bootstrap.
 
-docs/methods.md says how the constants were chosen, and what else was tried.
+docs/methods/blend.md says how the constants were chosen, and what else was tried.
 """
 
 import math
