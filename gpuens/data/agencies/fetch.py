@@ -329,8 +329,7 @@ def _first_day(state: State, file: str, id: str) -> date:
     """
     last = state.through.get(file, {}).get(id)
     year = max(state.since, water_year(last) - 1) if last else state.since
-    first: date = first_of_month(year, 0).item()
-    return first
+    return date.fromisoformat(str(first_of_month(year, 0)))
 
 
 def _gauged_volumes(flow: pd.DataFrame) -> pd.DataFrame:

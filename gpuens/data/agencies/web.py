@@ -69,7 +69,7 @@ class Web:
             reraise=True,
         )
         try:
-            return retrying(self._attempt, url, query, read)
+            return retrying(lambda: self._attempt(url, query, read))
         except _RequestError as error:
             raise RunError(f"{agency}, at {url}: {str(error).rstrip('.')}.") from None
 
