@@ -1,9 +1,11 @@
 """Small made-up records of every kind, which a test can change before it runs them."""
 
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import gpuens
 
@@ -14,6 +16,15 @@ TABLE_METHODS = ["portland", "salt_lake_city", "kansas_city", "fear"]
 VALIDATIONS = ["loo", "drop10", "retroactive"]
 SITES = ["09361500", "beta", "gamma"]
 YEARS = range(1996, 2021)
+
+
+def each_method_and_validation(methods):
+    """Parametrize a test. The quick cases are each method under loo, and blend under each."""
+    cases = [
+        pytest.param(*case, marks=() if {"blend", "loo"} & set(case) else pytest.mark.slow)
+        for case in product(methods, VALIDATIONS)
+    ]
+    return pytest.mark.parametrize(("method", "validation"), cases)
 
 
 def water_years(dates):

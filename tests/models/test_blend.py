@@ -29,6 +29,7 @@ def test_pure_noise_has_no_skill_and_honest_bands(tmp_path, columns):
     assert 0.76 < blend.coverage < 0.85
 
 
+@pytest.mark.slow
 def test_many_related_columns_need_no_grouping(tmp_path):
     random = np.random.default_rng(4)
     snow, soil, luck = random.normal(size=(3, SITES * YEARS))
@@ -51,7 +52,7 @@ def test_a_year_far_outside_the_record_gives_no_absurd_member(tmp_path, method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("first_monthly_year", [1996, 2012])
+@pytest.mark.parametrize("first_monthly_year", [1996, pytest.param(2012, marks=pytest.mark.slow)])
 def test_no_member_is_below_what_has_already_passed(basin, method, first_monthly_year):
     monthly = basin.tables["monthly"]
     monthly.loc[(monthly.year == 2016) & (monthly.month == 5), "volume_kaf"] *= 4

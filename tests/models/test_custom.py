@@ -26,6 +26,7 @@ def test_a_function_gets_the_same_folds_and_its_own_random_numbers(basin, valida
     assert own.attrs["method"] == "jittered_least_squares"
 
 
+@pytest.mark.slow
 def test_the_scikit_learn_example_runs_on_a_cluster(tmp_path):
     command = [sys.executable, EXAMPLE, AMERICAN_FORK_JOB, tmp_path / "out.zarr"]
     assert "crpss" in subprocess.run(command, capture_output=True, text=True, check=True).stdout

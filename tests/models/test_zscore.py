@@ -21,7 +21,7 @@ def blank(basin, stations, first, last):
     snow.loc[snow.station_id.isin(stations) & snow.date.between(first, last), "swe_in"] = np.nan
 
 
-def test_the_whole_recipe_worked_out_with_pandas(basin, run):
+def test_the_whole_method_worked_out_with_pandas(basin, run):
     snow = basin.tables["station_daily"].query("not (date.dt.month == 2 and date.dt.day == 29)")
     snow = snow.assign(year=water_years(snow.date))
     snow["day"] = snow.groupby(["station_id", "year"]).cumcount()

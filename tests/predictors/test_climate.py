@@ -7,7 +7,7 @@ import gpuens
 from gpuens.data.job import load_job
 from gpuens.data.load import read_records
 from gpuens.predictors.issue_dates import inputs_as_of_issues
-from tests.basins import VALIDATIONS, assert_same_bits
+from tests.basins import assert_same_bits, each_method_and_validation
 from tests.products.diagnostics.fields import YEARS, noise_field, planted, write_volumes
 
 ISSUES = ["10-01", "12-31", "01-01", "04-01"]
@@ -101,6 +101,7 @@ def skill(job, **options):
     return 1 - gpuens.verify(ours).crps[-1].item() / gpuens.verify(plain).crps[-1].item(), ours
 
 
+@pytest.mark.slow
 def test_on_pure_noise_skill_is_about_zero(tmp_path):
     noise_field().to_netcdf(tmp_path / "sst.nc")
     random = np.random.default_rng(2)
@@ -119,8 +120,7 @@ def test_a_real_signal_is_found_but_not_before_it_happens(tmp_path):
     assert (archive.box.sel(issue="01-01", searched="ocean") == [172.5, 192.5, 32.5, 42.5]).all()
 
 
-@pytest.mark.parametrize("validation", VALIDATIONS)
-@pytest.mark.parametrize("method", ["blend", "knn", "pcr"])
+@each_method_and_validation(["blend", "knn", "pcr"])
 def test_the_box_is_picked_without_the_held_out_year(tmp_path, method, validation):
     _, flow = planted(tmp_path)
     job = job_of(tmp_path, "sst.nc", ["01-01"], search=True)

@@ -9,15 +9,13 @@ from tests.basins import (
     AMERICAN_FORK,
     METHODS,
     TABLE_METHODS,
-    VALIDATIONS,
     Basin,
     assert_same_bits,
+    each_method_and_validation,
     water_years,
 )
 
 YEAR = 2016
-each_method = pytest.mark.parametrize("method", METHODS)
-each_validation = pytest.mark.parametrize("validation", VALIDATIONS)
 
 
 def scramble(basin, first, last):
@@ -37,8 +35,7 @@ def scramble(basin, first, last):
             table.loc[rows, column] *= np.nan_to_num(factor) if role == "seasonal" else factor
 
 
-@each_method
-@each_validation
+@each_method_and_validation(METHODS)
 def test_the_outcome_and_all_from_the_issue_date_on_are_unseen(tmp_path, method, validation):
     settings = {"method": method, "validation": validation, "years": [YEAR - 1, YEAR]}
     before = Basin(tmp_path).run(settings=settings)
@@ -53,8 +50,8 @@ def test_the_outcome_and_all_from_the_issue_date_on_are_unseen(tmp_path, method,
             assert not before.volume.sel(year=YEAR - 1).equals(after.volume.sel(year=YEAR - 1))
 
 
-@each_method
-@pytest.mark.parametrize("change", ["scrambled", "deleted"])
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("change", ["scrambled", pytest.param("deleted", marks=pytest.mark.slow)])
 def test_a_retroactive_run_sees_no_later_year(basin, method, change):
     settings = {"method": method, "validation": "retroactive"}
     before = basin.run(settings=settings)
@@ -77,9 +74,8 @@ def test_the_eve_of_the_issue_date_is_seen(basin):
     assert (basin.run(settings=settings).point > before.point).sel(issue="02-01").all()
 
 
-@pytest.mark.parametrize("method", METHODS + TABLE_METHODS)
-@each_validation
-@pytest.mark.parametrize("next_row_too", [False, True])
+@each_method_and_validation(METHODS + TABLE_METHODS)
+@pytest.mark.parametrize("next_row_too", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_an_outcome_cannot_return_as_next_years_predictor(
     tmp_path, method, validation, next_row_too
 ):
