@@ -37,14 +37,10 @@ from gpuens.verification.sources import (
 from gpuens.verification.verify import CONVENTION
 
 MAX_FORECASTS = 20
-
-
 OBSERVATIONS_AGREE_WITHIN = 1e-3
-
-
 CONFIDENCE = 0.95
 RESAMPLES = 2000
-MIN_YEARS = 5
+MIN_YEARS = 5  # for a confidence interval
 
 MEANINGS = {
     "score": "mean score over the shared cases; less is better",
@@ -79,18 +75,102 @@ def compare(
     scheduler: str | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> xr.Dataset:
-    """Compare archives and outside forecasts, optionally named, on the cases that all have.
+    """Compare sets of forecasts on the cases that all have, and test whether they differ.
 
-    With a `job`, each of `methods` is hindcast first and joins them; the folder `output` keeps
-    those archives. `observed` defaults to the first archive's. The result is on (forecast,
-    against, `by`), and the other arguments are `verify`'s.
+    Parameters
+    ----------
+    forecasts : list or dict, optional
+        Archives, Datasets and tables of forecasts, as `verify` takes them. A dictionary's keys
+        name them; otherwise their files or methods do. With `methods`, there must be 2 to 20 sets.
+    observed : str, path or xarray.Dataset, optional
+        A table or an archive of observed volumes. By default each archive keeps its own, which
+        must agree within 0.1%, and tables take the first archive's.
+    job : str, path or dict, optional
+        A job to hindcast with each of `methods`. Those hindcasts come first in the result.
+    methods : list of str, optional
+        The names of the methods, as `hindcast` takes them. They need a `job`.
+    output : str or path, optional
+        A folder in which to keep the methods' archives. By default they are deleted. It is
+        required if a `scheduler` runs the `job`.
+    by : {"issue", "site", "year", "wetness", "flow", "elevation"}, default "issue"
+        The one grouping, as in `verify`.
+    sites : str or list of str, optional
+        The IDs of the sites to keep. By default all.
+    years : int or list of int, optional
+        The water years to keep, such as `range(2004, 2024)`. By default all.
+    issues : str or list of str, optional
+        The issue dates to keep, as "MM-DD". By default all.
+    target : str, optional
+        The column of `observed` that holds the volumes, if its name does not make that plain.
+    units : str, optional
+        The unit of a table of forecasts whose columns state none, such as "kaf". By default the
+        observations' unit. With a `job`, this and `target` also go to `hindcast`.
+    site_table : str or path, optional
+        A table of sites with an `elevation_ft` or `elevation_m` column, to group by elevation.
+    seed : int, default 0
+        The seed of the resampling, 0 or more.
+    workers : int, optional
+        The number of local worker processes. By default forecasts in memory and small archives
+        are scored in this process, and a larger archive has a worker for each core.
+    scheduler : str, optional
+        The address of a running Dask scheduler, which excludes `workers`, or "slurm".
+    progress : callable, optional
+        Called as `progress(done, total)` while the methods are hindcast.
+
+    Returns
+    -------
+    xarray.Dataset
+        The grouping is a dimension, whose last label, "all", pools the others. The attribute
+        `measure` names the score, which is in the first set's unit.
+
+        - `score` (forecast, group): the mean score. Lower is better.
+        - `cases`, `years`, `sites` (group): how many all the sets share.
+        - `skill` (forecast, against, group): 1 − its score / the other's score.
+        - `skill_low`, `skill_high`: the ends of its 95% interval, or NaN with under five years.
+        - `years_better`, `sites_better`: in how many it scores better than the other.
+        - `p_value`: of the two-sided sign test on the years.
+
+    Raises
+    ------
+    InputError
+        If a file cannot be read, an argument is invalid, the sets share no case or no quantile,
+        or their observations differ.
+    RunError
+        If a method, a worker or the store fails.
+
+    Notes
+    -----
+    The score is the fair CRPS if all the sets are ensembles, so that none gains by its size.
+    Otherwise it is the quantile loss at the levels that they share, which for the median alone
+    is the absolute error. `verify` gives the formulas.
+
+    The sites of one year share their weather, so both tests take the year as their unit. The
+    interval comes from 2,000 resamples of the n years. Plain percentiles are too narrow for a
+    short record, so each tail holds Φ(√(n / (n − 1)) t) and not 2.5%, where t is the 0.025
+    quantile of Student's distribution with n − 1 degrees of freedom (Hesterberg, 2015). The sign
+    test leaves out tied years. Neither test is corrected for the number of groups.
+
+    Examples
+    --------
+    >>> import gpuens
+    >>> import pandas as pd
+    >>> years = pd.DataFrame({"site_id": "river", "year": range(2001, 2007)})
+    >>> volume = pd.Series([10, 20, 30, 40, 50, 60])
+    >>> years.assign(volume_kaf=volume).to_csv("observed.csv", index=False)
+    >>> for name, error in [("near", 1), ("far", 4)]:
+    ...     table = years.assign(issue="04-01", forecast_kaf=volume + error)
+    ...     table.to_csv(f"{name}.csv", index=False)
+    >>> result = gpuens.compare(["near.csv", "far.csv"], "observed.csv")
+    >>> pair = result.sel(forecast="near", against="far", issue="all")
+    >>> float(pair["skill"]), int(pair["years_better"]), round(float(pair["p_value"]), 3)
+    (0.75, 6, 0.031)
     """
     pool = WorkerPool(workers, scheduler)
     if len(check_groupings(by)) != 1 or not isinstance(by, str):
         raise InputError("A comparison is grouped by one thing at a time.")
     if (job is None) != (not methods) or (output is not None and job is None):
         raise InputError("A job, its methods and their output go together: JOB --methods a,b.")
-    named = _named(forecasts, units)
+    named = _open_named(forecasts, units)
     if not 2 <= len(named) + len(methods) <= MAX_FORECASTS:
         raise InputError(f"Give 2 to {MAX_FORECASTS} sets of forecasts, or methods, to compare.")
     record = None if observed is None else open_record(observed, target)
@@ -101,16 +181,17 @@ def compare(
             folder = str(output or stack.enter_context(TemporaryDirectory(prefix="gpuens-")))
             run = hindcast_each(job, methods, folder, target, units, workers, scheduler, progress)
             named = [*((method, open_source(path)) for method, path in run.items()), *named]
-        sources = _observed_alike([source for _, source in named], record)
+        sources = _with_shared_observations([source for _, source in named], record)
         sources[0] = sources[0].narrowed(sites, years, issues).with_site_table(site_table)
         result = _compare(align_sources(sources), by, seed, pool)
-    names = _distinct([name for name, _ in named])
+    names = _distinct_names([name for name, _ in named])
     return result.assign_coords(forecast=names, against=names)
 
 
-def _named(
+def _open_named(
     forecasts: Iterable[Location] | Mapping[str, Location], units: str | None
 ) -> list[tuple[str, ForecastSource]]:
+    """Open each set, and name it by its key, its file or its method."""
     if isinstance(forecasts, str | PathLike | xr.Dataset):
         forecasts = [forecasts]
     if isinstance(forecasts, Mapping):
@@ -126,13 +207,15 @@ def _named(
     ]
 
 
-def _distinct(names: list[str]) -> list[str]:
+def _distinct_names(names: list[str]) -> list[str]:
+    """Number the names that occur twice by their position, as in "blend (1)"."""
     return [f"{name} ({n})" if names.count(name) > 1 else name for n, name in enumerate(names, 1)]
 
 
-def _observed_alike(
+def _with_shared_observations(
     sources: list[ForecastSource], record: xr.DataArray | None
 ) -> list[ForecastSource]:
+    """Attach `record` to every set or, without one, the first archive's to the tables."""
     if record is not None:
         return [with_observations(source, record) for source in sources]
     archives = (s.forecasts["record"].rename(s.name) for s in sources if s.is_archive)
@@ -141,6 +224,7 @@ def _observed_alike(
 
 
 def _compare(sources: list[ForecastSource], by: str, seed: int, pool: WorkerPool) -> xr.Dataset:
+    """Total the losses of aligned sets, and derive the skills and tests from those totals."""
     measure, groups = Measure.of(sources), Groups.of(sources[0].forecasts, by)
     batches = pool.map_sites(partial(_total_batch, measure, groups), sources)
     yearly = groups.joined([sums for sums, _ in batches])["yearly"]
@@ -148,12 +232,10 @@ def _compare(sources: list[ForecastSource], by: str, seed: int, pool: WorkerPool
     if not counts.any():
         raise InputError("There is no case with an observation that all the forecasts have.")
     by_site = np.concatenate([totals for _, totals in batches])  # (site, group, 1 + forecast)
-    by_site = np.concatenate([by_site, by_site.sum(axis=1, keepdims=True)], axis=1)
+    by_site = _with_total(by_site, axis=1)
     sites, sites_better = by_site[..., 0] > 0, wins(by_site[..., 1:])
     if by == "site":
-        sites, sites_better = (
-            np.append(x[:, 0], x[:, 0].sum(0)[None], 0) for x in (sites, sites_better)
-        )
+        sites, sites_better = _with_total(sites[:, 0]), _with_total(sites_better[:, 0])
     else:
         sites, sites_better = sites.sum(axis=0), sites_better.sum(axis=0)
     totals, years_better = yearly.sum(axis=1), wins(yearly).sum(axis=1)
@@ -183,15 +265,24 @@ def _compare(sources: list[ForecastSource], by: str, seed: int, pool: WorkerPool
     return result.transpose("forecast", "against", by)
 
 
+def _with_total(values: np.ndarray, axis: int = 0) -> np.ndarray:
+    """Append the sum along an axis, for its label "all"."""
+    return np.concatenate([values, values.sum(axis, keepdims=True)], axis)
+
+
 def _total_batch(measure: Measure, groups: Groups, *batches: xr.Dataset) -> tuple[Sums, Floats]:
-    """Counts of cases and each forecast's total loss: by group and year, and by site and group."""
+    """Total a batch's losses: by group and year, and by site and group.
+
+    The last axis of each holds the count of cases, and then each set's total. If the groups are
+    the sites, the second has one group, since a square of sites by sites would be mostly empty.
+    """
     losses, first = measure.losses(batches), batches[0]
-    site, issue, year = place = np.nonzero(~np.isnan(losses[..., 0]))
+    site, issue, year = index = np.nonzero(~np.isnan(losses[..., 0]))
     observed = first["observed"].to_numpy()[site, year]
     cases = pd.DataFrame({"site": site, "issue": issue, "year": year, "observed": observed})
     groups = groups.within(first)
     (group,) = groups.positions(first, cases).values()
-    terms = np.column_stack([np.ones(len(cases)), losses[place]])
+    terms = np.column_stack([np.ones(len(cases)), losses[index]])
     yearly = np.zeros((*groups.shape, first.sizes["year"], terms.shape[1]))
     np.add.at(yearly, (group, year), terms)
     is_by_site = "site" in groups.labels
@@ -201,11 +292,11 @@ def _total_batch(measure: Measure, groups: Groups, *batches: xr.Dataset) -> tupl
 
 
 def align_sources(sources: Sequence[ForecastSource]) -> list[ForecastSource]:
-    """With the sites, issue dates and years that all have, and whose observations agree."""
+    """Keep the sites, issue dates and years that all have, and check the observations."""
     first, shared = sources[0], {}
     for other in sources[1:]:
-        sites = (source.forecasts.indexes["site"] for source in (other, first))
-        check_leading_zeros(next(sites), other.name, next(sites), first.name)
+        theirs, ours = other.forecasts.indexes["site"], first.forecasts.indexes["site"]
+        check_leading_zeros(theirs, other.name, ours, first.name)
     for dimension in ("site", "issue", "year"):
         indexes = [source.forecasts.indexes[dimension] for source in sources]
         shared[dimension] = reduce(lambda kept, index: kept[kept.isin(index)], indexes).tolist()
@@ -221,28 +312,30 @@ def align_sources(sources: Sequence[ForecastSource]) -> list[ForecastSource]:
 
 
 def _check_same_observations(first: ForecastSource, other: ForecastSource) -> None:
+    """Refuse two sets whose observations differ, naming the first such site and year."""
     ours = first.forecasts["observed"]
     theirs = other.forecasts["observed"] * unit_factor(other.units, first.units, other.name)
     differs = (abs(ours - theirs) > OBSERVATIONS_AGREE_WITHIN * abs(ours)).to_numpy()
     if differs.any():
-        place = np.unravel_index(differs.argmax(), differs.shape)
+        index = np.unravel_index(differs.argmax(), differs.shape)
         raise InputError(
             f"{first.name} and {other.name} differ on what was observed at "
-            f"{ours[place]['site'].item()} in {ours[place]['year'].item()}: {ours[place].item():g} "
-            f"and {theirs[place].item():g} {first.units}. If they forecast the same season, give "
+            f"{ours[index]['site'].item()} in {ours[index]['year'].item()}: {ours[index].item():g} "
+            f"and {theirs[index].item():g} {first.units}. If they forecast the same season, give "
             "one set of observations with --observed."
         )
 
 
 @dataclass(frozen=True)
 class Measure:
-    """The finest score that every set supports, so that none gains by its size."""
+    """The score of a comparison: the finest that all sets support, so none gains by its size."""
 
     levels: tuple[float, ...]  # none: the fair CRPS
     to_first_unit: tuple[float, ...]
 
     @classmethod
     def of(cls, sources: Sequence[ForecastSource]) -> Self:
+        """Choose the score for these sets. An ensemble of one member counts as a median."""
         values = [forecast_values(source.forecasts) for source in sources]
         stated = [
             set(value["level"].to_numpy().tolist()) if "level" in value.dims else {0.5}
@@ -264,7 +357,7 @@ class Measure:
         return f"quantile loss at {levels}" if levels else "fair CRPS"
 
     def losses(self, batches: Sequence[xr.Dataset]) -> Floats:
-        """(site, issue, year, forecast), NaN unless all have the case, at some shared level."""
+        """Return (site, issue, year, forecast) losses, averaged over the levels that all have."""
         each = [
             reduce_pieces(batch[[forecast_values(batch).name, "observed"]], self._loss).to_numpy()
             * factor
@@ -275,7 +368,7 @@ class Measure:
         return divide_or_nan(np.where(shared, losses, 0).sum(axis=-2), shared.sum(axis=-2))
 
     def _loss(self, piece: xr.Dataset) -> xr.DataArray:
-        """On `level`; with drop-10%, the mean over the repeats that dropped the year."""
+        """Score a piece at each level. With drop-10%, average the repeats that dropped a year."""
         values = forecast_values(piece)
         cases = values[..., 0]
         observed = piece["observed"].broadcast_like(cases).transpose(*cases.dims).to_numpy()
@@ -286,40 +379,44 @@ class Measure:
             members = np.sort(values.to_numpy().reshape(cases.size, -1), axis=-1)
             loss = crps(members, observed.ravel(), fair=True).reshape(*cases.shape, 1)
         if "repeat" in cases.dims:
-            loss = divide_or_nan(np.nansum(loss, axis=-2), np.count_nonzero(loss == loss, axis=-2))
+            loss = divide_or_nan(np.nansum(loss, axis=-2), (~np.isnan(loss)).sum(axis=-2))
         return xr.DataArray(loss, dims=("site", "issue", "year", "level"))
 
 
 def skill_of_pairs(totals: Floats) -> Floats:
-    """(..., forecast, against) from (..., forecast) totals of a score, where less is better."""
+    """Turn (..., forecast) total losses into (..., forecast, against) skills."""
     return 1 - divide_or_nan(totals[..., :, None], totals[..., None, :])
 
 
 def skill_interval(yearly: Floats, seed: int) -> Floats:
-    """(2, forecast, against), from (year, forecast) totals, by resampling whole years.
+    """Return the (2, forecast, against) ends of the skills' intervals, by resampling years.
 
-    Plain percentiles are too narrow for 20 years, so they are expanded (Hesterberg, 2015).
+    `yearly` holds (year, forecast) total losses. Plain percentiles are too narrow for 20 years, so
+    they are expanded (Hesterberg, 2015).
     """
     years, forecasts = yearly.shape
     if years < MIN_YEARS:
         return np.full((2, forecasts, forecasts), np.nan)
     tail = ndtr(np.sqrt(years / (years - 1)) * stdtrit(years - 1, (1 - CONFIDENCE) / 2))
-    skill = skill_of_pairs(_times_drawn(years, seed) @ yearly)
+    skill = skill_of_pairs(_resample_counts(years, seed) @ yearly)
     return np.asarray(np.quantile(skill, [tail, 1 - tail], axis=0))
 
 
 @lru_cache(maxsize=64)
-def _times_drawn(years: int, seed: int) -> Floats:
-    chances = np.full(years, 1 / years)
-    return np.random.default_rng(seed).multinomial(years, chances, RESAMPLES).astype(np.float64)
+def _resample_counts(years: int, seed: int) -> Floats:
+    """Return how often each year is drawn, on (resample, year)."""
+    probabilities = np.full(years, 1 / years)
+    return (
+        np.random.default_rng(seed).multinomial(years, probabilities, RESAMPLES).astype(np.float64)
+    )
 
 
 def wins(totals: Floats) -> np.ndarray:
-    """(..., forecast, against): whether it is better, by more than single precision's rounding."""
+    """Tell, on (..., forecast, against), which totals are lower by more than float32 rounding."""
     return np.asarray(totals[..., :, None] < totals[..., None, :] * (1 - 1e-6))
 
 
 def sign_test(better: np.ndarray) -> Floats:
-    """Two-sided p-values, from (..., forecast, against) counts of the years that each won."""
+    """Return two-sided p-values from (..., forecast, against) counts of the years won."""
     worse = np.swapaxes(better, -1, -2)
     return np.asarray(np.minimum(1, 2 * bdtr(np.minimum(better, worse), better + worse, 0.5)))

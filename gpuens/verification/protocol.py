@@ -1,5 +1,7 @@
 """The community protocol of Sturtevant, Wood, Frans, Ferguson and Pagano (HydrometBench P2)."""
 
+from __future__ import annotations
+
 import json
 from dataclasses import replace
 
@@ -23,7 +25,7 @@ from gpuens.verification.verify import CONVENTION, score_source
 
 ISSUES = ["01-01", "02-01", "03-01", "04-01"]
 YEARS = range(2004, 2024)
-CLIMATE_YEARS = slice(1994, 2023)
+CLIMATOLOGY_YEARS = slice(1994, 2023)
 FIRST_TRAINING_YEAR = 1990
 RODEO_SITES = 26
 OURS = "These forecasts"
@@ -48,10 +50,71 @@ def verify_protocol(
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> xr.Dataset:
-    """The protocol's `crpss` and `nrmse` at the median site, on (forecast, issue).
+    """Score forecasts by the community protocol, beside its published scores.
 
-    The first row is for these forecasts, and the others are published. The attribute `departures`
-    lists how the forecasts differ from what the protocol asks. The arguments are `verify`'s.
+    The protocol takes the 26 sites of the Water Supply Forecast Rodeo, forecasts issued on the
+    first of January to April, and leave-one-out hindcasts of 2004-2023 trained from 1990. Other
+    forecasts are scored too, and the result lists how they depart from it.
+
+    Parameters
+    ----------
+    forecasts : str, path or xarray.Dataset
+        An archive, or a table of anyone's members, quantiles or single values.
+    observed : str, path or xarray.Dataset, optional
+        A table or an archive of observed volumes. A table of forecasts needs it. An archive has
+        its own, which this replaces.
+    target : str, optional
+        The column of `observed` that holds the volumes, if its name does not make that plain.
+    units : str, optional
+        The unit of a table of forecasts whose columns state none, such as "kaf". By default the
+        observations' unit.
+    workers : int, optional
+        The number of local worker processes. By default forecasts in memory and small archives
+        are scored in this process, and a larger archive has a worker for each core.
+    scheduler : str, optional
+        The address of a running Dask scheduler, which excludes `workers`, or "slurm".
+
+    Returns
+    -------
+    xarray.Dataset
+        `crpss` and `nrmse` (percent) at the median site, on (forecast, issue). The first row is
+        for these forecasts. The others are the published scores of the River Forecast Centers, the
+        NRCS and the best Rodeo entry, which do not all cover the same cases. `forecasts` counts
+        the cases of each issue date, and the attribute `departures` is a list of differences.
+
+    Raises
+    ------
+    InputError
+        If a file cannot be read, or no forecast on the protocol's dates has an observation.
+    RunError
+        If a worker or the store fails.
+
+    Notes
+    -----
+    The CRPS treats the 0.1, 0.5 and 0.9 quantiles as three members. CRPSS is 1 − mean CRPS /
+    climatology's, where climatology is the same quantiles of 1994-2023 without the year forecast.
+    That rewards bands that are too narrow, so read it beside `verify`'s `coverage`.
+
+    nRMSE is 100 × the RMSE of the median forecast / the mean volume of 2004-2023.
+
+    References
+    ----------
+    Sturtevant, Wood, Frans, Ferguson and Pagano, CIROH HydrometBench P2.
+
+    Examples
+    --------
+    >>> import gpuens
+    >>> import pandas as pd
+    >>> years = pd.DataFrame({"year": range(2004, 2009)})
+    >>> volume = pd.Series([80, 90, 100, 110, 120])
+    >>> years.assign(volume_kaf=volume).to_csv("observed.csv", index=False)
+    >>> table = years.assign(issue="04-01", q10=volume - 5, q50=volume + 5, q90=volume + 15)
+    >>> table.to_csv("forecasts.csv", index=False)
+    >>> scores = gpuens.verify_protocol("forecasts.csv", "observed.csv")
+    >>> scores["nrmse"].sel(issue="04-01").values.tolist()
+    [5.0, 17.8, 21.0, 21.6]
+    >>> scores.attrs["departures"][0]
+    "1 site, not the Rodeo's 26"
     """
     pool, source = WorkerPool(workers, scheduler), open_source(forecasts, units)
     if not (issues := [issue for issue in ISSUES if issue in source.forecasts.indexes["issue"]]):
@@ -60,7 +123,7 @@ def verify_protocol(
     source = with_observations(source, None if observed is None else open_record(observed, target))
     # Without the folds' own years, climatology is the record less the year that is forecast.
     cases = source.forecasts.drop_vars("in_training", errors="ignore")
-    cases = cases.sel(record_year=CLIMATE_YEARS)
+    cases = cases.sel(record_year=CLIMATOLOGY_YEARS)
     scores = score_source(
         replace(source, forecasts=cases),
         Groups.of(cases, ("site", "issue")),
@@ -89,14 +152,15 @@ def verify_protocol(
 
 
 def _departures(source: ForecastSource) -> list[str]:
+    """List the ways in which the forecasts differ from what the protocol asks."""
     forecasts, found = source.forecasts, []
     if (sites := forecasts.sizes["site"]) != RODEO_SITES:
         found.append(f"{format_count(sites, 'site')}, not the Rodeo's {RODEO_SITES}")
     if (years := forecasts.sizes["year"]) != len(YEARS):
         found.append(f"{years} of the years {YEARS[0]} to {YEARS[-1]}")
     record = forecasts["record_year"].to_numpy()
-    if record[0] > CLIMATE_YEARS.start:
-        found.append(f"a climatology from {record[0]}, not {CLIMATE_YEARS.start}")
+    if record[0] > CLIMATOLOGY_YEARS.start:
+        found.append(f"a climatology from {record[0]}, not {CLIMATOLOGY_YEARS.start}")
     if source.is_archive:
         settings = json.loads(forecasts.attrs["job"])["hindcast"]
         if settings["validation"] != "loo":

@@ -1,4 +1,6 @@
-"""`gpuens.verify`: score forecasts against what happened."""
+"""`gpuens.verify`: score forecasts against observations."""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Sequence
@@ -51,21 +53,159 @@ def verify(
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> xr.Dataset:
-    """Score an archive, or a table of anyone's forecasts against a table of `observed` volumes.
+    """Score forecasts against observations, and against climatology.
 
-    `by` names up to three of site, issue, year, wetness, flow and elevation. Each becomes a
-    dimension, whose last label, "all", pools the others. A drop-10% archive adds `by_repeat`.
+    A case is one forecast that has an observation. The cases are divided into groups, and each
+    group gets every score listed under Notes. An archive is read in pieces, so it may be larger
+    than memory.
 
-    The Brier score and reliability are for a volume at or below `threshold`: a volume, or a
-    percentile of climatology such as "25%" (default: the lower tercile). `levels` scores every
-    forecast as those quantiles alone. `seed` breaks ties in the rank histogram.
+    Parameters
+    ----------
+    forecasts : str, path or xarray.Dataset
+        An archive, or a table of anyone's members, quantiles or single values.
+    observed : str, path or xarray.Dataset, optional
+        A table or an archive of observed volumes. A table of forecasts needs it. An archive has
+        its own, which this replaces. Traces are always scored against their own.
+    by : str or list of str, default "issue"
+        Up to three groupings, which may make up to 2 million groups.
 
-    Traces may also be grouped by month, and their `variable` may be another than natural flow.
+        - "site", "issue", "year": a group for each.
+        - "wetness": dry, normal and wet years, divided at the quartiles of the site's record.
+        - "flow": low, middle and high years, divided at its 30th and 70th percentiles.
+        - "elevation": bands of 2,000 ft.
+        - "month": each month of an archive of traces.
+    sites : str or list of str, optional
+        The IDs of the sites to keep. By default all.
+    years : int or list of int, optional
+        The water years to keep, such as `range(2004, 2024)`. By default all.
+    issues : str or list of str, optional
+        The issue dates to keep, as "MM-DD". By default all.
+    threshold : float or str, optional
+        The Brier score and the reliability diagram are for the event of a volume at or below
+        this: a volume, or a percentile of climatology such as "25%". By default the lower tercile.
+    levels : list of float, optional
+        Reduce every forecast to these quantiles, each between 0 and 1, before scoring it. A
+        forecast in a table that lacks one of them is left out. By default nothing is reduced.
+    target : str, optional
+        The column of `observed` that holds the volumes, if its name does not make that plain.
+    units : str, optional
+        The unit of a table of forecasts whose columns state none, such as "kaf". By default the
+        observations' unit.
+    variable : str, default "volume"
+        Which variable of an archive of traces to score, such as "elevation". It needs a record.
+    site_table : str or path, optional
+        A table of sites with an `elevation_ft` or `elevation_m` column, to group by elevation.
+    seed : int, default 0
+        The seed that breaks ties in the rank histogram.
+    workers : int, optional
+        The number of local worker processes. By default forecasts in memory and small archives
+        are scored in this process, and a larger archive has a worker for each core.
+    scheduler : str, optional
+        The address of a running Dask scheduler, which excludes `workers`, or "slurm".
 
-    For outside tables, `target` names the observed column, `units` are the forecasts' if their
-    columns state none, and `site_table` has the sites' elevations.
+    Returns
+    -------
+    xarray.Dataset
+        A variable for each score, with a dimension for each grouping. The last label of each,
+        "all", pools the others. `forecasts` counts the cases and `sites` their sites. The category
+        scores also have the dimension `category` (low, middle, high), and the histograms `bin`
+        (ten). A score that is undefined for a group is NaN. A drop-10% hindcast adds `by_repeat`,
+        with each repeat's own scores along `score` and `repeat`.
+
+    Raises
+    ------
+    InputError
+        If a file cannot be read, an argument is invalid, the sites or units of the forecasts and
+        observations do not match, or no forecast has an observation.
+    RunError
+        If a worker or the store fails.
+
+    Notes
+    -----
+    Below, y is the observation, x a member, m the number of members, q(τ) the forecast's quantile
+    at level τ, and f = q(0.5). Means are over the group's cases.
+
+    Skill is 1 − mean score / climatology's mean score: 1 is perfect, and 0 is no better than
+    climatology. Climatology is the fold's training years or, for a table, the record without the
+    year forecast. It needs three years. Against quantiles it is reduced to the same quantiles.
+
+    A score marked (site) is found for each site, and the median over sites is given. Pooling
+    would credit a forecast for telling large rivers from small ones.
+
+    **The whole distribution**
+
+    - `quantile_loss`: mean of 2 max(τ (y − q), (τ − 1) (y − q)), over the levels too, which for
+      members are 0.1, 0.5 and 0.9 [4]. `quantile_skill` is its skill.
+    - `crps`: mean of Σ|xᵢ − y| / m − ΣΣ|xᵢ − xⱼ| / (2m²), the continuous ranked probability
+      score. Quantiles count as members [5]. `crpss` is its skill, as is `crpss_median_site` (site).
+    - `fair_crps`: the same with 2m(m − 1) for 2m², which removes the penalty on a small ensemble
+      [6]. It needs two members. `fair_crpss` is its skill.
+
+    **Terciles and events**
+
+    P is the forecast probability of a volume at or below a limit, and O is 1 if y is so, or else 0.
+    Between and beyond stated quantiles, the normal score of P is linear in the volume.
+
+    - `rps`: mean of Σ(P − O)² over climatology's two terciles, the ranked probability score.
+      `rpss` is its skill, and `rpss_median` (site) the median of the cases' own skills [1, 2].
+    - `fair_rps`: `rps` less the mean of ΣP(1 − P) / (m − 1) [6]. `fair_rpss` is its skill.
+    - `likelihood` (site): the median of the probability that the forecast gave to the observed
+      tercile, over the probability that climatology gave. It runs from 0 to 3 [1].
+    - `brier`: mean of (P − O)² at `threshold`. `brier_skill` is its skill.
+    - `forecast_probability`, `observed_frequency`, `sharpness`: the mean P, the mean O and the
+      share of the cases in each tenth of P. They make the reliability diagram [5].
+
+    **Calibration**
+
+    The band runs from q(0.1) to q(0.9) or, without those, between the outermost quantiles.
+
+    - `coverage`: the share of cases with y in the band. `nominal_coverage` is the share expected.
+    - `width`: the band's mean width. `relative_width` (site) is `width` / mean y.
+    - `rank_histogram`: the share of cases with y in each tenth of the forecast distribution.
+
+    **The median forecast** [3]
+
+    - `mae`: mean |f − y|. `mae_skill` (site) is 1 − `mae` / mean |y − mean y|.
+    - `mse`: mean (f − y)². `rmse` is its root, and `relative_rmse` (site) `rmse` / mean y [5].
+    - `nse` (site): 1 − `mse` / mean (y − mean y)², the Nash-Sutcliffe efficiency.
+    - `correlation` (site): Pearson's, of f with y, given three years. `r2` (site) is its square.
+    - `percent_bias` (site): mean of 100 (f − y) / y, over the cases with y above zero.
+
+    **Flow categories** [3]
+
+    Of N cases, f and y are both in the category in H (hits), only f in F (false alarms), and only
+    y in M (misses).
+
+    - `pod`: H / (H + M), the probability of detection.
+    - `far`: F / (H + F), the false alarm ratio.
+    - `frequency_bias`: (H + F) / (H + M).
+    - `threat_score`: H / (H + F + M).
+    - `hit_rate`: 1 − (F + M) / N.
+
+    References
+    ----------
+    1. Grantz (2003), on forecasting the Truckee and Carson Rivers.
+    2. Bracken (2011), Seasonal to Inter-Annual Streamflow Simulation and Forecasting on the Upper
+       Colorado River Basin. Thesis, University of Colorado.
+    3. Harrison (2014), Skill evaluation of water supply forecasts in western Sierra Nevada and
+       Colorado River basins. Thesis, University of California, Merced.
+    4. The Water Supply Forecast Rodeo.
+    5. Sturtevant, Wood, Frans, Ferguson and Pagano, CIROH HydrometBench P2.
+    6. Ferro (2014), on fair scores for ensembles.
+
+    Examples
+    --------
+    >>> import gpuens
+    >>> import pandas as pd
+    >>> years = pd.DataFrame({"year": [2001, 2002, 2003, 2004]})
+    >>> years.assign(volume_kaf=[10, 20, 30, 40]).to_csv("observed.csv", index=False)
+    >>> table = years.assign(issue="04-01", forecast_kaf=[12, 18, 34, 40])
+    >>> table.to_csv("forecasts.csv", index=False)
+    >>> scores = gpuens.verify("forecasts.csv", "observed.csv").sel(issue="all")
+    >>> float(scores["mae"]), round(float(scores["nse"]), 3)
+    (2.0, 0.952)
     """
-    scoring = Scoring(_threshold(threshold), _levels(levels), seed)
+    scoring = Scoring(_parse_threshold(threshold), _parse_levels(levels), seed)
     pool = WorkerPool(workers, scheduler)
     source = open_source(forecasts, units, may_be_traces=True)
     if holds_traces(source.forecasts):
@@ -80,8 +220,11 @@ def verify(
     source = with_observations(source, None if observed is None else open_record(observed, target))
     source = source.with_site_table(site_table)
     scores = score_source(source, Groups.of(source.forecasts, by, repeats=True), scoring, pool)
-    if "repeat" not in scores.dims:
-        return scores
+    return _with_repeats_apart(scores) if "repeat" in scores.dims else scores
+
+
+def _with_repeats_apart(scores: xr.Dataset) -> xr.Dataset:
+    """Keep the scores that pool the drop-10% repeats, and move each repeat's to `by_repeat`."""
     each = scores.drop_dims(["bin", "category"]).isel(repeat=slice(-1)).to_dataarray("score")
     each.attrs = {"long_name": "each score in each repeat of drop-10%"}
     each = each.assign_coords(repeat=each["repeat"].astype(int))
@@ -91,41 +234,41 @@ def verify(
 def _score_months(
     months: dict[str, ForecastSource], by: list[str], scoring: Scoring, pool: WorkerPool
 ) -> xr.Dataset:
+    """Score traces. Each month has a climatology of its own, so is a set of forecasts apart."""
     others, first = [name for name in by if name != "month"], next(iter(months.values()))
+    # There must be a grouping, so if only the month is asked for, issues are grouped and pooled.
     groups = Groups.of(first.forecasts, others or "issue")
-    results = {
-        month: [r for r in pool.map_sites(partial(_score_batch, groups, scoring), [source]) if r]
+    score_batch = partial(_score_batch, groups, scoring)
+    by_month = {
+        month: [batch for batch in pool.map_sites(score_batch, [source]) if batch]
         for month, source in months.items()
     }
-    pooled = {ALL: [result for listed in results.values() for result in listed]}
-    parts = {
-        month: listed for month, listed in results.items() if listed and "month" in by
-    } | pooled
-    scores = xr.concat(
-        [_summed_up(listed, first, groups, scoring) for listed in parts.values()], "month"
-    )
-    scores = scores.assign_coords(month=list(parts))
-    scores = scores if others else scores.isel(issue=-1, drop=True)
-    return (
-        scores.transpose(*dict.fromkeys(by), ...)
-        if "month" in by
-        else scores.isel(month=-1, drop=True)
-    )
+    parts = {month: batches for month, batches in by_month.items() if batches and "month" in by}
+    parts[ALL] = [batch for batches in by_month.values() for batch in batches]
+    each = [_join_batches(batches, first, groups, scoring) for batches in parts.values()]
+    scores = xr.concat(each, "month").assign_coords(month=list(parts))
+    if not others:
+        scores = scores.isel(issue=-1, drop=True)
+    if "month" in by:
+        return scores.transpose(*dict.fromkeys(by), ...)
+    return scores.isel(month=-1, drop=True)
 
 
 def score_source(
     source: ForecastSource, groups: Groups, scoring: Scoring, pool: WorkerPool
 ) -> xr.Dataset:
+    """Give every score of each group, for forecasts whose observations are attached."""
     results = pool.map_sites(partial(_score_batch, groups, scoring), [source])
-    return _summed_up(results, source, groups, scoring)
+    return _join_batches(results, source, groups, scoring)
 
 
-def _summed_up(
+def _join_batches(
     results: Sequence[tuple[Sums, SiteScores] | None],
     source: ForecastSource,
     groups: Groups,
     scoring: Scoring,
 ) -> xr.Dataset:
+    """Make the labelled scores from the results of `_score_batch`."""
     if not (scored := [result for result in results if result]):
         raise InputError(f"{source.name} has no forecast with an observation to score it against.")
     sums = groups.joined([sums for sums, _ in scored])
@@ -149,6 +292,7 @@ def _summed_up(
 def _score_batch(
     groups: Groups, scoring: Scoring, batch: xr.Dataset
 ) -> tuple[Sums, SiteScores] | None:
+    """Reduce a batch of sites to its sums and site scores, or to None if it has no case."""
     if (cases := score_cases(batch, scoring)) is None:
         return None
     groups = groups.within(batch)
@@ -157,7 +301,8 @@ def _score_batch(
     return sums, batch_site_scores(batch, cases, positions)
 
 
-def _threshold(threshold: float | str | None) -> Threshold:
+def _parse_threshold(threshold: float | str | None) -> Threshold:
+    """Read a volume, or a percentile such as "25%"."""
     if threshold is None:
         return Threshold()
     text = str(threshold).strip()
@@ -170,7 +315,8 @@ def _threshold(threshold: float | str | None) -> Threshold:
     return Threshold(value / 100) if text.endswith("%") else Threshold(value, is_quantile=False)
 
 
-def _levels(levels: Sequence[float] | None) -> tuple[float, ...] | None:
+def _parse_levels(levels: Sequence[float] | None) -> tuple[float, ...] | None:
+    """Return the distinct levels in rising order, rounded as those of a table are."""
     if levels is None:
         return None
     if not len(levels) or not all(0 < level < 1 for level in levels):
