@@ -8,9 +8,10 @@ MIN_NORMAL_YEARS = 20
 
 
 def normals(record: xr.DataArray, year: int) -> xr.DataArray:
-    """Each site's median over the last whole 30-year period before `year`, such as 1991-2020.
+    """Return each site's median over the last whole 30-year period before `year`.
 
-    A site with too few years in that period takes the median of all its record.
+    Periods end on a decade, so 2021 to 2030 take 1991-2020. A site with too few years in the period
+    takes the median of its whole (site, record_year) record.
     """
     volumes = record.to_pandas().T
     last = (year - 1) // 10 * 10

@@ -1,5 +1,7 @@
 """`gpuens.guidance`: the year to date, forecast anew for each day, as the NRCS presents it."""
 
+from __future__ import annotations
+
 import logging
 import shutil
 from collections.abc import Callable
@@ -51,11 +53,95 @@ def guidance(
     scheduler: str | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> xr.Dataset:
-    """Forecast each day of a water year, by default this one, up to `issue` or the data's end.
+    """Forecast every day of a water year so far, in the manner of the NRCS's daily guidance.
 
-    The folder `output` gets a page, a summary and each site's workbook, and the folder `png` its
-    plots. `official` is a table of forecasts to show beside these. A job with no daily records
-    keeps its own issue dates. The other arguments are those of `forecast`.
+    Each day's forecast is that of `forecast`. A leave-one-out hindcast of the earlier years gives
+    that day's skill. Every call computes the whole year to date, so it picks up revised data. A
+    job with no daily records keeps its own issue dates.
+
+    Parameters
+    ----------
+    job : str, path or dict
+        A TOML job file, a dictionary with the same keys, or a table with a row for each year.
+    output : str or path, optional
+        A folder for `index.html`, `summary.csv` and a workbook for each site. It needs the
+        `report` extra. By default nothing is written.
+    year : int, optional
+        The water year. By default the present one.
+    issue : str, optional
+        The last day to forecast, as "MM-DD". By default the last that the data reach.
+    official : str or path, optional
+        A table of forecasts, as `verify` takes them, to show beside these.
+    png : str or path, optional
+        A folder for each site's plots. It needs `output`.
+    target : str, optional
+        The column to forecast, in place of the job's. It is required if `job` is a table.
+    units : str, optional
+        The target's unit, such as "kaf", if neither the job nor the column's name gives it.
+    method : str or callable, optional
+        A forecast method, as `hindcast` lists them. By default the job's, or "blend".
+    members : int, optional
+        The size of each ensemble. By default the job's, or 1,000. Each day draws its own members,
+        so more of them make the lines smoother.
+    seed : int, optional
+        The seed of all random draws, 0 or more. By default the job's, or 0.
+    backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+        What computes: a GPU, the compiled CPU kernels, or plain NumPy.
+    workers : int, optional
+        The number of local worker processes, or of Slurm jobs, as in `hindcast`.
+    scheduler : str, optional
+        The address of a running Dask scheduler, or "slurm". Either needs an `output` that every
+        worker can see.
+    progress : callable, optional
+        Called as `progress(done, total)` as each stage of the work advances.
+
+    Returns
+    -------
+    xarray.Dataset
+        - `exceedance_volume` (site, issue, exceedance): the volumes with a 90, 70, 50, 30 and 10%
+          probability of being exceeded. 90% is the dry end.
+        - `official`: the same from the official forecasts, and NaN on the days that have none.
+        - `normal` (site): the median of the last whole 30-year period, such as 1991-2020.
+        - `percent_of_normal`, `skill`, `status` (site, issue): 100 × the median forecast / the
+          normal; the skill; and the status code, as in an archive.
+        - `hindcast` (site, issue, record_year), `record` (site, record_year): the earlier years'
+          point forecasts, and what was observed.
+        - `latest`, `change` (site): the last issue date with a forecast, and the change in the
+          percent of normal over the week up to it.
+
+    Raises
+    ------
+    InputError
+        If a file or an argument is invalid, the year's data reach no issue date, or no site has
+        enough years to learn from.
+    RunError
+        If the method, a worker or the disk fails.
+
+    Notes
+    -----
+    Skill is max(r, 0)², where r is Pearson's correlation of `hindcast` with `record`. It needs
+    five years. Hindcasts with no information correlate negatively, since leaving out a wet year
+    lowers the mean of the rest, and squaring that would look like skill.
+
+    References
+    ----------
+    NRCS, Development and Interpretation of Daily Seasonal Water Supply Forecasts. Technical note.
+
+    Examples
+    --------
+    >>> import gpuens
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> random = np.random.default_rng(0)
+    >>> snow = random.uniform(10, 30, 25)
+    >>> flow = 5 * snow + random.normal(0, 10, 25)
+    >>> table = pd.DataFrame({"year": range(2000, 2025), "swe_in": snow, "flow_kaf": flow})
+    >>> table.to_csv("river.csv", index=False)
+    >>> result = gpuens.guidance("river.csv", target="flow_kaf", year=2024, method="ols", workers=1)
+    >>> result["exceedance"].values.tolist()
+    [90, 70, 50, 30, 10]
+    >>> result["skill"].sel(issue="04-01").item() > 0.8
+    True
     """
     if output is not None:
         require_charts()
@@ -73,7 +159,7 @@ def guidance(
     so_far = EVERY_DAY[: EVERY_DAY.index(issue) + 1] if issue else EVERY_DAY
     if not (issues := tuple(day for day in issues if day in so_far)):
         raise InputError(f"The job has no issue date up to {issue}.")
-    theirs = None if official is None else open_source(official)
+    official_source = None if official is None else open_source(official)
     scratch = None if output is None else Path(output, ".gpuens-scratch")
 
     def options(run: str) -> ExecutionOptions:
@@ -86,7 +172,7 @@ def guidance(
             stack.callback(shutil.rmtree, scratch, ignore_errors=True)
         forecast = loaded.with_settings(issues=issues, **forecast_settings(year))
         result = year_to_date(forecast, chosen, options, loaded.hindcast.years)
-    result["official"] = official_forecasts(theirs, result)
+    result["official"] = official_forecasts(official_source, result)
     result = with_summary(result).assign_attrs(notice=NOTICE)
     if output is not None:
         from gpuens.products.pages.guidance import write_products
@@ -101,7 +187,10 @@ def year_to_date(
     options: Callable[[str], ExecutionOptions],
     years: tuple[int, int] | None,
 ) -> xr.Dataset:
-    """`job` is the forecast, and `years` those to hindcast. `how` says how to do each run."""
+    """Run the forecast `job`, and then hindcast the earlier `years` for each day's skill.
+
+    `options` takes the name of either run, and says where and how to do it.
+    """
     outlook = forecast_job(job, method, options("forecast"))
     outlook = outlook.assign_coords(date=("issue", issue_dates(outlook)[:, 0])).isel(year=0)
     year = int(outlook["year"])
@@ -115,7 +204,7 @@ def year_to_date(
 
     issues = tuple(result["issue"].to_numpy().tolist())
     past = run_job(
-        _calibration(job, issues, record, years), method, options("calibration"), plan_hindcast
+        _calibration_job(job, issues, record, years), method, options("calibration"), plan_hindcast
     )
     hindcast = past["point"].where(past["status"] == Status.OK).reset_coords(drop=True)
     result["hindcast"] = hindcast.rename(year="record_year").reindex_like(record).compute()
@@ -124,16 +213,23 @@ def year_to_date(
     return result.compute().drop_attrs(deep=False).assign_attrs(kept, year=year)
 
 
-def _calibration(
+def _calibration_job(
     job: JobSpec, issues: tuple[str, ...], record: xr.DataArray, years: tuple[int, int] | None
 ) -> JobSpec:
-    """It knows no more years than the forecast did. Only its point forecasts are used."""
+    """Make the leave-one-out hindcast that knows no more years than the forecast did.
+
+    It has one member, since only its point forecasts are used.
+    """
     first, last = (int(record["record_year"][end]) for end in (0, -1))
-    least, most = job.hindcast.train_years or (first, last)
-    last = min(last, most)
-    start = max(first, least, years[0] if years and years[0] < last else first)
+    train_from, train_to = job.hindcast.train_years or (first, last)
+    last = min(last, train_to)
+    start = max(first, train_from, years[0] if years and years[0] < last else first)
     return job.with_settings(
-        validation="loo", issues=issues, years=(start, last), train_years=(least, last), members=1
+        validation="loo",
+        issues=issues,
+        years=(start, last),
+        train_years=(train_from, last),
+        members=1,
     )
 
 
@@ -154,7 +250,7 @@ def hindcast_skill(hindcast: xr.DataArray, record: xr.DataArray) -> xr.DataArray
 
 
 def official_forecasts(source: ForecastSource | None, result: xr.Dataset) -> xr.DataArray:
-    """As `exceedance_volume`, and NaN on the days that have none."""
+    """Lay out the official forecasts as `exceedance_volume`, with NaN on the days without."""
     ours, year = result["exceedance_volume"], result.attrs["year"]
     official = xr.full_like(ours, np.nan).assign_attrs(long_name="official forecast")
     if source is None:

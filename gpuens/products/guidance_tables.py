@@ -15,7 +15,7 @@ STEADY_POINTS = 3  # of percent of normal: about twice what the members' samplin
 
 
 def with_summary(result: xr.Dataset) -> xr.Dataset:
-    """With each site's `latest` issue date, and the `change` since the last one a week before."""
+    """Add each site's `latest` issue date, and its `change` since the last one a week before."""
     is_made = result["exceedance_volume"].notnull().any("exceedance").to_numpy()
     latest = is_made.shape[1] - 1 - is_made[:, ::-1].argmax(axis=1)
     dates, percent = result["date"].to_numpy(), result["percent_of_normal"].to_numpy()
@@ -29,6 +29,7 @@ def with_summary(result: xr.Dataset) -> xr.Dataset:
 
 
 def summary_table(result: xr.Dataset) -> pd.DataFrame:
+    """Tabulate each site's latest forecast, with its trend and skill."""
     now = result.sel(issue=result["latest"])
     change = now["change"].to_numpy()
     trends = {"rising": change >= STEADY_POINTS, "falling": change <= -STEADY_POINTS}
@@ -39,17 +40,18 @@ def summary_table(result: xr.Dataset) -> pd.DataFrame:
             "issue_date": now["date"].dt.strftime("%Y-%m-%d").to_numpy(),
             "percent_of_normal": now["percent_of_normal"].to_numpy(),
             "change": change,
-            "trend": np.select([*trends.values(), change == change], [*trends, "steady"], ""),
+            "trend": np.select([*trends.values(), ~np.isnan(change)], [*trends, "steady"], ""),
             "skill": now["skill"].to_numpy(),
             **_by_exceedance(now, "exceedance_volume", "exceedance"),
             "normal": now["normal"].to_numpy(),
             "units": result["exceedance_volume"].attrs["units"],
-            "status": _explained(now["status"]),
+            "status": _status_texts(now["status"]),
         }
     )
 
 
 def headline(summary: pd.DataFrame) -> str:
+    """Sum up `summary_table` in a sentence or two."""
     percent, trends = summary["percent_of_normal"].dropna(), Counter(summary["trend"])
     if percent.empty:
         return "No site has a normal to set its forecast against."
@@ -59,17 +61,19 @@ def headline(summary: pd.DataFrame) -> str:
     return f"{subject} is {percent.median():.0f}% of normal.{trend}"
 
 
-def _explained(status: xr.DataArray) -> list[str]:
+def _status_texts(status: xr.DataArray) -> list[str]:
+    """Put status codes into words."""
     return [EXPLANATIONS[Status(code)] for code in status.to_numpy()]
 
 
 def _by_exceedance(result: xr.Dataset, variable: str, prefix: str) -> dict[str, np.ndarray]:
+    """Split a variable into columns with names such as `exceedance_90`."""
     columns = zip(result["exceedance"].to_numpy(), result[variable].to_numpy().T, strict=True)
     return {f"{prefix}_{percent}": values for percent, values in columns}
 
 
 def site_tables(site: xr.Dataset) -> dict[str, pd.DataFrame]:
-    """A site's `daily` forecasts, its `calibration` on the latest day, and its `history`."""
+    """Tabulate a site's `daily` forecasts, its latest `calibration`, and its `history`."""
     normal = float(site["normal"]) if site["normal"] > 0 else np.nan
     daily = pd.DataFrame(
         {
@@ -79,7 +83,7 @@ def site_tables(site: xr.Dataset) -> dict[str, pd.DataFrame]:
             "skill": site["skill"].to_numpy(),
             **_by_exceedance(site, "official", "official"),
             "official_percent": 100 * site["official"].sel(exceedance=50).to_numpy() / normal,
-            "status": _explained(site["status"]),
+            "status": _status_texts(site["status"]),
         }
     )
     years = pd.DataFrame(

@@ -1,10 +1,13 @@
-"""`gpuens.schaake_shuffle` (Clark et al., 2004)."""
+"""`gpuens.schaake_shuffle`: reorder members so that sites vary together as in past years."""
+
+from __future__ import annotations
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from gpuens.archive.read import Labels, Years
+from gpuens.backends.base import Floats
 from gpuens.backends.random import key_for, philox, uniform
 from gpuens.backends.select import choose_backend
 from gpuens.errors import InputError, format_bytes
@@ -22,10 +25,60 @@ def schaake_shuffle(
     seed: int = 0,
     backend: str = "auto",
 ) -> xr.Dataset:
-    """Reorder each site's members so that member n is wet or dry at all sites as a past year was.
+    """Reorder each site's members, so that they can be summed over a basin.
 
-    The members can then be summed over a basin. Each site keeps its own values. The past years are
-    the fold's training years; where a site lacks one, it takes the other sites' mean rank.
+    A hindcast draws each site's members independently, so their sum has too little spread. After
+    the shuffle, each member is wet or dry across the sites as one past year was. Every site keeps
+    its own values, and so its scores.
+
+    Parameters
+    ----------
+    archive : str, path or xarray.Dataset
+        A hindcast or a forecast of seasonal volumes.
+    sites : str or list of str, optional
+        The IDs of the sites to keep. By default all.
+    years : int or list of int, optional
+        The water years to keep, such as `range(2004, 2024)`. By default all.
+    issues : str or list of str, optional
+        The issue dates to keep, as "MM-DD". By default all.
+    seed : int, default 0
+        The seed that assigns past years to members.
+    backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+        What sorts the members: "cuda" uses a GPU, and "cpu" and "numpy" use NumPy.
+
+    Returns
+    -------
+    xarray.Dataset
+        The chosen part of the archive, with `volume` (site, issue, year, member) reordered along
+        `member` and held in memory. A drop-10% hindcast also has `repeat`.
+
+    Raises
+    ------
+    InputError
+        If the archive cannot be read, holds traces, lacks a chosen label, or if the chosen members
+        take over 4 GB.
+
+    Notes
+    -----
+    Each member is assigned one of the fold's training years, and each year serves equally often.
+    At a site with n such years, the year of rank k has the position (k − 0.5) / n; a site that
+    lacks the year takes the other sites' mean position. The member with the j-th lowest position
+    then gets the site's j-th lowest volume. This is the Schaake shuffle (Clark et al., 2004).
+
+    Examples
+    --------
+    Two rivers that were wet in the same years get members in the same order.
+
+    >>> import gpuens
+    >>> import pandas as pd
+    >>> rows = [(site, 2000 + n, 50 + n) for site in ("east", "west") for n in range(20)]
+    >>> table = pd.DataFrame(rows, columns=["site_id", "year", "volume_kaf"])
+    >>> table.to_csv("volumes.csv", index=False)
+    >>> job = {"data": {"seasonal": "volumes.csv"}, "hindcast": {"issues": ["04-01"]}}
+    >>> archive = gpuens.hindcast(job, method="climatology", members=200, workers=1)
+    >>> members = gpuens.schaake_shuffle(archive, years=2010)["volume"].squeeze()
+    >>> bool(members.to_pandas().T.corr().loc["east", "west"] > 0.95)
+    True
     """
     forecasts = open_archive_source(archive).narrowed(sites, years, issues).forecasts
     if (size := forecasts["volume"].nbytes) > MAX_BYTES:
@@ -37,22 +90,29 @@ def schaake_shuffle(
     xp, upload = device.xp, device.to_device
     volume, train = forecasts["volume"].to_numpy().copy(), forecasts["in_training"].to_numpy()
     record, member = forecasts["record"].to_numpy(), np.arange(volume.shape[-1])
-    for place in np.ndindex(*volume.shape[1:-1]):
-        each = (slice(None), *place)
-        ranks = pd.DataFrame(np.where(train[each], record, np.nan)).dropna(axis=1, how="all")
-        if ranks.empty:
+    for fold in np.ndindex(*volume.shape[1:-1]):  # (issue, year) or (issue, year, repeat)
+        at_all_sites = (slice(None), *fold)
+        history = np.where(train[at_all_sites], record, np.nan)
+        if np.isnan(history).all():
             continue
-        ranks = ranks.rank(axis=1).sub(0.5).div(ranks.count(axis=1), axis=0)
-        template = ranks.fillna(ranks.mean()).to_numpy()
-        words = philox(
-            [member, int(forecasts["year"][place[1]]), 0, 0], list(key_for(seed, "shuffle"))
-        )
+        template = _rank_template(history)
+        year = int(forecasts["year"][fold[1]])
+        words = philox([member, year, 0, 0], list(key_for(seed, "shuffle")))
         # Each past year serves equally often. One number, common to all sites, breaks its ties.
-        past = np.argsort(words[0], kind="stable") % template.shape[1]
-        wetness = xp.take(upload(template.copy()), upload(past), axis=1) + upload(
-            1e-9 * uniform(words[1])
-        )
+        past_year = np.argsort(words[0], kind="stable") % template.shape[1]
+        tie_breaker = upload(1e-9 * uniform(words[1]))
+        wetness = xp.take(upload(template), upload(past_year), axis=1) + tie_breaker
         rank = xp.argsort(xp.argsort(wetness, axis=1, stable=True), axis=1)
-        rising = xp.sort(upload(np.ascontiguousarray(volume[each])), axis=1)
-        volume[each] = device.to_host(xp.take_along_axis(rising, rank, axis=1))
+        rising = xp.sort(upload(np.ascontiguousarray(volume[at_all_sites])), axis=1)
+        volume[at_all_sites] = device.to_host(xp.take_along_axis(rising, rank, axis=1))
     return forecasts.assign(volume=forecasts["volume"].copy(data=volume))
+
+
+def _rank_template(history: Floats) -> Floats:
+    """Rank each site's (site, year) volumes between 0 and 1, dropping the years that none has.
+
+    A site that lacks a year takes the other sites' mean rank in it.
+    """
+    volumes = pd.DataFrame(history).dropna(axis=1, how="all")
+    ranks = volumes.rank(axis=1).sub(0.5).div(volumes.count(axis=1), axis=0)
+    return ranks.fillna(ranks.mean()).to_numpy().copy()

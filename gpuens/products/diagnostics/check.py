@@ -1,5 +1,7 @@
 """`gpuens.check`: what gpuens makes of a job's files, or of one file."""
 
+from __future__ import annotations
+
 import json
 from typing import Any
 
@@ -24,34 +26,71 @@ from gpuens.simulation.basin import read_basin
 
 
 def check(job: JobSource, *, target: str | None = None, units: str | None = None) -> xr.Dataset:
-    """Read a job as a hindcast would, and return its outcomes, gaps and stations by site.
+    """Read a job as a hindcast would, and report what was found, without forecasting.
 
-    Given a file that is not a job, and no `target`, it describes that file's columns instead.
+    Given a data file and no `target`, it describes that file's columns instead.
+
+    Parameters
+    ----------
+    job : str, path or dict
+        A TOML job file or a dictionary with the same keys; or any table or NetCDF field.
+    target : str, optional
+        The column to forecast, in place of the job's. With it, a table is read as a job.
+    units : str, optional
+        The target's unit, such as "kaf", if neither the job nor the column's name gives it.
+
+    Returns
+    -------
+    xarray.Dataset
+        For a job:
+
+        - `observed` (site, year): the seasonal volumes, with NaN for gaps.
+        - `stations` (site): the number of its stations that have readings.
+        - `has_predictor` (site, issue, year): whether any predictor has a value.
+        - `season_start`, `season_end` (site): the first and last month of the season.
+
+        For a file, each `column` has its `kind` (date, year, text or number), `unit`, `count` of
+        values, and its `least` and `most` as text. In both, the attribute `screened` counts, as
+        JSON, the values that quality control set aside.
+
+    Raises
+    ------
+    InputError
+        If a hindcast would refuse the job or its files. The message says where the fault is.
+
+    Examples
+    --------
+    >>> import gpuens
+    >>> import pandas as pd
+    >>> table = pd.DataFrame({"year": [2001, 2002, 2003], "flow_kaf": [80, -9999, 120]})
+    >>> table.to_csv("river.csv", index=False)
+    >>> column = gpuens.check("river.csv").sel(column="flow_kaf")
+    >>> column["unit"].item(), column["count"].item(), column["most"].item()
+    ('kaf', 2, '120')
     """
     if not is_job(job) and target is None:
         source = TableSource.parse(str(job))
-        return (
-            _field(source)
-            if is_netcdf(source)
-            else _columns(read_table(source, column_names.ANY_LABEL))
-        )
+        if is_netcdf(source):
+            return _describe_field(source)
+        return _describe_table(read_table(source, column_names.ANY_LABEL))
     loaded = load_job(job, data={"target": target, "units": units})
     records, method = read_records(loaded), method_of(loaded, source_name(job))
     if loaded.traces and "monthly" in records:
         read_basin(loaded, loaded.traces, records)
     method.check(inputs := inputs_as_of_issues(records, loaded))
+    # A site's unused station slots hold -1, which picks the appended False.
     reports = np.append(~np.isnan(inputs.readings).all(axis=(1, 2, 3)), False)
     stations = reports[inputs.site_station].sum(axis=1)
-    predicted = np.asarray(~np.isnan(inputs.direct).all(axis=2))
+    has_predictor = np.asarray(~np.isnan(inputs.direct).all(axis=2))
     for search in inputs.searches:
-        predicted |= np.isfinite(search.means).any(axis=-1)
+        has_predictor |= np.isfinite(search.means).any(axis=-1)
     for site, links in enumerate(inputs.site_station):
-        predicted[site] |= ~np.isnan(inputs.readings[links[links >= 0]]).all(axis=(0, 2))
+        has_predictor[site] |= ~np.isnan(inputs.readings[links[links >= 0]]).all(axis=(0, 2))
     return xr.Dataset(
         {
             "observed": records["outcome"].assign_attrs(units=records.attrs["units"]),
             "stations": ("site", stations),
-            "has_predictor": (("site", "issue", "year"), predicted),
+            "has_predictor": (("site", "issue", "year"), has_predictor),
             **{name: records[name] for name in ("season_start", "season_end")},
         },
         coords={"issue": list(inputs.issues), "predictor": list(inputs.predictor_names)},
@@ -62,16 +101,21 @@ def check(job: JobSource, *, target: str | None = None, units: str | None = None
     )
 
 
-def _columns(table: Table) -> xr.Dataset:
+def _describe_table(table: Table) -> xr.Dataset:
+    """Describe each column of a table, as the readers would take it."""
     table, screen = with_anomalies_named(table), Screen()
-    rows = {name: _column(table, name, screen) for name in map(table.require, table.headers)}
+    rows = {
+        name: _describe_column(table, name, screen) for name in map(table.require, table.headers)
+    }
     described = pd.DataFrame.from_dict(rows, "index").rename_axis("column").to_xarray()
     return described.assign_attrs(
         file=str(table), rows=len(table), screened=json.dumps(screen.counts)
     )
 
 
-def _column(table: Table, name: str, screen: Screen) -> dict[str, Any]:
+def _describe_column(table: Table, name: str, screen: Screen) -> dict[str, Any]:
+    """Give one column's kind and unit, and the count and range of its usable values."""
+
     def described(kind: str, values: Any, unit: str = UNKNOWN) -> dict[str, Any]:
         ends = [
             f"{v:.10g}" if isinstance(v, float) else str(v)
@@ -95,29 +139,17 @@ def _column(table: Table, name: str, screen: Screen) -> dict[str, Any]:
     return described("number", values[~np.isnan(values)].tolist(), unit_of(table, name, None))
 
 
-def _field(source: TableSource) -> xr.Dataset:
+def _describe_field(source: TableSource) -> xr.Dataset:
+    """Describe a gridded field's axes and values as if they were columns."""
     field = field_by_month(source)
     months = field["month"].to_numpy().astype("datetime64[M]")
     west, east, south, north = field_extent(field)
+    sizes, unit = field.sizes, field.attrs.get("units", "")
     rows = [
         ("last month", "date", "", len(months), months[0], months[-1]),
-        (
-            "latitude",
-            "number",
-            "degrees north",
-            field.sizes["latitude"],
-            f"{south:g}",
-            f"{north:g}",
-        ),
-        ("longitude", "number", "degrees east", field.sizes["longitude"], f"{west:g}", f"{east:g}"),
-        (
-            field.name,
-            "number",
-            field.attrs.get("units", ""),
-            int(field.count()),
-            f"{field.min():.6g}",
-            f"{field.max():.6g}",
-        ),
+        ("latitude", "number", "degrees north", sizes["latitude"], f"{south:g}", f"{north:g}"),
+        ("longitude", "number", "degrees east", sizes["longitude"], f"{west:g}", f"{east:g}"),
+        (field.name, "number", unit, int(field.count()), f"{field.min():g}", f"{field.max():g}"),
     ]
     table = pd.DataFrame(rows, columns=["column", "kind", "unit", "count", "least", "most"])
     described = table.astype({"least": str, "most": str}).set_index("column").to_xarray()

@@ -1,4 +1,6 @@
-"""`gpuens.climate`: how a river's seasonal volume goes with a climate field or index."""
+"""`gpuens.climate`: how a river's seasonal volume correlates with a climate field or index."""
+
+from __future__ import annotations
 
 from os import PathLike
 
@@ -22,7 +24,7 @@ from gpuens.verification.sources import Location, site_volumes
 SIGNIFICANCE = 0.05
 COMPOSITE_YEARS = 6
 MIN_YEARS = 12
-LEADS = np.arange(13)
+LEADS = np.arange(13)  # months
 
 
 def climate(
@@ -36,12 +38,78 @@ def climate(
     box: tuple[float, float, float, float] | None = None,
     size: tuple[float, float] | None = None,
 ) -> xr.Dataset:
-    """Correlate a site's `observed` volumes with what `file` had shown by the `issue` date.
+    """Correlate a site's seasonal volumes with a climate index or a gridded field.
 
-    For a NetCDF field, the result has maps of correlation, significance and wet and dry
-    composites, and the `box` that correlates best, unless one is given. For that box, or for an
-    index, it has the correlation by lead. All years are used, so none of this measures skill.
+    It uses what the file had shown by each year's issue date. All the years are used at once, so
+    the result does not measure skill, and a box taken from it flatters a hindcast.
+
+    Parameters
+    ----------
+    file : str or path
+        A table of a monthly or seasonal index, or a NetCDF field, which needs the `netcdf` extra.
+        Settings may follow the name, as in "hgt.nc::level=500".
+    observed : str, path or xarray.Dataset
+        A table or an archive of observed volumes, one for each water year.
+    site : str, optional
+        The site's ID. It is required if `observed` has several.
+    target : str, optional
+        The column of `observed` that holds the volumes, if its name does not make that plain.
+    issue : str, default "04-01"
+        The issue date, as "MM-DD". A month's value is known once that month has ended.
+    periods : int, default 1
+        How many of the latest months or seasons to average, 1 or more.
+    box : tuple of float, optional
+        The (west, east, south, north) edges, in degrees, of the part of a field to average. By
+        default the box that correlates best.
+    size : tuple of float, optional
+        The degrees of (longitude, latitude) of the boxes to try. By default (20, 10).
+
+    Returns
+    -------
+    xarray.Dataset
+        - `predictor`, `observed` (year): the index or the box's mean, and the volumes.
+        - `lead_correlation`, `lead_p_value` (lead): with the predictor held back 0 to 12 months.
+
+        A field adds the attributes `box` and `box_is_significant`, and these maps on (latitude,
+        longitude):
+
+        - `correlation`, `p_value`: of each cell with the volumes.
+        - `significant`: whether p is under 0.05.
+        - `significant_after_correction`: whether it passes at a false discovery rate of 10%.
+        - `wet`, `dry`: the mean anomaly in the six wettest years, and in the six driest.
+
+    Raises
+    ------
+    InputError
+        If a file or an argument is invalid, the two files share under 12 years, or the box holds
+        no cell with data.
+
+    Notes
+    -----
+    The correlation r is Pearson's. Its two-sided p-value over n years is that of
+    t = r √((n − 2) / (1 − r²)), with n − 2 degrees of freedom. Among many cells some pass by
+    luck, which Benjamini and Hochberg's procedure corrects for. The maps, composites and box follow
+    Grantz (2003) and Bracken (2011).
+
+    Examples
+    --------
+    A river that follows December's index is best predicted, on 1 April, three months back.
+
+    >>> import gpuens
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> months = pd.date_range("1999-01", "2020-12", freq="MS")
+    >>> values = np.random.default_rng(0).normal(size=len(months))
+    >>> index = pd.DataFrame({"year": months.year, "month": months.month, "index": values})
+    >>> index.to_csv("index.csv", index=False)
+    >>> december = index[index["month"] == 12]
+    >>> river = {"year": december["year"] + 1, "volume_kaf": 100 + 20 * december["index"]}
+    >>> pd.DataFrame(river).to_csv("river.csv", index=False)
+    >>> result = gpuens.climate("index.csv", "river.csv", issue="04-01")
+    >>> int(result["lead_correlation"].idxmax())
+    3
     """
+    # The arguments are checked by making them a job's [climate] section.
     given = {"file": file, "periods": periods, "box": box} | ({"size": size} if size else {})
     job = load_job(
         {"data": {"seasonal": "-"}, "hindcast": {"issues": [issue]}, "climate": {"file": given}}
@@ -55,18 +123,18 @@ def climate(
     if is_netcdf(settings.file):
         field = field_by_month(settings.file, months_needed(years))
         months = field["month"].to_numpy()
-        series = _with_maps(result, field, volume, settings)
+        series = _add_maps(result, field, volume, settings)
     else:
         index = index_by_month(
             read_table(settings.file, (*column_names.YEAR, *column_names.DATE)), Screen()
         )
         months, series = index.index.to_numpy(), np.asarray(index, np.float64)
-    _require_years(len(months), settings)
+    _check_years(len(months), settings)
     by_lead = np.array(
         [known_on(series, months, issue, years, periods, lead) for lead in LEADS.tolist()]
     ).T
     r, p = _correlation_test(by_lead, flow)
-    _require_years(np.count_nonzero(~np.isnan(by_lead[:, 0])), settings)
+    _check_years(np.count_nonzero(~np.isnan(by_lead[:, 0])), settings)
     return result.assign(
         lead_correlation=("lead", r),
         lead_p_value=("lead", p),
@@ -75,7 +143,8 @@ def climate(
     ).assign_coords(lead=("lead", LEADS, {"units": "months"}), year=years)
 
 
-def _require_years(count: int, settings: Climate) -> None:
+def _check_years(count: int, settings: Climate) -> None:
+    """Refuse a file that shares too few years with the volumes."""
     if count < MIN_YEARS:
         raise InputError(f"{settings.file}: it shares under {MIN_YEARS} years with the volumes.")
 
@@ -91,17 +160,17 @@ def _correlation_test(predictor: Floats, volume: Floats) -> tuple[Floats, Floats
 
 
 def _survives_correction(p: Floats) -> np.ndarray:
-    """Benjamini and Hochberg's, over the values that could be tested."""
+    """Tell which p-values pass Benjamini and Hochberg's test, among those that are not NaN."""
     survives, tested = np.zeros(p.shape, bool), ~np.isnan(p)
     survives[tested] = stats.false_discovery_control(p[tested]) <= FALSE_DISCOVERY_RATE
     return survives
 
 
-def _with_maps(
+def _add_maps(
     result: xr.Dataset, field: xr.DataArray, volume: xr.DataArray, settings: Climate
 ) -> Floats:
-    """Adds the maps and the box, and returns the box's mean by month."""
-    _require_years(len(field), settings)
+    """Add the maps and the box to `result`, and return the box's mean in each month."""
+    _check_years(len(field), settings)
     region, flow = climate_fields.field_extent(field), volume.to_numpy()
     field = climate_fields.cells_in_box(field, region)
 
@@ -111,7 +180,7 @@ def _with_maps(
 
     maps = known(field.to_numpy())
     shared = np.flatnonzero(~np.isnan(maps).all(axis=(1, 2)))
-    _require_years(len(shared), settings)
+    _check_years(len(shared), settings)
     r, p = _correlation_test(maps, flow)
     ranked, grid = shared[np.argsort(flow[shared], kind="stable")], ("latitude", "longitude")
     result.coords.update({name: field[name] for name in grid})
@@ -130,10 +199,8 @@ def _with_maps(
         }
         result[name] = grid, maps[chosen].mean(axis=0) - maps[shared].mean(axis=0), attributes
     if settings.box:
-        edges, means = (
-            np.array([settings.box]),
-            climate_fields.area_mean(climate_fields.cells_in_box(field, settings.box))[:, None],
-        )
+        cells = climate_fields.cells_in_box(field, settings.box)
+        edges, means = np.array([settings.box]), climate_fields.area_mean(cells)[:, None]
     else:
         edges, means = searched_boxes(field, region, settings.size, str(settings.file))
     r, p = _correlation_test(known(means), flow)
