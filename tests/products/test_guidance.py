@@ -4,16 +4,50 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+import xarray as xr
 from selenium.webdriver.common.by import By
 
 import gpuens
-from gpuens.products.guidance_tables import NOTICE, summary_table
+from gpuens.products.guidance import hindcast_skill
+from gpuens.products.guidance_tables import NOTICE, summary_table, with_summary
 from tests.basins import AMERICAN_FORK, AWKWARD_IDS, assert_same_bits, with_awkward_names
 from tests.browser import chromium, wait_until_drawn
 
 
 def guide(basin, output=None, **options):
     return gpuens.guidance(basin.job(), output, year=2018, issue="11-20", **options)
+
+
+def skill(hindcast, record):
+    return hindcast_skill(*(xr.DataArray(v, dims="record_year") for v in (hindcast, record))).item()
+
+
+def test_skill_is_the_squared_correlation_over_the_years_with_both():
+    assert skill([2, 1, 3, 5, 4, np.nan], [1, 2, 3, 4, 5, 99]) == pytest.approx(0.8**2)
+
+
+def test_a_negative_correlation_is_no_skill():
+    assert skill([4, 5, 3, 1, 2], [1, 2, 3, 4, 5]) == 0
+
+
+def test_skill_needs_five_years():
+    assert np.isnan(skill([1, 2, 3, 4, np.nan], [1, 2, 3, 4, 5]))
+
+
+def test_the_change_is_over_the_week_up_to_each_sites_latest_forecast():
+    dates = pd.date_range("2020-01-01", periods=10)
+    percent = np.tile(100.0 + np.arange(10) ** 2, (3, 1))
+    percent[1, 9:], percent[2, 7:] = np.nan, np.nan
+    forecasts = xr.Dataset(
+        {
+            "percent_of_normal": (("site", "issue"), percent),
+            "exceedance_volume": (("site", "issue", "exceedance"), percent[..., None]),
+        },
+        {"issue": list(dates.strftime("%m-%d")), "date": ("issue", dates)},
+    )
+    summary = with_summary(forecasts)
+    assert summary.latest.values.tolist() == ["01-10", "01-09", "01-07"]
+    np.testing.assert_array_equal(summary.change, [81 - 4, 64 - 1, np.nan])
 
 
 def test_each_day_is_that_days_forecast_and_its_skill_that_of_earlier_years(basin):
@@ -48,6 +82,7 @@ def test_revised_data_are_picked_up_and_later_data_are_not(basin):
     ).all()
 
 
+@pytest.mark.slow
 def test_every_product_has_its_numbers_and_the_notice(basin, tmp_path):
     official = tmp_path / "official.csv"
     official.write_text(

@@ -5,17 +5,29 @@ from scipy.stats import binomtest
 
 import gpuens
 from gpuens import InputError
-from gpuens.verification.compare import skill_interval
+from gpuens.verification.compare import sign_test, skill_interval, skill_of_pairs
+
+
+def test_skill_is_one_less_the_ratio_of_the_losses():
+    np.testing.assert_allclose(skill_of_pairs(np.array([1.0, 4.0])), [[0, 0.75], [-3, 0]])
+
+
+def test_the_sign_test_doubles_the_binomial_tail():
+    p = 2 * (1 + 6) / 2**6  # five years won, and one lost
+    np.testing.assert_allclose(sign_test(np.array([[0, 5], [1, 0]])), [[1, p], [p, 1]])
 
 
 def test_archives_are_compared_by_the_fair_crps(basin):
-    runs = {"ols": basin.run(method="ols", members=9), "usual": basin.run(method="climatology")}
+    runs = {
+        "ols": basin.run(method="ols", members=9),
+        "climatology": basin.run(method="climatology"),
+    }
     result = gpuens.compare(runs, by="site")
     for name, run in runs.items():
         expected = gpuens.verify(run, by="site").fair_crps
         np.testing.assert_allclose(result.score.sel(forecast=name), expected)
     yearly = [gpuens.verify(run, by="year").fair_crps[:-1] for run in runs.values()]
-    pair = result.sel(forecast="ols", against="usual", site="all")
+    pair = result.sel(forecast="ols", against="climatology", site="all")
     assert pair.years_better == (yearly[0] < yearly[1]).sum()
     assert pair.p_value == pytest.approx(binomtest(int(pair.years_better), 25).pvalue)
     assert 0 < pair.skill_low < pair.skill < pair.skill_high

@@ -32,36 +32,37 @@ def test_scores_match_a_peer_library_and_their_definitions(basin, validation):
     made = one.volume.notnull().all("member").values
     members, trained = one.volume.values[made].astype(float), one.in_training.values[made]
     observed = one.observed.values[np.nonzero(made)[0]]
-    climate = np.where(trained, one.record, np.nan)
+    climatology = np.where(trained, one.record, np.nan)
     low, median, high = np.quantile(members, LEVELS, axis=1)
     outcome, middle = xr.DataArray(observed), xr.DataArray(median)
     pinball = [
         peer.continuous.quantile_score(xr.DataArray(quantile), outcome, level)
         for quantile, level in zip((low, median, high), LEVELS, strict=True)
     ]
-    edges = np.nanquantile(climate, [1 / 3, 2 / 3], axis=1).T
-    happened = observed[:, None] <= edges
+    edges = np.nanquantile(climatology, [1 / 3, 2 / 3], axis=1).T
+    event = observed[:, None] <= edges
     below = (members[:, None] <= edges[..., None] * (1 + 1e-7)).sum(axis=-1)
     m = members.shape[1]
-    rps, usual = (((p - happened) ** 2).sum(axis=1) for p in (below / m, np.array([1, 2]) / 3))
-    fair_rps = ((below / m - happened) ** 2 - below * (m - below) / (m**2 * (m - 1))).sum(axis=1)
-    in_category = np.diff(below / m, prepend=0, append=1)[range(len(rps)), 2 - happened.sum(1)]
-    chance = (members <= 110).mean(axis=1)
-    assert 0 < chance.mean() < 1
+    rps, reference = (((p - event) ** 2).sum(axis=1) for p in (below / m, np.array([1, 2]) / 3))
+    fair_rps = ((below / m - event) ** 2 - below * (m - below) / (m**2 * (m - 1))).sum(axis=1)
+    in_category = np.diff(below / m, prepend=0, append=1)[range(len(rps)), 2 - event.sum(1)]
+    probability = (members <= 110).mean(axis=1)
+    assert 0 < probability.mean() < 1
     expected = {
         "forecasts": len(observed),
         "quantile_loss": 2 * np.mean(pinball),
         "crps": peer_crps(members, observed, "ecdf"),
         "fair_crps": peer_crps(members, observed, "fair"),
         **{
-            name: 1 - peer_crps(members, observed, method) / peer_crps(climate, observed, method)
+            name: 1
+            - peer_crps(members, observed, method) / peer_crps(climatology, observed, method)
             for name, method in (("crpss", "ecdf"), ("fair_crpss", "fair"))
         },
-        "rpss": 1 - rps.sum() / usual.sum(),
-        "rpss_median": np.median(1 - rps / usual),
+        "rpss": 1 - rps.sum() / reference.sum(),
+        "rpss_median": np.median(1 - rps / reference),
         "fair_rps": fair_rps.mean(),
         "likelihood": np.median(3 * in_category),
-        "brier": peer.probability.brier_score(xr.DataArray(chance), 1.0 * (outcome <= 110)),
+        "brier": peer.probability.brier_score(xr.DataArray(probability), 1.0 * (outcome <= 110)),
         "correlation": np.corrcoef(median, observed)[0, 1],
         "nse": peer.continuous.nse(middle, outcome),
         "mae": peer.continuous.mae(middle, outcome),
@@ -153,15 +154,16 @@ def test_a_group_scores_as_its_cases_do_alone(basin):
     assert by_site.nse[-1, -1] == by_site.nse[-1, :-1].median()
 
 
-def test_scores_do_not_depend_on_the_pieces_or_the_workers(basin, tmp_path, monkeypatch):
+@pytest.mark.parametrize("workers", [None, pytest.param(2, marks=pytest.mark.slow)])
+def test_scores_do_not_depend_on_the_pieces_or_the_workers(basin, tmp_path, monkeypatch, workers):
     basin.tables["seasonal"] = basin.tables["seasonal"].query("site_id != 'beta' or year == 2000")
     archive = basin.run(tmp_path / "a.zarr", year_block=4, workers=1)
     whole = gpuens.verify(archive.compute().drop_encoding(), by=["site", "issue"])
     assert whole.forecasts.sel(site="beta", issue="all") == 0
     monkeypatch.setattr(read, "VALUES_IN_A_PIECE", 1)
     monkeypatch.setattr(read, "VALUES_IN_A_BATCH", 1)
-    for source, options in ((archive.drop_encoding(), {}), (tmp_path / "a.zarr", {"workers": 2})):
-        xr.testing.assert_allclose(gpuens.verify(source, by=["site", "issue"], **options), whole)
+    source = tmp_path / "a.zarr" if workers else archive.drop_encoding()
+    xr.testing.assert_allclose(gpuens.verify(source, by=["site", "issue"], workers=workers), whole)
 
 
 def test_drop10_gives_each_repeats_scores(basin):
@@ -181,8 +183,8 @@ def test_the_protocol_follows_its_definition(basin):
     for site in archive.site.values:
         one = archive.sel(site=site, issue="04-01", year=slice(2004, None))
         ours = np.quantile(one.volume, LEVELS, axis=1).T
-        usual = [np.quantile(one.record[one.record_year != year], LEVELS) for year in one.year]
-        scores = [peer_crps(np.array(q), one.observed.values, "ecdf") for q in (ours, usual)]
+        reference = [np.quantile(one.record[one.record_year != year], LEVELS) for year in one.year]
+        scores = [peer_crps(np.array(q), one.observed.values, "ecdf") for q in (ours, reference)]
         skill.append(1 - scores[0] / scores[1])
         nrmse.append(100 * np.sqrt(np.mean((ours[:, 1] - one.observed) ** 2)) / one.observed.mean())
     assert table.crpss[0].sel(issue="04-01") == pytest.approx(np.median(skill), rel=1e-5)
