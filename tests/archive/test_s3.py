@@ -3,6 +3,7 @@
 import itertools
 import json
 import logging
+import os
 import socket
 import threading
 import zlib
@@ -25,6 +26,7 @@ from gpuens.archive.store import S3Store
 from tests.basins import AMERICAN_FORK_JOB, assert_same_bits
 
 URL = "s3://hindcasts/2026/out.zarr"
+pytestmark = pytest.mark.slow
 
 
 class FlakyS3:
@@ -54,7 +56,10 @@ def store(monkeypatch, tmp_path):
     logging.getLogger("werkzeug").setLevel(logging.CRITICAL)
     server = make_server("127.0.0.1", 0, store := FlakyS3(), threaded=True)
     threading.Thread(target=server.serve_forever, daemon=True).start()
-    monkeypatch.delenv("AWS_PROFILE", raising=False)
+    # Any of the user's own settings could send botocore elsewhere for credentials.
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("BOTO_CONFIG", str(tmp_path / "absent"))
     for name, value in {
         "ENDPOINT_URL": f"http://127.0.0.1:{server.port}",
         "ENDPOINT_URL_S3": f"http://127.0.0.1:{server.port}",
@@ -129,10 +134,8 @@ def test_a_second_run_is_refused(store, monkeypatch):
 
 def test_a_missing_bucket_or_credentials_are_named(store, run, monkeypatch):
     status, _, err = run("hindcast", AMERICAN_FORK_JOB, "-o", "s3://absent/out.zarr")
-    assert (status, "s3://absent/out.zarr: cannot be written (The specified bucket" in err) == (
-        2,
-        True,
-    )
+    assert status == 2
+    assert "s3://absent/out.zarr: cannot be written (The specified bucket" in err
     monkeypatch.delenv("AWS_ACCESS_KEY_ID")
     s3fs.S3FileSystem.clear_instance_cache()
     status, _, err = run("verify", URL)
