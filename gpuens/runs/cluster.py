@@ -324,11 +324,8 @@ def _temporary_tls(folder: Path) -> "Security":
     """
     from distributed import Security
 
-    generated, certificate, key = (
-        Security.temporary(),
-        folder / "certificate.pem",
-        folder / "key.pem",
-    )
+    generated = Security.temporary()
+    certificate, key = folder / "certificate.pem", folder / "key.pem"
     certificate.write_text(generated.tls_ca_file)
     key.write_text(generated.tls_client_key)
     files = {

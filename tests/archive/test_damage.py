@@ -14,7 +14,7 @@ def flip(path, position):
     path.write_bytes(content)
 
 
-HARMS = {
+DAMAGE = {
     "deleted": (lambda path: path.unlink(), "missing"),
     "emptied": (lambda path: path.write_bytes(b""), "truncated"),
     "halved": (lambda path: path.write_bytes(path.read_bytes()[:40]), "truncated"),
@@ -37,12 +37,21 @@ def times(archive):
     return {key: (archive / key).stat().st_mtime_ns for key in stored_files(archive)}
 
 
-@pytest.mark.parametrize("key", [SHARD, "in_training/c/0/0/1/0", "observed/c/0/0", "year/c/0"])
-@pytest.mark.parametrize("harm", HARMS)
-def test_damage_is_named_and_only_it_is_repaired(rerun, tmp_path, harm, key):
-    archive, (do_harm, fault) = tmp_path / "out.zarr", HARMS[harm]
+QUICK_CASES = [("deleted", SHARD), ("a bit of data", SHARD), ("halved", "observed/c/0/0")]
+
+
+@pytest.mark.parametrize(
+    ("damage", "key"),
+    [
+        pytest.param(damage, key, marks=[] if (damage, key) in QUICK_CASES else pytest.mark.slow)
+        for damage in DAMAGE
+        for key in (SHARD, "in_training/c/0/0/1/0", "observed/c/0/0", "year/c/0")
+    ],
+)
+def test_damage_is_named_and_only_it_is_repaired(rerun, tmp_path, damage, key):
+    archive, (spoil, fault) = tmp_path / "out.zarr", DAMAGE[damage]
     whole, written, manifests = stored_files(archive), times(archive), receipts(archive)
-    do_harm(archive / key)
+    spoil(archive / key)
     with pytest.raises(gpuens.InputError, match=f"out.zarr: {key} is {fault}. Run its hindcast"):
         gpuens.verify(archive)
     assert gpuens.status(archive, check=True).fault.to_series().to_dict() == {key: fault}
@@ -55,9 +64,9 @@ def test_damage_is_named_and_only_it_is_repaired(rerun, tmp_path, harm, key):
 @pytest.mark.parametrize(
     "command",
     [
-        ["verify", "--workers", 1],
+        pytest.param(["verify", "--workers", 1], marks=pytest.mark.slow),
         ["compare", "out.zarr"],
-        ["report", "-o", "report.html"],
+        pytest.param(["report", "-o", "report.html"], marks=pytest.mark.slow),
         ["export", "-o", "members.nc"],
         ["export", "-o", "members.parquet"],
     ],
@@ -98,7 +107,7 @@ def test_a_rerun_of_a_whole_archive_changes_no_file(rerun, tmp_path):
     assert everything() == before
 
 
-def test_a_damaged_root_is_not_taken_for_a_strangers_folder(rerun, tmp_path):
+def test_a_damaged_root_is_not_taken_for_another_tools_folder(rerun, tmp_path):
     (tmp_path / "out.zarr/zarr.json").write_text("{")
     for command in (rerun, lambda: gpuens.verify(tmp_path / "out.zarr")):
         with pytest.raises(gpuens.InputError, match=r"its zarr\.json is missing or damaged"):

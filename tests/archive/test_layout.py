@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 import gpuens
 
@@ -19,6 +20,7 @@ print(archive.attrs["format_version"], archive.status.dtype, "latitude" in archi
 """
 
 
+@pytest.mark.slow
 def test_plain_xarray_reads_the_archive_without_a_warning(basin, tmp_path):
     basin.run(tmp_path / "out.zarr")
     command = [sys.executable, "-W", "error", "-c", READER, tmp_path / "out.zarr"]

@@ -2,8 +2,9 @@ import os
 
 import pytest
 
+from gpuens import InputError
 from gpuens.archive.metadata import is_empty
-from gpuens.archive.store import DiskStore, InMemoryStore
+from gpuens.archive.store import DiskStore, InMemoryStore, open_store
 from gpuens.data.files import replacing
 
 HEX = "0123456789abcdef" * 2
@@ -67,3 +68,10 @@ def test_a_run_killed_while_writing_the_root_leaves_an_empty_store(disk, name):
     assert is_empty(disk)
     disk.write("notes.txt", b"")
     assert not is_empty(disk)
+
+
+def test_a_location_is_a_folder_or_on_s3(tmp_path):
+    assert open_store(tmp_path / "new").folder == (tmp_path / "new").resolve()
+    assert not (tmp_path / "new").exists()
+    with pytest.raises(InputError, match="a folder on a disk, or begin with s3://"):
+        open_store("memory://out.zarr")

@@ -73,7 +73,10 @@ def test_format_1_opens_whole(format_1):
     assert (status.state, status.done.values.tolist()) == ("finished", [True, True])
 
 
-@pytest.mark.parametrize("command", [["report", "-o", "a.html"], ["export", "-o", "a.nc"]])
+@pytest.mark.parametrize(
+    "command",
+    [pytest.param(["report", "-o", "a.html"], marks=pytest.mark.slow), ["export", "-o", "a.nc"]],
+)
 def test_commands_take_format_1(format_1, run, command):
     assert run(command[0], format_1, *command[1:])[0] == 0
 

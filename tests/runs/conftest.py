@@ -1,6 +1,6 @@
 import pytest
 
-from tests.runs.troubled import Trial
+from tests.runs.fault_injection import Harness
 
 
 @pytest.fixture
@@ -10,6 +10,6 @@ def in_process(monkeypatch):
 
 
 @pytest.fixture
-def trial(tmp_path, monkeypatch, in_process):
-    with Trial(tmp_path, monkeypatch) as processes:
+def harness(tmp_path, monkeypatch, in_process):
+    with Harness(tmp_path, monkeypatch) as processes:
         yield processes

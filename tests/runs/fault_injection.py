@@ -1,4 +1,4 @@
-"""A method that meets trouble on cue, in whichever process runs it, and a job that uses it."""
+"""A method that stalls or dies on request, in whichever process runs it, and a job that uses it."""
 
 import os
 import signal
@@ -10,12 +10,13 @@ from benchmarks.processes import Processes, receipts, stored_files, wait_for
 from gpuens.archive import store
 from tests.basins import AMERICAN_FORK_JOB
 
-CUE_AFTER_TASKS = 3
+TASKS_BEFORE_FAULTS = 3
 
 
-def _takes(cue):
+def _claim(flag):
+    """Remove a flag file, and say whether it was there, so that its fault happens once."""
     try:
-        cue.unlink()
+        flag.unlink()
     except FileNotFoundError:
         return False
     return True
@@ -28,55 +29,58 @@ def _die_halfway(path, content):
     path.write_bytes(content)
 
 
-def troubled(x, y, at, random):
-    folder = Path(os.environ["TROUBLE"])
-    if len(receipts(folder / "out.zarr")) >= CUE_AFTER_TASKS:
+def faulty(x, y, at, random):
+    """Forecast climatology with noise, after any fault that a flag file asks for."""
+    folder = Path(os.environ["FAULT_FOLDER"])
+    if len(receipts(folder / "out.zarr")) >= TASKS_BEFORE_FAULTS:
         while (folder / "stall").exists():
             (folder / "stalled").touch()
             time.sleep(0.02)
-        if _takes(folder / "die mid-task") or (folder / "always die").exists():
+        if _claim(folder / "die mid-task") or (folder / "always die").exists():
             os.kill(os.getpid(), signal.SIGKILL)
-        if _takes(folder / "die mid-write"):
+        if _claim(folder / "die mid-write"):
             store._write_new = _die_halfway
     return y + random.normal(size=len(y))
 
 
-class Trial(Processes):
+class Harness(Processes):
+    """Runs the faulty job in 13 tasks. `expected` has the checksums of an undisturbed run."""
+
     def __init__(self, folder, monkeypatch):
-        (package := folder / "troubled-1.0.dist-info").mkdir()
-        (package / "METADATA").write_text("Name: troubled\nVersion: 1.0\n")
-        (package / "entry_points.txt").write_text(f"[gpuens.methods]\ntroubled={__name__}:troubled")
-        monkeypatch.setenv("TROUBLE", str(folder))
+        (package := folder / "faulty-1.0.dist-info").mkdir()
+        (package / "METADATA").write_text("Name: faulty\nVersion: 1.0\n")
+        (package / "entry_points.txt").write_text(f"[gpuens.methods]\nfaulty={__name__}:faulty")
+        monkeypatch.setenv("FAULT_FOLDER", str(folder))
         monkeypatch.syspath_prepend(folder)
         super().__init__(folder, {"PYTHONPATH": f"{folder}:{Path(__file__).parents[2]}"})
         self.archive = folder / "out.zarr"
         self.expected = stored_files(self.run_here(folder / "undisturbed.zarr"))
 
     def run_here(self, output=None, **options):
-        options = {"method": "troubled", "year_block": 2, **options}
+        options = {"method": "faulty", "year_block": 2, **options}
         gpuens.hindcast(AMERICAN_FORK_JOB, output or self.archive, **options)
         return output
 
     def hindcast(self, *options):
-        job = AMERICAN_FORK_JOB, "--method", "troubled", "--year-block", 2
+        job = AMERICAN_FORK_JOB, "--method", "faulty", "--year-block", 2
         return self.gpuens("hindcast", *job, "-o", self.archive, *options)
 
-    def cue(self, trouble):
-        (self.folder / trouble).touch()
+    def inject(self, fault):
+        (self.folder / fault).touch()
 
     def stalled_hindcast(self, *options):
-        self.cue("stall")
+        self.inject("stall")
         run = self.hindcast(*options)
         wait_for((self.folder / "stalled").exists)
         return run
 
-    def carry_on(self):
+    def unstall(self):
         (self.folder / "stall").unlink(missing_ok=True)
 
     def assert_a_rerun_finishes_it(self):
         before = receipts(self.archive)
         assert 0 < len(before) < 13
-        self.carry_on()
+        self.unstall()
         self.run_here()
         assert before.items() < receipts(self.archive).items()
         assert stored_files(self.archive) == self.expected

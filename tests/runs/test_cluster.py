@@ -1,4 +1,4 @@
-"""A scheduler and its workers as separate processes."""
+"""Where tasks run. The slow tests start a scheduler and its workers, on loopback."""
 
 import sys
 from types import SimpleNamespace
@@ -18,60 +18,89 @@ from tests.basins import AMERICAN_FORK_JOB
 OLD_VERSION = "import gpuens; gpuens.__version__ = '0.0.1'"
 
 
-def test_tls_runs_the_job_and_admits_no_stranger(trial):
-    keys, stranger = Security.temporary(), dict(trial.environment)
-    (trial.folder / "cert.pem").write_text(keys.tls_ca_file)
-    (trial.folder / "key.pem").write_text(keys.tls_client_key)
-    trial.environment["DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION"] = "True"
-    trial.environment["DASK_DISTRIBUTED__COMM__TLS__CA_FILE"] = "cert.pem"
+@pytest.mark.parametrize(
+    ("workers", "scheduler", "cores", "tasks", "expected"),
+    [
+        (None, None, 8, 3, 0),
+        (None, None, 8, 4, 8),
+        (None, None, 1, 100, 0),
+        (2, None, 8, 1, 2),
+        (0, None, 8, 100, 0),
+        (None, "slurm", 8, 100, 1),
+        (5, "slurm", 8, 100, 5),
+    ],
+)
+def test_workers_start_if_asked_for_or_worth_it(
+    monkeypatch, workers, scheduler, cores, tasks, expected
+):
+    monkeypatch.setattr(clusters, "available_cores", lambda: cores)
+    assert clusters.Cluster(workers, scheduler).expected_workers(tasks) == expected
+
+
+def test_without_workers_tasks_run_in_this_process():
+    with clusters.Cluster(0, None) as cluster:
+        cluster.prepare(100)
+        assert list(cluster.run(abs, [-1, -2])) == [1, 2]
+        assert cluster.client is None
+
+
+@pytest.mark.slow
+def test_tls_runs_the_job_and_admits_no_client_without_keys(harness):
+    keys, without_keys = Security.temporary(), dict(harness.environment)
+    (harness.folder / "cert.pem").write_text(keys.tls_ca_file)
+    (harness.folder / "key.pem").write_text(keys.tls_client_key)
+    harness.environment["DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION"] = "True"
+    harness.environment["DASK_DISTRIBUTED__COMM__TLS__CA_FILE"] = "cert.pem"
     for role in ("CLIENT", "SCHEDULER", "WORKER"):
         for part in ("cert", "key"):
-            trial.environment[f"DASK_DISTRIBUTED__COMM__TLS__{role}__{part.upper()}"] = (
+            harness.environment[f"DASK_DISTRIBUTED__COMM__TLS__{role}__{part.upper()}"] = (
                 f"{part}.pem"
             )
-    trial.scheduler("tls")
-    trial.worker("--protocol", "tls")
-    assert trial.address.startswith("tls://127.0.0.1:")
-    run = trial.hindcast("--scheduler", trial.address)
-    assert run.wait(120) == 0, trial.output(run)
-    assert stored_files(trial.archive) == trial.expected
+    harness.scheduler("tls")
+    harness.worker("--protocol", "tls")
+    assert harness.address.startswith("tls://127.0.0.1:")
+    run = harness.hindcast("--scheduler", harness.address)
+    assert run.wait(120) == 0, harness.output(run)
+    assert stored_files(harness.archive) == harness.expected
 
-    trial.environment = stranger
-    run = trial.hindcast("--scheduler", trial.address)
+    harness.environment = without_keys
+    run = harness.hindcast("--scheduler", harness.address)
     assert run.wait(120) == 2
-    assert "No Dask scheduler answers" in trial.output(run)
+    assert "No Dask scheduler answers" in harness.output(run)
 
 
-def test_workers_of_different_back_ends_share_a_run(trial):
-    trial.scheduler()
-    trial.worker("--no-nanny")
-    trial.worker("--no-nanny", "--preload", "import sys; sys.modules['_gpuens_cpu'] = None")
-    with Client(trial.address) as client:
+@pytest.mark.slow
+def test_workers_of_different_back_ends_share_a_run(harness):
+    harness.scheduler()
+    harness.worker("--no-nanny")
+    harness.worker("--no-nanny", "--preload", "import sys; sys.modules['_gpuens_cpu'] = None")
+    with Client(harness.address) as client:
         client.wait_for_workers(2, timeout=120)
-    mixed = gpuens.hindcast(AMERICAN_FORK_JOB, trial.archive, scheduler=trial.address, year_block=1)
+    mixed = gpuens.hindcast(
+        AMERICAN_FORK_JOB, harness.archive, scheduler=harness.address, year_block=1
+    )
     assert [name.split()[0] for name in mixed.attrs["backend"].split(", ")] == ["cpu", "numpy"]
     np.testing.assert_allclose(mixed.volume, gpuens.hindcast(AMERICAN_FORK_JOB).volume, rtol=1e-6)
 
 
-def test_a_worker_of_another_version_is_refused_early_or_late(trial):
-    trial.scheduler()
-    late = trial.hindcast("--scheduler", trial.address)
-    wait_for((trial.archive / "volume").exists)
-    trial.worker("--no-nanny", "--preload", OLD_VERSION)
+@pytest.mark.slow
+def test_a_worker_of_another_version_is_refused_early_or_late(harness):
+    harness.scheduler()
+    late = harness.hindcast("--scheduler", harness.address)
+    wait_for((harness.archive / "volume").exists)
+    harness.worker("--no-nanny", "--preload", OLD_VERSION)
     assert late.wait(120) == 2
-    assert f"has gpuens 0.0.1, and this run needs {gpuens.__version__}" in trial.output(late)
-    assert (xr.open_zarr(trial.archive).status == -1).all()
+    assert f"has gpuens 0.0.1, and this run needs {gpuens.__version__}" in harness.output(late)
+    assert (xr.open_zarr(harness.archive).status == -1).all()
     with pytest.raises(gpuens.InputError, match=r"tcp://127\.0\.0\.1:\d+ has gpuens 0\.0\.1"):
-        trial.run_here(trial.folder / "early.zarr", scheduler=trial.address)
-    assert not (trial.folder / "early.zarr").exists()
+        harness.run_here(harness.folder / "early.zarr", scheduler=harness.address)
+    assert not (harness.folder / "early.zarr").exists()
 
 
+@pytest.mark.slow
 def test_the_scheduler_holds_few_tasks_and_each_only_its_own_inputs(tmp_path, monkeypatch):
-    job, tasks, held = (
-        write_synthetic(tmp_path / "made_up", sites=400, stations=400, years=12),
-        [],
-        [],
-    )
+    job = write_synthetic(tmp_path / "made_up", sites=400, stations=400, years=12)
+    tasks, held = [], []
     make_task = Plan.task
     monkeypatch.setattr(Plan, "task", lambda *a: tasks.append(make_task(*a)) or tasks[-1])
     monkeypatch.setattr("gpuens.archive.tiling.TASK_BYTES", 1 << 16)
@@ -109,11 +138,8 @@ def test_each_gpu_gets_a_worker(monkeypatch, caplog, has_dask_cuda, workers):
     if has_dask_cuda:
         with cluster:
             cluster.prepare(100)
-        assert (asked["n_workers"], asked["threads_per_worker"], asked["host"]) == (
-            3,
-            4,
-            "127.0.0.1",
-        )
+        assert (asked["n_workers"], asked["threads_per_worker"]) == (3, 4)
+        assert asked["host"] == "127.0.0.1"
 
 
 SBATCH = """#!/bin/bash
@@ -124,21 +150,22 @@ if [ "$1" != --test-only ]; then setsid bash -c "$script" &>/dev/null & echo "Su
 """
 
 
-def test_slurm_gets_the_shipped_settings_and_its_refusal_is_passed_on(trial):
+@pytest.mark.slow
+def test_slurm_gets_the_shipped_settings_and_its_refusal_is_passed_on(harness):
     for name, text in {"sbatch": SBATCH, "scancel": '#!/bin/bash\nkill -9 -- "-$1"'}.items():
-        (trial.folder / name).write_text(text)
-        (trial.folder / name).chmod(0o755)
-    trial.environment |= {
-        "PATH": f"{trial.folder}:{trial.environment['PATH']}",
+        (harness.folder / name).write_text(text)
+        (harness.folder / name).chmod(0o755)
+    harness.environment |= {
+        "PATH": f"{harness.folder}:{harness.environment['PATH']}",
         "DASK_JOBQUEUE__SLURM__SCHEDULER_OPTIONS": "{'host': '127.0.0.1'}",
         "DASK_JOBQUEUE__SLURM__WORKER_EXTRA_ARGS": repr(list(LOOPBACK)),
         "DASK_JOBQUEUE__SLURM__QUEUE": "closed",
     }
-    refused = trial.hindcast("--scheduler", "slurm")
-    assert (refused.wait(120), trial.archive.exists()) == (2, False)
-    assert trial.output(refused).endswith("settings: sbatch: error: invalid partition\n")
-    del trial.environment["DASK_JOBQUEUE__SLURM__QUEUE"]
-    run = trial.hindcast("--scheduler", "slurm", "--workers", 1)
-    assert run.wait(120) == 0, trial.output(run)
-    assert stored_files(trial.archive) == trial.expected
-    assert not list(trial.folder.glob(".gpuens-keys*"))
+    refused = harness.hindcast("--scheduler", "slurm")
+    assert (refused.wait(120), harness.archive.exists()) == (2, False)
+    assert harness.output(refused).endswith("settings: sbatch: error: invalid partition\n")
+    del harness.environment["DASK_JOBQUEUE__SLURM__QUEUE"]
+    run = harness.hindcast("--scheduler", "slurm", "--workers", 1)
+    assert run.wait(120) == 0, harness.output(run)
+    assert stored_files(harness.archive) == harness.expected
+    assert not list(harness.folder.glob(".gpuens-keys*"))

@@ -35,11 +35,11 @@ def break_one_site(monkeypatch, from_year=0):
 def test_the_other_sites_keep_every_bit(job, monkeypatch, validation):
     whole = gpuens.hindcast(job, validation=validation, members=20)
     break_one_site(monkeypatch)
-    spared = gpuens.hindcast(job, validation=validation, members=20)
+    partial = gpuens.hindcast(job, validation=validation, members=20)
     for name in whole.data_vars:
-        assert_same_bits(spared[name].drop_sel(site=FAULTY), whole[name].drop_sel(site=FAULTY))
-    assert (spared.status.sel(site=FAULTY) == 8).all()
-    assert np.isnan(spared.volume.sel(site=FAULTY)).all()
+        assert_same_bits(partial[name].drop_sel(site=FAULTY), whole[name].drop_sel(site=FAULTY))
+    assert (partial.status.sel(site=FAULTY) == 8).all()
+    assert np.isnan(partial.volume.sel(site=FAULTY)).all()
 
 
 def test_the_command_says_so_and_a_rerun_tries_only_that_block(job, run, tmp_path, monkeypatch):

@@ -7,6 +7,7 @@ import gpuens
 from gpuens.products.text.forecasts import outlook_as_json, outlook_as_text
 from gpuens.runs.forecast import _add_exceedance
 from tests.basins import AMERICAN_FORK, AMERICAN_FORK_JOB, METHODS, assert_same_bits
+from tests.runs.grids import slow_except
 
 
 def as_of(basin, day):
@@ -18,7 +19,7 @@ def as_of(basin, day):
     tables["monthly"] = tables["monthly"].query(f"year * 100 + month < {day[:4]}{day[5:7]}")
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", slow_except(METHODS, "blend", "zscore"))
 def test_it_equals_the_retroactive_hindcast_made_years_later(basin, method):
     basin.settings["issues"] = ["02-01", "05-08", "05-09"]
     hindcast = basin.run(method=method, validation="retroactive")
@@ -66,10 +67,8 @@ def test_a_table_reaches_the_dates_whose_columns_it_has(tmp_path):
 def test_peak_flow_can_be_the_target(basin):
     flow = basin.tables["daily_flow"].query("date.dt.year > 1995")
     peaks = flow.groupby(["site_id", flow.date.dt.year.rename("year")]).flow_cfs.max()
-    basin.tables["seasonal"], basin.data["target"] = (
-        peaks.rename("peak_cfs").reset_index(),
-        "peak_cfs",
-    )
+    basin.tables["seasonal"] = peaks.rename("peak_cfs").reset_index()
+    basin.data["target"] = "peak_cfs"
     run = basin.run()
     assert run.volume.units == "cfs"
     assert gpuens.verify(run).nse.sel(issue="05-08") > 0.6

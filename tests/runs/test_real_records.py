@@ -1,6 +1,10 @@
 """The figures that the docs give, on the real records where they are at hand."""
 
+import pytest
+
 import gpuens
+
+pytestmark = pytest.mark.slow
 
 
 def test_rodeo(real_data, tmp_path):

@@ -6,11 +6,12 @@ import pytest
 from gpuens.backends.base import Backend
 from tests.backends.builds import INSTRUCTION_SETS, NAMES, NO_GPU
 from tests.basins import METHODS, VALIDATIONS, assert_same_bits
+from tests.runs.grids import slow_except
 
 
 @pytest.mark.parametrize("backend", NAMES)
 @pytest.mark.parametrize("validation", VALIDATIONS)
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", slow_except(METHODS, "blend"))
 def test_blocks_row_order_and_other_sites_change_no_bit(
     basin, monkeypatch, method, validation, backend
 ):
@@ -36,6 +37,7 @@ def test_other_issue_dates_change_no_bit(basin):
     assert_same_bits(both.volume.sel(issue="02-01"), one.volume.sel(issue="02-01"))
 
 
+@pytest.mark.slow
 def test_the_number_of_workers_changes_no_bit(basin, tmp_path):
     expected = basin.run().volume
     for workers in (1, 2):
@@ -51,7 +53,7 @@ def test_each_forecast_and_seed_has_its_own_random_numbers(basin):
 
 
 @pytest.mark.parametrize("instruction_set", INSTRUCTION_SETS)
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", slow_except(METHODS, "blend"))
 def test_back_ends_agree_to_rounding(basin, monkeypatch, method, instruction_set):
     monkeypatch.setenv("GPUENS_INSTRUCTION_SET", instruction_set)
     basin.settings["years"] = [2016, 2017]

@@ -10,6 +10,7 @@ from benchmarks.processes import stored_files
 from gpuens import InputError
 from gpuens.archive.store import DiskStore
 from tests.basins import AMERICAN_FORK_JOB, assert_same_bits
+from tests.runs.grids import slow_except
 
 
 class PowerCutError(Exception):
@@ -86,7 +87,7 @@ def test_overwrite_leaves_another_tools_zarr_alone(basin, tmp_path):
     assert xr.open_zarr(tmp_path / "theirs.zarr", consolidated=False).volume.values == [1.0]
 
 
-@pytest.mark.parametrize("step", range(0, 110, 13))
+@pytest.mark.parametrize("step", slow_except(range(0, 110, 13), 0, 52))
 def test_an_overwrite_cut_off_at_any_point_is_carried_on(basin, unfinished, monkeypatch, step):
     changes = itertools.count()
 
@@ -108,6 +109,7 @@ def test_an_overwrite_cut_off_at_any_point_is_carried_on(basin, unfinished, monk
     assert_same_bits(carried_on.volume, basin.run(seed=4).volume)
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard(tmp_path):
     call = f"gpuens.hindcast({str(AMERICAN_FORK_JOB)!r}, 'out.zarr', workers=1, backend='numpy')"
     (tmp_path / "script.py").write_text(f"import gpuens\nprint({call}.sizes['year'])")
