@@ -1,10 +1,11 @@
-import os
+import socket
 from contextlib import ExitStack
 
 import pytest
 from fastapi.testclient import TestClient
 
 from benchmarks.processes import TOKEN, Processes
+from gpuens.data.agencies.web import BASE_URLS
 from gpuens.service.app import make_app
 from gpuens.service.root import Root
 from gpuens.service.server import open_service
@@ -15,9 +16,9 @@ LIMITS = {"max_upload_mb": 2, "max_unpacked_mb": 4, "max_job_gb": 0.1, "max_queu
 
 @pytest.fixture
 def open_idle(tmp_path, monkeypatch):
-    """Opens a service in this process, which accepts jobs and runs none. It closes the last."""
-    monkeypatch.setitem(os.environ, "GPUENS_TOKEN", TOKEN)
-    monkeypatch.setitem(os.environ, "GPUENS_READ_TOKEN", READ_TOKEN)
+    """Open a service in this process, which accepts jobs and runs none. A new call restarts it."""
+    monkeypatch.setenv("GPUENS_TOKEN", TOKEN)
+    monkeypatch.setenv("GPUENS_READ_TOKEN", READ_TOKEN)
     root = Root(folder=tmp_path / "root", backend="auto", workers=None, scheduler=None, **LIMITS)
     with ExitStack() as stack:
 
@@ -33,10 +34,15 @@ def open_idle(tmp_path, monkeypatch):
 
 @pytest.fixture
 def idle(open_idle):
+    """A client of a service that accepts jobs and runs none."""
     return open_idle()
 
 
 @pytest.fixture
 def processes(tmp_path):
-    with Processes(tmp_path) as started:
-        yield started
+    """Start processes whose agencies are a closed port of ours, since a fuzzed job may fetch."""
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        url = f"http://127.0.0.1:{closed.getsockname()[1]}"
+        with Processes(tmp_path, {f"GPUENS_{agency}_URL": url for agency in BASE_URLS}) as started:
+            yield started
