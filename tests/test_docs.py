@@ -86,6 +86,8 @@ def test_a_pages_commands_and_code_run_in_order(page, basin, run, tmp_path, monk
         request.getfixturevalue("climpred_offline")
     monkeypatch.setenv("GPUENS_TOKEN", TOKEN)
 
+    outputs = []
+
     def follow(command):
         program, *words = shlex.split(command)
         if program == "pip":  # .ci/run installs for real
@@ -102,6 +104,7 @@ def test_a_pages_commands_and_code_run_in_order(page, basin, run, tmp_path, monk
         else:
             status, printed, logged = run(*words)
             assert (status, bool(printed)) == (0, True), f"{command}\n{logged}"
+            outputs.append(printed)
 
     with Agencies(as_the_agencies_have(basin)) as agencies, Processes(tmp_path) as processes:
         agencies.forecasts["09361500:CO:USGS"] = list(map(official_forecast, range(2006, 2021)))
@@ -114,6 +117,9 @@ def test_a_pages_commands_and_code_run_in_order(page, basin, run, tmp_path, monk
                 for command in re.split(r"\n| && ", re.sub(r" +# .*", "", text).strip()):
                     if not command.startswith(NOT_RUN):
                         follow(command)
+            elif language == "text" and page == "tutorial":  # it quotes the last output
+                for line in text.splitlines():
+                    assert " ".join(line.split()) in " ".join(outputs[-1].split())
     if page == "traces":
         assert "coverage" in run_example("colorado/season_skill.py", "traces.zarr")
 
