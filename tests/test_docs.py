@@ -33,7 +33,7 @@ NOT_RUN = (
     "mkdocs",  # it has a test of its own
     "export GPUENS_",  # the test sets these variables itself
 )
-QUICK_PAGES = ("methods/local-regression", "tutorial")
+QUICK_PAGES = ("archive", "methods/local-regression")
 PAGES_THAT_NEED_NO_FILES = ("benchmarks", "gpu", "install", "methods/local-regression", "tutorial")
 CODE_BLOCK = re.compile(r"(?ms)^```(\w+)\n(.*?)^```")
 
