@@ -75,7 +75,7 @@ def plot(
     >>> import pandas as pd
     >>> import gpuens
     >>> table = pd.DataFrame({"year": range(2001, 2021), "swe_in": range(10, 30)})
-    >>> table["flow_kaf"] = 5 * table.swe_in + table.year % 7
+    >>> table["flow_kaf"] = 5 * table.swe_in + 9 * (table.year % 7)
     >>> table.to_csv("basin.csv", index=False)
     >>> archive = gpuens.hindcast("basin.csv", target="flow_kaf", method="ols")
     >>> chart = gpuens.plot(archive, "exceedance", year=2011)
