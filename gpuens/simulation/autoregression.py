@@ -31,7 +31,7 @@ class Autoregression:
 
     def simulate(self, years: int, traces: int, seed: int, last: float | None = None) -> Floats:
         """Draw series on (trace, year), going on from the `last` value if there is one."""
-        counter = [np.arange(traces), np.arange(years)[:, None], 0, 0]
+        counter = (np.arange(traces), np.arange(years)[:, None], 0, 0)
         words = philox(counter, list(key_for(seed, "AR(1)")))
         noise = self.std * special.ndtri(uniform(words[0]))
         noise_scale = np.sqrt(1 - self.persistence**2)

@@ -38,9 +38,8 @@ def text_table(
     row stays on one line.
     """
     if len(rows) > MAX_FITTED_ROWS:  # rich takes about a second for each thousand rows
-        return pd.DataFrame(rows, columns=header or None).to_string(
-            index=False, header=bool(header)
-        )
+        frame = pd.DataFrame(rows, columns=list(header) or None)
+        return frame.to_string(index=False, header=bool(header))
     headings = header or [""] * len(rows[0])
     widths = [max((cell_len(row[n]) for row in rows), default=0) for n in range(len(headings))]
     full = [max(width, cell_len(heading)) for width, heading in zip(widths, headings, strict=True)]
