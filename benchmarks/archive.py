@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import zarr
+from zarr.abc.codec import BytesBytesCodec
 from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
 
 import gpuens
@@ -16,9 +17,11 @@ from gpuens.archive.layout import CODECS
 from gpuens.archive.tiling import plan_tiling
 from gpuens.archive.write import rounded_to_bits
 
+Codecs = tuple[BytesBytesCodec, ...]
+
 
 def _measure_one(
-    name: str, volume: np.ndarray, path: Path, chunk: tuple[int, int], codecs: tuple[object, ...]
+    name: str, volume: np.ndarray, path: Path, chunk: tuple[int, int], codecs: Codecs
 ) -> Iterator[Figure]:
     """Write `volume` in chunks of (sites, years), then read one site and one year."""
     _, issues, years, members = volume.shape
@@ -43,7 +46,7 @@ def measure(scratch: Path) -> Iterator[Figure]:
     tiling = plan_tiling(2000, 40, 7000, None)
     yield Figure("sites in a chunk of the large job", tiling.site_chunk)
     yield Figure("years in a chunk of the large job", tiling.year_chunk)
-    trials = {
+    trials: dict[str, tuple[tuple[int, int], Codecs]] = {
         f"{sites} sites × {years} years, lz4": ((sites, years), CODECS)
         for sites, years in ((1, 1), (1, 40), (48, 1), (3, 2), (6, 5), (12, 10))
     }

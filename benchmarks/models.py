@@ -38,7 +38,7 @@ def _protocol_crpss(run: xr.Dataset) -> np.ndarray:
 def _rank_histograms(name: str, run: xr.Dataset) -> Iterator[Figure]:
     """Count ranks in fifths, for forecasts above and below their site's and date's median one."""
     is_scored = (run["status"] == 0) & run["observed"].notnull()
-    fifth = np.minimum((run["volume"] < run["observed"]).mean("member") * 5, 4).astype(int)
+    fifth = ((run["volume"] < run["observed"]).mean("member") * 5).clip(max=4).astype(int)
     wet = run["point"] > run["point"].median("year")
     for half, chosen in (("dry", ~wet), ("wet", wet)):
         fifths = fifth.values[(is_scored & chosen).values]

@@ -47,6 +47,12 @@ def receipts(archive: Path) -> dict[str, bytes]:
     return {path.name: path.read_bytes() for path in archive.glob("receipts/[0-9]*.json")}
 
 
+def _kill_group(process: subprocess.Popen[bytes]) -> None:
+    """Kill a process and its children, unless it has been reaped and its ID may be another's."""
+    if process.returncode is None:
+        os.killpg(process.pid, signal.SIGKILL)
+
+
 class Processes(ExitStack):
     """Starts processes, and kills them when it closes. Their output goes to files in `folder`."""
 
@@ -71,7 +77,7 @@ class Processes(ExitStack):
             )
         self.logs[process.pid] = path
         self.callback(process.wait)
-        self.callback(lambda: process.returncode is None and os.killpg(process.pid, signal.SIGKILL))
+        self.callback(_kill_group, process)
         return process
 
     def output(self, process: subprocess.Popen[bytes]) -> str:

@@ -69,7 +69,8 @@ async def _run_readers(url: str, next_route: Callable[[], str]) -> tuple[list[fl
 
     Each reader asks again as soon as it is answered.
     """
-    seconds, errors = [], 0
+    seconds: list[float] = []
+    errors = 0
 
     async def reader(client: httpx.AsyncClient) -> None:
         nonlocal errors
@@ -81,8 +82,11 @@ async def _run_readers(url: str, next_route: Callable[[], str]) -> tuple[list[fl
                     errors += 1
                 seconds.append(time.perf_counter() - started)
 
-    settings = {"headers": {"Authorization": f"Bearer {TOKEN}"}, "timeout": 60, "trust_env": False}
-    clients = [httpx.AsyncClient(base_url=url, **settings) for _ in range(READERS)]
+    headers = {"Authorization": f"Bearer {TOKEN}"}
+    clients = [
+        httpx.AsyncClient(base_url=url, headers=headers, timeout=60, trust_env=False)
+        for _ in range(READERS)
+    ]
     end = time.perf_counter() + SECONDS
     await asyncio.gather(*map(reader, clients))
     return seconds, errors

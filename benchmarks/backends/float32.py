@@ -25,9 +25,9 @@ def measure(scratch: Path) -> Iterator[Figure]:
     yield Figure(
         f"{backend}: largest error of a point forecast, over the mean flow", float(error.max())
     )
-    error = (abs(single["volume"].astype(float) - double["volume"]) / mean_flow).values
-    yield Figure("median error of a member, over the mean flow", float(np.nanmedian(error)))
-    moved = 100 * (error > 1e-3).sum() / np.isfinite(error).sum()
+    errors = (abs(single["volume"].astype(float) - double["volume"]) / mean_flow).values
+    yield Figure("median error of a member, over the mean flow", float(np.nanmedian(errors)))
+    moved = 100 * (errors > 1e-3).sum() / np.isfinite(errors).sum()
     yield Figure("members that moved by over 0.1% of the mean flow", moved, "%")
     losses = [
         float(gpuens.verify(run)["quantile_loss"].sel(issue="all")) for run in (single, double)

@@ -42,7 +42,8 @@ def flops_per_fit(predictors: int) -> float:
 def seconds_per_member(backend: Backend, cases: int = CASES) -> float:
     """Time the drawing of one member from a mixture of 38 components."""
     random, upload = np.random.default_rng(0), backend.to_device
-    mixture = Mixture(*map(upload, random.random((3, cases, POINTS))), "sqrt")
+    weight, centre, std = map(upload, random.random((3, cases, POINTS)))
+    mixture = Mixture(weight, centre, std, "sqrt")
     limits = upload(np.tile([0, np.inf, 1.0], (cases, 1)))
     stream = upload(random.integers(0, 2**32, (cases, 5), dtype=np.uint32))
     slot, out = upload(np.arange(cases, dtype=np.int32)), backend.blank_members(cases, MEMBERS)
@@ -64,7 +65,7 @@ def _seconds_per_member_by_numpys_generator() -> float:
         ends = weight.cumsum(axis=1) / weight.sum(axis=1, keepdims=True) + case
         picks = np.searchsorted(ends.ravel(), random.random((CASES, MEMBERS)) + case)
         value = centre.take(picks) + std.take(picks) * random.standard_normal(picks.shape)
-        return (np.maximum(value * np.abs(value), 0) + 1).astype(np.float32)
+        return np.asarray(np.maximum(value * np.abs(value), 0) + 1, np.float32)
 
     return best_seconds(draw) / CASES / MEMBERS
 
