@@ -134,7 +134,7 @@ def climate(
         [known_on(series, months, issue, years, periods, lead) for lead in LEADS.tolist()]
     ).T
     r, p = _correlation_test(by_lead, flow)
-    _check_years(np.count_nonzero(~np.isnan(by_lead[:, 0])), settings)
+    _check_years(int(np.count_nonzero(~np.isnan(by_lead[:, 0]))), settings)
     return result.assign(
         lead_correlation=("lead", r),
         lead_p_value=("lead", p),
