@@ -49,6 +49,7 @@ def test_local_fits_with_ties_and_collinear_columns(backend, seed, p, degree, ke
     assert_same_fits(backend, samples, (0.1, 0.5, 1.0, 2.0), degree, kernel)
 
 
+@pytest.mark.slow
 @given(seeds, st.booleans(), st.sampled_from([0.0, 0.05, np.inf]), st.sampled_from([0.0, 2.0]))
 def test_model_selection(backend, seed, leave_one_out, tolerance, ridge):
     random = np.random.default_rng(seed)

@@ -20,6 +20,7 @@ def many_sites(tmp_path, columns, outcome):
     return scores
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("columns", [2, 18])
 def test_pure_noise_has_no_skill_and_honest_bands(tmp_path, columns):
     noise = np.random.default_rng(2).normal(size=(SITES * YEARS, columns + 1))

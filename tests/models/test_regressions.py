@@ -36,6 +36,7 @@ def test_hubers_table(method, backend):
     np.testing.assert_allclose(found, PUBLISHED[method], atol=0.015)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ols", *TABLE_METHODS])
 def test_members_have_the_stated_bounds(method):
     got = gpuens.forecast(HUBER, 1986, method=method, members=200_000).squeeze()
