@@ -56,3 +56,8 @@ def test_groups_of_sites_keep_their_order():
     sites = [tiny_archive([[10 + n], [20]], [10, 20], site=site) for n, site in enumerate("cab")]
     scores = gpuens.verify(xr.concat(sites, "site"), by=["year", "site"])
     assert scores.percent_bias.values.tolist() == [[0, 10, 20, 10], [0] * 4, [0, 5, 10, 5]]
+
+
+def test_each_groups_sharpness_sums_to_one():
+    scores = gpuens.verify(tiny_archive([[0], [99]], [10, 40]), by=["issue", "year"])
+    assert (scores.sharpness.sum("bin") == 1).all()

@@ -86,3 +86,7 @@ def test_rows_are_split_by_their_number_of_members_or_by_their_levels():
     stated = {rows.item(): (each.levels.tolist(), *each.stated.tolist()) for rows, each in split}
     assert stated[0] == ([0.1, 0.9], [3, 1])
     assert stated[2] == ([0.5, 0.9], [8, 7])
+
+
+def test_a_volume_that_equals_tied_quantiles_has_the_highest_of_their_levels():
+    assert probabilities(quantiles([0, 0, 10], [0.1, 0.5, 0.9]), 0) == pytest.approx([0.5])

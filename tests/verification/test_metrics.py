@@ -100,3 +100,24 @@ def test_cases_do_not_depend_on_the_pieces(monkeypatch):
     whole = cases(archive)
     monkeypatch.setattr(read, "VALUES_IN_A_PIECE", 1)
     assert cases(archive).equals(whole)
+
+
+def test_the_default_seed_breaks_ties_as_the_first_release_did():
+    once = tiny_archive([[0] * 99] * 2, [0, 0])
+    twice = once.assign(once[["volume", "in_training"]].expand_dims(repeat=2, axis=3))
+    assert (100 * cases(once).rank_from).round().tolist() == [24, 77]
+    assert (100 * cases(twice).rank_from).round().tolist() == [24, 68, 77, 81]
+
+
+def test_each_site_is_scored_against_its_own_observations():
+    sites = [
+        tiny_archive([[1]] * 2, [5, nan], site="a"),
+        tiny_archive([[1]] * 2, [nan, 7], site="b"),
+    ]
+    found = cases(xr.concat(sites, "site"))[["site", "year", "observed"]]
+    assert found.to_numpy().tolist() == [[0, 0, 5], [1, 1, 7]]
+
+
+def test_the_likelihood_score_is_three_times_the_observed_terciles_probability():
+    archive = tiny_archive([[15, 25, 25, 35, 35, 35]] * 3, [10, 25, 40])
+    assert cases(archive).likelihood.tolist() == pytest.approx([3 / 6, 6 / 6, 9 / 6])
