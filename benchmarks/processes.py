@@ -42,7 +42,7 @@ def stored_files(archive: Path) -> dict[str, int]:
     }
 
 
-def receipts(archive: Path) -> dict[str, bytes]:
+def manifests(archive: Path) -> dict[str, bytes]:
     """Read the tasks' manifests in `receipts/`. Each has timings, so a repeated task changes it."""
     return {path.name: path.read_bytes() for path in archive.glob("receipts/[0-9]*.json")}
 

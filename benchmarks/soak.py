@@ -14,7 +14,7 @@ import time
 from collections import Counter
 from pathlib import Path
 
-from benchmarks.processes import Processes, receipts, stored_files, wait_for
+from benchmarks.processes import Processes, manifests, stored_files, wait_for
 from gpuens.products.demo.synthetic import write_synthetic
 
 VICTIMS = ["worker"] * 3 + ["worker mid-write"] * 3 + ["client"] * 3 + ["scheduler"]
@@ -59,7 +59,7 @@ class Soak:
 
     def _has_advanced(self) -> bool:
         """Say whether tasks have finished since the last call, and check the earlier ones."""
-        before, now = self.done, receipts(self.archive)
+        before, now = self.done, manifests(self.archive)
         if again := [name for name in before if now.get(name) != before[name]]:
             raise SoakError(f"Finished tasks were lost or computed again: {again}")
         self.done = now

@@ -46,6 +46,7 @@ def without_extra_keys(schema):
 
 
 @pytest.mark.skipif(not find_spec("dask_kubernetes"), reason="dask-kubernetes is absent")
+@pytest.mark.slow
 def test_the_kubernetes_job_fits_the_operators_schema():
     package = Path(find_spec("dask_kubernetes").origin).parent
     definition = yaml.safe_load(next(package.rglob("crds/daskjob.yaml")).read_text())

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from gpuens.models.variables import EXPLANATIONS, Status
+from gpuens.products.sites import site_names
 
 NOTICE = "Automated guidance from provisional data."
 CAUTION = f"{NOTICE} It does not replace the official forecasts."
@@ -36,7 +37,7 @@ def summary_table(result: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "site_id": now["site"].to_numpy(),
-            "name": now.get("site_name", now["site"]).to_numpy(),
+            "name": site_names(now),
             "issue_date": now["date"].dt.strftime("%Y-%m-%d").to_numpy(),
             "percent_of_normal": now["percent_of_normal"].to_numpy(),
             "change": change,

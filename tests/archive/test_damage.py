@@ -3,7 +3,7 @@ import json
 import pytest
 
 import gpuens
-from benchmarks.processes import receipts, stored_files
+from benchmarks.processes import manifests, stored_files
 
 SHARD = "volume/c/0/0/1/0"
 
@@ -50,7 +50,7 @@ QUICK_CASES = [("deleted", SHARD), ("a bit of data", SHARD), ("halved", "observe
 )
 def test_damage_is_named_and_only_it_is_repaired(rerun, tmp_path, damage, key):
     archive, (spoil, fault) = tmp_path / "out.zarr", DAMAGE[damage]
-    whole, written, manifests = stored_files(archive), times(archive), receipts(archive)
+    whole, written, before = stored_files(archive), times(archive), manifests(archive)
     spoil(archive / key)
     with pytest.raises(gpuens.InputError, match=f"out.zarr: {key} is {fault}. Run its hindcast"):
         gpuens.verify(archive)
@@ -58,7 +58,7 @@ def test_damage_is_named_and_only_it_is_repaired(rerun, tmp_path, damage, key):
     assert rerun().attrs["complete"] is True
     assert stored_files(archive) == whole
     assert [name for name, time in times(archive).items() if time != written[name]] == [key]
-    assert {name for name, _ in manifests.items() - receipts(archive).items()} <= {"0-9.json"}
+    assert {name for name, _ in before.items() - manifests(archive).items()} <= {"0-9.json"}
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 import gpuens
-from benchmarks.processes import Processes, receipts, stored_files, wait_for
+from benchmarks.processes import Processes, manifests, stored_files, wait_for
 from gpuens.archive import store
 from tests.basins import AMERICAN_FORK_JOB
 
@@ -32,7 +32,7 @@ def _die_halfway(path, content):
 def faulty(x, y, at, random):
     """Forecast climatology with noise, after any fault that a flag file asks for."""
     folder = Path(os.environ["FAULT_FOLDER"])
-    if len(receipts(folder / "out.zarr")) >= TASKS_BEFORE_FAULTS:
+    if len(manifests(folder / "out.zarr")) >= TASKS_BEFORE_FAULTS:
         while (folder / "stall").exists():
             (folder / "stalled").touch()
             time.sleep(0.02)
@@ -78,9 +78,9 @@ class Harness(Processes):
         (self.folder / "stall").unlink(missing_ok=True)
 
     def assert_a_rerun_finishes_it(self):
-        before = receipts(self.archive)
+        before = manifests(self.archive)
         assert 0 < len(before) < 13
         self.unstall()
         self.run_here()
-        assert before.items() < receipts(self.archive).items()
+        assert before.items() < manifests(self.archive).items()
         assert stored_files(self.archive) == self.expected

@@ -4,7 +4,7 @@ import re
 import pytest
 
 import gpuens
-from benchmarks.processes import receipts, stored_files
+from benchmarks.processes import manifests, stored_files
 from gpuens.archive import store
 from tests.basins import AMERICAN_FORK_JOB
 
@@ -16,7 +16,7 @@ def test_a_disk_that_fills_stops_the_run_and_loses_nothing(run, tmp_path, monkey
     write_new, archive = store._write_new, tmp_path / "out.zarr"
 
     def filling(path, content):
-        if len(receipts(archive)) == 3:
+        if len(manifests(archive)) == 3:
             write_new(path, content[:10])
             raise OSError(errno.ENOSPC, "No space left on device")
         write_new(path, content)
@@ -26,9 +26,9 @@ def test_a_disk_that_fills_stops_the_run_and_loses_nothing(run, tmp_path, monkey
         status, _, err = run(*COMMAND, "out.zarr")
     assert status == 1
     assert err.endswith("resumes.\nerror: out.zarr: cannot be written (No space left on device).\n")
-    before = receipts(archive)
+    before = manifests(archive)
     assert run(*COMMAND, archive)[0] == run(*COMMAND, "undisturbed.zarr")[0] == 0
-    assert before.items() < receipts(archive).items()
+    assert before.items() < manifests(archive).items()
     assert stored_files(archive) == stored_files(tmp_path / "undisturbed.zarr")
 
 

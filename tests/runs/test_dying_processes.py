@@ -7,7 +7,7 @@ import signal
 import pytest
 
 import gpuens
-from benchmarks.processes import receipts, stored_files
+from benchmarks.processes import manifests, stored_files
 from benchmarks.soak import soak
 
 pytestmark = pytest.mark.slow
@@ -16,13 +16,13 @@ pytestmark = pytest.mark.slow
 @pytest.mark.parametrize("fault", ["die mid-task", "die mid-write"])
 def test_a_killed_worker_costs_only_its_task(harness, fault):
     run = harness.stalled_hindcast("--workers", 1)
-    before = receipts(harness.archive)
+    before = manifests(harness.archive)
     harness.inject(fault)
     harness.unstall()
     assert run.wait(120) == 0, harness.output(run)
     assert not (harness.folder / fault).exists()
     assert len(set(gpuens.status(harness.archive).worker.values)) == 2
-    assert before.items() < receipts(harness.archive).items()
+    assert before.items() < manifests(harness.archive).items()
     assert stored_files(harness.archive) == harness.expected
 
 
@@ -82,11 +82,11 @@ def test_a_dead_runs_worker_cannot_write_into_its_successor(harness):
     run.kill()
     run.wait()
     harness.run_here(method="ols", overwrite=True)
-    successor = stored_files(harness.archive), receipts(harness.archive)
+    successor = stored_files(harness.archive), manifests(harness.archive)
     harness.unstall()
     probe = harness.gpuens("verify", harness.archive, "--scheduler", harness.address)
     assert probe.wait(120) == 0, harness.output(worker)  # its one thread has left the stalled task
-    assert (stored_files(harness.archive), receipts(harness.archive)) == successor
+    assert (stored_files(harness.archive), manifests(harness.archive)) == successor
 
 
 def test_a_task_that_kills_every_worker_ends_the_run(harness):

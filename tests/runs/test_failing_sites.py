@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import gpuens
-from benchmarks.processes import receipts, stored_files
+from benchmarks.processes import manifests, stored_files
 from gpuens.backends.select import SelfCheckError
 from gpuens.models import ensemble
 from gpuens.products.demo.synthetic import write_synthetic
@@ -55,9 +55,9 @@ def test_the_command_says_so_and_a_rerun_tries_only_that_block(job, run, tmp_pat
     status, _, err = run("verify", archive)
     assert (status, f"lacks forecasts for 1 site that failed: {FAULTY}" in err) == (0, True)
 
-    before = receipts(archive)
+    before = manifests(archive)
     assert run(*command, archive)[0] == run(*command, "undisturbed.zarr")[0] == 0
-    assert [name for name in before if receipts(archive)[name] != before[name]] == ["0-8.json"]
+    assert [name for name in before if manifests(archive)[name] != before[name]] == ["0-8.json"]
     assert stored_files(archive) == stored_files(tmp_path / "undisturbed.zarr")
 
 
@@ -69,4 +69,4 @@ def test_a_back_end_that_has_failed_blames_no_site(job, monkeypatch, tmp_path):
     monkeypatch.setattr("gpuens.runs.tasks.self_check", failing)
     with pytest.raises(SelfCheckError):
         gpuens.hindcast(job, tmp_path / "out.zarr")
-    assert not receipts(tmp_path / "out.zarr")
+    assert not manifests(tmp_path / "out.zarr")

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import gpuens
-from benchmarks.processes import TOKEN, receipts, stored_files, wait_for
+from benchmarks.processes import TOKEN, manifests, stored_files, wait_for
 from gpuens.products.demo.synthetic import write_synthetic
 from tests.basins import AMERICAN_FORK_JOB, assert_same_bits
 from tests.service.helpers import DEMO, finished, refusal, submitted, uploaded
@@ -76,25 +76,25 @@ def test_killed_or_cancelled_it_loses_no_job_and_ends_with_the_same_archive(proc
     route, waiting = submitted(client, request), submitted(client, DEMO)
     archive = tmp_path / "root" / route.removeprefix("/api/") / "archive.zarr"
 
-    wait_for(lambda: receipts(archive))
+    wait_for(lambda: manifests(archive))
     family = psutil.Process(service.pid).children(recursive=True)
     listening = [c for p in family for c in p.net_connections() if c.status == psutil.CONN_LISTEN]
     assert {connection.laddr.ip for connection in listening} == {"127.0.0.1"}
     assert not [process for process in family if "GPUENS_TOKEN" in process.environ()]
     os.kill(service.pid, signal.SIGKILL)
     wait_for(lambda: not any(map(is_alive, family)))
-    done = receipts(archive)
+    done = manifests(archive)
     assert gpuens.status(archive).attrs["state"] == "stopped"
 
     processes.service(*options)
     client = processes.client()
-    wait_for(lambda: len(receipts(archive)) > len(done))
+    wait_for(lambda: len(manifests(archive)) > len(done))
     assert client.post(f"{route}/cancel").json()["state"] == "cancelled"
     finished(client, waiting)
     assert gpuens.status(archive).attrs["state"] == "stopped"
     assert client.post(f"{route}/resume").json()["state"] == "queued"
     finished(client, route)
-    assert done.items() <= receipts(archive).items()
+    assert done.items() <= manifests(archive).items()
     gpuens.hindcast(job, tmp_path / "calm.zarr", method="multimodel", members=4000)
     assert stored_files(archive) == stored_files(tmp_path / "calm.zarr")
 
