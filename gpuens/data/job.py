@@ -40,6 +40,11 @@ MAX_YEARS = 500
 MAX_TRACE_MONTHS = 240
 MAX_CLIMATE_MONTHS = 24
 MAX_CLIMATE_PREDICTORS = 20
+MAX_SEARCH_KM = 5000
+
+# How far a site looks for stations, unless the job says. The published methods look less far.
+BLEND_SEARCH_KM = 250.0
+PUBLISHED_SEARCH_KM = 100.0
 
 # The default issue dates of a job with a predictor table, with station records, and with traces.
 TABLE_ISSUES = ("04-01",)
@@ -106,6 +111,10 @@ def _files_beside_job(value: object, info: ValidationInfo) -> tuple[TableSource,
 
 def _string_as_target_unit(units: object) -> object:
     return {"target": units} if isinstance(units, str) else units
+
+
+def _number_as_id(station: object) -> object:
+    return str(station) if type(station) is int else station
 
 
 def _check_box(box: tuple[float, float, float, float]) -> tuple[float, float, float, float]:
@@ -209,6 +218,8 @@ class Data(Section):
     stations: DataFile | None = None
     station_daily: DataFiles | None = None
     site_stations: DataFile | None = None
+    search_km: Annotated[float, Field(gt=0, le=MAX_SEARCH_KM, strict=True)] | None = None
+    exclude_stations: tuple[Annotated[str, BeforeValidator(_number_as_id)], ...] | None = None
 
     @property
     def files(self) -> dict[str, tuple[TableSource, ...]]:
@@ -239,6 +250,10 @@ class Data(Section):
             raise ValueError("'predictors' names the columns of a 'table', and there is none")
         elif not self.station_daily and (self.stations or self.site_stations):
             raise ValueError("stations need their records: give 'station_daily'")
+        if self.search_km and not self.stations:
+            raise ValueError("'search_km' needs the stations' positions: give 'stations'")
+        if self.exclude_stations and not self.station_daily:
+            raise ValueError("'exclude_stations' needs stations: give 'station_daily'")
         return self
 
 
@@ -278,6 +293,26 @@ class Climate(Section):
         return self
 
 
+class Region(Section):
+    """[region]: other sites to learn from. Their flow is a predictor, and none is forecast."""
+
+    sites: DataFiles
+    seasonal: DataFiles | None = None
+    monthly: DataFiles | None = None
+    daily_flow: DataFiles | None = None
+
+    @property
+    def files(self) -> dict[str, tuple[TableSource, ...]]:
+        """The files that the region names, by key."""
+        return {key: files for key, files in self if files}
+
+    @model_validator(mode="after")
+    def _check_has_flows(self) -> Self:
+        if not (self.seasonal or self.monthly or self.daily_flow):
+            raise ValueError("give the sites' flows: 'seasonal', 'monthly' or 'daily_flow'")
+        return self
+
+
 class Unregulated(Section):
     """[traces.unregulated.NAME]: a gauge's flow, to regress on the natural flow of `site`."""
 
@@ -304,6 +339,7 @@ class JobSpec(Section):
     data: Data
     hindcast: Hindcast = Hindcast()
     climate: Annotated[dict[str, Climate], Field(max_length=MAX_CLIMATE_PREDICTORS)] = {}
+    region: Region | None = None
     traces: Traces | None = None
     options: dict[str, dict[str, Any]] = {}  # by method; each method checks its own
 
@@ -318,9 +354,21 @@ class JobSpec(Section):
             return TRACE_ISSUES
         return TABLE_ISSUES if self.data.table else RECORD_ISSUES
 
+    @property
+    def search_km(self) -> float:
+        """How far a site looks for stations: as [data] says, or else as suits the method."""
+        by_method = BLEND_SEARCH_KM if self.hindcast.method == "blend" else PUBLISHED_SEARCH_KM
+        return self.data.search_km or by_method
+
     def with_settings(self, **settings: object) -> Self:
         """Return a copy with these keys of [hindcast] replaced. The values are not validated."""
         return self.model_copy(update={"hindcast": self.hindcast.model_copy(update=settings)})
+
+    @model_validator(mode="after")
+    def _check_region_has_positions(self) -> Self:
+        if self.region and not self.data.sites:
+            raise ValueError("a [region] needs the job's own sites' positions: give [data] sites")
+        return self
 
     @model_validator(mode="after")
     def _check_issues_have_predictors(self) -> Self:

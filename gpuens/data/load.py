@@ -2,22 +2,26 @@
 
 import hashlib
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from gpuens.data.climate import climate_records
+from gpuens.data.files import TableSource
 from gpuens.data.flows import daily_flows, flow_series, monthly_volumes, seasonal_outcomes
-from gpuens.data.job import JobSpec
+from gpuens.data.job import MAX_YEARS, Hindcast, JobSpec
 from gpuens.data.predictor_table import table_records
 from gpuens.data.quality import Screen
-from gpuens.data.sites import site_records, unlisted_sites
+from gpuens.data.region import region_sites, with_region
+from gpuens.data.sites import PLACE_COLUMNS, site_records, unlisted_sites
 from gpuens.data.stations import station_records, station_series
 from gpuens.data.tables import column_names
 from gpuens.data.tables.read import read_table
 from gpuens.data.tables.series import Series, places_of
 from gpuens.data.tables.table import Table
+from gpuens.errors import InputError
 
 # For each role of a table, the columns that mark its header row.
 KEY_COLUMNS = {
@@ -41,20 +45,16 @@ def read_records(job: JobSpec) -> xr.Dataset:
     Sites are sorted by ID. The attributes give the outcome's `units`, the first and last
     `forecast_years`, the files' `sha256`, counts of what was `screened`, and what was `read`.
     """
-    tables = {
-        role: [
-            read_table(file, KEY_COLUMNS.get(role, column_names.ANY_LABEL))
-            for source in sources
-            for file in source.expanded()
-        ]
-        for role, sources in job.data.files.items()
-    }
+    already_read: dict[str, Table] = {}  # a region often names the job's own files
+    tables = _read_tables(job.data.files, already_read)
+    region_tables = _read_tables(job.region.files if job.region else {}, already_read)
     screen = Screen()
     series: dict[str, list[Series]] = {}
     if "table" in tables:
         records = table_records(tables["table"][0], job, screen)
     else:
-        records, series = _site_and_station_records(tables, job, screen)
+        records, series = _site_and_station_records(tables, region_tables, job, screen)
+    tables |= {f"region.{role}": listed for role, listed in region_tables.items()}
     digests = {
         role: _combined_digest(table.digest for table in listed) for role, listed in tables.items()
     }
@@ -69,34 +69,104 @@ def read_records(job: JobSpec) -> xr.Dataset:
     return records.assign_attrs(sha256=digests, screened=screen.counts, read=read)
 
 
-def _site_and_station_records(
-    tables: dict[str, list[Table]], job: JobSpec, screen: Screen
-) -> tuple[xr.Dataset, dict[str, list[Series]]]:
-    """Read a job's sites, flows and stations. Also return the series found for each role."""
-    series = {
-        role: flow_series(tables[role], key, job)
-        for role, key in UNIT_KEYS.items()
-        if role in tables
+def _read_tables(
+    files: Mapping[str, Sequence[TableSource]], already_read: dict[str, Table]
+) -> dict[str, list[Table]]:
+    def table(role: str, file: TableSource) -> Table:
+        if (key := f"{role} {file!r}") not in already_read:
+            already_read[key] = read_table(file, KEY_COLUMNS.get(role, column_names.ANY_LABEL))
+        return already_read[key]
+
+    return {
+        role: [table(role, file) for source in sources for file in source.expanded()]
+        for role, sources in files.items()
     }
-    outcome_role = next(role for role in UNIT_KEYS if role in series)
+
+
+def _site_and_station_records(
+    tables: dict[str, list[Table]],
+    region_tables: dict[str, list[Table]],
+    job: JobSpec,
+    screen: Screen,
+) -> tuple[xr.Dataset, dict[str, list[Series]]]:
+    """Read a job's sites, region and stations. Also return the series found for each role."""
+    series = _flow_series(tables, job)
     if "sites" in tables:
         records = site_records(tables["sites"][0], job.hindcast.season)
     else:
-        records = unlisted_sites(places_of(series[outcome_role]), job.hindcast.season)
-    # A table that is read again below has its screened values counted there.
-    outcome_screen = screen if outcome_role == "seasonal" else Screen()
-    outcomes = seasonal_outcomes(series[outcome_role], records, job.hindcast, outcome_screen)
-    records = records.merge(outcomes).assign_attrs(records.attrs | outcomes.attrs)
-    if "monthly" in series:
-        records["monthly"] = monthly_volumes(series["monthly"], records, screen)
-    if "daily_flow" in series:
-        records["daily_flow"] = daily_flows(series["daily_flow"], records, screen)
+        records = unlisted_sites(places_of(next(iter(series.values()))), job.hindcast.season)
+    records, region = _with_outcomes(records, series, job.hindcast, screen), None
+    if region_tables:
+        records, region, region_series = _region_records(records, region_tables, job, screen)
+        series |= {f"region.{role}": listed for role, listed in region_series.items()}
+    _add_flows(records, series, screen)
     if "station_daily" in tables:
         by_element = station_series(tables["station_daily"], job.data.units)
         series["station_daily"] = [one for listed in by_element.values() for one in listed]
         first_tables = {role: listed[0] for role, listed in tables.items()}
-        records.update(station_records(by_element, first_tables, records, screen))
-    return records, series
+        station_records(by_element, first_tables, job, records, region, screen)
+    return (records if region is None else with_region(records, region)), series
+
+
+def _region_records(
+    records: xr.Dataset, tables: dict[str, list[Table]], job: JobSpec, screen: Screen
+) -> tuple[xr.Dataset, xr.Dataset, dict[str, list[Series]]]:
+    """Read the region. Return the job's records and the region's, on one axis, and its series.
+
+    The years are widened to take in the region's. Otherwise a site with a short record would
+    learn from more of the region whenever a longer one is forecast beside it.
+    """
+    if not all(name in records for name in PLACE_COLUMNS):
+        raise InputError(
+            f"{job.data.sites}: a job with a [region] needs its sites' 'latitude' and 'longitude'."
+        )
+    target = job.data.target
+    if target and not all(table.find(target) for table in tables.get("seasonal", ())):
+        job = job.model_copy(update={"data": job.data.model_copy(update={"target": None})})
+    series = _flow_series(tables, job)
+    own_screen = Screen()
+    settings = job.hindcast.model_copy(update={"years": job.hindcast.train_years})
+    region = region_sites(tables["sites"], job.hindcast.season)
+    region = _with_outcomes(region, series, settings, own_screen)
+
+    spans = [records["year"].to_numpy(), region.dropna("year", how="all")["year"].to_numpy()]
+    years = np.arange(min(span[0] for span in spans), max(span[-1] for span in spans) + 1)
+    if len(years) > MAX_YEARS:
+        raise InputError(
+            f"[region]: with it the years run from {years[0]} to {years[-1]}, which is more than "
+            f"the limit of {MAX_YEARS}. Set 'train_years' in the job."
+        )
+    records, region = (sites.reindex(year=years) for sites in (records, region))
+    _add_flows(region, series, own_screen)
+    screen.counts |= {f"[region] {name}": counts for name, counts in own_screen.counts.items()}
+    return records, region, series
+
+
+def _flow_series(tables: dict[str, list[Table]], job: JobSpec) -> dict[str, list[Series]]:
+    """Find the series of each role that holds flow. The first gives the outcomes."""
+    return {
+        role: flow_series(tables[role], key, job)
+        for role, key in UNIT_KEYS.items()
+        if role in tables
+    }
+
+
+def _with_outcomes(
+    sites: xr.Dataset, series: dict[str, list[Series]], settings: Hindcast, screen: Screen
+) -> xr.Dataset:
+    role = next(iter(series))
+    # A table that `_add_flows` reads again has its screened values counted there.
+    outcomes = seasonal_outcomes(
+        series[role], sites, settings, screen if role == "seasonal" else Screen()
+    )
+    return sites.merge(outcomes).assign_attrs(sites.attrs | outcomes.attrs)
+
+
+def _add_flows(sites: xr.Dataset, series: dict[str, list[Series]], screen: Screen) -> None:
+    if "monthly" in series:
+        sites["monthly"] = monthly_volumes(series["monthly"], sites, screen)
+    if "daily_flow" in series:
+        sites["daily_flow"] = daily_flows(series["daily_flow"], sites, screen)
 
 
 def _combined_digest(digests: Iterable[str]) -> str:

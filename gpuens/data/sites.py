@@ -90,6 +90,12 @@ def degrees(table: Table, grid: Grid, name: str) -> Floats:
     return grid.fill(column, values)
 
 
+def positions_of(sites: xr.Dataset) -> Floats:
+    """Return the sites' latitudes and longitudes as (2, site), with NaN for any not given."""
+    unknown = np.full(sites.sizes["site"], np.nan)
+    return np.array([sites.get(name, unknown) for name in PLACE_COLUMNS], dtype=np.float64)
+
+
 def _season_months(table: Table, name: str, default: int) -> tuple[str, Floats]:
     column = table.find(name)
     if column is None:

@@ -1,6 +1,5 @@
-"""Snow stations: which ones each site uses, and their daily snow and precipitation."""
+"""Snow stations' daily snow and precipitation."""
 
-import logging
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -8,16 +7,13 @@ from functools import partial
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from gpuens.backends.base import Floats, Integers
 from gpuens.data import quality
-from gpuens.data.job import Units
+from gpuens.data.job import JobSpec, Units
 from gpuens.data.quality import Screen
-from gpuens.data.sites import PLACE_COLUMNS, degrees
-from gpuens.data.tables.column_names import ANY_STATION, SITE, STATION
-from gpuens.data.tables.grid import Grid
-from gpuens.data.tables.identifiers import matched_positions
+from gpuens.data.station_links import StationChooser
+from gpuens.data.tables.column_names import ANY_STATION
 from gpuens.data.tables.series import (
     Quantity,
     Series,
@@ -28,11 +24,8 @@ from gpuens.data.tables.series import (
 )
 from gpuens.data.tables.table import Table
 from gpuens.data.units import DEPTH
-from gpuens.errors import InputError, format_count, format_list
+from gpuens.errors import InputError, format_list
 
-MAX_NEARBY_STATIONS = 150
-SEARCH_RADIUS_KM = 100.0
-EARTH_RADIUS_KM = 6371.0
 STEMS = {
     "revised_swe": ("revised_swe",),  # CDEC's, which stands in for its raw value where it has one
     "swe": ("swe", "wteq", "snow_water_equivalent"),
@@ -43,8 +36,6 @@ LIMITS = {
     "swe": (-quality.SWE_DRIFT_IN, quality.MAX_SWE_IN),
     "precip": (0.0, quality.MAX_PRECIP_IN),
 }
-
-log = logging.getLogger(__name__)
 
 
 def station_series(tables: Sequence[Table], units: Units) -> dict[str, list[Series]]:
@@ -73,68 +64,36 @@ def station_series(tables: Sequence[Table], units: Units) -> dict[str, list[Seri
 def station_records(
     by_element: Mapping[str, list[Series]],
     tables: Mapping[str, Table],
-    sites: xr.Dataset,
+    job: JobSpec,
+    records: xr.Dataset,
+    region: xr.Dataset | None,
     screen: Screen,
-) -> xr.Dataset:
-    """Choose each site's stations, and read their daily records.
+) -> None:
+    """Choose the stations of the job's sites and the region's, and add their daily records.
 
-    The result has `swe` and `precip` (day, station, year) in inches, and `site_station` (site,
-    slot): indices of stations, padded with -1. Stations that were chosen by distance come nearest
-    first, with their `station_km`.
+    `records` gains `swe` and `precip` (day, station, year) in inches. It and `region` each gain
+    `site_station` (site, slot), which holds indices of stations padded with -1, and the stations'
+    weights `station_prior`.
     """
     reporting = places_of([series for all_series in by_element.values() for series in all_series])
-    distances: list[Floats] = []
-    if "site_stations" in tables:
-        links = _linked_stations(tables["site_stations"], sites, reporting)
-    elif "stations" in tables:
-        links, distances = _nearby_stations(tables["stations"], sites, reporting)
-    elif len(reporting) <= MAX_NEARBY_STATIONS:
-        links = [np.arange(len(reporting))] * sites.sizes["site"]
-    else:
-        raise InputError(
-            f"The job has {len(reporting):,} stations, too many for every site to take them all. "
-            "Give 'stations' or 'site_stations'."
-        )
-    used = np.unique(np.concatenate(links))
-    site_station = np.full((len(links), max(map(len, links))), -1)
-    for row, linked in zip(site_station, links, strict=True):
-        row[: len(linked)] = np.searchsorted(used, linked)
-    station_km = np.zeros(site_station.shape)
-    for row, km in zip(station_km, distances, strict=False):
-        row[: len(km)] = km
-    stations = [reporting[index] for index in used]
+    chooser = StationChooser(job, tables, reporting)
+    linked = [(records, chooser.for_job(records))]
+    if region is not None:
+        linked.append((region, chooser.for_region(region)))
+    used = np.unique(np.concatenate([links.station[links.station >= 0] for _, links in linked]))
+    for sites, links in linked:
+        renumbered = np.where(links.station >= 0, np.searchsorted(used, links.station), -1)
+        sites["site_station"] = (("site", "slot"), renumbered)
+        sites["station_prior"] = (("site", "slot"), links.prior)
 
-    records = xr.Dataset({"site_station": (("site", "slot"), site_station)}, {"station": stations})
-    records["station_km"] = (("site", "slot"), station_km)
-    daily = _daily_values(by_element, reporting, used, sites["year"].to_numpy(), screen)
+    daily = _daily_values(by_element, reporting, used, records["year"].to_numpy(), screen)
     if (revised := daily.pop("revised_swe", None)) is not None:
         daily["swe"] = np.where(np.isnan(revised), daily.get("swe", np.nan), revised)
     if "swe" in daily:
         first = (by_element.get("swe") or by_element["revised_swe"])[0]
         screen.snow(f"{first.table.source.path.name}: {first.column}", daily["swe"])
-    return records.assign({name: (("day", "station", "year"), v) for name, v in daily.items()})
-
-
-def stations_within_radius(sites: Floats, stations: Floats) -> tuple[list[Integers], list[Floats]]:
-    """List the indices of the stations near each site, nearest first, and their distances in km.
-
-    `sites` and `stations` are each (2, place): latitudes, then longitudes, in degrees.
-    """
-    stations = _on_unit_sphere(*stations)
-    # Straight chords rank as great circles do, and at this range differ by about a metre.
-    max_squared_chord = (2 * np.sin(SEARCH_RADIUS_KM / EARTH_RADIUS_KM / 2)) ** 2
-    links, distances = [], []
-    for site in _on_unit_sphere(*sites).T:
-        squared_chord = ((stations - site[:, None]) ** 2).sum(axis=0)
-        within = np.flatnonzero(squared_chord <= max_squared_chord)
-        links.append(within[np.argsort(squared_chord[within], kind="stable")[:MAX_NEARBY_STATIONS]])
-        distances.append(EARTH_RADIUS_KM * np.sqrt(squared_chord[links[-1]]))
-    return links, distances
-
-
-def _on_unit_sphere(latitude: Floats, longitude: Floats) -> Floats:
-    north, east = np.radians(latitude), np.radians(longitude)
-    return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
+    records.coords["station"] = [reporting[index] for index in used]
+    records.update({name: (("day", "station", "year"), values) for name, values in daily.items()})
 
 
 def _element_from_name(table: Table) -> str:
@@ -147,47 +106,6 @@ def _element_from_name(table: Table) -> str:
             "the file's name."
         )
     return named[0]
-
-
-def _linked_stations(table: Table, sites: xr.Dataset, reporting: list[str]) -> list[Integers]:
-    """List each site's stations from a table of pairs, as indices into `reporting`."""
-    site_ids, station_column = sites["site"].to_numpy().tolist(), table.require(*STATION)
-    site = table.positions(table.require(*SITE), site_ids)
-    station = _station_indices(table, station_column, reporting)
-    if without_records := sorted(set(table.texts(station_column)[(site >= 0) & (station < 0)])):
-        log.warning(
-            f"{table.path}: no daily records for {format_count(len(without_records), 'station')}: "
-            f"{format_list(without_records, 5)}."
-        )
-    pairs = np.unique(np.stack([site, station], axis=1)[(site >= 0) & (station >= 0)], axis=0)
-    return np.split(pairs[:, 1], np.searchsorted(pairs[:, 0], np.arange(1, len(site_ids))))
-
-
-def _nearby_stations(
-    table: Table, sites: xr.Dataset, reporting: list[str]
-) -> tuple[list[Integers], list[Floats]]:
-    """List each site's stations and their km, from a table of the stations' positions."""
-    if not all(name in sites for name in PLACE_COLUMNS):
-        raise InputError(
-            f"{table}: to find their stations by distance, the job's 'sites' need 'latitude' and "
-            "'longitude'."
-        )
-    position = _station_indices(table, table.require(*ANY_STATION), reporting)
-    if (position < 0).all():
-        raise InputError(
-            f"{table.path}: none of these stations has daily records, whose IDs look like "
-            f"'{reporting[0]}'."
-        )
-    grid = Grid(table, (position,), (len(reporting),))
-    stations = [degrees(table, grid, name) for name in PLACE_COLUMNS]
-    return stations_within_radius(
-        np.array([sites[name] for name in PLACE_COLUMNS]), np.array(stations)
-    )
-
-
-def _station_indices(table: Table, column: str, reporting: list[str]) -> NDArray[np.int32]:
-    """Return the index of each row's station among those `reporting`, or -1."""
-    return table.positions(column, matched_positions(table.identifiers(column), reporting))
 
 
 def _daily_values(

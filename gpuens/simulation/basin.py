@@ -91,13 +91,14 @@ def index_gauge(records: xr.Dataset) -> xr.Dataset:
     if any(np.ptp(records[edge].to_numpy()) for edge in ("season_start", "season_end")):
         raise InputError("For traces, every site must have the same season.")
     index = records.isel(site=[0]).assign_coords(site=[INDEX_GAUGE])
-    index = index.drop_vars(["daily_flow", "site_station", "station_km"], errors="ignore")
+    index = index.drop_vars(["daily_flow", "site_station", "station_prior"], errors="ignore")
     for name in ("outcome", "monthly"):
         index[name] = index[name].copy(data=records[name].to_numpy().sum(axis=0, keepdims=True))
     if "site_station" in records:
         slots = np.arange(records.sizes["station"])[None]
         index = index.assign(
-            site_station=(("site", "slot"), slots), station_km=(("site", "slot"), 0.0 * slots)
+            site_station=(("site", "slot"), slots),
+            station_prior=(("site", "slot"), 1.0 + 0 * slots),
         )
     return index
 

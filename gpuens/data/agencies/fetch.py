@@ -41,7 +41,9 @@ from gpuens.data.calendar import (
     water_year,
     year_and_day,
 )
-from gpuens.data.stations import stations_within_radius
+from gpuens.data.distances import nearest
+from gpuens.data.job import PUBLISHED_SEARCH_KM
+from gpuens.data.station_links import MAX_NEARBY_STATIONS
 from gpuens.data.units import CFS_DAY_IN_KAF
 from gpuens.errors import InputError, RunError, format_list, suggestion
 
@@ -281,7 +283,7 @@ def _find_stations(web: Web, sites: pd.DataFrame, skip: Collection[str]) -> pd.D
         networks.append(cdec.stations(web).assign(network="CDEC"))
     stations = pd.concat(networks).drop_duplicates("id").sort_values("id")
     places = (table[["latitude", "longitude"]].to_numpy(float).T for table in (sites, stations))
-    near = np.unique(np.concatenate(stations_within_radius(*places)[0]))
+    near = np.setdiff1d(nearest(*places, PUBLISHED_SEARCH_KM, MAX_NEARBY_STATIONS)[0], [-1])
     return stations.iloc[near][[*PLACE_COLUMNS, "network"]].rename(columns={"id": "station_id"})
 
 

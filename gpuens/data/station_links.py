@@ -1,0 +1,151 @@
+"""Which stations each site takes, and how much weight each has before any year is seen."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from gpuens.backends.base import Floats, Integers
+from gpuens.data.distances import nearest
+from gpuens.data.job import JobSpec
+from gpuens.data.sites import PLACE_COLUMNS, degrees, positions_of
+from gpuens.data.tables.column_names import ANY_STATION, SITE, STATION
+from gpuens.data.tables.grid import Grid
+from gpuens.data.tables.identifiers import matched_positions
+from gpuens.data.tables.table import Table
+from gpuens.errors import InputError, format_count, format_list, suggestion
+
+MAX_NEARBY_STATIONS = 150
+MAX_REGION_STATIONS = 24  # of a region's site, which is fitted in every fold but never forecast
+DECAY_KM = 60.0  # a nearby station's prior weight is exp(-distance / this)
+# Beside named stations, whose weight is 1, a nearby one has 0.3 exp(-distance / 100 km).
+UNNAMED_WEIGHT, UNNAMED_DECAY_KM = 0.3, 100.0
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Links:
+    """Each site's stations, and their prior weights. Both are (site, slot)."""
+
+    station: Integers  # indices, and then -1
+    prior: Floats  # 0 in an empty slot
+
+    def followed_by(self, more: Self) -> Self:
+        """Append each site's stations in `more`, except for those that it has already."""
+        repeated = [np.isin(new, old) for old, new in zip(self.station, more.station, strict=True)]
+        station = np.hstack([self.station, np.where(repeated, -1, more.station)])
+        order = np.argsort(station < 0, axis=1, kind="stable")
+        order = order[:, : (station >= 0).sum(axis=1).max()]
+        station = np.take_along_axis(station, order, axis=1)
+        prior = np.take_along_axis(np.hstack([self.prior, more.prior]), order, axis=1)
+        return type(self)(station, np.where(station >= 0, prior, 0.0))
+
+
+class StationChooser:
+    """Links sites to the stations that have records (`reporting`), less the job's exclusions."""
+
+    def __init__(self, job: JobSpec, tables: Mapping[str, Table], reporting: list[str]) -> None:
+        self.job, self.reporting = job, reporting
+        self.pairs, self.positions = tables.get("site_stations"), tables.get("stations")
+        self.is_allowed = np.ones(len(reporting), dtype=bool)
+        self.is_allowed[self._excluded()] = False
+
+    def for_job(self, sites: xr.Dataset) -> Links:
+        """Link the job's own sites: to their named stations, to those nearby, or else to all."""
+        if self.pairs is not None:
+            self._warn_of_named_without_records(self.pairs, sites)
+            named = self._named(self.pairs, sites)
+            if not self.job.data.search_km:
+                return named
+            station, km = self._nearby(sites, MAX_NEARBY_STATIONS)
+            return named.followed_by(
+                Links(station, UNNAMED_WEIGHT * np.exp(-km / UNNAMED_DECAY_KM))
+            )
+        return self._unnamed(sites, MAX_NEARBY_STATIONS)
+
+    def for_region(self, sites: xr.Dataset) -> Links:
+        """Link a region's sites to their nearest stations, if the stations' positions are known."""
+        if self.positions is None and self.pairs is not None:
+            return self._named(self.pairs, sites)
+        return self._unnamed(sites, MAX_REGION_STATIONS)
+
+    def _unnamed(self, sites: xr.Dataset, limit: int) -> Links:
+        if self.positions is not None:
+            station, km = self._nearby(sites, limit)
+            return Links(station, np.exp(-km / DECAY_KM))
+        allowed = np.flatnonzero(self.is_allowed)
+        if len(allowed) > MAX_NEARBY_STATIONS:
+            raise InputError(
+                f"The job has {len(allowed):,} stations, too many for every site to take them "
+                "all. Give 'stations' or 'site_stations'."
+            )
+        station = np.tile(allowed, (sites.sizes["site"], 1))
+        return Links(station, np.ones(station.shape))
+
+    def _named(self, table: Table, sites: xr.Dataset) -> Links:
+        site, station = self._pair_indices(table, sites)
+        kept = (site >= 0) & (station >= 0) & self.is_allowed[station]
+        site, station = np.unique(np.stack([site[kept], station[kept]]), axis=1)
+        slot = np.arange(len(site)) - np.searchsorted(site, site)
+        links = np.full((sites.sizes["site"], slot.max(initial=-1) + 1), -1)
+        links[site, slot] = station
+        return Links(links, (links >= 0).astype(np.float64))
+
+    def _nearby(self, sites: xr.Dataset, limit: int) -> tuple[Integers, Floats]:
+        table = self.positions
+        assert table is not None  # the job's own check sees to that
+        if not all(name in sites for name in PLACE_COLUMNS):
+            raise InputError(
+                f"{table}: to find their stations by distance, the job's 'sites' need 'latitude' "
+                "and 'longitude'."
+            )
+        position = self._indices(table, table.require(*ANY_STATION))
+        if (position < 0).all():
+            raise InputError(
+                f"{table.path}: none of these stations has daily records, whose IDs look like "
+                f"'{self.reporting[0]}'."
+            )
+        grid = Grid(table, (position,), (len(self.reporting),))
+        stations = np.array([degrees(table, grid, name) for name in PLACE_COLUMNS])
+        stations[:, ~self.is_allowed] = np.nan
+        return nearest(positions_of(sites), stations, self.job.search_km, limit)
+
+    def _excluded(self) -> list[int]:
+        """Find the excluded stations. A mistyped one is refused, or it would stay in unnoticed."""
+        names, listed = self.job.data.exclude_stations or (), set(self.reporting)
+        for table, columns in ((self.positions, ANY_STATION), (self.pairs, STATION)):
+            if names and table is not None:
+                listed.update(table.identifiers(table.require(*columns)))
+        found = matched_positions(names, self.reporting)
+        for name, index in matched_positions(names, sorted(listed)).items():
+            if index < 0 and found[name] < 0:
+                raise InputError(
+                    f"[data] exclude_stations: the job has no station '{name}'. "
+                    f"{suggestion(name, sorted(listed))}"
+                )
+        return [index for index in found.values() if index >= 0]
+
+    def _warn_of_named_without_records(self, table: Table, sites: xr.Dataset) -> None:
+        site, station = self._pair_indices(table, sites)
+        names = table.texts(table.require(*STATION))
+        if absent := sorted(set(names[(site >= 0) & (station < 0)])):
+            log.warning(
+                f"{table.path}: no daily records for {format_count(len(absent), 'station')}: "
+                f"{format_list(absent, 5)}."
+            )
+
+    def _pair_indices(
+        self, table: Table, sites: xr.Dataset
+    ) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+        """Return the indices of each row's site and station, or -1."""
+        station = self._indices(table, table.require(*STATION))
+        return table.positions(table.require(*SITE), sites["site"].to_numpy().tolist()), station
+
+    def _indices(self, table: Table, column: str) -> NDArray[np.int32]:
+        """Return the index of each row's station among those reporting, or -1."""
+        return table.positions(column, matched_positions(table.identifiers(column), self.reporting))
