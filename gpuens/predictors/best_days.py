@@ -11,6 +11,7 @@ from gpuens.data.calendar import days_before, months_and_days
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.correlation import correlation_from_sums
 from gpuens.predictors.design import MIN_REGRESSION_YEARS
+from gpuens.predictors.inputs import Inputs
 from gpuens.predictors.stations import at_sites
 
 MAX_MISSING_DAYS = 8  # in one station-year
@@ -68,7 +69,7 @@ def best_station_series(cases: Cases) -> tuple[Array, Array]:
     peak_to_date = _CandidateDays(cases, peaks, np.maximum(days_over - 1, 0))
 
     best = []
-    for group in _issues_by_target(inputs.months_due):
+    for group in _issues_by_target(inputs):
         r, r_of_peak = each_day.correlations(group[0]), peak_to_date.correlations(group[0])
         best_r = xp.zeros_like(r[..., 0])
         best_day, searched = xp.astype(best_r, xp.int64), 0
@@ -106,10 +107,16 @@ def _common_days_over(issues: tuple[str, ...]) -> Integers:
     return days_before(COMMON_YEAR, *months_and_days(issues))
 
 
-def _issues_by_target(months_due: np.ndarray) -> Iterator[list[int]]:
+def _issues_by_target(inputs: Inputs) -> Iterator[list[int]]:
     """Group consecutive issue dates that have the same target, and so the same correlations."""
-    issues = range(months_due.shape[1])
-    return (list(group) for _, group in groupby(issues, lambda i: months_due[:, i].tobytes()))
+
+    def taken_off(issue: int) -> bytes:
+        months = inputs.months_due[:, issue].tobytes()
+        if (gauged := inputs.gauged) is None:
+            return months
+        return months + gauged.total[(gauged.agrees == 1).any(axis=1), issue].tobytes()
+
+    return (list(group) for _, group in groupby(range(len(inputs.issues)), taken_off))
 
 
 class _CandidateDays:

@@ -12,21 +12,25 @@ from gpuens.backends.random import key_for
 from gpuens.data.calendar import month_and_day
 from gpuens.predictors.folds import Folds
 from gpuens.predictors.inputs import Inputs
+from gpuens.predictors.target import make_target
 
-MIN_YEARS_OF_A_MONTH = 15  # training years, for the month to be taken off the target
 LOG_FLOOR = 0.01  # of the training years' mean absolute target
 
 
 class Cases:
     """A batch of forecasts. A case is one site, issue and fold, flattened in that order.
 
-    The target (the predictand) is the volume still to come: the outcome, less the season's months
-    that are over. Methods learn from `train` and `target`, which hold no held-out outcome.
+    The target is the volume still to come: see `predictors.target`. Methods learn from `train` and
+    `target`, which hold no held-out outcome.
     """
 
     train: Array  # (case, year)
     target: Array  # (case, year): zero outside `train`, so a held-out outcome is simply absent
     so_far: Array  # (case,): what was taken off the forecast year's outcome
+    # These are on the host, each (case,). `Target` says what they are.
+    passed: np.ndarray
+    has_months_off: np.ndarray
+    has_fallen: np.ndarray
 
     def __init__(self, inputs: Inputs, folds: Folds, backend: Backend, seed: int) -> None:
         self.seed = seed
@@ -37,17 +41,15 @@ class Cases:
         self.max_training_years = int(folds.train.sum(axis=-1).max())
         self.forecast_year = backend.to_device(self.per_case(folds.year[:, None]))
 
-        xp, upload = self.xp, backend.to_device
-        train = upload(folds.train[:, None] & inputs.season_open[..., None, None])
-        target = upload(inputs.outcome[:, None, None])
-        self.so_far = upload(np.zeros(self.count))
-        self.has_months_off = np.zeros(self.count, dtype=bool)  # on the host
-        if inputs.months_due.any():
-            taken, gaps = self._months_taken_off()
-            train, target = train & (gaps == 0), target - taken
-            self.so_far = self.in_forecast_year(xp.reshape(taken, (self.count, self.years)))
+        xp, target = self.xp, make_target(inputs, folds, backend)
+        train = backend.to_device(folds.train[:, None] & inputs.season_open[..., None, None])
+        train = train & ~xp.isnan(target.to_come)
         self.train = xp.reshape(train, (self.count, self.years))
-        self.target = xp.reshape(xp.where(train, target, 0.0), (self.count, self.years))
+        self.target = xp.reshape(xp.where(train, target.to_come, 0.0), (self.count, self.years))
+        self.so_far = xp.reshape(xp.broadcast_to(target.so_far, self.shape), (self.count,))
+        self.passed, self.has_months_off, self.has_fallen = map(
+            self.per_case, (target.passed, target.has_months_off, target.has_fallen)
+        )
 
     def per_case(self, values: ArrayLike) -> np.ndarray:
         """Flatten a host array that broadcasts to (site, issue, fold)."""
@@ -97,27 +99,6 @@ class Cases:
         site, issue, fold = np.unravel_index(case, self.shape)
         year = self.inputs.years[self.folds.year[site, fold]]
         return f"site {self.inputs.sites[site]}, issue {self.inputs.issues[issue]}, year {year}"
-
-    def _months_taken_off(self) -> tuple[Array, Array]:
-        """Sum the months to take off the target, and count those that each year lacks.
-
-        Both are (site, issue, fold, year). A month of the season is taken off once it is over, if
-        the forecast year and enough training years have it. This also sets `has_months_off`.
-        """
-        inputs, folds, backend = self.inputs, self.folds, self.backend
-        present = ~np.isnan(inputs.monthly)
-        by_year = present.swapaxes(1, 2)
-        usable = np.take_along_axis(by_year, folds.year[..., None], axis=1)
-        usable &= folds.train.astype(np.float32) @ by_year >= MIN_YEARS_OF_A_MONTH
-        taken = (inputs.months_due[:, :, None] & usable[:, None]).astype(np.float64)
-        self.has_months_off = taken.any(axis=-1).ravel()
-        months = backend.to_device(taken.reshape(len(taken), -1, taken.shape[-1]))
-
-        def total(values: np.ndarray) -> Array:
-            summed = backend.ordered_product(months, backend.to_device(values))
-            return self.xp.reshape(summed, (*self.shape, self.years))
-
-        return total(np.nan_to_num(inputs.monthly)), total(1.0 - present)
 
 
 def signed_root(xp: Any, values: Array) -> Array:

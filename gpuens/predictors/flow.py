@@ -1,14 +1,26 @@
-"""Predictors from a site's own flow, each (site, issue, year).
+"""Predictors from a site's own flow, each (site, issue, year), and its volume gauged so far.
 
 They keep to the current water year, so that last year's season never enters this year's row.
 """
 
 import numpy as np
+import xarray as xr
 
 from gpuens.backends.base import Floats, Integers
+from gpuens.data.calendar import (
+    MAX_MISSING_DAYS,
+    days_before,
+    month_position,
+    monthly_sums,
+    seasonal_sums,
+)
+from gpuens.data.units import CFS_DAY_IN_KAF, VOLUME
 from gpuens.predictors.cases import signed_root
+from gpuens.predictors.inputs import AGREEMENT, GaugedVolume
 
 WINTER_MONTHS = 5  # October to February
+OCTOBER_DAYS = 31
+RECENT_DAYS = 10
 MIN_RECENT_DAYS = 3  # early in a month, 'this month' starts this many days back
 MIN_SHARE_OF_DAYS = 0.7  # that must have a flow, for their mean to count
 
@@ -29,29 +41,109 @@ def monthly_predictors(monthly: Floats, months_over: Integers) -> dict[str, Floa
     }
 
 
-def gauged_predictors(
-    flow: Floats, days_over: Integers, month_starts: Integers, season_starts: Integers
-) -> dict[str, Floats]:
-    """Make predictors from the square root of mean daily flow (day, site, year).
+def months_to_date(records: xr.Dataset, months_over: Integers) -> Floats:
+    """Return the root of the volume in the season's months so far, or before them since October."""
+    months, start = (
+        records["monthly"].to_numpy().swapaxes(0, 1),
+        month_position(records["season_start"]),
+    )
+    sums = [
+        seasonal_sums(months, np.where(over > start, start, 0), over - 1) for over in months_over
+    ]
+    to_date = signed_root(np, np.stack(sums, axis=1))
+    return np.where(months_over[:, None] > 0, to_date, np.nan)
 
-    `days_over` and `month_starts` (issue, year), and `season_starts` (site, year), count days of
-    the water year. Both predictors are blank until the season has begun, because winter flow below
-    a dam reflects its releases more than the basin.
+
+class DailyFlow:
+    """The sites' gauged flow before each issue date.
+
+    `days_over` and `month_starts` (issue, year) count days of the water year.
     """
-    total, reported = np.zeros((2, len(flow) + 1, *flow.shape[1:]))
-    np.cumsum(np.nan_to_num(flow), axis=0, out=total[1:])
-    np.cumsum(~np.isnan(flow), axis=0, out=reported[1:])
-    site, year = np.arange(flow.shape[1])[:, None, None], np.arange(flow.shape[2])
 
-    def root_of_mean(first: Integers) -> Floats:
-        days = reported[days_over, site, year] - reported[first, site, year]
-        enough = (days > 0) & (days >= MIN_SHARE_OF_DAYS * (days_over - first))
-        enough &= days_over > season_starts[:, None]
-        summed = total[days_over, site, year] - total[first, site, year]
-        return np.asarray(signed_root(np, summed / np.where(enough, days, np.nan)))
+    def __init__(self, records: xr.Dataset, days_over: Integers, month_starts: Integers) -> None:
+        self.records, self.days_over, self.month_starts = records, days_over, month_starts
+        years, first_month = records["year"].to_numpy(), records["season_start"].to_numpy()
+        self.season_starts = days_before(years, first_month[:, None, None])
+        self.has_begun = days_over > self.season_starts  # (site, issue, year)
+        flow = records["daily_flow"].to_numpy()[: days_over.max()]
+        self._total = np.zeros((len(flow) + 1, *flow.shape[1:]))
+        self._reported = np.zeros(self._total.shape, dtype=np.int16)
+        for day, values in enumerate(flow):
+            is_reported = ~np.isnan(values)
+            self._total[day + 1] = self._total[day] + np.where(is_reported, values, 0.0)
+            self._reported[day + 1] = self._reported[day] + is_reported
 
-    recent = np.maximum(np.minimum(month_starts, days_over - MIN_RECENT_DAYS), 0)
-    return {
-        "gauged_this_month": root_of_mean(recent),
-        "gauged_season_so_far": root_of_mean(season_starts[:, None]),
-    }
+    def season_predictors(self) -> dict[str, Floats]:
+        """Make predictors that are blank until the season has begun."""
+        recent = np.minimum(self.month_starts, self.days_over - MIN_RECENT_DAYS)
+        starts = {"gauged_this_month": recent, "gauged_season_so_far": self.season_starts}
+        return {
+            name: np.where(self.has_begun, self._root_of_mean(first, self.days_over), np.nan)
+            for name, first in starts.items()
+        }
+
+    def winter_predictors(self) -> dict[str, Floats]:
+        """Make predictors of how wet the basin is now, and how wet it was before the snow."""
+        october_over = np.minimum(self.days_over, OCTOBER_DAYS)
+        return {
+            "gauged_last_10_days": self._root_of_mean(self.days_over - RECENT_DAYS, self.days_over),
+            "gauged_october": self._root_of_mean(0 * october_over, october_over),
+        }
+
+    def to_date(self) -> Floats:
+        """Return the root of the mean flow in the season so far, or before it since October."""
+        return self._root_of_mean(np.where(self.has_begun, self.season_starts, 0), self.days_over)
+
+    def gauged_volume(self, months_over: Integers) -> GaugedVolume | None:
+        """Sum the season so far, and compare the gauge with the outcome in each year.
+
+        A month that is over takes its natural volume, if the job has one. A year is compared on
+        its whole season, or else on the season's months that both records have. Returns None if
+        the outcome is not a volume, or no issue date is in a season.
+        """
+        records = self.records
+        if not (records.attrs["sums_its_months"] and self.has_begun.any()):
+            return None
+        to_volume = CFS_DAY_IN_KAF / VOLUME[records.attrs["units"]]
+        first, last = (month_position(records[name]) for name in ("season_start", "season_end"))
+        years, outcome = records["year"].to_numpy(), records["outcome"].to_numpy()
+        months = to_volume * monthly_sums(records["daily_flow"].to_numpy(), years)
+        gauged = seasonal_sums(months, first, last)
+        if "monthly" in records:
+            natural = records["monthly"].to_numpy().swapaxes(0, 1)
+            in_both = ~np.isnan(months + natural)
+            parts = [
+                seasonal_sums(np.where(in_both, v, 0.0), first, last) for v in (months, natural)
+            ]
+            in_part = np.isnan(gauged) & (seasonal_sums(1.0 * in_both, first, last) > 0)
+            gauged, outcome = np.where(in_part, parts, [gauged, outcome])
+            months = np.where(np.isnan(natural), months, natural)
+        agrees = np.abs(gauged - outcome) <= AGREEMENT * np.abs(outcome)
+
+        summed, reported = self._sum(self.month_starts, self.days_over)
+        days = self.days_over - self.month_starts
+        enough = (days - reported <= MAX_MISSING_DAYS) & (reported >= np.minimum(days, 1))
+        total = np.where(enough, to_volume * summed * days / np.maximum(reported, 1), np.nan)
+        for issue, position in enumerate(months_over):
+            total[:, issue] += seasonal_sums(months, first, np.minimum(last, position - 1))
+        at_least = to_volume * self._sum(self.season_starts, self.days_over)[0]
+        return GaugedVolume(
+            np.where(self.has_begun, total, np.nan),
+            at_least,
+            np.where(np.isnan(gauged - outcome), np.nan, agrees),
+        )
+
+    def _sum(self, first: Integers, end: Integers) -> tuple[Floats, Integers]:
+        """Sum the flow from day `first` up to `end`, and count the days that have one."""
+        first = np.clip(first, 0, end)
+        site, year = np.arange(self._total.shape[1])[:, None, None], np.arange(end.shape[-1])
+        total, days = (
+            sums[end, site, year] - sums[first, site, year]
+            for sums in (self._total, self._reported)
+        )
+        return total, days
+
+    def _root_of_mean(self, first: Integers, end: Integers) -> Floats:
+        total, days = self._sum(first, end)
+        enough = (days > 0) & (days >= MIN_SHARE_OF_DAYS * (end - np.maximum(first, 0)))
+        return np.asarray(signed_root(np, total / np.where(enough, days, np.nan)))

@@ -4,8 +4,12 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpuens.backends.base import Booleans, Floats, Integers
+
+AGREEMENT = 0.02  # of a volume and its gauge's days, since agencies round one and revise the other
+REGION_FLOW = "region_flow"  # the predictor that `NearbyGauges` gives
 
 
 @dataclass(frozen=True)
@@ -18,12 +22,49 @@ class BoxSearch:
 
 
 @dataclass(frozen=True)
+class GaugedVolume:
+    """What has passed each site's own gauge in the season so far, in the outcome's unit."""
+
+    total: Floats  # (site, issue, year); NaN where too many days are missing
+    at_least: Floats  # (site, issue, year): the days that were reported
+    agrees: Floats  # (site, year): 1 if the gauge's flow is the outcome, 0 if not; NaN if unknown
+
+    def for_sites(self, chosen: slice) -> Self:
+        return type(self)(self.total[chosen], self.at_least[chosen], self.agrees[chosen])
+
+
+@dataclass(frozen=True)
+class NearbyGauges:
+    """The flow to date of the region's sites that are near each site."""
+
+    flow: Floats  # (gauge, issue, year), as a square root
+    site_gauge: Integers  # (site, slot): positions in `flow`, or -1
+    prior: Floats  # (site, slot): less with distance
+
+    def for_sites(self, chosen: slice) -> Self:
+        used, slots, links = _links_of(self.site_gauge[chosen])
+        return type(self)(self.flow[used], links, self.prior[chosen][:, slots])
+
+
+@dataclass(frozen=True)
+class RegionCorrelations:
+    """What each site's folds learn from the region's other sites: see `predictors.region`."""
+
+    pairs: NDArray[np.float32]  # (site, issue, draw, pair): correlations, or NaN where unknown
+    years: NDArray[np.float32]  # (site, issue, draw): the site-years behind them
+    first_year: int | None  # a fold's draw is its year's position less this, or else its repeat
+
+    def for_sites(self, chosen: slice) -> Self:
+        return replace(self, pairs=self.pairs[chosen], years=self.years[chosen])
+
+
+@dataclass(frozen=True)
 class Inputs:
     """A job's outcomes and predictors, before anything has been learned from them.
 
     Missing values are NaN. Nothing with an issue axis is dated on or after that issue date, and
-    only climate is from another water year. An element is a quantity that stations give, such as
-    `swe`. A slot is a position in a site's list of stations.
+    only climate and the user's series are from another water year. An element is a quantity that
+    stations give, such as `swe`. A slot is a position in a site's list of stations.
     """
 
     sites: tuple[str, ...]
@@ -33,12 +74,14 @@ class Inputs:
     trainable: Booleans  # (year,): within the job's `train_years`
     before_season: Booleans  # (site, issue): the season has not begun
     season_open: Booleans  # (site, issue): the season has days left
+    month_over: Booleans  # (site, issue): a month of the season is over
     months_due: Booleans  # (site, issue, month): in the season, and over
     monthly: Floats  # (site, month, year); no months unless they are parts of the outcome
 
     direct_names: tuple[str, ...]
     direct: Floats  # (site, issue, predictor, year): predictors that need no learning
     repeats_last_outcome: Booleans  # (site, predictor): the column is last year's outcome
+    series_names: tuple[str, ...]  # those of the direct predictors that are the job's [series]
     climate_names: tuple[str, ...]  # the last of the direct predictors
     searches: tuple[BoxSearch, ...]  # for those of them whose box each fold picks
 
@@ -54,22 +97,24 @@ class Inputs:
     station_prior: Floats  # (site, slot): 1 for a station that the user named, less with distance
     daily: Floats  # (station, element, day, year), for methods that search; else with no days
 
+    gauged: GaugedVolume | None = None  # if a gauge may measure the outcome, and a season has begun
+    nearby_gauges: NearbyGauges | None = None  # for the direct predictor `region_flow`
+    region: RegionCorrelations | None = None
+
     @property
     def predictor_names(self) -> tuple[str, ...]:
         return (*self.elements, *self.direct_names)
 
     def for_sites(self, chosen: slice) -> Self:
         """Return the inputs of some of the sites, with only the stations that they use."""
-        links = self.site_station[chosen]
-        slots = (links >= 0).any(axis=0)
-        links = links[:, slots]
-        used = np.unique(links[links >= 0])
+        used, slots, links = _links_of(self.site_station[chosen])
         return replace(
             self,
             sites=self.sites[chosen],
             outcome=self.outcome[chosen],
             before_season=self.before_season[chosen],
             season_open=self.season_open[chosen],
+            month_over=self.month_over[chosen],
             months_due=self.months_due[chosen],
             monthly=self.monthly[chosen],
             direct=self.direct[chosen],
@@ -79,5 +124,33 @@ class Inputs:
             readings=self.readings[used],
             daily=self.daily[used],
             station_prior=self.station_prior[chosen][:, slots],
-            site_station=np.where(links >= 0, np.searchsorted(used, links), -1),
+            site_station=links,
+            gauged=self.gauged and self.gauged.for_sites(chosen),
+            nearby_gauges=self.nearby_gauges and self.nearby_gauges.for_sites(chosen),
+            region=self.region and self.region.for_sites(chosen),
         )
+
+    def whole_season_on(self, issue: int) -> Self:
+        """Return the inputs of one issue date, with nothing to take off the outcomes."""
+        date = slice(issue, issue + 1)
+        return replace(
+            self,
+            issues=self.issues[date],
+            before_season=self.before_season[:, date],
+            season_open=self.season_open[:, date],
+            month_over=self.month_over[:, date],
+            months_due=self.months_due[:, date, :0],
+            monthly=self.monthly[:, :0],
+            direct=self.direct[:, date],
+            known=self.known[date],
+            readings=self.readings[:, date],
+            gauged=None,
+        )
+
+
+def _links_of(links: Integers) -> tuple[Integers, Booleans, Integers]:
+    """Return the places and slots that some sites' links use, and the links renumbered to those."""
+    slots = (links >= 0).any(axis=0)
+    links = links[:, slots]
+    used = np.unique(links[links >= 0])
+    return used, slots, np.where(links >= 0, np.searchsorted(used, links), -1)

@@ -6,26 +6,33 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpuens.backends.base import Booleans, Floats
+from gpuens.backends.base import Booleans, Floats, Integers
 from gpuens.data.calendar import days_before, month_position, months_and_days
+from gpuens.data.distances import nearest
 from gpuens.data.job import JobSpec
+from gpuens.data.region import positions_in_region, region_of
+from gpuens.data.sites import positions_of
 from gpuens.errors import InputError
 from gpuens.predictors.best_days import gap_filled_readings
 from gpuens.predictors.climate import climate_is_known, climate_predictors
-from gpuens.predictors.flow import gauged_predictors, monthly_predictors
-from gpuens.predictors.inputs import Inputs
+from gpuens.predictors.flow import DailyFlow, monthly_predictors, months_to_date
+from gpuens.predictors.inputs import REGION_FLOW, Inputs, NearbyGauges
 from gpuens.predictors.stations import station_readings
 
-STATION_DECAY_KM = 60.0  # a station's prior weight is exp(-distance / this)
+MAX_GAUGES, MAX_GAUGE_KM = 40, 300.0  # in a site's index of the region's flow
+GAUGE_DECAY_KM = 100.0  # a gauge's prior weight is exp(-distance / this)
 
 log = logging.getLogger(__name__)
 
 
-def inputs_as_of_issues(records: xr.Dataset, job: JobSpec, searches_days: bool = False) -> Inputs:
+def inputs_as_of_issues(
+    records: xr.Dataset, job: JobSpec, *, searches_days: bool = False, winter_flow: bool = False
+) -> Inputs:
     """Derive the predictors that were known on each issue date from a job's records.
 
     Nothing is learned here, so the result serves every fold. `searches_days` is for a method that
-    picks among the stations' daily readings.
+    picks among the stations' daily readings, and `winter_flow` for one that takes gauged flow from
+    before the season.
     """
     sites, years = records["site"].to_numpy(), records["year"].to_numpy()
     outcome = records["outcome"].to_numpy()
@@ -47,10 +54,13 @@ def inputs_as_of_issues(records: xr.Dataset, job: JobSpec, searches_days: bool =
         direct |= monthly_predictors(records["monthly"].to_numpy(), months_over)
         if records.attrs["sums_its_months"]:
             monthly = records["monthly"].to_numpy()
+    gauged = None
     if "daily_flow" in records:
-        season_starts = days_before(years, records["season_start"].to_numpy()[:, None])
-        flow = records["daily_flow"].to_numpy()
-        direct |= gauged_predictors(flow, days_over, month_starts, season_starts)
+        flow = DailyFlow(records, days_over, month_starts)
+        direct |= flow.season_predictors() | (flow.winter_predictors() if winter_flow else {})
+        gauged = flow.gauged_volume(months_over)
+    if gauges := _nearby_gauges(records, days_over, month_starts, months_over):
+        direct[REGION_FLOW] = np.full((len(sites), *days_over.shape), np.nan)  # each fold learns it
     climate, searches = climate_predictors(records, job)
     for name, series in climate.items():
         if name in (*direct, "swe", "precip"):
@@ -61,7 +71,8 @@ def inputs_as_of_issues(records: xr.Dataset, job: JobSpec, searches_days: bool =
     if "site_station" in records and searches_days:
         readings, daily = gap_filled_readings(records, job.issues)
     elif "site_station" in records:
-        readings = station_readings(records, days_over, month_starts if monthly.size else None)
+        takes_months_off = monthly.size or gauged
+        readings = station_readings(records, days_over, month_starts if takes_months_off else None)
 
     def optional(name: str, *empty_shape: int) -> Any:
         return records[name].to_numpy() if name in records else np.empty(empty_shape, dtype=int)
@@ -80,24 +91,48 @@ def inputs_as_of_issues(records: xr.Dataset, job: JobSpec, searches_days: bool =
         trainable=(years >= first) & (years <= last),
         before_season=months_over < start[:, None],
         season_open=season_open,
+        month_over=months_over > start[:, None],
         months_due=in_season[:, None] & (months < months_over[:, None]),
         monthly=monthly,
         direct_names=tuple(direct),
         direct=_stacked(direct, (len(sites), len(month), 0, len(years))),
         repeats_last_outcome=_repeats_last_outcome(records, len(direct)),
+        series_names=(),
         climate_names=tuple(climate),
         searches=tuple(searches),
         elements=tuple(readings),
         stations=tuple(records["station"].to_numpy().tolist()) if readings else (),
         readings=_stacked(readings, (0, len(month), 0, len(years))),
         site_station=optional("site_station", len(sites), 0),
-        station_prior=np.exp(optional("station_km", len(sites), 0) / -STATION_DECAY_KM),
+        station_prior=optional("station_prior", len(sites), 0),
         daily=daily,
         is_table="predictor_table" in records,
         table=optional("predictor_table", len(sites), 0, len(years)),
         known=optional("known", len(month), 0),
         known_last=optional("known_last", 0),
+        gauged=gauged,
+        nearby_gauges=gauges,
     )
+
+
+def _nearby_gauges(
+    records: xr.Dataset, days_over: Integers, month_starts: Integers, months_over: Integers
+) -> NearbyGauges | None:
+    """Link each site to the region's other sites nearby, if the region has days or months."""
+    if "region_daily_flow" not in records and "region_monthly" not in records:
+        return None
+    region = region_of(records)
+    flow = np.full((region.sizes["site"], *days_over.shape), np.nan)
+    has_days = np.zeros(len(flow), dtype=bool)
+    if "daily_flow" in region:
+        flow = DailyFlow(region, days_over, month_starts).to_date()
+        has_days = region["daily_flow"].notnull().any(["day", "year"]).to_numpy()
+    if "monthly" in region:
+        flow[~has_days] = months_to_date(region, months_over)[~has_days]
+    links, km = nearest(positions_of(records), positions_of(region), MAX_GAUGE_KM, MAX_GAUGES + 1)
+    links[links == positions_in_region(records)[:, None]] = -1  # a site's own flow counts once
+    links[(links >= 0).cumsum(axis=1) > MAX_GAUGES] = -1
+    return NearbyGauges(flow, links, np.exp(-km / GAUGE_DECAY_KM))
 
 
 def _stacked(arrays: dict[str, Floats], empty_shape: tuple[int, ...]) -> Floats:
