@@ -11,6 +11,7 @@ constexpr int max_spans = 32;
 constexpr int index_bits = 12;  // a sort key's low bits name its row: at most 4,096 rows
 
 enum Kernel { bisquare, tricube };
+enum Limit { lowest, soft_zone, highest, offset, limit_fields };
 enum Quality { regular, singular, unusable };
 enum Summary { gcv, press, df1, df2, sigma2, quality, prediction, leverage, summary_fields };
 enum Transform { identity, square_root, logarithm };
@@ -40,20 +41,29 @@ struct WeightRule {
     double tolerance, power, power_per_year;
 };
 
-// A member is offset + clip(inverse transform(centre + spread z)), for a component drawn by weight.
-struct DrawArguments {
-    const double* weight;        // (cases, components), in any scale
-    const double* centre;        // (cases, components)
-    const double* spread;        // (cases, components)
-    const double* bounds;        // (cases, 3): floor, ceiling, offset
-    const unsigned int* stream;  // (cases, 5): Philox key, then three counter words
-    const int* slot;             // (cases): the row of `out` to fill, or -1 for none
-    float* out;                  // (slots, members)
-    int cases, components, members, transform;
+// The distribution function of a mixture of normals, at some points.
+struct MixtureArguments {
+    const double* weight;  // (cases, components), summing to 1
+    const double* centre;  // (cases, components)
+    const double* spread;  // (cases, components), above 0
+    const double* at;      // (cases, points)
+    double* out;           // (cases, points)
+    int cases, components, points;
 };
 
-// A mixture's search tree has under twice as many nodes as components; look-ups read 16 at a time.
-GPUENS_INLINE constexpr int table_length(int components) { return 2 * components + 16; }
+// The member of rank i is the inverse transform of intercept + slope * logit[i], in the segment of
+// the quantile function that holds that rank, and then brought within the limits.
+struct DrawArguments {
+    const int* first;         // (cases, segments + 1): the lowest rank in each segment, then `members`
+    const double* intercept;  // (cases, segments)
+    const double* slope;      // (cases, segments)
+    const double* logit;      // (members): of each rank's probability
+    const double* limits;     // (cases, limit_fields)
+    const long long* order;   // (cases, members): the member that has each rank
+    const int* slot;          // (cases): the row of `out` to fill, or -1 for none
+    float* out;               // (slots, members)
+    int cases, segments, members, transform;
+};
 
 // A group is a site and an issue date. Its folds, which are cases, share its stations' readings.
 struct IndexArguments {
@@ -62,10 +72,11 @@ struct IndexArguments {
     const double* prior;       // (groups, stations): a factor on each weight
     const bool* train;         // (cases, years)
     const double* target;      // (cases, years)
-    const int* year;           // (cases): the one that is forecast
+    const int* year;           // (cases): the one that is forecast, or -1 for none
     double* out;               // (cases, elements, years)
     double* weight;            // (cases, elements, stations)
     int groups, folds, elements, stations, years;
+    int power;  // of the correlation, in a station's weight
 };
 
 struct ProductArguments {

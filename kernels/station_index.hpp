@@ -30,7 +30,8 @@ GPUENS_INLINE void weigh_stations(const IndexArguments& index, long long case_in
 
     for (int first = 0; first < stations; first += L::width) {
         const int left = stations - first;
-        const Vec now = L::load_first(readings + (long long)index.year[case_index] * stations + first, left);
+        const long long forecast_year = index.year[case_index];
+        const Vec now = forecast_year < 0 ? zero : L::load_first(readings + forecast_year * stations + first, left);
         const Vec prior = now == now ? L::load_first(index.prior + group * stations + first, left) : zero;
         Vec n = zero, x = zero, xx = zero, y = zero, yy = zero, xy = zero;
         for (int year = L::any(prior > 0) ? 0 : years; year < years; ++year) {
@@ -48,7 +49,9 @@ GPUENS_INLINE void weigh_stations(const IndexArguments& index, long long case_in
         both = n >= least_overlap_years ? both : zero;
         Vec r = both > 0 ? (xy - x * mean_y) / L::sqrt(both > 0 ? both : one) : zero;
         r = r > least_correlation ? r : zero;
-        const Vec trust = r * r * r * r * r * prior;
+        Vec trust = r;
+        for (int k = 1; k < index.power; ++k) trust *= r;
+        trust *= prior;
         const Vec per_unit = one / L::sqrt(r > 0 ? spread_x * share : one);
         const Vec wetness = r * (mean_y - all_mean) / L::sqrt(r > 0 ? L::splat(all_variance) : one);
         L::store_first(weight + first, trust, left);

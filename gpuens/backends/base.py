@@ -47,6 +47,19 @@ class Summary(IntEnum):
     LEVERAGE = 7  # at the first query row
 
 
+class Limit(IntEnum):
+    """Positions along the last axis of the limits on a case's members.
+
+    A value v within a zone of width z above the floor f, or under it, becomes
+    f + z^2 / (f + 2 z - v). That joins on smoothly, and never reaches the floor unless z is 0.
+    """
+
+    FLOOR = 0
+    SOFT_ZONE = 1
+    CEILING = 2
+    OFFSET = 3  # added last
+
+
 class Quality(IntEnum):
     """Whether a candidate model may compete in a selection."""
 
@@ -110,13 +123,27 @@ class Selection:
 class Mixture:
     """A forecast distribution: weighted normal components, in arrays (cases, components).
 
-    `spread` is a standard deviation. Where it is 0, the component resamples its centre.
+    `spread` is a standard deviation. If it is None, the centres are the only possible values.
     """
 
     weight: Array
     centre: Array
     spread: Array
     transform: Transform = "none"  # of the space that the components are in
+
+
+@dataclass(frozen=True)
+class QuantileFunction:
+    """A forecast distribution as segments, in each of which a member is linear in logit(p).
+
+    Of m members, the one of rank i (from 0) has the probability p = (i + 1/2) / m.
+    """
+
+    first: Array  # (cases, segments + 1) int32: the lowest rank in each segment, and then m
+    intercept: Array  # (cases, segments)
+    slope: Array  # (cases, segments)
+    logit: Array  # (m,): log(p / (1 - p)) of each rank
+    transform: Transform = "none"  # of the space that the segments are in
 
 
 @dataclass(frozen=True)
@@ -130,7 +157,8 @@ class StationFolds:
     prior: Array  # (groups, stations): a factor on each station's weight
     train: Array  # (groups, folds, years)
     target: Array  # (groups, folds, years), zero outside `train`
-    year: Array  # (groups, folds): the position of the year that is forecast
+    year: Array  # (groups, folds): the position of the year that is forecast, or -1 for none
+    power: int  # of a station's correlation with the target, in its weight
 
 
 class Backend(ABC):
@@ -185,7 +213,9 @@ class Backend(ABC):
         """Combine each element's stations into an index, fold by fold.
 
         An index is the weighted mean z-score of the stations that report. A station's weight is its
-        prior times r^5, if it reports in the forecast year and has 12 training years with r > 0.3.
+        prior times r^power, if it reports in the forecast year and has 12 training years with
+        r > 0.3.
+
         Returns the indices (groups, folds, elements, years) and weights (..., elements, stations).
         """
 
@@ -212,12 +242,29 @@ class Backend(ABC):
         """
 
     @abstractmethod
-    def draw(self, mixture: Mixture, bounds: Array, stream: Array, slot: Array, out: Array) -> None:
+    def mixture_cdf(self, mixture: Mixture, at: Array) -> Array:
+        """Return the probability of a value below each of `at` (cases, points).
+
+        The mixture's weights must sum to 1, and its spreads be above 0.
+        """
+
+    @abstractmethod
+    def draw(
+        self, quantiles: QuantileFunction, limits: Array, order: Array, slot: Array, out: Array
+    ) -> None:
         """Fill row `slot` of `out` with each case's members; a slot of -1 skips the case.
 
-        `bounds` (cases, 3) holds a floor and a ceiling for the untransformed draw, and an offset
-        to add last. `stream` (cases, 5) holds a Philox key and three counter words.
+        `limits` (cases, len(Limit)) apply after the inverse transform. `order` (cases, members)
+        lists the members from the lowest to the highest.
         """
+
+
+def within_limits(xp: Any, values: Array, limits: Array) -> Array:
+    """Bring values (cases, n) within the limits (cases, len(Limit)), and add the offset."""
+    floor, zone, ceiling, offset = (limits[:, field, None] for field in Limit)
+    shortfall = floor + zone - values
+    softened = floor + zone * zone / xp.where(shortfall > 0, zone + shortfall, 1.0)
+    return xp.minimum(xp.where(shortfall > 0, softened, values), ceiling) + offset
 
 
 def form_table(forms: tuple[Form, ...]) -> NDArray[np.int32]:

@@ -15,6 +15,7 @@ from gpuens.backends.base import (
     Kernel,
     Mixture,
     ModelSearch,
+    QuantileFunction,
     Samples,
     Selection,
     StationFolds,
@@ -69,6 +70,7 @@ class CpuBackend(Backend):
             np.ascontiguousarray(folds.train),
             _doubles(folds.target),
             _integers(folds.year),
+            folds.power,
             index,
             weight,
         )
@@ -129,15 +131,21 @@ class CpuBackend(Backend):
         )
         return weight
 
-    def draw(self, mixture: Mixture, bounds: Array, stream: Array, slot: Array, out: Array) -> None:
+    def mixture_cdf(self, mixture: Mixture, at: Array) -> Array:
+        out = np.empty(at.shape)
+        arrays = mixture.weight, mixture.centre, mixture.spread, at
+        self.kernels.mixture_cdf(*map(_doubles, arrays), out)
+        return out
+
+    def draw(
+        self, quantiles: QuantileFunction, limits: Array, order: Array, slot: Array, out: Array
+    ) -> None:
         self.kernels.draw(
-            _doubles(mixture.weight),
-            _doubles(mixture.centre),
-            _doubles(mixture.spread),
-            _doubles(bounds),
-            np.ascontiguousarray(stream),
+            _integers(quantiles.first),
+            *map(_doubles, (quantiles.intercept, quantiles.slope, quantiles.logit, limits)),
+            np.ascontiguousarray(order, dtype=np.int64),
             _integers(slot),
-            TRANSFORMS.index(mixture.transform),
+            TRANSFORMS.index(quantiles.transform),
             out,
         )
 

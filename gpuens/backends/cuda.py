@@ -23,6 +23,7 @@ from gpuens.backends.base import (
     Mixture,
     ModelSearch,
     Precision,
+    QuantileFunction,
     Samples,
     Selection,
     StationFolds,
@@ -35,7 +36,6 @@ from gpuens.errors import InputError
 BLOCK_THREADS = 128
 TEAM_THREADS = 8  # the threads that share one fit, as the lanes of a SIMD register do
 SHARED_BYTES = 47 << 10  # a block may have 48 kB without asking, and kernels declare a little
-SHARED_COMPONENTS = 256  # more would leave too few blocks resident
 PINNED_BYTES = 1 << 20  # smaller downloads gain nothing from page-locked memory
 TASKS_AT_ONCE = 4
 
@@ -100,7 +100,7 @@ class CudaBackend(Backend):
             math.prod(teams) * TEAM_THREADS,
             *map(_doubles, (folds.readings, by_year, folds.prior)),
             *(cupy.ascontiguousarray(folds.train), _doubles(folds.target), _integers(folds.year)),
-            *(index, weight, terms, *teams, stations, years),
+            *(index, weight, terms, *teams, stations, years, folds.power),
         )
         return index, weight
 
@@ -188,18 +188,28 @@ class CudaBackend(Backend):
         _launch(cuda_kernels.NEIGHBOUR_WEIGHTS, cases * TEAM_THREADS, *arrays, cases, rows)
         return weight
 
-    def draw(self, mixture: Mixture, bounds: Array, stream: Array, slot: Array, out: Array) -> None:
-        cases, components = mixture.weight.shape
-        overflows = components > SHARED_COMPONENTS
-        table_doubles = 3 * (2 * components + 16)  # as `table_length` in the kernels has it
-        overflow = cupy.empty((cases, table_doubles) if overflows else (1,), dtype=cupy.float64)
+    def mixture_cdf(self, mixture: Mixture, at: Array) -> Array:
+        cases, points = at.shape
+        out = cupy.empty((cases, points), dtype=cupy.float64)
+        _launch(
+            cuda_kernels.MIXTURE_CDF,
+            cases * -(-points // TEAM_THREADS) * TEAM_THREADS,
+            *map(_doubles, (mixture.weight, mixture.centre, mixture.spread, at)),
+            *(out, cases, mixture.weight.shape[1], points),
+        )
+        return out
+
+    def draw(
+        self, quantiles: QuantileFunction, limits: Array, order: Array, slot: Array, out: Array
+    ) -> None:
+        cases, segments = quantiles.intercept.shape
         _launch(
             cuda_kernels.DRAW,
             cases * BLOCK_THREADS,
-            *map(_doubles, (mixture.weight, mixture.centre, mixture.spread, bounds)),
-            *(cupy.ascontiguousarray(stream), _integers(slot), out, overflow),
-            *(components, out.shape[1], TRANSFORMS.index(mixture.transform), overflows),
-            shared_bytes=0 if overflows else 8 * table_doubles,
+            _integers(quantiles.first),
+            *map(_doubles, (quantiles.intercept, quantiles.slope, quantiles.logit, limits)),
+            *(cupy.ascontiguousarray(order, dtype=cupy.int64), _integers(slot), out),
+            *(segments, out.shape[1], TRANSFORMS.index(quantiles.transform)),
         )
 
 

@@ -68,5 +68,6 @@ def selection_build(precision: Precision) -> KernelBuild:
 
 NEIGHBOUR_WEIGHTS = KernelBuild("neighbour_weights")
 STATION_INDEX = KernelBuild("station_index")
+MIXTURE_CDF = KernelBuild("mixture_cdf")
 DRAW = KernelBuild("draw")
 ORDERED_PRODUCT = KernelBuild("ordered_product", (f"ROWS={PRODUCT_ROWS}",))

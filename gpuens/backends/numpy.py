@@ -1,5 +1,6 @@
 """The `numpy` back end: the plain statement of the mathematics, which needs no compiler."""
 
+import math
 from collections.abc import Iterator
 from itertools import combinations_with_replacement
 
@@ -13,14 +14,14 @@ from gpuens.backends.base import (
     Mixture,
     ModelSearch,
     Quality,
+    QuantileFunction,
     Samples,
     Selection,
     StationFolds,
     Summary,
+    within_limits,
 )
-from gpuens.backends.random import philox, uniform
 
-HALF_TILE = 16  # one Philox counter serves two members this far apart
 ELEMENTS_AT_ONCE = 100_000  # keeps temporaries in cache
 PIVOT_TOLERANCE = 1e-10  # of a term's sum of squares; below it, the term is undetermined
 MAX_DF1_SHARE = 0.7001  # of n; just over 0.7, so that rounding cannot decide an exact tie
@@ -102,26 +103,33 @@ class NumpyBackend(Backend):
         rank = np.argsort(order, axis=1) + 1
         return np.where(training & (rank <= nearest[:, None]), 1 / (rank + offset[:, None]), 0.0)
 
-    def draw(self, mixture: Mixture, bounds: Array, stream: Array, slot: Array, out: Array) -> None:
-        wanted = np.flatnonzero((slot >= 0) & (mixture.weight > 0).any(axis=1))
-        members = out.shape[1]
-        for cases in _chunks(wanted, members):
-            pick, normal = _random_numbers(stream[cases], members)
-            cumulative = np.cumsum(mixture.weight[cases], axis=1)
-            component = np.stack(
+    def mixture_cdf(self, mixture: Mixture, at: Array) -> Array:
+        from scipy.special import ndtr
+
+        total = np.zeros(at.shape)
+        for k in np.flatnonzero((mixture.weight > 0).any(axis=0)):
+            z = (at - mixture.centre[:, k, None]) / mixture.spread[:, k, None]
+            total += mixture.weight[:, k, None] * ndtr(z)
+        return total
+
+    def draw(
+        self, quantiles: QuantileFunction, limits: Array, order: Array, slot: Array, out: Array
+    ) -> None:
+        ranks = np.arange(out.shape[1])
+        for cases in _chunks(np.flatnonzero(slot >= 0), len(ranks)):
+            segment = np.stack(
                 [
-                    np.searchsorted(ends, picks * ends[-1], side="right")
-                    for ends, picks in zip(cumulative, pick, strict=True)
+                    np.searchsorted(first, ranks, side="right") - 1
+                    for first in quantiles.first[cases]
                 ]
             )
-            value = np.take_along_axis(mixture.centre[cases], component, 1)
-            value += np.take_along_axis(mixture.spread[cases], component, 1) * normal
-            if mixture.transform == "sqrt":
+            value = np.take_along_axis(quantiles.intercept[cases], segment, 1)
+            value += np.take_along_axis(quantiles.slope[cases], segment, 1) * quantiles.logit
+            if quantiles.transform == "sqrt":
                 value *= np.abs(value)
-            elif mixture.transform == "log":
+            elif quantiles.transform == "log":
                 value = np.exp(np.clip(value, -700, 700))
-            floor, ceiling, offset = bounds[cases].T[..., None]
-            out[slot[cases]] = np.clip(value, floor, ceiling) + offset
+            out[slot[cases, None], order[cases]] = within_limits(np, value, limits[cases])
 
 
 def _chunks(cases: Array, elements_each: int) -> Iterator[Array]:
@@ -135,25 +143,6 @@ def _equal_sized(samples: Samples, wanted: Array) -> Iterator[tuple[Array, Array
         rows = int(n) + samples.queries
         for group in _chunks(np.flatnonzero(wanted & (samples.count == n)), int(n) * rows):
             yield group, samples.x[group, :, :rows].swapaxes(1, 2), samples.y[group, :n]
-
-
-def _random_numbers(stream: Array, members: int) -> tuple[Array, Array]:
-    """Draw a uniform and a normal deviate for each member of each case.
-
-    A counter's four words serve two members: two pick their components, and two make a pair of
-    normal deviates by the Box-Muller transform.
-    """
-    tiles = -(-members // (2 * HALF_TILE))
-    counter = np.arange(tiles * HALF_TILE).reshape(tiles, HALF_TILE)
-    key0, key1, *rest = stream.T[..., None, None]
-    first, second, length, turn = map(uniform, philox([counter, *rest], [key0, key1]))
-    radius, angle = np.sqrt(-2 * np.log(length)), 2 * np.pi * turn
-
-    def in_member_order(*halves: Array) -> Array:
-        return np.stack(halves, axis=2).reshape(len(stream), -1)[:, :members]
-
-    normal = in_member_order(radius * np.cos(angle), radius * np.sin(angle))
-    return in_member_order(first, second), normal
 
 
 def _fit_spans(
@@ -276,6 +265,7 @@ def _station_index_of_group(folds: StationFolds, group: int) -> tuple[Array, Arr
     train, target = (array[group, :, None, None] for array in (folds.train, folds.target))
     present = ~np.isnan(readings)
     in_forecast_year = np.moveaxis(present[0][..., folds.year[group]], -1, 0)[..., None]
+    in_forecast_year |= (folds.year[group] < 0)[:, None, None, None]
     overlap = present & train
     with np.errstate(divide="ignore", invalid="ignore"):
         x, y = np.where(overlap, readings, 0.0), np.where(overlap, target, 0.0)
@@ -290,7 +280,7 @@ def _station_index_of_group(folds: StationFolds, group: int) -> tuple[Array, Arr
             & (r > MIN_CORRELATION)
             & in_forecast_year
         )
-        weight = np.where(usable, r * r * r * r * r * folds.prior[group, :, None], 0.0)
+        weight = np.where(usable, math.prod([r] * folds.power) * folds.prior[group, :, None], 0.0)
 
         # A station that saw only dry years has a low mean, which would make every year look wet.
         all_mean = total(target) / total(train)

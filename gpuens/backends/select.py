@@ -14,6 +14,7 @@ from gpuens.backends.base import (
     Mixture,
     ModelSearch,
     Precision,
+    QuantileFunction,
     Samples,
     StationFolds,
 )
@@ -58,12 +59,19 @@ def choose_backend(name: str, precision: Precision = "float64", rows: int = 0) -
         _log_once(logging.WARNING, f"Only a GPU fits in {precision}; these fits are in float64.")
     if name == "numpy":
         return NumpyBackend()
+    backend = host_backend()
+    if backend.name != "cpu":
+        if name == "cpu":
+            raise InputError(f"The cpu back end is missing: {NOT_COMPILED}")
+        _log_once(logging.WARNING, f"Running on the much slower numpy back end: {NOT_COMPILED}")
+    return backend
+
+
+def host_backend() -> Backend:
+    """Return the fastest back end that needs no GPU."""
     try:
         from gpuens.backends.cpu import CpuBackend
-    except ImportError as error:
-        if name == "cpu":
-            raise InputError(f"The cpu back end is missing: {NOT_COMPILED}") from error
-        _log_once(logging.WARNING, f"Running on the much slower numpy back end: {NOT_COMPILED}")
+    except ImportError:
         return NumpyBackend()
     return CpuBackend()
 
@@ -112,11 +120,16 @@ def _run_every_kernel(backend: Backend) -> dict[str, np.ndarray]:
         upload(np.ones((3, 2), dtype=bool)),
     )
     weight = backend.neighbour_weights(upload(noise), count, count, upload(np.ones(3)))
+    mixture = Mixture(*map(upload, (np.full_like(noise, 1 / 41), noise, np.full_like(noise, 0.5))))
     members = backend.blank_members(3, 100)
     backend.draw(
-        Mixture(weight, upload(noise), upload(np.full_like(noise, 0.5)), "sqrt"),
-        upload(np.tile([-np.inf, np.inf, 1.0], (3, 1))),
-        upload(random.integers(0, 2**32, (3, 5), dtype=np.uint32)),
+        QuantileFunction(
+            upload(np.tile(np.array([0, 37, 100], dtype=np.int32), (3, 1))),
+            *map(upload, (x[..., 0], x[..., 1], np.linspace(-3, 3, 100))),
+            transform="sqrt",
+        ),
+        upload(np.tile([-1.0, 0.5, 9.0, 1.0], (3, 1))),
+        upload(random.permuted(np.tile(np.arange(100), (3, 1)), axis=1)),
         upload(np.arange(3, dtype=np.int32)),
         members,
     )
@@ -126,12 +139,14 @@ def _run_every_kernel(backend: Backend) -> dict[str, np.ndarray]:
         train=upload(np.ones((3, 1, 41), dtype=bool)),
         target=upload(x[:, :1] + x[:, 1:]),
         year=upload(np.zeros((3, 1), dtype=np.int32)),
+        power=5,
     )
     results = {
         "station indices": backend.station_index(stations)[0],
         "model weights": selection.weight,
         "local fits": selection.average,
         "neighbour weights": weight,
+        "probabilities": backend.mixture_cdf(mixture, upload(x[:, 0])),
         "members": members,
         "sums": backend.ordered_sum(upload(x)),
     }

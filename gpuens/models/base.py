@@ -25,6 +25,7 @@ class MethodResult:
     has_predictor: Array  # (case,) flags
     choices: dict[str, Array] = field(default_factory=dict)  # archive variables, each (case, ...)
     bounds: Array = None  # (case, 2): the 0.1 and 0.9 quantiles, where the method states them
+    errors: Array = None  # (case, year), which order the members; by default climatology's
     lacks_stations: Array = None  # (case,): too many stations are missing for a forecast
 
 
@@ -34,6 +35,8 @@ class Method(Section, ABC):
     name: ClassVar[str]
     states_bounds: ClassVar[bool] = False  # it gives `MethodResult.bounds`
     searches_days: ClassVar[bool] = False  # it needs `Inputs.daily`
+    takes_winter_flow: ClassVar[bool] = False  # gauged flow from before the season
+    learns_from_region: ClassVar[bool] = False  # it needs `Inputs.region`
 
     @abstractmethod
     def forecast(self, cases: Cases) -> MethodResult | None:

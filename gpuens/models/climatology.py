@@ -19,7 +19,7 @@ class Climatology(Method):
         xp = cases.xp
         years = xp.maximum(xp.astype(cases.training_size, xp.float64), 1.0)
         return MethodResult(
-            Mixture(xp.astype(cases.train, xp.float64), cases.target, xp.zeros_like(cases.target)),
+            Mixture(xp.astype(cases.train, xp.float64), cases.target, None),
             point=cases.backend.ordered_sum(cases.target) / years,
             has_predictor=xp.ones_like(cases.train[:, 0]),
             choices={"training_size": cases.training_size},

@@ -71,7 +71,7 @@ class UserMethod(Method):
             point[case] = np.median(outcomes)
         used = by_series(cases, design, columns)
         return MethodResult(
-            Mixture(*map(backend.to_device, (weight, centre, np.zeros_like(centre)))),
+            Mixture(backend.to_device(weight), backend.to_device(centre), None),
             backend.to_device(point),
             design.width > 0,
             predictor_choices(cases, samples.count, used, predictors.station_weight),

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuens.backends.base import Array, Backend, Summary
+from gpuens.backends.base import Array, Backend, Summary, within_limits
 from gpuens.data.job import Hindcast
 from gpuens.models.base import Method, MethodResult
 from gpuens.models.climatology import Climatology
+from gpuens.models.members import anomalies, draw_members, member_limits
 from gpuens.models.variables import VARIABLES, Status, kept_variables
 from gpuens.predictors.cases import Cases, inverse_transform
 from gpuens.predictors.design import MIN_REGRESSION_YEARS
@@ -19,8 +20,6 @@ from gpuens.predictors.inputs import Inputs
 
 MIN_CLIMATOLOGY_YEARS = 3
 FALLBACKS = [status for status in Status if status.name.startswith("CLIMATOLOGY")]
-MAX_TIMES_THE_RECORD = 3.0  # the volume still to come, over the largest training outcome
-FLOAT32_MARGIN = 2e-7  # so that rounding a member cannot take it below what has been observed
 
 
 @dataclass(frozen=True)
@@ -143,21 +142,20 @@ def draw_cases(
     can_run = cases.inputs.predictor_names or isinstance(method, Climatology)
     forecast = method.forecast(cases) if can_run else None
     status = _status(cases, forecast)
-    floor, ceiling = _member_limits(cases)
-    limits = xp.stack([floor, ceiling, cases.so_far], axis=1)
-    stream = backend.to_device(cases.streams)
+    limits = member_limits(cases)
     results = {"status": status}
 
     def draw_and_record(result: MethodResult, chosen: np.ndarray) -> None:
         def as_volume(values: Array) -> Array:
-            to_come = inverse_transform(xp, values, result.mixture.transform)
-            return xp.minimum(xp.maximum(to_come, floor), ceiling) + cases.so_far
+            return within_limits(
+                xp, inverse_transform(xp, values, result.mixture.transform), limits
+            )
 
-        slots = backend.to_device(np.where(chosen, slot, -1).astype(np.int32))
-        backend.draw(result.mixture, limits, stream, slots, members)
-        variables = {"point": as_volume(result.point), **result.choices}
+        errors = anomalies(cases) if result.errors is None else result.errors
+        draw_members(cases, result.mixture, errors, limits, np.where(chosen, slot, -1), members)
+        variables = {"point": as_volume(result.point[:, None])[:, 0], **result.choices}
         if result.bounds is not None:
-            variables["bounds"] = as_volume(result.bounds.T).T
+            variables["bounds"] = as_volume(result.bounds)
         for name, on_device in variables.items():
             values, variable = backend.to_host(on_device), VARIABLES[name]
             if name not in results:
@@ -194,28 +192,6 @@ def _status(cases: Cases, forecast: MethodResult | None) -> np.ndarray:
         Status.CLIMATOLOGY_NO_FIT: ~has_fit,
     }
     return np.select(list(conditions.values()), list(conditions), Status.OK).astype(np.int8)
-
-
-def _member_limits(cases: Cases) -> tuple[Array, Array]:
-    """Return a floor and a ceiling on the volume still to come, each (case,).
-
-    The ceiling is three times the largest training outcome. If no training year has a negative
-    flow, the floor keeps the total from ending below what has already passed. Otherwise it is
-    minus the ceiling.
-    """
-    inputs, folds, upload = cases.inputs, cases.folds, cases.backend.to_device
-    negative = (inputs.outcome < 0) | (inputs.monthly < 0).any(axis=1)
-    has_been_negative = cases.per_case((folds.train & negative[:, None])[:, None].any(axis=-1))
-    record = np.where(folds.train, np.abs(inputs.outcome)[:, None], 0.0)[:, None].max(axis=-1)
-    limit = MAX_TIMES_THE_RECORD * cases.per_case(record)
-
-    months = np.take_along_axis(np.nan_to_num(inputs.monthly), folds.year[:, None], axis=2)
-    passed = np.zeros(cases.shape)
-    for month in range(months.shape[1]):
-        passed += inputs.months_due[:, :, None, month] * months[:, None, month]
-    lowest = passed.ravel() + FLOAT32_MARGIN * np.abs(passed.ravel())
-    floor = cases.xp.where(upload(has_been_negative), upload(-limit), upload(lowest) - cases.so_far)
-    return floor, cases.xp.maximum(upload(limit), floor)
 
 
 def _block_shape(inputs: Inputs, years: slice, config: RunConfig) -> tuple[int, ...]:

@@ -57,7 +57,7 @@ class NearestNeighbours(Method):
         )
         centre = prediction[:, None] + samples.y - selection.average
         return MethodResult(
-            Mixture(weight, centre, xp.zeros_like(centre), self.transform),
+            Mixture(weight, centre, None, self.transform),
             prediction,
             design.width > 0,
             search_choices(cases, design, search, selection, predictors.station_weight),

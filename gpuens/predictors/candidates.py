@@ -4,13 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuens.backends.base import Array, StationFolds, Transform
+from gpuens.backends.base import Array, Floats, Integers, StationFolds, Transform
 from gpuens.predictors.cases import Cases, signed_root, transformed_target
 from gpuens.predictors.climate import picked_boxes
 from gpuens.predictors.correlation import correlate, mean_z_score
-from gpuens.predictors.design import usable_predictors
+from gpuens.predictors.design import MIN_SHARE_OF_YEARS, usable_predictors
+from gpuens.predictors.inputs import REGION_FLOW
 from gpuens.predictors.stations import at_sites, for_target_period
 
+# The powers of r in the weights of an index. Gauges are much alike, so a higher one picks by luck.
+STATION_POWER, GAUGE_POWER = 5, 2
 MIN_PARTS = 3  # of a combined index
 # Three unrelated columns cannot all correlate this well with any one series, so noise never merges.
 MIN_CORRELATION_WITH_INDEX = 0.7
@@ -31,31 +34,48 @@ def fold_predictors(cases: Cases, transform: Transform) -> Predictors:
     target = transformed_target(cases, transform)
     if not inputs.elements:
         return Predictors(direct_series(cases), target)
-    (sites, issues, folds), years = cases.shape, cases.years
-    readings = xp.permute_dims(at_sites(cases, inputs.readings), (0, 2, 3, 1, 4))
-    readings = xp.reshape(readings, (sites * issues, *readings.shape[2:]))
-    prior = np.zeros((sites, readings.shape[2]))
-    prior[:, : inputs.station_prior.shape[1]] = inputs.station_prior
-    index, weight = cases.backend.station_index(
+    readings = signed_root(np, inputs.readings) if transform == "sqrt" else inputs.readings
+    index, weight = _weighted_index(
+        cases, readings, inputs.site_station, inputs.station_prior, target, STATION_POWER
+    )
+    index = for_target_period(cases, index)
+    series = xp.concat([index, direct_series(cases)], axis=1) if inputs.direct_names else index
+    return Predictors(series, target, weight)
+
+
+def _weighted_index(
+    cases: Cases, readings: Floats, links: Integers, prior: Floats, target: Array, power: int
+) -> tuple[Array, Array]:
+    """Run `Backend.station_index` on readings (station, issue, element, year).
+
+    `links` and `prior` are (site, slot). Returns the indices (case, element, year), and the
+    weights (case, element, slot).
+    """
+    xp, (sites, issues, folds), years = cases.xp, cases.shape, cases.years
+    by_site = xp.permute_dims(at_sites(cases, readings, links), (0, 2, 3, 1, 4))
+    by_group = xp.reshape(by_site, (sites * issues, *by_site.shape[2:]))
+    prior = np.pad(prior, ((0, 0), (0, by_group.shape[2] - prior.shape[1])))
+    results = cases.backend.station_index(
         StationFolds(
-            readings=signed_root(xp, readings) if transform == "sqrt" else readings,
+            readings=by_group,
             prior=cases.backend.to_device(np.repeat(prior, issues, axis=0)),
             train=xp.reshape(cases.train, (-1, folds, years)),
             target=xp.reshape(target, (-1, folds, years)),
             year=xp.reshape(cases.forecast_year, (-1, folds)),
+            power=power,
         )
     )
-    index = for_target_period(cases, xp.reshape(index, (cases.count, -1, years)))
-    series = xp.concat([index, direct_series(cases)], axis=1) if inputs.direct_names else index
-    return Predictors(series, target, xp.reshape(weight, (cases.count, *weight.shape[2:])))
+    index, weight = (xp.reshape(array, (cases.count, *array.shape[2:])) for array in results)
+    return index, weight
 
 
 def direct_series(cases: Cases, values: np.ndarray | None = None) -> Array:
     """Give each case the direct predictors, or other `values` (site, issue, predictor, year).
 
-    Two things depend on the fold. A column that repeats last year's outcome is blanked in a
-    training year that follows a held-out one, where it would bring that outcome back. And a
-    searched climate predictor is filled in from the box that the fold picks.
+    Three things depend on the fold. A column that repeats last year's outcome is blanked in a
+    training year that follows a held-out one, where it would bring that outcome back. A searched
+    climate predictor is filled in from the box that the fold picks. And the region's flow is an
+    index of the nearby gauges, learned as that of the stations is.
     """
     xp, inputs, upload = cases.xp, cases.inputs, cases.backend.to_device
     series = upload((inputs.direct if values is None else values)[:, :, None])
@@ -66,10 +86,33 @@ def direct_series(cases: Cases, values: np.ndarray | None = None) -> Array:
         series = xp.where(upload(withheld), xp.nan, series)
     shape = (len(inputs.direct_names), cases.years)
     series = xp.reshape(xp.broadcast_to(series, (*cases.shape, *shape)), (cases.count, *shape))
-    for name, box in picked_boxes(cases).items():
-        is_this_search = upload(np.array(inputs.direct_names)[:, None] == name)
-        series = xp.where(is_this_search, box.series[:, None, :], series)
+    learned = {name: box.series[:, None, :] for name, box in picked_boxes(cases).items()}
+    if gauges := inputs.nearby_gauges:
+        flow, target = gauges.flow[:, :, None], transformed_target(cases, "sqrt")
+        learned[REGION_FLOW], _ = _weighted_index(
+            cases, flow, gauges.site_gauge, gauges.prior, target, GAUGE_POWER
+        )
+    for name, column in learned.items():
+        series = xp.where(upload(np.array(inputs.direct_names)[:, None] == name), column, series)
     return series
+
+
+def short_series(cases: Cases, series: Array) -> Array:
+    """Flag the user's series (case, predictor) that would cost a regression too many years.
+
+    They have the forecast year, but under 80% of the training years of the longest predictor that
+    has it. Returns None if the job has no series.
+    """
+    xp, inputs = cases.xp, cases.inputs
+    if not inputs.series_names:
+        return None
+    is_known = ~xp.isnan(cases.in_forecast_year(series))
+    years = xp.count_nonzero(~xp.isnan(series) & cases.train[:, None, :], axis=2)
+    years = xp.where(is_known, xp.astype(years, xp.float64), 0.0)
+    is_series = cases.backend.to_device(np.isin(inputs.predictor_names, inputs.series_names))
+    return (
+        is_series & is_known & (years < MIN_SHARE_OF_YEARS * xp.max(years, axis=1, keepdims=True))
+    )
 
 
 def with_wetness_index(cases: Cases, series: Array, target: Array) -> tuple[Array, Array]:

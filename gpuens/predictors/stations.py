@@ -63,12 +63,12 @@ def _peak(daily: Floats, days_over: Integers) -> Floats:
     return peaks
 
 
-def at_sites(cases: Cases, by_station: np.ndarray) -> Array:
+def at_sites(cases: Cases, by_station: np.ndarray, links: Integers | None = None) -> Array:
     """Upload a host array (station, ...), and arrange it as (site, slot, ...).
 
-    A slot with no station is NaN. There is always at least one slot.
+    `links` defaults to the sites' stations. A slot with none is NaN. There is always at least one.
     """
-    links = cases.inputs.site_station
+    links = cases.inputs.site_station if links is None else links
     links = links if links.size else np.full((len(links), 1), -1)
     padded = np.concatenate([by_station, np.full((1, *by_station.shape[1:]), np.nan)])
     upload = cases.backend.to_device

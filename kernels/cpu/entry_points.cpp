@@ -3,6 +3,7 @@
 
 #include "../bootstrap.hpp"
 #include "../candidates.hpp"
+#include "../members.hpp"
 #include "../ordered_product.hpp"
 #include "../selection.hpp"
 #include "../station_index.hpp"
@@ -70,14 +71,16 @@ void neighbour_weights(const double* distance, const int* count, const int* near
         weigh_neighbours<Lanes>(distance + c * rows, rows, count[c], nearest[c], offset[c], weight + c * rows);
 }
 
-void draw(const DrawArguments& arguments, double* tables) {
-    for (int c = 0; c < arguments.cases; ++c) {
-        if (arguments.slot[c] < 0) continue;
-        const Mixture mixture = tabulate_mixture(arguments, c, tables);
-        if (mixture.count == 0) continue;
-        for (int first = 0; first < counters_for(arguments.members); first += Lanes::draws_at_once * Lanes::width)
-            draw_members<LanesWithFunctions>(arguments, c, tables, mixture, first);
-    }
+void mixture_cdf(const MixtureArguments& mixture) {
+    for (int c = 0; c < mixture.cases; ++c)
+        for (int first = 0; first < mixture.points; first += Lanes::width)
+            evaluate_mixture<LanesWithFunctions>(mixture, c, first);
+}
+
+void draw(const DrawArguments& arguments) {
+    for (int c = 0; c < arguments.cases; ++c)
+        for (int segment = 0; segment < arguments.segments; ++segment)
+            draw_segment<LanesWithFunctions>(arguments, c, segment);
 }
 
 void station_index(const IndexArguments& index, double* terms) {
@@ -115,7 +118,7 @@ double multiply_add_loop(long long repeats) {
 }  // namespace
 
 extern const EntryPoints entry_points;
-const EntryPoints entry_points{local_fit, select_models, neighbour_weights, draw, station_index,
-                               ordered_product, multiply_add_loop};
+const EntryPoints entry_points{local_fit, select_models, neighbour_weights, mixture_cdf, draw,
+                               station_index, ordered_product, multiply_add_loop};
 
 }  // namespace gpuens::GPUENS_INSTRUCTION_SET

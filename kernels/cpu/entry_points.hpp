@@ -29,7 +29,8 @@ struct EntryPoints {
     void (*select_models)(const FitArguments<double>&, const SelectionArguments&, Scratch);
     void (*neighbour_weights)(const double* distance, const int* count, const int* nearest, const double* offset,
                               int cases, int rows, double* weight);
-    void (*draw)(const DrawArguments&, double* tables);  // room for three of table_length
+    void (*mixture_cdf)(const MixtureArguments&);
+    void (*draw)(const DrawArguments&);
     void (*station_index)(const IndexArguments&, double* terms);  // room for two a station
     void (*ordered_product)(const ProductArguments&);
     double (*multiply_add_loop)(long long repeats);

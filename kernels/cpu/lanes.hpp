@@ -22,7 +22,6 @@ struct Lanes {
     static constexpr bool keeps_neighbours = true;  // a store and a load cost less than gathering again
     static constexpr int running_sum_terms = 6;
     static constexpr int registers = width == 8 ? 32 : 16, longest_run = 3;
-    static constexpr int draws_at_once = 4;  // Philox is one long chain; several hide its latency
 
     using Real = double;
     typedef double Vec __attribute__((vector_size(8 * width)));
@@ -36,7 +35,6 @@ struct Lanes {
 #endif
 
     static GPUENS_INLINE Vec splat(double value) { return value - Vec{}; }
-    static GPUENS_INLINE Word splat_word(unsigned long long value) { return value + Word{}; }
     static GPUENS_INLINE bool is_first() { return true; }
     static GPUENS_INLINE void synchronize() {}
     static GPUENS_INLINE double infinity() { return __builtin_inf(); }
@@ -82,10 +80,11 @@ struct Lanes {
 #endif
     }
 
-    static GPUENS_INLINE void store_first_as_float(float* to, Vec value, int count) {
+    // to[index[lane]] = value, for the first `count` lanes.
+    static GPUENS_INLINE void scatter_as_float(float* to, const long long* index, Vec value, int count) {
         const Floats rounded = __builtin_convertvector(value, Floats);
-        if (count >= width) __builtin_memcpy(to, &rounded, sizeof rounded);
-        else for (int lane = 0; lane < count; ++lane) to[lane] = rounded[lane];
+        if (count >= width) for (int lane = 0; lane < width; ++lane) to[index[lane]] = rounded[lane];
+        else for (int lane = 0; lane < count; ++lane) to[index[lane]] = rounded[lane];
     }
 
     static GPUENS_INLINE double sum(Vec value) {
@@ -158,18 +157,6 @@ struct Lanes {
         Vec result{};
         for (int lane = 0; lane < width; ++lane) result[lane] = table[row[lane]];
         return result;
-#endif
-    }
-
-    static GPUENS_INLINE Word multiply_low_halves(Word word, unsigned int factor) {
-#if defined(__AVX512F__)
-        return (Word)_mm512_mul_epu32((__m512i)word, (__m512i)splat_word(factor));
-#elif defined(__AVX2__)
-        return (Word)_mm256_mul_epu32((__m256i)word, (__m256i)splat_word(factor));
-#elif defined(__x86_64__)
-        return (Word)_mm_mul_epu32((__m128i)word, (__m128i)splat_word(factor));
-#else
-        return (word & 0xFFFFFFFFull) * (unsigned long long)factor;
 #endif
     }
 

@@ -15,7 +15,7 @@ struct Team {
     static constexpr int width = WIDTH;
     static constexpr bool keeps_neighbours = false;  // shared memory is quicker than a local copy
     static constexpr int running_sum_terms = 4;      // the most whose sums fit 255 registers
-    static constexpr int registers = 127, longest_run = 1, draws_at_once = 1;
+    static constexpr int registers = 127, longest_run = 1;
 
     using Real = REAL;
     using Vec = REAL;
@@ -40,9 +40,7 @@ struct Team {
     static GPUENS_INLINE bool any(bool condition) { return condition; }
 
     static GPUENS_INLINE Real splat(Real value) { return value; }
-    static GPUENS_INLINE Word splat_word(Word value) { return value; }
     static GPUENS_INLINE Real position() { return Real(lane()); }
-    static GPUENS_INLINE Word word_position() { return lane(); }
 
     static GPUENS_INLINE Real load(const Real* from) { return from[lane()]; }
     static GPUENS_INLINE void store(Real* to, Real value) { to[lane()] = value; }
@@ -52,8 +50,8 @@ struct Team {
         if (lane() < count) to[lane()] = value;
     }
 
-    static GPUENS_INLINE void store_first_as_float(float* to, Real value, int count) {
-        if (lane() < count) to[lane()] = float(value);
+    static GPUENS_INLINE void scatter_as_float(float* to, const long long* index, Real value, int count) {
+        if (lane() < count) to[index[lane()]] = float(value);
     }
 
     static GPUENS_INLINE void store_lane(Real* to, Real value, int chosen) {
@@ -74,12 +72,8 @@ struct Team {
     static GPUENS_INLINE double pow(double base, double power) { return ::exp(power * ::log(base)); }
     static GPUENS_INLINE double sqrt(double value) { return ::sqrt(value); }
     static GPUENS_INLINE float sqrt(float value) { return ::sqrtf(value); }
-    static GPUENS_INLINE double log(double value) { return ::log(value); }
     static GPUENS_INLINE double exp(double value) { return ::exp(value < -700 ? -700 : value > 700 ? 700 : value); }
     static GPUENS_INLINE double multiply_add(double a, double b, double c) { return ::fma(a, b, c); }
-    static GPUENS_INLINE void sine_cosine_of_turn(double turn, double& sine, double& cosine) { sincospi(2 * turn, &sine, &cosine); }
-    static GPUENS_INLINE Word multiply_low_halves(Word word, unsigned int factor) { return Word((unsigned int)word) * factor; }
-    static GPUENS_INLINE double low_half_as_real(Word word) { return (unsigned int)word; }
 };
 
 }  // namespace gpuens
