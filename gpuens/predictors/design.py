@@ -20,6 +20,7 @@ class Design:
     width: Array  # (case,): the number of predictors that it uses
     predictor: Array  # (case, column): which of the series each column is
     is_training: Array  # (case, row)
+    years: Array  # (case, year): flags of the training rows' years
 
 
 def build_design(cases: Cases, series: Array, target: Array, max_predictors: int) -> Design:
@@ -118,7 +119,7 @@ def _pack_and_standardize(
     varies = variance > NEGLIGIBLE_VARIANCE * mean * mean
     x = x / xp.sqrt(xp.where(varies, variance, xp.inf))[..., None]
     samples = Samples(x, xp.reshape(y, (cases.count, rows)), count)
-    return Design(samples, width, predictor, is_training)
+    return Design(samples, width, predictor, is_training, years)
 
 
 def _take_series(cases: Cases, series: Array, predictor: Array) -> Array:

@@ -70,13 +70,49 @@ def make_folds(
     else:
         year = np.tile(positions[block], (sites, 1))
         repeat, real = np.zeros_like(year), np.ones(year.shape, dtype=bool)
-        years_ahead = positions - year[..., None]  # (site, fold, year): 0 at the forecast year
-        held_out = years_ahead >= 0
-        if settings.validation == "loo":
-            held_out &= years_ahead < held_out_years
+        held_out = _held_out_around(year, len(positions), settings, held_out_years)
     available = inputs.trainable & ~np.isnan(inputs.outcome)  # (site, year)
     train = available[:, None] & ~held_out & real[..., None]
     return Folds(year, repeat, real, train, held_out)
+
+
+def withheld_in_region(
+    inputs: Inputs, settings: Hindcast, forecast: slice, held_out_years: int
+) -> Booleans:
+    """Flag the years that the region's sites must not train on, for the folds of a job's sites.
+
+    The result is (1, forecast year, year), or under drop10 (site, repeat, year). There, a site
+    skips the years in which it has no outcome, so its record decides which years it drops. The
+    region withholds those skipped years too. That leaves a repeat only a few different sets of
+    years to pool over, however many sites there are.
+    """
+    positions = np.arange(len(inputs.years))
+    if settings.validation != "drop10":
+        return _held_out_around(positions[None, forecast], len(positions), settings, held_out_years)
+    is_forecast = np.isin(positions, positions[forecast])
+    dropped = _dropped_years(inputs, settings, is_forecast)
+    turn = np.argsort(_shuffled_years(inputs, settings), axis=1)
+    withheld = np.zeros_like(dropped)
+    # Unless the job states its years, which of them are forecast depends on its other sites.
+    for group in (is_forecast, ~is_forecast) if settings.years else (positions >= 0,):
+        withheld |= group & (turn <= np.where(dropped & group, turn, -1).max(axis=2, keepdims=True))
+    return withheld
+
+
+def _held_out_around(
+    year: Integers, years: int, settings: Hindcast, held_out_years: int
+) -> Booleans:
+    """Flag what loo or retroactive holds out to forecast each `year`, along a new last axis."""
+    years_ahead = np.arange(years) - year[..., None]
+    if settings.validation == "loo":
+        return (years_ahead >= 0) & (years_ahead < held_out_years)
+    return years_ahead >= 0
+
+
+def _shuffled_years(inputs: Inputs, settings: Hindcast) -> Integers:
+    """Return each repeat's order of the years' positions, as (repeat, year)."""
+    counter = [0, inputs.years, 0, np.arange(settings.repeats)[:, None]]
+    return np.argsort(philox(counter, list(key_for(settings.seed, "drop10")))[0], kind="stable")
 
 
 def _dropped_years(inputs: Inputs, settings: Hindcast, is_forecast: Booleans) -> Booleans:
@@ -87,8 +123,7 @@ def _dropped_years(inputs: Inputs, settings: Hindcast, is_forecast: Booleans) ->
     rounds up. The shuffle ignores the site, so sites with the same record drop the same years.
     """
     repeats = np.arange(settings.repeats)[:, None]
-    key = key_for(settings.seed, "drop10")
-    permutation = np.argsort(philox([0, inputs.years, 0, repeats], list(key))[0], kind="stable")
+    permutation = _shuffled_years(inputs, settings)
     dropped = np.zeros((len(inputs.sites), *permutation.shape), dtype=bool)
     for group, at_least in ((is_forecast, 1), (inputs.trainable & ~is_forecast, 0)):
         eligible = (group & ~np.isnan(inputs.outcome))[:, permutation]  # in shuffled order

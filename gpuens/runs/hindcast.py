@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
 
@@ -26,6 +26,7 @@ from gpuens.models.variables import extra_sizes
 from gpuens.predictors.folds import DROPPED_SHARE
 from gpuens.predictors.inputs import Inputs
 from gpuens.predictors.issue_dates import inputs_as_of_issues
+from gpuens.predictors.region import pool_correlations
 from gpuens.runs.resume import provenance
 from gpuens.runs.runner import ExecutionOptions, job_and_method, run_job
 from gpuens.runs.tasks import BlockResult, Plan
@@ -230,14 +231,20 @@ def plan_hindcast(
 
 
 def inputs_and_config(
-    job: JobSpec, records: xr.Dataset, method: Method
+    job: JobSpec, records: xr.Dataset, method: Method, held_out_years: int = 1
 ) -> tuple[Inputs, RunConfig]:
     """Gather what is known on each issue date, and the settings that all tasks share."""
-    inputs = inputs_as_of_issues(records, job, method.searches_days)
+    inputs = inputs_as_of_issues(
+        records, job, searches_days=method.searches_days, winter_flow=method.takes_winter_flow
+    )
     method.check(inputs)
     first, last = (int(year - inputs.years[0]) for year in records.attrs["forecast_years"])
     sizes = extra_sizes(inputs, job.hindcast.members, method.states_bounds)
-    return inputs, RunConfig(method, job.hindcast, slice(first, last + 1), sizes)
+    config = RunConfig(method, job.hindcast, slice(first, last + 1), sizes, held_out_years)
+    if method.learns_from_region and job.region:
+        pooled = pool_correlations(inputs, records, job, config.forecast_years, held_out_years)
+        inputs = replace(inputs, region=pooled)
+    return inputs, config
 
 
 @dataclass(frozen=True)
