@@ -10,7 +10,7 @@ spec:
       restartPolicy: OnFailure  # each restart resumes
       containers:
         - name: hindcast
-          image: gpuens:0.1.0
+          image: gpuens:0.2.0
           args: [gpuens, hindcast, /job/job.toml, -o, "s3://my-bucket/hindcast.zarr",
                  --scheduler, "tcp://gpuens-scheduler:8786"]
           envFrom: [{secretRef: {name: gpuens-s3}}]
@@ -23,7 +23,7 @@ spec:
         spec:
           containers:
             - name: worker
-              image: gpuens:0.1.0
+              image: gpuens:0.2.0
               args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "4", --no-dashboard]
               envFrom: [{secretRef: {name: gpuens-s3}}]
               resources:
@@ -32,7 +32,7 @@ spec:
         spec:
           containers:
             - name: scheduler
-              image: gpuens:0.1.0
+              image: gpuens:0.2.0
               args: [dask, scheduler, --no-dashboard]
               ports: [{name: tcp-comm, containerPort: 8786, protocol: TCP}]
               readinessProbe: {tcpSocket: {port: tcp-comm}}
