@@ -43,7 +43,7 @@ MAX_CLIMATE_PREDICTORS = 20
 MAX_SEARCH_KM = 5000
 
 # How far a site looks for stations, unless the job says. The published methods look less far.
-BLEND_SEARCH_KM = 250.0
+BLEND_SEARCH_KM = 400.0
 PUBLISHED_SEARCH_KM = 100.0
 
 # The default issue dates of a job with a predictor table, with station records, and with traces.

@@ -35,10 +35,10 @@ RIDGE = 1.0  # on the slopes of the standardized predictors
 SHARPNESS_PER_YEAR = 0.1  # a longer record favours the best models more strongly
 FULL_SNOW_DAY = 92  # of the water year: from 1 January the stations count in full
 SNOW_POWER = 2
-SMOOTHING = 0.7  # the kernel's width, in standard deviations of the residuals
+SMOOTHING = 1.0  # the kernel's width, in standard deviations of the residuals
 # The choice of stations and models saw every training outcome, which flatters short records most.
-WIDENING, WIDENING_OVER_YEARS = 0.97, 2.5
-WIDENING_BEFORE_SEASON = 1.08  # errors from weather still to come vary from decade to decade
+WIDENING, WIDENING_OVER_YEARS = 0.93, 3.5
+WIDENING_BEFORE_SEASON = 1.04  # errors from weather still to come vary from decade to decade
 TYPICAL_LEVERAGE_OVER_YEARS = 4.0  # leave-one-out residuals already include this much
 
 
