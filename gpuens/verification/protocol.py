@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from dataclasses import replace
+from importlib.resources import files
 
 import numpy as np
 import pandas as pd
@@ -35,6 +36,12 @@ PUBLISHED = {
     "NRCS": ((0.150, 0.197, 0.345, 0.465), (33.5, 31.1, 25.5, 21.0)),
     "Best Rodeo entry": ((0.158, 0.236, 0.304, 0.469), (36.5, 32.2, 27.8, 21.6)),
 }
+SITE_SCORES = "protocol_site_scores.csv"
+NAMES_IN_SITE_SCORES = dict(zip(("rfc", "nrcs", "rodeo_best"), PUBLISHED, strict=True))
+MATCHING = (
+    "The sites are matched, but the years differ: at a site, an agency's score rests on the 10 to "
+    "20 years for which it has a forecast."
+)
 CREDIT = (
     "Published rows: Sturtevant, Wood, Frans, Ferguson and Pagano. Of the 520 cases a month, the "
     "River Forecast Centers' official forecasts cover about 330, and the NRCS's 362 to 428."
@@ -77,10 +84,15 @@ def verify_protocol(
     Returns
     -------
     xarray.Dataset
-        `crpss` and `nrmse` (percent) at the median site, on (forecast, issue). The first row is
-        for these forecasts. The others are the published scores of the River Forecast Centers, the
-        NRCS and the best Rodeo entry, which do not all cover the same cases. `forecasts` counts
-        the cases of each issue date, and the attribute `departures` is a list of differences.
+        - `crpss`, `nrmse` (forecast, issue): the scores at the median site, with nRMSE in percent.
+          The first row is for these forecasts. The others are the published scores of the River
+          Forecast Centers, the NRCS and the best Rodeo entry, each over its own sites.
+        - `forecasts` (issue): the number of cases.
+        - `matched_crpss`, `matched_published_crpss` (against, issue): the median CRPSS of these
+          forecasts, and of each of those three, over the sites that both have. NaN if none.
+        - `matched_sites` (against, issue): the number of those sites.
+
+        The attribute `departures` lists the differences from the protocol.
 
     Raises
     ------
@@ -96,6 +108,9 @@ def verify_protocol(
     That rewards bands that are too narrow, so read it beside `verify`'s `coverage`.
 
     nRMSE is 100 × the RMSE of the median forecast / the mean volume of 2004-2023.
+
+    Sites are matched by the Rodeo's IDs, such as "animas_r_at_durango". Years are not matched,
+    since only each site's score is published. An agency's rests on 10 to 20 of the years.
 
     References
     ----------
@@ -140,15 +155,37 @@ def verify_protocol(
             "crpss": (("forecast", "issue"), rows[:, 0]),
             "nrmse": (("forecast", "issue"), rows[:, 1], {"units": "percent"}),
             "forecasts": ("issue", overall["forecasts"].fillna(0).to_numpy().astype(int)),
+            **_matched_scores(scores["crpss_median_site"][:-1]),
         },
-        {"forecast": [OURS, *PUBLISHED], "issue": ISSUES},
+        {"forecast": [OURS, *PUBLISHED], "against": list(PUBLISHED), "issue": ISSUES},
         {
             "title": scores.attrs["title"],
             "departures": _departures(source),
+            "matching": MATCHING,
             "references": CREDIT,
             "convention": CONVENTION,
         },
     )
+
+
+def _matched_scores(crpss: xr.DataArray) -> dict[str, xr.DataArray]:
+    """Set our (site, issue) CRPSS beside each published one, over the sites that both have."""
+    with files(__package__).joinpath(SITE_SCORES).open(encoding="utf-8") as file:
+        table = pd.read_csv(file, comment="#").rename(columns={"site_id": "site"})
+    ours = crpss.to_series().rename("ours").reset_index()
+    pairs = table.merge(ours, on=["site", "issue"]).dropna()
+    pairs["against"] = pairs["method"].map(NAMES_IN_SITE_SCORES)
+    cells = pd.MultiIndex.from_product([list(PUBLISHED), ISSUES])
+    grouped = pairs.groupby(["against", "issue"])
+    columns = {
+        "matched_crpss": grouped["ours"].median().reindex(cells),
+        "matched_published_crpss": grouped["crpss"].median().reindex(cells),
+        "matched_sites": grouped.size().reindex(cells, fill_value=0),
+    }
+    return {
+        name: xr.DataArray(values.to_numpy().reshape(-1, len(ISSUES)), dims=("against", "issue"))
+        for name, values in columns.items()
+    }
 
 
 def _departures(source: ForecastSource) -> list[str]:

@@ -39,7 +39,9 @@ def test_one_command_runs_methods_and_compares_them(run, tmp_path):
 
 def test_the_protocols_table_has_the_published_rows(run, basin, tmp_path):
     basin.run(tmp_path / "a.zarr", method="ols")
-    assert "Not like for like" in run("verify", "a.zarr", "--protocol")[1]
+    printed = run("verify", "a.zarr", "--protocol")[1]
+    assert "Not like for like" in printed
+    assert "No site is matched" in printed
     assert json.loads(run("verify", "a.zarr", "--protocol", "--json")[1])["crpss"]["NRCS"]
     assert "NRCS,04-01,0.465,21" in run("verify", "a.zarr", "--protocol", "--csv")[1]
 

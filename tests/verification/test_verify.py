@@ -193,6 +193,32 @@ def test_the_protocol_follows_its_definition(basin):
     assert "training from 1996, not 1990" in table.attrs["departures"]
 
 
+def test_the_protocol_matches_sites_with_the_published_scores(run, tmp_path):
+    # Forecasts that are off by a share of climatology's own CRPS have one less that share as skill.
+    volume, years = np.arange(100.0, 130), np.arange(1994, 2024)
+    others = np.array([np.quantile(np.delete(volume, n), LEVELS) for n in range(10, 30)])
+    reference = peer_crps(others, volume[10:], "ecdf")
+    skills = {"missouri_r_at_toston": 0.2, "skagit_ross_reservoir": 0.6, "my_creek": 0.9}
+    observed = pd.concat(
+        pd.DataFrame({"site_id": site, "year": years, "volume_kaf": volume}) for site in skills
+    )
+    off = observed.volume_kaf + (1 - observed.site_id.map(skills)) * reference
+    table = observed[["site_id", "year"]].assign(issue="04-01", q10=off, q50=off, q90=off)
+    observed.to_csv(tmp_path / "o.csv", index=False)
+    table.to_csv(tmp_path / "f.csv", index=False)
+    scores = gpuens.verify_protocol(tmp_path / "f.csv", tmp_path / "o.csv")
+    april = scores.sel(issue="04-01")
+    assert april.crpss[0] == pytest.approx(0.6, abs=1e-5)
+    assert april.against.values.tolist() == ["River Forecast Centers", "NRCS", "Best Rodeo entry"]
+    assert april.matched_sites.values.tolist() == [0, 1, 2]
+    np.testing.assert_allclose(april.matched_crpss, [np.nan, 0.2, 0.4], atol=1e-5)
+    np.testing.assert_allclose(april.matched_published_crpss, [np.nan, 0.316, (0.327 + 0.492) / 2])
+    assert scores.matched_published_crpss.sel(issue="03-01").isnull().all()
+    printed = " ".join(run("verify", "f.csv", "--observed", "o.csv", "--protocol")[1].split())
+    assert "NRCS - - - 0.316 0.316 these forecasts - - - 0.200 0.200 sites 0 0 0 1" in printed
+    assert "the years differ" in printed
+
+
 def test_the_rodeos_winner_scores_what_it_did(real_data, run):
     files = (
         real_data / "rodeo" / name for name in ("prize_winner_forecasts.csv", "seasonal_volume.csv")

@@ -26,6 +26,7 @@ SETS = {
 }
 REPEAT_PERCENTILES = (5, 25, 50, 75, 95)
 MAX_COLUMNS = 8
+MATCHED = ("matched_crpss", "matched_published_crpss", "matched_sites")
 
 
 def score_names(requested: Sequence[str]) -> list[str]:
@@ -161,15 +162,36 @@ def protocol_as_table(table: xr.Dataset) -> str:
             for row in table[name]
         ]
         parts.append(text_table([heading, *table["issue"].values], rows) + "\n")
+    parts.append(_matched_table(table) + "\n")
     parts.append(f"Cases of these forecasts: {format_list(table['forecasts'].values)}.")
     if departures := table.attrs["departures"]:
         parts.append(f"Not like for like: these forecasts have {'; '.join(departures)}.")
     return "\n".join([*parts, table.attrs["references"], table.attrs["convention"]])
 
 
+def _matched_table(table: xr.Dataset) -> str:
+    """Show each published CRPSS above ours, over the sites that both have."""
+    rows = []
+    for name in table["against"].values.tolist():
+        ours, theirs, sites = (table[v].sel(against=name).to_series() for v in MATCHED)
+        if sites.any():
+            rows += [
+                [label, *(format_number(value, 3) for value in (*scores, scores.mean()))]
+                for label, scores in ((name, theirs), ("  these forecasts", ours))
+            ]
+            rows.append(["  sites", *map(str, sites), ""])
+    if not rows:
+        return "No site is matched with the published ones: that takes the Rodeo's site IDs."
+    header = ["CRPSS on the same sites", *table["issue"].values, "mean"]
+    return f"{text_table(header, rows)}\n{table.attrs['matching']}"
+
+
 def protocol_as_json(table: xr.Dataset) -> str:
-    """Write the protocol's scores by forecast and issue date."""
-    scores = {name: table[name].to_pandas().T.to_dict() for name in ("crpss", "nrmse")}
+    """Write the protocol's scores by forecast and issue date, and the matched ones' means."""
+    scores = {name: table[name].to_pandas().T.to_dict() for name in ("crpss", "nrmse", *MATCHED)}
+    scores |= {
+        f"mean_{name}": table[name].to_pandas().mean(axis=1).to_dict() for name in MATCHED[:2]
+    }
     return as_json({**table.attrs, "forecasts": table["forecasts"].to_series().to_dict(), **scores})
 
 
@@ -177,7 +199,9 @@ def protocol_as_csv(table: xr.Dataset) -> str:
     """Write a row for each forecast and issue date, with any departures from the protocol."""
     frame = table[["crpss", "nrmse"]].to_dataframe(["forecast", "issue"])
     ours = frame.index.get_level_values("forecast") == table["forecast"].values[0]
-    return as_csv(frame.assign(departures=np.where(ours, "; ".join(table.attrs["departures"]), "")))
+    frame["departures"] = np.where(ours, "; ".join(table.attrs["departures"]), "")
+    matched = table[list(MATCHED)].rename(against="forecast").to_dataframe(["forecast", "issue"])
+    return as_csv(frame.join(matched.astype({"matched_sites": "Int64"})))
 
 
 SCORE_STYLES = {"table": scores_as_table, "csv": scores_as_csv, "json": scores_as_json}
