@@ -11,8 +11,7 @@ from gpuens.predictors.region import fold_correlations, standardize
 
 MAX_EXTRAPOLATION = 1.0  # standard deviations beyond the training years
 
-REGION_WEIGHT = 0.4  # of the regional regression, beside the site's own
-HALF_WEIGHT_SITE_YEARS = 100.0  # a region with this many has half of that weight
+REGION_WEIGHT = 0.5  # at most, of the regional regression beside the site's own
 REGION_RIDGE = 0.05  # on the diagonal of the pooled correlations
 
 MIN_SHORT_YEARS = 8  # of a series
@@ -62,17 +61,18 @@ def with_region(
     are (R + 0.05 I)^-1 r. The site itself gives only the means and standard deviations.
     """
     xp, upload = cases.xp, cases.backend.to_device
+    matrix, trust = fold_correlations(cases, region)
     own = standardize(cases, series, target, in_forecast_year=True)
     source = cases.backend.to_host(own.source)
-    matrix, site_years = fold_correlations(cases, region)
     used = (source >= 0) & ~np.isnan(matrix[:, 0, 1:])
     muting = np.where(source < len(cases.inputs.elements), snow_share[:, None], 1.0) * used
-    weight = REGION_WEIGHT * site_years / (site_years + HALF_WEIGHT_SITE_YEARS) * used.any(axis=1)
+    weight = REGION_WEIGHT * trust * used.any(axis=1)
 
     z = own.z[:, 1:, :]
     z = clip_to_training_range(cases, xp.where(xp.isnan(z), 0.0, z), cases.train)
-    slopes = upload(_pooled_slopes(matrix, muting)[:, None])
-    anomaly = cases.backend.ordered_product(slopes, z)[:, 0, :]
+    slopes = np.zeros(used.shape)
+    slopes[weight > 0] = _pooled_slopes(matrix[weight > 0], muting[weight > 0])
+    anomaly = cases.backend.ordered_product(upload(slopes[:, None]), z)[:, 0, :]
     regional = own.mean[:, None] + own.std[:, None] * anomaly
     # A training year has had a say in that mean and standard deviation, which is taken out again.
     n = xp.maximum(xp.astype(cases.training_size, xp.float64), 1.0)[:, None]

@@ -51,11 +51,11 @@ class RegionCorrelations:
     """What each site's folds learn from the region's other sites: see `predictors.region`."""
 
     pairs: NDArray[np.float32]  # (site, issue, draw, pair): correlations, or NaN where unknown
-    years: NDArray[np.float32]  # (site, issue, draw): the site-years behind them
+    trust: NDArray[np.float32]  # (site, issue, draw): how much they count, from 0 to 1
     first_year: int | None  # a fold's draw is its year's position less this, or else its repeat
 
     def for_sites(self, chosen: slice) -> Self:
-        return replace(self, pairs=self.pairs[chosen], years=self.years[chosen])
+        return replace(self, pairs=self.pairs[chosen], trust=self.trust[chosen])
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ import xarray as xr
 
 from gpuens.backends.base import Array, Backend, Booleans, Floats
 from gpuens.backends.select import host_backend
+from gpuens.data.calendar import months_and_days
 from gpuens.data.job import JobSpec
 from gpuens.data.region import positions_in_region, region_of
 from gpuens.predictors.candidates import fold_predictors
@@ -33,6 +34,8 @@ POOLED = (
     ("flow_october", "gauged_october"),
 )
 PAIRS = np.triu_indices(1 + len(POOLED), 1)  # of the target and those predictors
+HALF_TRUST_SITE_YEARS = 100.0  # a region with this many has half of its full weight
+FADE_DAYS = 14  # into the season, after which a site's own flow and melt tell more than the region
 CASES_AT_ONCE = 4000
 # Each site's sums are rounded to multiples of this. They then add up exactly, so that taking a
 # site out again gives the same bits as never having put it in.
@@ -85,9 +88,8 @@ def pool_correlations(
 ) -> RegionCorrelations:
     """Pool the correlations of the region's sites, for each site, issue date and fold of a job.
 
-    A site is left out of its own pool, since it has a regression of its own. Only the dates before
-    any month of a season is over are pooled, for after that the sites' targets are different parts
-    of their seasons.
+    A site is left out of its own pool, since it has a regression of its own. The trust in the pool
+    grows with its size, and fades over the season's first two weeks.
     """
     settings, backend, same_site = job.hindcast, host_backend(), positions_in_region(records)
     region_job = JobSpec.model_construct(data=job.data, hindcast=settings).with_settings(
@@ -103,9 +105,12 @@ def pool_correlations(
     pairs = np.full(
         (*inputs.month_over.shape, draw_set.shape[1], len(PAIRS[0])), np.nan, np.float32
     )
-    years = np.zeros(pairs.shape[:3], np.float32)
+    trust = np.zeros(pairs.shape[:3], np.float32)
+    days_into_month = months_and_days(inputs.issues)[1] - 1
+    fade = np.where(inputs.before_season, 1.0, np.maximum(1 - days_into_month / FADE_DAYS, 0.0))
+    fade[inputs.month_over] = 0.0
     sites_at_once = max(1, CASES_AT_ONCE // len(held_out))
-    for issue in np.flatnonzero(~inputs.month_over.all(axis=0)).tolist():
+    for issue in np.flatnonzero(fade.any(axis=0)).tolist():
         on_date = region.whole_season_on(issue)
         total = np.zeros((len(held_out), 2, pairs.shape[-1]))
         own = np.zeros((*draw_set.shape, *total.shape[1:]))
@@ -115,11 +120,11 @@ def pool_correlations(
             site = np.flatnonzero((same_site >= first) & (same_site < first + sites_at_once))
             own[site] = sums[same_site[site, None] - first, draw_set[site]]
         products, counts = np.moveaxis(total[draw_set] - own, 2, 0)
-        counts[inputs.month_over[:, issue]] = 0
         pairs[:, issue] = products / np.where(counts > 0, counts, np.nan)
-        years[:, issue] = counts.max(axis=-1)
+        site_years = counts.max(axis=-1)
+        trust[:, issue] = fade[:, issue, None] * site_years / (site_years + HALF_TRUST_SITE_YEARS)
     return RegionCorrelations(
-        pairs, years, None if settings.validation == "drop10" else forecast.start
+        pairs, trust, None if settings.validation == "drop10" else forecast.start
     )
 
 
@@ -144,7 +149,7 @@ def _sums(sites: Inputs, held_out: Booleans, backend: Backend) -> Floats:
 
 
 def fold_correlations(cases: Cases, region: RegionCorrelations) -> tuple[Floats, Floats]:
-    """Return each case's pooled correlations (case, variable, variable), and their site-years.
+    """Return each case's pooled correlations (case, variable, variable), and the trust in them.
 
     Both are on the host. A pair that the region lacks is NaN.
     """
@@ -153,5 +158,5 @@ def fold_correlations(cases: Cases, region: RegionCorrelations) -> tuple[Floats,
     pairs = np.take_along_axis(region.pairs, draw[:, None, :, None], axis=2)
     matrix = np.tile(np.eye(1 + len(POOLED)), (cases.count, 1, 1))
     matrix[:, *PAIRS] = matrix[:, *PAIRS[::-1]] = pairs.reshape(cases.count, -1)
-    years = np.take_along_axis(region.years, draw[:, None], axis=2)
-    return matrix, years.ravel().astype(np.float64)
+    trust = np.take_along_axis(region.trust, draw[:, None], axis=2)
+    return matrix, trust.ravel().astype(np.float64)
