@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
+from gpuens import __version__
 from gpuens.archive.store import Content, DiskStore, Store, map_concurrently
 from gpuens.data.files import is_temp_name
 from gpuens.errors import InputError
@@ -53,6 +54,21 @@ def explain_not_an_archive(store: Store) -> str:
     if store.children(RUN_FOLDER):
         return f"{store}: its {ROOT} is missing or damaged, so nothing says what it holds."
     return f"{store}: not a gpuens archive."
+
+
+def is_of_this_version(attributes: Mapping[str, Any]) -> bool:
+    """Say whether this gpuens began an archive. If not, it may not add to it."""
+    return bool(attributes.get("gpuens_version", __version__) == __version__)
+
+
+def rerun_advice(attributes: Mapping[str, Any], purpose: str) -> str:
+    """Say how to resume or repair an archive, which only the version that began it can do."""
+    if is_of_this_version(attributes):
+        return f"Run its hindcast again to {purpose}."
+    return (
+        f"Only gpuens {attributes['gpuens_version']}, which began it, can {purpose}. Or run its "
+        "hindcast again with --overwrite."
+    )
 
 
 def is_empty(store: Store) -> bool:

@@ -20,9 +20,11 @@ from zarr.storage import WrapperStore
 from gpuens.archive.metadata import (
     LAYOUT,
     Manifest,
+    archive_attributes,
     damaged_files,
     read_manifest,
     required_attributes,
+    rerun_advice,
     task_manifests,
 )
 from gpuens.archive.store import Store, open_store
@@ -178,7 +180,7 @@ def _slices(length: int, limit: int, multiple: int) -> list[slice]:
 
 def _check_finished(name: str, attributes: dict[Any, Any]) -> None:
     if not attributes.get("complete", True):
-        raise InputError(f"{name}: the archive is unfinished. Run its hindcast again to resume.")
+        raise InputError(f"{name}: the archive is unfinished. {rerun_advice(attributes, 'resume')}")
     if failed := json.loads(attributes.get("failed_sites", "{}")):
         sites = format_count(len(failed), "site")
         log.warning(f"{name} lacks forecasts for {sites} that failed: {format_list(failed, 4)}.")
@@ -218,12 +220,13 @@ class _CheckedArray(BackendArray):
 
 def _explain_read_error(store: Store, prefix: str, error: Exception) -> Exception:
     """Make an error that names the first file under `prefix` that fails its checksum."""
+    advice = rerun_advice(archive_attributes(store) or {}, "repair it")
     for manifest in (read_manifest(store, LAYOUT, Manifest), *task_manifests(store).values()):
         files = manifest.files if manifest else {}
         suspects = {key: checksum for key, checksum in files.items() if key.startswith(prefix)}
         for key, fault in damaged_files(store, suspects).items():
-            return InputError(f"{store}: {key} is {fault}. Run its hindcast again to repair it.")
+            return InputError(f"{store}: {key} is {fault}. {advice}")
     return InputError(
-        f"{store}: {prefix or 'it'} cannot be read ({describe_error(error)}). If the archive is "
-        "damaged, its hindcast repairs it when run again."
+        f"{store}: {prefix or 'it'} cannot be read ({describe_error(error)}). The archive may be "
+        f"damaged. {advice}"
     )

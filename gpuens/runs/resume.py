@@ -18,6 +18,7 @@ from gpuens.archive.metadata import (
     Manifest,
     TaskManifest,
     damaged_files,
+    is_of_this_version,
     manifest_key,
     read_manifest,
     task_manifests,
@@ -87,8 +88,13 @@ def resume(
     pending = [block for block in blocks if block.name not in kept]
     if stored["complete"] and not pending and integrity.labels_are_intact:
         log.info("The archive is finished, and every file matches its checksum.")
+        if not is_of_this_version(stored):
+            log.warning(
+                f"{store} was made by gpuens {stored['gpuens_version']}, and is left as it is. "
+                f"To make it with {__version__}, whose members may differ, add --overwrite."
+            )
         return None
-    _check_same_version(store, stored)
+    check_same_version(store, stored)
     unwritten = [block for block in pending if block.name not in integrity.manifests]
     check_disk_space(store, plan.stored_bytes(unwritten))
     _log_remaining_work(integrity, len(kept), len(blocks))
@@ -170,7 +176,19 @@ def file_name(job: Mapping[str, Any], role: str) -> str:
     section, _, name = role.partition(".")
     if section == "traces":
         return name
+    if section == "region":
+        return str(job[section][name])
     return str(job[section][name]["file"] if name else job["data"][role])
+
+
+def check_same_version(store: Store, stored: Mapping[str, Any]) -> None:
+    """Raise unless this version began the archive, for two versions' members must not be mixed."""
+    if not is_of_this_version(stored):
+        raise InputError(
+            f"{store} was begun by gpuens {stored['gpuens_version']}, whose members may differ "
+            f"from those of {__version__}, so it cannot be completed or repaired. "
+            f"{OVERWRITE_ADVICE}"
+        )
 
 
 def check_disk_space(store: Store, needed: int, freed: int = 0) -> None:
@@ -195,26 +213,32 @@ def _check_same_job(store: Store, stored: dict[str, Any], requested: Mapping[str
         raise InputError(f"{store} holds another job ({'; '.join(changes)}). {OVERWRITE_ADVICE}")
     job = json.loads(requested["job"])
     old, new = json.loads(stored["input_sha256"]), json.loads(requested["input_sha256"])
-    if changed := [file_name(job, role) for role in new if new[role] != old.get(role)]:
+    # A region often names the job's own files, and each is listed once.
+    if changed := dict.fromkeys(file_name(job, role) for role in new if new[role] != old.get(role)):
         raise InputError(
             f"{store} was made before {format_list(changed)} changed. {OVERWRITE_ADVICE}"
         )
 
 
 def _flat_settings(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    """Merge the sections of a stored job. Its title is left out, and so may change."""
+    """Name each setting of a stored job: `seed`, `region.sites`, `series.NAME.lag_days`.
+
+    The title is left out, and so may change. The order of the named predictors counts, since it is
+    that of the archive's `predictor` axis.
+    """
     job = json.loads(attributes["job"])
-    job["climate"] = {f"climate.{name}": part for name, part in job.get("climate", {}).items()}
-    sections = [section for section in job.values() if isinstance(section, dict)]
-    return {key: value for section in sections for key, value in section.items()}
+    sections = {name: section for name, section in job.items() if isinstance(section, dict)}
+    settings = _dotted(sections.pop("data") | sections.pop("hindcast") | sections)
+    return settings | {name: list(job[name]) for name in ("series", "climate") if job.get(name)}
 
 
-def _check_same_version(store: Store, stored: dict[str, Any]) -> None:
-    if stored["gpuens_version"] != __version__:
-        raise InputError(
-            f"{store} was begun by gpuens {stored['gpuens_version']}, whose members may differ "
-            f"from those of {__version__}. {OVERWRITE_ADVICE}"
-        )
+def _dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Flatten nested tables, joining their keys with dots."""
+    flat = {}
+    for key, value in table.items():
+        name = f"{prefix}{key}"
+        flat |= _dotted(value, f"{name}.") if isinstance(value, dict) else {name: value}
+    return flat
 
 
 def _log_remaining_work(integrity: IntegrityReport, done: int, tasks: int) -> None:

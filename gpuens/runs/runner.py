@@ -37,6 +37,7 @@ from gpuens.models.registry import method_of
 from gpuens.models.variables import Status
 from gpuens.runs.cluster import MIN_TASKS_FOR_A_CLUSTER, SLURM, Cluster, check_workers
 from gpuens.runs.resume import (
+    check_same_version,
     failed_sites,
     inspect_archive,
     resume,
@@ -150,7 +151,11 @@ def _attributes_to_resume(store: Store, overwrite: bool) -> dict[str, Any] | Non
             f"{explain_not_an_archive(store)} It is left alone, even with --overwrite. Choose "
             "another output."
         )
-    return stored if stored and "job" in stored and not overwrite else None
+    if overwrite or not stored or "job" not in stored:
+        return None
+    if not stored["complete"]:
+        check_same_version(store, stored)
+    return stored
 
 
 def _has_large_inputs(job: JobSpec) -> bool:
@@ -245,6 +250,8 @@ def _estimate(
     integrity, blocks = inspect_archive(store, None), plan.tiling.blocks
     done = {} if options.overwrite else integrity.intact_manifests
     pending = [block for block in blocks if block.name not in done]
+    if pending and (stored := _attributes_to_resume(store, options.overwrite)):
+        check_same_version(store, stored)
     sample = blocks[:: math.ceil(len(blocks) / SAMPLED_TASKS)]
     backend = (
         "auto" if options.scheduler == SLURM and options.backend == "cuda" else options.backend

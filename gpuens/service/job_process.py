@@ -20,6 +20,8 @@ import xarray as xr
 from pydantic import BaseModel
 
 import gpuens
+from gpuens.archive.metadata import archive_attributes, is_of_this_version
+from gpuens.archive.store import open_store
 from gpuens.data.files import atomic_write
 from gpuens.errors import InputError, describe_error, format_count
 from gpuens.products.text.forecasts import (
@@ -108,6 +110,13 @@ class JobRunner:
     def _compute(self) -> xr.Dataset:
         """Call the public function that the request's `kind` names."""
         kind, options = self.request.kind, self.request.options
+        stored = archive_attributes(open_store(self.folder.archive))
+        if stored and not is_of_this_version(stored):
+            log.warning(
+                f"Starting again, since gpuens {stored['gpuens_version']} began this job and its "
+                f"members may differ from those of {gpuens.__version__}."
+            )
+            options["overwrite"] = True
         with reading_data(self.root):
             if "official" in options:
                 options["official"] = in_data(self.root, options["official"])

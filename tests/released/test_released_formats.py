@@ -1,5 +1,6 @@
 """Every release must open what the earlier ones stored. Never make these fixtures again."""
 
+import json
 import shutil
 import zlib
 from pathlib import Path
@@ -8,8 +9,12 @@ import numpy as np
 import pytest
 
 import gpuens
+from benchmarks.processes import stored_files
+from gpuens.archive.metadata import update_attributes
+from gpuens.archive.store import open_store
 from gpuens.data.agencies.folder import read_state
 from gpuens.data.job import load_job
+from gpuens.data.load import read_records
 from gpuens.models.registry import method_of
 
 FORMAT_1_CHECKSUMS = {
@@ -87,6 +92,51 @@ def test_a_newer_format_is_a_clear_error(format_1, run, command):
     root.write_text(root.read_text().replace('"format_version": 1', '"format_version": 2'))
     status, _, err = run(command[0], format_1, *command[1:])
     assert (status, "format version 2" in err, "Upgrade gpuens" in err) == (2, True, True)
+
+
+def rerun_of(archive, basin):
+    """Make the command that wrote the sample. Its inputs were the made-up basin's."""
+    root = json.loads((archive / "zarr.json").read_text())["attributes"]
+    stored = json.loads(root["job"])
+    del stored["data"]["units"]
+    basin.job()
+    lines = [
+        line
+        for section in ("data", "hindcast")
+        for line in (f"[{section}]", *(f"{k} = {v!r}" for k, v in stored[section].items()))
+    ]
+    (job := basin.folder / "job.toml").write_text("\n".join(lines))
+    # A file's bytes depend on the library that saves it, so the copy takes those of this run.
+    digests = read_records(load_job(job)).attrs["sha256"]
+    update_attributes(open_store(archive), input_sha256=json.dumps(digests))
+    return "hindcast", job, "-o", archive
+
+
+def test_a_finished_archive_of_an_earlier_version_is_kept_and_said_to_be_so(format_1, basin, run):
+    command, before = rerun_of(format_1, basin), stored_files(format_1)
+    status, _, err = run(*command)
+    assert (status, "made by gpuens 0.1.0, and is left as it is" in err) == (0, True)
+    assert stored_files(format_1) == before
+    assert run(*command, "--overwrite")[0] == 0
+    assert gpuens.open_archive(format_1).attrs["gpuens_version"] == gpuens.__version__
+
+
+@pytest.mark.parametrize("fault", ["unfinished", "lost task", "truncated"])
+def test_an_earlier_versions_archive_is_never_completed_or_repaired(format_1, basin, run, fault):
+    command = rerun_of(format_1, basin)
+    if fault == "truncated":
+        max(format_1.glob("volume/c/**/0"), key=lambda path: path.is_file()).write_bytes(b"")
+    else:
+        max(format_1.glob("receipts/[0-9]*.json")).unlink()
+        update_attributes(open_store(format_1), complete=fault != "unfinished")
+    before = stored_files(format_1)
+    for options in ([], ["--dry-run"])[: 1 if fault == "truncated" else 2]:
+        status, _, err = run(*command, *options)
+        assert (status, "begun by gpuens 0.1.0" in err, "--overwrite" in err) == (2, True, True)
+    assert stored_files(format_1) == before
+    assert "Only gpuens 0.1.0, which began it, can" in run("status", format_1, "--check")[1]
+    if fault != "lost task":
+        assert "Only gpuens 0.1.0, which began it, can" in run("verify", format_1)[2]
 
 
 def test_traces_of_format_1_open_whole(tmp_path, run):

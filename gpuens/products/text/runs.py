@@ -8,6 +8,7 @@ from typing import Any
 
 import xarray as xr
 
+from gpuens.archive.metadata import rerun_advice
 from gpuens.errors import format_bytes, format_count
 from gpuens.models.variables import EXPLANATIONS
 from gpuens.products.text.formats import as_json, text_table
@@ -15,10 +16,7 @@ from gpuens.runs.resume import file_name
 
 MAX_FAULTS_SHOWN = 10
 MAX_RUNS_SHOWN = 10
-ADVICE = {
-    "stopped": "Run its hindcast again to resume.",
-    "damaged": "Run its hindcast again to repair it.",
-}
+RERUN_PURPOSES = {"stopped": "resume", "damaged": "repair it"}
 
 
 def run_summary(archive: xr.Dataset, location: str) -> str:
@@ -131,9 +129,9 @@ def status_as_text(status: xr.Dataset, location: str) -> str:
     """Show an archive's state, faults, timings, runs and provenance."""
     summary = _status_summary(status)
     left = summary.get("seconds_left", math.nan)
-    outlook = (
-        ADVICE.get(summary["state"], "") if math.isnan(left) else f"About {duration(left)} to go."
-    )
+    outlook = "" if math.isnan(left) else f"About {duration(left)} to go."
+    if purpose := RERUN_PURPOSES.get(summary["state"]):
+        outlook = rerun_advice(summary, purpose)
     damage = summary["damaged_files"]
     lines = [
         f"{location}: {summary['state']}, {summary['tasks_done']:,} of "
