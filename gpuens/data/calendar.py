@@ -127,8 +127,13 @@ def issue_month_position(issue: str) -> int:
 
 def issue_dates(archive: xr.Dataset) -> Dates:
     """Return the date of each of an archive's forecasts, as (issue, year)."""
-    month, day = months_and_days(archive["issue"].to_numpy())
-    firsts = first_of_month(archive["year"].to_numpy(), month_position(month)[:, None])
+    return dates_of_issues(archive["issue"].to_numpy(), archive["year"].to_numpy())
+
+
+def dates_of_issues(issues: Iterable[str], years: ArrayLike) -> Dates:
+    """Return the date of each issue in each water year, as (issue, year)."""
+    month, day = months_and_days(issues)
+    firsts = first_of_month(years, month_position(month)[:, None])
     return np.asarray(firsts + (day[:, None] - 1))
 
 

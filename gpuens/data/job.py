@@ -40,6 +40,10 @@ MAX_YEARS = 500
 MAX_TRACE_MONTHS = 240
 MAX_CLIMATE_MONTHS = 24
 MAX_CLIMATE_PREDICTORS = 20
+MAX_SERIES = 20
+MAX_SERIES_DAYS = 3660  # of a lag or an age
+MAX_WINDOW = {"days": 731, "months": 24}
+WATER_YEAR_WINDOW = "water year"
 MAX_SEARCH_KM = 5000
 
 # How far a site looks for stations, unless the job says. The published methods look less far.
@@ -117,6 +121,19 @@ def _number_as_id(station: object) -> object:
     return str(station) if type(station) is int else station
 
 
+def _parse_window(text: object) -> str:
+    """Check a window, and spell it in one way: "1 Month" becomes "1 months"."""
+    words = " ".join(str(text).lower().replace("_", " ").split())
+    if words == WATER_YEAR_WINDOW:
+        return words
+    if not (match := re.fullmatch(r"(\d{1,9}) ?(day|month)s?", words)):
+        raise ValueError(f'should be like "30 days", "3 months" or "water year", but is {text!r}')
+    count, unit = int(match[1]), f"{match[2]}s"
+    if not 1 <= count <= MAX_WINDOW[unit]:
+        raise ValueError(f"a window may have 1 to {MAX_WINDOW[unit]} {unit}, not {count}")
+    return f"{count} {unit}"
+
+
 def _check_box(box: tuple[float, float, float, float]) -> tuple[float, float, float, float]:
     _, _, south, north = box
     if not (-90 <= south <= north <= 90 and max(map(abs, box)) <= 360):
@@ -157,6 +174,8 @@ DataFiles = Annotated[
     PlainSerializer(lambda files: ", ".join(file.name for file in files)),
 ]
 Box = Annotated[tuple[float, float, float, float], AfterValidator(_check_box)]
+Days = Annotated[StrictInt, Field(ge=0, le=MAX_SERIES_DAYS)]
+Window = Annotated[str, BeforeValidator(_parse_window)]
 YearRange = Annotated[tuple[Year, Year], AfterValidator(_check_year_range)]
 
 
@@ -293,6 +312,31 @@ class Climate(Section):
         return self
 
 
+class UserSeries(Section):
+    """[series.NAME]: any dated series as a predictor, by site or for all sites.
+
+    On an issue date it has its latest usable value, or a sum or mean over a window up to that.
+    """
+
+    file: DataFiles
+    column: str | None = None
+    lag_days: Days | None = None  # from a row's last day to its first use; by default 1
+    known_on: str | None = None  # the column of first usable dates, if not named known_on
+    max_age_days: Days | None = None  # by default a value lasts until the next is a week late
+    sum_over: Window | None = None
+    mean_over: Window | None = None
+    dated_by: Literal["day", "month"] | None = None  # what a date such as 2005-04-01 stands for
+    for_all_sites: StrictBool = False  # though the table names its one place
+
+    @model_validator(mode="after")
+    def _check_keys_agree(self) -> Self:
+        if self.sum_over and self.mean_over:
+            raise ValueError("give either 'sum_over' or 'mean_over', not both")
+        if self.max_age_days is not None and self.max_age_days < (self.lag_days or 0):
+            raise ValueError("'max_age_days' is less than 'lag_days', so no row could be used")
+        return self
+
+
 class Region(Section):
     """[region]: other sites to learn from. Their flow is a predictor, and none is forecast."""
 
@@ -339,6 +383,7 @@ class JobSpec(Section):
     data: Data
     hindcast: Hindcast = Hindcast()
     climate: Annotated[dict[str, Climate], Field(max_length=MAX_CLIMATE_PREDICTORS)] = {}
+    series: Annotated[dict[str, UserSeries], Field(max_length=MAX_SERIES)] = {}
     region: Region | None = None
     traces: Traces | None = None
     options: dict[str, dict[str, Any]] = {}  # by method; each method checks its own
@@ -372,13 +417,15 @@ class JobSpec(Section):
 
     @model_validator(mode="after")
     def _check_issues_have_predictors(self) -> Self:
+        if self.series and self.data.predictors is not None:
+            return self  # the series change between the listed dates
         for issue in self.issues:
             if self.data.predictors and issue not in self.data.predictors:
                 raise ValueError(f"[data.predictors] has no list for the issue date {issue}")
         if self.data.table and not self.data.predictors and len(self.issues) > 1:
             raise ValueError(
                 "with several issue dates, [data.predictors] must say which columns are known "
-                "on each"
+                "on each" + (". Leave it empty to use the series alone" if self.series else "")
             )
         return self
 

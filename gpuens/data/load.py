@@ -21,6 +21,7 @@ from gpuens.data.tables import column_names
 from gpuens.data.tables.read import read_table
 from gpuens.data.tables.series import Series, places_of
 from gpuens.data.tables.table import Table
+from gpuens.data.user_series import KNOWN_ON, series_records
 from gpuens.errors import InputError
 
 # For each role of a table, the columns that mark its header row.
@@ -31,6 +32,7 @@ KEY_COLUMNS = {
     "site_stations": column_names.ANY_SITE,
     "daily_flow": (*column_names.DATE, *column_names.ANY_LABEL),
     "station_daily": (*column_names.DATE, *column_names.ANY_LABEL),
+    "series": (*column_names.ANY_LABEL, *column_names.MONTH, KNOWN_ON),
 }
 # The roles that hold flow, with their keys under [data.units]. The first that a job has gives
 # its outcomes.
@@ -55,6 +57,11 @@ def read_records(job: JobSpec) -> xr.Dataset:
     else:
         records, series = _site_and_station_records(tables, region_tables, job, screen)
     tables |= {f"region.{role}": listed for role, listed in region_tables.items()}
+    for name, settings in job.series.items():
+        role = f"series.{name}"
+        tables[role] = _read_tables({"series": settings.file}, already_read)["series"]
+        known, series[role] = series_records(name, tables[role], job, records, screen)
+        records.update(known)
     digests = {
         role: _combined_digest(table.digest for table in listed) for role, listed in tables.items()
     }

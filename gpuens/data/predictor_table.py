@@ -52,16 +52,17 @@ def table_records(table: Table, job: JobSpec, screen: Screen) -> xr.Dataset:
         if len(sites) == 1:
             _warn_if_nearly_the_target(table, column, predictors[0, index], outcome[0])
 
-    is_known = {
-        issue: np.array([column in on_issue for column in columns], dtype=bool)
-        for issue, on_issue in known.items()
-    }
+    # A date with no list of its own, as a job with series may have, keeps that of the date before.
+    is_known, listed = {}, []
+    for issue in in_water_year_order((*known, *job.issues)):
+        listed = known.get(issue, listed)
+        is_known[issue] = np.array([column in listed for column in columns], dtype=bool)
     return xr.Dataset(
         {
             "outcome": (("site", "year"), outcome),
             "predictor_table": (("site", "column", "year"), predictors),
             "known": (("issue", "column"), np.array([is_known[issue] for issue in job.issues])),
-            "known_last": ("column", is_known[in_water_year_order(tuple(is_known))[-1]]),
+            "known_last": ("column", list(is_known.values())[-1]),
             "season_start": ("site", np.full(len(sites), job.hindcast.season[0])),
             "season_end": ("site", np.full(len(sites), job.hindcast.season[1])),
         },

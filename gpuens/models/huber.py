@@ -62,6 +62,8 @@ class ReferenceBounds(Method):
             raise InputError(f"The method '{self.name}' needs a table of ready predictors.")
         if inputs.climate_names:
             raise InputError(f"The method '{self.name}' takes no [climate] predictors.")
+        if inputs.series_names:
+            raise InputError(f"The method '{self.name}' takes no [series] predictors.")
 
     def extra_doubles_per_case(self, inputs: Inputs) -> int:
         return 6 * STEPS + 4 * len(inputs.direct_names) ** 2

@@ -25,7 +25,8 @@ class ZScore(Method):
     Each station's best predictor (see `predictors.best_days`) becomes a z-score. The index of an
     element is sum(r^2 z) / sum(r^2) over the stations that report, with z inverted where r < 0.
     The elements' indices are combined in the same way, and the target is regressed on the result,
-    as in `ols`. There is no forecast if half or more of an element's stations are missing.
+    as in `ols`. Each of the user's series is a further element. There is no forecast if half or
+    more of an element's stations are missing.
     """
 
     name: ClassVar[str] = "zscore"
@@ -36,39 +37,56 @@ class ZScore(Method):
         return stations * (4 * len(inputs.years) + 4 * 365 // len(inputs.issues))
 
     def forecast(self, cases: Cases) -> MethodResult | None:
-        xp, inputs = cases.xp, cases.inputs
+        xp, inputs, elements = cases.xp, cases.inputs, []
+        is_series = np.isin(inputs.direct_names, inputs.series_names)
+        direct = direct_series(cases) if inputs.is_table or inputs.series_names else None
         if inputs.is_table:
-            columns = direct_series(cases)
-            elements = [_index(cases, columns, included=flags) for flags in _table_elements(cases)]
+            elements = [_index(cases, direct, included=flags) for flags in _table_elements(cases)]
         elif inputs.stations:
             series, opened = best_station_series(cases)
             elements = [
                 _index(cases, series[:, element, ...], opened=opened[:, element, :])
                 for element in range(len(inputs.elements))
             ]
-        else:
+        indices = [index for index, _, _ in elements]
+        indices += [direct[:, column, :] for column in np.flatnonzero(is_series).tolist()]
+        if not indices:
             return None
-        indices, weights, lacking = zip(*elements, strict=True)
         index, element_weight, _ = _index(cases, xp.stack(indices, axis=1))
-        lacks_stations = xp.any(xp.stack(lacking, axis=1), axis=1)
+        lacks_stations = xp.zeros_like(cases.train[:, 0])
+        for _, _, lacking in elements:
+            lacks_stations = lacks_stations | lacking
         index = xp.where(lacks_stations[:, None], xp.nan, index)
         design = build_design(cases, index[:, None, :], cases.target, 1)
         prediction = least_squares(cases, design)
 
-        station_weight = xp.stack(weights, axis=1)
-        used = xp.astype(element_weight > 0, xp.float64)
-        if inputs.is_table:
-            used = xp.max(xp.astype(station_weight > 0, xp.float64) * used[..., None], axis=1)
-        elif inputs.direct_names:
-            unused = np.zeros((cases.count, len(inputs.direct_names)))
-            used = xp.concat([used, cases.backend.to_device(unused)], axis=1)
+        weights = xp.stack([weight for _, weight, _ in elements], axis=1) if elements else None
+        used = _predictors_used(cases, element_weight > 0, weights)
         return MethodResult(
             prediction.mixture(cases, "none"),
             prediction.centre,
             design.width > 0,
-            predictor_choices(cases, design.samples.count, used, station_weight),
+            predictor_choices(cases, design.samples.count, used, weights),
             lacks_stations=lacks_stations,
         )
+
+
+def _predictors_used(cases: Cases, is_used: Array, weights: Array) -> Array:
+    """Mark with 1 the predictors (case, predictor) of the elements that were used (case, element).
+
+    The user's series are the last elements. `weights` (case, element, column) are of the others.
+    """
+    xp, inputs = cases.xp, cases.inputs
+    names, used = inputs.predictor_names, []
+    others = is_used.shape[1] - len(inputs.series_names)
+    for position, name in enumerate(names):
+        if name in inputs.series_names:
+            used.append(is_used[:, others + inputs.series_names.index(name)])
+        elif inputs.is_table:
+            used.append(xp.any((weights[..., position] > 0) & is_used[:, :others], axis=1))
+        else:  # an element of the stations, or else flow or climate
+            used.append(is_used[:, position] if position < others else xp.zeros_like(is_used[:, 0]))
+    return xp.astype(xp.stack(used, axis=1), xp.float64)
 
 
 def _table_elements(cases: Cases) -> list[Array]:
@@ -77,8 +95,10 @@ def _table_elements(cases: Cases) -> list[Array]:
         [
             next(kind for kind in ELEMENT_IN_NAME if re.search(kind, name, re.IGNORECASE))
             for name in cases.inputs.direct_names
-        ]
+        ],
+        dtype=object,
     )
+    kinds[np.isin(cases.inputs.direct_names, cases.inputs.series_names)] = None
     return [cases.backend.to_device(kinds == kind) for kind in ELEMENT_IN_NAME if kind in kinds]
 
 

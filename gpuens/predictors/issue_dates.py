@@ -17,8 +17,10 @@ from gpuens.predictors.best_days import gap_filled_readings
 from gpuens.predictors.climate import climate_is_known, climate_predictors
 from gpuens.predictors.flow import DailyFlow, monthly_predictors, months_to_date
 from gpuens.predictors.inputs import REGION_FLOW, Inputs, NearbyGauges
+from gpuens.predictors.series import series_reach, series_values
 from gpuens.predictors.stations import station_readings
 
+ELEMENTS = ("swe", "precip")
 MAX_GAUGES, MAX_GAUGE_KM = 40, 300.0  # in a site's index of the region's flow
 GAUGE_DECAY_KM = 100.0  # a gauge's prior weight is exp(-distance / this)
 
@@ -61,11 +63,6 @@ def inputs_as_of_issues(
         gauged = flow.gauged_volume(months_over)
     if gauges := _nearby_gauges(records, days_over, month_starts, months_over):
         direct[REGION_FLOW] = np.full((len(sites), *days_over.shape), np.nan)  # each fold learns it
-    climate, searches = climate_predictors(records, job)
-    for name, series in climate.items():
-        if name in (*direct, "swe", "precip"):
-            raise InputError(f"[climate.{name}]: another predictor has that name.")
-        direct[name] = np.broadcast_to(series, (len(sites), *series.shape))
     readings: dict[str, Floats] = {}
     daily = np.empty((records.sizes.get("station", 0), 0, 0, len(years)))
     if "site_station" in records and searches_days:
@@ -73,6 +70,15 @@ def inputs_as_of_issues(
     elif "site_station" in records:
         takes_months_off = monthly.size or gauged
         readings = station_readings(records, days_over, month_starts if takes_months_off else None)
+    for name in job.series:
+        if name in (*direct, *readings, *(element for element in ELEMENTS if element in records)):
+            raise InputError(f"[series.{name}]: another predictor has that name. Choose another.")
+        direct[name] = series_values(records, name, job.issues)
+    climate, searches = climate_predictors(records, job)
+    for name, series in climate.items():
+        if name in (*direct, *ELEMENTS):
+            raise InputError(f"[climate.{name}]: another predictor has that name.")
+        direct[name] = np.broadcast_to(series, (len(sites), *series.shape))
 
     def optional(name: str, *empty_shape: int) -> Any:
         return records[name].to_numpy() if name in records else np.empty(empty_shape, dtype=int)
@@ -96,8 +102,8 @@ def inputs_as_of_issues(
         monthly=monthly,
         direct_names=tuple(direct),
         direct=_stacked(direct, (len(sites), len(month), 0, len(years))),
-        repeats_last_outcome=_repeats_last_outcome(records, len(direct)),
-        series_names=(),
+        repeats_last_outcome=_repeats_last_outcome(records, direct, job),
+        series_names=tuple(job.series),
         climate_names=tuple(climate),
         searches=tuple(searches),
         elements=tuple(readings),
@@ -139,44 +145,56 @@ def _stacked(arrays: dict[str, Floats], empty_shape: tuple[int, ...]) -> Floats:
     return np.stack(list(arrays.values()), axis=2) if arrays else np.empty(empty_shape)
 
 
-def _repeats_last_outcome(records: xr.Dataset, predictors: int) -> Booleans:
-    """Flag the table's columns (site, predictor) that equal last year's outcome in most years.
+def _repeats_last_outcome(records: xr.Dataset, direct: dict[str, Floats], job: JobSpec) -> Booleans:
+    """Flag the columns and series (site, predictor) that equal last year's outcome in most years.
 
-    Such a column would carry a held-out outcome back in through the next year's row.
+    Such a predictor would carry a held-out outcome back in through the next year's row.
     """
-    if "predictor_table" not in records:
-        return np.zeros((records.sizes["site"], predictors), dtype=bool)
-    column = records["predictor_table"].to_numpy()[..., 1:]
+    repeats = np.zeros((records.sizes["site"], len(direct)), dtype=bool)
     last_outcome = records["outcome"].to_numpy()[:, None, :-1]
-    compared = ~np.isnan(column + last_outcome) & (last_outcome != 0)
-    matches = (compared & np.isclose(column, last_outcome, rtol=2e-3, atol=0)).sum(axis=-1)
-    repeats = np.asarray(matches > np.maximum(compared.sum(axis=-1) / 2, 2))
-    for name in records["column"].to_numpy()[repeats.any(axis=0)]:
-        log.info(
-            f"'{name}' is last year's outcome, so it is withheld in the year after a held-out one."
-        )
-    return np.pad(repeats, ((0, 0), (0, predictors - repeats.shape[1])))
+    for position, name in enumerate(direct):
+        if name in job.series:
+            values = direct[name][..., 1:]
+        elif name in records.indexes.get("column", ()):
+            values = records["predictor_table"].sel(column=[name]).to_numpy()[..., 1:]
+        else:
+            continue
+        compared = ~np.isnan(values + last_outcome) & (last_outcome != 0)
+        matches = (compared & np.isclose(values, last_outcome, rtol=2e-3, atol=0)).sum(axis=-1)
+        repeats[:, position] = (matches > np.maximum(compared.sum(axis=-1) / 2, 2)).any(axis=1)
+        if repeats[:, position].any():
+            log.info(
+                f"'{name}' is last year's outcome, so it is withheld in the year after a held-out "
+                "one."
+            )
+    return repeats
 
 
 def issues_reached(records: xr.Dataset, job: JobSpec, year: int) -> tuple[str, ...]:
     """List the issue dates of `year` that the records are recent enough to forecast from.
 
-    Those are the dates whose eve, or a later day, has a record at any station or site.
+    Those are the dates whose eve, or a later day, has a record at any station or site. A job
+    with no such records goes by its climate and its series.
     """
     now, issues = records.sel(year=year), job.issues
-    has_climate = climate_is_known(records, job, year)
+    has_series = series_reach(records, job, year)
+    has_other = climate_is_known(records, job, year) | has_series
     month, day = months_and_days(issues)
     if "predictor_table" in now:
         filled = now["predictor_table"].notnull().any("site").to_numpy()
-        reached = _reached_by_table(now["known"].to_numpy(), filled)
+        known = now["known"].to_numpy()
+        reached = _reached_by_table(known, filled)
+        if job.series:  # they alone show that a date with no columns, or no list, has come
+            is_listed = np.isin(issues, list(job.data.predictors or issues))
+            reached = np.where(known.any(axis=1), reached & (is_listed | has_series), has_series)
     elif daily := [name for name in ("swe", "precip", "daily_flow") if name in now]:
         days = max(_length_reported(now[name]) for name in daily)
-        reached = (days_before(year, month, day) <= days) & ((days > 0) | has_climate)
-    elif job.climate and "monthly" not in now:
-        reached = has_climate
+        reached = (days_before(year, month, day) <= days) & ((days > 0) | has_other)
+    elif (job.climate or job.series) and "monthly" not in now:
+        reached = has_other
     else:
         months = _length_reported(now["monthly"].T) if "monthly" in now else 12
-        reached = (month_position(month) <= months) & ((months > 0) | has_climate)
+        reached = (month_position(month) <= months) & ((months > 0) | has_other)
     return tuple(issue for issue, is_reached in zip(issues, reached, strict=True) if is_reached)
 
 

@@ -18,6 +18,7 @@ from gpuens.errors import InputError, format_list
 from gpuens.models.base import Method
 from gpuens.models.custom import UserFunction
 from gpuens.predictors.issue_dates import issues_reached
+from gpuens.predictors.series import warn_of_stale_series
 from gpuens.runs.hindcast import plan_hindcast
 from gpuens.runs.runner import ExecutionOptions, job_and_method, run_job
 
@@ -157,6 +158,7 @@ def _read_available_issues(job: JobSpec) -> tuple[JobSpec, xr.Dataset]:
     available = issues_reached(records, job, year)
     if not available:
         files = [file for role in DATED_FILES for file in job.data.files.get(role, ())]
+        files += [file for series in job.series.values() for file in series.file]
         raise InputError(
             f"{format_list(files) or 'The job'}: the data for water year {year} do not reach the "
             f"first issue date, {job.issues[0]}. Add them, or choose another with --year."
@@ -164,6 +166,7 @@ def _read_available_issues(job: JobSpec) -> tuple[JobSpec, xr.Dataset]:
     if skipped := [issue for issue in job.issues if issue not in available]:
         log.info(f"The data for {year} do not yet reach {format_list(skipped, 4)}.")
     narrowed = job.with_settings(issues=available)
+    warn_of_stale_series(records, narrowed, year)
     if "issue" in records.dims:
         records = records.sel(issue=list(available))
     return narrowed, records

@@ -197,10 +197,9 @@ def find_series(
         ]
     if not may_be_wide:
         return []
-    if across := _times_across(table):
+    if across := times_across(table):
         return [series(column, across=time) for column, time in across.items()]
-    labelling = (*column_names.ANY_LABEL, *column_names.MONTH, *column_names.DAY)
-    others = [h for h in table.headers if not is_among(h, labelling) and not table.is_all_text(h)]
+    others = value_columns(table)
     if id_column or not others:
         _raise_missing_column(table, quantity, others)
     if len(others) == 1 and stated_id:
@@ -208,6 +207,12 @@ def find_series(
     return [
         series(column, place=_id_in_header(column), is_named=len(others) > 1) for column in others
     ]
+
+
+def value_columns(table: Table) -> list[str]:
+    """List the columns that may hold values: those that are not IDs, dates or words."""
+    labelling = (*column_names.ANY_LABEL, *column_names.MONTH, *column_names.DAY)
+    return [h for h in table.headers if not is_among(h, labelling) and not table.is_all_text(h)]
 
 
 def places_of(all_series: Sequence[Series]) -> list[str]:
@@ -299,7 +304,8 @@ def _months_across(table: Table) -> dict[str, int]:
     return months if len(months) >= MIN_MONTH_COLUMNS else {}
 
 
-def _times_across(table: Table) -> dict[str, tuple[Step, int]]:
+def times_across(table: Table) -> dict[str, tuple[Step, int]]:
+    """Map headers to their months or years, in a table that has a column for each."""
     if months := _months_across(table):
         return {header: (Step.MONTH, month) for header, month in months.items()}
     years = years_across(table.headers)

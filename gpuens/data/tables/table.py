@@ -38,7 +38,7 @@ class Table:
     _distinct_texts: dict[str, tuple[list[str], NDArray[Any]]] = field(
         default_factory=dict, init=False
     )
-    _dates: dict[str, NDArray[np.datetime64]] = field(default_factory=dict, init=False)
+    _dates: dict[tuple[str, bool], NDArray[np.datetime64]] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
         self.path, self.settings = self.source.path, self.source.settings
@@ -102,6 +102,10 @@ class Table:
         has_number = any(re.match(r"\W*\d", text) for text in texts)
         return not has_number and not all(map(cells.is_blank, texts))
 
+    def all_cells(self, column: str, test: Callable[[str], bool]) -> bool:
+        """Tell whether the text of every cell in a column passes a test."""
+        return all(map(test, self._distinct(column)[0]))
+
     def is_mostly_text(self, column: str) -> bool:
         """Tell whether over a quarter of a column's distinct, filled cells are not numbers."""
         texts = [text for text in self._distinct(column)[0] if not cells.is_blank(text)]
@@ -132,19 +136,23 @@ class Table:
 
         return self._convert(column, parse, np.int64)
 
-    def dates(self, column: str) -> NDArray[np.datetime64]:
-        """Read a column of dates as datetime64[D], dropping any time of day."""
-        if column not in self._dates:
-            self._dates[column] = self._parsed_dates(column)
-        return self._dates[column]
+    def dates(self, column: str, may_be_blank: bool = False) -> NDArray[np.datetime64]:
+        """Read a column of dates as datetime64[D], dropping any time of day. A blank is NaT."""
+        if (column, may_be_blank) not in self._dates:
+            self._dates[column, may_be_blank] = self._parsed_dates(column, may_be_blank)
+        return self._dates[column, may_be_blank]
 
-    def _parsed_dates(self, column: str) -> NDArray[np.datetime64]:
+    def _parsed_dates(self, column: str, may_be_blank: bool) -> NDArray[np.datetime64]:
         series = self._series(column)
         if not pd.api.types.is_datetime64_any_dtype(series):
             texts, codes = self._distinct(column)
             parse = date_parser([texts[c] for c in pd.unique(codes)], self.settings.get("dates"))
-            return self._convert(column, parse, "datetime64[D]")
-        if series.hasnans:
+            return self._convert(
+                column,
+                lambda text: None if may_be_blank and cells.is_blank(text) else parse(text),
+                "datetime64[D]",
+            )
+        if series.hasnans and not may_be_blank:
             self.raise_at(int(series.isna().argmax()), column, "the date is missing")
         local = series.dt.tz_localize(None) if series.dt.tz else series
         return np.asarray(local, dtype="datetime64[D]")
