@@ -62,7 +62,7 @@ def quantile_function(backend: Backend, mixture: Mixture, members: int) -> Quant
     )
     # Rank i is in the last segment that has a probability of at most (i + 1/2) / m below it.
     inner = xp.astype(xp.ceil(xp.round(below * members * 1e6) / 1e6 - 0.5), xp.int32)
-    zero = xp.zeros_like(xp.astype(intercept[:, :1], xp.int32))
+    zero = xp.zeros_like(intercept[:, :1], dtype=xp.int32)
     probability = (np.arange(members) + 0.5) / members
     return QuantileFunction(
         xp.concat([zero, inner, zero + members], axis=1),
