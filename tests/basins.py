@@ -1,5 +1,6 @@
 """Small made-up records of every kind, which a test can change before it runs them."""
 
+from functools import cache
 from itertools import product
 from pathlib import Path
 
@@ -15,6 +16,7 @@ METHODS = ["blend", "knn", "multimodel", "zscore", "pcr", "ols", "climatology"]
 TABLE_METHODS = ["portland", "salt_lake_city", "kansas_city", "fear"]
 VALIDATIONS = ["loo", "drop10", "retroactive"]
 SITES = ["09361500", "beta", "gamma"]
+NEIGHBOURS = ["east", "north", "south", "west"]
 YEARS = range(1996, 2021)
 
 
@@ -31,9 +33,11 @@ def water_years(dates):
     return dates.dt.year + (dates.dt.month >= 10)
 
 
-def _tables():
+def _tables(sites, seed=None):
+    """Make the records of some sites. Those with another `seed` share only the years' wetness."""
     random = np.random.default_rng(7)
     wetness = pd.Series(random.lognormal(0, 0.35, len(YEARS)), YEARS)
+    random = random if seed is None else np.random.default_rng(seed)
     dates = pd.Series(pd.date_range(f"{YEARS[0] - 1}-10-01", f"{YEARS[-1]}-09-30"))
     year = water_years(dates)
     day = dates.groupby(year).cumcount()
@@ -49,7 +53,7 @@ def _tables():
         swe = (0.8 * snowfall - 0.3 * (day - 185).clip(lower=0)).clip(lower=0)
         columns = {"date": dates, "swe_in": swe.round(1), "precip_accum_in": precip.round(1)}
         snow.append(pd.DataFrame({"station_id": f"S{number}", **columns})[year >= 1996 + number])
-    for site in SITES:
+    for site in sites:
         melt = 60 + 900 * np.exp(-(((day - 240) / 35) ** 2)) * noisy_wetness(0.12)
         cfs = (melt * noisy_wetness(0.2) ** 0.3 * random.lognormal(0, 0.1, len(dates))).round(1)
         flow.append(pd.DataFrame({"site_id": site, "date": dates, "flow_cfs": cfs}))
@@ -59,10 +63,9 @@ def _tables():
         (flow.flow_cfs.groupby(keys).sum() * 0.002).round(3).rename("volume_kaf").reset_index()
     )
     in_season = monthly[monthly.month.between(4, 7)]
+    latitude = (40 + 0.2 * np.arange(len(sites))).round(1)
     return {
-        "sites": pd.DataFrame(
-            {"site_id": SITES, "latitude": [40.0, 40.2, 40.4], "longitude": -110.0}
-        ),
+        "sites": pd.DataFrame({"site_id": sites, "latitude": latitude, "longitude": -110.0}),
         "seasonal": in_season.groupby(["site_id", "year"]).volume_kaf.sum().round(3).reset_index(),
         "monthly": monthly,
         "daily_flow": flow,
@@ -77,7 +80,7 @@ def _tables():
     }
 
 
-TABLES = _tables()
+TABLES = _tables(SITES)
 
 
 class Basin:
@@ -85,22 +88,61 @@ class Basin:
         self.folder = folder
         self.tables = {role: table.copy() for role, table in TABLES.items()}
         self.data = {}
+        self.region, self.series = {}, {}  # tables, by role and by name
         self.settings = {"issues": ["02-01", "05-08"], "members": 40, "repeats": 12, "seed": 3}
 
     def job(self, **settings):
+        job = {"data": self._save(self.tables) | self.data, "hindcast": self.settings | settings}
+        if self.region:
+            job["region"] = self._save(self.region, "region_")
+        for name, file in self._save(self.series, "series_").items():
+            job.setdefault("series", {})[name] = {"file": file, "column": name, "lag_days": 1}
+        return job
+
+    def _save(self, tables, prefix=""):
         self.folder.mkdir(exist_ok=True)
         files = {}
-        for role, table in self.tables.items():
+        for role, table in tables.items():
             if len(table) > 5000:
-                files[role] = self.folder / f"{role}.parquet"
+                files[role] = self.folder / f"{prefix}{role}.parquet"
                 table.to_parquet(files[role])
             else:
-                files[role] = self.folder / f"{role}.csv"
+                files[role] = self.folder / f"{prefix}{role}.csv"
                 table.to_csv(files[role], index=False)
-        return {"data": files | self.data, "hindcast": self.settings | settings}
+        return files
 
     def run(self, output=None, *, settings=None, **options):
         return gpuens.hindcast(self.job(**settings or {}), output, **options)
+
+
+@cache
+def _neighbours():
+    return _tables(NEIGHBOURS, seed=8)
+
+
+def with_region(basin, roles=("seasonal", "daily_flow")):
+    """Give the basin a [region] of four other sites, 40 km to its east."""
+    basin.region = {role: _neighbours()[role].copy() for role in ("sites", *roles)}
+    basin.region["sites"]["longitude"] += 0.5
+    return basin
+
+
+def with_series(basin):
+    """Give the basin two weekly series that foretell its outcomes, one of them only from 2008."""
+    random, seasonal = np.random.default_rng(9), TABLES["seasonal"]
+    weeks = pd.DataFrame({"date": pd.date_range(f"{YEARS[0] - 1}-10-01", "2020-09-30", freq="7D")})
+    rows = weeks.assign(year=water_years(weeks.date)).merge(seasonal)
+    for name, first_year, noise in (("soil", YEARS[0], 0.3), ("outlook", 2008, 0.02)):
+        values = (rows.volume_kaf * random.lognormal(0, noise, len(rows))).round(2)
+        table = rows[["site_id", "date"]].assign(**{name: values})
+        basin.series[name] = table[rows.year >= first_year].copy()
+    return basin
+
+
+def with_own_gauge(basin):
+    """Make each site's outcome the flow at its own gauge, with no other record of flow."""
+    del basin.tables["seasonal"], basin.tables["monthly"]
+    return basin
 
 
 AWKWARD_IDS = {"beta": "=1+1", "gamma": "<script>alert(1)</script>"}

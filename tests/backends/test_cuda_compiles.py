@@ -19,6 +19,7 @@ def fit(size, degree, variance=True, rows=40, kernel="bisquare", precision="floa
 
 OTHERS = [
     cuda_kernels.STATION_INDEX,
+    cuda_kernels.MIXTURE_CDF,
     cuda_kernels.DRAW,
     cuda_kernels.NEIGHBOUR_WEIGHTS,
     cuda_kernels.ORDERED_PRODUCT,
@@ -78,7 +79,7 @@ def test_the_oldest_and_newest_architectures(build, architecture):
 
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("nvcc"), reason="nvcc is not installed")
-@pytest.mark.parametrize("build", [*OTHERS[:5], fit(2, 1), fit(2, 2)], ids=label)
+@pytest.mark.parametrize("build", [*OTHERS[:-1], fit(2, 1), fit(2, 2)], ids=label)
 def test_nvcc_compiles_them_too(build, tmp_path):
     source = kernel_folder() / f"{build.name}.cu"
     command = ["nvcc", "-cubin", "-arch=sm_80", *build.options, source, "-o", tmp_path / "k.cubin"]

@@ -2,8 +2,17 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
-from gpuens.backends.base import Form, Mixture, ModelSearch, Samples, StationFolds, Summary
+from gpuens.backends.base import (
+    Form,
+    Mixture,
+    ModelSearch,
+    QuantileFunction,
+    Samples,
+    StationFolds,
+    Summary,
+)
 from tests.backends.builds import EVERY_BACKEND
 
 pytestmark = pytest.mark.parametrize("backend", EVERY_BACKEND)
@@ -93,20 +102,47 @@ def test_neighbours_weigh_one_over_rank_plus_offset_and_the_earlier_wins_a_tie(b
     assert weight[0] == pytest.approx([1 / 4, 1 / 2, 0, 1 / 3, 0])
 
 
+def test_a_mixtures_probability_is_the_weighted_sum_of_its_normals(backend):
+    at = np.array([[-1e9, *np.linspace(-14, 24, 201), 1e9]])
+    parts = np.array([[[0.75, 0, 0.25]], [[0, 99, 5]], [[1, 1, 2]]])
+    found = backend.mixture_cdf(Mixture(*map(backend.to_device, parts)), backend.to_device(at))
+    expected = 0.75 * stats.norm.cdf(at) + 0.25 * stats.norm.cdf(at, 5, 2)
+    np.testing.assert_allclose(backend.to_host(found), expected, rtol=0, atol=1e-11)
+
+
+def draw(backend, logit, limits=(-99, 0, 99, 0), order=None, transform="none", segments=None):
+    """Draw one case into the second of two rows. By default a member equals its `logit`."""
+    upload, members = backend.to_device, backend.blank_members(2, len(logit))
+    first, intercept, slope = segments or ([0, len(logit)], [0], [1])
+    arrays = np.int32([first]), np.float64([intercept]), np.float64([slope]), np.float64(logit)
+    rest = np.float64([limits]), np.int64([order or range(len(logit))]), np.int32([1])
+    backend.draw(QuantileFunction(*map(upload, arrays), transform), *map(upload, rest), members)
+    untouched, drawn = backend.to_host(members)
+    assert np.isnan(untouched).all()
+    return drawn.tolist()
+
+
+def test_each_rank_takes_its_segments_line_and_goes_to_its_member(backend):
+    segments = [0, 1, 1, 4], [10, 77, 20], [1, 77, 2]  # the second holds no rank
+    assert draw(backend, [-3, -1, 1, 3], order=[2, 0, 3, 1], segments=segments) == [18, 26, 7, 22]
+
+
 @pytest.mark.parametrize(
     ("transform", "expected"),
     [("none", [8, 12, 19]), ("sqrt", [7, 14, 40]), ("log", [10.135, 17.389, 40])],
 )
 def test_a_member_is_transformed_back_then_clipped_then_offset(backend, transform, expected):
-    upload, members = backend.to_device, backend.blank_members(1, 100)
-    centre = np.array([[-2.0, 2.0, 9.0]])
-    mixture = Mixture(*map(upload, (np.ones((1, 3)), centre, np.zeros((1, 3)))), transform)
-    limits, stream = np.array([[-3.0, 30.0, 10.0]]), np.uint32([[1, 2, 3, 4, 5]])
-    backend.draw(mixture, upload(limits), upload(stream), upload(np.int32([0])), members)
-    assert np.unique(backend.to_host(members)) == pytest.approx(expected, abs=1e-3)
+    members = draw(backend, [-2, 2, 9], (-3, 0, 30, 10), transform=transform)
+    assert members == pytest.approx(expected, abs=1e-3)
 
 
-def test_a_station_weighs_its_prior_times_r_to_the_fifth_if_it_qualifies(backend):
+def test_in_the_soft_zone_members_bend_toward_the_floor_and_never_reach_it(backend):
+    members = draw(backend, [-995, 1, 2, 3, 4], limits=(1, 2, 99, 0))
+    assert members == pytest.approx([1 + 4 / 1000, 1 + 4 / 4, 1 + 4 / 3, 3, 4])
+
+
+@pytest.mark.parametrize(("power", "year"), [(5, N), (2, N), (1, -1)])
+def test_a_station_weighs_its_prior_times_a_power_of_r_if_it_qualifies(backend, power, year):
     target = np.append(Y[:N], 0)
     basis, _ = np.linalg.qr(np.c_[np.ones(N), Y[:N], X[0, :N]])
     basis[:, 1] *= np.sign(basis[:, 1] @ Y[:N])
@@ -115,6 +151,7 @@ def test_a_station_weighs_its_prior_times_r_to_the_fifth_if_it_qualifies(backend
     readings[3, 0] = readings[4, N] = np.nan  # only 11 training years; silent in the forecast year
     train = np.arange(N + 1) < N
     arrays = readings[None, None], np.full((1, 5), 0.5), train[None, None], target[None, None]
-    folds = StationFolds(*map(backend.to_device, (*arrays, np.int32([[N]]))))
+    folds = StationFolds(*map(backend.to_device, (*arrays, np.int32([[year]]))), power)
     weight = backend.to_host(backend.station_index(folds)[1]).ravel()
-    assert weight == pytest.approx([0.5 * 0.9**5, 0.5 * 0.31**5, 0, 0, 0])
+    qualifies = [1, 1, 0, 0, year < 0]  # with no year to forecast, none is silent in it
+    assert weight == pytest.approx(0.5 * r**power * qualifies)

@@ -5,7 +5,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gpuens.backends.base import TRANSFORMS, Mixture, ModelSearch, Samples, StationFolds, Summary
+from gpuens.backends.base import (
+    TRANSFORMS,
+    Mixture,
+    ModelSearch,
+    QuantileFunction,
+    Samples,
+    StationFolds,
+    Summary,
+)
 from gpuens.backends.numpy import NumpyBackend
 from gpuens.models.local_regression import subset_forms
 from tests.backends.builds import COMPILED
@@ -86,18 +94,29 @@ def test_neighbour_weights(backend, seed, rows):
     np.testing.assert_allclose(got, NUMPY.neighbour_weights(*arguments), rtol=1e-15)
 
 
-@given(seeds, st.integers(1, 300), st.integers(1, 90), st.sampled_from(TRANSFORMS))
-def test_members(backend, seed, members, components, transform):
+@given(seeds, st.integers(1, 70), st.integers(1, 40))
+def test_mixture_probabilities(backend, seed, points, components):
     random = np.random.default_rng(seed)
-    weight = random.random((4, components)) * (random.random((4, components)) < 0.7)
-    spread = random.random((4, components)) * [[0], [1], [1], [1]]
-    parts = weight, random.normal(size=(4, components)), spread
-    bounds = np.array([[-np.inf, np.inf, 0], [0, 2, 10], [-np.inf, np.inf, 3], [0, 1, 0]])
-    rest = bounds, random.integers(0, 2**32, (4, 5), dtype=np.uint32), np.int32([2, 0, 3, -1])
+    weight = random.dirichlet(np.ones(components), 3) * (random.random((3, components)) < 0.7)
+    parts = weight, random.normal(size=weight.shape), random.lognormal(-1, 3, weight.shape)
+    at = random.normal(0, 3, (3, points))
+    got = backend.mixture_cdf(Mixture(*map(backend.to_device, parts)), backend.to_device(at))
+    expected = NUMPY.mixture_cdf(Mixture(*parts), at)
+    np.testing.assert_allclose(backend.to_host(got), expected, rtol=0, atol=1e-11)
+
+
+@given(seeds, st.integers(1, 300), st.integers(1, 90), st.sampled_from(TRANSFORMS))
+def test_members(backend, seed, members, segments, transform):
+    random = np.random.default_rng(seed)
+    first = np.sort(random.integers(0, members + 1, (4, segments + 1), dtype=np.int32))
+    first[:, 0], first[:, -1] = 0, members
+    parts = first, *random.normal(size=(2, 4, segments)), random.normal(size=members)
+    limits = np.array([[-1e9, 0, 1e9, 0], [0, 0, 2, 10], [0.1, 0.5, 1e9, 3], [0, 0, 1, 0]])
+    rest = limits, random.random((4, members)).argsort(), np.int32([2, 0, 3, -1])
     expected, got = NUMPY.blank_members(4, members), backend.blank_members(4, members)
-    NUMPY.draw(Mixture(*parts, transform), *rest, expected)
-    mixture = Mixture(*map(backend.to_device, parts), transform)
-    backend.draw(mixture, *map(backend.to_device, rest), got)
+    NUMPY.draw(QuantileFunction(*parts, transform), *rest, expected)
+    quantiles = QuantileFunction(*map(backend.to_device, parts), transform)
+    backend.draw(quantiles, *map(backend.to_device, rest), got)
     np.testing.assert_allclose(backend.to_host(got), expected, rtol=3e-7, atol=1e-9)
 
 
@@ -117,8 +136,8 @@ def test_ordered_product_ignores_zeros_and_neighbours(backend, seed, rows, inner
     )
 
 
-@given(seeds, st.integers(1, 20), st.integers(13, 45))
-def test_station_indices(backend, seed, stations, years):
+@given(seeds, st.integers(1, 20), st.integers(13, 45), st.integers(1, 5))
+def test_station_indices(backend, seed, stations, years, power):
     random = np.random.default_rng(seed)
     wetness = random.normal(size=(2, 1, years))
     readings = 9 + wetness[:, None] + random.normal(size=(2, 2, stations, years))
@@ -126,7 +145,9 @@ def test_station_indices(backend, seed, stations, years):
     readings[0, 0, 0] = 3.3
     train = random.random((2, 3, years)) < 0.9
     year = random.integers(0, years, (2, 3))
+    year[1, 1] = -1
     arrays = readings, random.random((2, stations)), train, (5 + wetness) * train, year
-    got = backend.station_index(StationFolds(*map(backend.to_device, arrays)))
-    for found, expected in zip(got, NUMPY.station_index(StationFolds(*arrays)), strict=True):
+    got = backend.station_index(StationFolds(*map(backend.to_device, arrays), power))
+    plain = NUMPY.station_index(StationFolds(*arrays, power))
+    for found, expected in zip(got, plain, strict=True):
         np.testing.assert_allclose(backend.to_host(found), expected, atol=1e-10)

@@ -53,11 +53,11 @@ class ShortOfMemory(NumpyBackend):
     def __init__(self, max_cases):
         self.max_cases, self.batches = max_cases, []
 
-    def draw(self, mixture, *arguments):
-        if len(mixture.weight) > self.max_cases:
+    def draw(self, quantiles, *arguments):
+        if len(quantiles.first) > self.max_cases:
             raise MemoryError
-        self.batches.append(len(mixture.weight))
-        super().draw(mixture, *arguments)
+        self.batches.append(len(quantiles.first))
+        super().draw(quantiles, *arguments)
 
 
 def test_a_batch_that_runs_out_of_memory_is_halved_with_the_same_result():

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gpuens.models.blend import Blend
+from gpuens.models import blend
+from gpuens.models.adjustments import MAX_EXTRAPOLATION
 from gpuens.models.huber import Fear, KansasCity, Portland
 from gpuens.models.ols import OrdinaryLeastSquares, Prediction
 from tests.predictors.batches import last_year_of, one_case, table_inputs
@@ -68,7 +69,9 @@ def ridged_smoother(x, span):
         distance2 = (offset**2).sum(axis=1)
         weight = (1 - distance2 / (distance2.max() * span ** (2 / x.shape[1]))) ** 2
         basis = np.c_[np.ones(N), offset]
-        inverse = np.linalg.inv(basis.T * weight @ basis + np.diag([0] + [2] * x.shape[1]))
+        inverse = np.linalg.inv(
+            basis.T * weight @ basis + np.diag([0] + [blend.RIDGE] * x.shape[1])
+        )
         rows.append(inverse[0] @ basis.T * weight)
         leverages.append(inverse[0, 0])
     return np.array(rows), np.array(leverages)
@@ -79,27 +82,31 @@ def test_blend_is_a_press_weighted_average_with_a_widened_residual_bootstrap(bef
     columns, y = X.copy(), np.sqrt(Y[:N])
     columns[:, N] = last_x, 0
     x = (columns.T - columns[:, :N].mean(axis=1)) / columns[:, :N].std(axis=1, ddof=1)
-    x = np.clip(x, x[:N].min(axis=0) - 1, x[:N].max(axis=0) + 1)
+    x = np.clip(x, x[:N].min(axis=0) - MAX_EXTRAPOLATION, x[:N].max(axis=0) + MAX_EXTRAPOLATION)
     models = []
     for subset in ([0], [1], [0, 1]):
-        for span in (2, 20):
+        for span in blend.SPANS:
             smoother, leverages = ridged_smoother(x[:, subset], span)
             residuals = (y - smoother[:N] @ y) / (1 - leverages[:N])
             models.append([*residuals, smoother[N] @ y, leverages[N]])
     press = (np.array(models)[:, :N] ** 2).sum(axis=1)
-    *residuals, prediction, leverage = np.average(models, axis=0, weights=press ** (-N / 10))
+    model_weight = press ** (-N * blend.SHARPNESS_PER_YEAR)
+    *residuals, prediction, leverage = np.average(models, axis=0, weights=model_weight)
 
     weight = 1 / (stats.rankdata(np.abs(y - residuals - prediction)) + N)
     bias = np.average(residuals, weights=weight)
     std = np.sqrt(np.average((residuals - bias) ** 2, weights=weight))
-    scale = (0.97 + 2.5 / N) * np.sqrt((1 + max(leverage - 4 / N, 0)) / (1 + 0.7**2))
-    scale *= 1.08 if before_season else 1
+    excess_leverage = max(leverage - blend.TYPICAL_LEVERAGE_OVER_YEARS / N, 0)
+    scale = blend.WIDENING + blend.WIDENING_OVER_YEARS / N
+    scale *= np.sqrt((1 + excess_leverage) / (1 + blend.SMOOTHING**2))
+    scale *= blend.WIDENING_BEFORE_SEASON if before_season else 1
 
     inputs = replace(table_inputs(Y, columns), before_season=np.array([[before_season]]))
-    result = Blend().forecast(last_year_of(inputs))
+    result = blend.Blend().forecast(last_year_of(inputs))
     mixture = result.mixture
-    assert (leverage > 4 / N) == (last_x == 50)
+    assert (excess_leverage > 0) == (last_x == 50)
     assert (result.point.item(), mixture.transform) == (pytest.approx(prediction), "sqrt")
     assert mixture.weight[0] == pytest.approx([*weight, 0])
     assert mixture.centre[0, :N] == pytest.approx(prediction + bias + scale * (residuals - bias))
-    assert mixture.spread[0, :N] == pytest.approx(0.7 * scale * std)
+    assert mixture.spread[0, :N] == pytest.approx(blend.SMOOTHING * scale * std)
+    assert result.errors[0] == pytest.approx([*residuals, 0])

@@ -102,7 +102,7 @@ class StandIn:
             full=lambda shape, value, dtype: strict.full(shape, value, dtype=dtype, device=DEVICE),
             get_default_memory_pool=lambda: pool,
             cuda=SimpleNamespace(runtime=runtime, Stream=SimpleNamespace(ptds=nullcontext())),
-            **{name: getattr(strict, name) for name in ("float32", "float64", "int32")},
+            **{name: getattr(strict, name) for name in ("float32", "float64", "int32", "int64")},
         )
         namespace = Recorder(strict, "array_api_compat.cupy", self.calls)
         return {
