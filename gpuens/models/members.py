@@ -22,6 +22,8 @@ REACH = 5.5  # standard deviations, which is beyond the outermost of a million m
 # Errors are rounded to whole numbers with this root sum of squares. Their weighted sums are then
 # exact, and so rank alike on every back end, and they fit the 16 bits that sort fastest.
 ERROR_NORM = 60.0
+MAX_SUM = 32767.0  # about one weighted sum in 10,000 is beyond it
+WEIGHTS_A_COUNTER = 16  # Philox's random bytes
 BYTES_A_MEMBER = 40  # of working memory, while members are ranked
 
 
@@ -33,22 +35,22 @@ def draw_members(
     `errors` is (case, year), with 0 outside the training years. Its scale does not matter.
     """
     xp, backend, members = cases.xp, cases.backend, out.shape[1]
-    scores = _error_scores(cases, errors)
-    weights = backend.to_device(_year_weights(cases.seed, cases.inputs.years, members))
     wanted = np.flatnonzero(slot >= 0)
+    if not wanted.size:
+        return
+    sums = _weighted_errors(cases, errors, members)
     step = max(1, backend.batch_bytes() // (BYTES_A_MEMBER * max(members, 8 * KNOTS)))
     for first in range(0, len(wanted), step):
         chosen = wanted[first : first + step]
         rows = backend.to_device(chosen)
-        weight, centre, spread, own_scores, own_limits = (
+        weight, centre, spread, own_sums, own_limits = (
             None if array is None else xp.take(array, rows, axis=0)
-            for array in (mixture.weight, mixture.centre, mixture.spread, scores, limits)
+            for array in (mixture.weight, mixture.centre, mixture.spread, sums, limits)
         )
-        sums = xp.astype(backend.ordered_product(own_scores, weights), xp.int16)
         backend.draw(
             quantile_function(backend, Mixture(weight, centre, spread, mixture.transform), members),
             own_limits,
-            xp.argsort(sums, axis=1, stable=True),
+            xp.argsort(own_sums, axis=1, stable=True),
             backend.to_device(slot[chosen].astype(np.int32)),
             out,
         )
@@ -111,9 +113,26 @@ def _smooth_segments(backend: Backend, mixture: Mixture) -> tuple[Array, Array, 
     return below[:, 1:-1], mean + knots[:, :-1] - slope * logit[:, :-1], slope
 
 
-def _year_weights(seed: int, years: Integers, members: int) -> np.ndarray:
-    """Draw each member's weight on each year, as (year, member): odd numbers from -255 to 255."""
-    counter = [np.arange(-(-members // 16)), years[:, None], 0, 0]
+def _weighted_errors(cases: Cases, errors: Array, members: int) -> Array:
+    """Sum each case's errors with each member's weights on the years, as 16-bit (case, member).
+
+    The members come in parts, since the weights of a million would not fit in memory.
+    """
+    xp, backend, scores = cases.xp, cases.backend, _error_scores(cases, errors)
+    at_once = backend.batch_bytes() // (BYTES_A_MEMBER * (cases.count + cases.years))
+    step = WEIGHTS_A_COUNTER * (at_once // WEIGHTS_A_COUNTER + 1)
+    parts = []
+    for first in range(0, members, step):
+        weights = _year_weights(cases.seed, cases.inputs.years, first, min(step, members - first))
+        sums = backend.ordered_product(scores, backend.to_device(weights))
+        parts.append(xp.astype(xp.clip(sums, -MAX_SUM, MAX_SUM), xp.int16))
+    return xp.concat(parts, axis=1)
+
+
+def _year_weights(seed: int, years: Integers, first: int, members: int) -> np.ndarray:
+    """Draw the weights (year, member) of members from `first` on: odd numbers from -255 to 255."""
+    member = np.arange(first, first + members, WEIGHTS_A_COUNTER)
+    counter = [member // WEIGHTS_A_COUNTER, years[:, None], 0, 0]
     words = np.stack(philox(counter, list(key_for(seed, "scenarios"))), axis=-1)
     random_bytes = words.astype("<u4").view(np.uint8).reshape(len(years), -1)[:, :members]
     return 2.0 * random_bytes - 255

@@ -43,10 +43,11 @@ def table_inputs(outcome, columns):
     )
 
 
-def last_year_of(inputs):
+def last_year_of(inputs, backend=None):
     """The case that forecasts the last year from all the others."""
     last = slice(len(inputs.years) - 1, len(inputs.years))
-    return Cases(inputs, make_folds(inputs, Hindcast(), last, last), NumpyBackend(), seed=0)
+    folds = make_folds(inputs, Hindcast(), last, last)
+    return Cases(inputs, folds, backend or NumpyBackend(), seed=0)
 
 
 def one_case(outcome, *columns):
