@@ -13,6 +13,7 @@ from benchmarks.common.measuring import best_seconds, one_core, run_r
 from gpuens.backends.base import Backend, Mixture
 from gpuens.backends.cpu import CpuBackend
 from gpuens.backends.numpy import NumpyBackend
+from gpuens.models.members import quantile_function
 
 POINTS, SPANS = 38, np.linspace(0.4, 1, 13)
 CASES, MEMBERS = 400, 1000
@@ -40,23 +41,24 @@ def flops_per_fit(predictors: int) -> float:
 
 
 def seconds_per_member(backend: Backend, cases: int = CASES) -> float:
-    """Time the drawing of one member from a mixture of 38 components."""
+    """Time one member of a mixture of 38 components: inverting it, ranking and storing."""
     random, upload = np.random.default_rng(0), backend.to_device
     weight, centre, std = map(upload, random.random((3, cases, POINTS)))
     mixture = Mixture(weight, centre, std, "sqrt")
-    limits = upload(np.tile([0, np.inf, 1.0], (cases, 1)))
-    stream = upload(random.integers(0, 2**32, (cases, 5), dtype=np.uint32))
+    limits = upload(np.tile([0, 0.01, 100, 1.0], (cases, 1)))
+    sums = upload(random.integers(-(2**15), 2**15, (cases, MEMBERS), dtype=np.int16))
     slot, out = upload(np.arange(cases, dtype=np.int32)), backend.blank_members(cases, MEMBERS)
 
     def draw() -> None:
-        backend.draw(mixture, limits, stream, slot, out)
+        order = backend.xp.argsort(sums, axis=1, stable=True)
+        backend.draw(quantile_function(backend, mixture, MEMBERS), limits, order, slot, out)
         backend.to_host(out[:1, :1])  # waits for a GPU
 
     return best_seconds(draw) / cases / MEMBERS
 
 
 def _seconds_per_member_by_numpys_generator() -> float:
-    """Time the same draws by NumPy's own fast generator, which need not match our members."""
+    """Time plain random draws from such mixtures, by NumPy's own fast generator."""
     random = np.random.default_rng(0)
     weight, centre, std = random.random((3, CASES, POINTS))
     case = np.arange(CASES)[:, None]

@@ -28,11 +28,11 @@ def test_a_method_needs_ten_training_years_and_climatology_three():
     assert status.tolist() == [too_few] * 3 + [short] * 7 + [Status.OK] * 2
 
 
-@pytest.mark.parametrize(("driest", "floor"), [(10, 0), (-1, -330)])
+@pytest.mark.parametrize(("driest", "floor"), [(10, 5**2 / 1e9), (0, 0), (-1, -330)])
 def test_members_are_limited_to_three_times_the_training_record(driest, floor):
     wild = UserMethod(function=lambda *_: [-1e9, 1e9])
     block = block_of(wild, [driest, *OUTCOME[1:]], slice(11, 12))  # the 11th year's 110 is largest
-    assert np.unique(block["volume"]).tolist() == [floor, 330]
+    assert np.unique(block["volume"]).tolist() == pytest.approx([floor, 330])
 
 
 def test_under_drop10_each_forecast_lands_in_the_cell_of_its_year_and_repeat():

@@ -50,6 +50,7 @@ def test_a_reading_may_be_eight_days_old_and_no_more(basin):
 
 
 def test_the_station_index_is_a_weighted_mean_of_z_scores(basin):
+    basin.data["search_km"] = 50.0
     inputs, settings = inputs_of(basin, issues=["02-01"])
     folds = make_folds(inputs, settings, slice(0, 25), slice(20, 21))
     index = fold_predictors(Cases(inputs, folds, choose_backend("numpy"), 0), "none").series
@@ -57,7 +58,7 @@ def test_the_station_index_is_a_weighted_mean_of_z_scores(basin):
     snow = basin.tables["station_daily"].query("date.dt.month == 1 and date.dt.day == 31")
     swe = snow.assign(year=water_years(snow.date)).pivot(
         index="year", columns="station_id", values="swe_in"
-    )[["S1", "S2", "S3"]]  # the others are over 100 km away
+    )[["S1", "S2", "S3"]]  # the others are over 50 km away
     outcome = basin.tables["seasonal"].query("site_id == 'beta'").set_index("year").volume_kaf
     past = swe.drop(2016)
     r, km = past.corrwith(outcome), [23.81, 13.99, 45.28]

@@ -45,11 +45,13 @@ def test_the_number_of_workers_changes_no_bit(basin, tmp_path):
         assert_same_bits(run.volume, expected)
 
 
-def test_each_forecast_and_seed_has_its_own_random_numbers(basin):
-    members = np.stack([basin.run(seed=seed).volume.values for seed in (1, 2)]).reshape(-1, 40)
-    correlation = np.corrcoef(members)[np.triu_indices(len(members), 1)]
-    assert correlation.max() < 0.8
-    assert abs(correlation.mean()) < 0.01
+@pytest.mark.parametrize("method", slow_except(METHODS, "blend"))
+def test_another_seed_gives_the_same_values_in_another_order(basin, method):
+    basin.settings |= {"years": [2016, 2017], "members": 400, "method": method}
+    first, second = (basin.run(seed=seed).volume.values for seed in (1, 2))
+    assert_same_bits(np.sort(first), np.sort(second))
+    correlation = np.corrcoef(first.reshape(-1, 400), second.reshape(-1, 400)).diagonal(12)
+    assert np.abs(correlation).max() < 0.25
 
 
 @pytest.mark.parametrize("instruction_set", INSTRUCTION_SETS)
