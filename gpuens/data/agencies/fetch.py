@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gpuens.backends.base import Floats, Integers
 from gpuens.data.agencies import cdec, noaa, nrcs, usgs
 from gpuens.data.agencies.folder import (
     FLOW,
@@ -41,8 +42,8 @@ from gpuens.data.calendar import (
     water_year,
     year_and_day,
 )
-from gpuens.data.distances import nearest
-from gpuens.data.job import PUBLISHED_SEARCH_KM
+from gpuens.data.distances import distances_km, nearest
+from gpuens.data.job import BLEND_SEARCH_KM
 from gpuens.data.station_links import MAX_NEARBY_STATIONS
 from gpuens.data.units import CFS_DAY_IN_KAF
 from gpuens.errors import InputError, RunError, format_list, suggestion
@@ -53,7 +54,8 @@ STATES = (*WEST, "AK", "NE", "SD", "TX")
 SITE_PATTERN = re.compile(r"[0-9A-Za-z_]+(:[A-Z]{2}:[A-Z]+)?")
 GAUGE_PATTERN = re.compile(r"(\d{8,15})(:[A-Z]{2}:USGS)?")
 PLACE_COLUMNS = ["id", "name", "latitude", "longitude", "elevation_ft"]
-CALIFORNIA_AND_ITS_BORDERS = "latitude < 43 and longitude < -113"
+# The south-west and north-east corners of a box around CDEC's snow sensors, as (2, 1) positions.
+CDEC_CORNERS = np.array([[[35.0], [-124.0]], [[42.0], [-117.5]]])
 MAX_VALUES_PER_REQUEST = 100_000
 FIRST_YEAR = 1880
 
@@ -78,10 +80,12 @@ def fetch(
     """Download the agencies' records into a folder, with a job that is ready to run.
 
     Adjusted volumes, SNOTEL records and official forecasts come from the NRCS, gauged flow from
-    the USGS, California's snow sensors from CDEC, and climate indices from NOAA. The folder
-    remembers the arguments. A later call adds any new sites, and downloads again from the start
-    of the water year before that of the last download, to take in revised values. If a download
-    fails, the folder is left as it was.
+    the USGS, California's snow sensors from CDEC, and climate indices from NOAA. The snow
+    stations are those that `blend` would use, and several sites are also their job's `[region]`.
+
+    The folder remembers the arguments. A later call adds any new sites, and downloads again from
+    the start of the water year before that of the last download, to take in revised values. If a
+    download fails, the folder is left as it was.
 
     Parameters
     ----------
@@ -277,14 +281,33 @@ def _find_sites(
 
 
 def _find_stations(web: Web, sites: pd.DataFrame, skip: Collection[str]) -> pd.DataFrame:
-    """List the snow stations that a hindcast of the sites would use."""
+    """List the snow stations that `blend` would use for the sites. Other methods use fewer."""
     networks = [nrcs.stations(web, ["*:*:SNTL"], "WTEQ").assign(network="SNOTEL")]
-    if "cdec" not in skip and len(sites.query(CALIFORNIA_AND_ITS_BORDERS)):
+    if "cdec" not in skip and _may_use_cdec(sites, networks[0]):
         networks.append(cdec.stations(web).assign(network="CDEC"))
     stations = pd.concat(networks).drop_duplicates("id").sort_values("id")
-    places = (table[["latitude", "longitude"]].to_numpy(float).T for table in (sites, stations))
-    near = np.setdiff1d(nearest(*places, PUBLISHED_SEARCH_KM, MAX_NEARBY_STATIONS)[0], [-1])
+    near = np.setdiff1d(_nearest_stations(sites, stations)[0], [-1])
     return stations.iloc[near][[*PLACE_COLUMNS, "network"]].rename(columns={"id": "station_id"})
+
+
+def _may_use_cdec(sites: pd.DataFrame, snotel: pd.DataFrame) -> bool:
+    """Say whether a site could take a sensor of CDEC's, which is otherwise not asked at all.
+
+    It could if the sensors' area is within its search, and nearer than the last SNOTEL station that
+    it has room for.
+    """
+    places, km = _positions(sites), _nearest_stations(sites, snotel)[1]
+    to_area = distances_km(places, np.clip(places, *CDEC_CORNERS)).diagonal()
+    has_room = (km < to_area[:, None]).sum(axis=1) < MAX_NEARBY_STATIONS
+    return bool((has_room & (to_area <= BLEND_SEARCH_KM)).any())
+
+
+def _nearest_stations(sites: pd.DataFrame, stations: pd.DataFrame) -> tuple[Integers, Floats]:
+    return nearest(_positions(sites), _positions(stations), BLEND_SEARCH_KM, MAX_NEARBY_STATIONS)
+
+
+def _positions(table: pd.DataFrame) -> Floats:
+    return table[["latitude", "longitude"]].to_numpy(float).T
 
 
 def _requests(

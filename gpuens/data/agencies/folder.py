@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from contextlib import ExitStack
 from dataclasses import dataclass
 from datetime import date
@@ -106,15 +106,19 @@ def merge_downloads(stored: pd.DataFrame, downloads: list[Download]) -> pd.DataF
     return table.drop_duplicates(keys, keep="last").sort_values(keys, ignore_index=True)
 
 
-def job_text(title: str, files: Mapping[str, object], season: tuple[int, int]) -> str:
-    """Write the TOML of a job that uses the fetched `files`."""
+def job_text(title: str, files: Mapping[str, Sized], season: tuple[int, int]) -> str:
+    """Write the TOML of a job that uses the fetched `files`.
+
+    If there are several sites they are also its region, so that each learns from the others.
+    """
     roles = {"sites": SITES, "monthly": VOLUMES, "daily_flow": FLOW}
+    flows = [f'{role} = "{name}"' for role, name in roles.items() if name in files]
+    lines = [f'title = "{title}"', "\n[data]", *flows]
     if SNOW in files:
-        roles |= {"stations": STATIONS, "station_daily": SNOW}
-    lines = [
-        f'title = "{title}"',
-        "\n[data]",
-        *(f'{role} = "{name}"' for role, name in roles.items() if name in files),
+        lines += [f'stations = "{STATIONS}"', f'station_daily = "{SNOW}"']
+    if len(files[SITES]) > 1:
+        lines += ["\n[region]", *flows]
+    lines += [
         "\n[hindcast]",
         'issues = ["01-01", "02-01", "03-01", "04-01"]',
         f"season = {list(season)}",

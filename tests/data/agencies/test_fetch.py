@@ -1,8 +1,10 @@
 import json
+import shutil
 import sqlite3
 from collections import Counter
 from contextlib import closing
 from datetime import date
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,10 @@ import pytest
 import gpuens
 from benchmarks.processes import Processes, wait_for
 from gpuens.data.agencies import web
+from gpuens.data.agencies.fetch import _may_use_cdec
 from gpuens.data.agencies.noaa import INDICES
+from gpuens.data.distances import distances_km
+from gpuens.data.job import load_job
 from gpuens.errors import RunError
 from tests.basins import assert_same_bits
 from tests.data.agencies.servers import official_forecast
@@ -53,7 +58,11 @@ def test_a_hindcast_equals_one_from_the_files_despite_transient_faults(agencies,
     fetched = gpuens.fetch(tmp_path / "data", states=["co", "UT"])
     assert 1 < agencies.most_busy <= web.REQUESTS_AT_ONCE
     basin.settings = {}
-    assert_same_bits(gpuens.hindcast(fetched.job).volume, basin.run().volume)
+    job = basin.job()
+    job["region"] = {role: job["data"][role] for role in ("sites", "monthly", "daily_flow")}
+    archive = gpuens.hindcast(fetched.job)
+    assert_same_bits(archive.volume, gpuens.hindcast(job).volume)
+    assert (archive.predictor_weight.sel(predictor=["region_flow", "gauged_october"]) > 0).any()
     assert (tmp_path / "data/sites.csv").read_text().count(",'=made up,") == 3
 
 
@@ -74,12 +83,16 @@ def test_real_records_through_every_service_give_the_files_hindcast(serve, real_
         real_data / "snow/daily.parquet", filters=[("date", ">=", date(2009, 10, 1))]
     )
     flow = pd.read_parquet(real_data / "rodeo/daily_gauged_flow.parquet").astype({"site_id": str})
+    stations = pd.read_csv(real_data / "snow/stations.csv")
+    km = distances_km(
+        *(table[["latitude", "longitude"]].to_numpy().T for table in (sites, stations))
+    )
     tables = {
         "sites": sites,
         "monthly": monthly.replace(as_triplet).query(
             "site_id in @ids and year * 100 + month >= 200910"
         ),
-        "stations": pd.read_csv(real_data / "snow/stations.csv"),
+        "stations": stations[km.min(axis=0) < 110],  # all of them would take minutes to serve
         "station_daily": snow.astype({"date": "datetime64[ms]"}),
         "daily_flow": flow.replace(as_triplet)
         .astype({"date": "datetime64[ms]"})
@@ -96,6 +109,7 @@ def test_real_records_through_every_service_give_the_files_hindcast(serve, real_
     for role, table in tables.items():
         table.to_parquet(tmp_path / role)
     job = {"data": {role: tmp_path / role for role in tables}, "hindcast": {"season": [4, 6]}}
+    job["region"] = {role: tmp_path / role for role in ("sites", "monthly", "daily_flow")}
     assert_same_bits(gpuens.hindcast(fetched.job).volume, gpuens.hindcast(job).volume)
 
 
@@ -173,6 +187,29 @@ def test_official_forecasts_keep_their_own_levels_and_compare(agencies, run, tmp
     status, out, err = run("compare", "ours.zarr", "data/nrcs_forecasts.csv", "--json")
     assert status == 0, err
     assert "nrcs_forecasts" in out
+
+
+@pytest.mark.slow
+def test_a_released_folder_gains_the_further_stations_and_a_region(agencies, tmp_path):
+    gpuens.fetch(folder := tmp_path / "data", sites="09361500", since=2006, skip=["noaa"])
+    assert "[region]" not in (folder / "job.toml").read_text()  # a lone site has no others
+    # Put the folder back as the release left it, without the station that is 134 km away.
+    snow = pd.read_parquet(folder / "station_daily.parquet")
+    snow.query("station_id != '4:UT:SNTL'").to_parquet(folder / "station_daily.parquet")
+    shutil.copy(Path(__file__).parents[2] / "released/fetched_1/fetch.json", folder)
+
+    fetched = gpuens.fetch(folder, sites="09000002")
+    pd.testing.assert_frame_equal(pd.read_parquet(folder / "station_daily.parquet"), snow)
+    assert set(load_job(fetched.job).region.files) == {"sites", "monthly", "daily_flow"}
+
+
+@pytest.mark.parametrize(
+    ("longitude", "snotel_stations", "is_asked"),
+    [(-120, 150, True), (-114, 149, True), (-114, 150, False), (-112, 1, False)],
+)
+def test_cdec_is_asked_only_if_a_site_could_take_its_sensors(longitude, snotel_stations, is_asked):
+    site = pd.DataFrame({"latitude": [39.0], "longitude": longitude})
+    assert _may_use_cdec(site, pd.concat([site + 0.1] * snotel_stations)) is is_asked
 
 
 def test_a_gauge_that_the_nrcs_lacks_is_summed_from_its_flow(agencies, tmp_path, caplog):
