@@ -13,7 +13,7 @@ from zarr.abc.store import Store as ZarrStore
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import MemoryStore
 
-from gpuens.archive.metadata import FORMAT_VERSION, MANIFEST_FOLDER
+from gpuens.archive.metadata import EVEN_QUANTILES, FORMAT_VERSION, MANIFEST_FOLDER
 from gpuens.archive.tiling import Tiling
 from gpuens.backends.base import Booleans, Integers
 from gpuens.data.calendar import calendar_month, month_labels
@@ -110,6 +110,8 @@ def hindcast_arrays(labels: xr.Dataset, config: RunConfig, tiling: Tiling) -> di
             attributes["units"] = labels["observed"].attrs["units"]
         if name == "status":
             attributes |= STATUS_FLAGS
+        if name == "volume":
+            attributes |= {"sampling": EVEN_QUANTILES, "ensemble_size": config.settings.members}
         chunks = {"site": tiling.site_chunk, "year": tiling.year_chunk} if name == "volume" else {}
         arrays[name] = TaskArray(sizes, attributes, variable.dtype, variable.blank, chunks)
     return arrays

@@ -17,6 +17,7 @@ ROOT = "zarr.json"
 MANIFEST_FOLDER = "receipts"
 RUN_FOLDER = f"{MANIFEST_FOLDER}/runs"
 LAYOUT = "layout"  # the manifest of the labels and metadata, which no task writes
+EVEN_QUANTILES = "even_quantiles"  # as the attribute `sampling` of an array of members
 
 
 def archive_attributes(store: Store) -> dict[str, Any] | None:

@@ -6,7 +6,7 @@ import json
 import logging
 from collections.abc import Callable, Iterable, Iterator
 from os import PathLike
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -18,6 +18,7 @@ from zarr.abc.store import Store as ZarrStore
 from zarr.storage import WrapperStore
 
 from gpuens.archive.metadata import (
+    EVEN_QUANTILES,
     LAYOUT,
     Manifest,
     archive_attributes,
@@ -135,6 +136,30 @@ def select(
 def forecast_values(forecasts: xr.Dataset) -> xr.DataArray:
     """Return the members or, for external forecasts that have none, the quantiles."""
     return forecasts["volume" if "volume" in forecasts else "quantile"]
+
+
+def sampling_attributes(values: xr.DataArray) -> dict[str, Any]:
+    """Return the attributes that mark members as evenly spaced quantiles, or none if they are not.
+
+    Some of the members, picked by their numbers, are a random sample although they keep the mark.
+    """
+    attributes = {"sampling": EVEN_QUANTILES, "ensemble_size": values.sizes.get("member")}
+    is_marked = all(values.attrs.get(name) == value for name, value in attributes.items())
+    return attributes if is_marked else {}
+
+
+def are_even_quantiles(values: xr.DataArray) -> bool:
+    """Tell members that are the (i + 1/2) / m quantiles from a random sample."""
+    return bool(sampling_attributes(values))
+
+
+def quantile_method(values: xr.DataArray) -> Literal["hazen", "linear"]:
+    """Name the method of `numpy.quantile` that suits these members.
+
+    Hazen's puts rank i at (i + 1/2) / m. NumPy's default would make the 80% band of ten even
+    quantiles a 72% one.
+    """
+    return "hazen" if are_even_quantiles(values) else "linear"
 
 
 def site_batches(forecasts: xr.Dataset) -> list[slice]:

@@ -208,8 +208,8 @@ def export(
         bool,
         Option(
             "--shuffle",
-            help="Reorder the members by the Schaake shuffle, so that they can be summed over "
-            "sites.",
+            help="Reorder the members by the Schaake shuffle, so that those of an archive from "
+            "release 0.1 can be summed over sites. Later archives do not need it.",
         ),
     ] = False,
 ) -> None:

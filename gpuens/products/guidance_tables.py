@@ -12,7 +12,7 @@ from gpuens.products.sites import site_names
 NOTICE = "Automated guidance from provisional data."
 CAUTION = f"{NOTICE} It does not replace the official forecasts."
 TREND_DAYS = 7
-STEADY_POINTS = 3  # of percent of normal: about twice what the members' sampling alone can move
+STEADY_POINTS = 3  # of percent of normal: a week's change of less than this is steady
 
 
 def with_summary(result: xr.Dataset) -> xr.Dataset:

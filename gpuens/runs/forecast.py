@@ -9,7 +9,7 @@ from os import PathLike
 import numpy as np
 import xarray as xr
 
-from gpuens.archive.read import site_batches
+from gpuens.archive.read import quantile_method, site_batches
 from gpuens.data.calendar import current_water_year
 from gpuens.data.job import JobSource, JobSpec
 from gpuens.data.load import read_records
@@ -175,9 +175,10 @@ def _read_available_issues(job: JobSpec) -> tuple[JobSpec, xr.Dataset]:
 def _add_exceedance(archive: xr.Dataset, year: int) -> xr.Dataset:
     """Add the exceedance volumes, the normal of the years before, and the percent of normal."""
     volume, units = archive["volume"], archive["volume"].attrs["units"]
+    levels, method = 1 - EXCEEDANCE_PERCENT / 100, quantile_method(volume)
     quantiles = np.concatenate(
         [
-            np.quantile(volume[sites].to_numpy(), 1 - EXCEEDANCE_PERCENT / 100, axis=-1)
+            np.quantile(volume[sites].to_numpy(), levels, axis=-1, method=method)
             for sites in site_batches(archive)
         ],
         axis=1,

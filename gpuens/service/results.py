@@ -14,7 +14,7 @@ import xarray as xr
 from anyio import CapacityLimiter, to_thread
 
 import gpuens
-from gpuens.archive.read import Labels, Years, select
+from gpuens.archive.read import Labels, Years, quantile_method, select
 from gpuens.data.files import atomic_write
 from gpuens.errors import InputError, suggestion
 from gpuens.service.root import Root
@@ -129,7 +129,8 @@ def _forecast_items(
     rows = values.variable[block].to_numpy()[within_block]  # [forecast, member]
     is_missing = np.isnan(rows).any(axis=-1)
     if levels is not None:
-        rows = np.quantile(np.nan_to_num(rows), levels, axis=-1).T  # [forecast, level]
+        method = quantile_method(values)
+        rows = np.quantile(np.nan_to_num(rows), levels, -1, method=method).T  # [forecast, level]
     labels = {
         str(dimension): values[dimension].to_numpy()[index].tolist()
         for dimension, index in zip(dimensions, indices, strict=True)

@@ -16,7 +16,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import bdtr, ndtr, stdtrit
 
-from gpuens.archive.read import Labels, Years, forecast_values, reduce_pieces
+from gpuens.archive.read import Labels, Years, are_even_quantiles, forecast_values, reduce_pieces
 from gpuens.backends.base import Floats
 from gpuens.data.job import JobSource
 from gpuens.data.tables.identifiers import check_leading_zeros
@@ -140,9 +140,10 @@ def compare(
 
     Notes
     -----
-    The score is the fair CRPS if all the sets are ensembles, so that none gains by its size.
-    Otherwise it is the quantile loss at the levels that they share, which for the median alone
-    is the absolute error. `verify` gives the formulas.
+    The score is the fair CRPS if all the sets are ensembles, so that none gains by its size, or
+    by being even quantiles where another is a random sample. Otherwise it is the quantile loss at
+    the levels that they share, which for the median alone is the absolute error. `verify` gives
+    the formulas.
 
     The sites of one year share their weather, so both tests take the year as their unit. The
     interval comes from 2,000 resamples of the n years. Plain percentiles are too narrow for a
@@ -377,7 +378,8 @@ class Measure:
             loss = quantile_losses(quantiles, observed, np.array(self.levels))
         else:
             members = np.sort(values.to_numpy().reshape(cases.size, -1), axis=-1)
-            loss = crps(members, observed.ravel(), fair=True).reshape(*cases.shape, 1)
+            loss = crps(members, observed.ravel(), fair=True, is_even=are_even_quantiles(values))
+            loss = loss.reshape(*cases.shape, 1)
         if "repeat" in cases.dims:
             loss = divide_or_nan(np.nansum(loss, axis=-2), (~np.isnan(loss)).sum(axis=-2))
         return xr.DataArray(loss, dims=("site", "issue", "year", "level"))

@@ -11,7 +11,7 @@ import pandas as pd
 import scoringrules
 import xarray as xr
 
-from gpuens.archive.read import forecast_values, pieces
+from gpuens.archive.read import are_even_quantiles, forecast_values, pieces
 from gpuens.backends.base import Floats, Integers
 from gpuens.backends.random import key_for, philox, uniform
 from gpuens.verification.arithmetic import divide_or_nan
@@ -130,8 +130,8 @@ def _score_piece(piece: xr.Dataset, scoring: Scoring) -> list[pd.DataFrame]:
     made = np.nonzero(is_known.all(axis=-1) if scoring.levels else is_known.any(axis=-1))
     is_observed = ~np.isnan(outcomes[made[0], made[2]])
     scorable = tuple(index[is_observed] for index in made)
-    frames = []
-    for rows, distributions in split_by_gaps(values[scorable], levels):
+    frames, is_even = [], are_even_quantiles(forecasts)
+    for rows, distributions in split_by_gaps(values[scorable], levels, is_even=is_even):
         cases = tuple(index[rows] for index in scorable)
         observed, climatology = outcomes[cases[0], cases[2]], _climatology(piece, cases)
         columns = {
@@ -176,15 +176,19 @@ def _volume_scores(forecasts: Distributions, climatology: Floats, observed: Floa
 
     median_weights = np.array([np.interp(0.5, levels, unit) for unit in np.eye(len(levels))])
     reference_losses = quantile_losses(sorted_quantiles(climatology, levels), observed, levels)
-    has_members = isinstance(forecasts, Ensembles)
+    fair_score = fair_reference = blank
+    if isinstance(forecasts, Ensembles):
+        fair_score = crps(forecasts.values, observed, fair=True, is_even=forecasts.is_even)
+        # Climatology's years are a random sample, however the members were made.
+        fair_reference = crps(reference, observed, fair=True)
     return {
         "median": quantiles @ median_weights,
         "quantile_loss": quantile_losses(stated, observed, levels).mean(axis=-1),
         "climatology_quantile_loss": reference_losses.mean(axis=-1),
         "crps": crps(forecasts.values, observed),
         "climatology_crps": crps(reference, observed),
-        "fair_crps": crps(forecasts.values, observed, fair=True) if has_members else blank,
-        "climatology_fair_crps": crps(reference, observed, fair=True) if has_members else blank,
+        "fair_crps": fair_score,
+        "climatology_fair_crps": fair_reference,
         "coverage": covered.astype(float) if has_band else blank,
         "nominal_coverage": np.full_like(blank, levels[high] - levels[low]) if has_band else blank,
         "width": quantiles[:, high] - quantiles[:, low] if has_band else blank,
@@ -197,9 +201,6 @@ def _tercile_scores(forecasts: Distributions, climatology: Floats, observed: Flo
     probability = forecasts.probability_below(np.nan_to_num(edges))  # (case, edge), cumulative
     event = observed[:, None] <= edges
     rps = _brier(probability, event).sum(axis=-1)
-    # The part of the RPS that is due to sampling only so many members (Ferro, 2014).
-    members = forecasts.values.shape[1] if isinstance(forecasts, Ensembles) else 1
-    sampling = divide_or_nan((probability * (1 - probability)).sum(axis=-1), members - 1)
 
     def of_observed_category(cumulative: Floats) -> Floats:
         by_category = np.diff(cumulative, prepend=0, append=1)
@@ -208,7 +209,7 @@ def _tercile_scores(forecasts: Distributions, climatology: Floats, observed: Flo
     scores = {
         "rps": rps,
         "climatology_rps": _brier(climatology_probability, event).sum(axis=-1),
-        "fair_rps": rps - sampling,
+        "fair_rps": rps - forecasts.sampling_variance(probability).sum(axis=-1),
         "likelihood": divide_or_nan(
             of_observed_category(probability), of_observed_category(climatology_probability)
         ),

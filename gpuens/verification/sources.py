@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import xarray as xr
 
 from gpuens.archive.layout import record_name
@@ -82,8 +84,21 @@ def open_source(
     file = None if isinstance(location, xr.Dataset) else TableSource.parse(location)
     if file is not None and file.path.is_file():
         forecasts = read_forecasts(file, units).assign_attrs(title=file.path.name)
+        forecast_values(forecasts).attrs |= _exported_sampling(file.path)
         return ForecastSource(str(location), forecasts, is_stored=False)
     return open_archive_source(location, may_be_traces=may_be_traces)
+
+
+def _exported_sampling(path: Path) -> dict[str, Any]:
+    """Read how the members were made, if the table is a Parquet file that `export` wrote."""
+    try:
+        stated = pq.read_schema(path).metadata or {}
+        return {
+            "sampling": stated[b"sampling"].decode(),
+            "ensemble_size": int(stated[b"ensemble_size"]),
+        }
+    except (pa.ArrowException, OSError, KeyError, ValueError):
+        return {}
 
 
 def holds_traces(archive: xr.Dataset) -> bool:
@@ -191,7 +206,8 @@ def _in_units_of(record: xr.DataArray, forecasts: xr.Dataset, source: ForecastSo
                 f"{record.name}. End the columns' names with their units, as in 'volume_50_af'."
             )
         wanted = source.units if wanted == UNKNOWN else wanted
-    return forecasts.assign({values.name: values.assign_attrs(units=wanted)})
+    attributes = forecast_values(forecasts).attrs | {"units": wanted}
+    return forecasts.assign({values.name: values.assign_attrs(attributes)})
 
 
 def one_variable(source: ForecastSource, variable: str) -> ForecastSource:

@@ -68,6 +68,12 @@ def test_each_day_is_that_days_forecast_and_its_skill_that_of_earlier_years(basi
     assert result.skill.sel(site="beta", issue="11-20") == pytest.approx(expected, rel=1e-4)
 
 
+def test_guidance_is_the_same_whatever_the_seed(basin):
+    first, second = (guide(basin, seed=seed) for seed in (1, 2))
+    assert_same_bits(first.exceedance_volume, second.exceedance_volume)
+    pd.testing.assert_frame_equal(summary_table(first), summary_table(second), check_exact=True)
+
+
 def test_revised_data_are_picked_up_and_later_data_are_not(basin):
     before = guide(basin)
     snow, volumes = basin.tables["station_daily"], basin.tables["seasonal"]

@@ -49,7 +49,7 @@ def test_what_it_serves_is_what_the_package_computes(processes, basin):
     asked = {"site": "gamma", "issues": "05-08", "years": 2011}
     (row,) = client.get(f"{route}/quantiles", params=asked | {"levels": 0.9}).json()["items"]
     assert row == chosen | {
-        "quantiles": pytest.approx([np.quantile(expected.volume.sel(chosen), 0.9)])
+        "quantiles": pytest.approx([np.quantile(expected.volume.sel(chosen), 0.9, method="hazen")])
     }
     assert "Did you mean 'gamma'" in refusal(client.get(f"{route}/quantiles?site=gama"))
     assert "Did you mean 'years'" in refusal(client.get(f"{route}/quantiles?year=2011"))

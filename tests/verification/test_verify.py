@@ -23,9 +23,12 @@ def peer_crps(members, observed, method):
     return float(peer.probability.crps_for_ensemble(ensemble, outcome, "member", method=method))
 
 
-@pytest.mark.parametrize("validation", VALIDATIONS)
-def test_scores_match_a_peer_library_and_their_definitions(basin, validation):
+@pytest.mark.parametrize(
+    ("validation", "is_even"), [*((name, False) for name in VALIDATIONS), ("loo", True)]
+)
+def test_scores_match_a_peer_library_and_their_definitions(basin, validation, is_even):
     archive = basin.run(validation=validation).isel(site=[0])
+    archive = archive if is_even else archive.isel(member=slice(30))
     scores = gpuens.verify(archive, threshold=110).sel(issue="05-08")
 
     one = archive.sel(issue="05-08").squeeze()
@@ -33,7 +36,9 @@ def test_scores_match_a_peer_library_and_their_definitions(basin, validation):
     members, trained = one.volume.values[made].astype(float), one.in_training.values[made]
     observed = one.observed.values[np.nonzero(made)[0]]
     climatology = np.where(trained, one.record, np.nan)
-    low, median, high = np.quantile(members, LEVELS, axis=1)
+    low, median, high = np.quantile(
+        members, LEVELS, axis=1, method="hazen" if is_even else "linear"
+    )
     outcome, middle = xr.DataArray(observed), xr.DataArray(median)
     pinball = [
         peer.continuous.quantile_score(xr.DataArray(quantile), outcome, level)
@@ -48,19 +53,17 @@ def test_scores_match_a_peer_library_and_their_definitions(basin, validation):
     in_category = np.diff(below / m, prepend=0, append=1)[range(len(rps)), 2 - event.sum(1)]
     probability = (members <= 110).mean(axis=1)
     assert 0 < probability.mean() < 1
+    estimators = {"crps": "ecdf", "fair_crps": "ecdf" if is_even else "fair"}
+    crps = {name: peer_crps(members, observed, method) for name, method in estimators.items()}
     expected = {
         "forecasts": len(observed),
         "quantile_loss": 2 * np.mean(pinball),
-        "crps": peer_crps(members, observed, "ecdf"),
-        "fair_crps": peer_crps(members, observed, "fair"),
-        **{
-            name: 1
-            - peer_crps(members, observed, method) / peer_crps(climatology, observed, method)
-            for name, method in (("crpss", "ecdf"), ("fair_crpss", "fair"))
-        },
+        **crps,
+        "crpss": 1 - crps["crps"] / peer_crps(climatology, observed, "ecdf"),
+        "fair_crpss": 1 - crps["fair_crps"] / peer_crps(climatology, observed, "fair"),
         "rpss": 1 - rps.sum() / reference.sum(),
         "rpss_median": np.median(1 - rps / reference),
-        "fair_rps": fair_rps.mean(),
+        "fair_rps": (rps if is_even else fair_rps).mean(),
         "likelihood": np.median(3 * in_category),
         "brier": peer.probability.brier_score(xr.DataArray(probability), 1.0 * (outcome <= 110)),
         "correlation": np.corrcoef(median, observed)[0, 1],
@@ -182,7 +185,7 @@ def test_the_protocol_follows_its_definition(basin):
     skill, nrmse = [], []
     for site in archive.site.values:
         one = archive.sel(site=site, issue="04-01", year=slice(2004, None))
-        ours = np.quantile(one.volume, LEVELS, axis=1).T
+        ours = np.quantile(one.volume, LEVELS, axis=1, method="hazen").T
         reference = [np.quantile(one.record[one.record_year != year], LEVELS) for year in one.year]
         scores = [peer_crps(np.array(q), one.observed.values, "ecdf") for q in (ours, reference)]
         skill.append(1 - scores[0] / scores[1])

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from gpuens.archive.read import Labels, Years
+from gpuens.archive.read import Labels, Years, are_even_quantiles
 from gpuens.data.files import atomic_write
 from gpuens.data.normals import normals
 from gpuens.errors import InputError, format_list, suggestion
@@ -26,7 +26,8 @@ from gpuens.products.exports.tables import (
 from gpuens.products.shuffle import schaake_shuffle
 from gpuens.verification.sources import Location, open_archive_source
 
-MEMBERS = "The values are equally likely members, in no order: not quantiles or exceedance levels."
+RANDOM_MEMBERS = "The values are equally likely members: a random sample, not sorted by size."
+EVEN_MEMBERS = "The values are equally likely members: evenly spaced quantiles, not sorted by size."
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Format:
 
     write: Callable[[xr.Dataset, Path], None]
     endings: tuple[str, ...]
-    convention: str = MEMBERS  # what the values are, for whoever reads the file
+    convention: str | None = None  # tells the file's reader what the values are, if not members
     takes_repeats: bool = False
 
 
@@ -104,8 +105,8 @@ def export(
         Which repeat of a drop-10% archive to write, counted from 0. Such an archive has several
         forecasts of each year, which only "netcdf" and "parquet" can hold at once.
     shuffle : bool, default False
-        If true, reorder the members as `schaake_shuffle` does, so that they can be summed over
-        sites.
+        If true, reorder the members as `schaake_shuffle` does. Only an archive that release 0.1
+        wrote needs this before its members are summed over sites.
 
     Returns
     -------
@@ -160,7 +161,8 @@ def export(
             "one forecast of a year. Choose one with --repeat, or write netcdf or parquet."
         )
     part = schaake_shuffle(part) if shuffle else part
-    part = part.assign_attrs(convention=chosen.convention)
+    members = EVEN_MEMBERS if are_even_quantiles(part["volume"]) else RANDOM_MEMBERS
+    part = part.assign_attrs(convention=chosen.convention or members)
     with atomic_write(output, archive) as scratch:
         chosen.write(part, scratch)
     return part

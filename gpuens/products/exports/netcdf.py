@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from gpuens.archive.read import pieces
+from gpuens.archive.read import pieces, sampling_attributes
 from gpuens.data.calendar import issue_dates, season_bounds
 from gpuens.data.units import UNKNOWN
 from gpuens.errors import require_extra
@@ -62,12 +62,17 @@ def _add(file: "Dataset", name: str, axes: Sequence[str], data: ArrayLike, **att
 
 
 def _add_volume(
-    file: "Dataset", axes: Sequence[str], unchunked: Sequence[str], **attrs: Any
+    file: "Dataset",
+    archive: xr.Dataset,
+    axes: Sequence[str],
+    unchunked: Sequence[str],
+    **attrs: Any,
 ) -> Any:
     """Create the empty variable `volume`. A chunk spans the `unchunked` axes and no others."""
     chunks = [len(file.dimensions[axis]) if axis in unchunked else 1 for axis in axes]
     volume = file.createVariable("volume", "f4", tuple(axes), fill_value=np.nan, chunksizes=chunks)
-    volume.setncatts({"long_name": "forecast seasonal volume", **attrs})
+    sampling = sampling_attributes(archive["volume"])
+    volume.setncatts({"long_name": "forecast seasonal volume", **sampling, **attrs})
     return volume
 
 
@@ -113,7 +118,7 @@ def write_cf(archive: xr.Dataset, path: Path) -> None:
         axes = ["site", "issue", "year", *repeats, "realization"]
         coordinates = f"{site_coordinates} {issued} issue_day"
         volume = _add_volume(
-            file, axes, ["issue", "realization"], **shared, coordinates=coordinates
+            file, archive, axes, ["issue", "realization"], **shared, coordinates=coordinates
         )
         for sites, years, piece in pieces(archive[["volume"]]):
             volume[sites, :, years] = piece["volume"].to_numpy()
@@ -135,7 +140,7 @@ def write_climpred(archive: xr.Dataset, path: Path) -> None:
         observed = archive["observed"].to_numpy().repeat(issues, axis=1)
         _add(file, "observed", ["site", "time"], observed, units=_units(archive))
         axes = ["site", "init", "lead", "member"]
-        volume = _add_volume(file, axes, ["member"], units=_units(archive))
+        volume = _add_volume(file, archive, axes, ["member"], units=_units(archive))
         for sites, years, piece in pieces(archive[["volume"]]):
             by_date = piece["volume"].to_numpy().swapaxes(1, 2)
             inits = slice(years.start * issues, years.stop * issues)

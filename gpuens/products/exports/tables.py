@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import xarray as xr
 
-from gpuens.archive.read import pieces, reduce_pieces, site_batches
+from gpuens.archive.read import pieces, reduce_pieces, sampling_attributes, site_batches
 from gpuens.backends.base import Floats, Integers
 from gpuens.data.calendar import issue_dates, season_bounds
 from gpuens.data.normals import EXCEEDANCE_PERCENT
@@ -45,6 +45,10 @@ def forecasts_in_pieces(
 
 def write_parquet(archive: xr.Dataset, path: Path) -> None:
     """Write a row for each member."""
+    attributes = {name: archive.attrs[name] for name in ("title", "convention")}
+    attributes |= {
+        name: str(value) for name, value in sampling_attributes(archive["volume"]).items()
+    }
 
     def tables() -> Iterator[pa.Table]:
         for piece, indices, members in forecasts_in_pieces(archive):
@@ -59,7 +63,7 @@ def write_parquet(archive: xr.Dataset, path: Path) -> None:
                 "volume": members.ravel(),
                 "units": pa.DictionaryArray.from_arrays(np.zeros(members.size, np.int32), units),
             }
-            yield pa.table(columns, metadata={k: archive.attrs[k] for k in ("title", "convention")})
+            yield pa.table(columns, metadata=attributes)
 
     remaining = tables()
     first = next(remaining)

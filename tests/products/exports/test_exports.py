@@ -117,6 +117,7 @@ def test_wres_rows_pair_with_their_observations(archive, tmp_path):
         ("r.csv", "rodeo", "quantile_loss"),
         ("e.csv", "exceedance", "width"),
         ("m.parquet", None, "crps"),
+        ("m.parquet", None, "fair_crps"),
     ],
 )
 def test_our_own_tables_verify_as_the_archive_does(archive, tmp_path, name, format, score):
@@ -124,6 +125,19 @@ def test_our_own_tables_verify_as_the_archive_does(archive, tmp_path, name, form
     scores = gpuens.verify(tmp_path / name, archive, by="site")
     assert scores.site.values.tolist()[:-1] == archive.site.values.tolist()
     assert float(scores[score][-1]) == our(score, archive)
+
+
+@pytest.mark.parametrize("format", ["netcdf", "climpred"])
+def test_a_netcdf_says_whether_its_members_are_even_quantiles(archive, tmp_path, format):
+    gpuens.export(archive, tmp_path / "all.nc", format, years=2012, shuffle=True)
+    gpuens.export(archive.isel(member=slice(10)), tmp_path / "some.nc", format, years=2012)
+    whole, part = (
+        xr.load_dataset(tmp_path / name, decode_timedelta=False) for name in ("all.nc", "some.nc")
+    )
+    assert (whole.volume.sampling, whole.volume.ensemble_size) == ("even_quantiles", 40)
+    assert "evenly spaced quantiles" in whole.comment
+    assert "sampling" not in part.volume.attrs
+    assert "a random sample" in part.comment
 
 
 def test_a_workbook_keeps_text_as_text_and_states_its_convention(archive, tmp_path):
@@ -134,7 +148,9 @@ def test_a_workbook_keeps_text_as_text_and_states_its_convention(archive, tmp_pa
     assert {cell.data_type for row in rows for cell in row[:2]} == {"s"}
     first = {name.value: cell.value for name, cell in zip(header, rows[0], strict=True)}
     members = archive.volume.sel(site="09361500", issue="02-01", year=2012)
-    assert first["exceedance_90"] == pytest.approx(np.quantile(members, 0.1), rel=1e-6)
+    assert first["exceedance_90"] == pytest.approx(
+        np.quantile(members, 0.1, method="hazen"), rel=1e-6
+    )
     assert first["normal"] == pytest.approx(archive.record[0].sel(record_year=slice(2013)).median())
     assert "exceedance_90 is the dry end" in book["Notes"]["A2"].value
 

@@ -9,14 +9,14 @@ import gpuens
 
 @pytest.fixture(scope="module")
 def archive(tmp_path_factory):
-    """The volume of 1971-2023 is the year less 1900, in af. The members are 0, 1, ..., 100."""
+    """The volume of 1971-2023 is the year less 1900, in af. The members are 0.5, 1.5, ..., 99.5."""
     years = np.arange(1971, 2024)
     table = tmp_path_factory.mktemp("known") / "creek.csv"
     pd.DataFrame({"year": years, "swe_in": years % 7, "flow_af": years - 1900}).to_csv(
         table, index=False
     )
-    made = gpuens.hindcast(table, target="flow_af", method="climatology", members=101)
-    made.volume[:] = np.arange(101)
+    made = gpuens.hindcast(table, target="flow_af", method="climatology", members=100)
+    made.volume[:] = np.arange(100) + 0.5
     return made
 
 
@@ -56,4 +56,4 @@ def test_a_wres_volume_is_dated_the_day_after_its_season(archive, tmp_path):
     table = exported(archive, tmp_path, "wres", years=2000)
     assert set(table.start_date) == {"2000-04-01T00:00:00Z"}
     assert set(table.value_date) == {"2000-08-01T00:00:00Z"}
-    assert table.value.tolist() == table.ensemblemember_id.tolist() == list(range(101))
+    assert (table.value - 0.5).tolist() == table.ensemblemember_id.tolist() == list(range(100))

@@ -62,7 +62,7 @@ def test_the_page_works_in_a_browser_and_names_stay_text(basin, tmp_path):
         box = browser.find_element(By.CSS_SELECTOR, "#boxes .mark-rect path[aria-label*='2005']")
         shown = re.search(r"0\.9 quantile: ([\d.]+)", box.get_attribute("aria-label"))[1]
         members = archive.volume.sel(site=AWKWARD_IDS["gamma"], issue="05-08", year=2005)
-        assert float(shown) == pytest.approx(np.quantile(members, 0.9), rel=1e-3)
+        assert float(shown) == pytest.approx(np.quantile(members, 0.9, method="hazen"), rel=1e-3)
 
         assert browser.execute_script(OVERLAPS) == []
         assert not browser.find_elements(By.CSS_SELECTOR, "img, b, i")
