@@ -36,7 +36,7 @@ def plain_loop(
 ) -> tuple[np.ndarray, ...]:
     """Draw the same traces from January one at a time, with NumPy inside each.
 
-    Returns the intervening and the natural flows, each (trace, site, month).
+    `members` is (site, trace). Returns the intervening and natural flows (trace, site, month).
     """
     random, model = np.random.default_rng(0), trace_model.model
     terms = hmm.log_density_terms(model.family, model.means, model.deviations)
@@ -45,14 +45,16 @@ def plain_loop(
     weights = 1 / np.arange(1, round(len(trace_model.donor_years) ** 0.5) + 1)
     weights /= weights.sum()
 
-    def split(donors: Donors, total: float) -> np.ndarray:
-        nearest = np.argsort(np.abs(donors.totals - total))[: len(weights)]
+    first_year = trace_model.season_donors(basin.in_season, by_site=True)
+
+    def split(donors: Donors, total: np.ndarray) -> np.ndarray:
+        nearest = np.argsort(np.abs(donors.totals - total.sum()))[: len(weights)]
         donor = random.choice(nearest, p=weights)
         return np.asarray(donors.base[..., donor] + total * donors.shares[..., donor])
 
-    intervening, natural = np.empty((2, len(members), len(basin.sites), 32), np.float32)
-    for trace, seasonal in enumerate(members):
-        years = [split(trace_model.first_year, seasonal)[:, 3:]]
+    intervening, natural = np.empty((2, members.shape[1], len(basin.sites), 32), np.float32)
+    for trace, seasonal in enumerate(members.T):
+        years = [split(first_year, seasonal[:, None])[:, 3:]]
         total = years[0].sum()
         log_density = terms[0] + terms[1] * total + terms[2] * np.log(total)
         probabilities = trace_model.prior * np.exp(log_density)
@@ -60,7 +62,7 @@ def plain_loop(
         for _ in range(2):
             state = random.choice(len(probabilities), p=model.transition[state])
             total = random.gamma(shapes[state], model.means[state] / shapes[state])
-            years.append(split(trace_model.out_years, shift + factor * total))
+            years.append(split(trace_model.out_years, np.array(shift + factor * total)))
         intervening[trace] = np.hstack(years)[:, :32]
         natural[trace] = basin.drains @ intervening[trace]
     return intervening, natural
@@ -71,7 +73,7 @@ def _against_a_loop(job_file: Path) -> Iterator[Figure]:
     plan, backend = plan_traces(job, read_records(job), method, None), choose_backend("cpu")
     assert isinstance(plan, TracePlan)
     block: TraceBlock = plan.whole
-    members = block.compute(backend)["index_volume"][0, 0].astype(float)
+    members = block.seasonal_forecasts(backend)[0][:, 0, 0]
     with one_core():
         ours = best_seconds(lambda: block.one_forecast(backend, "01-01", 0, members), 15)
         loop = best_seconds(lambda: plain_loop(block.basin, block.trace_model[0], members), 3)

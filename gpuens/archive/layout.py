@@ -205,6 +205,12 @@ def trace_arrays(labels: xr.Dataset, basin: Basin) -> dict[str, TaskArray]:
             "int8",
             Status.NOT_COMPUTED,
         ),
+        "site_status": TaskArray(
+            sizes("site") | by_trace,
+            {"long_name": "of the site's seasonal forecast", **STATUS_FLAGS},
+            "int8",
+            Status.NOT_COMPUTED,
+        ),
     }
 
 

@@ -95,7 +95,7 @@ def reservoirs(
     It prints each month's median elevation, and the chance of having crossed each threshold by
     then. --png saves fan charts of elevation and release.
     """
-    from gpuens.products.text.traces import reservoir_outlook, table_as_text
+    from gpuens.products.text.traces import fallback_note, reservoir_outlook, table_as_text
 
     thresholds = [
         (side, *_parse_threshold(text))
@@ -106,9 +106,10 @@ def reservoirs(
     for name in names:
         write_plots(archive, ("elevation", "release"), png, site=name, **choice)
     start = f"{choice['issue']} of water year {choice['year']}"
-    print(
-        table_as_text(table, f"Median elevations, and chances by each month, from {start}", as_json)
-    )
+    heading = f"Median elevations, and chances by each month, from {start}"
+    if note := fallback_note(archive, **choice):
+        heading += f". {note}"
+    print(table_as_text(table, heading, as_json))
 
 
 def _parse_threshold(text: str) -> tuple[str, float]:

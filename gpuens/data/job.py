@@ -368,6 +368,7 @@ class Traces(Section):
     """[traces]: the length of monthly traces, their models, and the reservoirs that they feed."""
 
     months: Annotated[StrictInt, Field(ge=1, le=MAX_TRACE_MONTHS)] = 32
+    index_gauge: StrictBool | None = None  # forecast the sum of the sites, and not each one
     disaggregation: Literal["proportion", "rotation"] = "proportion"
     states: Annotated[StrictInt, Field(ge=1, le=10)] = 2
     family: Literal["normal", "gamma"] = "gamma"

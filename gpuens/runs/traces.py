@@ -26,7 +26,13 @@ from gpuens.runs.hindcast import inputs_and_config
 from gpuens.runs.resume import provenance
 from gpuens.runs.runner import ExecutionOptions, job_and_method, run_job
 from gpuens.runs.tasks import BlockResult, Plan
-from gpuens.simulation.basin import Basin, index_gauge, read_basin
+from gpuens.simulation.basin import (
+    SEASON_EDGES,
+    Basin,
+    index_gauge,
+    read_basin,
+    with_shared_stations,
+)
 from gpuens.simulation.trace_model import fit_fold_hmms, fit_trace_model
 from gpuens.simulation.traces import TraceBlock, initial_storage, month_axis, place_counts
 
@@ -58,8 +64,8 @@ def traces(
     job : str, path or dict
         A TOML job file, or a dictionary with the same keys. It needs `monthly` flows, and no
         `seasonal` ones. Where the sites' table has a `downstream` column, the flows are
-        intervening ones. The season must lie within January to September, and the issue dates
-        must be firsts of a month, from October to the season's start.
+        intervening ones. Each site's season must lie within January to September. The issue dates
+        must be firsts of a month, from October to the last month of the season that ends first.
     output : str or path, optional
         The archive's folder or `s3://` URL. The same call resumes an unfinished archive, and
         repairs a damaged one. By default the work is done in this process and kept in memory,
@@ -69,7 +75,7 @@ def traces(
     months : int, optional
         The length of a trace from its issue date, 1 to 240. By default the job's, or 32.
     method : str or callable, optional
-        What forecasts the seasonal volume: a method as for `hindcast`. By default the job's, or
+        What forecasts the seasonal volumes: a method as for `hindcast`. By default the job's, or
         "blend".
     validation : {"loo", "retroactive"}, optional
         Learn from all years that the trace does not run into, or from earlier years only. By
@@ -110,10 +116,12 @@ def traces(
           the `storage` and `elevation` at the month's end.
 
         On (issue, year, member) are `index_volume`, the seasonal volume summed over the sites;
-        `status`, with the codes of `hindcast`; and `donor_year`, the year whose monthly pattern
-        the trace begins with. `observed` (site, year, month) has the outcomes, and `in_training`
-        (year, record_year) the folds. `record`, for `volume`, and `NAME_record` have the history,
-        on (place, record_year, month_of_year). The attributes are those of `hindcast`.
+        `donor_year`, the year whose monthly pattern the trace begins with; and `status`, which is
+        0 unless climatology stood in for the method at some site. `site_status` adds the dimension
+        `site`, and both have the codes of `hindcast`. `observed` (site, year, month) has the
+        outcomes, and `in_training` (year, record_year) the folds. `record`, for `volume`, and
+        `NAME_record` have the history, on (place, record_year, month_of_year). The attributes are
+        those of `hindcast`.
 
     Raises
     ------
@@ -125,10 +133,13 @@ def traces(
 
     Notes
     -----
-    Following Bracken (2011), the method forecasts the seasonal volume of an index gauge, the sum
-    of all sites. Each member is disaggregated to sites and months by the pattern of a donor year
-    with a similar volume. Later calendar years are drawn from a hidden Markov model of the yearly
-    totals, and disaggregated in the same way.
+    Trace k has member k of each site's own seasonal forecast. Those volumes are split into months
+    by the pattern of one donor year, in which the whole basin had a similar volume. Later calendar
+    years are drawn from a hidden Markov model of the basin's yearly totals, and are split among
+    sites and months by further donors.
+
+    With `index_gauge = true` under the job's `[traces]`, the method forecasts only the sum of the
+    sites, and the donor splits that among the sites too, as in Bracken (2011).
 
     Examples
     --------
@@ -166,32 +177,30 @@ def traces(
 def plan_traces(job: JobSpec, records: xr.Dataset, method: Method, year_block: int | None) -> Plan:
     """Read the basin, fit each fold's trace model, and cut the archive into tasks."""
     settings, members = job.traces or Traces(), job.hindcast.members
-    season = _checked_season(job, settings, records)
+    _check_seasons(job, settings, records)
     basin, digests = read_basin(job, settings, records)
-    index, config = inputs_and_config(job, index_gauge(records), method)
-    months, years = month_axis(job.issues, settings.months), config.forecast_years
-    # A fold holds out every water year that its traces run into.
-    config = replace(config, held_out_years=math.ceil((months[-1] + 1) / 12))
-    train = make_folds(index, job.hindcast, years, years, config.held_out_years).train[0]
+    months = month_axis(job.issues, settings.months)
+    held_out_years = math.ceil((months[-1] + 1) / 12)  # every water year that the traces run into
+    points = index_gauge(records) if settings.index_gauge else with_shared_stations(records)
+    inputs, config = inputs_and_config(job, points, method, held_out_years)
+    years = config.forecast_years
+    train = make_folds(inputs, job.hindcast, years, years, held_out_years).train.any(axis=0)
     hmms = fit_fold_hmms(basin, train, settings, basin.years[years])
     trace_models = [
-        fit_trace_model(
-            basin, fold_train, years.start + fold, hmms[fold], season, settings.disaggregation
-        )
+        fit_trace_model(basin, fold_train, years.start + fold, hmms[fold], settings.disaggregation)
         for fold, fold_train in enumerate(train)
     ]
     _check_initial_storage(basin, years, job.issues, str(settings.reservoirs))
-    kaf_per_unit, all_years = VOLUME[records.attrs["units"]], slice(0, len(train))
     whole = TraceBlock(
-        index,
-        config,
-        kaf_per_unit,
-        basin,
-        trace_models,
-        settings.months,
-        season.start,
-        all_years,
-        slice(0, members),
+        inputs=inputs,
+        by_site=not settings.index_gauge,
+        config=config,
+        kaf=VOLUME[records.attrs["units"]],
+        basin=basin,
+        trace_model=trace_models,
+        months=settings.months,
+        years=slice(0, len(train)),
+        members=slice(0, members),
     )
     values = sum(place_counts(basin).values()) * len(job.issues) * len(months)
     sha256 = records.attrs["sha256"] | {
@@ -237,8 +246,8 @@ def _trace_block(block: TraceBlock, backend: Backend) -> BlockResult:
     variables = block.compute(backend)
     # A forecast's status is counted once, by the block that has its first member.
     counted_members = 1 if block.members.start == 0 else 0
-    status = variables["status"][..., :counted_members].reshape(1, -1)
-    return BlockResult(variables, np.repeat(status, len(block.basin.sites), axis=0))
+    status = variables["site_status"][..., :counted_members]
+    return BlockResult(variables, status.reshape(len(status), -1))
 
 
 def _check_job_suits_traces(job: JobSpec, name: str) -> None:
@@ -254,22 +263,21 @@ def _check_job_suits_traces(job: JobSpec, name: str) -> None:
         raise InputError(f"{name}: traces take no 'keep_bits', since their parts must add up.")
 
 
-def _checked_season(job: JobSpec, settings: Traces, records: xr.Dataset) -> slice:
-    """Check that the season and issue dates suit traces, and return it in months from October."""
-    first, last = (int(month_position(records[edge][0])) for edge in ("season_start", "season_end"))
-    if first < JANUARY:
-        raise InputError("For traces, the season must lie within January to September.")
+def _check_seasons(job: JobSpec, settings: Traces, records: xr.Dataset) -> None:
+    """Raise unless the sites' seasons and the issue dates suit traces."""
+    first, last = (month_position(records[edge]) for edge in SEASON_EDGES)
+    if first.min() < JANUARY:
+        site = records.indexes["site"][first.argmin()]
+        raise InputError(f"For traces, the season of {site} must lie within January to September.")
     for issue in (*job.issues, *settings.early):
-        if (
-            not issue.endswith("-01")
-            or issue_month_position(issue) > first
-            or issue not in job.issues
-        ):
+        if not issue.endswith("-01") or issue not in job.issues:
             raise InputError(
                 f"Traces cannot start on {issue}: they start on the job's issue dates, which must "
-                "be firsts of a month, from October to the season's start."
+                "be firsts of a month."
             )
-    return slice(first, last + 1)
+        if issue_month_position(issue) > last.min():
+            site = records.indexes["site"][last.argmin()]
+            raise InputError(f"Traces cannot start on {issue}: the season of {site} is over.")
 
 
 def _check_initial_storage(basin: Basin, years: slice, issues: tuple[str, ...], file: str) -> None:

@@ -1,24 +1,30 @@
 """What traces are made from: the sites' monthly records, their network, and their index gauge."""
 
 import hashlib
+import logging
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 import xarray as xr
 
-from gpuens.backends.base import Floats, Integers
+from gpuens.backends.base import Booleans, Floats, Integers
+from gpuens.data.calendar import month_position
 from gpuens.data.flows import flow_series, monthly_volumes
 from gpuens.data.job import JobSpec, Traces
 from gpuens.data.quality import Screen
+from gpuens.data.sites import PLACE_COLUMNS
 from gpuens.data.tables import column_names
 from gpuens.data.tables.read import read_table
 from gpuens.data.units import VOLUME
-from gpuens.errors import InputError, format_list, suggestion
+from gpuens.errors import InputError, format_count, format_list, suggestion
 from gpuens.simulation.reservoir_files import Network, flow_record, load_network, reservoir_record
 
 INDEX_GAUGE = "index"
+SEASON_EDGES = ("season_start", "season_end")
 MAX_SITES = 500
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,7 @@ class Basin:
     sites: list[str]
     years: Integers
     intervening: Floats  # (site, year, month): the flow gained since the sites upstream
+    in_season: Booleans  # (site, month)
     drains: Floats  # (site, site): 1 where the second's flow passes the first
     early_flows: dict[str, Floats]  # the user's forecasts by issue date, shaped as `intervening`
     gauges: dict[str, int]  # each unregulated flow's site
@@ -72,10 +79,12 @@ def read_basin(job: JobSpec, settings: Traces, records: xr.Dataset) -> tuple[Bas
         ).hexdigest()
         reservoir_records = _reservoir_records(network, years, digests)
         _check_inflows(network, [*settings.unregulated, *sites], str(settings.reservoirs))
+    first, last = (month_position(records[edge])[:, None] for edge in SEASON_EDGES)
     basin = Basin(
         sites=sites,
         years=years,
         intervening=kaf * records["monthly"].to_numpy().swapaxes(1, 2),
+        in_season=(np.arange(12) >= first) & (np.arange(12) <= last),
         drains=_drains(sites, records.attrs.get("downstream", {})),
         early_flows=early_flows,
         gauges={name: sites.index(gauge.site) for name, gauge in settings.unregulated.items()},
@@ -87,20 +96,56 @@ def read_basin(job: JobSpec, settings: Traces, records: xr.Dataset) -> tuple[Bas
 
 
 def index_gauge(records: xr.Dataset) -> xr.Dataset:
-    """Build the records of the index gauge: one site, the sum of all, with all their stations."""
-    if any(np.ptp(records[edge].to_numpy()) for edge in ("season_start", "season_end")):
-        raise InputError("For traces, every site must have the same season.")
+    """Build the records of the index gauge: the sum of the sites, with all of their stations."""
+    if any(np.ptp(records[edge].to_numpy()) for edge in SEASON_EDGES):
+        raise InputError("[traces] index_gauge: every site must have the same season.")
     index = records.isel(site=[0]).assign_coords(site=[INDEX_GAUGE])
     index = index.drop_vars(["daily_flow", "site_station", "station_prior"], errors="ignore")
     for name in ("outcome", "monthly"):
         index[name] = index[name].copy(data=records[name].to_numpy().sum(axis=0, keepdims=True))
+    for name in PLACE_COLUMNS.keys() & records.keys():  # which choose the region's gauges
+        index[name] = records[name].mean("site", keepdims=True).variable
     if "site_station" in records:
-        slots = np.arange(records.sizes["station"])[None]
-        index = index.assign(
-            site_station=(("site", "slot"), slots),
-            station_prior=(("site", "slot"), 1.0 + 0 * slots),
-        )
+        index = _with_stations(index, *(links[None] for links in _all_stations(records)))
     return index
+
+
+def with_shared_stations(records: xr.Dataset) -> xr.Dataset:
+    """Give each site that has no station those of all the others.
+
+    A forecast that knew nothing of the snow would blur that of every site downstream.
+    """
+    if "site_station" not in records:
+        return records
+    has_none = (records["site_station"].to_numpy() < 0).all(axis=1)
+    if has_none.all() or not has_none.any():
+        return records
+    log.warning(
+        f"The other sites' stations stand in for {format_count(int(has_none.sum()), 'site')} with "
+        f"none: {format_list(records.indexes['site'][has_none].tolist())}."
+    )
+    shared, shared_prior = _all_stations(records)
+    padding = (0, 0), (0, max(0, len(shared) - records.sizes["slot"]))
+    station = np.pad(records["site_station"].to_numpy(), padding, constant_values=-1)
+    prior = np.pad(records["station_prior"].to_numpy(), padding)
+    station[has_none, : len(shared)], prior[has_none, : len(shared)] = shared, shared_prior
+    return _with_stations(records, station, prior)
+
+
+def _all_stations(records: xr.Dataset) -> tuple[Integers, Floats]:
+    """List the stations of any site, each with the highest prior weight that a site gives it."""
+    links, weights = (records[name].to_numpy() for name in ("site_station", "station_prior"))
+    stations, position = np.unique(links[links >= 0], return_inverse=True)
+    prior = np.zeros(len(stations))
+    np.maximum.at(prior, position, weights[links >= 0])
+    return stations, prior
+
+
+def _with_stations(records: xr.Dataset, station: Integers, prior: Floats) -> xr.Dataset:
+    links = {"site_station": station, "station_prior": prior}
+    return records.drop_vars(list(links), errors="ignore").assign(
+        {name: (("site", "slot"), values) for name, values in links.items()}
+    )
 
 
 def _reservoir_records(

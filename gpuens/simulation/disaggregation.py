@@ -65,7 +65,7 @@ def disaggregate(
         proportion:  parts = x × Z / X
         rotation:    parts = x + (Z − X) / d
 
-    Where a donor's parts nearly cancel (|X| ≤ 0.1 × Σ|x|), scaling would make huge parts, so
+    Where a donor's parts nearly cancel (|X| < 0.1 × Σ|x|), scaling would make huge parts, so
     "proportion" uses parts = x + (Z − X) × |x| / Σ|x|.
 
     References
@@ -110,12 +110,16 @@ def disaggregate(
     return device.to_host(base + device_totals[:, None] * shares).reshape(-1, *history.shape[1:])
 
 
-def base_and_shares(history: Floats, method: str) -> tuple[Floats, Floats]:
+def base_and_shares(
+    history: Floats, method: str, near_zero: float = NEAR_ZERO
+) -> tuple[Floats, Floats]:
     """Write each year's split as base + total × shares. All three arrays are (year, part).
 
     The base sums to 0 and the shares to 1. Both methods give a year's own total its own parts,
     and differ in which parts take up a change. For the parts [1, 3], "proportion" has the base
     [0, 0] and the shares [1/4, 3/4]; "rotation" has the base [-1, 1] and the shares [1/2, 1/2].
+
+    "proportion" does not scale a year whose total is under `near_zero` of its parts' sizes.
     """
     totals, sizes = history.sum(axis=1, keepdims=True), np.abs(history).sum(axis=1, keepdims=True)
     shares = np.full(history.shape, 1 / history.shape[1])
@@ -128,7 +132,7 @@ def base_and_shares(history: Floats, method: str) -> tuple[Floats, Floats]:
     if record_sizes.any():
         shares[:] = record_sizes / record_sizes.sum()
     np.divide(np.abs(history), sizes, out=shares, where=sizes > 0)
-    is_scalable = np.abs(totals) > NEAR_ZERO * sizes
+    is_scalable = (np.abs(totals) >= near_zero * sizes) & (sizes > 0)
     np.divide(history, totals, out=shares, where=is_scalable)
     return np.where(is_scalable, 0.0, history - totals * shares), shares
 

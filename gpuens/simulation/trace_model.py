@@ -1,8 +1,8 @@
 """The model behind one year's traces, fitted to its fold's training years and nothing else.
 
 A trace's first year, from October to the next year's December, comes from one past year, its
-donor, adjusted to the forecast of the season. Each later calendar year (an out year) has a total
-from a hidden Markov model, split as another donor's was.
+donor, whose season is adjusted to the forecast at each site. Each later calendar year (an out
+year) has a total from a hidden Markov model, split as another donor's was.
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from gpuens.data.calendar import JANUARY, calendar_month
 from gpuens.data.job import Traces
 from gpuens.errors import InputError
 from gpuens.simulation.basin import Basin
-from gpuens.simulation.disaggregation import base_and_shares
+from gpuens.simulation.disaggregation import NEAR_ZERO, base_and_shares
 from gpuens.simulation.hmm import HiddenMarkovModel
 from gpuens.simulation.hmm_fit import fit_hmm
 
@@ -27,7 +27,7 @@ FIRST_YEAR_MONTHS = JANUARY + 12  # October to the end of the next calendar year
 class Donors:
     """Past years to split a total by: its parts are base + total × shares."""
 
-    totals: Floats  # (donor,)
+    totals: Floats  # (donor,): of the basin, in the months that are split
     base: Floats  # (site, month, donor)
     shares: Floats
 
@@ -37,12 +37,34 @@ class TraceModel:
     """All that the traces of one year learn from past years."""
 
     donor_years: Integers
-    first_year: Donors  # by the season's total
-    out_years: Donors  # by the calendar year's
+    first_years: Floats  # (donor, site, month): their flows, October to the next December
+    method: str  # of disaggregation
+    out_years: Donors  # by the calendar year's total
     model: HiddenMarkovModel  # of the calendar years' totals
     prior: Floats  # (state,): the first calendar year's probabilities, before its season is known
     correction: tuple[float, float]  # the shift and factor that give the model the record's moments
     regression: Floats  # of unregulated flow: (intercept and slope, gauge, month from October)
+
+    def season_donors(self, to_come: Booleans, by_site: bool) -> Donors:
+        """Make the first year's donors, in which the months `to_come` (site, month) follow a total.
+
+        That is each site's own total if `by_site`, and otherwise the basin's.
+        """
+        flows = self.first_years
+        split = np.pad(to_come, ((0, 0), (0, FIRST_YEAR_MONTHS - to_come.shape[1])))
+        if not by_site:
+            return _donors(flows, split, self.method)
+        # One reach's gains and losses often nearly cancel, and its total may differ from the
+        # donor's many times over, or in sign. So only months that all have one sign are scaled.
+        sites = [
+            _donors(flows[:, [site]], months[None], self.method, near_zero=1.0)
+            for site, months in enumerate(split)
+        ]
+        return Donors(
+            flows[:, split].sum(axis=1),
+            np.concatenate([site.base for site in sites]),
+            np.concatenate([site.shares for site in sites]),
+        )
 
 
 def fit_fold_hmms(
@@ -70,22 +92,18 @@ def fit_fold_hmms(
 
 
 def fit_trace_model(
-    basin: Basin,
-    train: Booleans,
-    position: int,
-    model: HiddenMarkovModel,
-    season: slice,
-    method: str,
+    basin: Basin, train: Booleans, position: int, model: HiddenMarkovModel, method: str
 ) -> TraceModel:
-    """Fit the model for the year at `position`. The `season` is in months from October."""
+    """Fit the model for the year at `position`, which disaggregates by `method`."""
     months = _fifteen_months(basin, train)
     is_whole = ~np.isnan(months).any(axis=(1, 2))
     flows = months[is_whole]
     state_frequency = model.filtered[~np.isnan(model.series)].mean(axis=0)
     return TraceModel(
         donor_years=basin.years[is_whole],
-        first_year=_donors(flows, season, method),
-        out_years=_donors(flows[..., JANUARY:], slice(None), method),
+        first_years=flows,
+        method=method,
+        out_years=_donors(flows[..., JANUARY:], np.ones((len(basin.sites), 12), bool), method),
         model=model,
         # That year is held out, so its filtered probabilities rest on earlier years alone.
         prior=model.filtered[position] if position else state_frequency,
@@ -116,13 +134,11 @@ def _bias_correction(model: HiddenMarkovModel, state_frequency: Floats) -> tuple
     return float(np.nanmean(model.series) - factor * mean), factor
 
 
-def _donors(flows: Floats, split: slice, method: str) -> Donors:
+def _donors(flows: Floats, split: Booleans, method: str, near_zero: float = NEAR_ZERO) -> Donors:
     """Make donors of `flows` (year, site, month). Only the months in `split` follow the total."""
-    parts, base, shares = flows[..., split], flows.copy(), np.zeros_like(flows)
-    split_base, split_shares = base_and_shares(parts.reshape(len(parts), -1), method)
-    base[..., split] = split_base.reshape(parts.shape)
-    shares[..., split] = split_shares.reshape(parts.shape)
-    return Donors(parts.sum(axis=(1, 2)), *(np.moveaxis(a, 0, -1).copy() for a in (base, shares)))
+    parts, base, shares = flows[:, split], flows.copy(), np.zeros_like(flows)
+    base[:, split], shares[:, split] = base_and_shares(parts, method, near_zero)
+    return Donors(parts.sum(axis=1), *(np.moveaxis(a, 0, -1).copy() for a in (base, shares)))
 
 
 def _unregulated_regression(basin: Basin, train: Booleans) -> Floats:

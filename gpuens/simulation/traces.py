@@ -1,4 +1,4 @@
-"""Monthly traces at every site and reservoir, from the index gauge's seasonal members."""
+"""Monthly traces at every site and reservoir, from the members of the seasonal forecasts."""
 
 import math
 from dataclasses import dataclass
@@ -9,7 +9,6 @@ from gpuens.backends.base import Array, Backend, Floats, Integers
 from gpuens.backends.random import key_for, philox, uniform
 from gpuens.data.calendar import JANUARY, calendar_month, issue_month_position
 from gpuens.models.ensemble import RunConfig, compute_block
-from gpuens.models.variables import Status
 from gpuens.predictors.inputs import Inputs
 from gpuens.simulation.basin import Basin
 from gpuens.simulation.disaggregation import draw_donors
@@ -24,42 +23,47 @@ FLOWS = {  # each variable's dimension and long name
 }
 
 
+MAX_MEMBERS_AT_ONCE = 4_000_000  # of the seasonal forecasts, over all sites, dates and years
+
+
 @dataclass(frozen=True)
 class TraceBlock:
-    """One task's traces: every site, for some of the years and members."""
+    """One task's traces: every site, for some of the years and members.
 
-    index: Inputs  # of the index gauge
+    A forecast point is what the method forecasts: each of the sites, or else the index gauge.
+    """
+
+    inputs: Inputs  # of the forecast points
+    by_site: bool
     config: RunConfig
-    kaf: float  # in one unit of the index gauge's
+    kaf: float  # in one unit of the forecasts
     basin: Basin
     trace_model: list[TraceModel]  # of each of the block's years
     months: int
-    season_start: int  # from October
     years: slice
     members: slice
 
     def compute(self, backend: Backend) -> dict[str, np.ndarray]:
-        """Forecast the index gauge, and make a trace of each member.
+        """Forecast the season, and make trace k from member k of every forecast point.
 
         Flows and reservoirs are on (place, issue, year, month, member), NaN outside a trace's own
-        months. `index_volume`, `donor_year` and `status` are on (issue, year, member).
+        months. `index_volume`, `donor_year` and `status` are on (issue, year, member), and
+        `site_status` is on (site, issue, year, member).
         """
-        issues, axis = self.index.issues, month_axis(self.index.issues, self.months)
-        seasonal = compute_block(self.index, self.years, self.config, backend)
-        members = self.kaf * seasonal["volume"][0, ..., self.members].astype(np.float64)
+        issues, axis = self.inputs.issues, month_axis(self.inputs.issues, self.months)
+        members, status = self.seasonal_forecasts(backend)
         shape = (len(issues), len(self.trace_model), len(axis), members.shape[-1])
         variables = {
             name: np.full((count, *shape), np.nan, np.float32)
             for name, count in place_counts(self.basin).items()
         }
-        variables["index_volume"] = members.astype(np.float32)
-        variables["donor_year"] = np.zeros(members.shape, np.int16)
-        variables["status"] = np.repeat(seasonal["status"][0, ..., None], shape[-1], axis=-1)
+        variables["index_volume"] = members.cumsum(axis=0)[-1].astype(np.float32)
+        variables["donor_year"] = np.zeros(members.shape[1:], np.int16)
+        by_site = np.broadcast_to(status[..., None], (len(self.basin.sites), *members.shape[1:]))
+        variables["site_status"], variables["status"] = by_site.copy(), by_site.max(axis=0)
         for issue, year in np.ndindex(*shape[:2]):
-            if variables["status"][issue, year, 0] == Status.MISSING_TOO_FEW_YEARS:
-                continue
             start = issue_month_position(issues[issue]) - axis[0]
-            traces = self.one_forecast(backend, issues[issue], year, members[issue, year])
+            traces = self.one_forecast(backend, issues[issue], year, members[:, issue, year])
             donor = backend.to_host(traces.pop("donor"))
             variables["donor_year"][issue, year] = self.trace_model[year].donor_years[donor]
             months = slice(start, start + self.months)
@@ -67,12 +71,28 @@ class TraceBlock:
                 variables[name][:, issue, year, months] = backend.to_host(values)
         return variables
 
+    def seasonal_forecasts(self, backend: Backend) -> tuple[Floats, np.ndarray]:
+        """Return the block's members (point, issue, year, member) in kaf, and their status.
+
+        A member's value depends on its rank among all of them, so all are drawn. That is done for
+        a few points at a time, to bound the memory.
+        """
+        each = len(self.inputs.issues) * len(self.trace_model) * self.config.settings.members
+        step, members, status = max(1, MAX_MEMBERS_AT_ONCE // each), [], []
+        for first in range(0, len(self.inputs.sites), step):
+            points = self.inputs.for_sites(slice(first, first + step))
+            seasonal = compute_block(points, self.years, self.config, backend)
+            members.append(self.kaf * seasonal["volume"][..., self.members].astype(np.float64))
+            status.append(seasonal["status"])
+        return np.concatenate(members), np.concatenate(status)
+
     def one_forecast(
         self, backend: Backend, issue: str, year: int, members: Floats
     ) -> dict[str, Array]:
-        """Make the traces of one issue date and `year` of the block, from its seasonal members.
+        """Make the traces of one issue date and `year` of the block.
 
-        Each variable is on (place, month, trace), and `donor` (trace,) is the first year's.
+        `members` (point, trace) are the seasonal volumes. Each variable is on (place, month,
+        trace), and `donor` (trace,) is the first year's.
         """
         xp, upload = backend.xp, backend.to_device
         basin, trace_model = self.basin, self.trace_model[year]
@@ -86,11 +106,9 @@ class TraceBlock:
         )
         key = list(key_for(self.config.settings.seed, "traces"))
         uniforms = uniform(np.stack(philox(counter, key)[:3]))
-        early_flows = np.empty((len(basin.sites), 0))
-        if issue in basin.early_flows:
-            early_flows = basin.early_flows[issue][:, position, : self.season_start]
+        donors, to_come = self._first_year(trace_model, issue, position, members)
         segments = _draw_segments(
-            backend, trace_model, upload(members), upload(uniforms), months, early_flows
+            backend, trace_model, donors, upload(to_come), upload(uniforms), months
         )
         traces = {
             kind: _monthly_flows(backend, basin, trace_model, segments, kind)
@@ -108,6 +126,27 @@ class TraceBlock:
             from_january = int(calendar_month(months.start)) - 1
             traces |= operate(basin.network, backend, from_january, initial, inflows)
         return traces | {"donor": segments[0].donor}
+
+    def _first_year(
+        self, trace_model: TraceModel, issue: str, position: int, members: Floats
+    ) -> tuple[Donors, Floats]:
+        """Return the first year's donors, and what of each member (point, trace) is still to come.
+
+        A month of the season that is over and on record is not split again. Those months, and the
+        user's forecasts for before the season, take the place of every donor's own.
+        """
+        basin = self.basin
+        observed = basin.intervening[:, position]
+        is_over = basin.in_season & (np.arange(12) < issue_month_position(issue))
+        has_passed = is_over & ~np.isnan(observed if self.by_site else observed.sum(axis=0))
+        known = np.where(has_passed, observed, np.nan)
+        so_far = np.nansum(known, axis=1 if self.by_site else None, keepdims=True)
+        if issue in basin.early_flows:
+            is_early = basin.in_season.cumsum(axis=1) == 0
+            known = np.where(is_early, basin.early_flows[issue][:, position], known)
+        donors = trace_model.season_donors(basin.in_season & ~has_passed, self.by_site)
+        np.copyto(donors.base[:, :12], known[..., None], where=~np.isnan(known[..., None]))
+        return donors, members - so_far
 
 
 def month_axis(issues: tuple[str, ...], months: int) -> Integers:
@@ -149,7 +188,7 @@ class Segment:
     base: Floats  # (site, month, donor)
     shares: Floats
     donor: Array  # (trace,)
-    total: Array
+    total: Array  # (trace,) of the basin, or (site, trace)
 
 
 def _out_year_count(months: range) -> int:
@@ -160,25 +199,25 @@ def _out_year_count(months: range) -> int:
 def _draw_segments(
     backend: Backend,
     trace_model: TraceModel,
-    seasonal: Array,
+    first: Donors,
+    to_come: Array,
     uniforms: Array,
     months: range,
-    early_flows: Floats,
 ) -> list[Segment]:
-    """Draw a segment for the first year, from the `seasonal` members, and one for each out year.
+    """Draw a segment for the first year, and one for each out year.
 
-    `uniforms` is (3, year, trace): for the donors, the hidden states and the yearly totals.
-    `early_flows` (site, month) replaces the months before the season, where it has a value.
+    `to_come` (point, trace) is the season's volume that the `first` donors split. Its sum over the
+    basin picks one donor for all sites. `uniforms` is (3, year, trace): for the donors, the hidden
+    states and the yearly totals.
     """
-    first, later = trace_model.first_year, trace_model.out_years
+    xp, upload, later = backend.xp, backend.to_device, trace_model.out_years
+    seasonal = backend.ordered_sum(to_come.T)
     donor = draw_donors(backend, seasonal, first.totals, uniforms[0, 0, :])
-    base = first.base.copy()
-    early = early_flows[..., None]
-    np.copyto(base[:, : early.shape[1]], early, where=~np.isnan(early))
-    segments = [_segment(0, Donors(first.totals, base, first.shares), donor, seasonal, months)]
+    segments = [_segment(0, first, donor, to_come if to_come.shape[0] > 1 else seasonal, months)]
     if _out_year_count(months):
-        annual = _annual_totals(backend, trace_model, seasonal, donor, uniforms)
-        for year, total in enumerate(backend.xp.unstack(annual)):
+        rest_of_year = xp.take(upload(first.base[:, JANUARY:].sum(axis=(0, 1))), donor)
+        annual = _annual_totals(backend, trace_model, seasonal + rest_of_year, uniforms)
+        for year, total in enumerate(xp.unstack(annual)):
             donor = draw_donors(backend, total, later.totals, uniforms[0, year + 1, :])
             segments.append(_segment(FIRST_YEAR_MONTHS + 12 * year, later, donor, total, months))
     return segments
@@ -192,13 +231,12 @@ def _segment(start: int, donors: Donors, donor: Array, total: Array, wanted: ran
 
 
 def _annual_totals(
-    backend: Backend, trace_model: TraceModel, seasonal: Array, donor: Array, uniforms: Array
+    backend: Backend, trace_model: TraceModel, first_total: Array, uniforms: Array
 ) -> Array:
     """Draw the totals (out year, trace), going on from each trace's own first calendar year."""
     xp, upload, model = backend.xp, backend.to_device, trace_model.model
-    outside_season = trace_model.first_year.base[:, JANUARY:].sum(axis=(0, 1))
     floor = 1e-6 * float(np.abs(model.means).max())  # the gamma family takes a logarithm
-    first_total = xp.maximum(seasonal + xp.take(upload(outside_season), donor), floor)
+    first_total = xp.maximum(first_total, floor)
 
     # Bayes' rule gives that year's state, and one transition the next year's: (state, trace).
     terms = upload(log_density_terms(model.family, model.means, model.deviations)[..., None])
@@ -226,30 +264,38 @@ def _monthly_flows(
     """Compute one `kind` of `FLOWS` on (place, month, trace), in float32.
 
     "volume" and "unregulated" are linear in the intervening flows, so they are worked out once for
-    each donor, and not for each trace.
+    each donor. Only where each site has its own total must each trace be summed down the river.
     """
     xp, upload = backend.xp, backend.to_device
 
     def of_donors(table: Floats, segment: Segment) -> Array:
         return xp.take(upload(table.astype(np.float32)), segment.donor, axis=1)
 
+    sites = list(basin.gauges.values())
     places = len(basin.gauges if kind == "unregulated" else basin.sites)
     first, end, donor = segments[0].months.start, segments[-1].months.stop, segments[0].donor
     result = xp.empty((places, end - first, donor.shape[0]), dtype=xp.float32, device=donor.device)
     for segment in segments:
-        base, shares = segment.base, segment.shares
+        base, shares, by_site = segment.base, segment.shares, segment.total.ndim > 1
         if kind != "intervening":
             base, shares = basin.accumulated(base), basin.accumulated(shares)
         if kind == "unregulated":
-            sites = list(basin.gauges.values())
             intercept, slope = trace_model.regression[:, :, np.array(segment.months) % 12, None]
             base, shares = intercept + slope * base[sites], slope * shares[sites]
         total = xp.astype(segment.total, xp.float32)
         for column, month in enumerate(segment.months):
-            # Under "proportion", a month has only one of the two.
-            if shares[:, column].any():
-                values = of_donors(shares[:, column], segment)
-                values *= total
+            # Under "proportion", most months have only one of the two.
+            if segment.shares[:, column].any():
+                if by_site and kind != "intervening":
+                    weights = basin.drains
+                    if kind == "unregulated":
+                        weights = slope[:, column] * weights[sites]
+                    gained = of_donors(segment.shares[:, column], segment) * total
+                    summed = backend.ordered_product(upload(weights), xp.astype(gained, xp.float64))
+                    values = xp.astype(summed, xp.float32)
+                else:
+                    values = of_donors(shares[:, column], segment)
+                    values *= total
                 if base[:, column].any():
                     values += of_donors(base[:, column], segment)
             else:

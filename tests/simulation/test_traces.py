@@ -8,18 +8,25 @@ import xarray as xr
 import gpuens
 from benchmarks.processes import stored_files
 from tests.backends.gpu_shim.stand_in import StandIn
-from tests.basins import assert_same_bits
+from tests.basins import SITES, assert_same_bits
 
 SEASON = ["Y1-04", "Y1-05", "Y1-06", "Y1-07"]
+QUICK = {"states": 1, "family": "normal"}  # to fit
 
 
 def trace_variables(archive):
     return [name for name in archive.data_vars if "member" in archive[name].dims]
 
 
-@pytest.mark.parametrize("method", ["proportion", "rotation"])
-def test_everything_adds_up(river, method):
-    made = gpuens.traces(river(disaggregation=method))
+def seasonal(archive, variable="intervening"):
+    return archive[variable].sel(month=SEASON).sum("month", skipna=False)
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"disaggregation": "rotation", **QUICK}, {"index_gauge": True, **QUICK}]
+)
+def test_everything_adds_up(river, settings):
+    made = gpuens.traces(river(**settings))
     for issue, first, last in (("11-01", "Y1-11", "Y3-06"), ("04-01", "Y1-04", "Y4-11")):
         months = made.volume.sel(issue=issue).dropna("month").month.values
         assert (len(months), months[0], months[-1]) == (32, first, last)
@@ -36,6 +43,86 @@ def test_everything_adds_up(river, method):
     np.testing.assert_allclose(lake.storage.diff("month") * bank_factor, gain, atol=1e-3)
     passed = (lake.release + lake.spill)[0] - lake.volume.sel(site="beta")
     np.testing.assert_allclose(lake.inflow[1], lake.unregulated[0] + passed, atol=1e-3)
+
+
+def test_a_trace_has_each_sites_own_member_in_the_months_of_one_donor(river, basin):
+    """Under retroactive validation a hindcast has the same folds. Gamma's reach loses water."""
+    basin.settings = {"years": [2018, 2019], "issues": ["02-01"], "validation": "retroactive"}
+    basin.settings["members"] = 30
+    table = basin.tables["monthly"]
+    table.loc[table.site_id == "gamma", "volume_kaf"] -= 28
+    made, own = gpuens.traces(job := river(**QUICK)), gpuens.hindcast(job)
+    assert own.volume.sel(site="gamma").min() < 0 < own.volume.sel(site="gamma").max()
+    np.testing.assert_allclose(seasonal(made), own.volume, rtol=1e-5, atol=1e-4)
+
+    upstream = made.sel(site=SITES[:2])
+    donor = upstream.intervening_record.sel(record_year=made.donor_year, month_of_year=[4, 5, 6, 7])
+    np.testing.assert_allclose(
+        upstream.intervening.sel(month="Y1-06") / seasonal(upstream),
+        donor.sel(month_of_year=6) / donor.sum("month_of_year"),
+        rtol=1e-5,
+    )
+
+
+def test_an_index_gauge_gives_each_site_the_donors_share(river, basin):
+    basin.settings |= {"years": [2006, 2006], "issues": ["02-01"]}
+    made = gpuens.traces(river(index_gauge=True, **QUICK), months=8)
+    donor = made.intervening_record.sel(record_year=made.donor_year, month_of_year=[4, 5, 6, 7])
+    donor = donor.sum("month_of_year")
+    np.testing.assert_allclose(
+        seasonal(made) / made.index_volume, donor / donor.sum("site"), rtol=1e-5
+    )
+
+
+def test_each_site_splits_what_is_left_of_its_own_season(river, basin):
+    """Beta's season is March to June. Gamma's April is not on record, so it is split too."""
+    basin.settings = {"years": [2019, 2019], "issues": ["05-01"], "validation": "retroactive"}
+    basin.tables["sites"][["season_start_month", "season_end_month"]] = [[4, 7], [3, 6], [4, 7]]
+    table = basin.tables["monthly"].query(
+        "not (site_id == 'gamma' and year == 2019 and month == 4)"
+    )
+    basin.tables["monthly"] = table
+    job = river(months=3, **QUICK)
+    made, own = gpuens.traces(job).squeeze(), gpuens.hindcast(job).volume.squeeze()
+    flows, record = made.intervening.values, made.intervening_record
+    march, april = record.sel(record_year=2019, month_of_year=[3, 4]).values.T
+    donor = record.sel(record_year=made.donor_year, month_of_year=[4, 5, 6, 7])
+    donor = donor.transpose("site", "month_of_year", "member").values
+    np.testing.assert_allclose(april[0] + flows[0].sum(0), own[0], rtol=1e-5)
+    np.testing.assert_allclose(march[1] + april[1] + flows[1, :2].sum(0), own[1], rtol=1e-5)
+    np.testing.assert_allclose(flows[1, 2], donor[1, 3], rtol=1e-5)
+    np.testing.assert_allclose(flows[2], own[2].values * donor[2, 1:] / donor[2].sum(0), rtol=1e-5)
+    np.testing.assert_allclose(made.index_volume, own.sum("site"), rtol=1e-5)
+    with pytest.raises(gpuens.InputError, match="index_gauge: every site must have the same"):
+        gpuens.traces(river(index_gauge=True))
+
+
+def test_a_site_with_no_position_takes_the_others_stations(river, basin, caplog):
+    basin.settings = {"years": [2019, 2019], "issues": ["04-01"], "validation": "retroactive"}
+    sites = basin.tables["sites"]
+    sites["latitude"] = 40.0  # so that all have the same stations, with the same weights
+    placed = gpuens.traces(river(months=4, **QUICK))
+    sites.loc[1, ["latitude", "longitude"]] = np.nan
+    assert_same_bits(gpuens.traces(river(months=4, **QUICK)).volume, placed.volume)
+    assert "stations stand in for 1 site with none: beta" in caplog.text
+
+
+def test_climatology_at_one_site_is_reported(river, basin, run, tmp_path):
+    """With no stations, and no flows yet this year, beta has no predictor."""
+    del basin.tables["stations"], basin.tables["station_daily"]
+    basin.settings = {"issues": ["04-01"], "members": 20}
+    river()  # writes the reservoirs' records while the flows are whole
+    table = basin.tables["monthly"]
+    month = pd.to_datetime(table[["year", "month"]].assign(day=1))
+    basin.tables["monthly"] = table[month < np.where(table.site_id == "beta", "2019-10", "2020-04")]
+    made = gpuens.traces(river(months=6, **QUICK), tmp_path / "out.zarr", year=2020)
+    assert made.site_status.values[:, 0, 0, 0].tolist() == [0, 2, 0]
+    assert (made.status == 2).all()
+    assert json.loads(made.attrs["status_counts"]) == {
+        "ok": {"forecasts": 2, "sites": 2},
+        "climatology_no_predictor": {"forecasts": 1, "sites": 1},
+    }
+    assert "Climatology stands in for the forecast at beta." in run("reservoirs", "out.zarr")[1]
 
 
 def test_autumn_is_the_donors_and_the_users_early_flows_replace_it(river, basin):
@@ -66,14 +153,27 @@ def test_out_years_have_the_records_mean_and_spread(river, basin):
     )
 
 
-@pytest.mark.parametrize("validation", ["loo", "retroactive"])
-def test_no_month_that_a_trace_covers_can_change_it(river, basin, validation):
+@pytest.mark.parametrize(
+    ("validation", "index_gauge"),
+    [
+        ("loo", False),
+        ("retroactive", False),
+        pytest.param("loo", True, marks=pytest.mark.slow),
+    ],
+)
+def test_no_month_that_a_trace_covers_can_change_it(river, basin, validation, index_gauge):
+    """The region is the river's own sites, so its months change too."""
+
+    def make_traces():
+        job = river(index_gauge=index_gauge)
+        return gpuens.traces(job | {"region": {k: job["data"][k] for k in ("sites", "monthly")}})
+
     basin.settings |= {
         "years": [2014, 2014],
         "issues": ["01-01", "04-01"],
         "validation": validation,
     }
-    before, table = gpuens.traces(river()), basin.tables["monthly"]
+    before, table = make_traces(), basin.tables["monthly"]
     end = "2017-10" if validation == "loo" else "2030"
     future = pd.to_datetime(table[["year", "month"]].assign(day=1)).between("2014-04", end, "left")
     table.loc[future, "volume_kaf"] *= np.random.default_rng(0).uniform(2, 9, future.sum())
@@ -81,7 +181,7 @@ def test_no_month_that_a_trace_covers_can_change_it(river, basin, validation):
         other = pd.read_csv(basin.folder / name)
         other.iloc[future[: len(other)].values, -1] += 50
         other.to_csv(basin.folder / name, index=False)
-    after = gpuens.traces(river())
+    after = make_traces()
     assert (after.observed != before.observed).any()
     for name in trace_variables(before):
         assert_same_bits(before[name], after[name])
@@ -91,6 +191,7 @@ def test_no_month_that_a_trace_covers_can_change_it(river, basin, validation):
 def test_blocks_workers_other_years_and_a_repair_change_no_bit(river, basin, tmp_path, monkeypatch):
     whole = gpuens.traces(job := river())
     monkeypatch.setattr("gpuens.archive.tiling.TASK_BYTES", 200_000)
+    monkeypatch.setattr("gpuens.simulation.traces.MAX_MEMBERS_AT_ONCE", 1)
     split = gpuens.traces(job, archive := tmp_path / "out.zarr", workers=1, year_block=1)
     assert gpuens.status(archive).task.values[:4].tolist() == ["0-0-0", "0-0-20", "0-0-40", "0-1-0"]
     basin.settings["years"] = [2006, 2006]
@@ -182,7 +283,9 @@ def test_the_commands_from_a_job_to_a_fan_chart_and_riverware(river, basin, run,
 @pytest.mark.parametrize(
     ("settings", "downstream", "message"),
     [
-        ({"issues": ["05-01"]}, None, "cannot start on 05-01"),
+        ({"issues": ["04-15"]}, None, "cannot start on 04-15"),
+        ({"issues": ["08-01"]}, None, "08-01: the season of 09361500 is over"),
+        ({"season": [12, 7]}, None, "season of 09361500 must lie within January to September"),
         ({"validation": "retroactive"}, None, "The traces of 2005 can learn from only 8 years"),
         ({}, "beta", "drain in a circle"),
         ({}, "gama", "Did you mean 'gamma'"),

@@ -7,6 +7,8 @@ import xarray as xr
 
 import gpuens
 from gpuens.data.calendar import month_starts
+from gpuens.errors import format_list
+from gpuens.models.variables import Status
 from gpuens.products.text import formats
 from gpuens.verification.sources import one_variable, open_archive_source
 
@@ -63,6 +65,20 @@ def reservoir_outlook(
         month_starts(int(elevation["year"]), list(table.index)).astype(str), name="month"
     )
     return table.dropna(), choice, names
+
+
+def fallback_note(location: str, year: int, issue: str) -> str:
+    """Say where climatology stood in for the method in one start's traces, or else nothing."""
+    archive = open_archive_source(location, may_be_traces=True).forecasts
+    # Older archives have one status for all sites.
+    status = archive.get("site_status", archive["status"].expand_dims(site=archive["site"]))
+    fell_back = (status.sel(year=year, issue=issue, member=0) != Status.OK).to_numpy()
+    if not fell_back.any():
+        return ""
+    sites = (
+        "every site" if fell_back.all() else format_list(archive["site"].values[fell_back].tolist())
+    )
+    return f"Climatology stands in for the forecast at {sites}."
 
 
 def hmm_table(result: xr.Dataset) -> pd.DataFrame:
