@@ -42,7 +42,7 @@ def main(data: Path) -> None:
             "stations": data / "snow/stations.csv",
             "station_daily": data / "snow/daily.parquet",
         }
-        archive = gpuens.schaake_shuffle(gpuens.hindcast({"data": files}))
+        archive = gpuens.hindcast({"data": files})  # member k is one scenario at both rivers
     past = archive["record"].where(archive["in_training"])
     mean_total = past.sum("site", skipna=False).mean("record_year")
     observed = needs_met(archive["observed"], mean_total)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -18,10 +19,12 @@ from gpuens.backends.base import Backend
 from gpuens.data.calendar import JANUARY, issue_month_position, month_position
 from gpuens.data.job import JobSource, JobSpec, Traces, source_name
 from gpuens.data.units import VOLUME
-from gpuens.errors import InputError
+from gpuens.errors import InputError, format_list
 from gpuens.models.base import Method
 from gpuens.models.custom import UserFunction
 from gpuens.predictors.folds import make_folds
+from gpuens.predictors.issue_dates import issues_reached
+from gpuens.predictors.series import warn_of_stale_series
 from gpuens.runs.hindcast import inputs_and_config
 from gpuens.runs.resume import provenance
 from gpuens.runs.runner import ExecutionOptions, job_and_method, run_job
@@ -35,6 +38,8 @@ from gpuens.simulation.basin import (
 )
 from gpuens.simulation.trace_model import fit_fold_hmms, fit_trace_model
 from gpuens.simulation.traces import TraceBlock, initial_storage, month_axis, place_counts
+
+log = logging.getLogger(__name__)
 
 
 def traces(
@@ -181,7 +186,8 @@ def plan_traces(job: JobSpec, records: xr.Dataset, method: Method, year_block: i
     basin, digests = read_basin(job, settings, records)
     months = month_axis(job.issues, settings.months)
     held_out_years = math.ceil((months[-1] + 1) / 12)  # every water year that the traces run into
-    points = index_gauge(records) if settings.index_gauge else with_shared_stations(records)
+    by_site = not settings.index_gauge
+    points = with_shared_stations(records) if by_site else index_gauge(records, job.series)
     inputs, config = inputs_and_config(job, points, method, held_out_years)
     years = config.forecast_years
     train = make_folds(inputs, job.hindcast, years, years, held_out_years).train.any(axis=0)
@@ -191,9 +197,10 @@ def plan_traces(job: JobSpec, records: xr.Dataset, method: Method, year_block: i
         for fold, fold_train in enumerate(train)
     ]
     _check_initial_storage(basin, years, job.issues, str(settings.reservoirs))
+    _warn_of_late_data(job, records)
     whole = TraceBlock(
         inputs=inputs,
-        by_site=not settings.index_gauge,
+        by_site=by_site,
         config=config,
         kaf=VOLUME[records.attrs["units"]],
         basin=basin,
@@ -278,6 +285,19 @@ def _check_seasons(job: JobSpec, settings: Traces, records: xr.Dataset) -> None:
         if issue_month_position(issue) > last.min():
             site = records.indexes["site"][last.argmin()]
             raise InputError(f"Traces cannot start on {issue}: the season of {site} is over.")
+
+
+def _warn_of_late_data(job: JobSpec, records: xr.Dataset) -> None:
+    """Say which issue dates of the last year lie beyond the records, and which series are stale."""
+    year = records.attrs["forecast_years"][-1]
+    reached = issues_reached(records, job, year)
+    if early := [issue for issue in job.issues if issue not in reached]:
+        log.warning(
+            f"The data for {year} do not yet reach {format_list(early, 4)}. Traces from then rest "
+            "on older data, or on climatology."
+        )
+    if reached:
+        warn_of_stale_series(records, job.with_settings(issues=reached), year)
 
 
 def _check_initial_storage(basin: Basin, years: slice, issues: tuple[str, ...], file: str) -> None:

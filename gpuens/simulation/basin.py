@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+from collections.abc import Iterable
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 
@@ -95,14 +96,21 @@ def read_basin(job: JobSpec, settings: Traces, records: xr.Dataset) -> tuple[Bas
     return basin, digests
 
 
-def index_gauge(records: xr.Dataset) -> xr.Dataset:
-    """Build the records of the index gauge: the sum of the sites, with all of their stations."""
+def index_gauge(records: xr.Dataset, series: Iterable[str]) -> xr.Dataset:
+    """Build the records of the index gauge: the sum of the sites, with all of their stations.
+
+    Each of the job's `series` is its mean over the sites that have it, with all of their gaps.
+    """
     if any(np.ptp(records[edge].to_numpy()) for edge in SEASON_EDGES):
         raise InputError("[traces] index_gauge: every site must have the same season.")
     index = records.isel(site=[0]).assign_coords(site=[INDEX_GAUGE])
     index = index.drop_vars(["daily_flow", "site_station", "station_prior"], errors="ignore")
     for name in ("outcome", "monthly"):
         index[name] = index[name].copy(data=records[name].to_numpy().sum(axis=0, keepdims=True))
+    for name in (f"series {name}" for name in series):
+        has_it = records[name].notnull().any(["issue", "year"])
+        if has_it.any():
+            index[name] = records[name][has_it].mean("site", skipna=False, keepdims=True).variable
     for name in PLACE_COLUMNS.keys() & records.keys():  # which choose the region's gauges
         index[name] = records[name].mean("site", keepdims=True).variable
     if "site_station" in records:

@@ -78,7 +78,9 @@ def test_the_shuffle_keeps_each_sites_members_and_ties_the_sites_together(basin)
         rank_correlations(archive.record.drop_sel(record_year=2005)),
         atol=0.01,
     )
-    assert abs(rank_correlations(archive.volume.sel(one))[0, 1]) < 0.15
+    # Unshuffled members go together as the errors did, which is less than the volumes did.
+    before, after = (rank_correlations(a.volume.sel(one))[0, 1] for a in (archive, shuffled))
+    assert 0.15 < before < after - 0.15
     archive["record"].loc["beta", 2005] = 1e6
     np.testing.assert_array_equal(
         gpuens.schaake_shuffle(archive).volume.sel(one), shuffled.volume.sel(one)

@@ -125,6 +125,28 @@ def test_climatology_at_one_site_is_reported(river, basin, run, tmp_path):
     assert "Climatology stands in for the forecast at beta." in run("reservoirs", "out.zarr")[1]
 
 
+@pytest.mark.parametrize("index_gauge", [False, True])
+def test_a_series_serves_its_own_sites_or_is_their_mean(river, basin, caplog, index_gauge):
+    """The first site has no series, and beta's and gamma's are their outcomes, known in March."""
+    del basin.tables["stations"], basin.tables["station_daily"]
+    basin.settings = {"issues": ["04-01", "05-01"], "members": 50}
+    river()  # writes the reservoirs' records while the flows are whole
+    table = basin.tables["monthly"]
+    outcomes = table[table.month.between(4, 7)].groupby(["site_id", "year"]).volume_kaf.sum()
+    outcomes[SITES[1:]].reset_index().assign(month=3).to_csv(file := basin.folder / "outlook.csv")
+    basin.tables["monthly"] = table[12 * table.year + table.month < 12 * 2020 + 4]
+    job = river(months=4, index_gauge=index_gauge, **QUICK)
+    job["series"] = {"outlook": {"file": file, "column": "volume_kaf"}}
+    made = gpuens.traces(job, year=2020).sel(issue="04-01")
+    assert "The data for 2020 do not yet reach 05-01." in caplog.text
+    without = gpuens.traces(job | {"series": {}}, year=2020).sel(issue="04-01")
+    if index_gauge:
+        assert made.index_volume.std() < 0.6 * without.index_volume.std()
+    else:
+        np.testing.assert_allclose(seasonal(made)[0], seasonal(without)[0], rtol=1e-5)
+        assert seasonal(made)[1].std() < 0.5 * seasonal(without)[1].std()
+
+
 def test_autumn_is_the_donors_and_the_users_early_flows_replace_it(river, basin):
     basin.folder.mkdir()
     (basin.folder / "early.csv").write_text(
