@@ -22,6 +22,7 @@ from gpuens.models.base import Method, MethodResult, search_choices
 from gpuens.models.local_regression import at_query, subset_forms, within_width
 from gpuens.predictors.candidates import (
     fold_predictors,
+    preferring_natural_flow,
     short_series,
     with_related_merged,
     with_wetness_index,
@@ -37,8 +38,8 @@ FULL_SNOW_DAY = 92  # of the water year: from 1 January the stations count in fu
 SNOW_POWER = 2
 SMOOTHING = 1.0  # the kernel's width, in standard deviations of the residuals
 # The choice of stations and models saw every training outcome, which flatters short records most.
-WIDENING, WIDENING_OVER_YEARS = 0.93, 3.5
-WIDENING_BEFORE_SEASON = 1.04  # errors from weather still to come vary from decade to decade
+WIDENING, WIDENING_OVER_YEARS = 0.96, 3.0
+WIDENING_BEFORE_SEASON = 1.08  # errors from weather still to come vary from decade to decade
 TYPICAL_LEVERAGE_OVER_YEARS = 4.0  # leave-one-out residuals already include this much
 
 
@@ -65,6 +66,7 @@ class Blend(Method):
         xp, inputs, backend = cases.xp, cases.inputs, cases.backend
         predictors = fold_predictors(cases, "sqrt")
         series, target = _with_amounts_rooted(cases, predictors.series), predictors.target
+        series = preferring_natural_flow(cases, series)
         is_short = short_series(cases, series)
         long_series = series if is_short is None else xp.where(is_short[..., None], xp.nan, series)
         if inputs.is_table:
@@ -157,8 +159,8 @@ def _residual_bootstrap(cases: Cases, fit: Estimates, leverage: Array) -> Mixtur
     A year's weight is 1 / (rank + n), ranked by how near its estimate is to the prediction. With
     e the residuals less their weighted mean (the bias), s their std, and z a normal deviate:
 
-        member = prediction + bias + scale * (e + 0.7 s z)
-        scale = (0.97 + 2.5 / n) * sqrt((1 + max(leverage - 4 / n, 0)) / (1 + 0.7^2))
+        member = prediction + bias + scale * (e + s z)
+        scale = (0.96 + 3 / n) * sqrt((1 + max(leverage - 4 / n, 0)) / 2)
 
     Before the season, the scale is 8% larger.
     """

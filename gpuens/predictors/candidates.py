@@ -9,6 +9,7 @@ from gpuens.predictors.cases import Cases, signed_root, transformed_target
 from gpuens.predictors.climate import picked_boxes
 from gpuens.predictors.correlation import correlate, mean_z_score
 from gpuens.predictors.design import MIN_SHARE_OF_YEARS, usable_predictors
+from gpuens.predictors.flow import WINTER_PREDICTORS
 from gpuens.predictors.inputs import REGION_FLOW
 from gpuens.predictors.stations import at_sites, for_target_period
 
@@ -95,6 +96,23 @@ def direct_series(cases: Cases, values: np.ndarray | None = None) -> Array:
     for name, column in learned.items():
         series = xp.where(upload(np.array(inputs.direct_names)[:, None] == name), column, series)
     return series
+
+
+def preferring_natural_flow(cases: Cases, series: Array) -> Array:
+    """Blank the gauge's winter predictors in the cases that have natural flow for the last month.
+
+    Both say how wet the basin is, and a gauge's flow may be a dam's releases. The natural flow
+    must have 80% of the training years.
+    """
+    xp, names = cases.xp, cases.inputs.predictor_names
+    if "flow_last_month" not in names:
+        return series
+    natural = series[:, names.index("flow_last_month"), :]
+    years = xp.astype(xp.count_nonzero(~xp.isnan(natural) & cases.train, axis=1), xp.float64)
+    has_natural = years >= MIN_SHARE_OF_YEARS * xp.astype(cases.training_size, xp.float64)
+    has_natural = has_natural & ~xp.isnan(cases.in_forecast_year(natural))
+    is_gauged = cases.backend.to_device(np.isin(names, WINTER_PREDICTORS))
+    return xp.where((has_natural[:, None] & is_gauged)[..., None], xp.nan, series)
 
 
 def short_series(cases: Cases, series: Array) -> Array:

@@ -18,6 +18,7 @@ from gpuens.data.units import CFS_DAY_IN_KAF, VOLUME
 from gpuens.predictors.cases import signed_root
 from gpuens.predictors.inputs import AGREEMENT, GaugedVolume
 
+WINTER_PREDICTORS = ("gauged_last_10_days", "gauged_october")
 WINTER_MONTHS = 5  # October to February
 OCTOBER_DAYS = 31
 RECENT_DAYS = 10
@@ -85,10 +86,9 @@ class DailyFlow:
     def winter_predictors(self) -> dict[str, Floats]:
         """Make predictors of how wet the basin is now, and how wet it was before the snow."""
         october_over = np.minimum(self.days_over, OCTOBER_DAYS)
-        return {
-            "gauged_last_10_days": self._root_of_mean(self.days_over - RECENT_DAYS, self.days_over),
-            "gauged_october": self._root_of_mean(0 * october_over, october_over),
-        }
+        recent = self._root_of_mean(self.days_over - RECENT_DAYS, self.days_over)
+        october = self._root_of_mean(0 * october_over, october_over)
+        return dict(zip(WINTER_PREDICTORS, (recent, october), strict=True))
 
     def to_date(self) -> Floats:
         """Return the root of the mean flow in the season so far, or before it since October."""
