@@ -412,6 +412,8 @@ class JobSpec(Section):
 
     @model_validator(mode="after")
     def _check_region_has_positions(self) -> Self:
+        if self.region and self.data.table:
+            raise ValueError("a [region] goes with records, and this job has a 'table'")
         if self.region and not self.data.sites:
             raise ValueError("a [region] needs the job's own sites' positions: give [data] sites")
         return self

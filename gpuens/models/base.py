@@ -36,6 +36,7 @@ class Method(Section, ABC):
     states_bounds: ClassVar[bool] = False  # it gives `MethodResult.bounds`
     searches_days: ClassVar[bool] = False  # it needs `Inputs.daily`
     takes_winter_flow: ClassVar[bool] = False  # gauged flow from before the season
+    takes_region_flow: ClassVar[bool] = True  # as one more predictor
     learns_from_region: ClassVar[bool] = False  # it needs `Inputs.region`
 
     @abstractmethod

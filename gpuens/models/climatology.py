@@ -14,6 +14,7 @@ class Climatology(Method):
     """
 
     name: ClassVar[str] = "climatology"
+    takes_region_flow: ClassVar[bool] = False
 
     def forecast(self, cases: Cases) -> MethodResult:
         xp = cases.xp

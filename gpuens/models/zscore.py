@@ -31,6 +31,7 @@ class ZScore(Method):
 
     name: ClassVar[str] = "zscore"
     searches_days: ClassVar[bool] = True
+    takes_region_flow: ClassVar[bool] = False
 
     def extra_doubles_per_case(self, inputs: Inputs) -> int:
         stations = len(inputs.elements) * int(inputs.site_station.shape[1])

@@ -90,13 +90,30 @@ def job_and_method(
     """Load a job with the caller's overrides, and build its method.
 
     `data`, `settings` and `sections` replace keys of [data], [hindcast] and the sections so named,
-    unless their values are None.
+    unless their values are None. The job loses a [region] that the method has no use for.
     """
     name = function_name(method) if callable(method) else method
     job = load_job(source, data=data, hindcast={"method": name, **settings}, **sections)
-    if callable(method):
-        return job, UserMethod(function=method)
-    return job, method_of(job, source_name(source))
+    chosen = (
+        UserMethod(function=method) if callable(method) else method_of(job, source_name(source))
+    )
+    return _without_unused_region(job, chosen), chosen
+
+
+def _without_unused_region(job: JobSpec, method: Method) -> JobSpec:
+    """Say what a method leaves unused of a job's region. Drop the region if that is all of it."""
+    if job.region is None or method.learns_from_region:
+        return job
+    name = job.hindcast.method
+    if method.takes_region_flow and (job.region.monthly or job.region.daily_flow):
+        log.warning(
+            f"The method '{name}' takes only the flow to date from [region], as a predictor. "
+            "'blend' also learns from its sites' outcomes."
+        )
+        return job
+    cause = ", which has no 'monthly' or 'daily_flow'" if method.takes_region_flow else ""
+    log.warning(f"The method '{name}' makes no use of [region]{cause}. It is not read.")
+    return job.model_copy(update={"region": None})
 
 
 def run_job(
@@ -159,7 +176,9 @@ def _attributes_to_resume(store: Store, overwrite: bool) -> dict[str, Any] | Non
 
 
 def _has_large_inputs(job: JobSpec) -> bool:
-    paths = [file.path for files in job.data.files.values() for file in files]
+    groups = [*job.data.files.values(), *(series.file for series in job.series.values())]
+    groups += job.region.files.values() if job.region else []
+    paths = {file.path for files in groups for file in files}
     return sum(path.stat().st_size for path in paths if path.is_file()) > LARGE_INPUT_BYTES
 
 

@@ -1,4 +1,5 @@
 import itertools
+import re
 import subprocess
 import sys
 
@@ -9,7 +10,8 @@ import gpuens
 from benchmarks.processes import stored_files
 from gpuens import InputError
 from gpuens.archive.store import DiskStore
-from tests.basins import AMERICAN_FORK_JOB, assert_same_bits
+from gpuens.products.text.runs import status_as_text
+from tests.basins import AMERICAN_FORK_JOB, assert_same_bits, with_region, with_series
 from tests.runs.grids import slow_except
 
 
@@ -61,6 +63,36 @@ def test_another_job_or_changed_inputs_are_refused_until_overwrite(basin, unfini
     assert shard_times(unfinished) == before
     assert_same_bits(basin.run(unfinished, overwrite=True).volume, basin.run().volume)
     assert sorted(path.name for path in unfinished.parent.iterdir()) == ["basin", "out.zarr"]
+
+
+@pytest.mark.usefixtures("in_process")
+def test_a_changed_region_or_series_is_named(basin, tmp_path):
+    with_series(with_region(basin, ["seasonal", "monthly"]))
+    for role in ("stations", "station_daily", "daily_flow"):
+        del basin.tables[role]
+    job, output = basin.job(years=[2020, 2020]), tmp_path / "out.zarr"
+    gpuens.hindcast(job, output)
+    shown = status_as_text(gpuens.status(output), "out.zarr")
+    assert re.search(r"region.sites +region_sites.csv, SHA.*series.soil +series_soil", shown, re.S)
+
+    soil, outlook = job["series"].values()
+    for change, message in (
+        (
+            {"region": job["region"] | {"monthly": None}},
+            "(region.monthly was region_monthly.csv, now unset)",
+        ),
+        (
+            {"series": {"soil": soil | {"lag_days": 2}, "outlook": outlook}},
+            "(series.soil.lag_days was 1, now 2)",
+        ),
+        ({"series": {"outlook": outlook, "soil": soil}}, "now ['outlook', 'soil'])"),
+    ):
+        with pytest.raises(InputError, match=re.escape(message)):
+            gpuens.hindcast(job | change, output)
+    basin.region["seasonal"].loc[0, "volume_kaf"] += 1
+    basin.series["soil"].loc[0, "soil"] += 1
+    with pytest.raises(InputError, match="before region_seasonal.csv, series_soil.csv changed"):
+        basin.run(output, settings={"years": [2020, 2020]})
 
 
 def test_overwrite_never_removes_what_is_not_an_archive(basin):
