@@ -86,10 +86,10 @@ def compute_block(
         is_real = slots >= 0
         cells = cell[slots[is_real]]
         for name, values in draw_cases(cases, config.method, slots, members).items():
-            if name == "station_weight":  # a batch lists only as many stations as its sites have
-                variables[name][cells, :, : values.shape[-1]] = values[is_real]
-            else:
+            if name != "station_weight":
                 variables[name][cells] = values[is_real]
+            elif name in variables:  # a batch lists only as many stations as its sites have
+                variables[name][cells, :, : values.shape[-1]] = values[is_real]
 
     max_cases = backend.batch_bytes() // _bytes_per_case(inputs, config.method, backend)
     _run_in_batches(run_batch, len(inputs.sites), folds.year.shape[1], max_cases // issues)

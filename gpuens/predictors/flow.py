@@ -17,6 +17,7 @@ from gpuens.data.calendar import (
 from gpuens.data.units import CFS_DAY_IN_KAF, VOLUME
 from gpuens.predictors.cases import signed_root
 from gpuens.predictors.inputs import AGREEMENT, GaugedVolume
+from gpuens.predictors.stations import MAX_READING_AGE_DAYS
 
 WINTER_PREDICTORS = ("gauged_last_10_days", "gauged_october")
 WINTER_MONTHS = 5  # October to February
@@ -91,8 +92,13 @@ class DailyFlow:
         return dict(zip(WINTER_PREDICTORS, (recent, october), strict=True))
 
     def to_date(self) -> Floats:
-        """Return the root of the mean flow in the season so far, or before it since October."""
-        return self._root_of_mean(np.where(self.has_begun, self.season_starts, 0), self.days_over)
+        """Return the root of the mean flow in the season so far, or before it since October.
+
+        A gauge that has fallen silent has none, since its mean would miss a rise in the river.
+        """
+        mean = self._root_of_mean(np.where(self.has_begun, self.season_starts, 0), self.days_over)
+        _, recent_days = self._sum(self.days_over - MAX_READING_AGE_DAYS, self.days_over)
+        return np.where(recent_days > 0, mean, np.nan)
 
     def gauged_volume(self, months_over: Integers) -> GaugedVolume | None:
         """Sum the season so far, and compare the gauge with the outcome in each year.

@@ -45,6 +45,11 @@ class NearbyGauges:
         used, slots, links = _links_of(self.site_gauge[chosen])
         return type(self)(self.flow[used], links, self.prior[chosen][:, slots])
 
+    def any_reports(self) -> Booleans:
+        """Flag where (site, issue, year) any of a site's gauges has a flow."""
+        reports = ~np.isnan(self.flow)
+        return np.array([reports[links[links >= 0]].any(axis=0) for links in self.site_gauge])
+
 
 @dataclass(frozen=True)
 class RegionCorrelations:

@@ -125,7 +125,7 @@ def _nearby_gauges(
     records: xr.Dataset, days_over: Integers, month_starts: Integers, months_over: Integers
 ) -> NearbyGauges | None:
     """Link each site to the region's other sites nearby, if the region has days or months."""
-    if "region_daily_flow" not in records and "region_monthly" not in records:
+    if not _has_region_flow(records):
         return None
     region = region_of(records)
     flow = np.full((region.sizes["site"], *days_over.shape), np.nan)
@@ -135,10 +135,21 @@ def _nearby_gauges(
         has_days = region["daily_flow"].notnull().any(["day", "year"]).to_numpy()
     if "monthly" in region:
         flow[~has_days] = months_to_date(region, months_over)[~has_days]
-    links, km = nearest(positions_of(records), positions_of(region), MAX_GAUGE_KM, MAX_GAUGES + 1)
+    links, km = _gauge_links(records)
+    return NearbyGauges(flow, links, np.exp(-km / GAUGE_DECAY_KM))
+
+
+def _has_region_flow(records: xr.Dataset) -> bool:
+    return "region_daily_flow" in records or "region_monthly" in records
+
+
+def _gauge_links(records: xr.Dataset) -> tuple[Integers, Floats]:
+    """Find the region's other sites near each site, and their distances, both (site, slot)."""
+    places = positions_of(records), positions_of(region_of(records))
+    links, km = nearest(*places, MAX_GAUGE_KM, MAX_GAUGES + 1)
     links[links == positions_in_region(records)[:, None]] = -1  # a site's own flow counts once
     links[(links >= 0).cumsum(axis=1) > MAX_GAUGES] = -1
-    return NearbyGauges(flow, links, np.exp(-km / GAUGE_DECAY_KM))
+    return links, km
 
 
 def _stacked(arrays: dict[str, Floats], empty_shape: tuple[int, ...]) -> Floats:
@@ -173,8 +184,9 @@ def _repeats_last_outcome(records: xr.Dataset, direct: dict[str, Floats], job: J
 def issues_reached(records: xr.Dataset, job: JobSpec, year: int) -> tuple[str, ...]:
     """List the issue dates of `year` that the records are recent enough to forecast from.
 
-    Those are the dates whose eve, or a later day, has a record at any station or site. A job
-    with no such records goes by its climate and its series.
+    Those are the dates whose eve, or a later day, has a record at any of the job's sites or their
+    stations. A job with no such records goes by its climate and its series, or else by the flow of
+    the region's sites nearby.
     """
     now, issues = records.sel(year=year), job.issues
     has_series = series_reach(records, job, year)
@@ -187,15 +199,36 @@ def issues_reached(records: xr.Dataset, job: JobSpec, year: int) -> tuple[str, .
         if job.series:  # they alone show that a date with no columns, or no list, has come
             is_listed = np.isin(issues, list(job.data.predictors or issues))
             reached = np.where(known.any(axis=1), reached & (is_listed | has_series), has_series)
-    elif daily := [name for name in ("swe", "precip", "daily_flow") if name in now]:
-        days = max(_length_reported(now[name]) for name in daily)
+    elif daily := _own_daily_records(now):
+        days = max(map(_length_reported, daily))
         reached = (days_before(year, month, day) <= days) & ((days > 0) | has_other)
     elif (job.climate or job.series) and "monthly" not in now:
         reached = has_other
+    elif "monthly" not in now and _has_region_flow(now) and (_gauge_links(now)[0] >= 0).any():
+        reached = _reached_by_region(now, year, month, day)
     else:
         months = _length_reported(now["monthly"].T) if "monthly" in now else 12
         reached = (month_position(month) <= months) & ((months > 0) | has_other)
     return tuple(issue for issue, is_reached in zip(issues, reached, strict=True) if is_reached)
+
+
+def _own_daily_records(now: xr.Dataset) -> list[xr.DataArray]:
+    """List a year's daily records (day, place), less the stations that only the region uses."""
+    daily = [now["daily_flow"]] if "daily_flow" in now else []
+    if (stations := np.setdiff1d(now.get("site_station", []), [-1])).size:
+        daily += [now[name].isel(station=stations) for name in ELEMENTS if name in now]
+    return daily
+
+
+def _reached_by_region(now: xr.Dataset, year: int, month: Integers, day: Integers) -> Booleans:
+    """Flag the issue dates that the flow of the region's sites nearby has reached."""
+    nearby = region_of(now).isel(site=np.setdiff1d(_gauge_links(now)[0], [-1]))
+    reached = np.zeros(len(month), dtype=bool)
+    if "daily_flow" in nearby and (days := _length_reported(nearby["daily_flow"])):
+        reached |= days_before(year, month, day) <= days
+    if "monthly" in nearby and (months := _length_reported(nearby["monthly"].T)):
+        reached |= month_position(month) <= months
+    return reached
 
 
 def _reached_by_table(known: Booleans, filled: Booleans) -> Booleans:

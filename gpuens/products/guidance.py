@@ -6,6 +6,7 @@ import logging
 import shutil
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from os import PathLike
 from pathlib import Path
 
@@ -203,8 +204,10 @@ def year_to_date(
     result = outlook[list(OUTLOOK)].assign(record=record).drop_vars(others, errors="ignore")
 
     issues = tuple(result["issue"].to_numpy().tolist())
+    # The stations' weights on every day of every year would be nearly all of this archive.
+    plan = partial(plan_hindcast, stores_station_weights=False)
     past = run_job(
-        _calibration_job(job, issues, record, years), method, options("calibration"), plan_hindcast
+        _calibration_job(job, issues, record, years), method, options("calibration"), plan
     )
     hindcast = past["point"].where(past["status"] == Status.OK).reset_coords(drop=True)
     result["hindcast"] = hindcast.rename(year="record_year").reindex_like(record).compute()

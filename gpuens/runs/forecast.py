@@ -11,15 +11,16 @@ import xarray as xr
 
 from gpuens.archive.read import quantile_method, site_batches
 from gpuens.data.calendar import current_water_year
+from gpuens.data.files import TableSource
 from gpuens.data.job import JobSource, JobSpec
 from gpuens.data.load import read_records
 from gpuens.data.normals import EXCEEDANCE_PERCENT, normals
-from gpuens.errors import InputError, format_list
+from gpuens.errors import InputError, format_count, format_list
 from gpuens.models.base import Method
 from gpuens.models.custom import UserFunction
 from gpuens.predictors.issue_dates import issues_reached
 from gpuens.predictors.series import warn_of_stale_series
-from gpuens.runs.hindcast import plan_hindcast
+from gpuens.runs.hindcast import HindcastPlan, plan_hindcast
 from gpuens.runs.runner import ExecutionOptions, job_and_method, run_job
 
 DATED_FILES = ("table", "station_daily", "daily_flow", "monthly")
@@ -147,7 +148,7 @@ def forecast_settings(year: int | None) -> dict[str, object]:
 
 def forecast_job(job: JobSpec, method: Method, options: ExecutionOptions) -> xr.Dataset:
     """Run a job that has `forecast_settings`, and add the exceedance volumes and normals."""
-    archive = run_job(job, method, options, plan_hindcast, _read_available_issues)
+    archive = run_job(job, method, options, _plan_forecast, _read_available_issues)
     return _add_exceedance(archive, int(archive["year"][0]))
 
 
@@ -159,6 +160,7 @@ def _read_available_issues(job: JobSpec) -> tuple[JobSpec, xr.Dataset]:
     if not available:
         files = [file for role in DATED_FILES for file in job.data.files.get(role, ())]
         files += [file for series in job.series.values() for file in series.file]
+        files = files or _region_flow_files(job)
         raise InputError(
             f"{format_list(files) or 'The job'}: the data for water year {year} do not reach the "
             f"first issue date, {job.issues[0]}. Add them, or choose another with --year."
@@ -170,6 +172,31 @@ def _read_available_issues(job: JobSpec) -> tuple[JobSpec, xr.Dataset]:
     if "issue" in records.dims:
         records = records.sel(issue=list(available))
     return narrowed, records
+
+
+def _plan_forecast(
+    job: JobSpec, records: xr.Dataset, method: Method, year_block: int | None
+) -> HindcastPlan:
+    """Plan the year's hindcast, and say where it lacks the region's flow that other years have."""
+    plan = plan_hindcast(job, records, method, year_block)
+    inputs, now = plan.inputs, plan.config.forecast_years.start
+    if inputs.nearby_gauges:
+        reports = inputs.nearby_gauges.any_reports()
+        is_stale = reports.any(axis=2) & ~reports[..., now] & inputs.season_open
+        if is_stale.any():
+            sites = np.array(inputs.sites)[is_stale.any(axis=1)]
+            log.warning(
+                f"{format_list(_region_flow_files(job), 3)}: the region's flow is missing or too "
+                f"old on {format_list(np.array(inputs.issues)[is_stale.any(axis=0)], 4)} of water "
+                f"year {inputs.years[now]}, near {format_count(len(sites), 'site')} "
+                f"({format_list(sites, 3)}). Those forecasts do without it."
+            )
+    return plan
+
+
+def _region_flow_files(job: JobSpec) -> list[TableSource]:
+    files = job.region.files if job.region else {}
+    return [file for role in DATED_FILES for file in files.get(role, ())]
 
 
 def _add_exceedance(archive: xr.Dataset, year: int) -> xr.Dataset:

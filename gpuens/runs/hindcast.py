@@ -217,10 +217,17 @@ def hindcast_each(
 
 
 def plan_hindcast(
-    job: JobSpec, records: xr.Dataset, method: Method, year_block: int | None
-) -> Plan:
+    job: JobSpec,
+    records: xr.Dataset,
+    method: Method,
+    year_block: int | None,
+    *,
+    stores_station_weights: bool = True,
+) -> HindcastPlan:
     """Lay out a hindcast's archive, and cut it into tasks."""
     inputs, config = inputs_and_config(job, records, method)
+    if not stores_station_weights:
+        config = replace(config, extra_sizes=config.extra_sizes | {"element": 0})
     labels = hindcast_labels(records, inputs, config)
     # With few members, the stations' weights are what fills a task's memory.
     values = max(job.hindcast.members, len(inputs.elements) * inputs.site_station.shape[1])
@@ -230,14 +237,20 @@ def plan_hindcast(
     return HindcastPlan(config, labels, tiling, attributes, inputs)
 
 
-def inputs_and_config(
-    job: JobSpec, records: xr.Dataset, method: Method, held_out_years: int = 1
-) -> tuple[Inputs, RunConfig]:
-    """Gather what is known on each issue date, and the settings that all tasks share."""
+def method_inputs(job: JobSpec, records: xr.Dataset, method: Method) -> Inputs:
+    """Gather what a method is given on each issue date, and raise if it cannot use that."""
     inputs = inputs_as_of_issues(
         records, job, searches_days=method.searches_days, winter_flow=method.takes_winter_flow
     )
     method.check(inputs)
+    return inputs
+
+
+def inputs_and_config(
+    job: JobSpec, records: xr.Dataset, method: Method, held_out_years: int = 1
+) -> tuple[Inputs, RunConfig]:
+    """Gather what is known on each issue date, and the settings that all tasks share."""
+    inputs = method_inputs(job, records, method)
     first, last = (int(year - inputs.years[0]) for year in records.attrs["forecast_years"])
     sizes = extra_sizes(inputs, job.hindcast.members, method.states_bounds)
     config = RunConfig(method, job.hindcast, slice(first, last + 1), sizes, held_out_years)
@@ -269,8 +282,13 @@ class HindcastPlan(Plan):
         if self.config.repeat_shape:
             # A tenth is rounded to whole years, and the blank ones take a little room too.
             forecasts *= settings.repeats * (DROPPED_SHARE + 0.03)
+        stations = (inputs.site_station[block.sites] >= 0).sum(axis=1).mean()
         return forecast_bytes(
-            forecasts, settings.members, compressed=True, keep_bits=settings.keep_bits
+            forecasts,
+            settings.members,
+            compressed=True,
+            keep_bits=settings.keep_bits,
+            station_weights=self.config.extra_sizes["element"] * float(stations),
         )
 
 

@@ -11,6 +11,8 @@ from gpuens.archive.size import forecast_bytes
         ({"compressed": True}, 3600 + 64),
         ({"compressed": True, "keep_bits": 7}, 2000 + 64),  # 1 + 8 + 7 bits
         ({"compressed": True, "keep_bits": 23}, 3600 + 64),
+        ({"compressed": False, "station_weights": 300}, 4000 + 1200 + 200),
+        ({"compressed": True, "keep_bits": 7, "station_weights": 300}, 2000 + 1080 + 64),
     ],
 )
 def test_the_bytes_of_ten_forecasts_of_1000_members(options, each):

@@ -4,9 +4,12 @@ import pytest
 import xarray as xr
 
 import gpuens
+from gpuens.data.job import load_job
+from gpuens.data.load import read_records
+from gpuens.predictors.issue_dates import issues_reached
 from gpuens.products.text.forecasts import outlook_as_json, outlook_as_text
 from gpuens.runs.forecast import _add_exceedance
-from tests.basins import AMERICAN_FORK, AMERICAN_FORK_JOB, METHODS, assert_same_bits
+from tests.basins import AMERICAN_FORK, AMERICAN_FORK_JOB, METHODS, assert_same_bits, with_region
 from tests.runs.grids import slow_except
 
 
@@ -38,6 +41,47 @@ def test_a_predictor_that_this_year_lacks_is_dropped_and_not_filled_in(basin):
     del basin.tables["monthly"], basin.tables["daily_flow"]
     assert_same_bits(lacking.volume, gpuens.forecast(basin.job(), 2018).volume)
     assert (lacking.predictor_weight.sel(predictor="flow_last_month") == 0).all()
+
+
+def test_a_stale_region_is_left_out_with_a_warning(basin, caplog):
+    flow = with_region(basin).region["daily_flow"]
+    basin.region["daily_flow"] = flow[flow.date < "2018-04-29"]  # 28 of the season's 37 days
+    stale = gpuens.forecast(basin.job(), 2018)
+    assert "the region's flow is missing or too old on 05-08 of water year 2018" in caplog.text
+    weight = stale.predictor_weight.sel(predictor="region_flow").max(["site", "year"])
+    assert (weight > 0).values.tolist() == [True, False]
+    assert (stale.status == 0).all()
+
+
+def test_stations_that_only_the_region_uses_reach_no_date(basin):
+    snow = basin.tables["station_daily"]
+    as_of(with_region(basin), "2018-02-01")
+    far = snow.query("station_id == 'S0'").assign(station_id="far")
+    basin.tables["station_daily"] = pd.concat([basin.tables["station_daily"], far])
+    basin.tables["stations"].loc[5] = "far", 40.0, -90.0
+    basin.region["sites"]["longitude"] = -90.0
+    job = load_job(basin.job())
+    records = read_records(job)
+    assert "far" in records.station
+    assert issues_reached(records, job, 2018) == ("02-01",)
+
+
+@pytest.mark.parametrize("role", ["daily_flow", "monthly"])
+def test_a_job_with_no_dated_records_goes_by_its_regions_flow(basin, role):
+    basin.tables = {name: basin.tables[name] for name in ("sites", "seasonal")}
+    flow = with_region(basin, ["seasonal", role]).region[role]
+    is_past = flow.date < "2018-03-01" if "date" in flow else flow.year * 100 + flow.month < 201803
+    basin.region[role] = flow[is_past]
+    assert gpuens.forecast(basin.job(), 2018).issue.values.tolist() == ["02-01"]
+    with pytest.raises(gpuens.InputError, match=f"region_{role}.* 2019 do not reach"):
+        gpuens.forecast(basin.job(), 2019)
+
+
+def test_a_site_far_from_its_region_and_all_stations_gets_climatology_and_says_so(basin):
+    del with_region(basin).tables["monthly"], basin.tables["daily_flow"]
+    basin.tables["sites"]["longitude"] = -90.0
+    forecast = gpuens.forecast(basin.job(), 2018)
+    assert outlook_as_text(forecast).count("climatology: no usable predictor") == 3 * 2
 
 
 def test_exceedance_runs_from_dry_to_wet_against_the_normal(basin):
