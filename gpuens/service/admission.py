@@ -16,11 +16,14 @@ from gpuens.data.calendar import current_water_year
 from gpuens.data.files import TableSource, check_confined, confined_to
 from gpuens.data.job import EVERY_DAY, JobSource, JobSpec, source_name
 from gpuens.errors import InputError, format_bytes
+from gpuens.models.base import Method
+from gpuens.products.diagnostics.check import check_job
 from gpuens.runs.runner import job_and_method
 from gpuens.service.root import Root, within
 from gpuens.service.schemas import JobRequest, RefusedError
 
 TRACE_VARIABLES = 2  # a site's whole flow, and its intervening flow
+GUIDANCE_ELEMENTS = 5  # of a station: snow, precipitation, and three that allow for melt
 
 
 @dataclass(frozen=True)
@@ -81,20 +84,24 @@ def fetch_folder(root: Root, request: JobRequest) -> Path:
     return within(root.data, str(request.job)).parent
 
 
-def _check_job(root: Root, request: JobRequest) -> None:
-    """Read the job and its records, and refuse it if its results would be too large."""
-    source = job_source(root, request)
-    job, _ = job_and_method(
+def requested_job(source: JobSource, request: JobRequest) -> tuple[JobSpec, Method]:
+    """Load a job with a request's options, whose method decides which files are read."""
+    return job_and_method(
         source,
         request.method,
         request.model_dump(include={"target", "units"}),
         request.model_dump(include={"validation", "members", "seed"}),
         **({"traces": {"months": request.months}} if request.kind == "traces" else {}),
     )
+
+
+def _check_job(root: Root, request: JobRequest) -> None:
+    """Read the job and its records, and refuse it if its results would be too large."""
+    source = job_source(root, request)
+    job, method = requested_job(source, request)
     if request.official is not None:
         in_data(root, request.official)
-    checked = gpuens.check(source, target=request.target, units=request.units)
-    size = _archive_bytes(request, job, checked)
+    size = _archive_bytes(request, job, check_job(job, method))
     if size > (limit := root.max_job_gb * 2**30):
         raise RefusedError(
             413,
@@ -109,16 +116,21 @@ def _archive_bytes(request: JobRequest, job: JobSpec, checked: xr.Dataset) -> fl
     settings, sites, years = job.hindcast, checked.sizes["site"], checked.sizes["year"]
     if settings.years:
         years = max(years, settings.years[1] - settings.years[0] + 1)
-    values = settings.members
+    values, stations = settings.members, int(checked["stations"].max())
+    weights = stations * checked.attrs["elements"]
     if request.kind == "traces" and job.traces:
-        values *= job.traces.months * TRACE_VARIABLES
+        values, weights = values * job.traces.months * TRACE_VARIABLES, 0
     if request.kind == "guidance":
-        # Only one year's members are counted, beside the other variables of every year.
+        # Only one year has members and stations' weights. Every year has the other variables.
         issues = len(EVERY_DAY) if job.data.is_daily else len(job.issues)
-        this_year = forecast_bytes(sites * issues, values, compressed=False)
+        weights = stations * GUIDANCE_ELEMENTS
+        this_year = forecast_bytes(
+            sites * issues, values, compressed=False, station_weights=weights
+        )
         return this_year + forecast_bytes(sites * issues * (years - 1), 0, compressed=False)
     if request.kind == "forecast" or request.year:
         years = 1
     elif settings.validation == "drop10":
         years = settings.repeats * math.ceil(years / 10)
-    return forecast_bytes(sites * len(job.issues) * years, values, compressed=False)
+    forecasts = sites * len(job.issues) * years
+    return forecast_bytes(forecasts, values, compressed=False, station_weights=weights)

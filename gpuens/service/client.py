@@ -16,10 +16,11 @@ import httpx
 from pydantic import ValidationError
 from tenacity import Retrying, retry_if_exception_type, stop_after_delay, wait_fixed
 
-import gpuens
 from gpuens.data.files import TableSource, confined_to, decode
 from gpuens.data.job import explain_invalid, is_job
 from gpuens.errors import InputError, RunError, describe_error
+from gpuens.products.diagnostics.check import check_job
+from gpuens.service.admission import requested_job
 from gpuens.service.schemas import ACTIVE, JobRequest
 from gpuens.service.tokens import TOKEN_VARIABLE, token_from_environment
 
@@ -215,7 +216,7 @@ def _input_files(job: str, request: JobRequest) -> set[Path]:
     if not is_job(job):
         return set()
     with confined_to(Path("/")) as paths:
-        gpuens.check(job, target=request.target, units=request.units)
+        check_job(*requested_job(job, request))
     return paths
 
 

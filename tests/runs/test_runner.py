@@ -3,8 +3,8 @@ import pytest
 import gpuens
 from gpuens import InputError
 from gpuens.runs import runner
-from gpuens.runs.runner import ExecutionOptions
-from tests.basins import AMERICAN_FORK_JOB
+from gpuens.runs.runner import ExecutionOptions, job_and_method
+from tests.basins import AMERICAN_FORK_JOB, with_region
 
 
 @pytest.mark.parametrize(
@@ -34,3 +34,29 @@ def test_members_too_large_for_memory_need_an_output(monkeypatch):
     assert gpuens.hindcast(AMERICAN_FORK_JOB, members=10).volume.nbytes == size
     with pytest.raises(InputError, match="Give an output folder"):
         gpuens.hindcast(AMERICAN_FORK_JOB, members=11)
+
+
+@pytest.mark.parametrize(
+    ("method", "role", "is_kept", "warnings"),
+    [
+        ("blend", "seasonal", True, []),
+        ("ols", "monthly", True, ["takes only the flow to date from [region]"]),
+        ("ols", "seasonal", False, ["no use of [region], which has no 'monthly'"]),
+        ("zscore", "monthly", False, ["makes no use of [region]. It is not read"]),
+        ("climatology", "monthly", False, ["makes no use of [region]. It is not read"]),
+    ],
+)
+def test_a_method_says_what_it_leaves_of_a_region(caplog, method, role, is_kept, warnings):
+    files = {"sites": "sites.csv", role: "flow.csv"}
+    job, _ = job_and_method({"data": files, "region": files}, method, {}, {})
+    assert (job.region is not None) == is_kept
+    assert all(part in said for part, said in zip(warnings, caplog.messages, strict=True))
+
+
+@pytest.mark.parametrize("method", ["blend", "ols", "zscore"])
+def test_check_lists_the_predictors_that_the_method_is_given(basin, method):
+    job = with_region(basin).job(method=method, years=[2020, 2020])
+    names = gpuens.check(job).predictor.values.tolist()
+    assert names == gpuens.hindcast(job).predictor.values.tolist()
+    assert ("region_flow" in names) == (method != "zscore")
+    assert ("gauged_october" in names) == (method == "blend")

@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+from pathlib import Path
 
 from gpuens.service.schemas import DEMO_JOB_NAME
 
@@ -34,9 +35,11 @@ def finished(client, route):
 def uploaded(client, basin, **settings):
     """The basin's job, with its files named as the service knows them."""
     job = basin.job(**settings)
-    for role, path in job["data"].items():
-        job["data"][role] = name = f"basin/{path.name}"
-        client.put(f"/api/data/{name}", content=path.read_bytes()).raise_for_status()
+    for section in (job["data"], job.get("region", {}), *job.get("series", {}).values()):
+        for key, path in section.items():
+            if isinstance(path, Path):
+                section[key] = name = f"basin/{path.name}"
+                client.put(f"/api/data/{name}", content=path.read_bytes()).raise_for_status()
     return job
 
 

@@ -10,7 +10,7 @@ from gpuens.data.job import load_job
 from gpuens.models import registry
 from gpuens.service.admission import _archive_bytes
 from gpuens.service.schemas import JobRequest
-from tests.basins import AMERICAN_FORK
+from tests.basins import AMERICAN_FORK, with_region, with_series
 from tests.service.helpers import DEMO, refusal, submitted, uploaded, zipped
 
 TABLE = AMERICAN_FORK.read_bytes()
@@ -31,12 +31,16 @@ def outside(idle, tmp_path):
 def test_a_job_reads_nothing_outside_the_data_folder(idle, outside, name):
     name = name.format(outside)
     demo = {"table": "demo/american_fork.csv", **TARGET}
+    records = {"sites": "a.csv", "monthly": "b.csv"}
     idle.put("/api/data/j.toml", content=f"[data]\ntable = '{name}'\ntarget = 'flow_apr_sep'")
     for request in (
         {"job": name, **TARGET},
         {"job": "j.toml"},
         {"job": {"data": {"table": name, **TARGET}}},
         {"job": {"data": demo, "climate": {"sst": {"file": name}}}},
+        {"job": {"data": demo, "series": {"soil": {"file": ["soil.csv", f"{name}::sheet=A"]}}}},
+        {"job": {"data": records, "region": {"sites": ["a.csv", name], "monthly": "b.csv"}}},
+        {"job": {"data": records, "region": {"sites": "a.csv", "daily_flow": name}}},
         {"job": {"data": demo, "traces": {"reservoirs": name}}},
         {**DEMO, "kind": "guidance", "official": name},
     ):
@@ -48,7 +52,13 @@ def test_a_job_reads_nothing_outside_the_data_folder(idle, outside, name):
 
 def test_no_pattern_download_or_fetch_leads_out_either(idle, outside):
     job = {"data": {"seasonal": "l*.csv", **TARGET}}
-    assert "leads out" in refusal(idle.post("/api/jobs", json={"job": job}))
+    demo = {"table": "demo/american_fork.csv", **TARGET}
+    in_series = {"data": demo, "series": {"soil": {"file": "l*.csv"}}}
+    idle.put("/api/data/sites.csv", content="site_id,latitude,longitude\na,40,-110")
+    records = {"sites": "sites.csv", "seasonal": demo["table"]}
+    in_region = {"data": records, "region": records | {"seasonal": "l*.csv"}}
+    for named in (job, in_series, in_region):
+        assert "leads out" in refusal(idle.post("/api/jobs", json={"job": named}))
     for route in ("link.csv", "%2e%2e/service.sqlite", f"%2F{outside}"):
         for method in ("GET", "PUT", "DELETE"):
             assert idle.request(method, f"/api/data/{route}").status_code == 422
@@ -119,6 +129,14 @@ def test_an_upload_replaces_nothing_unasked_and_nothing_that_a_job_awaits(idle, 
     assert idle.get("/api/data/basin/sites.csv").text == "x"
 
 
+def test_a_waiting_job_holds_its_region_and_series_and_is_checked_with_its_own_method(idle, basin):
+    job = uploaded(idle, with_series(with_region(basin)), method="portland")
+    assert "needs a table" in refusal(idle.post("/api/jobs", json={"job": job}))
+    submitted(idle, {"job": job, "method": "blend"})
+    for name in ("region_seasonal.csv", "series_soil.csv"):
+        assert "yet to end" in refusal(idle.delete(f"/api/data/basin/{name}"))
+
+
 def test_a_retry_makes_no_second_job_even_after_a_restart(open_idle):
     def post(client, request, key=None):
         return client.post(
@@ -142,16 +160,17 @@ def test_a_retry_makes_no_second_job_even_after_a_restart(open_idle):
 @pytest.mark.parametrize(
     ("kind", "validation", "each_site_and_issue"),
     [
-        ("hindcast", "loo", 25 * (40 + 200)),
-        ("hindcast", "drop10", 7 * 3 * (40 + 200)),
-        ("forecast", "loo", 40 + 200),
-        ("guidance", "loo", 40 + 25 * 200),
+        ("hindcast", "loo", 25 * (40 + 2 * 36 + 200)),
+        ("hindcast", "drop10", 7 * 3 * (40 + 2 * 36 + 200)),
+        ("forecast", "loo", 40 + 2 * 36 + 200),
+        ("guidance", "loo", 40 + 5 * 36 + 25 * 200),  # days after 1 April have more elements
         ("traces", "loo", 25 * (40 * 12 * 2 + 200)),
     ],
 )
-def test_the_size_of_25_years_of_10_members(kind, validation, each_site_and_issue):
+def test_the_size_of_25_years_of_10_members_and_9_stations(kind, validation, each_site_and_issue):
     settings = {"members": 10, "repeats": 7, "issues": ["01-01", "04-01"], "validation": validation}
     job = {"data": {"monthly": "flow.csv"}, "hindcast": settings, "traces": {"months": 12}}
-    checked = xr.Dataset(coords={"site": ["a", "b", "c"], "year": range(25)})
+    axes = {"site": ["a", "b", "c"], "year": range(25)}
+    checked = xr.Dataset({"stations": ("site", [9, 0, 4])}, axes, {"elements": 2})
     size = _archive_bytes(JobRequest(job=job, kind=kind), load_job(job), checked)
     assert size == 3 * 2 * each_site_and_issue

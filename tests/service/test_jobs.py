@@ -1,7 +1,9 @@
 import io
 import json
 import os
+import shutil
 import signal
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,8 +13,10 @@ import xarray as xr
 
 import gpuens
 from benchmarks.processes import TOKEN, manifests, stored_files, wait_for
+from gpuens.archive.metadata import update_attributes
+from gpuens.archive.store import open_store
 from gpuens.products.demo.synthetic import write_synthetic
-from tests.basins import AMERICAN_FORK_JOB, assert_same_bits
+from tests.basins import AMERICAN_FORK_JOB, assert_same_bits, with_region, with_series
 from tests.service.helpers import DEMO, finished, refusal, submitted, uploaded
 
 pytestmark = pytest.mark.slow
@@ -122,3 +126,50 @@ def test_the_command_line_sends_a_jobs_files_and_follows_it(processes, run, monk
     status, _, logged = run(*command, "--kind", "forecast", "--year", 1999)
     assert status == 1
     assert "american_fork.csv: the data for water year 1999 do not reach" in logged
+
+
+def test_submit_carries_a_region_and_series_however_their_files_are_named(
+    processes, basin, tmp_path
+):
+    with_series(with_region(basin))
+    expected, folder = basin.run(settings={"seed": 0}), basin.folder
+    (parts := tmp_path / "elsewhere").mkdir()
+    for site, rows in basin.region["daily_flow"].groupby("site_id"):
+        rows.to_parquet(parts / f"flow_{site}.parquet")
+    for number, rows in enumerate((basin.region["sites"][:2], basin.region["sites"][2:])):
+        rows.to_csv(parts / f"sites_{number}.csv", index=False)
+    basin.series["soil"].to_csv(parts / "soil.csv", index=False, date_format="%d/%m/%Y")
+    (parts / "private.csv").write_text("not named by the job")
+    data = "\n".join(f"{role} = '{path.name}'" for role, path in basin.job()["data"].items())
+    (job := folder / "job.toml").write_text(f"""
+        [data]
+        {data}
+        [region]
+        sites = ["{parts}/sites_0.csv", "../elsewhere/sites_1.csv"]
+        seasonal = "region_seasonal.csv"
+        daily_flow = "{parts}/flow_*.parquet"
+        [series]
+        soil = {{ file = "{parts}/soil.csv::dates=dmy", lag_days = 1 }}
+        outlook = {{ file = ["series_out*.csv"], lag_days = 1 }}
+        [hindcast]
+        issues = ["02-01", "05-08"]
+        method = "zscore"
+    """)
+    processes.service("--workers", 1)
+    record = gpuens.submit(job, processes.url, token=TOKEN, method="blend", members=40)
+    assert (record["state"], record["error"]) == ("finished", None)
+    served = gpuens.open_archive(tmp_path / "root" / "jobs" / record["id"] / "archive.zarr")
+    assert_same_bits(served.volume, expected.volume)
+    assert not list((tmp_path / "root").rglob("private.csv"))
+
+
+def test_a_job_that_another_version_began_starts_again(processes, tmp_path, open_idle):
+    route = submitted(open_idle(), DEMO | {"kind": "forecast", "year": 1986})
+    root = shutil.copytree(tmp_path / "root", tmp_path / "upgraded")
+    archive = root / route.removeprefix("/api/") / "archive.zarr"
+    shutil.unpack_archive(Path(__file__).parents[1] / "released/hindcast_1.zip", archive)
+    update_attributes(open_store(archive), complete=False)
+    processes.service("--root", root, "--workers", 1)
+    finished(client := processes.client(), route)
+    assert "Starting again, since gpuens 0.1.0" in client.get(f"{route}/log").json()["text"]
+    assert gpuens.open_archive(archive).attrs["gpuens_version"] == gpuens.__version__

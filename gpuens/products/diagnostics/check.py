@@ -12,7 +12,7 @@ import xarray as xr
 from gpuens.data.climate import with_anomalies_named
 from gpuens.data.climate_fields import field_by_month, field_extent, is_netcdf
 from gpuens.data.files import TableSource
-from gpuens.data.job import JobSource, is_job, load_job, source_name
+from gpuens.data.job import JobSource, JobSpec, is_job
 from gpuens.data.load import read_records
 from gpuens.data.quality import Screen
 from gpuens.data.tables import column_names
@@ -20,8 +20,9 @@ from gpuens.data.tables.column_names import is_among, unit_of
 from gpuens.data.tables.read import read_table
 from gpuens.data.tables.table import Table
 from gpuens.data.units import UNKNOWN
-from gpuens.models.registry import method_of
-from gpuens.predictors.issue_dates import inputs_as_of_issues
+from gpuens.models.base import Method
+from gpuens.runs.hindcast import method_inputs
+from gpuens.runs.runner import job_and_method
 from gpuens.simulation.basin import read_basin
 
 
@@ -73,15 +74,21 @@ def check(job: JobSource, *, target: str | None = None, units: str | None = None
         if is_netcdf(source):
             return _describe_field(source)
         return _describe_table(read_table(source, column_names.ANY_LABEL))
-    loaded = load_job(job, data={"target": target, "units": units})
-    records, method = read_records(loaded), method_of(loaded, source_name(job))
+    return check_job(*job_and_method(job, None, {"target": target, "units": units}, {}))
+
+
+def check_job(loaded: JobSpec, method: Method) -> xr.Dataset:
+    """Read a job's files, and describe the inputs that its method would be given."""
+    records = read_records(loaded)
     if loaded.traces and "monthly" in records:
         read_basin(loaded, loaded.traces, records)
-    method.check(inputs := inputs_as_of_issues(records, loaded))
+    inputs = method_inputs(loaded, records, method)
     # A site's unused station slots hold -1, which picks the appended False.
     reports = np.append(~np.isnan(inputs.readings).all(axis=(1, 2, 3)), False)
     stations = reports[inputs.site_station].sum(axis=1)
     has_predictor = np.asarray(~np.isnan(inputs.direct).all(axis=2))
+    if inputs.nearby_gauges:
+        has_predictor |= inputs.nearby_gauges.any_reports()
     for search in inputs.searches:
         has_predictor |= np.isfinite(search.means).any(axis=-1)
     for site, links in enumerate(inputs.site_station):
@@ -96,6 +103,7 @@ def check(job: JobSource, *, target: str | None = None, units: str | None = None
         coords={"issue": list(inputs.issues), "predictor": list(inputs.predictor_names)},
         attrs={
             "takes_stations": "site_station" in records,
+            "elements": len(inputs.elements),
             **{name: json.dumps(records.attrs[name]) for name in ("read", "screened")},
         },
     )
