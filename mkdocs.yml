@@ -76,6 +76,7 @@ nav:
       - The default method, blend: methods/blend.md
       - methods/published.md
       - methods/bounds.md
+      - methods/members.md
       - methods/traces.md
   - Reference:
       - Interfaces:

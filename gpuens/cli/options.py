@@ -39,7 +39,12 @@ Validation = Annotated[
 Members = Annotated[
     int | None, Option(metavar="N", help="The number of members in each ensemble (default 1000).")
 ]
-Seed = Annotated[int | None, Option(metavar="N", help="The seed of the random draws (default 0).")]
+Seed = Annotated[
+    int | None,
+    Option(
+        metavar="N", help="The seed of all that is random, such as the members' order (default 0)."
+    ),
+]
 WaterYear = Annotated[
     int | None,
     Option(metavar="YYYY", help="The water year to forecast (default: the current one)."),

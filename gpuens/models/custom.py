@@ -29,7 +29,7 @@ def function_name(function: UserFunction) -> str:
 
 
 class UserMethod(Method):
-    """Calls `function(x, y, at, random)` for each case, and resamples the outcomes it returns.
+    """Calls `function(x, y, at, random)` for each case, whose outcomes give the members.
 
     `x` (n, p) and `y` (n,) are the training years, and `at` (1, p) is the forecast year. The
     predictors are standardized, strongest first. The outcomes are equally likely, and the point

@@ -82,10 +82,11 @@ def guidance(
     method : str or callable, optional
         A forecast method, as `hindcast` lists them. By default the job's, or "blend".
     members : int, optional
-        The size of each ensemble. By default the job's, or 1,000. Each day draws its own members,
-        so more of them make the lines smoother.
+        The number of evenly spaced quantiles between which the exceedance volumes are
+        interpolated. By default the job's, or 1,000.
     seed : int, optional
-        The seed of all random draws, 0 or more. By default the job's, or 0.
+        The seed of a callable `method`'s random draws, 0 or more. By default the job's, or 0. A
+        built-in method's guidance does not depend on it.
     backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
         What computes: a GPU, the compiled CPU kernels, or plain NumPy.
     workers : int, optional

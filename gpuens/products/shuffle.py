@@ -25,11 +25,12 @@ def schaake_shuffle(
     seed: int = 0,
     backend: str = "auto",
 ) -> xr.Dataset:
-    """Reorder each site's members, so that they can be summed over a basin.
+    """Reorder each site's members, so that each is wet or dry across the sites as a past year was.
 
-    A hindcast draws each site's members independently, so their sum has too little spread. After
-    the shuffle, each member is wet or dry across the sites as one past year was. Every site keeps
-    its own values, and so its scores.
+    Members that are unrelated from site to site have too little spread in a sum. That is so in an
+    archive of release 0.1, and in one joined from runs with different seeds. Other hindcasts need
+    no shuffle, since their members are already scenarios, whose order this would replace. Every
+    site keeps its own values, and so its scores.
 
     Parameters
     ----------
@@ -67,7 +68,7 @@ def schaake_shuffle(
 
     Examples
     --------
-    Two rivers that were wet in the same years get members in the same order.
+    Two rivers were wet in the same years, but the members of one have been reversed.
 
     >>> import gpuens
     >>> import pandas as pd
@@ -76,8 +77,11 @@ def schaake_shuffle(
     >>> table.to_csv("volumes.csv", index=False)
     >>> job = {"data": {"seasonal": "volumes.csv"}, "hindcast": {"issues": ["04-01"]}}
     >>> archive = gpuens.hindcast(job, method="climatology", members=200, workers=1)
-    >>> members = gpuens.schaake_shuffle(archive, years=2010)["volume"].squeeze()
-    >>> bool(members.to_pandas().T.corr().loc["east", "west"] > 0.95)
+    >>> archive.volume[1] = archive.volume[1].values[..., ::-1]
+    >>> for forecasts in (archive, gpuens.schaake_shuffle(archive)):
+    ...     members = forecasts["volume"].sel(year=2010).squeeze().to_pandas()
+    ...     print(members.T.corr().loc["east", "west"] > 0.95)
+    False
     True
     """
     forecasts = open_archive_source(archive).narrowed(sites, years, issues).forecasts

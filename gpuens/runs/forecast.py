@@ -69,7 +69,8 @@ def forecast(
     members : int, optional
         The size of each ensemble, from 1 to 1,000,000. By default the job's, or 1,000.
     seed : int, optional
-        The seed of all random draws, 0 or more. By default the job's, or 0.
+        The seed of the members' order, 0 or more. By default the job's, or 0. A built-in method's
+        exceedance volumes do not depend on it.
     backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
         What computes: a GPU, the compiled CPU kernels, or plain NumPy. "auto" takes the first of
         these that works. They agree to rounding.
@@ -106,9 +107,10 @@ def forecast(
 
     Notes
     -----
-    The volume with exceedance probability p is the 1 − p quantile of the members. The normal's
-    period is the last one before `year` that ends with a decade, such as 1991-2020. A site with
-    under 20 years in that period takes the median of all its earlier years.
+    The volume with exceedance probability p is the 1 − p quantile of the members, as NumPy's
+    method "hazen" interpolates it. The normal's period is the last one before `year` that ends
+    with a decade, such as 1991-2020. A site with under 20 years in that period takes the median of
+    all its earlier years.
 
     Examples
     --------

@@ -56,7 +56,10 @@ def hindcast(
 
     Each site, issue date and year gets an ensemble of seasonal volumes. Its model is fitted to a
     fold of training years that leaves that year out, from predictors known before the issue date.
-    The members depend on the seed, and not on the workers or the size of the tasks.
+
+    The m members are the (i + 1/2) / m quantiles of the forecast, with no sampling noise. They are
+    ordered so that each is one scenario at all sites and issue dates of a year, and so can be
+    summed over sites. They do not depend on the workers or the size of the tasks.
 
     Parameters
     ----------
@@ -96,7 +99,8 @@ def hindcast(
     members : int, optional
         The size of each ensemble, from 1 to 1,000,000. By default the job's, or 1,000.
     seed : int, optional
-        The seed of all random draws, 0 or more. By default the job's, or 0.
+        The seed of the members' order, and of the years that "drop10" drops, 0 or more. By
+        default the job's, or 0.
     backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
         What computes: a GPU, the compiled CPU kernels, or plain NumPy. "auto" takes the first of
         these that works. They agree to rounding.
@@ -124,6 +128,7 @@ def hindcast(
         "drop10" also `repeat`. Any further dimensions are in parentheses:
 
         - `volume` (member): the ensemble, in the target's units; NaN where there is no forecast.
+          Its attributes `sampling` ("even_quantiles") and `ensemble_size` say how it was made.
         - `point`: the method's central forecast.
         - `bounds` (bound): the method's own 0.1 and 0.9 quantiles, for "ols" and Huber's methods.
         - `status`: 0 if the method made the forecast. Climatology stands in for it with 1 (under

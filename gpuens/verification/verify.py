@@ -132,14 +132,19 @@ def verify(
     A score marked (site) is found for each site, and the median over sites is given. Pooling
     would credit a forecast for telling large rivers from small ones.
 
+    A hindcast's members are evenly spaced quantiles, as the attribute `sampling` of its `volume`
+    says. They have no sampling noise to correct, so their fair CRPS and RPS equal the plain ones,
+    and q(τ) is interpolated with rank i at the level (i + 1/2) / m. Other members count as a random
+    sample: traces, tables, archives of release 0.1, and a part of a hindcast's members.
+
     **The whole distribution**
 
     - `quantile_loss`: mean of 2 max(τ (y − q), (τ − 1) (y − q)), over the levels too, which for
       members are 0.1, 0.5 and 0.9 [4]. `quantile_skill` is its skill.
     - `crps`: mean of Σ|xᵢ − y| / m − ΣΣ|xᵢ − xⱼ| / (2m²), the continuous ranked probability
       score. Quantiles count as members [5]. `crpss` is its skill, as is `crpss_median_site` (site).
-    - `fair_crps`: the same with 2m(m − 1) for 2m², which removes the penalty on a small ensemble
-      [6]. It needs two members. `fair_crpss` is its skill.
+    - `fair_crps`: the same with 2m(m − 1) for 2m², which removes the penalty on a small random
+      sample [6]. It needs two members. `fair_crpss` is its skill.
 
     **Terciles and events**
 

@@ -65,6 +65,14 @@ def format_1(tmp_path):
     return tmp_path / "old.zarr"
 
 
+def test_the_members_of_release_0_1_are_scored_as_a_random_sample(format_1):
+    archive = gpuens.open_archive(format_1)
+    scores, members = gpuens.verify(archive).sel(issue="all"), archive.sizes["member"]
+    distance = abs(archive.volume - archive.observed).mean().item()
+    spread = distance - scores.crps.item()
+    assert scores.fair_crps == pytest.approx(distance - spread * members / (members - 1), rel=1e-5)
+
+
 def test_format_1_opens_whole(format_1):
     archive = gpuens.open_archive(format_1)
     assert archive.site.values.tolist() == ["09361500", "beta", "gamma"]

@@ -105,8 +105,8 @@ def export(
         Which repeat of a drop-10% archive to write, counted from 0. Such an archive has several
         forecasts of each year, which only "netcdf" and "parquet" can hold at once.
     shuffle : bool, default False
-        If true, reorder the members as `schaake_shuffle` does. Only an archive that release 0.1
-        wrote needs this before its members are summed over sites.
+        If true, reorder the members as `schaake_shuffle` does. An archive of release 0.1 needs
+        this before its members are summed over sites. Later ones do not.
 
     Returns
     -------
