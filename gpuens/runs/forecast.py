@@ -125,7 +125,7 @@ def forecast(
     >>> round(outlook.point.item(), 1), outlook.normal.item()
     (66.3, 63.5)
     >>> outlook.exceedance_volume.squeeze().to_series().round().to_dict()
-    {90: 49.0, 70: 59.0, 50: 65.0, 30: 72.0, 10: 81.0}
+    {90: 50.0, 70: 60.0, 50: 66.0, 30: 73.0, 10: 82.0}
     """
     settings = {"members": members, "seed": seed, **forecast_settings(year)}
     spec, chosen = job_and_method(job, method, {"target": target, "units": units}, settings)

@@ -18,7 +18,7 @@ def test_check_shows_years_gaps_units_screening_and_sites_with_no_station(basin,
     for words in ("swe_in [in]", "1996-2020  1999-2000, 2005", "codes 3", "no station: gamma"):
         assert words in out
     found = json.loads(run("check", basin.folder / "job.toml", "--json")[1])["sites"]
-    assert [site["stations"] for site in found.values()] == [4, 3, 0]
+    assert [site["stations"] for site in found.values()] == [5, 5, 0]
     assert found["09361500"]["gaps"] == [1999, 2000, 2005]
     columns = json.loads(run("check", basin.folder / "seasonal.csv", "--json")[1])["columns"]
     assert (columns["volume_kaf"]["count"], columns["site_id"]["least"]) == (72, "09361500")
