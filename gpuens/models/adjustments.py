@@ -12,6 +12,7 @@ from gpuens.predictors.region import fold_correlations, standardize
 MAX_EXTRAPOLATION = 1.0  # standard deviations beyond the training years
 
 REGION_WEIGHT = 0.5  # at most, of the regional regression beside the site's own
+OWN_UNCERTAINTY = 0.15  # the share of a site's squared error that is the fault of its slopes
 REGION_RIDGE = 0.05  # on the diagonal of the pooled correlations
 
 MIN_SHORT_YEARS = 8  # of a series
@@ -59,8 +60,12 @@ def with_region(
 
     With R the pooled correlations among the predictors, and r theirs with the target, the slopes
     are (R + 0.05 I)^-1 r. The site itself gives only the means and standard deviations.
+
+    Two regressions that differ by more than the site's own could be wrong are not alike: the
+    region may lack the site's best predictor. So its share is at most 0.15 of the site's squared
+    errors over the two's squared differences, as in James and Stein's estimator.
     """
-    xp, upload = cases.xp, cases.backend.to_device
+    xp, upload, total = cases.xp, cases.backend.to_device, cases.backend.ordered_sum
     matrix, trust = fold_correlations(cases, region)
     own = standardize(cases, series, target, in_forecast_year=True)
     source = cases.backend.to_host(own.source)
@@ -78,11 +83,16 @@ def with_region(
     n = xp.maximum(xp.astype(cases.training_size, xp.float64), 1.0)[:, None]
     left_out = target - (target - regional) / xp.maximum(1 - (1 + anomaly * anomaly) / n, 0.5)
 
-    share = upload(weight[:, None])
+    error, difference = (
+        fit.observed - fit.estimate,
+        xp.where(fit.years, left_out - fit.estimate, 0.0),
+    )
+    max_share = OWN_UNCERTAINTY * total(error * error) / (total(difference * difference) + 1e-100)
+    share = xp.minimum(upload(weight), max_share)[:, None]
     is_source = (source[..., None] == np.arange(series.shape[1])) & used[..., None]
     return replace(
         fit,
-        estimate=xp.where(fit.years, fit.estimate + share * (left_out - fit.estimate), 0.0),
+        estimate=fit.estimate + share * difference,
         prediction=fit.prediction
         + share[:, 0] * (cases.in_forecast_year(regional) - fit.prediction),
         predictor_weight=(1 - share) * fit.predictor_weight
