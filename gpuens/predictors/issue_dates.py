@@ -124,19 +124,21 @@ def inputs_as_of_issues(
 def _nearby_gauges(
     records: xr.Dataset, days_over: Integers, month_starts: Integers, months_over: Integers
 ) -> NearbyGauges | None:
-    """Link each site to the region's other sites nearby, if the region has days or months."""
+    """Link each site to the region's other sites nearby, if the region has days or months.
+
+    A site's days and its months are a gauge each, since either may be the longer record.
+    """
     if not _has_region_flow(records):
         return None
-    region = region_of(records)
-    flow = np.full((region.sizes["site"], *days_over.shape), np.nan)
-    has_days = np.zeros(len(flow), dtype=bool)
+    region, flows = region_of(records), []
     if "daily_flow" in region:
-        flow = DailyFlow(region, days_over, month_starts).to_date()
-        has_days = region["daily_flow"].notnull().any(["day", "year"]).to_numpy()
+        flows.append(DailyFlow(region, days_over, month_starts).to_date())
     if "monthly" in region:
-        flow[~has_days] = months_to_date(region, months_over)[~has_days]
+        flows.append(months_to_date(region, months_over))
     links, km = _gauge_links(records)
-    return NearbyGauges(flow, links, np.exp(-km / GAUGE_DECAY_KM))
+    each = [np.where(links >= 0, links + n * len(flow), -1) for n, flow in enumerate(flows)]
+    prior = np.tile(np.exp(-km / GAUGE_DECAY_KM), len(flows))
+    return NearbyGauges(np.concatenate(flows), np.hstack(each), prior)
 
 
 def _has_region_flow(records: xr.Dataset) -> bool:
