@@ -9,27 +9,35 @@ from tests.basins import (
     AMERICAN_FORK,
     METHODS,
     TABLE_METHODS,
+    VALIDATIONS,
     Basin,
     assert_same_bits,
     each_method_and_validation,
     water_years,
+    with_own_gauge,
+    with_region,
+    with_series,
 )
 
 YEAR = 2016
 
 
+def last_days(table):
+    """Return the last day that each row of a table holds, or None for a table with no dates."""
+    if "month" in table:
+        return pd.to_datetime(table[["year", "month"]].assign(day=1)) + pd.offsets.MonthEnd()
+    return (
+        pd.to_datetime(table.year.astype(str) + "-07-31") if "year" in table else table.get("date")
+    )
+
+
 def scramble(basin, first, last):
-    """Change every record that holds a day from `first` to `last`."""
+    """Change every record that holds a day from `first` to `last`, at every site."""
     random = np.random.default_rng(1)
-    monthly, seasonal = basin.tables["monthly"], basin.tables["seasonal"]
-    dates = {
-        "station_daily": basin.tables["station_daily"].date,
-        "daily_flow": basin.tables["daily_flow"].date,
-        "monthly": pd.to_datetime(monthly[["year", "month"]].assign(day=1)) + pd.offsets.MonthEnd(),
-        "seasonal": pd.to_datetime(seasonal.year.astype(str) + "-07-31"),
-    }
-    for role, date in dates.items():
-        table, rows = basin.tables[role], date.between(first, last)
+    for role, table in (*basin.tables.items(), *basin.region.items(), *basin.series.items()):
+        if (date := last_days(table)) is None:
+            continue
+        rows = date.between(first, last)
         for column in table.select_dtypes(float):
             factor = random.choice([0.1, 3, 40, -1, np.nan], rows.sum())
             table.loc[rows, column] *= np.nan_to_num(factor) if role == "seasonal" else factor
@@ -50,18 +58,66 @@ def test_the_outcome_and_all_from_the_issue_date_on_are_unseen(tmp_path, method,
             assert not before.volume.sel(year=YEAR - 1).equals(after.volume.sel(year=YEAR - 1))
 
 
+@each_method_and_validation(["blend", "zscore"])
+def test_the_same_holds_with_a_region_series_and_the_sites_own_gauges(tmp_path, method, validation):
+    def run(scrambled_from=None):
+        basin = with_series(with_region(with_own_gauge(Basin(tmp_path))))
+        if scrambled_from:
+            scramble(basin, f"{YEAR}-{scrambled_from}", f"{YEAR}-09-30")
+            for table in basin.tables["daily_flow"], basin.region["daily_flow"]:
+                table["flow_cfs"] = table.flow_cfs.fillna(0)  # drop10 goes by which years exist
+        settings = {"validation": validation, "years": [YEAR, YEAR], "repeats": 2}
+        return basin.run(method=method, settings=settings | {"issues": ["02-01", "04-08"]})
+
+    before = run()
+    for issue in before.issue.values:
+        after = run(issue)
+        assert_same_bits(*(run.volume.sel(year=YEAR, issue=issue) for run in (before, after)))
+    for name in ("region_flow", "soil") if method == "blend" else ():
+        assert (before.predictor_weight.sel(year=YEAR, predictor=name) > 0).any()
+
+
+@pytest.mark.parametrize("validation", VALIDATIONS)
+@pytest.mark.parametrize(
+    "years", [{}, pytest.param({"years": [2003, 2020]}, marks=pytest.mark.slow)]
+)
+def test_no_outcome_of_a_held_out_year_is_seen_at_any_site(basin, validation, years):
+    def beta():
+        run = basin.run(settings={"validation": validation, "issues": ["02-01"], **years})
+        return run.sel(site="beta").isel(issue=0, repeat=1, missing_dims="ignore")
+
+    def raise_outcomes(tables, years):
+        tables["seasonal"].loc[tables["seasonal"].year.isin(years.values), "volume_kaf"] *= 5
+
+    with_series(with_region(basin)).settings["repeats"] = 2
+    seasonal = basin.tables["seasonal"]  # with gaps, a site drops other years than the region
+    seasonal.loc[(seasonal.site_id == "beta") & (seasonal.year % 4 == 0), "volume_kaf"] = np.nan
+    forecasts = beta()
+    before = forecasts.sel(year=forecasts.year[forecasts.status == 0].values[-3:][0])
+    held_out = before.record_year[~before.in_training & before.record.notnull()]
+    raise_outcomes(basin.tables, held_out)
+    raise_outcomes(basin.region, held_out)
+    assert_same_bits(beta().volume.sel(year=before.year), before.volume)
+    raise_outcomes(basin.region, before.record_year[before.in_training][-1:])
+    assert beta().point.sel(year=before.year) != before.point
+
+
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("change", ["scrambled", pytest.param("deleted", marks=pytest.mark.slow)])
 def test_a_retroactive_run_sees_no_later_year(basin, method, change):
     settings = {"method": method, "validation": "retroactive"}
+    if method == "blend":
+        with_series(with_region(basin, ["seasonal", "monthly", "daily_flow"]))
+        flow = basin.region["daily_flow"]  # one gauge has only months until later
+        basin.region["daily_flow"] = flow[(flow.site_id != "east") | (flow.date > "2018")].copy()
     before = basin.run(settings=settings)
     if change == "scrambled":
         scramble(basin, f"{YEAR}-10-01", "2100-01-01")
     else:
-        for role, table in basin.tables.items():
-            if "date" in table:
-                basin.tables[role] = table[water_years(table.date) <= YEAR]
-        basin.tables["seasonal"] = basin.tables["seasonal"].query(f"year <= {YEAR}")
+        for tables in basin.tables, basin.region, basin.series:
+            for role, table in tables.items():
+                if (date := last_days(table)) is not None:
+                    tables[role] = table[water_years(date) <= YEAR]
     after = basin.run(settings=settings)
     assert_same_bits(*(run.volume.sel(year=slice(None, YEAR)) for run in (before, after)))
 

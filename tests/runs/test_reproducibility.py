@@ -5,7 +5,14 @@ import pytest
 
 from gpuens.backends.base import Backend
 from tests.backends.builds import INSTRUCTION_SETS, NAMES, NO_GPU
-from tests.basins import METHODS, VALIDATIONS, assert_same_bits
+from tests.basins import (
+    METHODS,
+    VALIDATIONS,
+    assert_same_bits,
+    with_own_gauge,
+    with_region,
+    with_series,
+)
 from tests.runs.grids import slow_except
 
 
@@ -30,6 +37,30 @@ def test_blocks_row_order_and_other_sites_change_no_bit(
     alone = basin.run(**options, year_block=2).sel(site="beta")
     assert_same_bits(whole.volume, alone.volume)
     assert_same_bits(whole.point, alone.point)
+
+
+@pytest.mark.parametrize("validation", VALIDATIONS)
+@pytest.mark.parametrize("method", slow_except(["blend", "zscore"], "blend"))
+def test_nor_do_they_with_a_region_series_and_sites_that_widen_the_years(
+    basin, monkeypatch, method, validation
+):
+    with_series(with_region(with_own_gauge(basin), ["monthly"]))
+    basin.settings |= {"repeats": 2, "issues": ["02-01", "04-08"], "validation": validation}
+    flow = basin.tables["daily_flow"]
+    basin.tables["daily_flow"] = flow[(flow.site_id != "beta") | flow.date.between("2001", "2019")]
+    basin.tables["sites"]["season_start_month"] = [1, 4, 5]
+    basin.region["monthly"] = basin.region["monthly"].query("1999 <= year <= 2016")
+    whole = basin.run(method=method).sel(site="beta")
+
+    for tables in basin.tables, basin.region, basin.series:
+        tables |= {role: table.sample(frac=1, random_state=1) for role, table in tables.items()}
+    basin.tables["sites"] = basin.tables["sites"].query("site_id == 'beta'")
+    monkeypatch.setattr(Backend, "batch_bytes", lambda self: 200_000)
+    monkeypatch.setattr("gpuens.predictors.region.CASES_AT_ONCE", 1)
+    alone = basin.run(method=method, year_block=7).sel(site="beta")
+    assert (alone.sizes["record_year"], whole.sizes["record_year"]) == (20, 25)
+    assert (alone.status == 0).any()
+    assert_same_bits(whole.volume.sel(year=alone.year), alone.volume)
 
 
 def test_other_issue_dates_change_no_bit(basin):
