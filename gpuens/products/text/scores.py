@@ -190,7 +190,7 @@ def protocol_as_json(table: xr.Dataset) -> str:
     """Write the protocol's scores by forecast and issue date, and the matched ones' means."""
     scores = {name: table[name].to_pandas().T.to_dict() for name in ("crpss", "nrmse", *MATCHED)}
     scores |= {
-        f"mean_{name}": table[name].to_pandas().mean(axis=1).to_dict() for name in MATCHED[:2]
+        f"mean_{name}": table[name].mean("issue").to_series().to_dict() for name in MATCHED[:2]
     }
     return as_json({**table.attrs, "forecasts": table["forecasts"].to_series().to_dict(), **scores})
 
