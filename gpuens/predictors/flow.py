@@ -6,12 +6,14 @@ They keep to the current water year, so that last year's season never enters thi
 import numpy as np
 import xarray as xr
 
-from gpuens.backends.base import Floats, Integers
+from gpuens.backends.base import Booleans, Floats, Integers
 from gpuens.data.calendar import (
     MAX_MISSING_DAYS,
+    calendar_month,
     days_before,
     month_position,
     monthly_sums,
+    months_and_days,
     seasonal_sums,
 )
 from gpuens.data.units import CFS_DAY_IN_KAF, VOLUME
@@ -20,6 +22,7 @@ from gpuens.predictors.inputs import AGREEMENT, GaugedVolume
 from gpuens.predictors.stations import MAX_READING_AGE_DAYS
 
 WINTER_PREDICTORS = ("gauged_last_10_days", "gauged_october")
+LEAP_YEAR = 2000  # any year whose calendar has every day
 WINTER_MONTHS = 5  # October to February
 OCTOBER_DAYS = 31
 RECENT_DAYS = 10
@@ -100,7 +103,7 @@ class DailyFlow:
         _, recent_days = self._sum(self.days_over - MAX_READING_AGE_DAYS, self.days_over)
         return np.where(recent_days > 0, mean, np.nan)
 
-    def gauged_volume(self, months_over: Integers) -> GaugedVolume | None:
+    def gauged_volume(self, issues: tuple[str, ...]) -> GaugedVolume | None:
         """Sum the season so far, and compare the gauge with the outcome in each year.
 
         A month that is over takes its natural volume, if the job has one. A year is compared on
@@ -115,6 +118,7 @@ class DailyFlow:
         years, outcome = records["year"].to_numpy(), records["outcome"].to_numpy()
         months = to_volume * monthly_sums(records["daily_flow"].to_numpy(), years)
         gauged = seasonal_sums(months, first, last)
+        is_natural = np.zeros(months.shape, dtype=bool)
         if "monthly" in records:
             natural = records["monthly"].to_numpy().swapaxes(0, 1)
             in_both = ~np.isnan(months + natural)
@@ -123,21 +127,53 @@ class DailyFlow:
             ]
             in_part = np.isnan(gauged) & (seasonal_sums(1.0 * in_both, first, last) > 0)
             gauged, outcome = np.where(in_part, parts, [gauged, outcome])
-            months = np.where(np.isnan(natural), months, natural)
+            is_natural = ~np.isnan(natural)
+            months = np.where(is_natural, natural, months)
         agrees = np.abs(gauged - outcome) <= AGREEMENT * np.abs(outcome)
 
-        summed, reported = self._sum(self.month_starts, self.days_over)
-        days = self.days_over - self.month_starts
-        enough = (days - reported <= MAX_MISSING_DAYS) & (reported >= np.minimum(days, 1))
-        total = np.where(enough, to_volume * summed * days / np.maximum(reported, 1), np.nan)
-        for issue, position in enumerate(months_over):
-            total[:, issue] += seasonal_sums(months, first, np.minimum(last, position - 1))
-        at_least = to_volume * self._sum(self.season_starts, self.days_over)[0]
-        return GaugedVolume(
-            np.where(self.has_begun, total, np.nan),
-            at_least,
-            np.where(np.isnan(gauged - outcome), np.nan, agrees),
-        )
+        issue_day = days_before(LEAP_YEAR, *months_and_days(issues))
+        last_day = issue_day.max()
+        total, days_over, is_cutoff = self._running_totals(months, is_natural, to_volume, last_day)
+        # Nothing has passed by the first of those days, so it also stands for no cutoff at all.
+        day = np.arange(len(days_over), dtype=np.int16)
+        latest = np.maximum.accumulate(np.where(is_cutoff, day[:, None], 0), axis=1)
+        cutoff = latest[:, np.maximum(day[-1] - (last_day - issue_day), 0)]
+        since = np.maximum(days_over[cutoff, np.arange(len(years))], self.season_starts)
+        at_least = np.nan_to_num(np.take_along_axis(total, cutoff, axis=1))
+        at_least += to_volume * self._sum(since, self.days_over)[0]
+        agreement = np.where(np.isnan(gauged - outcome), np.nan, agrees)
+        return GaugedVolume(total, cutoff, at_least, agreement).for_sites(slice(None))
+
+    def _running_totals(
+        self, months: Floats, is_natural: Booleans, to_volume: float, last_day: int
+    ) -> tuple[Floats, Integers, Booleans]:
+        """Sum the season before each day of the calendar, from the first season's first day on.
+
+        `months` and `is_natural` are (month, site, year), and `last_day` is a day of a leap year.
+        Returns the totals (site, day, year), the days that are over by then (day, year), and flags
+        of the totals whose own last day was measured. Others may be trained on, but would mislead
+        a forecast: as a river falls, its month's mean is a poor guess at its latest days.
+        """
+        records, years = self.records, self.records["year"].to_numpy()
+        first, last = (month_position(records[name]) for name in ("season_start", "season_end"))
+        totals, ends, flags = [], [], []
+        starts = days_before(LEAP_YEAR, calendar_month(np.arange(12)))
+        lengths = np.diff(np.minimum(starts, last_day + 1), append=last_day + 1)
+        for month in range(first.min(), 12):
+            days = np.arange(lengths[month])[:, None]
+            end = days_before(years, calendar_month(month), 1 + days)
+            summed, reported = self._sum(end - days, end)
+            enough = (days - reported <= MAX_MISSING_DAYS) & (reported >= np.minimum(days, 1))
+            total = to_volume * summed * days / np.maximum(reported, 1)
+            total += seasonal_sums(months, first, np.minimum(last, month - 1))[:, None]
+            total[~enough | (end <= self.season_starts)] = np.nan
+            has_eve = (self._sum(end - 1, end)[1] > 0) | (days == 0) & is_natural[
+                month - 1, :, None
+            ]
+            totals.append(total)
+            ends.append(end)
+            flags.append(has_eve & ~np.isnan(total))
+        return np.hstack(totals), np.vstack(ends), np.hstack(flags)
 
     def _sum(self, first: Integers, end: Integers) -> tuple[Floats, Integers]:
         """Sum the flow from day `first` up to `end`, and count the days that have one."""

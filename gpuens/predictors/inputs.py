@@ -23,14 +23,22 @@ class BoxSearch:
 
 @dataclass(frozen=True)
 class GaugedVolume:
-    """What has passed each site's own gauge in the season so far, in the outcome's unit."""
+    """What has passed each site's own gauge in the season, in the outcome's unit.
 
-    total: Floats  # (site, issue, year); NaN where too many days are missing
-    at_least: Floats  # (site, issue, year): the days that were reported
+    A cutoff is a day of the calendar. A forecast's cutoff is its issue date or, if its gauge's
+    record stops short of that, the day after the record's last.
+    """
+
+    total: Floats  # (site, cutoff, year): before each cutoff; NaN where too many days are missing
+    cutoff: Integers  # (site, issue, year): positions in `total`, which is NaN if there is none
+    at_least: Floats  # (site, issue, year): that total, and any days that were reported later
     agrees: Floats  # (site, year): 1 if the gauge's flow is the outcome, 0 if not; NaN if unknown
 
     def for_sites(self, chosen: slice) -> Self:
-        return type(self)(self.total[chosen], self.at_least[chosen], self.agrees[chosen])
+        used = np.unique(self.cutoff[chosen])
+        cutoff = np.searchsorted(used, self.cutoff[chosen])
+        total = self.total[chosen].take(used, axis=1)
+        return type(self)(total, cutoff, self.at_least[chosen], self.agrees[chosen])
 
 
 @dataclass(frozen=True)

@@ -60,7 +60,7 @@ def inputs_as_of_issues(
     if "daily_flow" in records:
         flow = DailyFlow(records, days_over, month_starts)
         direct |= flow.season_predictors() | (flow.winter_predictors() if winter_flow else {})
-        gauged = flow.gauged_volume(months_over)
+        gauged = flow.gauged_volume(job.issues)
     if gauges := _nearby_gauges(records, days_over, month_starts, months_over):
         direct[REGION_FLOW] = np.full((len(sites), *days_over.shape), np.nan)  # each fold learns it
     readings: dict[str, Floats] = {}

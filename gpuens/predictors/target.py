@@ -83,28 +83,34 @@ def _with_days_taken_off(
 ) -> Target:
     """Take off the volume gauged so far instead, in the folds whose gauge measures the outcome.
 
-    If the forecast year has too many gaps for that, the days that it has still count as passed.
+    Every year is cut off on the same day as the forecast year: the issue date, or earlier if that
+    year's record stops or has too many gaps. The days that it has beyond still count as passed.
     """
     agrees = gauged.agrees[:, None]
     compared = _training_years(~np.isnan(agrees), folds)
     is_own_flow = (compared >= MIN_YEARS_COMPARED) & (
         _training_years(agrees == 1, folds) >= MIN_SHARE_IN_AGREEMENT * compared
     )
-    so_far = _in_forecast_year(gauged.total, folds)
+    site, cutoff = np.arange(len(agrees))[:, None, None], _in_forecast_year(gauged.cutoff, folds)
+
+    def years_at_cutoff(flags: Booleans) -> np.ndarray:
+        return np.take_along_axis(_training_years(flags, folds), cutoff, axis=1)
+
+    so_far = gauged.total[site, cutoff, folds.year[:, None]]
     # A short record needs the days in nearly all of its years.
     needed = np.minimum(MIN_YEARS_TO_TAKE_OFF, MIN_SHARE_IN_AGREEMENT * folds.train.sum(axis=-1))
-    has_days = _training_years(~np.isnan(gauged.total), folds) >= needed[:, None]
+    has_days = years_at_cutoff(~np.isnan(gauged.total)) >= needed[:, None]
     taken = is_own_flow & has_days & ~np.isnan(so_far)
 
     to_come, size = inputs.outcome[:, None] - gauged.total, np.abs(inputs.outcome[:, None])
     to_come[(to_come < ROUNDING * size) & (to_come > -AGREEMENT * size)] = 0.0
-    has_fallen = _training_years((to_come < 0) & (agrees == 1), folds) > 0
+    has_fallen = years_at_cutoff((to_come < 0) & (agrees == 1)) > 0
     at_least = np.maximum(by_months.passed, _in_forecast_year(gauged.at_least, folds))
     xp, upload = backend.xp, backend.to_device
     return Target(
-        xp.where(upload(taken[..., None]), upload(to_come[:, :, None]), by_months.to_come),
+        xp.where(upload(taken[..., None]), upload(to_come[site, cutoff]), by_months.to_come),
         xp.where(upload(taken), upload(so_far), by_months.so_far),
-        np.where(taken, so_far, np.where(is_own_flow, at_least, by_months.passed)),
+        np.where(is_own_flow, at_least, by_months.passed),
         np.where(taken, inputs.month_over[..., None], by_months.has_months_off),
         np.where(taken, has_fallen, by_months.has_fallen),
     )
