@@ -190,7 +190,8 @@ def plan_traces(job: JobSpec, records: xr.Dataset, method: Method, year_block: i
     points = with_shared_stations(records) if by_site else index_gauge(records, job.series)
     inputs, config = inputs_and_config(job, points, method, held_out_years)
     years = config.forecast_years
-    train = make_folds(inputs, job.hindcast, years, years, held_out_years).train.any(axis=0)
+    folds = make_folds(inputs, job.hindcast, years, years, held_out_years)
+    train = np.asarray(folds.train.any(axis=0))  # (fold, year): what any site may learn from
     hmms = fit_fold_hmms(basin, train, settings, basin.years[years])
     trace_models = [
         fit_trace_model(basin, fold_train, years.start + fold, hmms[fold], settings.disaggregation)
@@ -274,7 +275,7 @@ def _check_seasons(job: JobSpec, settings: Traces, records: xr.Dataset) -> None:
     """Raise unless the sites' seasons and the issue dates suit traces."""
     first, last = (month_position(records[edge]) for edge in SEASON_EDGES)
     if first.min() < JANUARY:
-        site = records.indexes["site"][first.argmin()]
+        site = records.indexes["site"][int(first.argmin())]
         raise InputError(f"For traces, the season of {site} must lie within January to September.")
     for issue in (*job.issues, *settings.early):
         if not issue.endswith("-01") or issue not in job.issues:
@@ -283,7 +284,7 @@ def _check_seasons(job: JobSpec, settings: Traces, records: xr.Dataset) -> None:
                 "be firsts of a month."
             )
         if issue_month_position(issue) > last.min():
-            site = records.indexes["site"][last.argmin()]
+            site = records.indexes["site"][int(last.argmin())]
             raise InputError(f"Traces cannot start on {issue}: the season of {site} is over.")
 
 
