@@ -31,16 +31,17 @@ def climate_records(name: str, climate: Climate, years: Integers, screen: Screen
     """Read one [climate.NAME] of a job.
 
     The result has `climate NAME` on (climate_month, candidate NAME), with one candidate unless
-    boxes are searched. A search adds their edges, as `boxes NAME`.
+    boxes are searched. A search adds their edges, as `boxes NAME`. The attributes give the file's
+    `sha256`, and its `table` if it is one.
     """
     source, months = climate.file, months_needed(years)
     records, candidates = xr.Dataset(coords={"climate_month": months}), f"candidate {name}"
     if not is_netcdf(source):
-        table = read_table(source, (*column_names.YEAR, *column_names.DATE))
+        table = with_anomalies_named(read_table(source, (*column_names.YEAR, *column_names.DATE)))
         if climate.box or climate.search:
             raise InputError(f"{source}: a box needs a NetCDF field, and this is a table.")
         values = index_by_month(table, screen).reindex(months).to_numpy()[:, None]
-        records.attrs["sha256"] = table.digest
+        records.attrs |= {"sha256": table.digest, "table": table}
     else:
         field = field_by_month(source, months)
         values = np.empty((0, 1))

@@ -2,7 +2,9 @@
 
 import hashlib
 import logging
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -18,7 +20,7 @@ from gpuens.data.region import region_sites, with_region
 from gpuens.data.sites import PLACE_COLUMNS, site_records, unlisted_sites
 from gpuens.data.stations import station_records, station_series
 from gpuens.data.tables import column_names
-from gpuens.data.tables.read import read_table
+from gpuens.data.tables.read import read_table, transpose_years
 from gpuens.data.tables.series import Series, places_of
 from gpuens.data.tables.table import Table
 from gpuens.data.user_series import KNOWN_ON, series_records
@@ -53,6 +55,7 @@ def read_records(job: JobSpec) -> xr.Dataset:
     screen = Screen()
     series: dict[str, list[Series]] = {}
     if "table" in tables:
+        tables["table"][0] = transpose_years(tables["table"][0])
         records = table_records(tables["table"][0], job, screen)
     else:
         records, series = _site_and_station_records(tables, region_tables, job, screen)
@@ -69,10 +72,12 @@ def read_records(job: JobSpec) -> xr.Dataset:
         climate_data = climate_records(name, climate, records["year"].to_numpy(), screen)
         records.update(climate_data)
         digests[f"climate.{name}"] = climate_data.attrs["sha256"]
+        if "table" in climate_data.attrs:
+            tables[f"climate.{name}"] = [climate_data.attrs["table"]]
     for column, reasons in screen.counts.items():
         counts = "; ".join(f"{reason}: {count:,}" for reason, count in reasons.items())
         log.warning(f"Screened {column} ({counts}).")
-    read = [_describe_table(role, t, series.get(role)) for role in tables for t in tables[role]]
+    read = _describe_tables(tables, series)
     return records.assign_attrs(sha256=digests, screened=screen.counts, read=read)
 
 
@@ -181,6 +186,25 @@ def _combined_digest(digests: Iterable[str]) -> str:
     return hashlib.sha256("".join([first, *others]).encode()).hexdigest() if others else first
 
 
-def _describe_table(role: str, table: Table, series: list[Series] | None) -> dict[str, Any]:
-    columns = {one.column: one.unit for one in series or () if one.table is table}
-    return {"role": role, "file": str(table), "rows": len(table), "columns": columns}
+def _describe_tables(
+    tables: dict[str, list[Table]], series: dict[str, list[Series]]
+) -> list[dict[str, Any]]:
+    """Describe each table of each role, with the columns that no role reads as `ignored`."""
+    columns_read: dict[str, set[str]] = defaultdict(set)  # by file
+    for table in chain.from_iterable(tables.values()):
+        columns_read[str(table)] |= table.columns_read
+    units: dict[tuple[str, Table], dict[str, str]] = defaultdict(dict)
+    for role, listed in series.items():
+        for one in listed:
+            units[role, one.table][one.column] = one.unit
+    return [
+        {
+            "role": role,
+            "file": str(table),
+            "rows": len(table),
+            "columns": units[role, table],
+            "ignored": [name for name in table.headers if name not in columns_read[str(table)]],
+        }
+        for role, listed in tables.items()
+        for table in listed
+    ]

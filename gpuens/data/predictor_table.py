@@ -11,7 +11,6 @@ from gpuens.data.quality import Screen
 from gpuens.data.sites import site_axis
 from gpuens.data.tables.column_names import SITE, YEAR, unit_of
 from gpuens.data.tables.grid import Grid, year_axis
-from gpuens.data.tables.read import transpose_years
 from gpuens.data.tables.table import Table
 from gpuens.errors import InputError, format_list
 
@@ -27,7 +26,6 @@ def table_records(table: Table, job: JobSpec, screen: Screen) -> xr.Dataset:
     `known` (issue, column) marks the predictors that each issue date may use, and `known_last`
     those of the last date for which the job lists any.
     """
-    table = transpose_years(table)
     year_column, site_column = table.require(*YEAR), table.find(*SITE)
     target = table.require(job.data.target or "")
     if target in (year_column, site_column):

@@ -35,6 +35,7 @@ class Table:
     sheet: str | None = None
     preamble: str = ""  # what stands above the header
     left_out: str = ""  # the lines of notes and totals
+    columns_read: set[str] = field(default_factory=set)  # so that the others can be reported
     _distinct_texts: dict[str, tuple[list[str], NDArray[Any]]] = field(
         default_factory=dict, init=False
     )
@@ -83,6 +84,7 @@ class Table:
     def numbers(self, column: str) -> Floats:
         """Read a column as numbers, with NaN where a cell is blank."""
         series = self._series(column)
+        self.columns_read.add(column)
         if pd.api.types.is_numeric_dtype(series) and "missing" not in self.settings:
             return series.to_numpy(dtype=np.float64, na_value=np.nan)
         mark = self._decimal_mark
@@ -144,6 +146,7 @@ class Table:
 
     def _parsed_dates(self, column: str, may_be_blank: bool) -> NDArray[np.datetime64]:
         series = self._series(column)
+        self.columns_read.add(column)
         if not pd.api.types.is_datetime64_any_dtype(series):
             texts, codes = self._distinct(column)
             parse = date_parser([texts[c] for c in pd.unique(codes)], self.settings.get("dates"))
@@ -196,6 +199,7 @@ class Table:
         self, column: str, convert: Callable[[str], Any]
     ) -> tuple[list[Any], NDArray[Any]]:
         texts, codes = self._distinct(column)
+        self.columns_read.add(column)
         converted, faults = [], {}
         for code, text in enumerate(texts):
             try:

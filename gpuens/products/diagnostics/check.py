@@ -15,6 +15,7 @@ from gpuens.data.files import TableSource
 from gpuens.data.job import JobSource, JobSpec, is_job
 from gpuens.data.load import read_records
 from gpuens.data.quality import Screen
+from gpuens.data.region import positions_in_region, region_of
 from gpuens.data.tables import column_names
 from gpuens.data.tables.column_names import is_among, unit_of
 from gpuens.data.tables.read import read_table
@@ -49,6 +50,10 @@ def check(job: JobSource, *, target: str | None = None, units: str | None = None
         - `stations` (site): the number of its stations that have readings.
         - `has_predictor` (site, issue, year): whether any predictor has a value.
         - `season_start`, `season_end` (site): the first and last month of the season.
+        - `has_series` (site, issue, series, year): whether each of the job's series has a value.
+
+        The attribute `read` lists each table, as JSON, with the columns that the job ignores.
+        `region` counts the region's sites, as JSON, or is "null".
 
         For a file, each `column` has its `kind` (date, year, text or number), `unit`, `count` of
         values, and its `least` and `most` as text. In both, the attribute `screened` counts, as
@@ -93,20 +98,47 @@ def check_job(loaded: JobSpec, method: Method) -> xr.Dataset:
         has_predictor |= np.isfinite(search.means).any(axis=-1)
     for site, links in enumerate(inputs.site_station):
         has_predictor[site] |= ~np.isnan(inputs.readings[links[links >= 0]]).all(axis=(0, 2))
+    series = [inputs.direct_names.index(name) for name in inputs.series_names]
     return xr.Dataset(
         {
             "observed": records["outcome"].assign_attrs(units=records.attrs["units"]),
             "stations": ("site", stations),
             "has_predictor": (("site", "issue", "year"), has_predictor),
+            "has_series": (
+                ("site", "issue", "series", "year"),
+                ~np.isnan(inputs.direct[:, :, series]),
+            ),
             **{name: records[name] for name in ("season_start", "season_end")},
         },
-        coords={"issue": list(inputs.issues), "predictor": list(inputs.predictor_names)},
+        coords={
+            "issue": list(inputs.issues),
+            "predictor": list(inputs.predictor_names),
+            "series": list(inputs.series_names),
+        },
         attrs={
             "takes_stations": "site_station" in records,
             "elements": len(inputs.elements),
+            "region": json.dumps(_describe_region(records) if loaded.region else None),
             **{name: json.dumps(records.attrs[name]) for name in ("read", "screened")},
         },
     )
+
+
+def _describe_region(records: xr.Dataset) -> dict[str, int]:
+    """Count a region's sites: all, those with outcomes or flows, and those that are forecast."""
+    region = region_of(records)
+    has_outcome = region["outcome"].notnull()
+    has_flow = np.zeros(region.sizes["site"], dtype=bool)
+    for name, step in (("daily_flow", "day"), ("monthly", "month")):
+        if name in region:
+            has_flow |= region[name].notnull().any([step, "year"]).to_numpy()
+    return {
+        "sites": region.sizes["site"],
+        "sites_with_outcomes": int(has_outcome.any("year").sum()),
+        "outcomes": int(has_outcome.sum()),
+        "sites_with_flow_to_date": int(has_flow.sum()),
+        "sites_also_forecast": int((positions_in_region(records) >= 0).sum()),
+    }
 
 
 def _describe_table(table: Table) -> xr.Dataset:

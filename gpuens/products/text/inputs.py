@@ -60,6 +60,60 @@ def _site_summaries(checked: xr.Dataset) -> dict[str, dict[str, Any]]:
     return sites
 
 
+def _series_summaries(checked: xr.Dataset) -> dict[str, dict[str, Any]]:
+    """Say which sites, years and issue dates each series covers, and what share of the record."""
+    summaries = {}
+    for name in checked["series"].to_numpy().tolist():
+        has_value = checked["has_series"].sel(series=name, drop=True)
+        years, sites, issues = (
+            has_value.any([other for other in has_value.dims if other != axis]).to_series()
+            for axis in ("year", "site", "issue")
+        )
+        summaries[name] = {
+            "years": years.index[years].to_numpy(),
+            "sites_without": sites.index[~sites].tolist(),
+            "issues_without": issues.index[~issues].tolist(),
+            "share": float(has_value.where(checked["observed"].notnull()).mean()),
+        }
+    return summaries
+
+
+def _series_lines(checked: xr.Dataset) -> list[str]:
+    lines, sites = [], checked.sizes["site"]
+    for name, summary in _series_summaries(checked).items():
+        never = format_list(summary["issues_without"], 4)
+        lines.append(
+            f"Series {name}: {sites - len(summary['sites_without']):,} of "
+            f"{format_count(sites, 'site')}, water years "
+            f"{format_list(_year_ranges(summary['years']), 4)}, "
+            f"{summary['share']:.0%} of the record's forecasts{never and f'; never on {never}'}"
+        )
+    return lines
+
+
+def _region_lines(checked: xr.Dataset) -> list[str]:
+    if not (region := json.loads(checked.attrs["region"])):
+        return []
+    return [
+        f"Region: {format_count(region['sites'], 'site')}, {region['sites_with_outcomes']:,} with "
+        f"seasonal volumes ({region['outcomes']:,} in all), {region['sites_with_flow_to_date']:,} "
+        f"with flow to date, {region['sites_also_forecast']:,} also forecast"
+    ]
+
+
+def _ignored_lines(checked: xr.Dataset) -> list[str]:
+    """List the columns that the job ignores. Files that have the same ones share a line."""
+    files: dict[tuple[str, ...], dict[str, None]] = {}
+    for file in json.loads(checked.attrs["read"]):
+        if file["ignored"]:
+            files.setdefault(tuple(file["ignored"]), {})[file["file"]] = None
+    lines = [
+        f"Ignored in {format_list(names, 2)}: {format_list(columns, 8)}"
+        for columns, names in files.items()
+    ]
+    return [*lines[:MAX_ROWS_SHOWN], *_rest(len(lines))]
+
+
 def checked_as_json(checked: xr.Dataset) -> str:
     """Write what `check` found in a job's files, or in a single table."""
     screened = {"screened": json.loads(checked.attrs["screened"])}
@@ -72,6 +126,8 @@ def checked_as_json(checked: xr.Dataset) -> str:
             "files": json.loads(checked.attrs["read"]),
             "units": checked["observed"].attrs["units"],
             "predictors": checked["predictor"].to_numpy(),
+            "series": _series_summaries(checked),
+            "region": json.loads(checked.attrs["region"]),
             **screened,
             "sites": _site_summaries(checked),
         }
@@ -116,7 +172,10 @@ def checked_as_text(checked: xr.Dataset) -> str:
         "",
         f"{format_count(len(sites), 'site')}, water years {years[0]} to {years[-1]}, "
         f"{format_count(checked.sizes['issue'], 'issue date')}",
-        f"Predictors: {format_list(checked['predictor'].to_numpy()) or 'none'}",
+        f"Predictors: {format_list(checked['predictor'].to_numpy(), MAX_ROWS_SHOWN) or 'none'}",
+        *_series_lines(checked),
+        *_region_lines(checked),
+        *_ignored_lines(checked),
         *screened,
     ]
     if checked.attrs["takes_stations"] and (
@@ -128,11 +187,11 @@ def checked_as_text(checked: xr.Dataset) -> str:
 
 def _first_rows(header: list[str], rows: list[list[str]], labels: int) -> list[str]:
     """Lay out the start of a long table, and say how many rows are left out."""
-    rest = len(rows) - MAX_ROWS_SHOWN
-    return [
-        text_table(header, rows[:MAX_ROWS_SHOWN], labels=labels),
-        *[f"and {rest:,} more, in --json"] * (rest > 0),
-    ]
+    return [text_table(header, rows[:MAX_ROWS_SHOWN], labels=labels), *_rest(len(rows))]
+
+
+def _rest(rows: int) -> list[str]:
+    return [f"and {rows - MAX_ROWS_SHOWN:,} more, in --json"] * (rows > MAX_ROWS_SHOWN)
 
 
 def _climate_summary(result: xr.Dataset) -> dict[str, Any]:
