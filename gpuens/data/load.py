@@ -17,13 +17,14 @@ from gpuens.data.job import MAX_YEARS, Hindcast, JobSpec
 from gpuens.data.predictor_table import table_records
 from gpuens.data.quality import Screen
 from gpuens.data.region import region_sites, with_region
+from gpuens.data.series_dates import KNOWN_ON
 from gpuens.data.sites import PLACE_COLUMNS, site_records, unlisted_sites
 from gpuens.data.stations import station_records, station_series
 from gpuens.data.tables import column_names
 from gpuens.data.tables.read import read_table, transpose_years
 from gpuens.data.tables.series import Series, places_of
 from gpuens.data.tables.table import Table
-from gpuens.data.user_series import KNOWN_ON, series_records
+from gpuens.data.user_series import series_records
 from gpuens.errors import InputError
 
 # For each role of a table, the columns that mark its header row.

@@ -1,26 +1,24 @@
-"""A job's [series.NAME]: the sites and dates of its rows, and the day from which each is usable."""
+"""A job's [series.NAME]: its columns, the sites of its rows, and its value on each issue date."""
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
-from gpuens.backends.base import Booleans, Integers
+from gpuens.backends.base import Integers
 from gpuens.data import calendar
-from gpuens.data.climate_fields import stated_last_month
 from gpuens.data.job import JobSpec, UserSeries
 from gpuens.data.known_values import DatedRows, known_values
 from gpuens.data.quality import Screen
+from gpuens.data.series_dates import KNOWN_ON, RowDater, known_on_column
 from gpuens.data.tables import column_names
-from gpuens.data.tables.cells import names_no_day
 from gpuens.data.tables.grid import MAX_CELLS
 from gpuens.data.tables.identifiers import check_leading_zeros, matched_positions
 from gpuens.data.tables.series import (
     Quantity,
     Series,
-    Step,
     find_series,
     places_of,
     times_across,
@@ -30,10 +28,7 @@ from gpuens.data.tables.table import Table
 from gpuens.data.units import UNKNOWN
 from gpuens.errors import InputError, format_count, format_list
 
-KNOWN_ON = "known_on"
-DEFAULT_LAG_DAYS = 1
 ALL_SITES = ""  # the place of a series that is not by site
-MIN_SHARE_OF_DATES = 0.8  # that are a month's first, middle or last day, if dates stand for months
 
 log = logging.getLogger(__name__)
 
@@ -83,14 +78,11 @@ def series_records(
     return xr.Dataset(variables, coords={"issue": list(job.issues)}), columns
 
 
-# Columns and sites
-
-
 def _find_columns(
     section: str, table: Table, settings: UserSeries, sites: list[str]
 ) -> list[Series]:
     """Find the column of values, or else a column for each month, year or site."""
-    known_on, id_column = _known_on_column(table, settings), table.find(*column_names.ANY_SITE)
+    known_on, id_column = known_on_column(table, settings), table.find(*column_names.ANY_SITE)
     chosen = table.settings.get("column") or settings.column
     quantity = Quantity("series", (), (UNKNOWN,))
     if not chosen and not times_across(table):
@@ -155,7 +147,7 @@ def _sorted_rows(
     screen: Screen,
 ) -> tuple[Integers, DatedRows]:
     """Gather the distinct rows that have a value, by site, date and then the day they are known."""
-    dater, parts = _Dater(section, settings, {}), []
+    dater, parts = RowDater(section, settings), []
     for one in columns:
         if one.id_column:
             site = one.table.positions(one.id_column, position).astype(np.int64)
@@ -163,7 +155,7 @@ def _sorted_rows(
             site = np.full(len(one.table), position[one.place])
         value = screen.values(one.table, one.column, wanted=site >= 0)
         is_kept = (site >= 0) & ~np.isnan(value)
-        first, last, known = dater.days(one, is_kept)
+        first, last, known = dater.days(one, site, ~np.isnan(value))
         parts.append([a[is_kept] for a in (site, first, last, known, value, np.arange(len(site)))])
     for note in dater.notes.values():
         log.warning(note)
@@ -186,149 +178,3 @@ def _sorted_rows(
         )
     is_distinct = np.append(True, ~repeats)
     return site[is_distinct], rows[is_distinct]
-
-
-# Dates
-
-
-def _known_on_column(table: Table, settings: UserSeries) -> str | None:
-    return table.require(settings.known_on) if settings.known_on else table.find(KNOWN_ON)
-
-
-@dataclass(frozen=True)
-class _Dater:
-    """Dates the rows of one series, and notes what it had to assume."""
-
-    section: str
-    settings: UserSeries
-    notes: dict[str, str]  # by subject, so that many files or columns say each thing once
-
-    def days(self, series: Series, wanted: Booleans) -> tuple[Integers, Integers, Integers]:
-        """Return the first and last day that each row is about, and its first usable day."""
-        table, lag = series.table, self.settings.lag_days
-        column = _known_on_column(table, self.settings)
-        first, last = self._period(series, column)
-        known = last + (DEFAULT_LAG_DAYS if lag is None else lag)
-        if column is None:
-            if lag == 0:
-                self._note(
-                    "lag",
-                    table,
-                    "has lag_days = 0, so it uses a row on its own day. That is fair only if the "
-                    "value is known before the day starts",
-                )
-            return first, last, known
-
-        stated = table.dates(column, may_be_blank=True)
-        is_blank = np.isnat(stated)
-        if lag is None and (is_blank & wanted).any():
-            cause = "the date is missing. Fill it in, or give 'lag_days' for such rows"
-            table.raise_at(int((is_blank & wanted).argmax()), column, cause)
-        if lag is not None:
-            self._note("both", table, f"follows '{column}', and 'lag_days' only where it is blank")
-        known = np.where(is_blank, known, stated.astype(np.int64))
-        if (is_early := wanted & ~is_blank & (known < last)).any():
-            self._note(
-                "early",
-                table.locate(int(is_early.argmax())),
-                f"has {format_count(int(is_early.sum()), 'row')} whose '{column}' comes before "
-                "the row's own period ends. That is right for an outlook. If they are "
-                "observations, the hindcast will see the future",
-            )
-        return first, last, known
-
-    def _note(self, subject: str, where: object, text: str) -> None:
-        self.notes.setdefault(subject, f"{where}: {self.section} {text}.")
-
-    def _period(self, series: Series, known_on: str | None) -> tuple[Integers, Integers]:
-        table = series.table
-        year, month = table.find(*column_names.YEAR), table.find(*column_names.MONTH)
-        date = table.find(*column_names.DATE) or (None if year else month)
-        if date and not series.across:
-            days = table.dates(date).astype(np.int64)
-            if table.all_cells(date, names_no_day):
-                return _whole_months(days, np.ones(len(days), dtype=bool))
-            return _whole_months(days, self._stand_for_months(table, days, known_on))
-        issued = table.find(*column_names.ISSUE_DATE) or (None if year else known_on)
-        if issued and not (month or series.across):
-            days = table.dates(issued).astype(np.int64)
-            return days, days
-        step, times = series.times()
-        if step is Step.DAY:
-            return _whole_months(times, self._stand_for_months(table, times, known_on))
-        first_month = last_month = times
-        if step is Step.YEAR:
-            last_month = _last_months_of_years(table, times, known_on)
-            first_month = last_month - 11
-        first, after = map(calendar.first_days, (first_month, last_month + 1))
-        return first.astype(np.int64), after.astype(np.int64) - 1
-
-    def _stand_for_months(self, table: Table, days: Integers, known_on: str | None) -> Booleans:
-        """Flag the dates that stand for their whole month, and not for one day.
-
-        Programs label a month's mean with its first, middle or last day. To take the first two
-        for days would let the rest of the month leak, so a run of such dates is taken for months.
-        """
-        if self.settings.dated_by:
-            return np.full(len(days), self.settings.dated_by == "month")
-        distinct, row = np.unique(days, return_inverse=True)
-        month = calendar.months_from_dates(distinct.astype("datetime64[D]"))
-        day = distinct - calendar.first_days(month).astype(np.int64) + 1
-        labels = {
-            "first": day == 1,
-            "middle": (day >= 14) & (day <= 17),
-            "last": day == calendar.month_lengths(month),
-        }
-        label, is_label = max(labels.items(), key=lambda item: item[1].sum())
-        as_days = np.zeros(len(days), dtype=bool)
-        if is_label.mean() < MIN_SHARE_OF_DATES:
-            return as_days
-        if known_on:  # nothing can leak, and a value that is known within its month is a day's
-            month_ends = calendar.first_days(month + 1)[row] - 1
-            if (table.dates(known_on, may_be_blank=True) < month_ends).any():
-                return as_days
-        is_risky = label != "last" and not known_on
-        if (np.diff(month) == 1).any() and (label != "middle" or np.diff(month).all()):
-            if is_risky:
-                self._note(
-                    "months",
-                    table,
-                    f"is dated by the {label} of each month, so a row is taken as its whole "
-                    "month's, and is used once the month is over. To say which it is, set "
-                    'dated_by = "day" or "month"',
-                )
-            return np.asarray(is_label[row])
-        if is_risky and label == "first":
-            if set(month % 12 + 1) in ({1}, {10}):
-                raise InputError(
-                    f"{table}: {self.section} is dated by the first day of each year. If a row is "
-                    "its whole year's, give a column 'water_year' or 'calendar_year' in place of "
-                    'the date. Or else set dated_by = "day" or "month".'
-                )
-            self._note(
-                "days",
-                table,
-                "is dated by the first of a month, and a row is taken as that one day's. To say "
-                'which it is, set dated_by = "day" or "month"',
-            )
-        return as_days
-
-
-def _whole_months(days: Integers, is_month: Booleans) -> tuple[Integers, Integers]:
-    """Return the first and last day of each date's month where `is_month`, or else the date."""
-    if not is_month.any():
-        return days, days
-    month = calendar.months_from_dates(days.astype("datetime64[D]"))
-    first, after = (calendar.first_days(month + n).astype(np.int64) for n in (0, 1))
-    return np.where(is_month, first, days), np.where(is_month, after - 1, days)
-
-
-def _last_months_of_years(table: Table, years: Integers, known_on: str | None) -> Integers:
-    """Return the month since 1970 with which each year ends. A bare 'year' does not say."""
-    if "last_month" not in table.settings:
-        if table.find("calendar_year"):
-            return calendar.months_from_calendar(years, 12)
-        if known_on or table.find(*column_names.WATER_YEAR):
-            return calendar.months_from_calendar(years, 9)
-    position = calendar.month_position(stated_last_month(table.source))
-    return calendar.months_since_1970(years, position)

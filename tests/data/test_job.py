@@ -1,9 +1,11 @@
 import pytest
 
 from gpuens import InputError
-from gpuens.data.job import EVERY_DAY, load_job
+from gpuens.data.job import BLEND_SEARCH_KM, EVERY_DAY, load_job
 
 DATA = '[data]\nsites = "s.csv"\nseasonal = "v.csv"\n'
+STATIONS = DATA + 'stations = "p.csv"\nstation_daily = "d.csv"\n'
+SERIES = DATA + '[series.soil]\nfile = "soil.csv"\n'
 
 
 @pytest.mark.parametrize(
@@ -25,6 +27,33 @@ DATA = '[data]\nsites = "s.csv"\nseasonal = "v.csv"\n'
         (DATA + '[hindcast]\nvalidation = "lo"', "'loo', 'drop10' or 'retroactive'"),
         (DATA + 'table = "t.csv"', "not both"),
         ('[data]\ntable = "t.csv"', "needs 'target'"),
+        (DATA + "search_km = 50", "'search_km' needs the stations' positions"),
+        (STATIONS + "search_km = 0", r"\[data\] search_km: should be greater than 0"),
+        (STATIONS + "search_km = 5001", "search_km: should be less than or equal to 5000"),
+        (STATIONS + 'search_km = "250"', "search_km: should be a valid number"),
+        (STATIONS + "search_km = nan", "search_km: should be"),
+        (DATA + 'exclude_stations = ["a"]', "'exclude_stations' needs stations"),
+        (STATIONS + 'exclude_stations = "a"', "exclude_stations: should be a list"),
+        (DATA + '[region]\nsites = "r.csv"', r"\[region\]: give the sites' flows"),
+        (DATA + '[region]\nseasonal = "r.csv"', r"\[region\] sites: is missing"),
+        (DATA + '[region]\nsites = []\nseasonal = "r.csv"', "sites: should be a file's name"),
+        (
+            '[data]\nseasonal = "v.csv"\n[region]\nsites = "r.csv"\nseasonal = "r.csv"',
+            "needs the job's own sites' positions",
+        ),
+        (DATA + "[series.soil]", r"\[series\] soil.file: is missing"),
+        (SERIES + "lag = 1", "unknown key 'lag'"),
+        (SERIES + "lagdays = 1", "Did you mean 'lag_days'"),
+        (SERIES + "lag_days = -1", "soil.lag_days: should be greater than or equal to 0"),
+        (SERIES + "lag_days = 1.5", "soil.lag_days: should be a valid integer"),
+        (SERIES + "max_age_days = 3661", "should be less than or equal to 3660"),
+        (SERIES + "lag_days = 9\nmax_age_days = 8", "so no row could be used"),
+        (SERIES + "sum_over = 30", 'soil.sum_over: should be like "30 days"'),
+        (SERIES + 'mean_over = "0 days"', "1 to 731 days, not 0"),
+        (SERIES + 'mean_over = "25 months"', "1 to 24 months, not 25"),
+        (SERIES + 'sum_over = "1 day"\nmean_over = "1 day"', "not both"),
+        (SERIES + 'dated_by = "week"', "'day' or 'month'"),
+        (DATA + "".join(f'[series.s{n}]\nfile = "s.csv"\n' for n in range(21)), "at most 20"),
         ("", r"\[data\]: is missing"),
         ("[data]\nsites = \u201cs.csv\u201d", "line 2.*curly quotes"),
     ],
@@ -61,6 +90,14 @@ def test_each_kind_of_job_has_its_default_issue_dates():
     assert load_job("t.csv", data={"target": "flow"}).issues == ("04-01",)
     assert load_job(records).issues == ("01-01", "02-01", "03-01", "04-01")
     assert load_job(records, traces={"months": None}).issues == ("11-01", "01-01", "04-01")
+
+
+def test_the_search_for_stations_suits_the_method_unless_the_job_says(tmp_path):
+    (path := tmp_path / "job.toml").write_text(STATIONS + "exclude_stations = [713]")
+    assert load_job(path).search_km == BLEND_SEARCH_KM > 100
+    assert load_job(path, hindcast={"method": "pcr"}).search_km == 100
+    assert load_job(path, data={"search_km": 30}).search_km == 30
+    assert load_job(path).data.exclude_stations == ("713",)
 
 
 def test_daily_is_the_water_year_without_the_leap_day():

@@ -1,25 +1,8 @@
-import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 from gpuens import InputError
-from gpuens.data.stations import stations_within_radius
-from tests.data.reading import records_of
-
-
-def test_a_degree_of_latitude_is_111_km_and_one_of_longitude_at_60_north_is_half_that():
-    site = np.array([[60.0], [-110.0]])
-    stations = np.array([[60.0, 61.0, 60.25], [-109.0, -110.0, -110.0]])
-    (indices,), (km,) = stations_within_radius(site, stations)
-    assert indices.tolist() == [2, 0]
-    np.testing.assert_allclose(km, [111.195 / 4, 111.195 / 2], rtol=1e-4)
-
-
-def test_sites_take_the_stations_within_100_km_nearest_first(basin):
-    records = records_of(basin)
-    taken = [records.station.values[row[row >= 0]].tolist() for row in records.site_station.values]
-    assert taken == [["S1", "S2", "S3", "S0"], ["S2", "S1", "S3"], ["S3", "S2", "S1", "S4"]]
 
 
 def test_agency_files_one_to_a_station(basin, read):

@@ -44,6 +44,9 @@ class Table:
     def __post_init__(self) -> None:
         self.path, self.settings = self.source.path, self.source.settings
         self.headers = [str(header) for header in self.frame.columns]
+        self._by_compact_name: dict[str, list[str]] = {}  # a wide table has thousands of headers
+        for header in self.headers:
+            self._by_compact_name.setdefault(compact_name(header), []).append(header)
         if self.frame.empty:
             raise InputError(f"{self}: there are no rows under the header.")
 
@@ -66,8 +69,8 @@ class Table:
     def find(self, *names: str) -> str | None:
         """Return the header that spells the first of these names that the table has, or None."""
         for name in names:
-            exact = [header for header in self.headers if header == name]
-            matches = exact or [h for h in self.headers if compact_name(h) == compact_name(name)]
+            alike = self._by_compact_name.get(compact_name(name), [])
+            matches = [header for header in alike if header == name] or alike
             if len(matches) > 1:
                 raise InputError(f"{self.path}: two columns are named '{matches[0]}'.")
             if matches:
@@ -174,7 +177,7 @@ class Table:
         return self._convert(column, lambda text: position.get(_identifier(text), -1), np.int32)
 
     def _series(self, column: str) -> "pd.Series[Any]":
-        if self.headers.count(column) > 1:
+        if self._by_compact_name.get(compact_name(column), []).count(column) > 1:
             raise InputError(f"{self}: two columns are named '{column}'.")
         return self.frame[column]
 
