@@ -60,6 +60,7 @@ nav:
   - How-to guides:
       - own-data.md
       - fetching.md
+      - series.md
       - climate.md
       - forecasts.md
       - verification.md
