@@ -147,7 +147,7 @@ def with_short_series(cases: Cases, fit: Estimates, series: Array, is_short: Arr
         trust = xp.maximum(1 - SIGNIFICANT_F * noise / (slope * slope + 1e-300), 0.0)
         trust = xp.where(varies, xp.minimum(trust, 1.0), 0.0)
         left = (error - trust * slope * z) / xp.maximum(
-            1 - trust * (2 + z * z) / xp.maximum(m, 1.0), 0.3
+            1 - trust * (1 + z * z) / xp.maximum(m, 1.0), 0.3
         )
         ratio = xp.sqrt(mean(left * left) / (squared_error + 1e-300))
         left = xp.where(years, left, error * ratio)
