@@ -26,6 +26,9 @@ from tests.basins import (
     VALIDATIONS,
     Basin,
     assert_same_bits,
+    with_own_gauge,
+    with_region,
+    with_series,
 )
 
 pytestmark = pytest.mark.slow
@@ -72,6 +75,19 @@ def test_a_whole_hindcast_of_a_table_matches_the_cpu(method, validation):
     with StandIn().installed():
         found = gpuens.hindcast(job, method=method, backend="cuda")
     assert_same_to_rounding(found, gpuens.hindcast(job, method=method, backend=REFERENCE))
+
+
+@pytest.mark.parametrize(("validation", "sanitizer"), [("loo", "none"), ("drop10", "address")])
+def test_so_does_one_with_a_region_series_and_a_gauge_that_dries_up(basin, validation, sanitizer):
+    flow = with_series(with_region(with_own_gauge(basin))).tables["daily_flow"]
+    flow["flow_cfs"] = (flow.flow_cfs - 400).clip(lower=0)
+    basin.settings |= {"validation": validation, "years": [2016, 2016], "repeats": 1}
+    basin.settings["issues"] = ["11-01", "04-08", "07-03"]
+    with StandIn(sanitizer).installed():
+        found = basin.run(backend="cuda")
+    assert_same_to_rounding(found, basin.run(backend=REFERENCE))
+    for name in ("region_flow", "outlook"):
+        assert (found.predictor_weight.sel(predictor=name) > 0).any()
 
 
 @pytest.mark.parametrize("sanitizer", ["address", "thread"])
@@ -149,17 +165,17 @@ def test_batches_are_halved_when_memory_runs_out(basin):
 @pytest.mark.parametrize(
     ("sanitizer", "right", "wrong", "report"),
     [
-        ("thread", "__syncthreads();", "", "data race"),
         ("thread", "L::synchronize();", "", "data race"),
-        ("none", "__syncthreads();", "if (threadIdx.x) __syncthreads();", "never reach a barrier"),
-        ("address", "if (c < cases)", "if (c <= cases)", "heap-buffer-overflow"),
-        ("address", "* team_stride;", "* team_stride * 9;", "poison"),
         (
             "none",
-            "int transform, int overflows",
-            "int transform, long overflows",
-            "argument's type",
+            "L::synchronize();",
+            "if (threadIdx.x) L::synchronize();",
+            "never reach a barrier",
         ),
+        ("address", "if (c < cases)", "if (c <= cases)", "heap-buffer-overflow"),
+        ("address", "* team_stride;", "* team_stride * 9;", "poison"),
+        ("address", "segment < segments;", "segment <= segments;", "heap-buffer-overflow"),
+        ("none", "int members, int transform", "int members, long transform", "argument's type"),
     ],
 )
 def test_the_shim_can_fail(sanitizer, right, wrong, report):
@@ -192,6 +208,8 @@ def test_every_call_fits_the_installed_cupy(tmp_path):
             gpuens.hindcast(AMERICAN_FORK_JOB, method=method, members=300, backend="cuda")
         for method in METHODS:
             small(Basin(tmp_path), issues=["05-08"]).run(method=method, backend="cuda")
+        everything = with_series(with_region(with_own_gauge(Basin(tmp_path))))
+        everything.run(backend="cuda", settings={"issues": ["04-08"], "years": [2016, 2016]})
     for module in ("cupy", "cupyx", "array_api_compat.cupy"):
         importlib.import_module(module)
 

@@ -95,6 +95,13 @@ def test_back_ends_agree_to_rounding(basin, monkeypatch, method, instruction_set
     np.testing.assert_allclose(compiled.volume, plain.volume, rtol=1e-6)
 
 
+def test_so_do_they_with_a_region_series_and_the_sites_own_gauges(basin):
+    with_series(with_region(with_own_gauge(basin)))
+    basin.settings |= {"years": [2016, 2016], "issues": ["11-01", "04-08", "07-03"]}
+    plain, compiled = (basin.run(backend=name) for name in ("numpy", NAMES[-1]))
+    np.testing.assert_allclose(compiled.volume, plain.volume, rtol=1e-6)
+
+
 @NO_GPU
 @pytest.mark.parametrize("validation", VALIDATIONS)
 @pytest.mark.parametrize("method", METHODS)

@@ -52,7 +52,7 @@ struct Fiber {
 constexpr int most_threads = 1024;
 constexpr size_t stack_bytes = 256 << 10;
 Fiber fibers[most_threads], scheduler;
-Barrier block_barrier, team_barriers[most_threads], block_end;
+Barrier team_barriers[most_threads], block_end;
 const void* scheduler_stack;
 size_t scheduler_stack_bytes;
 unsigned running, block_index, block_size, grid_size;
@@ -159,7 +159,6 @@ UNWATCHED void run_grid(unsigned blocks, unsigned threads, size_t shared_bytes, 
 #define blockDim shim::index_of(shim::block_size)
 #define gridDim shim::index_of(shim::grid_size)
 
-inline void __syncthreads() { shim::wait(shim::block_barrier, blockDim.x, true); }
 inline void __syncwarp(unsigned mask) { shim::wait(shim::team_barrier(mask), __builtin_popcount(mask), true); }
 
 template <class T>
@@ -168,4 +167,3 @@ T __shfl_xor_sync(unsigned mask, T value, int lane_xor) { return T(shim::shuffle
 inline long long __double_as_longlong(double value) { return __builtin_bit_cast(long long, value); }
 inline double __longlong_as_double(long long bits) { return __builtin_bit_cast(double, bits); }
 inline unsigned __float_as_uint(float value) { return __builtin_bit_cast(unsigned, value); }
-inline void sincospi(double turns, double* sine, double* cosine) { sincos(M_PI * turns, sine, cosine); }

@@ -12,10 +12,11 @@ from pathlib import Path
 
 import numpy as np
 
+# Compiling takes far longer than running, and a sanitized kernel compiles fastest with -Og.
 SANITIZERS = {
     "none": ["-O2"],
-    "address": ["-O1", "-fsanitize=address,undefined,bounds-strict", "-fno-sanitize-recover=all"],
-    "thread": ["-O1", "-fsanitize=thread"],
+    "address": ["-Og", "-fsanitize=address,undefined,bounds-strict", "-fno-sanitize-recover=all"],
+    "thread": ["-Og", "-fsanitize=thread"],
 }
 FOLDER = Path(tempfile.mkdtemp(prefix="gpu_shim_"))
 atexit.register(shutil.rmtree, FOLDER)
