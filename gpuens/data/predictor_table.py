@@ -51,7 +51,8 @@ def table_records(table: Table, job: JobSpec, screen: Screen) -> xr.Dataset:
             _warn_if_nearly_the_target(table, column, predictors[0, index], outcome[0])
 
     # A date with no list of its own, as a job with series may have, keeps that of the date before.
-    is_known, listed = {}, []
+    is_known = {}
+    listed: list[str] = []
     for issue in in_water_year_order((*known, *job.issues)):
         listed = known.get(issue, listed)
         is_known[issue] = np.array([column in listed for column in columns], dtype=bool)

@@ -179,7 +179,7 @@ def _in_monthly_runs(
     A table may have days for some sites, or for the later years, and months for the others.
     """
     order = np.lexsort((days, site))
-    site, days, month, is_label = (array[order] for array in (site, days, month, is_label))
+    site, days, month, is_label = site[order], days[order], month[order], is_label[order]
     goes_on = is_label[1:] & is_label[:-1] & (np.diff(site) == 0)
     goes_on &= (np.diff(month) == 1) | (np.diff(days) == 0)
     run = np.append(0, np.cumsum(~goes_on))

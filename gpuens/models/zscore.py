@@ -40,7 +40,7 @@ class ZScore(Method):
     def forecast(self, cases: Cases) -> MethodResult | None:
         xp, inputs, elements = cases.xp, cases.inputs, []
         is_series = np.isin(inputs.direct_names, inputs.series_names)
-        direct = direct_series(cases) if inputs.is_table or inputs.series_names else None
+        direct: Array = direct_series(cases) if inputs.is_table or inputs.series_names else None
         if inputs.is_table:
             elements = [_index(cases, direct, included=flags) for flags in _table_elements(cases)]
         elif inputs.stations:

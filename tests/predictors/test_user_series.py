@@ -12,13 +12,16 @@ from tests.basins import (
     METHODS,
     SITES,
     TABLE_METHODS,
-    VALIDATIONS,
     YEARS,
     assert_same_bits,
     with_series,
 )
 
 REGRESSIONS = [method for method in METHODS if method != "climatology"]
+
+
+def slow(*cases):
+    return [pytest.param(case, marks=pytest.mark.slow) for case in cases]
 
 
 def without_records(basin):
@@ -34,7 +37,7 @@ def as_a_table(basin):
     return basin
 
 
-def mean_of_first_predictor(x, y, at, random):
+def straight_line(x, y, at, random):
     return np.polyval(np.polyfit(x[:, 0], y, 1), at[:, 0])
 
 
@@ -42,10 +45,10 @@ def error(archive):
     return float(abs(archive.volume.median("member") - archive.observed).mean())
 
 
-@pytest.mark.parametrize("method", [*REGRESSIONS, mean_of_first_predictor])
 @pytest.mark.parametrize(
-    "kind", [without_records, as_a_table, pytest.param(lambda basin: basin, marks=pytest.mark.slow)]
+    "method", ["zscore", *slow(*sorted(set(REGRESSIONS) - {"zscore"}), straight_line)]
 )
+@pytest.mark.parametrize("kind", [without_records, as_a_table, *slow(lambda basin: basin)])
 def test_every_regression_learns_from_a_series(basin, kind, method):
     kind(basin).settings |= {"issues": ["02-01"], "years": [2012, 2020]}
     before = basin.run(method=method)
@@ -57,6 +60,7 @@ def test_every_regression_learns_from_a_series(basin, kind, method):
     assert (after.status.sel(site="gamma") == before.status.sel(site="gamma")).all()
 
 
+@pytest.mark.slow
 def test_zscore_takes_a_series_as_an_element_beside_snow_and_precipitation(basin):
     basin.settings |= {"issues": ["02-01"], "years": [2020, 2020], "method": "zscore"}
     used = with_series(basin).run().predictor_weight.min(["site", "issue", "year"]).to_series()
@@ -85,7 +89,7 @@ def test_climate_comes_after_the_series_and_may_not_share_a_name(basin):
         gpuens.check(job | {"climate": {"soil": {"file": index}}})
 
 
-@pytest.mark.parametrize("validation", VALIDATIONS)
+@pytest.mark.parametrize("validation", ["retroactive", *slow("loo", "drop10")])
 def test_a_row_that_is_not_yet_usable_changes_nothing(basin, validation):
     """A year's later rows are dropped or changed, and all of its earlier ones are revised."""
     basin.settings |= {"issues": ["02-01"], "years": [2020, 2020], "validation": validation}
