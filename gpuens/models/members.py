@@ -92,7 +92,7 @@ def _smooth_segments(backend: Backend, mixture: Mixture) -> tuple[Array, Array, 
     """Join points of the distribution function by straight lines in logit(p). Returns as `_steps`.
 
     The knots are evenly spaced in asinh((x - mean) / scale): close together in the middle, and
-    far apart in a long tail. A quantile is then right to about 0.001 standard deviations.
+    far apart in a long tail. A normal's quantile is then right to 0.004 standard deviations.
     """
     xp, total = backend.xp, backend.ordered_sum
     used = mixture.weight > 0
