@@ -132,7 +132,7 @@ def _with_amounts_rooted(cases: Cases, series: Array) -> Array:
 def _snow_share(cases: Cases) -> np.ndarray:
     """Say how much the stations count on each case's issue date, from 0 to 1, on the host."""
     days_over = days_before(2001, *months_and_days(cases.inputs.issues))
-    return np.minimum(days_over / FULL_SNOW_DAY, 1.0)[cases.issue] ** SNOW_POWER
+    return np.asarray(np.minimum(days_over / FULL_SNOW_DAY, 1.0)[cases.issue] ** SNOW_POWER)
 
 
 def _samples(cases: Cases, design: Design, parts: Array) -> Samples:

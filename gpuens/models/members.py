@@ -8,6 +8,7 @@ of the years' errors. So members go together as the errors did, although no site
 """
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpuens.backends.base import Array, Backend, Integers, Limit, Mixture, QuantileFunction
 from gpuens.backends.random import key_for, philox
@@ -132,7 +133,7 @@ def _weighted_errors(cases: Cases, errors: Array, members: int) -> Array:
 def _year_weights(seed: int, years: Integers, first: int, members: int) -> np.ndarray:
     """Draw the weights (year, member) of members from `first` on: odd numbers from -255 to 255."""
     member = np.arange(first, first + members, WEIGHTS_A_COUNTER)
-    counter = [member // WEIGHTS_A_COUNTER, years[:, None], 0, 0]
+    counter: list[ArrayLike] = [member // WEIGHTS_A_COUNTER, years[:, None], 0, 0]
     words = np.stack(philox(counter, list(key_for(seed, "scenarios"))), axis=-1)
     random_bytes = words.astype("<u4").view(np.uint8).reshape(len(years), -1)[:, :members]
     return 2.0 * random_bytes - 255

@@ -114,7 +114,8 @@ def _issues_by_target(inputs: Inputs) -> Iterator[list[int]]:
         months = inputs.months_due[:, issue].tobytes()
         if (gauged := inputs.gauged) is None:
             return months
-        return months + gauged.cutoff[(gauged.agrees == 1).any(axis=1), issue].tobytes()
+        cutoff: Integers = gauged.cutoff[(gauged.agrees == 1).any(axis=1), issue]
+        return months + cutoff.tobytes()
 
     return (list(group) for _, group in groupby(range(len(inputs.issues)), taken_off))
 

@@ -179,11 +179,8 @@ class DailyFlow:
         """Sum the flow from day `first` up to `end`, and count the days that have one."""
         first = np.clip(first, 0, end)
         site, year = np.arange(self._total.shape[1])[:, None, None], np.arange(end.shape[-1])
-        total, days = (
-            sums[end, site, year] - sums[first, site, year]
-            for sums in (self._total, self._reported)
-        )
-        return total, days
+        total = self._total[end, site, year] - self._total[first, site, year]
+        return total, self._reported[end, site, year] - self._reported[first, site, year]
 
     def _root_of_mean(self, first: Integers, end: Integers) -> Floats:
         total, days = self._sum(first, end)

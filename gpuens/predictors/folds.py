@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpuens.backends.base import Booleans, Integers
 from gpuens.backends.random import key_for, philox
@@ -111,7 +112,7 @@ def _held_out_around(
 
 def _shuffled_years(inputs: Inputs, settings: Hindcast) -> Integers:
     """Return each repeat's order of the years' positions, as (repeat, year)."""
-    counter = [0, inputs.years, 0, np.arange(settings.repeats)[:, None]]
+    counter: list[ArrayLike] = [0, inputs.years, 0, np.arange(settings.repeats)[:, None]]
     return np.argsort(philox(counter, list(key_for(settings.seed, "drop10")))[0], kind="stable")
 
 

@@ -163,7 +163,7 @@ class Inputs:
 
 def _links_of(links: Integers) -> tuple[Integers, Booleans, Integers]:
     """Return the places and slots that some sites' links use, and the links renumbered to those."""
-    slots = (links >= 0).any(axis=0)
+    slots = np.asarray((links >= 0).any(axis=0))
     links = links[:, slots]
     used = np.unique(links[links >= 0])
     return used, slots, np.where(links >= 0, np.searchsorted(used, links), -1)

@@ -97,14 +97,12 @@ def pool_correlations(
     )
     region = inputs_as_of_issues(region_of(records), region_job, winter_flow=True)
     withheld = withheld_in_region(inputs, settings, forecast, held_out_years)
-    held_out, draw_set = np.unique(
+    held_out, set_of_draw = np.unique(
         withheld.reshape(-1, len(inputs.years)), axis=0, return_inverse=True
     )
-    draw_set = draw_set.reshape(withheld.shape[:2])
-    draw_set = np.broadcast_to(draw_set, (len(inputs.sites), draw_set.shape[1]))
-    pairs = np.full(
-        (*inputs.month_over.shape, draw_set.shape[1], len(PAIRS[0])), np.nan, np.float32
-    )
+    draws = withheld.shape[1]
+    draw_set = np.broadcast_to(set_of_draw.reshape(-1, draws), (len(inputs.sites), draws))
+    pairs = np.full((*inputs.month_over.shape, draws, len(PAIRS[0])), np.nan, np.float32)
     trust = np.zeros(pairs.shape[:3], np.float32)
     days_into_month = months_and_days(inputs.issues)[1] - 1
     fade = np.where(inputs.before_season, 1.0, np.maximum(1 - days_into_month / FADE_DAYS, 0.0))
