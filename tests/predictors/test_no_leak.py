@@ -18,6 +18,7 @@ from tests.basins import (
     with_region,
     with_series,
 )
+from tests.runs.grids import slow_except
 
 YEAR = 2016
 
@@ -58,7 +59,8 @@ def test_the_outcome_and_all_from_the_issue_date_on_are_unseen(tmp_path, method,
             assert not before.volume.sel(year=YEAR - 1).equals(after.volume.sel(year=YEAR - 1))
 
 
-@each_method_and_validation(["blend", "zscore"])
+@pytest.mark.parametrize("validation", slow_except(VALIDATIONS, "loo"))
+@pytest.mark.parametrize("method", slow_except(["blend", "zscore"], "blend"))
 def test_the_same_holds_with_a_region_series_and_the_sites_own_gauges(tmp_path, method, validation):
     def run(scrambled_from=None):
         basin = with_series(with_region(with_own_gauge(Basin(tmp_path))))
@@ -77,7 +79,7 @@ def test_the_same_holds_with_a_region_series_and_the_sites_own_gauges(tmp_path, 
         assert (before.predictor_weight.sel(year=YEAR, predictor=name) > 0).any()
 
 
-@pytest.mark.parametrize("validation", VALIDATIONS)
+@pytest.mark.parametrize("validation", slow_except(VALIDATIONS, "drop10"))
 @pytest.mark.parametrize(
     "years", [{}, pytest.param({"years": [2003, 2020]}, marks=pytest.mark.slow)]
 )

@@ -19,6 +19,7 @@ from tests.basins import (
     water_years,
     with_region,
 )
+from tests.runs.grids import slow_except
 
 
 def inputs_of(basin, **settings):
@@ -59,7 +60,7 @@ def test_a_sites_gauges_are_the_regions_others_nearby_with_their_flow_to_date(ba
     assert gauges.flow[1, :, 2016 - 1996] ** 2 == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("validation", VALIDATIONS)
+@pytest.mark.parametrize("validation", slow_except(VALIDATIONS, "loo"))
 def test_a_forecast_site_that_is_in_the_region_too_counts_once(basin, validation):
     basin.settings |= {"validation": validation, "years": [2014, 2017], "repeats": 3}
     basin.tables["sites"] = basin.tables["sites"].query("site_id == 'beta'")
@@ -106,6 +107,7 @@ def far_away(basin):
     basin.region["sites"]["latitude"] += 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("roles", "change", "has_flow"),
     [

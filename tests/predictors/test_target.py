@@ -12,6 +12,7 @@ from gpuens.predictors.cases import Cases
 from gpuens.predictors.folds import make_folds
 from gpuens.predictors.issue_dates import inputs_as_of_issues
 from tests.basins import METHODS, YEARS, with_own_gauge
+from tests.runs.grids import slow_except
 
 YEAR = 2016  # a leap year
 
@@ -143,7 +144,7 @@ def test_a_record_of_four_years_is_enough_if_all_of_them_have_the_days(gauge):
     assert case.so_far == pytest.approx(gauged(gauge, "04", "06-14", [YEAR]))
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", slow_except(METHODS, "blend"))
 def test_members_stay_above_what_has_passed_and_narrow_to_the_last_day(basin, method):
     flow = basin.tables["daily_flow"]
     flow.loc[flow.date.between(f"{YEAR}-05-01", f"{YEAR}-05-31"), "flow_cfs"] *= 3

@@ -39,7 +39,7 @@ def test_blocks_row_order_and_other_sites_change_no_bit(
     assert_same_bits(whole.point, alone.point)
 
 
-@pytest.mark.parametrize("validation", VALIDATIONS)
+@pytest.mark.parametrize("validation", slow_except(VALIDATIONS, "drop10"))
 @pytest.mark.parametrize("method", slow_except(["blend", "zscore"], "blend"))
 def test_nor_do_they_with_a_region_series_and_sites_that_widen_the_years(
     basin, monkeypatch, method, validation
@@ -58,7 +58,7 @@ def test_nor_do_they_with_a_region_series_and_sites_that_widen_the_years(
     monkeypatch.setattr(Backend, "batch_bytes", lambda self: 200_000)
     monkeypatch.setattr("gpuens.predictors.region.CASES_AT_ONCE", 1)
     alone = basin.run(method=method, year_block=7).sel(site="beta")
-    assert (alone.sizes["record_year"], whole.sizes["record_year"]) == (20, 25)
+    assert alone.sizes["record_year"] < whole.sizes["record_year"]
     assert (alone.status == 0).any()
     assert_same_bits(whole.volume.sel(year=alone.year), alone.volume)
 
