@@ -52,7 +52,8 @@ class Harness(Processes):
         (package / "entry_points.txt").write_text(f"[gpuens.methods]\nfaulty={__name__}:faulty")
         monkeypatch.setenv("FAULT_FOLDER", str(folder))
         monkeypatch.syspath_prepend(folder)
-        super().__init__(folder, {"PYTHONPATH": f"{folder}:{Path(__file__).parents[2]}"})
+        paths = [str(folder), str(Path(__file__).parents[2]), os.environ.get("PYTHONPATH")]
+        super().__init__(folder, {"PYTHONPATH": os.pathsep.join(filter(None, paths))})
         self.archive = folder / "out.zarr"
         self.expected = stored_files(self.run_here(folder / "undisturbed.zarr"))
 
