@@ -5,6 +5,7 @@ from gpuens import InputError
 from gpuens.runs import runner
 from gpuens.runs.runner import ExecutionOptions, job_and_method
 from tests.basins import AMERICAN_FORK_JOB, with_region
+from tests.runs.grids import slow_except
 
 
 @pytest.mark.parametrize(
@@ -53,7 +54,7 @@ def test_a_method_says_what_it_leaves_of_a_region(caplog, method, role, is_kept,
     assert all(part in said for part, said in zip(warnings, caplog.messages, strict=True))
 
 
-@pytest.mark.parametrize("method", ["blend", "ols", "zscore"])
+@pytest.mark.parametrize("method", slow_except(["blend", "ols", "zscore"], "blend"))
 def test_check_lists_the_predictors_that_the_method_is_given(basin, method):
     job = with_region(basin).job(method=method, years=[2020, 2020])
     names = gpuens.check(job).predictor.values.tolist()
