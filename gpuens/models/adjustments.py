@@ -16,7 +16,7 @@ OWN_UNCERTAINTY = 0.15  # the share of a site's squared error that is the fault 
 REGION_RIDGE = 0.05  # on the diagonal of the pooled correlations
 
 MIN_SHORT_YEARS = 8  # of a series
-SIGNIFICANT_F = 2.0  # a short series' slope is shrunk by 1 - this / its F statistic
+SIGNIFICANT_F = 4.0  # a short series' slope is shrunk by 1 - this / its F statistic
 
 CENSORED_STEPS = 60  # of the EM algorithm
 MIN_YEARS_WITH_FLOW = 3
@@ -83,10 +83,8 @@ def with_region(
     n = xp.maximum(xp.astype(cases.training_size, xp.float64), 1.0)[:, None]
     left_out = target - (target - regional) / xp.maximum(1 - (1 + anomaly * anomaly) / n, 0.5)
 
-    error, difference = (
-        fit.observed - fit.estimate,
-        xp.where(fit.years, left_out - fit.estimate, 0.0),
-    )
+    error = fit.observed - fit.estimate
+    difference = xp.where(fit.years, left_out - fit.estimate, 0.0)
     max_share = OWN_UNCERTAINTY * total(error * error) / (total(difference * difference) + 1e-100)
     share = xp.minimum(upload(weight), max_share)[:, None]
     is_source = (source[..., None] == np.arange(series.shape[1])) & used[..., None]
@@ -117,7 +115,7 @@ def with_short_series(cases: Cases, fit: Estimates, series: Array, is_short: Arr
     """Let each series that `is_short` (case, predictor) correct the errors in the years it covers.
 
     Over those m years, the errors are regressed on what the series adds to the estimates. The slope
-    is shrunk by 1 - 2 / F, so that one which may be luck does nothing. The errors of the other
+    is shrunk by 1 - 4 / F, so that one which may be luck does nothing. The errors of the other
     years shrink as those of the m years do, under leave-one-out.
     """
     xp, total, names = cases.xp, cases.backend.ordered_sum, cases.inputs.predictor_names

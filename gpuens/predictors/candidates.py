@@ -14,7 +14,7 @@ from gpuens.predictors.inputs import REGION_FLOW
 from gpuens.predictors.stations import at_sites, for_target_period
 
 # The powers of r in the weights of an index. Gauges are much alike, so a higher one picks by luck.
-STATION_POWER, GAUGE_POWER = 5, 2
+STATION_POWER, GAUGE_POWER = 5, 3
 MIN_PARTS = 3  # of a combined index
 # Three unrelated columns cannot all correlate this well with any one series, so noise never merges.
 MIN_CORRELATION_WITH_INDEX = 0.7

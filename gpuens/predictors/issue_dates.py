@@ -22,7 +22,7 @@ from gpuens.predictors.stations import station_readings
 
 ELEMENTS = ("swe", "precip")
 MAX_GAUGES, MAX_GAUGE_KM = 40, 300.0  # in a site's index of the region's flow
-GAUGE_DECAY_KM = 100.0  # a gauge's prior weight is exp(-distance / this)
+GAUGE_DECAY_KM = 60.0  # a gauge's prior weight is exp(-distance / this)
 
 log = logging.getLogger(__name__)
 
