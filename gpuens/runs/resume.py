@@ -234,7 +234,7 @@ def _flat_settings(attributes: Mapping[str, Any]) -> dict[str, Any]:
 
 def _dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Flatten nested tables, joining their keys with dots."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         name = f"{prefix}{key}"
         flat |= _dotted(value, f"{name}.") if isinstance(value, dict) else {name: value}
