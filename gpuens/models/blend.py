@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from gpuens.backends.base import MAX_PREDICTORS, Array, Mixture, ModelSearch, Samples, Summary
+from gpuens.backends.base import Array, Mixture, ModelSearch, Samples, Summary
 from gpuens.data.calendar import days_before, months_and_days
 from gpuens.models.adjustments import (
     Estimates,
@@ -31,6 +31,7 @@ from gpuens.predictors.cases import Cases, signed_root
 from gpuens.predictors.design import Design, build_design
 
 SPANS = (20.0,)
+MAX_PREDICTORS = 10
 MAX_SUBSET_SIZE = 3
 RIDGE = 1.0  # on the slopes of the standardized predictors
 SHARPNESS_PER_YEAR = 0.1  # a longer record favours the best models more strongly
@@ -38,8 +39,8 @@ FULL_SNOW_DAY = 92  # of the water year: from 1 January the stations count in fu
 SNOW_POWER = 2
 SMOOTHING = 1.0  # the kernel's width, in standard deviations of the residuals
 # The choice of stations and models saw every training outcome, which flatters short records most.
-WIDENING, WIDENING_OVER_YEARS = 0.96, 3.0
-WIDENING_BEFORE_SEASON = 1.08  # errors from weather still to come vary from decade to decade
+WIDENING, WIDENING_OVER_YEARS = 0.98, 3.0
+WIDENING_BEFORE_SEASON = 1.06  # errors from weather still to come vary from decade to decade
 TYPICAL_LEVERAGE_OVER_YEARS = 4.0  # leave-one-out residuals already include this much
 
 
@@ -47,7 +48,7 @@ class Blend(Method):
     """The default method, which is gpuens's own. With n training years:
 
     1. Take the square root of the target, and add a combined index to the predictors.
-    2. Keep the 8 strongest predictors. Fit a ridged local linear regression, with a wide span, to
+    2. Keep the 10 strongest predictors. Fit a ridged local linear regression, with a wide span, to
        every subset of up to 3 of them.
     3. Average the models' predictions, and their leave-one-out estimates, with weights in
        proportion to (PRESS / best PRESS) ^ (-n / 10).
@@ -160,9 +161,9 @@ def _residual_bootstrap(cases: Cases, fit: Estimates, leverage: Array) -> Mixtur
     e the residuals less their weighted mean (the bias), s their std, and z a normal deviate:
 
         member = prediction + bias + scale * (e + s z)
-        scale = (0.96 + 3 / n) * sqrt((1 + max(leverage - 4 / n, 0)) / 2)
+        scale = (0.98 + 3 / n) * sqrt((1 + max(leverage - 4 / n, 0)) / 2)
 
-    Before the season, the scale is 8% larger.
+    Before the season, the scale is 6% larger.
     """
     xp, backend = cases.xp, cases.backend
     count = xp.astype(xp.count_nonzero(fit.years, axis=1), xp.int32)

@@ -10,7 +10,7 @@ from gpuens.predictors.climate import picked_boxes
 from gpuens.predictors.correlation import correlate, mean_z_score
 from gpuens.predictors.design import MIN_SHARE_OF_YEARS, usable_predictors
 from gpuens.predictors.flow import WINTER_PREDICTORS
-from gpuens.predictors.inputs import REGION_FLOW
+from gpuens.predictors.inputs import REGION_FLOW, REGION_RECENT_FLOW, NearbyGauges
 from gpuens.predictors.stations import at_sites, for_target_period
 
 # The powers of r in the weights of an index. Gauges are much alike, so a higher one picks by luck.
@@ -88,14 +88,30 @@ def direct_series(cases: Cases, values: np.ndarray | None = None) -> Array:
     shape = (len(inputs.direct_names), cases.years)
     series = xp.reshape(xp.broadcast_to(series, (*cases.shape, *shape)), (cases.count, *shape))
     learned = {name: box.series[:, None, :] for name, box in picked_boxes(cases).items()}
-    if gauges := inputs.nearby_gauges:
-        flow, target = gauges.flow[:, :, None], transformed_target(cases, "sqrt")
-        learned[REGION_FLOW], _ = _weighted_index(
-            cases, flow, gauges.site_gauge, gauges.prior, target, GAUGE_POWER
-        )
+    if inputs.nearby_gauges:
+        learned |= _gauge_indices(cases, inputs.nearby_gauges)
     for name, column in learned.items():
         series = xp.where(upload(np.array(inputs.direct_names)[:, None] == name), column, series)
     return series
+
+
+def _gauge_indices(cases: Cases, gauges: NearbyGauges) -> dict[str, Array]:
+    """Learn the indices (case, 1, year) of the region's flow to date, and of its recent flow.
+
+    Recent flow tells of the recession, so it is offered only once a month of the season is over.
+    """
+    flows = [gauges.flow] if gauges.recent is None else [gauges.flow, gauges.recent]
+    target = transformed_target(cases, "sqrt")
+    index, _ = _weighted_index(
+        cases, np.stack(flows, axis=2), gauges.site_gauge, gauges.prior, target, GAUGE_POWER
+    )
+    indices = {REGION_FLOW: index[:, :1, :]}
+    if gauges.recent is not None:
+        is_late = cases.backend.to_device(cases.per_case(cases.inputs.month_over[..., None]))
+        indices[REGION_RECENT_FLOW] = cases.xp.where(
+            is_late[:, None, None], index[:, 1:, :], np.nan
+        )
+    return indices
 
 
 def preferring_natural_flow(cases: Cases, series: Array) -> Array:

@@ -90,9 +90,12 @@ class DailyFlow:
     def winter_predictors(self) -> dict[str, Floats]:
         """Make predictors of how wet the basin is now, and how wet it was before the snow."""
         october_over = np.minimum(self.days_over, OCTOBER_DAYS)
-        recent = self._root_of_mean(self.days_over - RECENT_DAYS, self.days_over)
         october = self._root_of_mean(0 * october_over, october_over)
-        return dict(zip(WINTER_PREDICTORS, (recent, october), strict=True))
+        return dict(zip(WINTER_PREDICTORS, (self.recent(), october), strict=True))
+
+    def recent(self) -> Floats:
+        """Return the root of the mean flow in the last 10 days."""
+        return self._root_of_mean(self.days_over - RECENT_DAYS, self.days_over)
 
     def to_date(self) -> Floats:
         """Return the root of the mean flow in the season so far, or before it since October.

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from gpuens.backends.base import Booleans, Floats, Integers
 
 AGREEMENT = 0.02  # of a volume and its gauge's days, since agencies round one and revise the other
-REGION_FLOW = "region_flow"  # the predictor that `NearbyGauges` gives
+REGION_FLOW, REGION_RECENT_FLOW = "region_flow", "region_recent_flow"  # from `NearbyGauges`
 
 
 @dataclass(frozen=True)
@@ -48,10 +48,12 @@ class NearbyGauges:
     flow: Floats  # (gauge, issue, year), as a square root
     site_gauge: Integers  # (site, slot): positions in `flow`, or -1
     prior: Floats  # (site, slot): less with distance
+    recent: Floats | None = None  # as `flow`, of the last 10 days; for jobs that go into the season
 
     def for_sites(self, chosen: slice) -> Self:
         used, slots, links = _links_of(self.site_gauge[chosen])
-        return type(self)(self.flow[used], links, self.prior[chosen][:, slots])
+        recent = None if self.recent is None else self.recent[used]
+        return type(self)(self.flow[used], links, self.prior[chosen][:, slots], recent)
 
     def any_reports(self) -> Booleans:
         """Flag where (site, issue, year) any of a site's gauges has a flow."""
@@ -111,7 +113,7 @@ class Inputs:
     daily: Floats  # (station, element, day, year), for methods that search; else with no days
 
     gauged: GaugedVolume | None = None  # if a gauge may measure the outcome, and a season has begun
-    nearby_gauges: NearbyGauges | None = None  # for the direct predictor `region_flow`
+    nearby_gauges: NearbyGauges | None = None  # for the region's direct predictors
     region: RegionCorrelations | None = None
 
     @property

@@ -16,7 +16,7 @@ from gpuens.errors import InputError
 from gpuens.predictors.best_days import gap_filled_readings
 from gpuens.predictors.climate import climate_is_known, climate_predictors
 from gpuens.predictors.flow import DailyFlow, monthly_predictors, months_to_date
-from gpuens.predictors.inputs import REGION_FLOW, Inputs, NearbyGauges
+from gpuens.predictors.inputs import REGION_FLOW, REGION_RECENT_FLOW, Inputs, NearbyGauges
 from gpuens.predictors.series import series_reach, series_values
 from gpuens.predictors.stations import station_readings
 
@@ -63,6 +63,8 @@ def inputs_as_of_issues(
         gauged = flow.gauged_volume(job.issues)
     if gauges := _nearby_gauges(records, days_over, month_starts, months_over):
         direct[REGION_FLOW] = np.full((len(sites), *days_over.shape), np.nan)  # each fold learns it
+        if gauges.recent is not None:
+            direct[REGION_RECENT_FLOW] = direct[REGION_FLOW]
     readings: dict[str, Floats] = {}
     daily = np.empty((records.sizes.get("station", 0), 0, 0, len(years)))
     if "site_station" in records and searches_days:
@@ -130,15 +132,20 @@ def _nearby_gauges(
     """
     if not _has_region_flow(records):
         return None
-    region, flows = region_of(records), []
+    region, flows, recent = region_of(records), [], None
     if "daily_flow" in region:
-        flows.append(DailyFlow(region, days_over, month_starts).to_date())
+        daily = DailyFlow(region, days_over, month_starts)
+        flows.append(daily.to_date())
+        if months_over.max() > month_position(records["season_start"]).min():
+            recent = daily.recent()
     if "monthly" in region:
         flows.append(months_to_date(region, months_over))
+        if recent is not None:
+            recent = np.concatenate([recent, np.full_like(recent, np.nan)])
     links, km = _gauge_links(records)
     each = [np.where(links >= 0, links + n * len(flow), -1) for n, flow in enumerate(flows)]
     prior = np.tile(np.exp(-km / GAUGE_DECAY_KM), len(flows))
-    return NearbyGauges(np.concatenate(flows), np.hstack(each), prior)
+    return NearbyGauges(np.concatenate(flows), np.hstack(each), prior, recent)
 
 
 def _has_region_flow(records: xr.Dataset) -> bool:
