@@ -2,9 +2,10 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 from benchmarks.common.measuring import UnavailableError
-from gpuens.data.job import load_job
+from gpuens.data.job import load_job, read_toml
 from gpuens.products.demo.synthetic import write_synthetic
 
 DEFAULT_DATA = Path(__file__).parents[3] / "shared" / "data"
@@ -29,13 +30,24 @@ def real_files(name: str) -> dict[str, Path]:
     return {key: source.path for key, (source,) in load_job(real_job(name)).data.files.items()}
 
 
-def real_job_with(name: str, **settings: object) -> dict[str, object]:
+def real_job_with(name: str, **settings: object) -> dict[str, Any]:
     """Return a real job as a dictionary, with those settings under [hindcast].
 
     `gpuens.hindcast` has no keywords for some settings, such as `issues` and `precision`.
     """
-    job = load_job(real_job(name), hindcast=settings)
-    return {"data": real_files(name), "hindcast": job.hindcast.model_dump(exclude_unset=True)}
+    path = real_job(name)
+
+    def resolved(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: resolved(inner) for key, inner in value.items()}
+        if isinstance(value, list):
+            return [resolved(inner) for inner in value]
+        is_file = isinstance(value, str) and (path.parent / value).is_file()
+        return path.parent / value if is_file else value
+
+    job: dict[str, Any] = resolved(read_toml(path))
+    job["hindcast"] |= settings
+    return job
 
 
 def synthetic_job(scratch: Path, sites: int) -> Path:

@@ -125,7 +125,9 @@ def _run_every_kernel(backend: Backend) -> dict[str, np.ndarray]:
     backend.draw(
         QuantileFunction(
             upload(np.tile(np.array([0, 37, 100], dtype=np.int32), (3, 1))),
-            *map(upload, (x[..., 0], x[..., 1], np.linspace(-3, 3, 100))),
+            intercept=upload(x[..., 0]),
+            slope=upload(x[..., 1]),
+            logit=upload(np.linspace(-3, 3, 100)),
             transform="sqrt",
         ),
         upload(np.tile([-1.0, 0.5, 9.0, 1.0], (3, 1))),

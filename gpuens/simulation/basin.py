@@ -114,7 +114,8 @@ def index_gauge(records: xr.Dataset, series: Iterable[str]) -> xr.Dataset:
     for name in PLACE_COLUMNS.keys() & records.keys():  # which choose the region's gauges
         index[name] = records[name].mean("site", keepdims=True).variable
     if "site_station" in records:
-        index = _with_stations(index, *(links[None] for links in _all_stations(records)))
+        links, prior = _all_stations(records)
+        index = _with_stations(index, links[None], prior[None])
     return index
 
 
@@ -130,7 +131,7 @@ def with_shared_stations(records: xr.Dataset) -> xr.Dataset:
         return records
     log.warning(
         f"The other sites' stations stand in for {format_count(int(has_none.sum()), 'site')} with "
-        f"none: {format_list(records.indexes['site'][has_none].tolist())}."
+        f"none: {format_list(records['site'].to_numpy()[has_none].tolist())}."
     )
     shared, shared_prior = _all_stations(records)
     padding = (0, 0), (0, max(0, len(shared) - records.sizes["slot"]))

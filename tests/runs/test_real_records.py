@@ -7,11 +7,12 @@ import gpuens
 pytestmark = pytest.mark.slow
 
 
-def test_rodeo(real_data, tmp_path):
-    archive = gpuens.hindcast(real_data.parent / "jobs" / "rodeo.toml", tmp_path / "rodeo.zarr")
+@pytest.mark.parametrize(("job", "loss"), [("rodeo", 81.4), ("rodeo_contest", 79.0)])
+def test_rodeo(real_data, tmp_path, job, loss):
+    archive = gpuens.hindcast(real_data.parent / "jobs" / f"{job}.toml", tmp_path / "rodeo.zarr")
     scores = gpuens.verify(archive).sel(issue="all")
     assert scores.forecasts == 14_480
-    assert scores.quantile_loss <= 84
+    assert scores.quantile_loss <= loss
     assert 0.76 <= scores.coverage <= 0.84
 
 
