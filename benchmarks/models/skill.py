@@ -21,7 +21,7 @@ TABLE_STATIONS = 3  # of each element
 
 
 def _westwide_table(path: Path) -> Path:
-    """Write a table of 1 April readings at the nearest stations, for the sites with long records."""
+    """Write a table of the nearest stations' 1 April readings, for sites with long records."""
     job = load_job(real_job("westwide"), hindcast={"method": "pcr", "issues": ["04-01"]})
     inputs, parts = inputs_as_of_issues(read_records(job), job), []
     for site, outcome, links in zip(inputs.sites, inputs.outcome, inputs.site_station, strict=True):

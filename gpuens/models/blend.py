@@ -37,6 +37,7 @@ RIDGE = 1.0  # on the slopes of the standardized predictors
 SHARPNESS_PER_YEAR = 0.1  # a longer record favours the best models more strongly
 FULL_SNOW_DAY = 92  # of the water year: from 1 January the stations count in full
 SNOW_POWER = 2
+MIN_SNOW_SHARE = 0.5  # for a station index to choose the training years, which is from 6 December
 SMOOTHING = 1.0  # the kernel's width, in standard deviations of the residuals
 # The choice of stations and models saw every training outcome, which flatters short records most.
 WIDENING, WIDENING_OVER_YEARS = 0.98, 3.0
@@ -67,7 +68,7 @@ class Blend(Method):
         xp, inputs, backend = cases.xp, cases.inputs, cases.backend
         predictors = fold_predictors(cases, "sqrt")
         series, target = _with_amounts_rooted(cases, predictors.series), predictors.target
-        series = preferring_natural_flow(cases, series)
+        series = _with_autumn_gaps_filled(cases, preferring_natural_flow(cases, series))
         is_short = short_series(cases, series)
         long_series = series if is_short is None else xp.where(is_short[..., None], xp.nan, series)
         if inputs.is_table:
@@ -134,6 +135,20 @@ def _snow_share(cases: Cases) -> np.ndarray:
     """Say how much the stations count on each case's issue date, from 0 to 1, on the host."""
     days_over = days_before(2001, *months_and_days(cases.inputs.issues))
     return np.asarray(np.minimum(days_over / FULL_SNOW_DAY, 1.0)[cases.issue] ** SNOW_POWER)
+
+
+def _with_autumn_gaps_filled(cases: Cases, series: Array) -> Array:
+    """Put the mean, 0, in the training years that a station index lacks in autumn.
+
+    Which stations qualify changes from day to day then. A muted index from a few short records
+    would still cost the regression its other years, and the forecast would jump.
+    """
+    xp, is_early = cases.xp, _snow_share(cases) < MIN_SNOW_SHARE
+    if not (cases.inputs.elements and is_early.any()):
+        return series
+    is_station = np.arange(series.shape[1]) < len(cases.inputs.elements)
+    is_filled = cases.backend.to_device(is_early[:, None] & is_station)[..., None]
+    return xp.where(is_filled & cases.train[:, None, :] & xp.isnan(series), 0.0, series)
 
 
 def _samples(cases: Cases, design: Design, parts: Array) -> Samples:

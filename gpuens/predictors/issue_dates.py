@@ -8,21 +8,18 @@ import xarray as xr
 
 from gpuens.backends.base import Booleans, Floats, Integers
 from gpuens.data.calendar import days_before, month_position, months_and_days
-from gpuens.data.distances import nearest
 from gpuens.data.job import JobSpec
-from gpuens.data.region import positions_in_region, region_of
-from gpuens.data.sites import positions_of
+from gpuens.data.region import region_of
 from gpuens.errors import InputError
 from gpuens.predictors.best_days import gap_filled_readings
 from gpuens.predictors.climate import climate_is_known, climate_predictors
-from gpuens.predictors.flow import DailyFlow, monthly_predictors, months_to_date
-from gpuens.predictors.inputs import REGION_FLOW, REGION_RECENT_FLOW, Inputs, NearbyGauges
+from gpuens.predictors.flow import DailyFlow, monthly_predictors
+from gpuens.predictors.gauges import gauge_links, has_region_flow, nearby_gauges
+from gpuens.predictors.inputs import REGION_FLOW, REGION_RECENT_FLOW, Inputs
 from gpuens.predictors.series import series_reach, series_values
 from gpuens.predictors.stations import station_readings
 
 ELEMENTS = ("swe", "precip")
-MAX_GAUGES, MAX_GAUGE_KM = 40, 300.0  # in a site's index of the region's flow
-GAUGE_DECAY_KM = 60.0  # a gauge's prior weight is exp(-distance / this)
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +58,7 @@ def inputs_as_of_issues(
         flow = DailyFlow(records, days_over, month_starts)
         direct |= flow.season_predictors() | (flow.winter_predictors() if winter_flow else {})
         gauged = flow.gauged_volume(job.issues)
-    if gauges := _nearby_gauges(records, days_over, month_starts, months_over):
+    if gauges := nearby_gauges(records, days_over, month_starts, months_over):
         direct[REGION_FLOW] = np.full((len(sites), *days_over.shape), np.nan)  # each fold learns it
         if gauges.recent is not None:
             direct[REGION_RECENT_FLOW] = direct[REGION_FLOW]
@@ -123,44 +120,6 @@ def inputs_as_of_issues(
     )
 
 
-def _nearby_gauges(
-    records: xr.Dataset, days_over: Integers, month_starts: Integers, months_over: Integers
-) -> NearbyGauges | None:
-    """Link each site to the region's other sites nearby, if the region has days or months.
-
-    A site's days and its months are a gauge each, since either may be the longer record.
-    """
-    if not _has_region_flow(records):
-        return None
-    region, flows, recent = region_of(records), [], None
-    if "daily_flow" in region:
-        daily = DailyFlow(region, days_over, month_starts)
-        flows.append(daily.to_date())
-        if months_over.max() > month_position(records["season_start"]).min():
-            recent = daily.recent()
-    if "monthly" in region:
-        flows.append(months_to_date(region, months_over))
-        if recent is not None:
-            recent = np.concatenate([recent, np.full_like(recent, np.nan)])
-    links, km = _gauge_links(records)
-    each = [np.where(links >= 0, links + n * len(flow), -1) for n, flow in enumerate(flows)]
-    prior = np.tile(np.exp(-km / GAUGE_DECAY_KM), len(flows))
-    return NearbyGauges(np.concatenate(flows), np.hstack(each), prior, recent)
-
-
-def _has_region_flow(records: xr.Dataset) -> bool:
-    return "region_daily_flow" in records or "region_monthly" in records
-
-
-def _gauge_links(records: xr.Dataset) -> tuple[Integers, Floats]:
-    """Find the region's other sites near each site, and their distances, both (site, slot)."""
-    places = positions_of(records), positions_of(region_of(records))
-    links, km = nearest(*places, MAX_GAUGE_KM, MAX_GAUGES + 1)
-    links[links == positions_in_region(records)[:, None]] = -1  # a site's own flow counts once
-    links[(links >= 0).cumsum(axis=1) > MAX_GAUGES] = -1
-    return links, km
-
-
 def _stacked(arrays: dict[str, Floats], empty_shape: tuple[int, ...]) -> Floats:
     return np.stack(list(arrays.values()), axis=2) if arrays else np.empty(empty_shape)
 
@@ -213,7 +172,7 @@ def issues_reached(records: xr.Dataset, job: JobSpec, year: int) -> tuple[str, .
         reached = (days_before(year, month, day) <= days) & ((days > 0) | has_other)
     elif (job.climate or job.series) and "monthly" not in now:
         reached = has_other
-    elif "monthly" not in now and _has_region_flow(now) and (_gauge_links(now)[0] >= 0).any():
+    elif "monthly" not in now and has_region_flow(now) and (gauge_links(now)[0] >= 0).any():
         reached = _reached_by_region(now, year, month, day)
     else:
         months = _length_reported(now["monthly"].T) if "monthly" in now else 12
@@ -231,7 +190,7 @@ def _own_daily_records(now: xr.Dataset) -> list[xr.DataArray]:
 
 def _reached_by_region(now: xr.Dataset, year: int, month: Integers, day: Integers) -> Booleans:
     """Flag the issue dates that the flow of the region's sites nearby has reached."""
-    nearby = region_of(now).isel(site=np.setdiff1d(_gauge_links(now)[0], [-1]))
+    nearby = region_of(now).isel(site=np.setdiff1d(gauge_links(now)[0], [-1]))
     reached = np.zeros(len(month), dtype=bool)
     if "daily_flow" in nearby and (days := _length_reported(nearby["daily_flow"])):
         reached |= days_before(year, month, day) <= days

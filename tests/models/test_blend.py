@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import gpuens
-from tests.basins import AMERICAN_FORK, METHODS
+from tests.basins import AMERICAN_FORK, METHODS, water_years
 
 SITES, YEARS = 50, 30
 
@@ -63,3 +63,19 @@ def test_no_member_is_below_what_has_already_passed(basin, method, first_monthly
     run = basin.run(method=method, settings={"issues": ["07-01"], "years": [2016, 2016]})
     passed = monthly.query("year == 2016 and 4 <= month <= 6").groupby("site_id").volume_kaf.sum()
     assert (run.volume.squeeze().min("member").values.astype(float) >= passed).all()
+
+
+def test_autumns_first_snow_hardly_moves_the_forecast_or_its_training_years(basin):
+    """One short record has October snow that matches the outcomes by luck, and then a big storm."""
+    snow, seasonal = basin.tables["station_daily"], basin.tables["seasonal"]
+    year, is_october = water_years(snow.date), snow.date.dt.month == 10
+    lucky = year.map(seasonal[seasonal.site_id == "beta"].set_index("year").volume_kaf) / 100
+    snow.loc[is_october, ["swe_in", "precip_accum_in"]] = np.nan
+    has_snow = is_october & (snow.station_id == "S1") & (year >= 2006) & (snow.date.dt.day >= 24)
+    snow.loc[has_snow, "swe_in"] = lucky.where(year < 2020, 5.0)
+    job = basin.job(issues=["10-24", "10-25"], years=[2020, 2020])
+    run = gpuens.hindcast(job).sel(site="beta", year=2020)
+    assert (run.predictor_weight.sel(predictor="swe") > 0).values.tolist() == [False, True]
+    assert run.training_size.values.tolist() == [24, 24]
+    before, after = run.volume.median("member").values
+    assert after == pytest.approx(before, rel=0.05)

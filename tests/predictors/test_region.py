@@ -45,6 +45,15 @@ def test_the_pool_counts_in_full_until_the_season_begins_and_then_fades(basin):
     assert trust / trust[0] == pytest.approx([1, 1, 1 - 7 / region.FADE_DAYS, 0])
 
 
+def test_the_regions_recent_flow_is_a_predictor_once_a_month_of_the_season_is_over(basin):
+    job = with_region(basin).job(issues=["04-22", "05-08"], years=[2016, 2016])
+    weight = gpuens.hindcast(job).predictor_weight.sel(predictor="region_recent_flow")
+    assert (weight > 0).any(["site", "year"]).values.tolist() == [False, True]
+    flow = basin.region["daily_flow"].query("site_id == 'north'").set_index("date").flow_cfs
+    recent = inputs_of(basin, issues=["05-08"]).nearby_gauges.recent[1, 0, 2016 - 1996]
+    assert recent**2 == pytest.approx(flow["2016-04-28":"2016-05-07"].mean())
+
+
 def test_a_sites_gauges_are_the_regions_others_nearby_with_their_flow_to_date(basin):
     with_region(basin).region["sites"].loc[3, "latitude"] = 45.0
     for table in basin.region.values():
