@@ -25,7 +25,7 @@ def _westwide_table(path: Path) -> Path:
     job = load_job(real_job("westwide"), hindcast={"method": "pcr", "issues": ["04-01"]})
     inputs, parts = inputs_as_of_issues(read_records(job), job), []
     for site, outcome, links in zip(inputs.sites, inputs.outcome, inputs.site_station, strict=True):
-        columns = {}
+        columns: dict[str, np.ndarray] = {}
         for element, readings in zip(
             inputs.elements, inputs.readings[links[links >= 0], 0].swapaxes(0, 1), strict=True
         ):
