@@ -76,7 +76,7 @@ def _daily_zscore(scratch: Path) -> Iterator[Figure]:
 
 
 def measure(scratch: Path) -> Iterator[Figure]:
-    for name in ("american_fork", "rodeo", "westwide"):
+    for name in ("american_fork", "rodeo", "rodeo_contest", "westwide", "westwide_full"):
         run = run_hindcast(real_job(name), scratch / "real.zarr", "--backend", "cpu")
         yield Figure(f"{name}.toml", run.seconds, "s")
         if run.worker_megabytes:
