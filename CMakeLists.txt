@@ -22,17 +22,18 @@ install(TARGETS _gpuens_cpu LIBRARY DESTINATION .)
 
 # Never -march=native: the machine that builds is seldom the machine that runs.
 function(add_instruction_set name)
-  add_library(${name} OBJECT kernels/cpu/entry_points.cpp)
+  add_library(${name} OBJECT kernels/cpu/entry_points.cpp kernels/cpu/local_fits.cpp)
   set_target_properties(${name} PROPERTIES
     CXX_STANDARD 17 POSITION_INDEPENDENT_CODE ON CXX_VISIBILITY_PRESET hidden)
   target_compile_definitions(${name} PRIVATE GPUENS_INSTRUCTION_SET=${name})
   target_compile_options(${name} PRIVATE -O3 -fno-math-errno -ffp-contract=fast -Wall -Wextra ${ARGN})
   if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
     # Unroll the loops over bases of up to 10 terms completely, so that their sums live in registers.
+    # Fuse a multiply and an add alike inside a loop and after it, or padding could change a sum's bits.
     # GCC 12's own AVX-512 headers trip its warnings about uninitialized values.
     target_compile_options(${name} PRIVATE
       --param=max-completely-peel-times=10 --param=max-completely-peeled-insns=2000
-      --param=sra-max-scalarization-size-Ospeed=8192
+      --param=sra-max-scalarization-size-Ospeed=8192 --param=avoid-fma-max-bits=0
       -Wno-uninitialized -Wno-maybe-uninitialized)
   endif()
   target_link_libraries(_gpuens_cpu PRIVATE ${name})

@@ -1,7 +1,7 @@
-// The weights of the k-NN residual bootstrap: years count by their rank in distance.
+// The k-NN residual bootstrap: years count by their rank in distance.
 #pragma once
 
-#include "arguments.hpp"
+#include "arrays.hpp"
 
 namespace gpuens {
 
@@ -12,16 +12,28 @@ GPUENS_INLINE void weigh_neighbours(const double* distance, int rows, int count,
                                     double* weight) {
     using Vec = typename L::Vec;
     const Vec zero = L::splat(0), one = L::splat(1);
-    for (int first = 0; first < rows; first += L::width) {
-        const Vec own = L::load_first(distance + first, count - first), row = L::position() + double(first);
+    for (const auto row : in_lanes<L>(rows)) {
+        const Vec own = row.load(distance), position = row.position();
         Vec rank = one;
         for (int other = 0; other < count; ++other) {
-            const Vec wins_tie = row > double(other) ? one : zero;
+            const Vec wins_tie = position > double(other) ? one : zero;
             rank += own > distance[other] ? one : own == distance[other] ? wins_tie : zero;
         }
-        const Vec kept = rank <= double(nearest) ? one / (rank + offset) : zero;
-        L::store_first(weight + first, row < double(count) ? kept : zero, rows - first);
+        row.store(weight, (rank <= double(nearest)) & (position < double(count)) ? one / (rank + offset) : zero);
     }
 }
+
+struct NeighbourWeights {
+    In<double, 2> distance;  // (case, row)
+    In<int, 1> count;        // (case)
+    In<int, 1> nearest;      // (case)
+    In<double, 1> offset;    // (case)
+    Out<double, 2> out;      // (case, row)
+
+    template <class L>
+    GPUENS_INLINE void run(int c, int) const {
+        weigh_neighbours<L>(distance.row(c), distance.shape[1], count(c), nearest(c), offset(c), out.row(c));
+    }
+};
 
 }  // namespace gpuens

@@ -20,4 +20,9 @@
 #define GPUENS_UNROLL_IF(condition)
 #endif
 
+// The tests' sanitizer builds define this, to check every index of an Array.
+#ifndef GPUENS_CHECK
+#define GPUENS_CHECK(condition)
+#endif
+
 #define GPUENS_INLINE_LAMBDA __attribute__((always_inline))

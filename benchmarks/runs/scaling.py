@@ -20,7 +20,7 @@ from gpuens.runs import cluster, runner, tasks
 STAGES = {
     "reading and screening": (runner, ["read_records"]),
     "fit and selection kernel": (CpuBackend, ["select_models"]),
-    "bootstrap kernels": (CpuBackend, ["neighbour_weights", "mixture_cdf", "draw"]),
+    "bootstrap kernels": (CpuBackend, ["launch", "mixture_cdf", "draw"]),
     "station index and sum kernels": (CpuBackend, ["station_index", "ordered_product"]),
     "compression": (tasks, ["encode_block", "checksums"]),
     "writing": (DiskStore, ["write_changed"]),

@@ -8,14 +8,27 @@ from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
+
+if TYPE_CHECKING:
+    from gpuens.backends.kernels import Launch
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Booleans = NDArray[np.bool_]
+Float32s = NDArray[np.float32]
+Int32s = NDArray[np.int32]
+Uint16s = NDArray[np.uint16]
+ARRAY_TYPES = {  # that a kernel may take
+    Floats: np.float64,
+    Booleans: np.bool_,
+    Float32s: np.float32,
+    Int32s: np.int32,
+    Uint16s: np.uint16,
+}
 
 # An array of the back end's namespace. Code shared by back ends keeps to the array API standard.
 Array: TypeAlias = Any
@@ -174,6 +187,7 @@ class Backend(ABC):
     max_rows = 2 * MAX_ROWS
     tasks_at_once = 1  # on one worker
     gpus = 0  # that this process can see
+    is_compiled = True  # or else it runs each kernel's NumPy function
     holds_every_estimate = True  # of all of a batch's candidates at once
 
     def task_scope(self) -> AbstractContextManager[None]:
@@ -185,6 +199,21 @@ class Backend(ABC):
 
     def to_host(self, array: Array) -> NDArray[Any]:
         return np.asarray(array)
+
+    def contiguous(self, array: Array, dtype: DTypeLike) -> Array:
+        """Return a host or device array as a C-contiguous device array, copying only if it must."""
+        return np.ascontiguousarray(array, dtype)
+
+    def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        return np.empty(shape, dtype)
+
+    def workers_for(self, items: int, team: int) -> int:
+        """Count the items that a kernel works on at once, each with its own scratch arrays."""
+        return 1
+
+    def launch(self, launch: "Launch") -> None:
+        """Run a compiled kernel: see `gpuens.backends.kernels`."""
+        raise NotImplementedError
 
     def blank_members(self, slots: int, members: int) -> Array:
         """Allocate the (slots, members) array of NaN that `draw` fills."""
@@ -231,15 +260,6 @@ class Backend(ABC):
     @abstractmethod
     def select_models(self, samples: Samples, search: ModelSearch, allowed: Array) -> Selection:
         """Fit and weight the candidates of the forms that are `allowed` (cases, forms)."""
-
-    @abstractmethod
-    def neighbour_weights(
-        self, distance: Array, count: Array, nearest: Array, offset: Array
-    ) -> Array:
-        """Weight each case's first `count` rows by their rank in `distance` (cases, rows).
-
-        The `nearest` rows get 1 / (rank + offset), with ranks from 1. All others get 0.
-        """
 
     @abstractmethod
     def mixture_cdf(self, mixture: Mixture, at: Array) -> Array:

@@ -2,6 +2,9 @@
 
 import math
 import os
+import struct
+from functools import cache
+from typing import Any
 
 import _gpuens_cpu
 import numpy as np
@@ -22,6 +25,7 @@ from gpuens.backends.base import (
     Summary,
     form_table,
 )
+from gpuens.backends.kernels import KernelFunction, Launch
 from gpuens.errors import InputError
 
 INSTRUCTION_SET_VARIABLE = "GPUENS_INSTRUCTION_SET"
@@ -48,6 +52,13 @@ class CpuBackend(Backend):
             )
         self.detail = wanted
         self.kernels = builds[wanted]
+
+    def launch(self, launch: Launch) -> None:
+        fields = []
+        for value in launch.values:
+            is_array = isinstance(value, np.ndarray)
+            fields += [value.ctypes.data, *value.shape] if is_array else [value]
+        self.kernels.run(launch.kernel.struct, _layout(launch.kernel).pack(*fields), launch.items)
 
     def ordered_product(self, left: Array, right: Array) -> Array:
         *leading, rows, inner = left.shape
@@ -122,15 +133,6 @@ class CpuBackend(Backend):
         )
         return selection
 
-    def neighbour_weights(
-        self, distance: Array, count: Array, nearest: Array, offset: Array
-    ) -> Array:
-        weight = np.empty(distance.shape)
-        self.kernels.neighbour_weights(
-            _doubles(distance), _integers(count), _integers(nearest), _doubles(offset), weight
-        )
-        return weight
-
     def mixture_cdf(self, mixture: Mixture, at: Array) -> Array:
         out = np.empty(at.shape)
         arrays = mixture.weight, mixture.centre, mixture.spread, at
@@ -148,6 +150,16 @@ class CpuBackend(Backend):
             TRANSFORMS.index(quantiles.transform),
             out,
         )
+
+
+@cache
+def _layout(kernel: KernelFunction[..., Any]) -> struct.Struct:
+    """Describe a kernel's struct, in which an array is a pointer and a shape, padded to 8 bytes."""
+    codes = [
+        f"P{len(field.dimensions)}i0P" if field.dimensions else field.dtype.char
+        for field in kernel.fields
+    ]
+    return struct.Struct("".join(codes) + "0P")
 
 
 def _doubles(array: Array) -> Array:

@@ -11,7 +11,7 @@ import array_api_compat.cupy
 import cupy
 import cupyx
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from gpuens.backends import cuda_kernels
 from gpuens.backends.base import (
@@ -30,14 +30,15 @@ from gpuens.backends.base import (
     Summary,
     form_table,
 )
-from gpuens.backends.cuda_kernels import MAX_GPU_ROWS, KernelBuild
+from gpuens.backends.cuda_kernels import BLOCK_THREADS, MAX_GPU_ROWS, KernelBuild
+from gpuens.backends.kernels import Launch
 from gpuens.errors import InputError
 
-BLOCK_THREADS = 128
 TEAM_THREADS = 8  # the threads that share one fit, as the lanes of a SIMD register do
 SHARED_BYTES = 47 << 10  # a block may have 48 kB without asking, and kernels declare a little
 PINNED_BYTES = 1 << 20  # smaller downloads gain nothing from page-locked memory
 TASKS_AT_ONCE = 4
+MAX_THREADS = 1 << 17  # of a kernel with scratch arrays; about what the largest GPUs run at once
 
 
 class CudaBackend(Backend):
@@ -70,6 +71,23 @@ class CudaBackend(Backend):
         pinned: NDArray[Any] = cupyx.empty_pinned(array.shape, dtype=np.float32)
         cupy.asnumpy(array, out=pinned)
         return pinned
+
+    def contiguous(self, array: Array, dtype: DTypeLike) -> Array:
+        if isinstance(array, np.ndarray):
+            return self.to_device(np.asarray(array, dtype))
+        return cupy.ascontiguousarray(array, dtype=_device_type(dtype))
+
+    def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        return cupy.empty(shape, dtype=_device_type(dtype))
+
+    def workers_for(self, items: int, team: int) -> int:
+        return min(items, MAX_THREADS // team)
+
+    def launch(self, launch: Launch) -> None:
+        kernel = launch.kernel
+        sizes = (launch.sizes[name] for name in cuda_kernels.size_names(kernel))
+        threads = launch.workers * kernel.team
+        _launch(cuda_kernels.kernel_build(kernel), threads, launch.items, *sizes, *launch.values)
 
     def blank_members(self, slots: int, members: int) -> Array:
         return cupy.full((slots, members), math.nan, dtype=cupy.float32)
@@ -179,15 +197,6 @@ class CudaBackend(Backend):
             first += len(run)
         return summary, estimates
 
-    def neighbour_weights(
-        self, distance: Array, count: Array, nearest: Array, offset: Array
-    ) -> Array:
-        cases, rows = distance.shape
-        weight = cupy.empty((cases, rows), dtype=cupy.float64)
-        arrays = _doubles(distance), _integers(count), _integers(nearest), _doubles(offset), weight
-        _launch(cuda_kernels.NEIGHBOUR_WEIGHTS, cases * TEAM_THREADS, *arrays, cases, rows)
-        return weight
-
     def mixture_cdf(self, mixture: Mixture, at: Array) -> Array:
         cases, points = at.shape
         out = cupy.empty((cases, points), dtype=cupy.float64)
@@ -248,6 +257,10 @@ def _launch(
     )
     if threads:
         _compiled(build)((-(-threads // block),), (block,), typed, shared_mem=shared_bytes)
+
+
+def _device_type(dtype: DTypeLike) -> Any:
+    return getattr(cupy, np.dtype(dtype).name.replace("bool", "bool_"))
 
 
 def _doubles(array: Array) -> Array:

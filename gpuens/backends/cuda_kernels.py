@@ -1,14 +1,25 @@
 """The `.cu` files, and the options that each is compiled with. Needs neither CuPy nor a GPU."""
 
 import hashlib
+import re
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from gpuens.backends.base import KERNELS, Form, Kernel, Precision
+from gpuens.backends.kernels import Field, KernelFunction
 
 MAX_GPU_ROWS = 512  # nine columns of this many doubles fit the shared memory of any block
-C_TYPES = {"float64": "double", "float32": "float"}
+BLOCK_THREADS = 128
+MIN_BLOCKS = 6  # on a multiprocessor, which is 37% occupancy and leaves a thread 80 registers
+C_TYPES = {
+    "float64": "double",
+    "float32": "float",
+    "int32": "int",
+    "uint16": "unsigned short",
+    "bool": "bool",
+}
 PRODUCT_ROWS = 4  # of a matrix product, that one thread computes
 
 
@@ -29,20 +40,60 @@ def _headers_digest() -> str:
 
 @dataclass(frozen=True)
 class KernelBuild:
-    """A `.cu` file with the BUILD_ macros that specialize it."""
+    """A `.cu` file with the BUILD_ macros that specialize it, or a generated entry point."""
 
     name: str  # of both the file and its entry point
     definitions: tuple[str, ...] = ()
+    generated: str = ""
 
     @property
     def source(self) -> str:
-        return (kernel_folder() / f"{self.name}.cu").read_text(encoding="utf-8")
+        return self.generated or (kernel_folder() / f"{self.name}.cu").read_text(encoding="utf-8")
 
     @property
     def options(self) -> tuple[str, ...]:
         # CuPy's cache is keyed by source and options, and would miss a change to a header.
         definitions = (*self.definitions, f"HEADERS_{_headers_digest()}")
         return ("--std=c++17", f"-I{kernel_folder()}", *(f"-DBUILD_{item}" for item in definitions))
+
+
+@cache
+def kernel_build(kernel: KernelFunction[..., Any]) -> KernelBuild:
+    """Write the entry point that fills a kernel's struct, and runs it.
+
+    It takes the number of items, the sizes that `size_names` lists, and then each field. Fields are
+    set by name, so the compiler refuses a struct that differs from the NumPy function.
+    """
+    parameters = ["int items", *(f"int n_{name}" for name in size_names(kernel))]
+    statements = [f"gpuens::{kernel.struct} kernel;"]
+    for field in kernel.fields:
+        parameters.append(f"{_parameter_type(field)} field_{field.name}")
+        shape = ", ".join(re.sub(r"\b(?=[a-z])", "n_", size) for size in field.dimensions)
+        value = f"{{field_{field.name}, {{{shape}}}}}" if shape else f"field_{field.name}"
+        statements.append(f"kernel.{field.name} = {value};")
+    statements.append(f"gpuens::run_items<{kernel.team}>(kernel, items, n_worker);")
+    lines = [
+        f'#include "../{kernel.header}"',
+        '#include "run_items.cuh"',
+        f'extern "C" __global__ void __launch_bounds__({BLOCK_THREADS}, {MIN_BLOCKS})',
+        f"{kernel.name}({', '.join(parameters)}) {{",
+        *(f"    {statement}" for statement in statements),
+        "}",
+    ]
+    return KernelBuild(kernel.name, generated="\n".join(lines))
+
+
+@cache
+def size_names(kernel: KernelFunction[..., Any]) -> list[str]:
+    """List the dimensions whose lengths a kernel's entry point takes."""
+    dimensions = " ".join(" ".join(field.dimensions) for field in kernel.fields)
+    return sorted({"worker", *re.findall(r"[a-z]\w*", dimensions)})
+
+
+def _parameter_type(field: Field) -> str:
+    if not field.dimensions:
+        return "double" if field.dtype.kind == "f" else "int"
+    return f"{'' if field.is_written else 'const '}{C_TYPES[field.dtype.name]}*"
 
 
 def fit_build(
@@ -66,7 +117,6 @@ def selection_build(precision: Precision) -> KernelBuild:
     return KernelBuild("select_models", (f"REAL={C_TYPES[precision]}",))
 
 
-NEIGHBOUR_WEIGHTS = KernelBuild("neighbour_weights")
 STATION_INDEX = KernelBuild("station_index")
 MIXTURE_CDF = KernelBuild("mixture_cdf")
 DRAW = KernelBuild("draw")

@@ -10,6 +10,7 @@ from gpuens.backends.base import (
     NEGLIGIBLE_VARIANCE,
     Array,
     Backend,
+    Floats,
     Kernel,
     Mixture,
     ModelSearch,
@@ -33,12 +34,10 @@ class NumpyBackend(Backend):
     """The reference that the compiled kernels are tested against. It is much slower."""
 
     name = "numpy"
+    is_compiled = False
 
     def ordered_product(self, left: Array, right: Array) -> Array:
-        total = np.zeros((*left.shape[:-1], right.shape[-1]))
-        for k in range(left.shape[-1]):
-            total += left[..., :, k, None] * right[..., None, k, :]
-        return total
+        return ordered_product(left, right)
 
     def station_index(self, folds: StationFolds) -> tuple[Array, Array]:
         groups = [_station_index_of_group(folds, group) for group in range(len(folds.readings))]
@@ -95,14 +94,6 @@ class NumpyBackend(Backend):
         weight = np.where(pooled, np.exp(-power * np.log(ratio)), 0.0)
         return weight / np.maximum(self.ordered_sum(weight), 1.0)[:, None]
 
-    def neighbour_weights(
-        self, distance: Array, count: Array, nearest: Array, offset: Array
-    ) -> Array:
-        training = np.arange(distance.shape[1]) < count[:, None]
-        order = np.argsort(np.where(training, distance, np.inf), axis=1, kind="stable")
-        rank = np.argsort(order, axis=1) + 1
-        return np.where(training & (rank <= nearest[:, None]), 1 / (rank + offset[:, None]), 0.0)
-
     def mixture_cdf(self, mixture: Mixture, at: Array) -> Array:
         from scipy.special import ndtr
 
@@ -130,6 +121,22 @@ class NumpyBackend(Backend):
             elif quantiles.transform == "log":
                 value = np.exp(np.clip(value, -700, 700))
             out[slot[cases, None], order[cases]] = within_limits(np, value, limits[cases])
+
+
+def ordered_product(left: Floats, right: Floats) -> Floats:
+    """Do what `Backend.ordered_product` does, for a kernel's NumPy function."""
+    total = np.zeros((*left.shape[:-1], right.shape[-1]))
+    for k in range(left.shape[-1]):
+        total += left[..., :, k, None] * right[..., None, k, :]
+    return total
+
+
+def ordered_sum(values: Array, axis: int = -1) -> Floats:
+    """Sum strictly in order, which `sum` does not, for a kernel's NumPy function."""
+    total = np.zeros(np.delete(values.shape, axis))
+    for term in np.moveaxis(values, axis, 0):
+        total += term
+    return total
 
 
 def _chunks(cases: Array, elements_each: int) -> Iterator[Array]:

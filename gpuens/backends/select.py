@@ -119,7 +119,6 @@ def _run_every_kernel(backend: Backend) -> dict[str, np.ndarray]:
         ModelSearch(forms, (0.7, 2.0), leave_one_out=True, tolerance=math.inf, power=1.0),
         upload(np.ones((3, 2), dtype=bool)),
     )
-    weight = backend.neighbour_weights(upload(noise), count, count, upload(np.ones(3)))
     mixture = Mixture(*map(upload, (np.full_like(noise, 1 / 41), noise, np.full_like(noise, 0.5))))
     members = backend.blank_members(3, 100)
     backend.draw(
@@ -147,7 +146,6 @@ def _run_every_kernel(backend: Backend) -> dict[str, np.ndarray]:
         "station indices": backend.station_index(stations)[0],
         "model weights": selection.weight,
         "local fits": selection.average,
-        "neighbour weights": weight,
         "probabilities": backend.mixture_cdf(mixture, upload(x[:, 0])),
         "members": members,
         "sums": backend.ordered_sum(upload(x)),

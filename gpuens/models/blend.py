@@ -19,6 +19,7 @@ from gpuens.models.adjustments import (
     with_short_series,
 )
 from gpuens.models.base import Method, MethodResult, search_choices
+from gpuens.models.bootstrap import neighbour_weights
 from gpuens.models.local_regression import at_query, subset_forms, within_width
 from gpuens.predictors.candidates import (
     fold_predictors,
@@ -183,7 +184,8 @@ def _residual_bootstrap(cases: Cases, fit: Estimates, leverage: Array) -> Mixtur
     xp, backend = cases.xp, cases.backend
     count = xp.astype(xp.count_nonzero(fit.years, axis=1), xp.int32)
     n = xp.maximum(xp.astype(count, xp.float64), 1.0)
-    weight = backend.neighbour_weights(
+    weight = neighbour_weights(
+        backend,
         distance=xp.where(fit.years, xp.abs(fit.estimate - fit.prediction[:, None]), xp.inf),
         count=xp.full_like(count, cases.years),
         nearest=count,

@@ -6,6 +6,7 @@ from pydantic import Field, StrictInt
 
 from gpuens.backends.base import MAX_PREDICTORS, Kernel, Mixture, ModelSearch, Transform
 from gpuens.models.base import Method, MethodResult, search_choices
+from gpuens.models.bootstrap import neighbour_weights
 from gpuens.models.local_regression import PUBLISHED_SPANS, Spans, at_query, whole_set_forms
 from gpuens.predictors.candidates import fold_predictors
 from gpuens.predictors.cases import Cases
@@ -49,7 +50,8 @@ class NearestNeighbours(Method):
         distance2 = backend.ordered_sum(xp.permute_dims(offset * offset, (0, 2, 1)))
         root_of_n = xp.astype(xp.round(xp.sqrt(xp.astype(samples.count, xp.float64))), xp.int32)
         nearest = xp.full_like(root_of_n, self.neighbours) if self.neighbours else root_of_n
-        weight = backend.neighbour_weights(
+        weight = neighbour_weights(
+            backend,
             distance=xp.round(distance2 * 1e9),  # years that are equally far tie on every back end
             count=samples.count,
             nearest=xp.where(xp.any(selection.weight > 0, axis=1), nearest, 0),

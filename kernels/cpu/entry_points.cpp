@@ -2,74 +2,32 @@
 #include "entry_points.hpp"
 
 #include "../bootstrap.hpp"
-#include "../candidates.hpp"
 #include "../members.hpp"
 #include "../ordered_product.hpp"
-#include "../selection.hpp"
 #include "../station_index.hpp"
 #include "elementary.hpp"
 
 namespace gpuens::GPUENS_INSTRUCTION_SET {
+
+// In local_fits.cpp, which takes far longer to compile.
+void local_fit(const FitArguments<double>&, const Form&, Scratch, double* summary, double* estimates);
+void select_models(const FitArguments<double>&, const SelectionArguments&, Scratch);
+
 namespace {
 
-using Fit = FitArguments<double>;
-
-template <int P, int DEGREE, int KERNEL, bool VARIANCE>
-GPUENS_OUTLINE void fit_one(const Fit& fit, int case_index, const Form& form, Scratch scratch, double* summary,
-                            double* estimates) {
-    const Workspace<Lanes> workspace{static_cast<Lanes::Key*>(scratch.keys), scratch.neighbours};
-    fit_form<Lanes, P, DEGREE, KERNEL, VARIANCE>(fit, case_index, form, scratch.staged, workspace, summary, estimates);
+// Its own copy of the struct tells the compiler that no array's element is one of the fields.
+template <class Kernel>
+void run_items(const void* fields, int items) {
+    Kernel kernel;
+    __builtin_memcpy(&kernel, fields, sizeof kernel);
+    for (int item = 0; item < items; ++item) kernel.template run<LanesWithFunctions>(item, 0);
 }
 
-// Leaving the variance out pays for its own build only on the bisquare's common, small bases.
-template <int P, int DEGREE>
-auto build_for(const Fit& fit) {
-    if (fit.kernel == tricube) return fit_one<P, DEGREE, tricube, true>;
-    if constexpr (DEGREE == 1 && P <= 4)
-        if (!fit.variance) return fit_one<P, DEGREE, bisquare, false>;
-    return fit_one<P, DEGREE, bisquare, true>;
-}
-
-template <int P = 1>
-auto build_for(const Fit& fit, const Form& form) {
-    if constexpr (P < max_predictors)
-        if (form.size > P) return build_for<P + 1>(fit, form);
-    return form.degree == 1 ? build_for<P, 1>(fit) : build_for<P, 2>(fit);
-}
-
-void local_fit(const Fit& fit, const Form& form, Scratch scratch, double* summary, double* estimates) {
-    const auto fit_case = build_for(fit, form);
-    for (long long c = 0; c < fit.cases; ++c)
-        fit_case(fit, c, form, scratch, summary + c * fit.span_count * summary_fields,
-                 estimates + c * fit.span_count * fit.rows);
-}
-
-void select_models(const Fit& fit, const SelectionArguments& selection, Scratch scratch) {
-    const int candidates = selection.form_count * fit.span_count;
-    for (long long c = 0; c < fit.cases; ++c) {
-        double* summary = selection.summary + c * candidates * summary_fields;
-        for (long long f = 0; f < selection.form_count; ++f) {
-            double* form_summary = summary + f * fit.span_count * summary_fields;
-            double* estimates = selection.average ? scratch.estimates + f * fit.span_count * fit.rows : nullptr;
-            const Form& form = selection.forms[f];
-            if (selection.allowed[c * selection.form_count + f])
-                build_for(fit, form)(fit, c, form, scratch, form_summary, estimates);
-            else
-                skip_form<Lanes>(fit.span_count, form_summary);
-        }
-        double* weight = selection.weight + c * candidates;
-        weigh_candidates<Lanes>(summary, candidates, fit.leave_one_out ? press : gcv, fit.count[c], selection.rule, weight);
-        if (selection.average)
-            average_estimates<Lanes>(weight, scratch.estimates, candidates, fit.rows, fit.count[c] + fit.queries,
-                                     selection.average + c * fit.rows);
-    }
-}
-
-void neighbour_weights(const double* distance, const int* count, const int* nearest, const double* offset, int cases,
-                       int rows, double* weight) {
-    for (long long c = 0; c < cases; ++c)
-        weigh_neighbours<Lanes>(distance + c * rows, rows, count[c], nearest[c], offset[c], weight + c * rows);
-}
+#define GPUENS_KERNEL(name) {#name, sizeof(name), run_items<name>}
+const KernelEntry kernels[] = {
+    GPUENS_KERNEL(NeighbourWeights),
+    {},
+};
 
 void mixture_cdf(const MixtureArguments& mixture) {
     for (int c = 0; c < mixture.cases; ++c)
@@ -118,7 +76,7 @@ double multiply_add_loop(long long repeats) {
 }  // namespace
 
 extern const EntryPoints entry_points;
-const EntryPoints entry_points{local_fit, select_models, neighbour_weights, mixture_cdf, draw,
+const EntryPoints entry_points{kernels, local_fit, select_models, mixture_cdf, draw,
                                station_index, ordered_product, multiply_add_loop};
 
 }  // namespace gpuens::GPUENS_INSTRUCTION_SET

@@ -24,11 +24,17 @@ struct Scratch {
     double* estimates;  // (candidates, rows), when averaging
 };
 
+// A kernel of arrays.hpp. Python packs its struct.
+struct KernelEntry {
+    const char* name;
+    unsigned long bytes;
+    void (*run)(const void* fields, int items);
+};
+
 struct EntryPoints {
+    const KernelEntry* kernels;  // the last has no name
     void (*local_fit)(const FitArguments<double>&, const Form&, Scratch, double* summary, double* estimates);
     void (*select_models)(const FitArguments<double>&, const SelectionArguments&, Scratch);
-    void (*neighbour_weights)(const double* distance, const int* count, const int* nearest, const double* offset,
-                              int cases, int rows, double* weight);
     void (*mixture_cdf)(const MixtureArguments&);
     void (*draw)(const DrawArguments&);
     void (*station_index)(const IndexArguments&, double* terms);  // room for two a station

@@ -27,7 +27,7 @@ struct Lanes {
     typedef double Vec __attribute__((vector_size(8 * width)));
     typedef float Floats __attribute__((vector_size(4 * width)));
     typedef unsigned long long Word __attribute__((vector_size(8 * width)));
-    typedef long long Mask __attribute__((vector_size(8 * width)));
+    using Mask = decltype(Vec{} < Vec{});
 #if defined(__AVX512F__)
     using Key = Mask;  // integers order as non-negative doubles do, and compare faster here
 #else
@@ -38,6 +38,9 @@ struct Lanes {
     static GPUENS_INLINE bool is_first() { return true; }
     static GPUENS_INLINE void synchronize() {}
     static GPUENS_INLINE double infinity() { return __builtin_inf(); }
+    static GPUENS_INLINE double nan() { return __builtin_nan(""); }
+    static GPUENS_INLINE double round(double value) { return __builtin_rint(value); }  // a half goes to the even
+    static GPUENS_INLINE double sqrt(double value) { return __builtin_sqrt(value); }
     static GPUENS_INLINE double floor(double value) { return __builtin_floor(value); }
     static GPUENS_INLINE double pow(double base, double power) { return __builtin_pow(base, power); }
 
@@ -80,6 +83,27 @@ struct Lanes {
 #endif
     }
 
+    static GPUENS_INLINE void store_floats(float* to, Vec value, int count) {
+        const Floats rounded = __builtin_convertvector(value, Floats);
+        if (count >= width) return void(__builtin_memcpy(to, &rounded, sizeof rounded));
+        for (int lane = 0; lane < width - 1; ++lane)
+            if (lane < count) to[lane] = rounded[lane];
+    }
+
+    // Every lane takes all of the flags' bytes, and keeps its own.
+    static GPUENS_INLINE Mask load_flags(const bool* from, int count) {
+        unsigned long long bytes = 0;
+        if (count >= width) __builtin_memcpy(&bytes, from, width);
+        else for (int lane = 0; lane < width - 1; ++lane) bytes |= (unsigned long long)(lane < count && from[lane]) << 8 * lane;
+        const Word own = (Word{} + 1) << 8 * word_position();
+        return (bytes & own) == own;
+    }
+
+    static GPUENS_INLINE void store_flags(bool* to, Mask flags, int count) {
+        for (int lane = 0; lane < width; ++lane)
+            if (lane < count) to[lane] = flags[lane];
+    }
+
     // to[index[lane]] = value, for the first `count` lanes.
     static GPUENS_INLINE void scatter_as_float(float* to, const long long* index, Vec value, int count) {
         const Floats rounded = __builtin_convertvector(value, Floats);
@@ -87,14 +111,18 @@ struct Lanes {
         else for (int lane = 0; lane < count; ++lane) to[index[lane]] = rounded[lane];
     }
 
+    // Halves are added, then quarters, and so on, so that rotating the lanes changes no bit.
     static GPUENS_INLINE double sum(Vec value) {
-#if defined(__AVX512F__)
-        return _mm512_reduce_add_pd(value);
-#else
-        double total = value[0];
-        for (int lane = 1; lane < width; ++lane) total += value[lane];
-        return total;
-#endif
+        if constexpr (width == 2) return value[0] + value[1];
+        const auto pair = [=](int lane) { return value[lane] + value[lane + width / 2]; };
+        if constexpr (width == 4) return pair(0) + pair(1);
+        else return (pair(0) + pair(2)) + (pair(1) + pair(3));
+    }
+
+    static GPUENS_INLINE double maximum(Vec value) {
+        double result = value[0];
+        for (int lane = 1; lane < width; ++lane) result = value[lane] > result ? value[lane] : result;
+        return result;
     }
 
     template <class Comparison>

@@ -127,16 +127,14 @@ void select_models(const Build& build, Array<const double, 3> x, Array<const dou
     build.entry->select_models(fit, selection, memory.for_rows(fit.rows, average ? candidates : 0));
 }
 
-void neighbour_weights(const Build& build, Array<const double, 2> distance, Array<const int, 1> count,
-                       Array<const int, 1> nearest, Array<const double, 1> offset, Array<double, 2> weight) {
-    const int cases = distance.shape(0), rows = distance.shape(1);
-    require_shape(count, cases);
-    require_shape(nearest, cases);
-    require_shape(offset, cases);
-    require_shape(weight, cases, rows);
-    for (int c = 0; c < cases; ++c) require(count(c) <= rows, "a count does not fit its rows");
+// gpuens/backends/kernels.py has checked the arrays whose addresses are in `fields`.
+void run(const Build& build, const std::string& name, nb::bytes fields, int items) {
+    const KernelEntry* kernel = build.entry->kernels;
+    while (kernel->name && kernel->name != name) ++kernel;
+    require(kernel->name && kernel->bytes == fields.size(), "the compiled kernels are of another version of gpuens");
+    const char* bytes = fields.c_str();
     nb::gil_scoped_release unlocked;
-    build.entry->neighbour_weights(distance.data(), count.data(), nearest.data(), offset.data(), cases, rows, weight.data());
+    kernel->run(bytes, items);
 }
 
 void mixture_cdf(const Build& build, Array<const double, 2> weight, Array<const double, 2> centre,
@@ -206,7 +204,7 @@ NB_MODULE(_gpuens_cpu, module) {
         .def_ro("name", &Build::name)
         .def("local_fit", local_fit)
         .def("select_models", select_models)
-        .def("neighbour_weights", neighbour_weights)
+        .def("run", run)
         .def("mixture_cdf", mixture_cdf)
         .def("draw", draw)
         .def("station_index", station_index)

@@ -19,6 +19,7 @@ struct Team {
 
     using Real = REAL;
     using Vec = REAL;
+    using Mask = bool;
     using Word = unsigned long long;
     using Key = unsigned long long;
 
@@ -27,12 +28,24 @@ struct Team {
     static GPUENS_INLINE long long index_in_grid() { return (long long)blockIdx.x * (blockDim.x / WIDTH) + index_in_block(); }
     static GPUENS_INLINE unsigned int members() { return ((1u << WIDTH) - 1) << (threadIdx.x % 32 - lane()); }
     static GPUENS_INLINE bool is_first() { return lane() == 0; }
-    static GPUENS_INLINE void synchronize() { __syncwarp(members()); }
+
+    static GPUENS_INLINE void synchronize() {
+        if constexpr (WIDTH > 1) __syncwarp(members());
+    }
 
     // Every thread gets the same bits, since each pairwise addition commutes.
     static GPUENS_INLINE Real sum(Real value) {
         GPUENS_UNROLL
         for (int step = WIDTH / 2; step > 0; step /= 2) value += __shfl_xor_sync(members(), value, step);
+        return value;
+    }
+
+    static GPUENS_INLINE Real maximum(Real value) {
+        GPUENS_UNROLL
+        for (int step = WIDTH / 2; step > 0; step /= 2) {
+            const Real other = __shfl_xor_sync(members(), value, step);
+            value = other > value ? other : value;
+        }
         return value;
     }
 
@@ -48,6 +61,16 @@ struct Team {
 
     static GPUENS_INLINE void store_first(Real* to, Real value, int count) {
         if (lane() < count) to[lane()] = value;
+    }
+
+    static GPUENS_INLINE void store_floats(float* to, Real value, int count) {
+        if (lane() < count) to[lane()] = float(value);
+    }
+
+    static GPUENS_INLINE bool load_flags(const bool* from, int count) { return lane() < count && from[lane()]; }
+
+    static GPUENS_INLINE void store_flags(bool* to, bool flag, int count) {
+        if (lane() < count) to[lane()] = flag;
     }
 
     static GPUENS_INLINE void scatter_as_float(float* to, const long long* index, Real value, int count) {
@@ -68,6 +91,8 @@ struct Team {
     static GPUENS_INLINE Real look_up(const Real* table, int, Word row) { return table[row]; }
 
     static GPUENS_INLINE Real infinity() { return Real(__longlong_as_double(0x7FF0000000000000ll)); }
+    static GPUENS_INLINE double nan() { return __longlong_as_double(0x7FF8000000000000ll); }
+    static GPUENS_INLINE double round(double value) { return ::rint(value); }
     static GPUENS_INLINE double floor(double value) { return ::floor(value); }
     static GPUENS_INLINE double pow(double base, double power) { return ::exp(power * ::log(base)); }
     static GPUENS_INLINE double sqrt(double value) { return ::sqrt(value); }

@@ -21,7 +21,6 @@ OTHERS = [
     cuda_kernels.STATION_INDEX,
     cuda_kernels.MIXTURE_CDF,
     cuda_kernels.DRAW,
-    cuda_kernels.NEIGHBOUR_WEIGHTS,
     cuda_kernels.ORDERED_PRODUCT,
     selection_build("float64"),
     selection_build("float32"),

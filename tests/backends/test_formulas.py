@@ -13,6 +13,7 @@ from gpuens.backends.base import (
     StationFolds,
     Summary,
 )
+from gpuens.models.bootstrap import neighbour_weights
 from tests.backends.builds import EVERY_BACKEND
 
 pytestmark = pytest.mark.parametrize("backend", EVERY_BACKEND)
@@ -98,7 +99,7 @@ def test_model_weights_are_a_power_of_the_score_within_the_tolerance(backend):
 def test_neighbours_weigh_one_over_rank_plus_offset_and_the_earlier_wins_a_tie(backend):
     distance = np.array([[5.0, 2.0, 9.0, 2.0, 0.0]])  # the last is no training row
     arguments = distance, np.int32([4]), np.int32([3]), np.array([1.0])
-    weight = backend.to_host(backend.neighbour_weights(*map(backend.to_device, arguments)))
+    weight = backend.to_host(neighbour_weights(backend, *arguments))
     assert weight[0] == pytest.approx([1 / 4, 1 / 2, 0, 1 / 3, 0])
 
 

@@ -15,6 +15,7 @@ from gpuens.backends.base import (
     Summary,
 )
 from gpuens.backends.numpy import NumpyBackend
+from gpuens.models.bootstrap import neighbour_weights
 from gpuens.models.local_regression import subset_forms
 from tests.backends.builds import COMPILED
 
@@ -90,8 +91,8 @@ def test_neighbour_weights(backend, seed, rows):
     random = np.random.default_rng(seed)
     count, nearest = random.integers(0, rows + 1, (2, 5)).astype(np.int32)
     arguments = random.integers(0, 9, (5, rows)).astype(float), count, nearest, random.random(5)
-    got = backend.to_host(backend.neighbour_weights(*map(backend.to_device, arguments)))
-    np.testing.assert_allclose(got, NUMPY.neighbour_weights(*arguments), rtol=1e-15)
+    got = backend.to_host(neighbour_weights(backend, *arguments))
+    np.testing.assert_allclose(got, neighbour_weights(NUMPY, *arguments), rtol=1e-15)
 
 
 @given(seeds, st.integers(1, 70), st.integers(1, 40))

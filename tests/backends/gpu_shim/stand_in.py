@@ -103,6 +103,8 @@ class StandIn:
             get_default_memory_pool=lambda: pool,
             cuda=SimpleNamespace(runtime=runtime, Stream=SimpleNamespace(ptds=nullcontext())),
             **{name: getattr(strict, name) for name in ("float32", "float64", "int32", "int64")},
+            bool_=strict.bool,
+            uint16=strict.uint16,
         )
         namespace = Recorder(strict, "array_api_compat.cupy", self.calls)
         return {

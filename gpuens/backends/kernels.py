@@ -1,0 +1,196 @@
+"""Declare a kernel: a NumPy function that has a compiled twin in `kernels/`.
+
+The function's annotations give each array's type and dimensions. From them, every back end checks
+the shapes, allocates the results and passes the arguments, so a kernel needs no binding of its own.
+
+    @kernel("anomalies.hpp", items="case")
+    def subtract_means(
+        values: Annotated[Floats, "case year"],
+    ) -> Annotated[Floats, "case year"]:
+        return values - ordered_sum(values)[:, None] / values.shape[1]
+
+    anomalies = subtract_means(backend, values)
+
+Its twin is `struct SubtractMeans`, whose fields are the arguments, the results and the scratch
+arrays, in that order. `kernels/arrays.hpp` shows it.
+"""
+
+import dataclasses
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from functools import cached_property, update_wrapper
+from typing import Any, Generic, ParamSpec, TypeVar, get_args, get_type_hints
+
+import numpy as np
+
+from gpuens.backends.base import ARRAY_TYPES, Array, Backend
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+UPDATED = "updated"  # marks an argument that the kernel writes to: Annotated[..., "case", UPDATED]
+SCALAR_TYPES = {bool: np.bool_, int: np.int32, float: np.float64}
+KERNELS_BY_NAME: dict[str, "KernelFunction[..., Any]"] = {}  # of the modules imported so far
+
+
+@dataclasses.dataclass(frozen=True)
+class Field:
+    """One field of a kernel's struct. A scalar has no dimensions."""
+
+    name: str
+    dtype: np.dtype[Any]
+    dimensions: tuple[str, ...] = ()
+    is_written: bool = False
+
+    def shape(self, sizes: Mapping[str, int]) -> tuple[int, ...]:
+        """Evaluate the dimensions, each of which is a sum of names and numbers, as `year+1`."""
+        return tuple(
+            sum(int(term) if term.isdigit() else sizes[term] for term in dimension.split("+"))
+            for dimension in self.dimensions
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Launch:
+    """A checked call of a kernel, with a value on the device for each of its fields."""
+
+    kernel: "KernelFunction[..., Any]"
+    values: list[Array]
+    sizes: dict[str, int]
+    items: int
+    workers: int
+
+
+class KernelFunction(Generic[Arguments, Result]):
+    """A NumPy function and its compiled twin. Call it with a back end before its arguments.
+
+    Host arrays are converted and uploaded as needed. The results stay on the device.
+    """
+
+    def __init__(
+        self,
+        reference: Callable[Arguments, Result],
+        header: str,
+        items: str,
+        team: int,
+        scratch: Mapping[str, Any],
+    ) -> None:
+        update_wrapper(self, reference)
+        self.reference, self.header, self.team = reference, header, team
+        self.name = reference.__name__.lstrip("_")
+        self.struct = self.name.title().replace("_", "")
+        self._items, self._scratch = items.split(), scratch
+        self._signature = inspect.signature(reference)
+        KERNELS_BY_NAME[self.name] = self
+
+    @cached_property
+    def _hints(self) -> dict[str, Any]:
+        return get_type_hints(self.reference, include_extras=True)
+
+    @cached_property
+    def arguments(self) -> list[Field]:
+        return [_field(name, self._hints[name]) for name in self._signature.parameters]
+
+    @cached_property
+    def results(self) -> list[Field]:
+        """The fields of the dataclass that is returned, or else one array named `out`, or none."""
+        returned = self._hints["return"]
+        if dataclasses.is_dataclass(returned):
+            hints = get_type_hints(returned, include_extras=True)
+        else:
+            hints = {} if returned is type(None) else {"out": returned}
+        return [_field(name, hint, is_written=True) for name, hint in hints.items()]
+
+    @cached_property
+    def fields(self) -> list[Field]:
+        scratch = [_field(name, hint, is_written=True) for name, hint in self._scratch.items()]
+        return [*self.arguments, *self.results, *scratch]
+
+    def __call__(
+        self, backend: Backend, /, *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> Result:
+        bound = self._signature.bind(*args, **kwargs)
+        bound.apply_defaults()
+        values = [
+            _converted(backend, field, value)
+            for field, value in zip(self.arguments, bound.arguments.values(), strict=True)
+        ]
+        sizes = self._sizes(values)
+        if not backend.is_compiled:
+            return self._as_declared(backend, self._run_reference(values), sizes)
+        items = math.prod(sizes[dimension] for dimension in self._items)
+        sizes["worker"] = workers = backend.workers_for(items, self.team)
+        made = [backend.empty(f.shape(sizes), f.dtype) for f in self.fields[len(values) :]]
+        if items:
+            backend.launch(Launch(self, values + made, sizes, items, workers))
+        return self._as_declared(backend, made[: len(self.results)], sizes)
+
+    def _sizes(self, values: list[Array]) -> dict[str, int]:
+        """Read the length of each dimension off the arguments, and check that they agree.
+
+        A whole-number argument is the length of the dimension that has its name.
+        """
+        sizes: dict[str, int] = {}
+        for field, value in zip(self.arguments, values, strict=True):
+            if field.dimensions:
+                sizes = dict(zip(field.dimensions, value.shape, strict=False)) | sizes
+            elif field.dtype.kind == "i":
+                sizes[field.name] = value
+        sizes = {name: size for name, size in sizes.items() if name.isidentifier()}
+        for field, value in zip(self.arguments, values, strict=True):
+            if field.dimensions:
+                self._check_shape(field, value, sizes)
+        return sizes
+
+    def _check_shape(self, field: Field, array: Array, sizes: Mapping[str, int]) -> None:
+        if array.ndim != len(field.dimensions) or array.shape != field.shape(sizes):
+            raise ValueError(
+                f"{self.name}: {field.name} has the shape {array.shape}, which is not "
+                f"({', '.join(field.dimensions)}) with the sizes {dict(sizes)}."
+            )
+
+    def _run_reference(self, values: list[Array]) -> list[Array]:
+        reference: Callable[..., Any] = self.reference
+        result = reference(*values)
+        if dataclasses.is_dataclass(result):
+            return [getattr(result, field.name) for field in self.results]
+        return [] if result is None else [result]
+
+    def _as_declared(self, backend: Backend, arrays: list[Array], sizes: Mapping[str, int]) -> Any:
+        """Give the results their declared types, and put them in what the function returns."""
+        results = []
+        for field, array in zip(self.results, arrays, strict=True):
+            self._check_shape(field, array, sizes)
+            results.append(backend.contiguous(array, field.dtype))
+        if isinstance(returned := self._hints["return"], type) and results:
+            return returned(*results)
+        return results[0] if results else None
+
+
+def kernel(
+    header: str, *, items: str, team: int = 1, scratch: Mapping[str, Any] | None = None
+) -> Callable[[Callable[Arguments, Result]], KernelFunction[Arguments, Result]]:
+    """Declare that a NumPy function has a compiled twin in `kernels/<header>`.
+
+    The twin is run once for each position along the dimensions `items`, by one SIMD vector or by
+    `team` GPU threads. `scratch` annotates its working arrays, whose first dimension is `worker`.
+    """
+    return lambda reference: KernelFunction(reference, header, items, team, scratch or {})
+
+
+def _field(name: str, hint: Any, is_written: bool = False) -> Field:
+    if hint in SCALAR_TYPES:
+        return Field(name, np.dtype(SCALAR_TYPES[hint]))
+    array_type, dimensions, *marks = get_args(hint)
+    dtype = np.dtype(ARRAY_TYPES[array_type])
+    return Field(name, dtype, tuple(dimensions.split()), is_written or UPDATED in marks)
+
+
+def _converted(backend: Backend, field: Field, value: Any) -> Array:
+    if not field.dimensions:
+        return field.dtype.type(value).item()
+    array = backend.contiguous(value, field.dtype)
+    if field.is_written and array is not value:
+        raise ValueError(f"{field.name} must be a contiguous {field.dtype} array on the device.")
+    return array
