@@ -11,10 +11,13 @@ from gpuens.backends.base import Backend, Summary
 from gpuens.data.job import Hindcast
 from gpuens.models.base import Method
 from gpuens.models.batch import draw_cases
-from gpuens.models.variables import Status, kept_variables
+from gpuens.models.rows import Rows, cells_of
+from gpuens.models.variables import VARIABLES, Status, Variable, kept_variables
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.folds import make_folds
 from gpuens.predictors.inputs import Inputs
+
+NOT_DRAWN = [status for status in Status if status.name.startswith("MISSING")]
 
 
 @dataclass(frozen=True)
@@ -33,79 +36,86 @@ class RunConfig:
         return (self.settings.repeats,) if self.settings.validation == "drop10" else ()
 
 
+@dataclass(frozen=True)
+class BlockForecasts:
+    """The archive's variables, for a block of sites and years."""
+
+    variables: dict[str, np.ndarray]  # the small ones, each (site, issue, year[, repeat], ...)
+    rows: dict[str, Rows]  # the members and the stations' weights
+
+
 def compute_block(
     inputs: Inputs, years: slice, config: RunConfig, backend: Backend
-) -> dict[str, np.ndarray]:
+) -> BlockForecasts:
     """Forecast these sites in `years`, which are positions among the forecast years.
 
-    Returns the archive's variables, each (site, issue, year[, repeat], ...). The steps are to make
-    the folds, to fit and draw them in batches that fit in memory, and to put each forecast in its
-    cell of the block.
+    The steps are to make the folds, and to fit and draw them in batches that fit in memory.
+    Members are drawn into one array on the device, which is downloaded once. It has a row for each
+    forecast, in the order of `Rows`, so that it is stored as it is. With one site, one issue date,
+    three years and two repeats of drop10, which drop the last year and then the first:
 
-    Under drop10, nine cells in ten have no forecast. So members are drawn into a compact array on
-    the device, with one row (a slot) for each forecast, which is downloaded once. With one site,
-    one issue date, three years and two repeats, which drop the last year and then the first:
-
-        fold   year   repeat   slot   cell of the flattened (year, repeat)
-        0      2      0        0      4
-        1      0      1        1      1
-
-    Under the other schemes, every cell has a forecast, and its slot is its cell.
+        fold   year   repeat   row   cell of the flattened (year, repeat)
+        0      2      0        1     4
+        1      0      1        0     1
     """
     first = config.forecast_years.start
     block = slice(first + years.start, first + years.stop)
     folds = make_folds(inputs, config.settings, config.forecast_years, block, config.held_out_years)
-    issues, repeats = len(inputs.issues), math.prod(config.repeat_shape)
     shape = _block_shape(inputs, years, config)
+    sites, issues = shape[:2]
 
-    # Number the forecasts. `slot` is (site, issue, fold), and -1 for padding; `cell` is (slot,).
-    real = np.repeat(folds.real[:, None], issues, axis=1)
-    slot = np.where(real, real.cumsum().reshape(real.shape) - 1, -1)
-    site, issue, fold = np.nonzero(real)
-    cell = np.ravel_multi_index(
-        (site, issue, folds.year[site, fold] - block.start, folds.repeat[site, fold]),
-        (*shape[:3], repeats),
+    # Number the forecasts. `first_row` is (site, fold): the row of the first issue date.
+    draw = (folds.year - block.start) * math.prod(config.repeat_shape) + folds.repeat
+    site, fold = np.nonzero(folds.real)
+    fold = fold[np.lexsort((draw[site, fold], site))]
+    first_row = np.zeros(folds.real.shape, np.int64)
+    first_row[site, fold] = issues * np.arange(len(site))
+    cell = cells_of(site, draw[site, fold], shape)
+
+    members = backend.empty((len(cell), config.settings.members), np.float32)
+    variables = _blank_variables((math.prod(shape),), config, Status.NOT_HELD_OUT)
+    variables["in_training"][cell.reshape(-1, issues)] = folds.train[site, fold][:, None]
+    weights = np.empty(
+        (len(cell), *_extra_shape(VARIABLES["station_weight"], config)), dtype=np.float32
     )
 
-    members = backend.blank_members(len(cell), config.settings.members)
-    variables = _blank_variables(
-        (math.prod(shape),), config, Status.NOT_HELD_OUT, with_volume=bool(config.repeat_shape)
-    )
-    variables["in_training"][cell] = folds.train[site, fold]
-
-    def run_batch(sites: slice, part: slice) -> None:
-        cases = Cases(
-            inputs.for_sites(sites), folds.part(sites, part), backend, config.settings.seed
-        )
-        slots = slot[sites, :, part].ravel()
-        is_real = slots >= 0
-        cells = cell[slots[is_real]]
-        for name, values in draw_cases(cases, config.method, slots, members).items():
-            if name != "station_weight":
-                variables[name][cells] = values[is_real]
-            elif name in variables:  # a batch lists only as many stations as its sites have
-                variables[name][cells, :, : values.shape[-1]] = values[is_real]
+    def run_batch(some: slice, part: slice) -> None:
+        their_inputs = inputs if some == slice(0, sites) else inputs.for_sites(some)
+        cases = Cases(their_inputs, folds.part(some, part), backend, config.settings.seed)
+        rows = first_row[some, None, part] + np.arange(issues)[:, None]
+        slots = np.where(folds.real[some, None, part], rows, -1).ravel()
+        results = draw_cases(cases, config.method, slots, members)
+        real = slice(None) if slots.min() >= 0 else slots >= 0
+        rows, listed = slots[real], 0
+        if (values := results.pop("station_weight", None)) is not None and weights.size:
+            listed = values.shape[-1]  # a batch lists only as many stations as its sites have
+            weights[rows, :, :listed] = values[real]
+        weights[rows, :, listed:] = np.nan
+        cells = cell[rows]
+        for name, values in results.items():
+            variables[name][cells] = values[real]
 
     max_cases = backend.batch_bytes() // _bytes_per_case(inputs, config.method, backend)
-    _run_in_batches(run_batch, len(inputs.sites), folds.year.shape[1], max_cases // issues)
+    _run_in_batches(run_batch, sites, folds.year.shape[1], max_cases // issues)
 
-    if config.repeat_shape:
-        variables["volume"][cell] = backend.to_host(members)
-    else:
-        variables["volume"] = backend.to_host(members)
-    if (weights := variables.get("station_weight")) is not None:
-        # Blank beyond a site's own stations, however many the others in its batch have.
-        stations = np.repeat((inputs.site_station >= 0).sum(axis=1), math.prod(shape[1:]))
-        np.copyto(weights, np.nan, where=np.arange(weights.shape[-1]) >= stations[:, None, None])
-    return {name: values.reshape(*shape, *values.shape[1:]) for name, values in variables.items()}
+    volume = backend.to_host(members)
+    volume[np.isin(variables["status"][cell], NOT_DRAWN)] = np.nan
+    # Blank beyond a site's own stations, however many the others in its batch have.
+    stations = np.repeat((inputs.site_station >= 0).sum(axis=1)[site], issues)
+    np.copyto(weights, np.nan, where=np.arange(weights.shape[-1]) >= stations[:, None, None])
+    large = {"volume": volume, "station_weight": weights}
+    return BlockForecasts(
+        {name: values.reshape(*shape, *values.shape[1:]) for name, values in variables.items()},
+        {name: Rows(shape, cell, large[name]) for name in _variables(config, in_rows=True)},
+    )
 
 
 def compute_isolating_failures(
     inputs: Inputs, years: slice, config: RunConfig, backend: Backend
-) -> tuple[dict[str, np.ndarray], dict[str, Exception]]:
+) -> tuple[BlockForecasts, dict[str, Exception]]:
     """Run `compute_block`, so that a site which raises an error does not stop the others.
 
-    Returns the block's variables, in which such sites are blank, and their errors. A block that
+    Returns the block's forecasts, in which such sites are blank, and their errors. A block that
     raises is halved until the site is alone. No site's results depend on the others in its block,
     so those are unchanged to the last bit.
     """
@@ -116,12 +126,18 @@ def compute_isolating_failures(
         traceback.clear_frames(error.__traceback__)  # they hold the batch's arrays
         if sites == 1:
             shape = _block_shape(inputs, years, config)
-            return _blank_variables(shape, config, Status.FAILED), {inputs.sites[0]: error}
+            return _failed_block(shape, config), {inputs.sites[0]: error}
     (first, errors), (second, more_errors) = (
         compute_isolating_failures(inputs.for_sites(half), years, config, backend)
         for half in (slice(0, sites // 2), slice(sites // 2, sites))
     )
-    joined = {name: np.concatenate([first[name], second[name]]) for name in first}
+    joined = BlockForecasts(
+        {
+            name: np.concatenate([values, second.variables[name]])
+            for name, values in first.variables.items()
+        },
+        {name: Rows.joined([rows, second.rows[name]]) for name, rows in first.rows.items()},
+    )
     return joined, errors | more_errors
 
 
@@ -129,18 +145,35 @@ def _block_shape(inputs: Inputs, years: slice, config: RunConfig) -> tuple[int, 
     return (len(inputs.sites), len(inputs.issues), years.stop - years.start, *config.repeat_shape)
 
 
+def _extra_shape(variable: Variable, config: RunConfig) -> tuple[int, ...]:
+    return tuple(config.extra_sizes[dimension] for dimension in variable.extra)
+
+
+def _variables(config: RunConfig, *, in_rows: bool) -> dict[str, Variable]:
+    kept = kept_variables(config.extra_sizes)
+    return {name: variable for name, variable in kept.items() if variable.in_rows == in_rows}
+
+
 def _blank_variables(
-    shape: tuple[int, ...], config: RunConfig, status: Status, with_volume: bool = True
+    shape: tuple[int, ...], config: RunConfig, status: Status
 ) -> dict[str, np.ndarray]:
     return {
         name: np.full(
-            (*shape, *(config.extra_sizes[dimension] for dimension in variable.extra)),
+            (*shape, *_extra_shape(variable, config)),
             status if name == "status" else variable.blank,
             variable.dtype,
         )
-        for name, variable in kept_variables(config.extra_sizes).items()
-        if name != "volume" or with_volume
+        for name, variable in _variables(config, in_rows=False).items()
     }
+
+
+def _failed_block(shape: tuple[int, ...], config: RunConfig) -> BlockForecasts:
+    no_cells = np.empty(0, np.int64)
+    rows = {
+        name: Rows(shape, no_cells, np.empty((0, *_extra_shape(variable, config)), np.float32))
+        for name, variable in _variables(config, in_rows=True).items()
+    }
+    return BlockForecasts(_blank_variables(shape, config, Status.FAILED), rows)
 
 
 def _bytes_per_case(inputs: Inputs, method: Method, backend: Backend) -> int:

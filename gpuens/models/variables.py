@@ -44,10 +44,11 @@ class Variable:
     blank: float = math.nan  # its value where there is no forecast
     extra: tuple[str, ...] = ()
     is_volume: bool = False  # it has the outcome's units
+    in_rows: bool = False  # it is large, so a task holds it as `Rows`
 
 
 VARIABLES = {
-    "volume": Variable("forecast seasonal volume", extra=("member",), is_volume=True),
+    "volume": Variable("forecast seasonal volume", extra=("member",), is_volume=True, in_rows=True),
     "point": Variable("point forecast of the seasonal volume", is_volume=True),
     "bounds": Variable("the method's own 0.1 and 0.9 quantiles", extra=("bound",), is_volume=True),
     "status": Variable("why a forecast is missing or is climatology", "int8", Status.NOT_COMPUTED),
@@ -56,7 +57,9 @@ VARIABLES = {
     "span": Variable("span of the model with the most weight"),
     "degree": Variable("degree of the model with the most weight", "int8", 0),
     "predictor_weight": Variable("weight of the models that use it", extra=("predictor",)),
-    "station_weight": Variable("station's share of the index", extra=("element", "slot")),
+    "station_weight": Variable(
+        "station's share of the index", extra=("element", "slot"), in_rows=True
+    ),
     "box": Variable("the box that the fold picked, in degrees", extra=("searched", "edge")),
 }
 

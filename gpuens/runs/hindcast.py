@@ -300,7 +300,9 @@ class HindcastPlan(Plan):
 def _hindcast_block(
     inputs: Inputs, years: slice, config: RunConfig, backend: Backend
 ) -> BlockResult:
-    variables, errors = compute_isolating_failures(inputs, years, config, backend)
+    forecasts, errors = compute_isolating_failures(inputs, years, config, backend)
     if bits := config.settings.keep_bits:
-        variables["volume"] = rounded_to_bits(variables["volume"], bits)
-    return BlockResult(variables, variables["status"].reshape(len(inputs.sites), -1), errors)
+        members = forecasts.rows["volume"].values
+        members[:] = rounded_to_bits(members, bits)
+    status = forecasts.variables["status"].reshape(len(inputs.sites), -1)
+    return BlockResult(forecasts.variables, status, errors, forecasts.rows)

@@ -34,6 +34,7 @@ from gpuens.backends.base import Backend, Precision
 from gpuens.backends.select import choose_backend, self_check
 from gpuens.errors import InputError, describe_error
 from gpuens.models.ensemble import RunConfig
+from gpuens.models.rows import Rows
 from gpuens.models.variables import Status
 
 FILE_OVERHEAD_BYTES = 4096  # one block of a disk
@@ -46,6 +47,7 @@ class BlockResult:
     variables: dict[str, np.ndarray]
     status: np.ndarray  # (site, forecast)
     errors: dict[str, Exception] = field(default_factory=dict)  # by site
+    rows: dict[str, Rows] = field(default_factory=dict)  # a hindcast's largest variables
 
 
 @dataclass(frozen=True)
@@ -131,7 +133,8 @@ def compute_files(task: Task) -> tuple[dict[str, Content], TaskManifest]:
         if errors := result.errors:
             self_check(backend)  # a GPU that has failed must stop the run, and not blame its sites
     compute_ended, status = time.perf_counter(), result.status
-    files = encode_block(task.metadata, task.block, result.variables)
+    dense = {name: rows.dense() for name, rows in result.rows.items()}
+    files = encode_block(task.metadata, task.block, result.variables | dense)
     first_error = next(iter(errors.values()), None)
     return files, TaskManifest(
         files=checksums(files),

@@ -82,8 +82,9 @@ class TraceBlock:
         for first in range(0, len(self.inputs.sites), step):
             points = self.inputs.for_sites(slice(first, first + step))
             seasonal = compute_block(points, self.years, self.config, backend)
-            members.append(self.kaf * seasonal["volume"][..., self.members].astype(np.float64))
-            status.append(seasonal["status"])
+            volume = seasonal.rows["volume"].dense()[..., self.members]
+            members.append(self.kaf * volume.astype(np.float64))
+            status.append(seasonal.variables["status"])
         return np.concatenate(members), np.concatenate(status)
 
     def one_forecast(

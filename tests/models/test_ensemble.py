@@ -18,7 +18,8 @@ def block_of(method, outcome=OUTCOME, years=slice(0, 12), backend=None, **settin
     inputs = table_inputs(outcome, [np.arange(12)])
     sizes = extra_sizes(inputs, 30, method.states_bounds)
     config = RunConfig(method, Hindcast(members=30, **settings), slice(0, 12), sizes)
-    variables = compute_block(inputs, years, config, backend or NumpyBackend())
+    forecasts = compute_block(inputs, years, config, backend or NumpyBackend())
+    variables = forecasts.variables | {"volume": forecasts.rows["volume"].dense()}
     return {name: values[0, 0] for name, values in variables.items()}
 
 
