@@ -10,7 +10,9 @@ import pytest
 from hypothesis import settings
 
 from gpuens.cli.main import main
+from tests.backends.cupy_on_cpu.emulator import EmulatedGpu, why_unavailable
 from tests.basins import Basin
+from tests.tools import need
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -20,6 +22,14 @@ settings.load_profile("seeded")
 def basin(tmp_path):
     """Made-up records of three sites, which a test may change before it runs them."""
     return Basin(tmp_path / "basin")
+
+
+@pytest.fixture(scope="session")
+def gpu():
+    """Real CuPy on an emulated GPU, for slow tests: `gpu.run(basin.run, backend="cuda")`."""
+    need(not (reason := why_unavailable()), reason)
+    with EmulatedGpu() as emulated:
+        yield emulated
 
 
 @pytest.fixture

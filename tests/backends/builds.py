@@ -26,9 +26,3 @@ COMPILED = [
 ]
 EVERY_BACKEND = [pytest.param(NumpyBackend(), id="numpy"), *COMPILED]
 NAMES = ["numpy", "cpu"] if INSTRUCTION_SETS else ["numpy"]
-
-
-def need(condition, reason):
-    """Skip where a tool is absent, except in this project's CI, which installs them all."""
-    if not condition:
-        (pytest.fail if os.environ.get("GPUENS_CI") else pytest.skip)(reason)

@@ -10,7 +10,7 @@ import pytest
 from gpuens.backends import cuda_kernels
 from gpuens.backends.base import Form
 from gpuens.backends.cuda_kernels import fit_build, kernel_folder, selection_build
-from tests.backends.builds import need
+from tests.tools import need
 
 
 def fit(size, degree, variance=True, rows=40, kernel="bisquare", precision="float64"):

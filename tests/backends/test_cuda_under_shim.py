@@ -15,7 +15,7 @@ import gpuens
 from gpuens.backends import select
 from gpuens.backends.select import self_check
 from gpuens.cli.doctor import diagnose
-from tests.backends.builds import NAMES, need
+from tests.backends.builds import NAMES
 from tests.backends.gpu_shim.host_kernels import KernelError
 from tests.backends.gpu_shim.stand_in import StandIn
 from tests.basins import (
@@ -30,6 +30,7 @@ from tests.basins import (
     with_region,
     with_series,
 )
+from tests.tools import need
 
 pytestmark = pytest.mark.slow
 REFERENCE = NAMES[-1]
