@@ -11,7 +11,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import psutil
@@ -59,6 +59,17 @@ class RunRecord(BaseModel):
             return psutil.pid_exists(self.process)
 
 
+class _Writers:
+    """The threads of this process that are writing under a lock."""
+
+    def __init__(self) -> None:
+        self.changed = threading.Condition()
+        self.count, self.are_barred = 0, False
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Writers, ()  # another process has its own threads
+
+
 @dataclass
 class Lock:
     """A run's right to write to a store. It is sent to the workers with each task."""
@@ -66,6 +77,26 @@ class Lock:
     store: Store
     number: int
     has_written: bool = False  # a run that has not leaves no record
+    writers: _Writers = field(default_factory=_Writers, compare=False, repr=False)
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Confirm the lock, and keep this process from releasing it until the body has written.
+
+        A worker thread can outlive an interrupted run, and is refused here.
+        """
+        writers = self.writers
+        with writers.changed:
+            if writers.are_barred:
+                raise RunError(f"{self.store}: the run has ended.")
+            writers.count += 1
+        try:
+            self.confirm()
+            yield
+        finally:
+            with writers.changed:
+                writers.count -= 1
+                writers.changed.notify_all()
 
     def confirm(self) -> None:
         """Raise unless this run still holds the lock.
@@ -91,7 +122,13 @@ class Lock:
 def locked(store: Store) -> Iterator[Lock]:
     """Hold the lock for the length of the body, and record how the run ended."""
     lock, record = _acquire(store)
-    released = threading.Event()
+    writers, outcome = lock.writers, "finished"
+
+    def wait_for_release() -> bool:
+        with writers.changed:
+            return writers.changed.wait_for(
+                lambda: writers.are_barred and not writers.count, RENEWAL_SECONDS
+            )
 
     def save() -> None:
         record.renewed = time.time()
@@ -100,26 +137,28 @@ def locked(store: Store) -> Iterator[Lock]:
                 store.write(_key(lock.number), record.model_dump_json().encode())
 
     def keep_renewing() -> None:
-        while not released.wait(RENEWAL_SECONDS):
+        while not wait_for_release():
             save()
+        record.outcome = outcome
         if lock.has_written:
             save()
         else:
             with suppress(OSError):
                 store.remove(_key(lock.number))
+        _runs_in_this_process.discard(record.started)
 
     renewer = threading.Thread(target=keep_renewing, name="gpuens-lock", daemon=True)
     renewer.start()
     try:
         yield lock
-        record.outcome = "finished"
     except BaseException as error:
-        record.outcome = describe_error(error) if isinstance(error, Exception) else "interrupted"
+        outcome = describe_error(error) if isinstance(error, Exception) else "interrupted"
         raise
     finally:
-        released.set()
+        with writers.changed:
+            writers.are_barred = True
+            writers.changed.notify_all()
         renewer.join(5 * RENEWAL_SECONDS)  # a store that is down must not hold up the exit
-        _runs_in_this_process.discard(record.started)
 
 
 def check_unlocked(store: Store) -> int:

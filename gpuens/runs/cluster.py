@@ -1,196 +1,175 @@
-"""Run tasks in this process or on Dask workers of any kind, and outlive those that die."""
+"""Choose where tasks run, hand them to the workers, and outlive the workers that die."""
 
 import logging
-import os
-import pkgutil
-import shutil
-import socket
-import subprocess
-import sys
+import math
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from importlib.util import find_spec
 from itertools import islice
-from multiprocessing import resource_tracker
 from numbers import Integral
-from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING, Any, TypeVar
+from queue import Empty, SimpleQueue
+from typing import Any, TypeVar
 
-import gpuens
 from gpuens.backends.base import Backend
-from gpuens.errors import InputError, RunError, describe_error, format_count, require_extra
-
-if TYPE_CHECKING:
-    from distributed import Client, Future, Security
+from gpuens.errors import InputError, RunError, format_count
+from gpuens.runs import dask_clients
+from gpuens.runs.pools import DaskPool, Future, Pool, ProcessPool, ThreadPool, WorkerDiedError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 SLURM = "slurm"
-START_SECONDS = 300
-TASKS_IN_FLIGHT_PER_THREAD = 2
 MIN_TASKS_FOR_A_CLUSTER = 4
+# Threads take turns at a task's Python steps, so many of them need several processes.
+MAX_THREADS = 8
+THREADS_PER_PROCESS = 4
+MIN_TASKS_FOR_PROCESSES = 100  # MAX_THREADS finish fewer in the time that processes take to start
 # Dask gives up on a submission after four dead workers, which pre-emption can cause.
 MAX_SUBMISSIONS = 3
-# A task carries its sites' records, which for daily issue dates are past Dask's 10 MB warning.
-ANY_TASK_SIZE = {"distributed.admin.large-graph-warning-threshold": "1TB"}
-CONNECT_SECONDS = 10
-NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-WORKER_ENVIRONMENT = {
-    # Dask's default hands freed memory straight back, so that every temporary faults in anew.
-    "MALLOC_TRIM_THRESHOLD_": 1 << 30,
-    "MALLOC_MMAP_THRESHOLD_": 1 << 28,
-    "OMP_NUM_THREADS": 1,
-    "OPENBLAS_NUM_THREADS": 1,
-}
-LOCAL_SETTINGS = {
-    "distributed.scheduler.worker-saturation": 1.0,
-    # These watchers take CPU time from the workers, for a dashboard that is absent.
-    "distributed.worker.profile.enabled": False,
-    "distributed.admin.tick.interval": "1s",
-    "distributed.admin.system-monitor.interval": "10s",
-    "distributed.admin.system-monitor.gil.enabled": False,
-    "distributed.worker.memory.monitor-interval": "5s",
-    "distributed.scheduler.work-stealing": False,
-}
+POLL_SECONDS = 0.2  # between looks for workers that have arrived
 
 log = logging.getLogger(__name__)
 
 
 class Cluster(ExitStack):
-    """Where tasks run: in this process, on local workers, on Slurm, or at an existing scheduler.
+    """Where tasks run: on threads or processes of this machine, on Slurm, or at a scheduler.
 
-    Enter it, call `prepare`, and then `run`; leaving it stops whatever it started. Workers start
-    only when there is enough work for them, or when they or a scheduler were asked for. With
-    `workers` of 0 they never do. Each local worker takes `threads` tasks at once.
+    Enter it, call `prepare`, and then `run`; leaving it stops whatever it started. A local worker
+    runs one task at a time. Workers start only when there is enough work for them, or when they
+    were asked for. With `workers` of 0 they never do, and the calling thread runs the tasks.
+
+    Tasks that `hold_the_gil` get a process for each worker. Those that `share_memory` with the
+    caller never leave this process.
     """
 
-    def __init__(self, workers: int | None, scheduler: str | None) -> None:
+    def __init__(
+        self,
+        workers: int | None,
+        scheduler: str | None,
+        *,
+        hold_the_gil: bool = False,
+        share_memory: bool = False,
+    ) -> None:
         super().__init__()
         self.workers, self.scheduler = workers, scheduler
-        self.threads, self.gpus = 1, 0
-        self.client: Client | None = None
-        self.is_prepared = False
+        self.hold_the_gil, self.share_memory = hold_the_gil, share_memory
+        self.gpus = self.tasks_per_gpu = 0
+        self.remote: DaskPool | None = None
+        self.pool: Pool | None = None
 
     def configure_for(self, backend: Backend) -> None:
-        """Fit the local workers to a back end: their threads, and one worker for each GPU."""
-        self.threads, self.gpus = backend.tasks_at_once, backend.gpus
+        """Fit the local workers to a back end."""
+        self.tasks_per_gpu, self.gpus = backend.tasks_at_once, backend.gpus
         if self.gpus > 1 and not find_spec("dask_cuda"):
             log.warning(f"Using one of {self.gpus} GPUs. To use them all: pip install dask-cuda")
             self.gpus = 1
 
     def expected_workers(self, tasks: int) -> int:
-        """Count the workers that would run this many tasks; 0 means this process.
+        """Count the workers that would run this many tasks; 0 means the calling thread.
 
         An existing scheduler's workers are counted by their threads.
         """
         if self.scheduler == SLURM:
             return self.workers or 1
         if self.scheduler:
-            return sum(self.client.nthreads().values()) if self.client else 0
+            return self.remote.threads() if self.remote else 0
+        if self.hold_the_gil and self.share_memory:
+            return 0
         if self.workers is not None:
             return self.workers
-        is_worth_it = tasks >= MIN_TASKS_FOR_A_CLUSTER and available_cores() > 1
-        return (self.gpus or available_cores()) if is_worth_it else 0
+        if tasks < MIN_TASKS_FOR_A_CLUSTER or (cores := available_cores()) == 1:
+            return 0
+        if self.gpus:
+            return self.gpus * self.tasks_per_gpu
+        is_short = tasks < MIN_TASKS_FOR_PROCESSES and not self.hold_the_gil
+        return min(cores, MAX_THREADS) if is_short or self.share_memory else cores
 
     def connect(self) -> None:
         """Connect to the scheduler, if one is named. Slurm is not yet asked for any node."""
-        if self.scheduler and not self.client:
+        if self.scheduler and not self.remote:
             if self.scheduler == SLURM:
-                self.client = self.enter_context(_slurm_client())
+                client = self.enter_context(dask_clients.slurm_client())
             else:
-                self.client = self.enter_context(_existing_client(self.scheduler))
-            _check_worker_versions(self.client)
+                client = self.enter_context(dask_clients.existing_client(self.scheduler))
+                self.pool = DaskPool(client)
+            self.remote = DaskPool(client)
+            self.remote.check_versions()
 
     def prepare(self, tasks: int) -> None:
-        """Ask for the workers that this many tasks need.
-
-        It does not wait for them, so that they can start while the inputs are read.
-        """
+        """Start the workers that this many tasks need, unless that is done. It does not wait."""
         self.connect()
-        self.is_prepared = True
-        if self.scheduler not in (None, SLURM) or not (workers := self.expected_workers(tasks)):
+        if self.pool or not (workers := min(tasks, self.expected_workers(tasks))):
             return
-        if self.scheduler and self.client:
-            slurm: Any = self.client.cluster
-            jobs = min(tasks, workers)
-            slurm.adapt(minimum_jobs=jobs, maximum_jobs=jobs)  # so that one that ends is replaced
-            log.info(f"Asking Slurm for {format_count(jobs, 'job')}. Tasks start as they arrive.")
-        elif self.gpus > 1:
-            workers = min(workers, self.gpus)
-            self.client = self.client or self.enter_context(_gpu_client(workers, self.threads))
+        if self.remote:
+            self.pool = self.remote
+            slurm: Any = self.remote.client.cluster
+            slurm.adapt(minimum_jobs=workers, maximum_jobs=workers)  # replaces one that ends
+            log.info(
+                f"Asking Slurm for {format_count(workers, 'job')}. Tasks start as they arrive."
+            )
         else:
-            self.client = self.client or self.enter_context(_local_client(self.threads))
-            local: Any = self.client.cluster
-            local.scale(max(min(tasks, workers), len(local.worker_spec)))
+            self.pool = self._local_pool(workers)
+
+    def _local_pool(self, workers: int) -> Pool:
+        if self.gpus:
+            processes, start = min(workers, self.gpus), dask_clients.gpu_client
+            needs_processes = processes > 1
+        else:
+            processes = workers if self.hold_the_gil else math.ceil(workers / THREADS_PER_PROCESS)
+            start = dask_clients.local_client
+            needs_processes = self.hold_the_gil or workers > MAX_THREADS
+        if self.share_memory or not needs_processes:
+            return self.enter_context(ThreadPool(workers))
+        client = self.enter_context(start(processes, math.ceil(workers / processes)))
+        return ProcessPool(client, workers)
 
     def run(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """Call `function` on each item, and yield the results in the order that they finish."""
-        if (client := self.client) is None or not self.is_prepared:
-            yield from map(function, items)
-            return
-        from concurrent.futures import CancelledError
+        if self.pool is None:
+            return map(function, items)
+        return _results(self.pool, function, iter(items))
 
-        from distributed.comm.core import CommClosedError
 
+def _results(
+    pool: Pool, function: Callable[[Item], Result], waiting: Iterator[Item]
+) -> Iterator[Result]:
+    """Submit the items a few at a time, and resubmit those whose workers died.
+
+    With few tasks in flight, the inputs that they hold stay small.
+    """
+    finished: SimpleQueue[Future] = SimpleQueue()
+    in_flight: dict[Future, tuple[Item, int]] = {}
+    abandoned, upcoming = 0, list(islice(waiting, 1))
+
+    def submit(item: Item, submission: int) -> None:
+        future = pool.submit(function, item)
+        in_flight[future] = item, submission
+        future.add_done_callback(finished.put)
+
+    while upcoming or in_flight:
+        capacity = pool.capacity()
+        while upcoming and len(in_flight) < capacity:
+            submit(upcoming.pop(), 1)
+            upcoming += islice(waiting, 1)
         try:
-            if not self.scheduler:  # a worker that cannot start must not leave the run waiting
-                client.wait_for_workers(1, timeout=START_SECONDS)
-            yield from self._results(client, function, iter(items))
-        except Exception as error:
-            if client.status != "running" or isinstance(error, CancelledError | CommClosedError):
-                raise RunError("The Dask scheduler has stopped answering.") from error
-            _check_worker_versions(client)  # a late one may have failed even to unpack its task
-            raise
-
-    def _results(
-        self, client: "Client", function: Callable[[Item], Result], waiting: Iterator[Item]
-    ) -> Iterator[Result]:
-        """Submit the items a few at a time, and resubmit those whose workers died.
-
-        With few tasks in flight, the graph and the inputs that it holds stay small.
-        """
-        import dask.config
-        from distributed import KilledWorker, as_completed
-
-        running, abandoned = as_completed(loop=client.loop), 0
-        in_flight: dict[Future[Result], tuple[Item, int]] = {}
-
-        def submit(item: Item, submission: int) -> None:
-            with dask.config.set(ANY_TASK_SIZE):
-                future = client.submit(
-                    _run_if_same_version, gpuens.__version__, function, item, pure=False
-                )
-            in_flight[future] = item, submission
-            running.add(future)
-
-        local: Any = client.cluster
-        # Local workers that are still starting count already, so that tasks wait for them.
-        min_threads = 1 if self.scheduler else len(local.worker_spec) * self.threads
-        while True:
-            threads = max(min_threads, sum(client.nthreads().values()))
-            free_slots = TASKS_IN_FLIGHT_PER_THREAD * threads - len(in_flight)
-            for item in islice(waiting, max(free_slots, 0)):
-                submit(item, 1)
-            if not in_flight:
-                break
-            for future in running.next_batch():
-                item, submission = in_flight.pop(future)
-                try:
-                    result = future.result()
-                except KilledWorker:
-                    if submission < MAX_SUBMISSIONS:
-                        submit(item, submission + 1)
-                    else:
-                        abandoned += 1
-                    continue
-                yield result
-        if abandoned:
-            raise RunError(
-                f"Workers died every time that they ran {format_count(abandoned, 'task')}. They "
-                "may lack memory: their logs will say."
-            )
+            future = finished.get(timeout=POLL_SECONDS)
+        except Empty:
+            continue
+        item, submission = in_flight.pop(future)
+        try:
+            result = pool.result(future)
+        except WorkerDiedError:
+            if submission < MAX_SUBMISSIONS:
+                submit(item, submission + 1)
+            else:
+                abandoned += 1
+            continue
+        yield result
+    if abandoned:
+        raise RunError(
+            f"Workers died every time that they ran {format_count(abandoned, 'task')}. They "
+            "may lack memory: their logs will say."
+        )
 
 
 def available_cores() -> int:
@@ -206,198 +185,3 @@ def check_workers(workers: int | None, scheduler: str | None) -> None:
         raise InputError(f"The workers must be a whole number, 1 or more, not {workers!r}.")
     if workers and scheduler and scheduler != SLURM:
         raise InputError("Give either a number of local workers or a scheduler, not both.")
-
-
-def _run_if_same_version(version: str, function: Callable[[Item], Result], item: Item) -> Result:
-    if gpuens.__version__ != version:
-        raise _version_error(socket.gethostname(), f"gpuens {gpuens.__version__}", version)
-    return function(item)
-
-
-def _check_worker_versions(client: "Client") -> None:
-    """Raise if a worker lacks this version of gpuens. The question itself needs no gpuens."""
-    answers = client.run(pkgutil.resolve_name, "gpuens:__version__", on_error="return")
-    for worker, answer in answers.items():
-        if isinstance(answer, ImportError):
-            raise _version_error(worker, "no gpuens", gpuens.__version__)
-        if isinstance(answer, str) and answer != gpuens.__version__:
-            raise _version_error(worker, f"gpuens {answer}", gpuens.__version__)
-
-
-def _version_error(worker: str, installed: str, wanted: str) -> InputError:
-    return InputError(
-        f"The worker at {worker} has {installed}, and this run needs {wanted}: their members could "
-        "differ. Install the same version on every worker."
-    )
-
-
-@contextmanager
-def _local_client(threads: int) -> Iterator["Client"]:
-    """Start a local cluster that has no workers until it is scaled."""
-    from distributed import LocalCluster
-
-    with _client_on_this_machine(LocalCluster, 0, threads) as client:
-        yield client
-
-
-@contextmanager
-def _gpu_client(workers: int, threads: int) -> Iterator["Client"]:
-    """Start a local cluster with a worker for each GPU."""
-    from dask_cuda import LocalCUDACluster
-
-    # No task's result is a device array, so there is nothing to spill.
-    # It appends a preload of its own, whose arguments must not reach ours.
-    options: dict[str, Any] = {"device_memory_limit": None, "preload_argv": [[]]}
-    with _client_on_this_machine(LocalCUDACluster, workers, threads, **options) as client:
-        yield client
-
-
-@contextmanager
-def _client_on_this_machine(
-    cluster_class: Any, workers: int, threads: int, **options: Any
-) -> Iterator["Client"]:
-    import dask.config
-    from distributed import Client
-
-    _start_quiet_resource_tracker()
-    environment = WORKER_ENVIRONMENT | {"ZARR_THREADING__MAX_WORKERS": threads}
-    with (
-        _main_script_hidden(),
-        _environment_restored(environment),
-        dask.config.set(LOCAL_SETTINGS | {"distributed.nanny.pre-spawn-environ": environment}),
-        cluster_class(
-            n_workers=workers,
-            threads_per_worker=threads,
-            memory_limit=0,
-            preload=["gpuens.runs.worker_preload"],
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": NO_DASHBOARD["dashboard_address"]},
-            silence_logs=logging.CRITICAL,
-            **options,
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
-
-
-@contextmanager
-def _slurm_client() -> Iterator["Client"]:
-    """Start a scheduler for Slurm, with no jobs yet. They follow `jobqueue.slurm` in Dask."""
-    require_extra("slurm", "Running on Slurm", "dask_jobqueue", "cryptography")
-    if not shutil.which("sbatch"):
-        raise InputError("--scheduler slurm: this machine has no sbatch command.")
-    import dask.config
-    from dask_jobqueue.slurm import SLURMCluster
-    from distributed import Client
-
-    if not all(dask.config.get(f"jobqueue.slurm.{key}", None) for key in ("cores", "memory")):
-        raise InputError(
-            "--scheduler slurm: Dask's settings lack jobqueue.slurm.cores and memory. Point "
-            "DASK_CONFIG at a copy of gpuens's cluster folder, with jobqueue.yaml filled in."
-        )
-    shared = Path(dask.config.get("jobqueue.slurm.shared-temp-directory", None) or ".").resolve()
-    with (
-        _dask_quiet() as level,
-        TemporaryDirectory(prefix=".gpuens-keys-", dir=shared) as keys,
-        SLURMCluster(
-            security=_temporary_tls(Path(keys)),
-            scheduler_options=NO_DASHBOARD
-            | dask.config.get("jobqueue.slurm.scheduler-options", {}),
-            silence_logs=level,
-        ) as cluster,
-    ):
-        trial = subprocess.run(
-            ["sbatch", "--test-only"], input=cluster.job_script(), capture_output=True, text=True
-        )
-        if trial.returncode:
-            refusal = " ".join(trial.stderr.split())
-            raise InputError(f"Slurm refuses the job in Dask's jobqueue.slurm settings: {refusal}")
-        with Client(cluster, set_as_default=False) as client:
-            yield client
-
-
-def _temporary_tls(folder: Path) -> "Security":
-    """Write new TLS keys to a folder, so that only those who can read it may connect.
-
-    Slurm's scheduler needs them because it faces the network.
-    """
-    from distributed import Security
-
-    generated = Security.temporary()
-    certificate, key = folder / "certificate.pem", folder / "key.pem"
-    certificate.write_text(generated.tls_ca_file)
-    key.write_text(generated.tls_client_key)
-    files = {
-        f"tls_{role}_{part}": str(path)
-        for role in ("client", "scheduler", "worker")
-        for part, path in (("cert", certificate), ("key", key))
-    }
-    return Security(require_encryption=True, tls_ca_file=str(certificate), **files)
-
-
-@contextmanager
-def _existing_client(address: str) -> Iterator["Client"]:
-    """Connect to a running scheduler. For tls://, Dask's settings give the certificates."""
-    from distributed import Client
-
-    with _dask_quiet():
-        try:
-            client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError, TypeError, RuntimeError) as error:
-            cause = describe_error(error)
-            raise InputError(f"No Dask scheduler answers at '{address}' ({cause}).") from None
-        try:
-            if not client.nthreads():
-                log.warning(f"The scheduler at {address} has no workers yet. Waiting for one.")
-            yield client
-        finally:
-            client.close()
-
-
-@contextmanager
-def _dask_quiet() -> Iterator[int]:
-    """Silence Dask's log unless GPUENS_DEBUG is set, and yield the level.
-
-    Dask logs tracebacks for faults that are reported here in a line, or are overcome.
-    """
-    from distributed.utils import silence_logging_cmgr
-
-    level = logging.INFO if os.environ.get("GPUENS_DEBUG") else logging.CRITICAL + 1
-    with silence_logging_cmgr(level):
-        yield level
-
-
-def _start_quiet_resource_tracker() -> None:
-    """Start multiprocessing's tracker so that it frees a killed worker's semaphores in silence."""
-    if os.name == "posix":
-        with _environment_restored(["PYTHONWARNINGS"]):
-            os.environ["PYTHONWARNINGS"] = "ignore:resource_tracker"
-            resource_tracker.ensure_running()
-
-
-@contextmanager
-def _environment_restored(names: Iterable[str]) -> Iterator[None]:
-    """Restore these variables afterwards. Dask sets them here to pass them to its workers."""
-    before = {name: os.environ.get(name) for name in names}
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            os.environ.pop(name, None)
-            if value is not None:
-                os.environ[name] = value
-
-
-@contextmanager
-def _main_script_hidden() -> Iterator[None]:
-    """Hide the user's script, which a spawned worker would run again if it had no main guard."""
-    main = vars(sys.modules["__main__"])
-    hidden: dict[str, object] = {
-        name: main.pop(name) for name in ("__file__", "__spec__") if name in main
-    }
-    main["__spec__"] = None
-    try:
-        yield
-    finally:
-        main.update(hidden)

@@ -35,7 +35,7 @@ from gpuens.models.base import Method
 from gpuens.models.custom import UserFunction, UserMethod, function_name
 from gpuens.models.registry import method_of
 from gpuens.models.variables import Status
-from gpuens.runs.cluster import MIN_TASKS_FOR_A_CLUSTER, SLURM, Cluster, check_workers
+from gpuens.runs.cluster import SLURM, Cluster, check_workers
 from gpuens.runs.resume import (
     check_same_version,
     failed_sites,
@@ -48,7 +48,6 @@ from gpuens.runs.resume import (
 from gpuens.runs.tasks import Plan, Task, compute_files, run_task
 
 MAX_IN_MEMORY_BYTES = 4 << 30
-LARGE_INPUT_BYTES = 5 << 20  # reading this much takes as long as starting the workers
 SAMPLED_TASKS = 5  # that a dry run times
 
 Reader = Callable[[JobSpec], tuple[JobSpec, xr.Dataset]]
@@ -131,11 +130,12 @@ def run_job(
     started = time.perf_counter()
     store = InMemoryStore() if options.output is None else open_store(options.output)
     stored = _attributes_to_resume(store, options.overwrite)
-    cluster = Cluster(0 if options.output is None else options.workers, options.scheduler)
+    cluster = Cluster(options.workers, options.scheduler, share_memory=options.output is None)
     if options.scheduler is None:  # a remote worker may have what this machine lacks
         backend = choose_backend(options.backend, job.hindcast.precision)
         options = replace(options, backend=backend.name)
         cluster.configure_for(backend)
+        cluster.hold_the_gil = isinstance(method, UserMethod) or not backend.is_compiled
 
     def read_plan() -> Plan:
         narrowed, records = read(job) if read else (job, read_records(job))
@@ -147,11 +147,6 @@ def run_job(
     check_unlocked(store)
     with cluster:
         cluster.connect()
-        # Workers can start while the inputs are read, but no Slurm node is taken for a job that
-        # may yet be refused.
-        starts_early = options.scheduler or (not stored and read is None and _has_large_inputs(job))
-        if starts_early and options.scheduler != SLURM:
-            cluster.prepare(MIN_TASKS_FOR_A_CLUSTER)
         plan = read_plan()
         if options.output is None:
             _check_fits_in_memory(plan.member_bytes)
@@ -173,13 +168,6 @@ def _attributes_to_resume(store: Store, overwrite: bool) -> dict[str, Any] | Non
     if not stored["complete"]:
         check_same_version(store, stored)
     return stored
-
-
-def _has_large_inputs(job: JobSpec) -> bool:
-    groups = [*job.data.files.values(), *(series.file for series in job.series.values())]
-    groups += job.region.files.values() if job.region else []
-    paths = {file.path for files in groups for file in files}
-    return sum(path.stat().st_size for path in paths if path.is_file()) > LARGE_INPUT_BYTES
 
 
 def _check_fits_in_memory(size: int) -> None:
@@ -275,7 +263,7 @@ def _estimate(
     backend = (
         "auto" if options.scheduler == SLURM and options.backend == "cuda" else options.backend
     )
-    sampler = Cluster(1, None) if options.scheduler in (None, SLURM) else cluster
+    sampler = Cluster(0, None) if options.scheduler in (None, SLURM) else cluster
     with sampler:
         sampler.prepare(1)
         tasks = (plan.task(block, backend) for block in sample)

@@ -3,6 +3,7 @@
 import math
 import os
 import socket
+import threading
 import time
 import traceback
 from abc import ABC, abstractmethod
@@ -116,11 +117,11 @@ def run_task(lock: Lock, task: Task) -> tuple[str, TaskManifest]:
         return name, manifest
     files, manifest = compute_files(task)
     started = time.perf_counter()
-    lock.confirm()
-    store.write_changed(files)
+    with lock.writing():
+        store.write_changed(files)
     manifest.run, manifest.seconds["store"] = lock.number, time.perf_counter() - started
-    lock.confirm()
-    write_manifest(store, name, manifest)
+    with lock.writing():
+        write_manifest(store, name, manifest)
     return name, manifest
 
 
@@ -139,7 +140,7 @@ def compute_files(task: Task) -> tuple[dict[str, Content], TaskManifest]:
     return files, TaskManifest(
         files=checksums(files),
         run=0,
-        worker=f"{socket.gethostname()}:{os.getpid()}",
+        worker=f"{socket.gethostname()}:{os.getpid()}:{threading.get_native_id()}",
         backend=f"{backend.name} ({backend.detail})" if backend.detail else backend.name,
         seconds={
             "compute": compute_ended - started,

@@ -23,6 +23,8 @@ OLD_VERSION = "import gpuens; gpuens.__version__ = '0.0.1'"
     [
         (None, None, 8, 3, 0),
         (None, None, 8, 4, 8),
+        (None, None, 64, 99, 8),
+        (None, None, 64, 100, 64),
         (None, None, 1, 100, 0),
         (2, None, 8, 1, 2),
         (0, None, 8, 100, 0),
@@ -41,7 +43,7 @@ def test_without_workers_tasks_run_in_this_process():
     with clusters.Cluster(0, None) as cluster:
         cluster.prepare(100)
         assert list(cluster.run(abs, [-1, -2])) == [1, 2]
-        assert cluster.client is None
+        assert cluster.pool is None
 
 
 @pytest.mark.slow
@@ -133,7 +135,7 @@ def test_each_gpu_gets_a_worker(monkeypatch, caplog, has_dask_cuda, workers):
     monkeypatch.setattr(clusters, "find_spec", lambda name: has_dask_cuda)
     cluster = clusters.Cluster(None, None)
     cluster.configure_for(SimpleNamespace(gpus=3, tasks_at_once=4))
-    assert cluster.expected_workers(100) == workers
+    assert cluster.expected_workers(100) == 4 * workers
     assert ("pip install dask-cuda" in caplog.text) != has_dask_cuda
     if has_dask_cuda:
         with cluster:
