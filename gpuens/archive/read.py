@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import logging
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from os import PathLike
 from typing import Any, Literal
 
@@ -29,13 +30,15 @@ from gpuens.archive.metadata import (
     task_manifests,
 )
 from gpuens.archive.store import Store, open_store
+from gpuens.backends.base import Booleans, Integers
 from gpuens.errors import InputError, describe_error, format_count, format_list, suggestion
+from gpuens.predictors.folds import DROPPED_SHARE
 
 Labels = str | Iterable[str] | None
 Years = int | Iterable[int] | None
 
 VALUES_IN_A_PIECE = 1 << 20
-VALUES_IN_A_BATCH = 32 << 20
+VALUES_IN_A_BATCH = 16 << 20
 FORECASTS_IN_A_BATCH = 50_000
 
 log = logging.getLogger(__name__)
@@ -163,10 +166,12 @@ def quantile_method(values: xr.DataArray) -> Literal["hazen", "linear"]:
 
 
 def site_batches(forecasts: xr.Dataset) -> list[slice]:
-    """Split the sites into batches of whole chunks, limited in values and in forecasts."""
+    """Split the sites into batches of whole blocks, limited in values and in forecasts."""
     values, sites = forecast_values(forecasts), forecasts.sizes["site"]
     limit = min(VALUES_IN_A_BATCH, FORECASTS_IN_A_BATCH * values.shape[-1])
-    return _slices(sites, limit * sites // values.size, _chunk_size(values, "site"))
+    made = values.size * (DROPPED_SHARE if "repeat" in values.dims else 1)
+    block = forecasts.attrs.get("tiling", {}).get("site_batch") or _chunk_size(values, "site")
+    return _slices(sites, int(limit * sites / made), block)
 
 
 def pieces(forecasts: xr.Dataset) -> Iterator[tuple[slice, slice, xr.Dataset]]:
@@ -181,6 +186,29 @@ def pieces(forecasts: xr.Dataset) -> Iterator[tuple[slice, slice, xr.Dataset]]:
         max_years = site_years // (sites.stop - sites.start)
         for years in _slices(n_years, max_years, _chunk_size(values, "year")):
             yield sites, years, forecasts.isel(site=sites, year=years).compute()
+
+
+@dataclass(frozen=True)
+class ForecastRows:
+    """Some forecasts, one in each row."""
+
+    index: tuple[Integers, ...]  # their positions along (site, issue, year[, repeat])
+    values: np.ndarray  # (row, member or level)
+    in_training: Booleans | None = None  # (row, record_year)
+
+
+def forecast_rows(forecasts: xr.Dataset) -> Iterator[ForecastRows]:
+    """Load the forecasts that have any value, a piece at a time."""
+    name = forecast_values(forecasts).name
+    wanted = forecasts[[name, "in_training"] if "in_training" in forecasts else [name]]
+    for sites, years, piece in pieces(wanted.reset_coords(drop=True)):
+        values = piece.variables[name].values
+        site, issue, year, *repeat = made = np.nonzero(~np.isnan(values).all(axis=-1))
+        yield ForecastRows(
+            (site + sites.start, issue, year + years.start, *repeat),
+            values[made],
+            piece.variables["in_training"].values[made] if "in_training" in piece else None,
+        )
 
 
 def reduce_pieces(

@@ -13,6 +13,8 @@ import xarray as xr
 
 from gpuens.backends.base import Floats, Integers
 from gpuens.verification.arithmetic import divide_or_nan, pearson_correlation
+from gpuens.verification.cases import Columns, flat_positions
+from gpuens.verification.distributions import sorted_quantiles
 from gpuens.verification.groups import FLOW, Groups, categories
 
 BINS = 10  # of the rank histogram and the reliability diagram
@@ -30,22 +32,21 @@ SKILLS = {
     "brier_skill": ("brier", "climatology_brier"),
 }
 
-SiteScores = dict[tuple[str, ...], pd.DataFrame]
+SiteScores = dict[tuple[str, ...], Columns]
+Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]  # as a Dataset takes them
 
 
 def batch_sums(
-    batch: xr.Dataset, cases: pd.DataFrame, groups: Groups, positions: dict[str, Integers]
+    batch: xr.Dataset, cases: Columns, groups: Groups, positions: dict[str, Integers]
 ) -> dict[str, Floats]:
     """Sum the scores of a batch's cases in each group.
 
     Each array has the groups' dimensions and one more: a numerator and a denominator, the bins, or
     the nine cells of the contingency table.
     """
-    group, n_groups = groups.cells(positions, len(cases)), math.prod(groups.shape)
-    column = {name: values.to_numpy() for name, values in cases.items()}
-    error = column["median"] - column["observed"]
-    column |= {"mae": np.abs(error), "mse": error**2}
-    ones = np.ones(len(cases))
+    ones, error = np.ones(len(cases["site"])), cases["median"] - cases["observed"]
+    group, n_groups = groups.cells(positions, len(ones)), math.prod(groups.shape)
+    column = cases | {"mae": np.abs(error), "mse": error**2}
 
     def sums(*parts: np.ndarray) -> Floats:
         known = ~np.isnan(parts).any(axis=0)
@@ -119,97 +120,86 @@ def pooled_scores(sums: dict[str, Floats], groups: Groups) -> xr.Dataset:
 
 
 def batch_site_scores(
-    batch: xr.Dataset, cases: pd.DataFrame, positions: dict[str, Integers]
+    batch: xr.Dataset, cases: Columns, positions: dict[str, Integers]
 ) -> SiteScores:
     """Score each site of a batch, within every subset of the groupings.
 
     These scores are not sums, so a pooled label needs its own. By issue and wetness there are four
-    frames: for neither, either and both. Each is indexed by site ID and by the subset's positions.
+    tables: for neither, either and both. Each also has the site IDs and the subset's positions.
     """
-    others = [name for name in positions if name != "site"]
+    others, sites = [name for name in positions if name != "site"], batch["site"].to_numpy()
     tables = {}
     for size in range(len(others) + 1):
         for subset in combinations(others, size):
-            keys = pd.DataFrame({"site": cases["site"]} | {n: positions[n] for n in subset})
-            grouped = keys.groupby(list(keys))
-            index = grouped.size().index.to_frame(index=False)
-            index["site"] = batch["site"].to_numpy()[index["site"]]
-            scores = _site_scores(cases, np.asarray(grouped.ngroup(), np.intp))
-            tables[subset] = scores.set_axis(pd.MultiIndex.from_frame(index))
+            keys = flat_positions([cases["site"], *(positions[name] for name in subset)])
+            _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+            tables[subset] = {
+                "site": sites[cases["site"][first]],
+                **{name: positions[name][first] for name in subset},
+                **_site_scores(cases, group),
+            }
     return tables
 
 
-def _site_scores(cases: pd.DataFrame, group: Integers) -> pd.DataFrame:
+def _site_scores(cases: Columns, group: Integers) -> Columns:
     """Return a row of scores for each group, whose cases are all of one site."""
-    observed = cases["observed"]
-    error, anomaly = (
-        cases["median"] - observed,
-        observed - observed.groupby(group).transform("mean"),
-    )
-    averaged = {
-        "observed": observed,
-        "variance": anomaly**2,
-        "absolute_anomaly": anomaly.abs(),
-        "mae": error.abs(),
-        "mse": error**2,
-        "percent_bias": divide_or_nan(100 * error, observed),
-        "width": cases["width"],
-        "crps": cases["crps"].where(cases["climatology_crps"].notna()),
-        "climatology_crps": cases["climatology_crps"],
+    sizes, order = np.bincount(group), np.argsort(group, kind="stable")
+    is_filled = np.arange(sizes.max()) < sizes[:, None]
+
+    def padded(values: np.ndarray) -> Floats:
+        """Lay out the cases as (group, case), filling the shorter groups with NaN."""
+        table = np.full(is_filled.shape, np.nan)
+        table[is_filled] = values[order]
+        return table
+
+    def mean(values: Floats) -> Floats:
+        gaps = np.isnan(values)
+        totals = np.bincount(group, np.where(gaps, 0, values))
+        return divide_or_nan(totals, sizes - np.bincount(group[gaps], minlength=len(sizes)))
+
+    def median(values: Floats) -> Floats:
+        return sorted_quantiles(np.sort(padded(values)), [0.5])[:, 0]
+
+    observed, reference = cases["observed"], cases["climatology_crps"]
+    mean_observed, outcomes = mean(observed), padded(observed)
+    error, anomaly = cases["median"] - observed, observed - mean_observed[group]
+    # By the extremes, since the anomalies of equal values are rounding errors and not zero.
+    varies = np.nanmax(outcomes, axis=1) > np.nanmin(outcomes, axis=1)
+    n_years = 1 + (np.diff(np.sort(padded(cases["year"]))) > 0).sum(axis=1)
+    correlation = pearson_correlation(padded(cases["median"]), outcomes, n_years=n_years)
+    mse, crps = mean(error**2), mean(np.where(np.isnan(reference), np.nan, cases["crps"]))
+    return {
+        "crpss_median_site": 1 - divide_or_nan(crps, mean(reference)),
+        "rpss_median": median(1 - divide_or_nan(cases["rps"], cases["climatology_rps"])),
+        "likelihood": median(cases["likelihood"]),
+        "correlation": correlation,
+        "r2": correlation**2,
+        "nse": 1 - divide_or_nan(mse, varies * mean(anomaly**2)),
+        "mae_skill": 1 - divide_or_nan(mean(np.abs(error)), varies * mean(np.abs(anomaly))),
+        "percent_bias": mean(divide_or_nan(100 * error, observed)),
+        "relative_rmse": divide_or_nan(np.sqrt(mse), mean_observed),
+        "relative_width": divide_or_nan(mean(cases["width"]), mean_observed),
     }
-    yearly = {
-        "rpss": 1 - divide_or_nan(cases["rps"], cases["climatology_rps"]),
-        "likelihood": cases["likelihood"],
-    }
-    mean = pd.DataFrame(averaged).groupby(group).mean()
-    median = pd.DataFrame(yearly).groupby(group).median()
-    distinct = cases[["observed", "year"]].groupby(group).nunique()
-    # By count, since the anomalies of equal values are rounding errors and not zero.
-    varies = distinct["observed"] > 1
-    correlation = pearson_correlation(
-        *_padded(cases[["median", "observed"]], group), n_years=distinct["year"]
-    )
-    return pd.DataFrame(
-        {
-            "crpss_median_site": 1 - divide_or_nan(mean["crps"], mean["climatology_crps"]),
-            "rpss_median": median["rpss"],
-            "likelihood": median["likelihood"],
-            "correlation": correlation,
-            "r2": correlation**2,
-            "nse": 1 - mean["mse"] / mean["variance"].where(varies),
-            "mae_skill": 1 - mean["mae"] / mean["absolute_anomaly"].where(varies),
-            "percent_bias": mean["percent_bias"],
-            "relative_rmse": divide_or_nan(np.sqrt(mean["mse"]), mean["observed"]),
-            "relative_width": divide_or_nan(mean["width"], mean["observed"]),
-        }
-    )
 
 
-def _padded(table: pd.DataFrame, group: Integers) -> tuple[Floats, Floats]:
-    """Lay out a table's two columns as (group, case), filling the shorter groups with NaN."""
-    position = table.groupby(group).cumcount().to_numpy()
-    columns = np.full((2, group.max() + 1, position.max() + 1), np.nan)
-    columns[:, group, position] = table.to_numpy().T
-    return columns[0], columns[1]
-
-
-def median_site_scores(batches: list[SiteScores], groups: Groups) -> xr.Dataset:
+def median_site_scores(batches: list[SiteScores], groups: Groups) -> Variables:
     """Take the median over sites of `batch_site_scores` in each group, and count those `sites`."""
     shape = tuple(length + 1 for length in groups.shape)
-    names = [*batches[0][()].columns, "sites"]
-    scores = np.full((*shape, len(names)), np.nan)
-    for subset in batches[0]:
-        table = pd.concat([batch[subset] for batch in batches])
-        keys, kept_groupings = table.index.to_frame(index=False), [subset]
+    names = [name for name in batches[0][()] if name != "site"]
+    medians, sites = np.full((len(names), math.prod(shape)), np.nan), np.zeros(shape, np.int64)
+    for subset, first in batches[0].items():
+        table = {name: np.concatenate([batch[subset][name] for batch in batches]) for name in first}
+        scores, kept_groupings = pd.DataFrame({name: table[name] for name in names}), [subset]
         if "site" in groups.labels:
-            keys["site"] = pd.Index(groups.labels["site"]).get_indexer(pd.Index(keys["site"]))
+            table["site"] = pd.Index(groups.labels["site"]).get_indexer(pd.Index(table["site"]))
             kept_groupings.append((*subset, "site"))
         for kept in kept_groupings:
             # A dimension that is not kept is pooled, under its last label.
-            cell = np.zeros(len(table), dtype=np.intp)
+            cell = np.zeros(len(scores), dtype=np.intp)
             for name, length in zip(groups.labels, shape, strict=True):
-                cell = cell * length + (keys[name].to_numpy() if name in kept else length - 1)
-            medians = table.groupby(cell).median().assign(sites=table.groupby(cell).size())
-            scores.reshape(-1, len(names))[medians.index] = medians.to_numpy()
-    result = xr.DataArray(scores, {"score": names}, (*groups.labels, "score")).to_dataset("score")
-    return result.assign(sites=result["sites"].fillna(0).astype(np.int64))
+                cell = cell * length + (table[name] if name in kept else length - 1)
+            by_cell = scores.groupby(cell).median()
+            medians[:, by_cell.index] = by_cell.to_numpy().T
+            sites += np.bincount(cell, minlength=sites.size).reshape(shape)
+    arrays = dict(zip(names, medians.reshape(-1, *shape), strict=True)) | {"sites": sites}
+    return {name: (tuple(groups.labels), values) for name, values in arrays.items()}

@@ -1,7 +1,6 @@
 """The ratio and the correlation that all scores share, which are NaN where they are undefined."""
 
 import numpy as np
-import xarray as xr
 from numpy.typing import ArrayLike
 
 from gpuens.backends.base import Floats
@@ -32,11 +31,15 @@ def pearson_correlation(
     has_both = ~np.isnan(first + second)
     years = has_both.sum(axis=-1) if n_years is None else np.asarray(n_years)
     defined = (years >= min_years) & _varies(first, has_both) & _varies(second, has_both)
-    correlation = np.full(defined.shape, np.nan)
-    if defined.any():
-        a, b = (xr.DataArray(part[defined], dims=("series", "pair")) for part in (first, second))
-        correlation[defined] = xr.corr(a, b, "pair").to_numpy().clip(-1, 1)
-    return correlation
+    a, b = (_anomalies(values, has_both) for values in (first, second))
+    scale = np.sqrt((a * a).sum(axis=-1)) * np.sqrt((b * b).sum(axis=-1))
+    return np.where(defined, divide_or_nan((a * b).sum(axis=-1), scale).clip(-1, 1), np.nan)
+
+
+def _anomalies(values: Floats, used: np.ndarray) -> Floats:
+    """Take the mean off the values that are used, and make the others zero."""
+    mean = divide_or_nan(values.sum(axis=-1, where=used), used.sum(axis=-1))
+    return np.where(used, values - mean[..., None], 0.0)
 
 
 def _varies(values: Floats, used: np.ndarray) -> np.ndarray:

@@ -12,18 +12,24 @@ from tempfile import TemporaryDirectory
 from typing import Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from scipy.special import bdtr, ndtr, stdtrit
 
-from gpuens.archive.read import Labels, Years, are_even_quantiles, forecast_values, reduce_pieces
+from gpuens.archive.read import Labels, Years, forecast_values
 from gpuens.backends.base import Floats
 from gpuens.data.job import JobSource
 from gpuens.data.tables.identifiers import check_leading_zeros
 from gpuens.errors import InputError, format_list
 from gpuens.runs.hindcast import hindcast_each
 from gpuens.verification.arithmetic import divide_or_nan
-from gpuens.verification.distributions import crps, quantile_losses, quantiles_of
+from gpuens.verification.cases import (
+    Columns,
+    Scorer,
+    SiteLabels,
+    SortedForecasts,
+    mean_over_repeats,
+)
+from gpuens.verification.distributions import quantile_losses
 from gpuens.verification.groups import Groups, Sums, check_groupings
 from gpuens.verification.sources import (
     ForecastSource,
@@ -280,10 +286,10 @@ def _total_batch(measure: Measure, groups: Groups, *batches: xr.Dataset) -> tupl
     losses, first = measure.losses(batches), batches[0]
     site, issue, year = index = np.nonzero(~np.isnan(losses[..., 0]))
     observed = first["observed"].to_numpy()[site, year]
-    cases = pd.DataFrame({"site": site, "issue": issue, "year": year, "observed": observed})
+    cases = {"site": site, "issue": issue, "year": year, "observed": observed}
     groups = groups.within(first)
     (group,) = groups.positions(first, cases).values()
-    terms = np.column_stack([np.ones(len(cases)), losses[index]])
+    terms = np.column_stack([np.ones(len(site)), losses[index]])
     yearly = np.zeros((*groups.shape, first.sizes["year"], terms.shape[1]))
     np.add.at(yearly, (group, year), terms)
     is_by_site = "site" in groups.labels
@@ -328,7 +334,7 @@ def _check_same_observations(first: ForecastSource, other: ForecastSource) -> No
 
 
 @dataclass(frozen=True)
-class Measure:
+class Measure(Scorer[Floats]):
     """The score of a comparison: the finest that all sets support, so none gains by its size."""
 
     levels: tuple[float, ...]  # none: the fair CRPS
@@ -360,29 +366,23 @@ class Measure:
     def losses(self, batches: Sequence[xr.Dataset]) -> Floats:
         """Return (site, issue, year, forecast) losses, averaged over the levels that all have."""
         each = [
-            reduce_pieces(batch[[forecast_values(batch).name, "observed"]], self._loss).to_numpy()
-            * factor
-            for batch, factor in zip(batches, self.to_first_unit, strict=True)
+            self(batch) * factor for batch, factor in zip(batches, self.to_first_unit, strict=True)
         ]
         losses = np.stack(each, axis=-1)
         shared = ~np.isnan(losses).any(axis=-1, keepdims=True)
         return divide_or_nan(np.where(shared, losses, 0).sum(axis=-2), shared.sum(axis=-2))
 
-    def _loss(self, piece: xr.Dataset) -> xr.DataArray:
-        """Score a piece at each level. With drop-10%, average the repeats that dropped a year."""
-        values = forecast_values(piece)
-        cases = values[..., 0]
-        observed = piece["observed"].broadcast_like(cases).transpose(*cases.dims).to_numpy()
-        if self.levels:
-            quantiles = quantiles_of(piece, self.levels).to_numpy()
-            loss = quantile_losses(quantiles, observed, np.array(self.levels))
-        else:
-            members = np.sort(values.to_numpy().reshape(cases.size, -1), axis=-1)
-            loss = crps(members, observed.ravel(), fair=True, is_even=are_even_quantiles(values))
-            loss = loss.reshape(*cases.shape, 1)
-        if "repeat" in cases.dims:
-            loss = divide_or_nan(np.nansum(loss, axis=-2), (~np.isnan(loss)).sum(axis=-2))
-        return xr.DataArray(loss, dims=("site", "issue", "year", "level"))
+    def score(self, forecasts: SortedForecasts, labels: SiteLabels) -> Columns:
+        distributions, observed = forecasts.distributions, forecasts.observed
+        if not self.levels:
+            _, fair = distributions.crps(observed)
+            return {"loss": fair[:, None]}
+        levels = np.array(self.levels)
+        return {"loss": quantile_losses(distributions.quantiles(levels), observed, levels)}
+
+    def summarize(self, batch: xr.Dataset, cases: Columns) -> Floats:
+        """Return one set's (site, issue, year, level) losses, in its own unit."""
+        return mean_over_repeats(batch, cases, "loss", len(self.levels) or 1)
 
 
 def skill_of_pairs(totals: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scoringrules
@@ -14,6 +15,7 @@ from gpuens.backends.base import Floats, Integers
 from gpuens.verification.arithmetic import divide_or_nan
 
 RODEO_LEVELS = np.array([0.1, 0.5, 0.9])  # the quantiles of the Water Supply Forecast Rodeo
+VALUES_IN_CACHE = 1 << 16  # doubles that stay in a core's cache over several passes
 
 
 @dataclass(frozen=True)
@@ -38,13 +40,21 @@ class Ensembles:
 
     def stated_quantiles(self) -> Floats:
         """Return the (row, level) quantiles of the members."""
-        return sorted_quantiles(self.values, self.levels, is_even=self.is_even)
+        return self.quantiles(self.levels)
+
+    def quantiles(self, levels: Floats) -> Floats:
+        """Return the (row, level) quantiles at any levels."""
+        return sorted_quantiles(self.values, levels, is_even=self.is_even)
 
     def probability_below(self, volumes: Floats) -> Floats:
         """Return the share of members at or below each of the (row, k) `volumes`."""
         # Members are stored in single precision, and must still tie with a volume that they equal.
-        limits = volumes.astype(self.values.dtype)[..., None]
-        return np.asarray((self.values[:, None] <= limits).mean(axis=-1))
+        limits = volumes.astype(self.values.dtype)
+        return np.asarray(count_at_or_below(self.values, limits) / self.values.shape[1])
+
+    def crps(self, observed: Floats) -> tuple[Floats, Floats]:
+        """Return each row's CRPS, and its fair CRPS."""
+        return crps(self.values, observed, is_even=self.is_even)
 
     def sampling_variance(self, probability: Floats) -> Floats:
         """Estimate the variance that sampling gives to a share of the members (Ferro, 2014).
@@ -66,7 +76,7 @@ class Quantiles:
     stated: Floats  # (row, level), as given, even where they cross
     levels: Floats
 
-    @property
+    @cached_property
     def values(self) -> Floats:
         return np.sort(self.stated, axis=-1)
 
@@ -77,6 +87,15 @@ class Quantiles:
     def stated_quantiles(self) -> Floats:
         return self.stated
 
+    def quantiles(self, levels: Floats) -> Floats:
+        """Return the (row, level) quantiles, with NaN at a level that is not stated."""
+        matches = levels[:, None] == self.levels
+        return np.where(matches.any(axis=1), self.stated[:, matches.argmax(axis=1)], np.nan)
+
+    def crps(self, observed: Floats) -> tuple[Floats, Floats]:
+        """Return the CRPS, in which the quantiles count as members. They have no fair CRPS."""
+        return crps(self.values, observed)[0], np.full(len(observed), np.nan)
+
     def probability_below(self, volumes: Floats) -> Floats:
         """Return the probability of each of the (row, k) `volumes` or less.
 
@@ -86,7 +105,7 @@ class Quantiles:
         values, scores = self.values, ndtri(self.levels)
         if len(scores) == 1:
             return (values <= volumes).astype(np.float64)
-        upper = (values[:, None] <= volumes[..., None]).sum(axis=-1).clip(1, len(scores) - 1)
+        upper = count_at_or_below(values, volumes).clip(1, len(scores) - 1)
         low, high = (np.take_along_axis(values, index, axis=-1) for index in (upper - 1, upper))
         beyond_a_tie = np.where(volumes >= high, np.inf, -np.inf)
         fraction = np.divide(volumes - low, high - low, out=beyond_a_tie, where=high > low)
@@ -111,19 +130,44 @@ def split_by_gaps(
 ) -> Iterator[tuple[Integers, Distributions]]:
     """Split (row, member or level) values into sets with no gaps, and yield each with its rows.
 
-    `levels` is None for members, and `is_even` says that those are evenly spaced quantiles.
+    `levels` is None for members, and `is_even` says that those are evenly spaced quantiles. Rows
+    with no value at all are left out.
     """
     if levels is None:
         members = np.sort(values, axis=-1)
-        counts = np.count_nonzero(members == members, axis=-1)
-        for count in np.unique(counts):
+        counts = _count_known(members)
+        for count in np.unique(counts[counts > 0]):
             rows = np.flatnonzero(counts == count)
-            yield rows, Ensembles(members[rows, :count], is_even)
+            kept = members if len(rows) == len(members) else members[rows]
+            yield rows, Ensembles(kept[:, :count], is_even)
         return
     patterns, pattern = np.unique(values == values, axis=0, return_inverse=True)
     for number, is_stated in enumerate(patterns):
-        rows = np.flatnonzero(pattern.ravel() == number)
-        yield rows, Quantiles(values[rows][:, is_stated], levels[is_stated])
+        if is_stated.any():
+            rows = np.flatnonzero(pattern.ravel() == number)
+            yield rows, Quantiles(values[rows][:, is_stated], levels[is_stated])
+
+
+def _count_known(values: Floats) -> Integers:
+    """Count the numbers along a sorted last axis. NaNs sort last, so few rows need a look."""
+    has_gaps = np.isnan(values[..., -1])
+    counts = np.full(has_gaps.shape, values.shape[-1])
+    counts[has_gaps] -= np.count_nonzero(np.isnan(values[has_gaps]), axis=-1)
+    return counts
+
+
+def count_at_or_below(values: Floats, limits: Floats) -> Integers:
+    """Count the sorted (row, member) values at or below each of the (row, k) `limits`.
+
+    All of the binary searches take their steps together. NaN is never at or below anything.
+    """
+    flat, length = values.ravel(), values.shape[1]
+    start = length * np.arange(len(values))[:, None]
+    position = np.repeat(start, limits.shape[1], axis=1)
+    while half := length // 2:
+        position += half * (flat[half:].take(position) <= limits)
+        length -= half
+    return np.asarray(position - start + (flat.take(position) <= limits))
 
 
 def sorted_quantiles(values: Floats, levels: ArrayLike, *, is_even: bool = False) -> Floats:
@@ -131,7 +175,7 @@ def sorted_quantiles(values: Floats, levels: ArrayLike, *, is_even: bool = False
 
     Of m values, rank i lies at the level i / (m - 1), or at (i + 1/2) / m if `is_even`.
     """
-    last = np.maximum(np.count_nonzero(values == values, axis=-1) - 1, 0)[..., None]
+    last = np.maximum(_count_known(values) - 1, 0)[..., None]
     levels = np.asarray(levels)
     position = np.clip((last + 1) * levels - 0.5, 0, last) if is_even else last * levels
     below = position.astype(int)
@@ -163,20 +207,27 @@ def quantile_losses(quantiles: ArrayLike, observed: ArrayLike, levels: ArrayLike
     return np.asarray(2 * scoringrules.quantile_score(observed, quantiles, levels, backend="numpy"))
 
 
-def crps(members: Floats, observed: Floats, *, fair: bool = False, is_even: bool = False) -> Floats:
-    """Return the CRPS of each row of sorted (row, member) values, ignoring NaNs.
+def crps(members: Floats, observed: Floats, *, is_even: bool = False) -> tuple[Floats, Floats]:
+    """Return the CRPS and the fair CRPS of each row of sorted (row, member) values, ignoring NaNs.
 
-    The fair CRPS needs two members. It takes off what sampling adds, which is nothing if they are
-    evenly spaced quantiles. Both estimators take time linear in the members.
+    Of m sorted members, ΣΣ|xᵢ − xⱼ| / 2 is Σ(2i + 1 − m) xᵢ, with i from 0. The fair CRPS needs two
+    members. It takes off what sampling adds, which is nothing if they are evenly spaced quantiles.
     """
-    scores, counts = np.full(len(members), np.nan), np.count_nonzero(members == members, axis=-1)
-    for count in np.unique(counts[counts >= (2 if fair else 1)]):
-        rows = counts == count
-        scores[rows] = scoringrules.crps_ensemble(
-            observed[rows],
-            members[rows, :count].astype(np.float64),
-            estimator="pwm" if fair and not is_even else "qd",
-            sorted_ensemble=True,
-            backend="numpy",
-        )
-    return scores
+    rows, width = members.shape
+    counts, weights = _count_known(members), 2.0 * np.arange(width) + 1 - width
+    error, spread = np.empty((2, rows))
+    step = max(1, VALUES_IN_CACHE // width)
+    for first in range(0, rows, step):
+        part = slice(first, first + step)
+        errors = members[part].astype(np.float64)
+        errors -= observed[part, None]  # which leaves the spread as it is
+        shift = 0.0
+        if (gaps := width - counts[part]).any():
+            errors[np.isnan(members[part])] = 0
+            shift = gaps * errors.sum(axis=1)  # since the weights are those of a full row
+        spread[part] = np.einsum("rm,m->r", errors, weights) + shift
+        error[part] = np.einsum("rm->r", np.abs(errors, out=errors))
+    plain = divide_or_nan(error - divide_or_nan(spread, counts), counts)
+    if is_even:
+        return plain, np.where(counts > 1, plain, np.nan)
+    return plain, divide_or_nan(error - divide_or_nan(spread, counts - 1), counts)

@@ -11,6 +11,7 @@ import xarray as xr
 
 from gpuens.backends.base import Floats, Integers
 from gpuens.errors import InputError, suggestion
+from gpuens.verification.cases import Columns
 from gpuens.verification.distributions import sorted_quantiles
 
 ALL = "all"
@@ -70,9 +71,9 @@ class Groups:
             for name, labels in self.labels.items()
         }
 
-    def positions(self, batch: xr.Dataset, cases: pd.DataFrame) -> dict[str, Integers]:
+    def positions(self, batch: xr.Dataset, cases: Columns) -> dict[str, Integers]:
         """Find each case's position among each grouping's labels."""
-        site, observed = cases["site"].to_numpy(), cases["observed"].to_numpy()
+        site, observed = cases["site"], cases["observed"]
 
         def along(name: str) -> Integers:
             if name == "elevation":
@@ -81,7 +82,7 @@ class Groups:
             if name in CATEGORIES:
                 levels = CATEGORIES[name].levels
                 return categories(observed, batch["record"].to_numpy(), site, levels)
-            return cases[name].to_numpy()
+            return cases[name]
 
         return {name: along(name) for name in self.labels}
 

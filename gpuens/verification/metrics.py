@@ -1,38 +1,30 @@
 """The list of scores, and the scores of each case beside those of climatology.
 
-A case is one forecast with its observation: a site, an issue date, a year and, under drop-10%
-validation, a repeat. `aggregate` turns the scores of cases into those of groups.
+`aggregate` turns the scores of cases into those of groups.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
-import scoringrules
-import xarray as xr
 
-from gpuens.archive.read import are_even_quantiles, forecast_values, pieces
 from gpuens.backends.base import Floats, Integers
 from gpuens.backends.random import key_for, philox, uniform
 from gpuens.verification.arithmetic import divide_or_nan
+from gpuens.verification.cases import Columns, SiteLabels, SortedForecasts, flat_positions
 from gpuens.verification.distributions import (
     Distributions,
     Ensembles,
+    Quantiles,
+    count_at_or_below,
     crps,
     quantile_losses,
-    quantiles_of,
     sorted_quantiles,
-    split_by_gaps,
 )
 
 VOLUME = "{}"  # as a score's unit: that of the forecasts
 TERCILES = np.array([1 / 3, 2 / 3])
 BAND_LEVELS = (0.1, 0.9)
 MIN_CLIMATOLOGY_YEARS = 3
-CASE_DIMENSIONS = ("site", "issue", "year", "repeat")
-
-CaseIndex = tuple[Integers, ...]  # the cases' positions along each of those dimensions
-Columns = dict[str, Floats]  # one value for each case
 
 
 @dataclass(frozen=True)
@@ -106,66 +98,67 @@ class Scoring:
     seed: int = 0  # breaks ties in the rank histogram
 
 
-def score_cases(forecasts: xr.Dataset, scoring: Scoring) -> pd.DataFrame | None:
-    """Return a row for each case, or None if there is none.
+@dataclass(frozen=True)
+class Climatology:
+    """The reference forecasts of some cases. A fold's is scored once for all its issue dates."""
 
-    The columns are its positions along `CASE_DIMENSIONS`, its observation and its scores.
-    """
-    names = [name for name in ("volume", "quantile", "in_training") if name in forecasts]
-    frames = []
-    for sites, years, piece in pieces(forecasts[[*names, "observed", "record"]]):
-        for frame in _score_piece(piece, scoring):
-            frame["site"] += sites.start
-            frame["year"] += years.start
-            frames.append(frame)
-    return pd.concat(frames, ignore_index=True) if frames else None
+    volumes: Floats  # (fold, year), sorted; all NaN if they are too few
+    observed: Floats  # (fold,)
+    fold: Integers  # (case,)
 
+    def edges(self, levels: Floats) -> tuple[Floats, Floats]:
+        """Return its (case, level) quantiles, and its probability of each or less.
 
-def _score_piece(piece: xr.Dataset, scoring: Scoring) -> list[pd.DataFrame]:
-    forecasts = quantiles_of(piece, scoring.levels) if scoring.levels else forecast_values(piece)
-    values, outcomes = forecasts.to_numpy(), piece["observed"].to_numpy()
-    levels = forecasts["level"].to_numpy() if "level" in forecasts.dims else None
-    # A forecast needs every level that was asked for, or else any one value.
-    is_known = ~np.isnan(values)
-    made = np.nonzero(is_known.all(axis=-1) if scoring.levels else is_known.any(axis=-1))
-    is_observed = ~np.isnan(outcomes[made[0], made[2]])
-    scorable = tuple(index[is_observed] for index in made)
-    frames, is_even = [], are_even_quantiles(forecasts)
-    for rows, distributions in split_by_gaps(values[scorable], levels, is_even=is_even):
-        cases = tuple(index[rows] for index in scorable)
-        observed, climatology = outcomes[cases[0], cases[2]], _climatology(piece, cases)
-        columns = {
-            **dict(zip(CASE_DIMENSIONS, cases, strict=False)),
-            "observed": observed,
-            **_volume_scores(distributions, climatology, observed),
-            **_tercile_scores(distributions, climatology, observed),
-            **_event_scores(distributions, climatology, observed, scoring.threshold),
-            **_rank_interval(distributions, observed, _tie_breaker(piece, cases, scoring.seed)),
-        }
-        frames.append(pd.DataFrame(columns))
-    return frames
+        That probability is the level itself, unless years tie at the quantile. Of 0, 0, 0, 5 and 9
+        the lower tercile is 0, and its probability is 3/5 and not 1/3.
+        """
+        edges = sorted_quantiles(self.volumes, levels)
+        is_tied = (self.volumes[:, None] == edges[..., None]).sum(axis=-1) > 1
+        return edges[self.fold], np.where(is_tied, self.share_below(edges), levels)[self.fold]
+
+    def share_below(self, limits: Floats) -> Floats:
+        """Return the share of its years at or below each of the (fold, k) `limits`."""
+        years = np.count_nonzero(~np.isnan(self.volumes), axis=-1)[:, None]
+        return divide_or_nan(count_at_or_below(self.volumes, limits), years)
 
 
-def _climatology(piece: xr.Dataset, cases: CaseIndex) -> Floats:
-    """Return each case's reference volumes, sorted, on (case, year); all NaN if they are too few.
+def score_cases(forecasts: SortedForecasts, labels: SiteLabels, scoring: Scoring) -> Columns:
+    """Give each forecast's scores, or no columns if they lack a level that was asked for."""
+    distributions, observed = forecasts.distributions, forecasts.observed
+    if scoring.levels:
+        levels = np.array(scoring.levels)
+        distributions = Quantiles(distributions.quantiles(levels), levels)
+        if np.isnan(distributions.stated).any():
+            return {}
+    climatology = _climatology(forecasts, labels)
+    return {
+        **_volume_scores(distributions, observed),
+        **_climatology_scores(distributions, climatology),
+        **_tercile_scores(distributions, climatology, observed),
+        **_event_scores(distributions, climatology, observed, scoring.threshold),
+        **_rank_interval(distributions, observed, _tie_breaker(forecasts, labels, scoring.seed)),
+    }
 
-    They are the fold's training years or, for external forecasts, all but the year forecast.
-    """
-    site, _, year, *_ = cases
-    if "in_training" in piece:
-        is_used = piece["in_training"].to_numpy()[cases]
-    else:
-        is_used = piece["record_year"].to_numpy() != piece["year"].to_numpy()[year, None]
-    volumes = np.sort(np.where(is_used, piece["record"].to_numpy()[site], np.nan), axis=-1)
+
+def _climatology(forecasts: SortedForecasts, labels: SiteLabels) -> Climatology:
+    """Take the fold's training years or, for external forecasts, all but the year forecast."""
+    site, _, year, *repeat = forecasts.index
+    is_used = forecasts.in_training
+    if is_used is None:
+        is_used = labels.record_years != labels.years[year, None]
+    keys = flat_positions([site, year, *repeat])
+    _, first, fold = np.unique(keys, return_index=True, return_inverse=True)
+    if (is_used != is_used[first[fold]]).any():  # a Dataset's may change with the issue date
+        first = fold = np.arange(len(site))
+    volumes = np.sort(np.where(is_used[first], labels.record[site[first]], np.nan), axis=-1)
     volumes[np.count_nonzero(~np.isnan(volumes), axis=-1) < MIN_CLIMATOLOGY_YEARS] = np.nan
-    return volumes
+    return Climatology(volumes, forecasts.observed[first], fold)
 
 
-def _volume_scores(forecasts: Distributions, climatology: Floats, observed: Floats) -> Columns:
+def _volume_scores(forecasts: Distributions, observed: Floats) -> Columns:
     """Give the median, the quantile loss, the CRPS, and the band's width and coverage."""
     levels, stated = forecasts.levels, forecasts.stated_quantiles()
-    quantiles, reference = np.sort(stated, axis=-1), forecasts.at_same_resolution(climatology)
-    blank = np.full(len(observed), np.nan)
+    quantiles, blank = np.sort(stated, axis=-1), np.full(len(observed), np.nan)
 
     # The band is the 80% one if both its ends are stated, or else the widest.
     band = np.flatnonzero(np.isin(levels, BAND_LEVELS))
@@ -175,29 +168,37 @@ def _volume_scores(forecasts: Distributions, climatology: Floats, observed: Floa
     covered = (quantiles[:, low] <= as_stored) & (as_stored <= quantiles[:, high])
 
     median_weights = np.array([np.interp(0.5, levels, unit) for unit in np.eye(len(levels))])
-    reference_losses = quantile_losses(sorted_quantiles(climatology, levels), observed, levels)
-    fair_score = fair_reference = blank
-    if isinstance(forecasts, Ensembles):
-        fair_score = crps(forecasts.values, observed, fair=True, is_even=forecasts.is_even)
-        # Climatology's years are a random sample, however the members were made.
-        fair_reference = crps(reference, observed, fair=True)
+    plain, fair = forecasts.crps(observed)
     return {
         "median": quantiles @ median_weights,
         "quantile_loss": quantile_losses(stated, observed, levels).mean(axis=-1),
-        "climatology_quantile_loss": reference_losses.mean(axis=-1),
-        "crps": crps(forecasts.values, observed),
-        "climatology_crps": crps(reference, observed),
-        "fair_crps": fair_score,
-        "climatology_fair_crps": fair_reference,
+        "crps": plain,
+        "fair_crps": fair,
         "coverage": covered.astype(float) if has_band else blank,
         "nominal_coverage": np.full_like(blank, levels[high] - levels[low]) if has_band else blank,
         "width": quantiles[:, high] - quantiles[:, low] if has_band else blank,
     }
 
 
-def _tercile_scores(forecasts: Distributions, climatology: Floats, observed: Floats) -> Columns:
+def _climatology_scores(forecasts: Distributions, climatology: Climatology) -> Columns:
+    """Give climatology's quantile loss and CRPS, at the resolution of the forecasts."""
+    volumes, observed, levels = climatology.volumes, climatology.observed, forecasts.levels
+    losses = quantile_losses(sorted_quantiles(volumes, levels), observed, levels)
+    # Climatology's years are a random sample, however the members were made.
+    plain, fair = crps(forecasts.at_same_resolution(volumes), observed)
+    scores = {
+        "climatology_quantile_loss": losses.mean(axis=-1),
+        "climatology_crps": plain,
+        "climatology_fair_crps": np.where(isinstance(forecasts, Ensembles), fair, np.nan),
+    }
+    return {name: score[climatology.fold] for name, score in scores.items()}
+
+
+def _tercile_scores(
+    forecasts: Distributions, climatology: Climatology, observed: Floats
+) -> Columns:
     """Give the RPS and the likelihood score, over the three categories of climatology."""
-    edges, climatology_probability = _climatology_edges(climatology, TERCILES)
+    edges, climatology_probability = climatology.edges(TERCILES)
     probability = forecasts.probability_below(np.nan_to_num(edges))  # (case, edge), cumulative
     event = observed[:, None] <= edges
     rps = _brier(probability, event).sum(axis=-1)
@@ -218,45 +219,26 @@ def _tercile_scores(forecasts: Distributions, climatology: Floats, observed: Flo
 
 
 def _event_scores(
-    forecasts: Distributions, climatology: Floats, observed: Floats, threshold: Threshold
+    forecasts: Distributions, climatology: Climatology, observed: Floats, threshold: Threshold
 ) -> Columns:
     """Give the probability of a volume at or below the threshold, and its Brier score."""
     if threshold.is_quantile:
-        limit, reference = _climatology_edges(climatology, np.array([threshold.value]))
+        limit, reference = climatology.edges(np.array([threshold.value]))
     else:
-        limit = np.full((len(observed), 1), threshold.value)
-        reference = _share_below(climatology, limit)
+        limit = np.full((len(climatology.volumes), 1), threshold.value)
+        limit, reference = limit[climatology.fold], climatology.share_below(limit)[climatology.fold]
     probability = forecasts.probability_below(np.nan_to_num(limit))[:, 0]
-    event = observed <= limit[:, 0]
-    lacks_limit, lacks_climatology = np.isnan(limit[:, 0]), np.isnan(climatology[:, 0])
+    event, lacks_limit = observed <= limit[:, 0], np.isnan(limit[:, 0])
     return {
         "probability": np.where(lacks_limit, np.nan, probability),
         "event": event.astype(float),
         "brier": np.where(lacks_limit, np.nan, _brier(probability, event)),
-        "climatology_brier": np.where(lacks_climatology, np.nan, _brier(reference[:, 0], event)),
+        "climatology_brier": np.where(lacks_limit, np.nan, _brier(reference[:, 0], event)),
     }
 
 
-def _climatology_edges(climatology: Floats, levels: Floats) -> tuple[Floats, Floats]:
-    """Return climatology's (case, level) quantiles, and its probability of each or less.
-
-    That probability is the level itself, unless years tie at the quantile. Of 0, 0, 0, 5 and 9 the
-    lower tercile is 0, and its probability is 3/5 and not 1/3.
-    """
-    edges = sorted_quantiles(climatology, levels)
-    is_tied = (climatology[:, None] == edges[..., None]).sum(axis=-1) > 1
-    return edges, np.where(is_tied, _share_below(climatology, edges), levels)
-
-
-def _share_below(climatology: Floats, volumes: Floats) -> Floats:
-    """Return the share of climatology's years at or below each of the (case, k) `volumes`."""
-    years = np.count_nonzero(~np.isnan(climatology), axis=-1)[:, None]
-    below = (climatology[:, None] <= volumes[..., None]).sum(axis=-1)
-    return np.asarray(below / np.maximum(years, 1))
-
-
 def _brier(probability: Floats, event: np.ndarray) -> Floats:
-    return np.asarray(scoringrules.brier_score(event.astype(float), probability, backend="numpy"))
+    return np.asarray((probability - event) ** 2)
 
 
 def _rank_interval(forecasts: Distributions, observed: Floats, draw: Floats) -> Columns:
@@ -266,16 +248,18 @@ def _rank_interval(forecasts: Distributions, observed: Floats, draw: Floats) -> 
     flow, the uniform `draw` picks one of the ranks that it could have.
     """
     values, edges = forecasts.values, forecasts.rank_edges
-    outcome = observed.astype(values.dtype)[:, None]
-    low, high = edges[(values < outcome).sum(axis=-1)], edges[(values <= outcome).sum(axis=-1) + 1]
+    outcome = observed.astype(values.dtype)
+    just_below = np.nextafter(outcome, -np.inf)
+    below, at_or_below = count_at_or_below(values, np.column_stack([just_below, outcome])).T
+    low, high = edges[below], edges[at_or_below + 1]
     rank = np.searchsorted(edges, low + draw * (high - low)) - 1
     return {"rank_from": edges[rank], "rank_to": edges[rank + 1]}
 
 
-def _tie_breaker(piece: xr.Dataset, cases: CaseIndex, seed: int) -> Floats:
+def _tie_breaker(forecasts: SortedForecasts, labels: SiteLabels, seed: int) -> Floats:
     """Draw a uniform number for each case from its labels, so that the pieces do not matter."""
-    site, issue, year, *repeat = cases
-    keys = np.array([key_for(seed, f"rank {name}") for name in piece["site"].to_numpy()])[site]
-    dates = np.array([int(date.replace("-", "")) for date in piece["issue"].to_numpy()])
-    counter = (piece["year"].to_numpy()[year], dates[issue], repeat[0] if repeat else 0, 0)
+    site, issue, year, *repeat = forecasts.index
+    keys = np.array([key_for(seed, f"rank {name}") for name in labels.sites])[site]
+    dates = np.array([int(date.replace("-", "")) for date in labels.issues])
+    counter = (labels.years[year], dates[issue], repeat[0] if repeat else 0, 0)
     return uniform(philox(counter, list(keys.T))[0])

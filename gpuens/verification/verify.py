@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import dataclass
 from os import PathLike
 
+import numpy as np
 import xarray as xr
 
 from gpuens.archive.read import Labels, Years
@@ -18,6 +19,7 @@ from gpuens.verification.aggregate import (
     median_site_scores,
     pooled_scores,
 )
+from gpuens.verification.cases import Columns, Scorer, SiteLabels, SortedForecasts
 from gpuens.verification.distributions import RODEO_LEVELS
 from gpuens.verification.groups import ALL, Groups, Sums
 from gpuens.verification.metrics import SCORES, Scoring, Threshold, score_cases
@@ -33,6 +35,8 @@ from gpuens.verification.sources import (
 )
 
 CONVENTION = "Levels are quantiles: 0.1 is the dry end, and is 90% exceedance."
+
+BatchScores = tuple[Sums, SiteScores] | None  # None if the batch has no case
 
 
 def verify(
@@ -224,8 +228,7 @@ def verify(
     source = source.narrowed(sites, years, issues)
     source = with_observations(source, None if observed is None else open_record(observed, target))
     source = source.with_site_table(site_table)
-    scores = score_source(source, Groups.of(source.forecasts, by, repeats=True), scoring, pool)
-    return _with_repeats_apart(scores) if "repeat" in scores.dims else scores
+    return score_source(source, Groups.of(source.forecasts, by, repeats=True), scoring, pool)
 
 
 def _with_repeats_apart(scores: xr.Dataset) -> xr.Dataset:
@@ -242,15 +245,14 @@ def _score_months(
     """Score traces. Each month has a climatology of its own, so is a set of forecasts apart."""
     others, first = [name for name in by if name != "month"], next(iter(months.values()))
     # There must be a grouping, so if only the month is asked for, issues are grouped and pooled.
-    groups = Groups.of(first.forecasts, others or "issue")
-    score_batch = partial(_score_batch, groups, scoring)
+    verifier = Verifier(Groups.of(first.forecasts, others or "issue"), scoring)
     by_month = {
-        month: [batch for batch in pool.map_sites(score_batch, [source]) if batch]
+        month: [batch for batch in pool.map_sites(verifier, [source]) if batch]
         for month, source in months.items()
     }
     parts = {month: batches for month, batches in by_month.items() if batches and "month" in by}
     parts[ALL] = [batch for batches in by_month.values() for batch in batches]
-    each = [_join_batches(batches, first, groups, scoring) for batches in parts.values()]
+    each = [verifier.scores(batches, first) for batches in parts.values()]
     scores = xr.concat(each, "month").assign_coords(month=list(parts))
     if not others:
         scores = scores.isel(issue=-1, drop=True)
@@ -263,47 +265,53 @@ def score_source(
     source: ForecastSource, groups: Groups, scoring: Scoring, pool: WorkerPool
 ) -> xr.Dataset:
     """Give every score of each group, for forecasts whose observations are attached."""
-    results = pool.map_sites(partial(_score_batch, groups, scoring), [source])
-    return _join_batches(results, source, groups, scoring)
+    verifier = Verifier(groups, scoring)
+    return verifier.scores(pool.map_sites(verifier, [source]), source)
 
 
-def _join_batches(
-    results: Sequence[tuple[Sums, SiteScores] | None],
-    source: ForecastSource,
-    groups: Groups,
-    scoring: Scoring,
-) -> xr.Dataset:
-    """Make the labelled scores from the results of `_score_batch`."""
-    if not (scored := [result for result in results if result]):
-        raise InputError(f"{source.name} has no forecast with an observation to score it against.")
-    sums = groups.joined([sums for sums, _ in scored])
-    by_site = [site_scores for _, site_scores in scored]
-    scores = pooled_scores(sums, groups).assign(median_site_scores(by_site, groups))[list(SCORES)]
-    for name, score in SCORES.items():
-        scores[name].attrs = {"long_name": score.meaning, "units": score.unit.format(source.units)}
-    limit = scoring.threshold
-    levels = scoring.levels or source.forecasts.get("level", xr.DataArray(RODEO_LEVELS)).to_numpy()
-    return scores.assign_attrs(
-        title=source.forecasts.attrs.get("title", ""),
-        units=source.units,
-        levels=[float(level) for level in levels],
-        convention=CONVENTION,
-        event=f"volume at or below the {limit.value:.3g} quantile of climatology"
-        if limit.is_quantile
-        else f"volume at or below {limit.value:g} {source.units}",
-    )
+@dataclass(frozen=True)
+class Verifier(Scorer[BatchScores]):
+    """Reduces each batch of sites to its sums and site scores, and makes every score from those."""
 
+    groups: Groups
+    scoring: Scoring
 
-def _score_batch(
-    groups: Groups, scoring: Scoring, batch: xr.Dataset
-) -> tuple[Sums, SiteScores] | None:
-    """Reduce a batch of sites to its sums and site scores, or to None if it has no case."""
-    if (cases := score_cases(batch, scoring)) is None:
-        return None
-    groups = groups.within(batch)
-    positions = groups.positions(batch, cases)
-    sums = Sums(groups, batch_sums(batch, cases, groups, positions))
-    return sums, batch_site_scores(batch, cases, positions)
+    def score(self, forecasts: SortedForecasts, labels: SiteLabels) -> Columns:
+        return score_cases(forecasts, labels, self.scoring)
+
+    def summarize(self, batch: xr.Dataset, cases: Columns) -> BatchScores:
+        if not cases or not (is_observed := ~np.isnan(cases["observed"])).any():
+            return None
+        cases = {name: values[is_observed] for name, values in cases.items()}
+        groups = self.groups.within(batch)
+        positions = groups.positions(batch, cases)
+        sums = Sums(groups, batch_sums(batch, cases, groups, positions))
+        return sums, batch_site_scores(batch, cases, positions)
+
+    def scores(self, batches: Sequence[BatchScores], source: ForecastSource) -> xr.Dataset:
+        """Make the labelled scores from the summaries of all batches."""
+        if not (scored := [batch for batch in batches if batch]):
+            raise InputError(
+                f"{source.name} has no forecast with an observation to score it against."
+            )
+        sums = self.groups.joined([sums for sums, _ in scored])
+        by_site = median_site_scores([site_scores for _, site_scores in scored], self.groups)
+        scores = pooled_scores(sums, self.groups).assign(by_site)[list(SCORES)]
+        for name, score in SCORES.items():
+            units = score.unit.format(source.units)
+            scores[name].attrs = {"long_name": score.meaning, "units": units}
+        forecasts, limit = source.forecasts, self.scoring.threshold
+        stated = forecasts["level"].to_numpy() if "level" in forecasts else RODEO_LEVELS
+        scores.attrs = {
+            "title": forecasts.attrs.get("title", ""),
+            "units": source.units,
+            "levels": [float(level) for level in self.scoring.levels or stated],
+            "convention": CONVENTION,
+            "event": f"volume at or below the {limit.value:.3g} quantile of climatology"
+            if limit.is_quantile
+            else f"volume at or below {limit.value:g} {source.units}",
+        }
+        return _with_repeats_apart(scores) if "repeat" in scores.dims else scores
 
 
 def _parse_threshold(threshold: float | str | None) -> Threshold:

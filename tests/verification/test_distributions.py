@@ -7,6 +7,7 @@ from scipy.stats import norm
 from gpuens.verification.distributions import (
     Ensembles,
     Quantiles,
+    count_at_or_below,
     crps,
     quantile_losses,
     quantiles_of,
@@ -45,8 +46,17 @@ def test_the_quantile_loss_is_twice_the_pinball_loss():
 
 def test_the_crps_ignores_gaps_and_the_fair_one_needs_two_members():
     members, observed = np.array([[0, 4, 8], [0, 4, nan], [4, nan, nan], [nan] * 3]), np.full(4, 9)
-    np.testing.assert_allclose(crps(members, observed), [5 - 32 / 18, 7 - 8 / 8, 5, nan])
-    np.testing.assert_allclose(crps(members, observed, fair=True), [5 - 32 / 12, 7 - 2, nan, nan])
+    plain, fair = crps(members, observed)
+    np.testing.assert_allclose(plain, [5 - 32 / 18, 7 - 8 / 8, 5, nan])
+    np.testing.assert_allclose(fair, [5 - 32 / 12, 7 - 2, nan, nan])
+
+
+@pytest.mark.parametrize("members", [1, 2, 3, 7, 8, 9, 100])
+def test_the_binary_search_counts_as_a_comparison_of_every_member_does(members):
+    random, choices = np.random.default_rng(members), [nan, 0, 1, 2, 3, 4, 5]
+    values, limits = np.sort(random.choice(choices, (50, members))), random.choice(choices, (50, 4))
+    expected = (values[:, None] <= limits[..., None]).sum(axis=-1)
+    np.testing.assert_array_equal(count_at_or_below(values, limits), expected)
 
 
 def test_a_single_precision_member_ties_with_the_volume_that_it_equals():

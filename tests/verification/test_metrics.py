@@ -3,17 +3,22 @@
 from math import nan
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 from gpuens.archive import read
 from gpuens.verification.distributions import quantiles_of
-from gpuens.verification.metrics import Scoring, Threshold, score_cases
+from gpuens.verification.groups import Groups
+from gpuens.verification.metrics import Scoring, Threshold
+from gpuens.verification.verify import Verifier
 from tests.verification.ensembles import tiny_archive
 
 
 def cases(archive, **scoring):
-    return score_cases(archive, Scoring(**scoring))
+    columns = Verifier(Groups.of(archive, "issue"), Scoring(**scoring)).read_cases(archive)
+    table = pd.DataFrame(columns).dropna(subset="observed", ignore_index=True) if columns else []
+    return table if len(table) else None
 
 
 def case(members, observed, *record, **scoring):
@@ -39,6 +44,16 @@ def test_climatology_is_the_training_years_or_else_all_but_the_year_forecast():
     assert cases(archive.drop_vars("in_training")).climatology_crps[0] == pytest.approx(expected)
     archive.in_training[..., 1:3] = [True, False]
     assert cases(archive).climatology_crps[0] == pytest.approx(expected)
+
+
+def test_each_issue_date_may_have_its_own_training_years():
+    april = tiny_archive([[0]], [0], [30, 6, 99, 30])
+    may = april.copy(deep=True).assign_coords(issue=["05-01"])
+    may.in_training[..., 2] = False
+    both = xr.concat([april, may], "issue", data_vars="minimal")
+    alone = [cases(archive).climatology_crps[0] for archive in (april, may)]
+    assert cases(both).climatology_crps.tolist() == alone
+    assert alone[0] != alone[1]
 
 
 def test_two_years_are_no_climatology_but_a_fixed_threshold_needs_none():
