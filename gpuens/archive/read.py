@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import logging
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
 from os import PathLike
 from typing import Any, Literal
 
@@ -30,7 +29,7 @@ from gpuens.archive.metadata import (
     task_manifests,
 )
 from gpuens.archive.store import Store, open_store
-from gpuens.backends.base import Booleans, Integers
+from gpuens.backends.base import Integers
 from gpuens.errors import InputError, describe_error, format_count, format_list, suggestion
 from gpuens.predictors.folds import DROPPED_SHARE
 
@@ -188,27 +187,28 @@ def pieces(forecasts: xr.Dataset) -> Iterator[tuple[slice, slice, xr.Dataset]]:
             yield sites, years, forecasts.isel(site=sites, year=years).compute()
 
 
-@dataclass(frozen=True)
-class ForecastRows:
-    """Some forecasts, one in each row."""
+def stored_positions(values: xr.DataArray) -> tuple[Store, list[Integers]] | None:
+    """Find a hindcast's members in their store, if they are unread and whole ensembles.
 
-    index: tuple[Integers, ...]  # their positions along (site, issue, year[, repeat])
-    values: np.ndarray  # (row, member or level)
-    in_training: Booleans | None = None  # (row, record_year)
-
-
-def forecast_rows(forecasts: xr.Dataset) -> Iterator[ForecastRows]:
-    """Load the forecasts that have any value, a piece at a time."""
-    name = forecast_values(forecasts).name
-    wanted = forecasts[[name, "in_training"] if "in_training" in forecasts else [name]]
-    for sites, years, piece in pieces(wanted.reset_coords(drop=True)):
-        values = piece.variables[name].values
-        site, issue, year, *repeat = made = np.nonzero(~np.isnan(values).all(axis=-1))
-        yield ForecastRows(
-            (site + sites.start, issue, year + years.start, *repeat),
-            values[made],
-            piece.variables["in_training"].values[made] if "in_training" in piece else None,
-        )
+    Returns the positions that are selected along (site, issue, year[, repeat]). Values that were
+    loaded, changed or reshaped give None, and must be read through xarray.
+    """
+    lazy: Any = values.variable._data
+    while isinstance(lazy, indexing.MemoryCachedArray | indexing.CopyOnWriteArray):
+        lazy = lazy.array
+    if not isinstance(lazy, indexing.LazilyIndexedArray) or not values.size:
+        return None
+    stored = lazy.array
+    if not (isinstance(stored, _CheckedArray) and stored.name == "volume"):
+        return None
+    if stored.variable.dims != values.dims or "month" in values.dims:
+        return None
+    *positions, members = (
+        np.arange(size)[key] for size, key in zip(stored.shape, lazy.key.tuple, strict=True)
+    )
+    is_whole = len(members) == stored.shape[-1]
+    are_distinct = all(len(np.unique(chosen)) == len(chosen) for chosen in (*positions, members))
+    return (stored.store, positions) if is_whole and are_distinct else None
 
 
 def reduce_pieces(

@@ -72,20 +72,28 @@ def hindcast(
     year_block: options.YearBlock = None,
     overwrite: options.Overwrite = False,
     dry_run: options.DryRun = False,
-    verify: Annotated[bool, Option("--verify", help="Print the scores when the run ends.")] = False,
+    verify: Annotated[
+        bool, Option("--verify", help="Score the members as they are made, and print the scores.")
+    ] = False,
 ) -> None:
     """Forecast past years, and store them in a Zarr archive.
 
     Each year is forecast by a model that was fitted without it. Options override the job file. Run
     the same command again to resume an interrupted run, or to repair a damaged archive.
     """
+    arguments, scores = keywords(context, without=["verify"]), None
     with progress_display() as progress:
-        archive = gpuens.hindcast(**keywords(context, without=["verify"]), progress=progress)
+        if verify:
+            from gpuens.verification.hindcasts import hindcast_and_verify
+
+            archive, scores = hindcast_and_verify(**arguments, progress=progress)
+        else:
+            archive = gpuens.hindcast(**arguments, progress=progress)
     print_run(archive, output)
-    if verify:
+    if scores:
         from gpuens.products.text.scores import scores_as_table
 
-        print(f"\n{scores_as_table(gpuens.verify(output, workers=workers, scheduler=scheduler))}")
+        print(f"\n{scores_as_table(scores())}")
     raise Exit(_exit_status(archive))
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
@@ -18,7 +18,6 @@ from gpuens.archive.tiling import Block, plan_tiling
 from gpuens.archive.write import rounded_to_bits
 from gpuens.backends.base import Backend
 from gpuens.data.job import JobSource, JobSpec
-from gpuens.errors import InputError
 from gpuens.models.base import Method
 from gpuens.models.custom import UserFunction
 from gpuens.models.ensemble import RunConfig, compute_isolating_failures
@@ -191,34 +190,6 @@ def hindcast(
         dry_run=dry_run,
     )
     return run_job(spec, chosen, options, plan_hindcast)
-
-
-def hindcast_each(
-    job: JobSource,
-    methods: Sequence[str],
-    folder: str,
-    target: str | None,
-    units: str | None,
-    workers: int | None,
-    scheduler: str | None,
-    progress: Callable[[int, int], None] | None,
-) -> dict[str, str]:
-    """Hindcast a job with each method, and return the archives' paths in `folder`, by method.
-
-    All of the methods are checked before the first one runs.
-    """
-    if isinstance(methods, str) or len(set(methods)) < len(methods):
-        raise InputError("The methods must be a list of different names.")
-    data = {"target": target, "units": units}
-    jobs = {method: job_and_method(job, method, data, {}) for method in methods}
-    archives = {method: f"{folder.rstrip('/')}/{method}.zarr" for method in methods}
-    for method, path in archives.items():
-        log.info(f"Hindcasting with {method}.")
-        options = ExecutionOptions(
-            output=path, workers=workers, scheduler=scheduler, progress=progress
-        )
-        run_job(*jobs[method], options, plan_hindcast)
-    return archives
 
 
 def plan_hindcast(

@@ -7,7 +7,6 @@ import statistics
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from numbers import Integral
 from os import PathLike
 from typing import Any
@@ -45,7 +44,8 @@ from gpuens.runs.resume import (
     start_anew,
     status_counts,
 )
-from gpuens.runs.tasks import Plan, Task, compute_files, run_task
+from gpuens.runs.scoring import BlockScorer, run_tasks
+from gpuens.runs.tasks import Plan, Task, compute_files
 
 MAX_IN_MEMORY_BYTES = 4 << 30
 SAMPLED_TASKS = 5  # that a dry run times
@@ -58,7 +58,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class ExecutionOptions:
-    """How and where a job is run. The fields are arguments of `hindcast`, and change no member."""
+    """How and where a job is run. None of it changes a member."""
 
     output: str | PathLike[str] | None = None
     backend: str = "auto"
@@ -68,6 +68,7 @@ class ExecutionOptions:
     overwrite: bool = False
     progress: Callable[[int, int], None] | None = None
     dry_run: bool = False
+    scorer: BlockScorer | None = None
 
     def __post_init__(self) -> None:
         check_backend_name(self.backend)
@@ -211,7 +212,7 @@ def _run_pending_tasks(
     if pending:
         cluster.prepare(len(pending))
         tasks = (plan.task(block, options.backend) for block in pending)
-        for name, manifest in cluster.run(partial(run_task, lock), tasks):
+        for name, manifest in run_tasks(cluster, lock, tasks, options.scorer):
             manifests[name] = manifest
             progress(len(manifests), len(blocks))
     _mark_complete(lock, plan.tiling, manifests)

@@ -13,7 +13,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gpuens.archive.read import ForecastRows, are_even_quantiles, forecast_rows, forecast_values
+from gpuens.archive.forecast_rows import ForecastRows, forecast_rows
+from gpuens.archive.read import are_even_quantiles, forecast_values
 from gpuens.backends.base import Booleans, Floats, Integers
 from gpuens.verification.arithmetic import divide_or_nan
 from gpuens.verification.distributions import Distributions, split_by_gaps

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial, reduce
 from os import PathLike
@@ -17,10 +18,11 @@ from scipy.special import bdtr, ndtr, stdtrit
 
 from gpuens.archive.read import Labels, Years, forecast_values
 from gpuens.backends.base import Floats
-from gpuens.data.job import JobSource
+from gpuens.data.job import JobSource, JobSpec
 from gpuens.data.tables.identifiers import check_leading_zeros
 from gpuens.errors import InputError, format_list
-from gpuens.runs.hindcast import hindcast_each
+from gpuens.models.base import Method
+from gpuens.runs.runner import ExecutionOptions, job_and_method
 from gpuens.verification.arithmetic import divide_or_nan
 from gpuens.verification.cases import (
     Columns,
@@ -31,6 +33,7 @@ from gpuens.verification.cases import (
 )
 from gpuens.verification.distributions import quantile_losses
 from gpuens.verification.groups import Groups, Sums, check_groupings
+from gpuens.verification.hindcasts import ScoredHindcast
 from gpuens.verification.sources import (
     ForecastSource,
     Location,
@@ -60,6 +63,8 @@ MEANINGS = {
     "p_value": "two-sided sign test over the years",
     "sites_better": "sites at which it has the better score",
 }
+
+log = logging.getLogger(__name__)
 
 
 def compare(
@@ -94,7 +99,8 @@ def compare(
     job : str, path or dict, optional
         A job to hindcast with each of `methods`. Those hindcasts come first in the result.
     methods : list of str, optional
-        The names of the methods, as `hindcast` takes them. They need a `job`.
+        The names of the methods, as `hindcast` takes them. They need a `job`. Their members are
+        scored as they are made.
     output : str or path, optional
         A folder in which to keep the methods' archives. By default they are deleted. It is
         required if a `scheduler` runs the `job`.
@@ -181,17 +187,26 @@ def compare(
     if not 2 <= len(named) + len(methods) <= MAX_FORECASTS:
         raise InputError(f"Give 2 to {MAX_FORECASTS} sets of forecasts, or methods, to compare.")
     record = None if observed is None else open_record(observed, target)
-    with ExitStack() as stack:
-        if job is not None:
-            if scheduler and output is None:
-                raise InputError("A scheduler's workers need an output folder to write to.")
-            folder = str(output or stack.enter_context(TemporaryDirectory(prefix="gpuens-")))
-            run = hindcast_each(job, methods, folder, target, units, workers, scheduler, progress)
-            named = [*((method, open_source(path)) for method, path in run.items()), *named]
-        sources = _with_shared_observations([source for _, source in named], record)
-        sources[0] = sources[0].narrowed(sites, years, issues).with_site_table(site_table)
-        result = _compare(align_sources(sources), by, seed, pool)
-    names = _distinct_names([name for name, _ in named])
+    given = [source for _, source in named]
+    made: list[ForecastSource] = []
+    if job is not None:
+        if isinstance(methods, str) or len(set(methods)) < len(methods):
+            raise InputError("The methods must be a list of different names.")
+        if scheduler and output is None:
+            raise InputError("A scheduler's workers need an output folder to write to.")
+        # All of the methods are checked before the first one runs.
+        jobs = [job_and_method(job, m, {"target": target, "units": units}, {}) for m in methods]
+        options = ExecutionOptions(workers=workers, scheduler=scheduler, progress=progress)
+        for name, (spec, method) in zip(methods, jobs, strict=True):
+            log.info(f"Hindcasting with {name}.")
+            keeper = nullcontext(output) if output else TemporaryDirectory(prefix="gpuens-")
+            with keeper as folder:
+                options = replace(options, output=f"{str(folder).rstrip('/')}/{name}.zarr")
+                made.append(_hindcast_losses(spec, method, options, given, record))
+    sources = _with_shared_observations(made, given, record)
+    sources[0] = sources[0].narrowed(sites, years, issues).with_site_table(site_table)
+    result = _compare(align_sources(sources), by, seed, pool if given else WorkerPool())
+    names = _distinct_names([*methods, *(name for name, _ in named)])
     return result.assign_coords(forecast=names, against=names)
 
 
@@ -219,21 +234,43 @@ def _distinct_names(names: list[str]) -> list[str]:
     return [f"{name} ({n})" if names.count(name) > 1 else name for n, name in enumerate(names, 1)]
 
 
+def _hindcast_losses(
+    job: JobSpec,
+    method: Method,
+    options: ExecutionOptions,
+    others: list[ForecastSource],
+    record: xr.DataArray | None,
+) -> ForecastSource:
+    """Hindcast a job, and attach the `loss` of each forecast, so that no member is read again."""
+
+    def prepare(source: ForecastSource) -> tuple[ForecastSource, Scorer[Floats]]:
+        return with_observations(source, record), Measure.of([source, *others])
+
+    hindcast = ScoredHindcast(options, prepare)
+    losses = np.concatenate(hindcast.summaries(hindcast.run(job, method)))
+    loss = xr.DataArray(losses, dims=("site", "issue", "year", "loss_level"))
+    return replace(hindcast.source, is_stored=False).with_variables(loss=loss)
+
+
 def _with_shared_observations(
-    sources: list[ForecastSource], record: xr.DataArray | None
+    made: list[ForecastSource], given: list[ForecastSource], record: xr.DataArray | None
 ) -> list[ForecastSource]:
-    """Attach `record` to every set or, without one, the first archive's to the tables."""
+    """Attach `record` to every `given` set or, without one, the first archive's to the tables.
+
+    The hindcasts that were just `made` come first, and have theirs already.
+    """
     if record is not None:
-        return [with_observations(source, record) for source in sources]
-    archives = (s.forecasts["record"].rename(s.name) for s in sources if s.is_archive)
+        return made + [with_observations(source, record) for source in given]
+    archives = (s.forecasts["record"].rename(s.name) for s in made + given if s.is_archive)
     record = next(archives, None)
-    return [s if s.is_archive else with_observations(s, record) for s in sources]
+    return made + [s if s.is_archive else with_observations(s, record) for s in given]
 
 
 def _compare(sources: list[ForecastSource], by: str, seed: int, pool: WorkerPool) -> xr.Dataset:
     """Total the losses of aligned sets, and derive the skills and tests from those totals."""
     measure, groups = Measure.of(sources), Groups.of(sources[0].forecasts, by)
-    batches = pool.map_sites(partial(_total_batch, measure, groups), sources)
+    factors = [unit_factor(source.units, sources[0].units, source.name) for source in sources]
+    batches = pool.map_sites(partial(_total_batch, measure, factors, groups), sources)
     yearly = groups.joined([sums for sums, _ in batches])["yearly"]
     counts, yearly = yearly[..., 0], yearly[..., 1:]
     if not counts.any():
@@ -277,13 +314,15 @@ def _with_total(values: np.ndarray, axis: int = 0) -> np.ndarray:
     return np.concatenate([values, values.sum(axis, keepdims=True)], axis)
 
 
-def _total_batch(measure: Measure, groups: Groups, *batches: xr.Dataset) -> tuple[Sums, Floats]:
+def _total_batch(
+    measure: Measure, factors: list[float], groups: Groups, *batches: xr.Dataset
+) -> tuple[Sums, Floats]:
     """Total a batch's losses: by group and year, and by site and group.
 
     The last axis of each holds the count of cases, and then each set's total. If the groups are
     the sites, the second has one group, since a square of sites by sites would be mostly empty.
     """
-    losses, first = measure.losses(batches), batches[0]
+    losses, first = measure.losses(batches, factors), batches[0]
     site, issue, year = index = np.nonzero(~np.isnan(losses[..., 0]))
     observed = first["observed"].to_numpy()[site, year]
     cases = {"site": site, "issue": issue, "year": year, "observed": observed}
@@ -338,7 +377,6 @@ class Measure(Scorer[Floats]):
     """The score of a comparison: the finest that all sets support, so none gains by its size."""
 
     levels: tuple[float, ...]  # none: the fair CRPS
-    to_first_unit: tuple[float, ...]
 
     @classmethod
     def of(cls, sources: Sequence[ForecastSource]) -> Self:
@@ -353,8 +391,7 @@ class Measure(Scorer[Floats]):
         if stated and not levels:
             sets = "; ".join(format_list(sorted(levels)) for levels in stated)
             raise InputError(f"The forecasts have no quantile in common: {sets}.")
-        factors = (unit_factor(source.units, sources[0].units, source.name) for source in sources)
-        return cls(tuple(levels), tuple(factors))
+        return cls(tuple(levels))
 
     @property
     def name(self) -> str:
@@ -363,10 +400,14 @@ class Measure(Scorer[Floats]):
         levels = format_list(f"{level:g}" for level in self.levels)
         return f"quantile loss at {levels}" if levels else "fair CRPS"
 
-    def losses(self, batches: Sequence[xr.Dataset]) -> Floats:
-        """Return (site, issue, year, forecast) losses, averaged over the levels that all have."""
+    def losses(self, batches: Sequence[xr.Dataset], factors: Sequence[float]) -> Floats:
+        """Return (site, issue, year, forecast) losses, averaged over the levels that all have.
+
+        The `factors` convert each set's unit to the first's.
+        """
         each = [
-            self(batch) * factor for batch, factor in zip(batches, self.to_first_unit, strict=True)
+            factor * (batch["loss"].to_numpy() if "loss" in batch else self(batch))
+            for batch, factor in zip(batches, factors, strict=True)
         ]
         losses = np.stack(each, axis=-1)
         shared = ~np.isnan(losses).any(axis=-1, keepdims=True)

@@ -113,7 +113,11 @@ def open_archive_source(location: Location, *, may_be_traces: bool = False) -> F
     name = str(location if is_stored else archive.encoding.get("source", "The Dataset"))
     if holds_traces(archive) and not may_be_traces:
         raise InputError(f"{name} holds traces. Use verify, reservoirs, or export to RiverWare.")
-    # The labels are read once here, and not by each task.
+    return archive_source(name, archive, is_stored)
+
+
+def archive_source(name: str, archive: xr.Dataset, is_stored: bool) -> ForecastSource:
+    """Load an open archive's labels and observations, so that no task has to."""
     labels = {name: archive[name].variable.compute() for name in archive.coords}
     archive = archive.assign_coords({n: v for n, v in labels.items() if n not in archive.dims})
     archive = archive.assign({name: archive[name].compute() for name in ("observed", "record")})
@@ -291,14 +295,18 @@ class WorkerPool:
         check_workers(self.count, self.scheduler)
 
     def map_sites(
-        self, function: Callable[..., Result], sources: Sequence[ForecastSource]
+        self,
+        function: Callable[..., Result],
+        sources: Sequence[ForecastSource],
+        batches: Sequence[slice] = (),
     ) -> list[Result]:
         """Call `function(*forecasts)` on each batch of sites, and return the results in order.
 
         The sources must have the same sites. A task is sent where its forecasts are stored, and not
         their values. Forecasts in memory are scored in this process unless workers were asked for.
+        By default the `batches` cover all of the sites.
         """
-        batches = max((site_batches(source.forecasts) for source in sources), key=len)
+        batches = batches or max((site_batches(source.forecasts) for source in sources), key=len)
         is_stored = any(source.is_stored for source in sources)
         tasks = (
             (number, [source.forecasts.isel(site=sites) for source in sources])

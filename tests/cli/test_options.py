@@ -23,7 +23,7 @@ COMMANDS = typer.main.get_command(app).commands
             "climate f --observed o --box 1,2,3,4 --png p --json",
             {"observed": "o", "box": (1, 2, 3, 4), "size": None},
         ),
-        ("hindcast j -o a --year-block 3 --verify", {"job": "j", "output": "a", "year_block": 3}),
+        ("hindcast j -o a --year-block 3", {"job": "j", "output": "a", "year_block": 3}),
         ("forecast j --year 2020 --json", {"year": 2020, "output": None}),
         ("guidance j -o g --issue 01-15 --png p", {"issue": "01-15", "output": ANY, "png": ANY}),
         (

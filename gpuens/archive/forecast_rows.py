@@ -1,0 +1,64 @@
+"""Load forecasts as rows, leaving out those that were not made. Under drop10, most were not."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from gpuens.archive.members import MemberReader
+from gpuens.archive.read import forecast_values, pieces, stored_positions
+from gpuens.backends.base import Booleans, Integers
+
+
+@dataclass(frozen=True)
+class ForecastRows:
+    """Some forecasts, one in each row. A row may be all NaN."""
+
+    index: tuple[Integers, ...]  # their positions along (site, issue, year[, repeat])
+    values: np.ndarray  # (row, member or level)
+    in_training: Booleans | None = None  # (row, record_year)
+
+
+def forecast_rows(batch: xr.Dataset) -> Iterator[ForecastRows]:
+    """Load a batch of sites a piece at a time, with their folds' training years if it has them."""
+    values = forecast_values(batch)
+    in_training = batch.variables["in_training"].values if "in_training" in batch else None
+    if stored := stored_positions(values):
+        store, positions = stored
+        parts = _rows_from_blocks(MemberReader(store), positions)
+    else:
+        parts = _rows_from_pieces(values.reset_coords(drop=True).to_dataset())
+    for rows in parts:
+        yield rows if in_training is None else replace(rows, in_training=in_training[rows.index])
+
+
+def _rows_from_pieces(forecasts: xr.Dataset) -> Iterator[ForecastRows]:
+    for sites, years, piece in pieces(forecasts):
+        values = forecast_values(piece).values
+        site, issue, year, *repeat = made = np.nonzero(~np.isnan(values).all(axis=-1))
+        yield ForecastRows((site + sites.start, issue, year + years.start, *repeat), values[made])
+
+
+def _rows_from_blocks(reader: MemberReader, positions: list[Integers]) -> Iterator[ForecastRows]:
+    """Read the blocks that hold some stored `positions`, and number the rows as those are."""
+    sites, _, years, *_ = positions
+    for block in reader.tiling.blocks:
+        wanted = sites[(block.sites.start <= sites) & (sites < block.sites.stop)]
+        if not len(wanted) or not ((block.years.start <= years) & (years < block.years.stop)).any():
+            continue
+        first = int(wanted.min())
+        rows = reader.read(replace(block, sites=slice(first, int(wanted.max()) + 1)))
+        site, issue, year, *repeat = np.unravel_index(rows.cell, rows.shape)
+        stored = (site + first, issue, year + block.years.start, *repeat)
+        index = np.array([_find(*pair) for pair in zip(stored, positions, strict=True)])
+        is_chosen = (index >= 0).all(axis=0)
+        kept = slice(None) if is_chosen.all() else is_chosen  # a slice makes no copy
+        yield ForecastRows(tuple(index[:, kept]), rows.values[kept])
+
+
+def _find(positions: Integers, among: Integers) -> Integers:
+    """Return where each of the `positions` is `among` some others, or -1."""
+    place = np.full(max(positions.max(initial=0), among.max()) + 1, -1)
+    place[among] = np.arange(len(among))
+    return np.asarray(place[positions])
