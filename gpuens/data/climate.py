@@ -132,7 +132,7 @@ def with_anomalies_named(table: Table) -> Table:
         return table
     pairs = zip(["", *table.headers], table.headers, strict=False)
     names = [f"{before} ANOM" if name == "ANOM" else name for before, name in pairs]
-    return replace(table, frame=table.frame.set_axis(names, axis="columns"))
+    return replace(table, cells=table.frame.set_axis(names, axis="columns"))
 
 
 def _last_months(series: Series) -> Integers:
@@ -143,7 +143,7 @@ def _last_months(series: Series) -> Integers:
             _season_end(table, row, column, text) for row, text in enumerate(table.texts(column))
         ]
         return months_from_calendar(table.years(table.require(*column_names.YEAR)), last_months)
-    step, times = series.times()
+    step, times = series.times
     if step is Step.MONTH:
         return times
     if step is Step.DAY:

@@ -127,8 +127,7 @@ def daily_flows(all_series: Sequence[Series], records: xr.Dataset, screen: Scree
         return FLOW.get(column_unit) or VOLUME[column_unit] / CFS_DAY_IN_KAF, -MAX_CFS, MAX_CFS
 
     grid = group.grid(records.sizes["site"], records["year"].to_numpy())
-    values = grid.fill(group.series[0].column, group.values(screen, limits, grid.inside))
-    return xr.Variable(("day", "site", "year"), values)
+    return xr.Variable(("day", "site", "year"), group.filled(grid, screen, limits))
 
 
 def read_observations(source: TableSource, target: str | None) -> xr.DataArray:
@@ -154,7 +153,7 @@ def _stack_by_site(all_series: Sequence[Series], sites: xr.Dataset) -> list[Stac
     places = places_of(all_series)
     check_leading_zeros(places, name, known, "the table of sites")
     groups = stack_series(all_series, known, sites.attrs.get("usgs_id"))
-    if not any((group.position >= 0).any() for group in groups):
+    if not groups or max(groups[0].place_index.values()) < 0:
         hint = "" if all_series[0].id_column else f" {how_to_set('id', 'SITE')}, or ::column=NAME."
         raise InputError(
             f"{name}: it has none of the job's sites, such as '{known[0]}', but "
@@ -182,8 +181,7 @@ def _by_season(
         maximum = MAX_KAF / VOLUME[unit] if unit in VOLUME else MAX_NUMBER
         return VOLUME.get(column_unit, 1.0) / VOLUME.get(unit, 1.0), -maximum, maximum
 
-    grid = group.grid(sites.sizes["site"], years)
-    return grid.fill(group.series[0].column, group.values(screen, limits, grid.inside))[0, :, :]
+    return group.filled(group.grid(sites.sizes["site"], years), screen, limits)[0, :, :]
 
 
 def _by_month(
@@ -205,14 +203,14 @@ def _by_month(
         return factor / kaf, -MAX_KAF / kaf, MAX_KAF / kaf
 
     grid = group.grid(n_sites, years)
-    values = group.values(screen, limits, grid.inside)
-    if group.step is Step.MONTH:  # a month's mean rate flows on each of its days
-        is_rate = np.repeat(
-            [s.unit in FLOW for s in group.series], [len(s.table) for s in group.series]
-        )
-        values = values * np.where(is_rate, month_lengths(group.time), 1)
-    filled = grid.fill(group.series[0].column, values)
-    return monthly_sums(filled, years) if group.step is Step.DAY else filled
+    if group.step is Step.DAY:
+        return monthly_sums(group.filled(grid, screen, limits), years)
+    # A month's mean rate flows on each of its days.
+    is_rate = np.repeat(
+        [s.unit in FLOW for s in group.series], [len(s.table) for s in group.series]
+    )
+    days = np.where(is_rate, month_lengths(group.time), 1)
+    return grid.fill(group.series[0].column, days * group.values(screen, limits, grid.inside))
 
 
 def _stated_season(source: TableSource) -> tuple[int, int]:

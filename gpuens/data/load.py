@@ -3,7 +3,7 @@
 import hashlib
 import logging
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import chain
 from typing import Any
 
@@ -37,9 +37,14 @@ KEY_COLUMNS = {
     "station_daily": (*column_names.DATE, *column_names.ANY_LABEL),
     "series": (*column_names.ANY_LABEL, *column_names.MONTH, KNOWN_ON),
 }
+DAILY_ROLES = ("daily_flow", "station_daily")
 # The roles that hold flow, with their keys under [data.units]. The first that a job has gives
 # its outcomes.
 UNIT_KEYS = {"seasonal": "target", "monthly": "monthly", "daily_flow": "daily_flow"}
+
+# Daily flows and what was screened from them, by their series and sites. A region that has the
+# job's own sites and files shares their array.
+DailyFlowsRead = dict[Hashable, tuple[xr.Variable, Screen]]
 
 log = logging.getLogger(__name__)
 
@@ -66,6 +71,8 @@ def read_records(job: JobSpec) -> xr.Dataset:
         tables[role] = _read_tables({"series": settings.file}, already_read)["series"]
         known, series[role] = series_records(name, tables[role], job, records, screen)
         records.update(known)
+    for table in already_read.values():
+        table.check_unread()
     digests = {
         role: _combined_digest(table.digest for table in listed) for role, listed in tables.items()
     }
@@ -87,7 +94,8 @@ def _read_tables(
 ) -> dict[str, list[Table]]:
     def table(role: str, file: TableSource) -> Table:
         if (key := f"{role} {file!r}") not in already_read:
-            already_read[key] = read_table(file, KEY_COLUMNS.get(role, column_names.ANY_LABEL))
+            columns = KEY_COLUMNS.get(role, column_names.ANY_LABEL)
+            already_read[key] = read_table(file, columns, is_long=role in DAILY_ROLES)
         return already_read[key]
 
     return {
@@ -109,10 +117,13 @@ def _site_and_station_records(
     else:
         records = unlisted_sites(places_of(next(iter(series.values()))), job.hindcast.season)
     records, region = _with_outcomes(records, series, job.hindcast, screen), None
+    daily_read: DailyFlowsRead = {}
     if region_tables:
-        records, region, region_series = _region_records(records, region_tables, job, screen)
+        records, region, region_series = _region_records(
+            records, region_tables, job, screen, daily_read
+        )
         series |= {f"region.{role}": listed for role, listed in region_series.items()}
-    _add_flows(records, series, screen)
+    _add_flows(records, series, screen, daily_read)
     if "station_daily" in tables:
         by_element = station_series(tables["station_daily"], job.data.units)
         series["station_daily"] = [one for listed in by_element.values() for one in listed]
@@ -122,7 +133,11 @@ def _site_and_station_records(
 
 
 def _region_records(
-    records: xr.Dataset, tables: dict[str, list[Table]], job: JobSpec, screen: Screen
+    records: xr.Dataset,
+    tables: dict[str, list[Table]],
+    job: JobSpec,
+    screen: Screen,
+    daily_read: DailyFlowsRead,
 ) -> tuple[xr.Dataset, xr.Dataset, dict[str, list[Series]]]:
     """Read the region. Return the job's records and the region's, on one axis, and its series.
 
@@ -150,7 +165,7 @@ def _region_records(
             f"the limit of {MAX_YEARS}. Set 'train_years' in the job."
         )
     records, region = (sites.reindex(year=years) for sites in (records, region))
-    _add_flows(region, series, own_screen)
+    _add_flows(region, series, own_screen, daily_read)
     screen.counts |= {f"[region] {name}": counts for name, counts in own_screen.counts.items()}
     return records, region, series
 
@@ -175,11 +190,19 @@ def _with_outcomes(
     return sites.merge(outcomes).assign_attrs(sites.attrs | outcomes.attrs)
 
 
-def _add_flows(sites: xr.Dataset, series: dict[str, list[Series]], screen: Screen) -> None:
+def _add_flows(
+    sites: xr.Dataset, series: dict[str, list[Series]], screen: Screen, daily_read: DailyFlowsRead
+) -> None:
     if "monthly" in series:
         sites["monthly"] = monthly_volumes(series["monthly"], sites, screen)
     if "daily_flow" in series:
-        sites["daily_flow"] = daily_flows(series["daily_flow"], sites, screen)
+        aliases = frozenset(sites.attrs.get("usgs_id", {}).items())
+        key = tuple(series["daily_flow"]), tuple(sites["site"].to_numpy()), aliases
+        if key not in daily_read:
+            own_screen = Screen()
+            daily_read[key] = daily_flows(series["daily_flow"], sites, own_screen), own_screen
+        sites["daily_flow"], screened = daily_read[key]
+        screen.add(screened)
 
 
 def _combined_digest(digests: Iterable[str]) -> str:

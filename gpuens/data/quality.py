@@ -3,7 +3,9 @@
 The limits are fixed, and the check of snow looks at no later day and no other year.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,36 +46,61 @@ class Screen:
 
         The limits apply after the factor. Only the `wanted` rows are counted.
         """
-        values = table.numbers(column).copy()
-        coded = _missing_codes(values)
-        values[coded] = np.nan
-        if factor != 1:
-            values *= factor
-        impossible = np.flatnonzero((values < minimum) | (values > maximum))
-        values[impossible] = np.nan
-        wanted = np.broadcast_to(wanted, values.shape)
-        self._count(f"{table.path.name}: {column}", "missing-value codes", wanted[coded].sum())
-        self._count(f"{table.path.name}: {column}", "impossible values", wanted[impossible].sum())
+        values = np.empty(len(table))
+        for rows, block in self.blocks(table, column, factor, minimum, maximum, wanted):
+            values[rows] = block
         return values
+
+    def blocks(
+        self,
+        table: Table,
+        column: str,
+        factor: float,
+        minimum: float,
+        maximum: float,
+        wanted: Booleans | bool,
+    ) -> Iterator[tuple[slice, Floats]]:
+        """Screen a column as `values` does, and yield the rows and the values of each block."""
+        stands_out = cache(partial(_stands_out, table, column))
+        wanted, codes, impossibles = np.broadcast_to(wanted, len(table)), 0, 0
+        for rows, numbers in table.number_blocks(column):
+            coded, values = _missing_codes(numbers, stands_out), numbers.copy()
+            values[coded] = np.nan
+            if factor != 1:
+                values *= factor
+            impossible = np.flatnonzero((values < minimum) | (values > maximum))
+            values[impossible] = np.nan
+            codes += int(wanted[rows][coded].sum())
+            impossibles += int(wanted[rows][impossible].sum())
+            yield rows, values
+        self._count(f"{table.path.name}: {column}", "missing-value codes", codes)
+        self._count(f"{table.path.name}: {column}", "impossible values", impossibles)
 
     def snow(self, name: str, swe: Floats) -> None:
         """Screen snow water equivalent (day, ...), in inches, in place.
 
         Negative values become zero, and a jump too far above the year's peak so far becomes NaN.
         """
-        drift = swe < 0
-        swe[drift] = 0.0
-        self._count(name, "small negatives set to zero", np.count_nonzero(drift))
         peak, allowance = np.zeros(swe.shape[1:]), np.full(swe.shape[1:], MAX_SWE_JUMP_IN)
-        jumps = 0
+        drifts = jumps = 0
         for today in swe:
+            is_drift = today < 0
+            drifts += int(np.count_nonzero(is_drift))
+            today[is_drift] = 0.0
             allowance += MAX_SWE_GAIN_IN_PER_DAY
             is_jump = today > peak + allowance
             jumps += int(np.count_nonzero(is_jump))
             today[is_jump] = np.nan
             np.fmax(peak, today, out=peak)
             allowance[today >= 0] = MAX_SWE_JUMP_IN
+        self._count(name, "small negatives set to zero", drifts)
         self._count(name, "impossible values", jumps)
+
+    def add(self, other: "Screen") -> None:
+        """Add another screen's counts to these."""
+        for name, reasons in other.counts.items():
+            for reason, count in reasons.items():
+                self._count(name, reason, count)
 
     def _count(self, name: str, reason: str, count: int | np.integer) -> None:
         if count:
@@ -81,15 +108,23 @@ class Screen:
             reasons[reason] = reasons.get(reason, 0) + int(count)
 
 
-def _missing_codes(values: Floats) -> NDArray[np.intp]:
-    """Return the indices of the values that are codes for a missing value."""
+def _missing_codes(values: Floats, is_code: Callable[[np.float32], bool]) -> NDArray[np.intp]:
+    """Return the indices of the codes for a missing value. `is_code` judges a positive one."""
     suspects = np.flatnonzero((values < -99) | (values > 99))
     # Single precision, since a Parquet file may hold -99.9 only that well.
     single = np.clip(values[suspects], -1e9, 1e9).astype(np.float32)
-    is_code = np.isin(single, np.array(MISSING_CODES, dtype=np.float32))
-    is_doubtful = np.isin(single, np.array(POSITIVE_CODES, dtype=np.float32))
-    if is_doubtful.any():
-        others = np.delete(values, suspects[is_code | is_doubtful])
-        largest = np.fmax.reduce(np.abs(others), initial=0)
-        is_code |= is_doubtful & (single > CODE_OVER_LARGEST_VALUE * largest)
-    return suspects[is_code]
+    is_coded = np.zeros(len(single), dtype=bool)
+    for code in np.array([*MISSING_CODES, *POSITIVE_CODES], dtype=np.float32):
+        if (matches := single == code).any() and (code < 0 or is_code(code)):
+            is_coded |= matches
+    return suspects[is_coded]
+
+
+def _stands_out(table: Table, column: str, code: np.float32) -> bool:
+    """Tell whether one of the `POSITIVE_CODES` is well above all of a column's other values."""
+    for _, values in table.number_blocks(column):
+        sizes = np.abs(values)
+        sizes[_missing_codes(values, lambda _: True)] = 0.0
+        if not code > CODE_OVER_LARGEST_VALUE * np.fmax.reduce(sizes, initial=0):
+            return False
+    return True

@@ -160,7 +160,7 @@ def _stated_periods(series: Series, known_on: str | None) -> tuple[Integers, Int
     if issued and not (month or series.across):
         days = table.dates(issued).astype(np.int64)
         return days, days
-    step, times = series.times()
+    step, times = series.times
     if step is Step.DAY:
         return times
     first_month = last_month = times

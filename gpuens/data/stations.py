@@ -116,23 +116,20 @@ def _daily_values(
     screen: Screen,
 ) -> dict[str, Floats]:
     """Read each element of the `used` stations as (day, station, year), in inches."""
-    renumbered = np.full(len(reporting), -1, np.int32)
-    renumbered[used] = np.arange(len(used))
+    renumbered = {station: number for number, station in enumerate(used.tolist())}
     daily, grid_rows = {}, None
     for element, all_series in by_element.items():
         # The elements of a long table share their rows, and so their grid, which is slow to make.
         rows = [(series.table, series.place) for series in all_series]
         if rows != grid_rows:
             (group,) = stack_series(all_series, reporting)
-            group = replace(group, position=renumbered[group.position])
+            index = {name: renumbered.get(n, -1) for name, n in group.place_index.items()}
+            group = replace(group, place_index=index)
             grid, grid_rows = group.grid(len(used), years), rows
         for series in all_series:
             require_unit(series)
-        limits = LIMITS[element.removeprefix("revised_")]
-        values = replace(group, series=all_series).values(
-            screen, partial(_in_inches, *limits), grid.inside
-        )
-        daily[element] = grid.fill(all_series[0].column, values)
+        limits = partial(_in_inches, *LIMITS[element.removeprefix("revised_")])
+        daily[element] = replace(group, series=all_series).filled(grid, screen, limits)
     return daily
 
 

@@ -168,8 +168,7 @@ def reservoir_record(reservoir: Reservoir, years: Integers | None) -> tuple[xr.D
     if years is None:
         years = np.arange(rows.water_years().min(), rows.water_years().max() + 1)
     grid = rows.grid(1, years)
-    values = rows.values(Screen(), lambda unit: (VOLUME[unit], 0, MAX_KAF), grid.inside)
-    month_end = grid.fill(storage.column, values)[:, 0]
+    month_end = rows.filled(grid, Screen(), lambda unit: (VOLUME[unit], 0, MAX_KAF))[:, 0]
     if rows.step is Step.DAY:  # take each month's last day
         month_end = np.take_along_axis(month_end, days_in_months(years).cumsum(axis=0) - 1, axis=0)
     columns = {

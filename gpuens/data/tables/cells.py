@@ -27,6 +27,7 @@ YEAR = re.compile(r"(?i)(?:wy ?|(\d{4}) ?[-/] ?)?([1-9][, ]?\d{3}|[1-9]\d\d)(?:[
 FORMULA = re.compile(r"'*\s*[=+@-]")
 
 ORDERS = ("mdy", "dmy", "ymd")
+ISO_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
 TIME_OF_DAY = re.compile(r"[T ,]+\d{1,2}:\d\d.*$")
 WEEKDAY = re.compile(r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+")
 SPREADSHEET_DAY = re.compile(r"\d{5}([.,]\d*)?")
@@ -75,9 +76,12 @@ def _number_pattern(mark: str) -> re.Pattern[str]:
 
 
 NUMBER = {mark: _number_pattern(mark) for mark in ".,"}
+PLAIN_NUMBER = re.compile(r"[-.0-9]*")
 
 
 def _tidy_number(text: str) -> str:
+    if PLAIN_NUMBER.fullmatch(text):
+        return text
     # The mark goes first, or a raised 1 would become a digit.
     bare = FOOTNOTE_MARK.sub("", text.strip())
     tidy = unicodedata.normalize("NFKC", bare).translate({0x2212: "-", 0x2013: "-", 0x2019: "'"})
@@ -170,6 +174,9 @@ def _date_in_order(parts: list[str], order: str) -> date | None:
 
 def _dates_by_order(text: str) -> dict[str, date]:
     """Read a date in each of the `ORDERS` that fits. One whose order is plain is alike in all."""
+    if ISO_DATE.fullmatch(text):
+        with suppress(ValueError):  # the quick way, for the usual spelling
+            return dict.fromkeys(ORDERS, date.fromisoformat(text))
     if SPREADSHEET_DAY.fullmatch(text.strip()):
         return dict.fromkeys(ORDERS, SPREADSHEET_EPOCH + timedelta(int(text.strip()[:5])))
     if len(parts := _date_parts(text)) != 3:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from gpuens.data.files import TableSource, how_to_set
 from gpuens.data.tables.cells import month_number
@@ -21,7 +22,7 @@ from gpuens.data.tables.headers import (
     time_position,
     unlabelled_header,
 )
-from gpuens.data.tables.table import Table
+from gpuens.data.tables.table import Table, category_list
 from gpuens.errors import InputError
 
 MAX_COLUMNS = 20_000
@@ -29,6 +30,9 @@ MAX_LINE_CHARACTERS = 1 << 20
 LINES_ABOVE_HEADER = 200  # beside comments
 MAX_LINES_OF_NOTES = 2000
 MAX_SPACED_CHARACTERS = 50 << 20
+MIN_LONG_CHARACTERS = 1 << 20  # of a table that is worth handing to Arrow
+CHARACTERS_AT_ONCE = 8 << 20
+LINE = re.compile(r".*\n|.+")
 RDB_FORMAT = re.compile(r"\d+[sdn]")  # a cell of the row under a USGS header, such as 15s
 
 # For text with spaces between its cells.
@@ -75,7 +79,7 @@ def delimited_table(
 def _head(text: str, name: str) -> list[str]:
     """Return the first lines, among which the header must be."""
     lines, counted = list[str](), 0
-    for line in io.StringIO(text[: 16 * MAX_LINE_CHARACTERS]):
+    for line in map(re.Match.group, LINE.finditer(text, 0, 16 * MAX_LINE_CHARACTERS)):
         if len(line) > MAX_LINE_CHARACTERS:
             raise InputError(f"{name}, line {len(lines) + 1}: longer than the limit of 1 MB.")
         lines.append(line.rstrip("\n"))
@@ -103,15 +107,23 @@ def _no_header(head: list[str], name: str, key: tuple[str, ...]) -> NoTableError
 
 def _body(text: str, header: Header) -> tuple[str, str]:
     """Return the text under the header without its closing notes, and name the notes' lines."""
-    body = (text + "\n").split("\n", header.first_row)[-1]
-    if "#" in body:
-        body = re.sub(r'(?m)^"?#(?!N/A).*$', "", body)
-    lines = body.rstrip().rsplit("\n", MAX_LINES_OF_NOTES)
-    start = 1 if len(lines) > MAX_LINES_OF_NOTES else 0  # then lines[0] is all the earlier text
-    end = start + rows_of_data(lines[start:], header)
-    body = "\n".join(lines[:end])
-    first = header.first_row + body.count("\n") + 2
-    notes = [n for n, line in enumerate(lines[end:], first) if line.strip(f" {header.separator}")]
+    # A copy of a long text is costly, so this works with positions in it.
+    top = 0
+    for _ in range(header.first_row):
+        top = text.find("\n", top) + 1 or len(text)
+    if text.find("#", top) >= 0:
+        text, top = re.sub(r'(?m)^"?#(?!N/A).*$', "", text[top:]), 0
+    end = len(text)
+    while end > top and text[end - 1].isspace():
+        end -= 1
+    tail = end
+    for _ in range(MAX_LINES_OF_NOTES):
+        tail = max(text.rfind("\n", top, max(tail, 0)), top - 1)
+    lines = text[tail + 1 : end].split("\n")
+    closing = lines[rows_of_data(lines, header) :]
+    body = text[top : max(top, end - sum(len(line) + 1 for line in closing))]
+    first = header.first_row + body.count("\n") + 2 if closing else 0
+    notes = [n for n, line in enumerate(closing, first) if line.strip(f" {header.separator}")]
     if len(notes) > 1:
         return body, f"lines {notes[0]} to {notes[-1]}"
     return body, f"line {notes[0]}" if notes else ""
@@ -119,6 +131,56 @@ def _body(text: str, header: Header) -> tuple[str, str]:
 
 def _read_cells(body: str, header: Header, name: str) -> pd.DataFrame:
     """Parse cells as categorical text by line number, without blank rows and unnamed columns."""
+    frame = _regular_cells(body, header) if len(body) >= MIN_LONG_CHARACTERS else None
+    frame = _any_cells(body, header, name) if frame is None else frame
+    named = [position for position, text in enumerate(header.names) if text]
+    is_filled = np.zeros(len(frame), dtype=bool)
+    for position in named:
+        if not is_filled.all():
+            is_filled |= _rows_where(frame[position], _has_content)
+    frame = frame[named] if is_filled.all() else frame.iloc[np.flatnonzero(is_filled), named]
+    return frame.set_axis([header.names[position] for position in named], axis="columns")
+
+
+def _regular_cells(body: str, header: Header) -> pd.DataFrame | None:
+    """Split rows into cells with Arrow, which is several times as quick as `_any_cells`.
+
+    Returns None unless the result is sure to be the same: every row has the header's width, and no
+    cell starts with a space or runs over a line.
+    """
+    from pyarrow import compute, csv
+
+    names = [str(position) for position in range(len(header.names))]
+    types = dict.fromkeys(names, pa.dictionary(pa.int32(), pa.string()))
+    options = (
+        csv.ReadOptions(column_names=names, block_size=CHARACTERS_AT_ONCE // 2),
+        csv.ParseOptions(
+            delimiter=header.separator, newlines_in_values='"' in body, ignore_empty_lines=False
+        ),
+        csv.ConvertOptions(column_types=types, check_utf8=False),
+    )
+    if "\ufeff" in body:  # Arrow would drop one at the start of a piece
+        return None
+    pieces, start = [], 0
+    while start < len(body):
+        end = body.find("\n", start + CHARACTERS_AT_ONCE) + 1 or len(body)
+        lines = body[start:end] if end < len(body) else body[start:].removesuffix("\n") + "\n"
+        try:
+            pieces.append(csv.read_csv(pa.py_buffer(lines.encode()), *options))
+        except (pa.ArrowInvalid, UnicodeError):
+            return None
+        texts = pa.chunked_array(part.dictionary for each in pieces[-1] for part in each.chunks)
+        if compute.any(compute.match_substring_regex(texts, r"^ |\n")).as_py():
+            return None
+        start = end
+    frame: pd.DataFrame = pa.concat_tables(pieces).to_pandas(use_threads=False)
+    frame.columns = pd.RangeIndex(len(names))
+    frame.index = pd.RangeIndex(header.first_row + 1, header.first_row + 1 + len(frame))
+    return frame
+
+
+def _any_cells(body: str, header: Header, name: str) -> pd.DataFrame:
+    """Split rows into cells. A short row is filled with blanks, and a long one is refused."""
     above, spare = header.first_row - 1, len(header.names)
     # A blank first row fixes the width. The spare column catches a row with a cell too many.
     try:
@@ -137,12 +199,9 @@ def _read_cells(body: str, header: Header, name: str) -> pd.DataFrame:
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
         raise _parser_fault(str(error), name, above) from None
     frame.index = pd.RangeIndex(above + 1, above + 1 + len(frame))
-    filled = np.array([_rows_where(frame[column], _has_content) for column in frame.columns])
-    if filled[spare].any():
-        raise _too_many_cells(name, frame.index[filled[spare]][0])
-    named = [position for position, text in enumerate(header.names) if text]
-    frame = frame.iloc[np.flatnonzero(filled[named].any(axis=0)), named]
-    return frame.set_axis([header.names[position] for position in named], axis="columns")
+    if (is_long := _rows_where(frame[spare], _has_content)).any():
+        raise _too_many_cells(name, frame.index[is_long][0])
+    return frame
 
 
 def _without_padding(body: str, separator: str) -> str:
@@ -160,7 +219,9 @@ def _has_content(text: str) -> bool:
 
 def _rows_where(column: "pd.Series[str]", test: Callable[[str], object]) -> np.ndarray:
     """Mark the rows of a categorical column that pass a test."""
-    passes = np.array([bool(test(text)) for text in column.cat.categories.tolist()] + [False])
+    passes = np.array([bool(test(text)) for text in category_list(column)] + [False])
+    if not passes.any():
+        return np.zeros(len(column), dtype=bool)
     return np.asarray(passes[column.cat.codes.to_numpy()])
 
 

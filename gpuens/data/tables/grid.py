@@ -1,14 +1,16 @@
 """Lay a long table's rows out in an array, and choose that array's years."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuens.backends.base import Floats, Integers
+from gpuens.backends.base import Booleans, Floats, Integers
 from gpuens.data.job import MAX_YEARS, Hindcast
+from gpuens.data.tables.table import in_blocks
 from gpuens.errors import InputError
 
 MAX_CELLS = 1_000_000_000
@@ -26,7 +28,8 @@ class Grid:
     """The cell of an array to which each row of a table belongs.
 
     `indices` has an array for each axis of `shape`, with an index for each row. Rows that fall
-    outside the shape are left out, and `inside` marks the others.
+    outside the shape are left out, and `inside` marks the others. With no `indices`, the caller
+    sets `cell`, a block of rows at a time.
     """
 
     def __init__(
@@ -38,25 +41,43 @@ class Grid:
                 f"{table}: the job needs {self.size:,} values of each column, over the limit "
                 f"of {MAX_CELLS:,}. Run fewer sites or years at a time."
             )
-        self.inside = np.ones(len(table), dtype=bool)
-        self.cell = np.zeros(len(table), dtype=np.int32)
-        for index, length in zip(indices, shape, strict=True):
-            self.inside &= (index >= 0) & (index < length)
-            self.cell *= length
-            self.cell += index
-        self.cell[~self.inside] = self.size
+        self.cell = self.cells_at(*indices) if indices else np.empty(len(table), dtype=np.int32)
+
+    def cells_at(self, *indices: NDArray[np.integer] | int) -> NDArray[np.int32]:
+        """Return the flat position of the cell at each index, or `size` if that is outside."""
+        cell, inside = np.zeros((), np.int64), np.ones((), bool)
+        for index, length in zip(indices, self.shape, strict=True):
+            cell, inside = cell * length + index, inside & (index >= 0) & (index < length)
+        return np.where(inside, cell, self.size).astype(np.int32)
+
+    @cached_property
+    def inside(self) -> Booleans:
+        """Flags of the rows that have a cell."""
+        return self.cell < self.size
+
+    def fill_distinct(self, blocks: Iterable[tuple[slice, Floats]]) -> Floats | None:
+        """Fill the grid from blocks of rows and their values, or return None if any rows repeat."""
+        grid, count = self._scattered(blocks)
+        filled = sum(np.count_nonzero(block == block) for _, block in in_blocks(grid[:-1]))
+        return grid[:-1].reshape(self.shape) if filled == count else None
+
+    def _scattered(self, blocks: Iterable[tuple[slice, Floats]]) -> tuple[Floats, int]:
+        """Return the flat grid, and the number of values that were put in its cells."""
+        grid, count = np.full(self.size + 1, np.nan), 0  # a spare cell takes the rows left out
+        for rows, values in blocks:
+            cell = self.cell[rows].astype(np.intp)
+            cell[np.isnan(values)] = self.size
+            grid[cell] = values
+            count += int(np.count_nonzero(cell < self.size))
+        return grid, count
 
     def fill(self, column: str, values: Floats) -> Floats:
         """Put each row's value in its cell, and NaN in the other cells.
 
         Repeated rows merge if they agree, and are refused if not.
         """
-        has_value = ~np.isnan(values)
-        cell = self.cell if has_value.all() else np.where(has_value, self.cell, self.size)
-        grid = np.full(self.size + 1, np.nan)  # one spare cell takes the rows that are left out
-        grid[cell] = values
-        if np.count_nonzero(~np.isnan(grid[:-1])) == np.count_nonzero(has_value & self.inside):
-            return grid[:-1].reshape(self.shape)
+        grid, _ = self._scattered(in_blocks(values))
+        cell = np.where(np.isnan(values), self.size, self.cell)
         clashes = (grid[cell] != values) & (cell < self.size)
         if clashes.any():
             first = int(clashes.argmax())

@@ -3,13 +3,13 @@
 import hashlib
 import logging
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from gpuens.data.files import TableSource, decode, how_to_set, read_bytes, unzipped
-from gpuens.data.tables import column_names
+from gpuens.data.tables import column_names, parquet
 from gpuens.data.tables.column_names import UNIT, VARIABLE, is_among
 from gpuens.data.tables.delimited import NoTableError, delimited_table
 from gpuens.data.tables.headers import years_across
@@ -18,7 +18,6 @@ from gpuens.data.tables.workbooks import SIGNATURES, workbook_sheets
 from gpuens.errors import InputError, format_list, suggestion
 
 MAX_FILE_BYTES = 4 << 30
-MAX_PARQUET_VALUES = 2_000_000_000
 CDEC_SENSORS = {"3": "swe", "82": "revised_swe", "2": "precip_accum", "41": "flow", "8": "flow"}
 USGS_STATISTIC_OF_THE_MEAN = ("00003", "3")
 MAX_VARIABLES = 500
@@ -26,20 +25,26 @@ MAX_VARIABLES = 500
 log = logging.getLogger(__name__)
 
 
-def read_table(source: TableSource, key: tuple[str, ...]) -> Table:
+def read_table(source: TableSource, key: tuple[str, ...], *, is_long: bool = False) -> Table:
     """Read a file as a `Table`, telling its format from its content and not its name.
 
-    `key` holds spellings of columns, any of which marks the header row.
+    `key` holds spellings of columns, any of which marks the header row. If a Parquet table
+    `is_long`, its columns are decoded as they are used; call `Table.check_unread` after that.
     """
     path = source.path
     content = unzipped(read_bytes(path, MAX_FILE_BYTES), path)
-    if content.startswith(b"PAR1"):
-        table = Table(source, _read_parquet(content, path))
+    digest = hashlib.sha256(content).hexdigest()
+    if content.startswith(parquet.SIGNATURE):
+        columns = parquet.ParquetColumns(content, path)
+        table = Table(source, columns if is_long else columns.to_frame())
     elif content.startswith(SIGNATURES):
         table = _read_workbook(content, source, key)
     else:
-        table = delimited_table(decode(content, path, source.settings.get("encoding")), source, key)
-    table.digest = hashlib.sha256(content).hexdigest()
+        text = decode(content, path, source.settings.get("encoding"))
+        del content  # it may be large
+        table = delimited_table(text, source, key)
+    table.digest = digest
+    pa.default_memory_pool().release_unused()  # or Arrow keeps what parsing took
     if table.left_out:
         log.info(f"{table}: taken as notes or totals, and left out: {table.left_out}.")
     return _pivot_variables(table)
@@ -68,30 +73,6 @@ def _read_workbook(content: bytes, source: TableSource, key: tuple[str, ...]) ->
     return tables.popitem()[1]
 
 
-def _read_parquet(content: bytes, path: Path) -> pd.DataFrame:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    try:
-        names = pq.read_schema(pa.BufferReader(content)).names
-        file = pq.ParquetFile(pa.BufferReader(content), read_dictionary=names)
-        if (values := file.metadata.num_rows * len(names)) > MAX_PARQUET_VALUES:
-            raise InputError(
-                f"{path}: {values:,} values is over the limit of {MAX_PARQUET_VALUES:,}."
-            )
-        frame: pd.DataFrame = file.read().to_pandas(
-            date_as_object=False, ignore_metadata=True, split_blocks=True
-        )
-    except (pa.ArrowException, OSError, KeyError, UnicodeError) as error:
-        raise InputError(f"{path}: a damaged Parquet file ({error}).") from None
-    frame.index = pd.RangeIndex(1, len(frame) + 1)
-    for name in names:
-        if name.startswith("__index_level_"):
-            is_dated = pd.api.types.is_datetime64_any_dtype(frame[name]) and "date" not in frame
-            frame = frame.rename(columns={name: "date"}) if is_dated else frame.drop(columns=name)
-    return frame
-
-
 def _pivot_variables(table: Table) -> Table:
     """Spread a column named 'value' into a column for each variable and unit that rows name.
 
@@ -100,6 +81,7 @@ def _pivot_variables(table: Table) -> Table:
     value, variable, unit = (table.find(*names) for names in (("value",), VARIABLE, UNIT))
     if value is None or not (variable or unit):
         return table
+    table = replace(table, cells=table.frame)
     names = table.texts(variable) if variable else np.full(len(table), value, dtype=object)
     if variable and is_among(variable, ("sensor_num",)):
         names = np.array([CDEC_SENSORS.get(name, f"sensor {name}") for name in names], dtype=object)
@@ -116,7 +98,7 @@ def _pivot_variables(table: Table) -> Table:
         table.raise_at(0, variable or value, f"more than the limit of {MAX_VARIABLES} quantities")
     columns = {name: table.frame[value].where(codes == n) for n, name in enumerate(distinct)}
     others = table.frame.drop(columns=[name for name in (value, variable, unit) if name])
-    return replace(table, frame=pd.concat([others, pd.DataFrame(columns)], axis=1))
+    return replace(table, cells=pd.concat([others, pd.DataFrame(columns)], axis=1))
 
 
 def transpose_years(table: Table) -> Table:
@@ -131,4 +113,4 @@ def transpose_years(table: Table) -> Table:
     frame = pd.DataFrame(columns, columns=table.texts(table.headers[0]))
     frame.insert(0, "year", list(years.values()), allow_duplicates=True)
     frame.index = pd.Index([f"of {year}" for year in years])
-    return replace(table, frame=frame)
+    return replace(table, cells=frame)

@@ -1,9 +1,10 @@
 """Time series in a table, long or wide: their columns, and each row's place and time."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from gpuens.data.tables.column_names import column_meaning, is_among, unit_of
 from gpuens.data.tables.grid import Grid
 from gpuens.data.tables.headers import years_across
 from gpuens.data.tables.identifiers import matched_positions
-from gpuens.data.tables.table import Table
+from gpuens.data.tables.table import Table, in_blocks
 from gpuens.data.units import UNKNOWN, known_unit
 from gpuens.errors import InputError, format_list, suggestion
 
@@ -72,13 +73,34 @@ class Series:
         """The IDs of the places that it has rows for."""
         return self.table.identifiers(self.id_column) if self.id_column else [self.place]
 
-    def times(self) -> tuple[Step, Integers]:
-        """Return the series' time step, and each row's time in that step."""
-        table = self.table
+    @property
+    def coded_places(self) -> tuple[list[str], NDArray[Any]]:
+        """Some IDs of places, and each row's index among them."""
+        if self.id_column:
+            return self.table.coded_identifiers(self.id_column)
+        return [self.place], np.broadcast_to(np.int8(0), len(self.table))
+
+    @property
+    def day_column(self) -> str | None:
+        """The column of dates, if the series is known to be daily without a look at them."""
         parts = column_names.YEAR, column_names.MONTH, column_names.DAY
-        has_date_in_parts = all(table.find(*part) for part in parts)
+        has_date_in_parts = all(self.table.find(*part) for part in parts)
         if self.is_daily and not has_date_in_parts:
-            return Step.DAY, table.dates(table.require(*column_names.DATE)).view(np.int64)
+            return self.table.require(*column_names.DATE)
+        return None
+
+    def day_blocks(self) -> Iterator[tuple[slice, Integers]]:
+        """Yield the rows and the times of each block of a series whose step is a day."""
+        if column := self.day_column:
+            return ((rows, dates.view(np.int64)) for rows, dates in self.table.date_blocks(column))
+        return in_blocks(self.times[1])
+
+    @cached_property
+    def times(self) -> tuple[Step, Integers]:
+        """The series' time step, and each row's time in that step."""
+        table = self.table
+        if column := self.day_column:
+            return Step.DAY, table.dates(column).view(np.int64)
         if self.across and self.across[0] is Step.YEAR:
             return Step.YEAR, np.full(len(table), self.across[1])
         year = table.find(*column_names.YEAR)
@@ -110,14 +132,27 @@ class StackedSeries:
 
     series: Sequence[Series]  # all of one step
     step: Step
-    position: NDArray[np.int32]  # each row's index of its place, or -1 if the job lacks it
-    time: Integers
+    place_index: Mapping[str, int]  # by ID; -1 if the job lacks the place
+
+    @cached_property
+    def position(self) -> NDArray[np.int32]:
+        """Each row's index of its place, or -1."""
+        return _joined([index[codes] for index, codes in map(self._coded_positions, self.series)])
+
+    @cached_property
+    def time(self) -> Integers:
+        """Each row's time."""
+        return _joined([series.times[1] for series in self.series])
+
+    def _coded_positions(self, series: Series) -> tuple[NDArray[np.int32], NDArray[Any]]:
+        places, codes = series.coded_places
+        return np.array([self.place_index[place] for place in places], np.int32), codes
 
     def __str__(self) -> str:
         return format_list(dict.fromkeys(str(series.table) for series in self.series), 3)
 
     def __len__(self) -> int:
-        return len(self.position)
+        return sum(len(series.table) for series in self.series)
 
     def _rows(self) -> list[slice]:
         ends = np.cumsum([len(series.table) for series in self.series]).tolist()
@@ -141,6 +176,20 @@ class StackedSeries:
             ]
         )
 
+    def filled(self, grid: Grid, screen: Screen, limits: Limits) -> Floats:
+        """Put the `values` in their grid, a block at a time, as `Grid.fill` would all at once."""
+        blocks = (
+            (slice(part.start + rows.start, part.start + rows.stop), values)
+            for series, part in zip(self.series, self._rows(), strict=True)
+            for rows, values in screen.blocks(
+                series.table, series.column, *limits(series.unit), grid.inside[part]
+            )
+        )
+        if (filled := grid.fill_distinct(blocks)) is not None:
+            return filled
+        # Repeated rows must be compared. What is screened out has been counted already.
+        return grid.fill(self.series[0].column, self.values(Screen(), limits, grid.inside))
+
     def water_years(self) -> Integers:
         """Return each row's water year."""
         if self.step is Step.DAY:
@@ -162,11 +211,15 @@ class StackedSeries:
         # It has a day to spare at each end, to which rows outside the years are clipped.
         first, last = calendar.first_of_month([years[0], years[-1] + 1], 0)
         year, day = calendar.year_and_day(np.arange(first - 1, last + 1))
-        offset = self.time - (first.astype(np.int64) - 1)
-        row_day, row_year = (
-            values.astype(np.int16).take(offset, mode="clip") for values in (day, year - years[0])
-        )
-        return Grid(self, (row_day, self.position, row_year), (calendar.DAYS, places, len(years)))
+        grid = Grid(self, (), (calendar.DAYS, places, len(years)))
+        by_date, eve = grid.cells_at(day, 0, year - years[0]), first.astype(np.int64) - 1
+        for series, part in zip(self.series, self._rows(), strict=True):
+            position, codes = self._coded_positions(series)
+            by_place = grid.cells_at(0, position, 0)
+            for rows, days in series.day_blocks():
+                cell = by_date.take(days - eve, mode="clip") + by_place.take(codes[rows])
+                np.minimum(cell, grid.size, out=grid.cell[part][rows])
+        return grid
 
 
 def find_series(
@@ -241,21 +294,12 @@ def stack_series(
         position |= {
             series.place: 0 for series in all_series if not (series.id_column or series.is_named)
         }
-    by_step: dict[Step, list[tuple[Series, NDArray[np.int32], Integers]]] = {}
+    by_step: dict[Step, list[Series]] = {}
     for series in all_series:
-        if series.id_column:
-            rows = series.table.positions(series.id_column, position)
-        elif position[series.place] < 0:
-            continue
-        else:
-            rows = np.full(len(series.table), position[series.place], np.int32)
-        step, time = series.times()
-        by_step.setdefault(step, []).append((series, rows, time))
-    stacks = []
-    for step, parts in sorted(by_step.items()):
-        members, positions, times = zip(*parts, strict=True)
-        stacks.append(StackedSeries(list(members), step, _joined(positions), _joined(times)))
-    return stacks
+        if series.id_column or position[series.place] >= 0:
+            step = Step.DAY if series.day_column else series.times[0]
+            by_step.setdefault(step, []).append(series)
+    return [StackedSeries(members, step, position) for step, members in sorted(by_step.items())]
 
 
 def _named_columns(table: Table, quantity: Quantity) -> list[str]:

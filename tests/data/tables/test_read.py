@@ -3,6 +3,7 @@
 import gzip
 import io
 from contextlib import suppress
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,11 @@ from hypothesis import strategies as st
 
 import gpuens
 from gpuens import InputError
+from gpuens.data.tables import delimited
 from gpuens.data.tables.column_names import YEAR
 from tests.data.reading import table_of
 
+ODD_CELLS = ["1.5", "", "NA", "é", '"a,b"', '"a""b"', 'a"b', '"a"b', "1 ", " 1", '"a\nb"', "--"]
 CLEAN = "year,site,volume\n2001,09361500,1234.5\n2002,Río,\n2003,Río,-0.25\n"
 
 
@@ -155,3 +158,23 @@ def test_a_mangled_binary_file_gives_a_result_or_an_input_error(good, writer, wh
     content, start = file.getvalue(), int(where * file.tell())
     good.with_name("t").write_bytes(content[:start] + piece + content[start + 4 :])
     read_in_every_role(good.with_name("t"), good)
+
+
+def cells_or_fault(folder, content):
+    try:
+        table = table_of(folder, content)
+    except InputError as error:
+        return str(error)
+    return table.frame.astype(object).fillna("").to_dict(), table.left_out
+
+
+@settings(MANY, max_examples=150)
+@given(
+    st.lists(st.lists(st.sampled_from(ODD_CELLS), min_size=2, max_size=2), max_size=4),
+    st.sampled_from(["", "", "", "\n", "2002,1\n", "2002,1,2,3\n", "# a remark\n", '2002,1,"a\n']),
+)
+def test_a_long_table_is_split_into_the_same_cells_as_a_short_one(good, rows, line):
+    content = "year,a,b\n2001,1,2\n" + line + "".join(f"2003,{a},{b}\n" for a, b in rows)
+    expected = cells_or_fault(good.parent, content)
+    with patch.multiple(delimited, MIN_LONG_CHARACTERS=0, CHARACTERS_AT_ONCE=40):
+        assert cells_or_fault(good.parent, content) == expected
