@@ -87,7 +87,9 @@ class Soak:
         pause, number = generator.uniform(0, MAX_WAIT_SECONDS), generator.randrange(2)
         client_signal = generator.choice(CLIENT_SIGNALS)
         if victim == "worker mid-write":
-            wait_for(lambda: any(self.archive.glob("*/c/**/*.partial")) or self.client.poll() == 0)
+            wait_for(
+                lambda: any(self.archive.glob("*/.*.partial.[0-9]*")) or self.client.poll() == 0
+            )
         else:
             time.sleep(pause)
         if victim == "client":

@@ -22,7 +22,7 @@ STAGES = {
     "fit and selection kernel": (CpuBackend, ["select_models"]),
     "bootstrap kernels": (CpuBackend, ["launch", "mixture_cdf", "draw"]),
     "station index and sum kernels": (CpuBackend, ["station_index", "ordered_product"]),
-    "compression": (tasks, ["encode_block", "checksums"]),
+    "compression": (tasks, ["encode_block"]),
     "writing": (DiskStore, ["write_changed"]),
 }
 

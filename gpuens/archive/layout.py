@@ -1,19 +1,16 @@
 """The arrays of a hindcast's and of traces' archives, all allocated before any task runs."""
 
-import warnings
+import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
-import zarr
-from zarr.abc.buffer import Buffer
-from zarr.abc.store import Store as ZarrStore
-from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.storage import MemoryStore
 
-from gpuens.archive.metadata import EVEN_QUANTILES, FORMAT_VERSION, MANIFEST_FOLDER
+from gpuens.archive.encoding import ArrayFormat, rows_format, shape_of
+from gpuens.archive.metadata import EVEN_QUANTILES, FORMAT_VERSION, MANIFEST_FOLDER, ROOT
+from gpuens.archive.store import joined
 from gpuens.archive.tiling import Tiling
 from gpuens.backends.base import Booleans, Integers
 from gpuens.data.calendar import calendar_month, month_labels
@@ -24,7 +21,6 @@ from gpuens.simulation.basin import Basin
 from gpuens.simulation.reservoirs import OUTCOMES
 from gpuens.simulation.traces import FLOWS, place_counts
 
-CODECS = (BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec())
 SITE_ATTRIBUTES = {
     "site_name": {"long_name": "name of the site"},
     "latitude": {"standard_name": "latitude", "units": "degrees_north"},
@@ -39,21 +35,16 @@ STATUS_FLAGS = {
     "flag_meanings": " ".join(status.name.lower() for status in Status),
 }
 TRACE_DIMENSIONS = ("issue", "year", "month", "member")
+LABEL_BLANKS: dict[str, float | str] = {"U": "", "f": np.nan}  # by kind of type; else 0
+GROUP = {"zarr_format": 3, "node_type": "group"}
 
 
 @dataclass(frozen=True)
 class TaskArray:
-    """The description of an array that tasks fill.
+    """The description of an array that tasks fill. Each task's block is one file of it."""
 
-    Each task's block is one chunk of it or, if `chunks` gives sizes by dimension, one shard of
-    such chunks. `blank` is the fill value.
-    """
-
-    sizes: dict[str, int]
+    format: ArrayFormat
     attributes: dict[str, Any]
-    dtype: str = "float32"
-    blank: float = np.nan
-    chunks: dict[str, int] = field(default_factory=dict)
 
 
 def hindcast_labels(records: xr.Dataset, inputs: Inputs, config: RunConfig) -> xr.Dataset:
@@ -112,8 +103,14 @@ def hindcast_arrays(labels: xr.Dataset, config: RunConfig, tiling: Tiling) -> di
             attributes |= STATUS_FLAGS
         if name == "volume":
             attributes |= {"sampling": EVEN_QUANTILES, "ensemble_size": config.settings.members}
-        chunks = {"site": tiling.site_chunk, "year": tiling.year_chunk} if name == "volume" else {}
-        arrays[name] = TaskArray(sizes, attributes, variable.dtype, variable.blank, chunks)
+        if variable.in_rows:
+            # Whole members hardly compress, and trying takes longer than writing them.
+            is_compressed = bool(config.settings.keep_bits)
+            stored = rows_format(name, sizes, tiling, is_compressed=is_compressed)
+        else:
+            file_shape = shape_of(sizes, tiling.block_sizes)
+            stored = ArrayFormat(name, sizes, np.dtype(variable.dtype), variable.blank, file_shape)
+        arrays[name] = TaskArray(stored, attributes)
     return arrays
 
 
@@ -180,38 +177,35 @@ def trace_labels(
     return labels
 
 
-def trace_arrays(labels: xr.Dataset, basin: Basin) -> dict[str, TaskArray]:
+def trace_arrays(labels: xr.Dataset, basin: Basin, tiling: Tiling) -> dict[str, TaskArray]:
     """Describe the arrays that the tasks of traces fill."""
-
-    def sizes(*dimensions: str) -> dict[str, int]:
-        return {dimension: labels.sizes[dimension] for dimension in dimensions}
-
     arrays = {}
+
+    def add(
+        name: str,
+        dimensions: tuple[str, ...],
+        attributes: dict[str, Any],
+        dtype: str = "float32",
+        blank: float = np.nan,
+    ) -> None:
+        sizes = {dimension: labels.sizes[dimension] for dimension in dimensions}
+        block = tiling.block_sizes
+        chunk = shape_of(sizes, block | {"year": 1, "month": 1}) if "month" in sizes else None
+        stored = ArrayFormat(name, sizes, np.dtype(dtype), blank, shape_of(sizes, block), chunk)
+        arrays[name] = TaskArray(stored, attributes)
+
     for name in place_counts(basin):
         place, attributes = _describe_trace_variable(name)
-        chunks = {"year": 1, "month": 1}
-        arrays[name] = TaskArray(sizes(place, *TRACE_DIMENSIONS), attributes, chunks=chunks)
-    by_trace = sizes("issue", "year", "member")
-    return arrays | {
-        "index_volume": TaskArray(
-            by_trace, {"long_name": "seasonal sum of the sites", "units": "kaf"}
-        ),
-        "donor_year": TaskArray(
-            by_trace, {"long_name": "year whose months the first has"}, "int16", 0
-        ),
-        "status": TaskArray(
-            by_trace,
-            {"long_name": "of the seasonal forecast", **STATUS_FLAGS},
-            "int8",
-            Status.NOT_COMPUTED,
-        ),
-        "site_status": TaskArray(
-            sizes("site") | by_trace,
-            {"long_name": "of the site's seasonal forecast", **STATUS_FLAGS},
-            "int8",
-            Status.NOT_COMPUTED,
-        ),
-    }
+        add(name, (place, *TRACE_DIMENSIONS), attributes)
+    by_trace = ("issue", "year", "member")
+    add("index_volume", by_trace, {"long_name": "seasonal sum of the sites", "units": "kaf"})
+    add("donor_year", by_trace, {"long_name": "year whose months the first has"}, "int16", 0)
+    for name, dimensions, long_name in (
+        ("status", by_trace, "of the seasonal forecast"),
+        ("site_status", ("site", *by_trace), "of the site's seasonal forecast"),
+    ):
+        add(name, dimensions, {"long_name": long_name, **STATUS_FLAGS}, "int8", Status.NOT_COMPUTED)
+    return arrays
 
 
 def record_name(variable: str) -> str:
@@ -241,24 +235,20 @@ def allocate(
     attributes: Mapping[str, Any],
 ) -> dict[str, bytes]:
     """Build the files of an empty archive in memory, by key."""
-    files: dict[str, Buffer] = {}
-    with warnings.catch_warnings():
-        # Zarr warns of two extensions that xarray writes too.
-        warnings.filterwarnings("ignore", "Consolidated metadata|.*FixedLengthUTF32")
-        _create_group(MemoryStore(files), labels, arrays, tiling, attributes)
-    return {key: files[key].to_bytes() for key in sorted(files)}
-
-
-def _create_group(
-    store: ZarrStore,
-    labels: xr.Dataset,
-    arrays: Mapping[str, TaskArray],
-    tiling: Tiling,
-    attributes: Mapping[str, Any],
-) -> None:
-    root = zarr.create_group(
-        store,
-        attributes={
+    files = {}
+    nodes: dict[str, Any] = {MANIFEST_FOLDER: GROUP | {"attributes": {}}}
+    for name, label in labels.variables.items():
+        # Text has a fixed width, which reads back as NumPy's ordinary strings.
+        values = label.to_numpy().astype(str) if label.dtype.kind == "O" else label.to_numpy()
+        sizes = {str(dimension): size for dimension, size in label.sizes.items()}
+        blank = LABEL_BLANKS.get(values.dtype.kind, 0)
+        stored = ArrayFormat(str(name), sizes, values.dtype, blank, values.shape)
+        files[stored.key({})] = joined(stored.encode(values).content)
+        nodes[stored.name] = stored.metadata() | {"attributes": label.attrs}
+    for name, array in arrays.items():
+        nodes[name] = array.format.metadata() | {"attributes": array.attributes}
+    root = GROUP | {
+        "attributes": {
             "Conventions": "CF-1.11",
             "format_version": FORMAT_VERSION,
             "complete": False,
@@ -266,42 +256,12 @@ def _create_group(
             "coordinates": " ".join(str(name) for name in labels.coords if name not in labels.dims),
             **attributes,
         },
-    )
-    for name, label in labels.variables.items():
-        _store_label(root, str(name), label)
-    for name, array in arrays.items():
-        _create_empty(root, name, array, tiling)
-    root.create_group(MANIFEST_FOLDER)
-    zarr.consolidate_metadata(store)
-
-
-def _store_label(root: zarr.Group, name: str, label: xr.Variable) -> None:
-    # Text has a fixed width, which reads back as NumPy's ordinary strings.
-    values = label.to_numpy().astype(str) if label.dtype.kind == "O" else label.to_numpy()
-    root.create_array(
-        name,
-        data=values,
-        chunks=values.shape,
-        compressors=CODECS,
-        fill_value=np.nan if values.dtype.kind == "f" else None,
-        dimension_names=[str(dimension) for dimension in label.dims],
-        attributes=label.attrs,
-        config={"write_empty_chunks": True},
-    )
-
-
-def _create_empty(root: zarr.Group, name: str, array: TaskArray, tiling: Tiling) -> None:
-    block = {
-        dimension: tiling.block_sizes.get(dimension, n) for dimension, n in array.sizes.items()
+        "consolidated_metadata": {
+            "kind": "inline",
+            "must_understand": False,
+            "metadata": dict(sorted(nodes.items())),
+        },
     }
-    root.create_array(
-        name,
-        shape=tuple(array.sizes.values()),
-        shards=tuple(block.values()) if array.chunks else None,
-        chunks=tuple((block | array.chunks).values()),
-        dtype=array.dtype,
-        fill_value=np.dtype(array.dtype).type(array.blank),
-        compressors=CODECS,
-        dimension_names=tuple(array.sizes),
-        attributes=array.attributes,
-    )
+    documents = {ROOT: root} | {f"{name}/{ROOT}": node for name, node in nodes.items()}
+    files |= {key: json.dumps(document).encode() for key, document in documents.items()}
+    return dict(sorted(files.items()))

@@ -8,11 +8,12 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from gpuens import __version__
-from gpuens.archive.store import Content, DiskStore, Store, map_concurrently
+from gpuens.archive.shards import shard_checksum
+from gpuens.archive.store import DiskStore, Store, map_concurrently
 from gpuens.data.files import is_temp_name
 from gpuens.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 ROOT = "zarr.json"
 MANIFEST_FOLDER = "receipts"
 RUN_FOLDER = f"{MANIFEST_FOLDER}/runs"
@@ -59,7 +60,16 @@ def explain_not_an_archive(store: Store) -> str:
 
 def is_of_this_version(attributes: Mapping[str, Any]) -> bool:
     """Say whether this gpuens began an archive. If not, it may not add to it."""
-    return bool(attributes.get("gpuens_version", __version__) == __version__)
+    return maker(attributes) == f"gpuens {__version__}"
+
+
+def maker(attributes: Mapping[str, Any]) -> str:
+    """Name the gpuens that began an archive, with its format if the version alone does not tell."""
+    version = attributes.get("gpuens_version", __version__)
+    stored_format = attributes.get("format_version", FORMAT_VERSION)
+    if version == __version__ and stored_format != FORMAT_VERSION:
+        return f"gpuens {version} (format {stored_format})"
+    return f"gpuens {version}"
 
 
 def rerun_advice(attributes: Mapping[str, Any], purpose: str) -> str:
@@ -67,7 +77,7 @@ def rerun_advice(attributes: Mapping[str, Any], purpose: str) -> str:
     if is_of_this_version(attributes):
         return f"Run its hindcast again to {purpose}."
     return (
-        f"Only gpuens {attributes['gpuens_version']}, which began it, can {purpose}. Or run its "
+        f"Only {maker(attributes)}, which began it, can {purpose}. Or run its "
         "hindcast again with --overwrite."
     )
 
@@ -88,8 +98,11 @@ def update_attributes(store: Store, **attributes: Any) -> None:
 
 
 class Checksum(BaseModel):
+    """A file's size and CRC-32. That of a shard is taken over its index and its chunks' CRCs."""
+
     size: int
     crc32: int
+    chunks: int = 0  # in the index, if the file is such a shard; format 1 has none
 
 
 class Manifest(BaseModel):
@@ -125,9 +138,9 @@ class TaskManifest(Manifest):
 AnyManifest = TypeVar("AnyManifest", bound=Manifest)
 
 
-def checksums(files: Mapping[str, Content]) -> dict[str, Checksum]:
-    """Compute each file's size and CRC-32."""
-    return {key: Checksum(size=len(file), crc32=zlib.crc32(file)) for key, file in files.items()}
+def checksum(content: bytes) -> Checksum:
+    """Compute the size and CRC-32 of a file that is not a shard."""
+    return Checksum(size=len(content), crc32=zlib.crc32(content))
 
 
 def manifest_key(name: str) -> str:
@@ -163,9 +176,11 @@ def damaged_files(store: Store, expected: Mapping[str, Checksum]) -> dict[str, s
     def fault(key: str) -> str | None:
         if (content := store.read(key)) is None:
             return "missing"
-        if len(content) < expected[key].size:
+        written = expected[key]
+        if len(content) < written.size:
             return "truncated"
-        return "corrupted" if checksums({key: content})[key] != expected[key] else None
+        crc32 = shard_checksum(content, written.chunks) if written.chunks else zlib.crc32(content)
+        return None if (len(content), crc32) == (written.size, written.crc32) else "corrupted"
 
     faults = zip(expected, map_concurrently(fault, expected), strict=True)
     return {key: fault for key, fault in faults if fault}

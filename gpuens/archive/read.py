@@ -28,6 +28,7 @@ from gpuens.archive.metadata import (
     rerun_advice,
     task_manifests,
 )
+from gpuens.archive.row_reader import RowReader, row_readers
 from gpuens.archive.store import Store, open_store
 from gpuens.backends.base import Integers
 from gpuens.errors import InputError, describe_error, format_count, format_list, suggestion
@@ -97,10 +98,11 @@ def open_checked(store: Store) -> xr.Dataset:
             _StrictStore(store.zarr_store()), chunks=None, zarr_format=3
         )
     except Exception as error:
-        raise _explain_read_error(store, "", error) from None
+        raise explain_read_error(store, "", error) from None
+    readers = row_readers(store)
     for name, variable in archive.variables.items():
         if name not in archive.dims:
-            checked = _CheckedArray(variable.copy(deep=False), store, name)
+            checked = _CheckedArray(variable.copy(deep=False), store, name, readers.get(str(name)))
             lazy: Any = indexing.LazilyIndexedArray(checked)
             variable.data = indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))
     return archive
@@ -246,7 +248,7 @@ class _StrictStore(WrapperStore[ZarrStore]):
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
         content = await self._store.get(key, prototype, byte_range)
-        if not content and "/c/" in key:
+        if not content and ("/c/" in key or "/c." in key):
             raise FileNotFoundError(key)
         return content
 
@@ -254,8 +256,10 @@ class _StrictStore(WrapperStore[ZarrStore]):
 class _CheckedArray(BackendArray):
     """A lazy array that explains its failed reads. Zarr names neither the file nor the remedy."""
 
-    def __init__(self, variable: xr.Variable, store: Store, name: object) -> None:
-        self.variable, self.store, self.name = variable, store, name
+    def __init__(
+        self, variable: xr.Variable, store: Store, name: object, rows: RowReader | None
+    ) -> None:
+        self.variable, self.store, self.name, self.rows = variable, store, name, rows
         self.shape, self.dtype = variable.shape, variable.dtype
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
@@ -264,14 +268,14 @@ class _CheckedArray(BackendArray):
 
     def _read(self, key: tuple[Any, ...]) -> Any:
         try:
-            return self.variable[key].to_numpy()
+            return self.rows.select(key) if self.rows else self.variable[key].to_numpy()
         except MemoryError:
             raise
         except Exception as error:
-            raise _explain_read_error(self.store, f"{self.name}/", error) from None
+            raise explain_read_error(self.store, f"{self.name}/", error) from None
 
 
-def _explain_read_error(store: Store, prefix: str, error: Exception) -> Exception:
+def explain_read_error(store: Store, prefix: str, error: Exception) -> Exception:
     """Make an error that names the first file under `prefix` that fails its checksum."""
     advice = rerun_advice(archive_attributes(store) or {}, "repair it")
     for manifest in (read_manifest(store, LAYOUT, Manifest), *task_manifests(store).values()):

@@ -3,12 +3,14 @@
 A key is a file's path within the archive.
 """
 
+import io
 import os
 import shutil
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from itertools import takewhile
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
@@ -24,9 +26,11 @@ from gpuens.errors import InputError, require_extra
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-Content = bytes | memoryview
+Part = Any  # bytes, or a flat array of them
+Content = bytes | list[Part]  # a file, whole or in parts
 
 CONCURRENT_REQUESTS = 8
+MAX_PARTS_A_CALL = 1024  # IOV_MAX on Linux and macOS
 S3_OPTIONS = {
     "use_listings_cache": False,  # other processes write here
     "config_kwargs": {"retries": {"mode": "standard", "max_attempts": 8}},
@@ -47,6 +51,18 @@ class Store(ABC):
     @abstractmethod
     def read(self, key: str) -> bytes | None:
         """Return a file's content, or None if there is no such file."""
+
+    def read_into(self, key: str, start: int, parts: Sequence[Part]) -> None:
+        """Fill some arrays in turn from a file's bytes. Raise if it is absent or too short."""
+        size = sum(map(len, parts))
+        if len(content := self._read_range(key, start, start + size)) < size:
+            raise OSError(f"{key} is missing or too short")
+        stream = io.BytesIO(content)
+        for part in parts:
+            stream.readinto(part)
+
+    def _read_range(self, key: str, start: int, stop: int) -> bytes:
+        return (self.read(key) or b"")[start:stop]
 
     @abstractmethod
     def write(self, key: str, content: Content) -> None:
@@ -79,7 +95,7 @@ class Store(ABC):
         """Write the files that differ from those stored, so a repair rewrites only the damage."""
 
         def write(key: str) -> None:
-            if (stored := self.read(key)) is None or stored != bytes(files[key]):
+            if (stored := self.read(key)) is None or stored != joined(files[key]):
                 self.write(key, files[key])
 
         map_concurrently(write, files)
@@ -97,7 +113,7 @@ class InMemoryStore(Store):
         return self.files.get(key)
 
     def write(self, key: str, content: Content) -> None:
-        self.files[key] = bytes(content)
+        self.files[key] = joined(content)
 
     def create(self, key: str, content: bytes) -> bool:
         return self.files.setdefault(key, content) is content
@@ -129,9 +145,14 @@ class DiskStore(Store):
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
 
+    def read_into(self, key: str, start: int, parts: Sequence[Part]) -> None:
+        with (self.folder / key).open("rb", buffering=0) as file:
+            file.seek(start)
+            _transfer(file, parts, reading=True)
+
     def write(self, key: str, content: Content) -> None:
         path = self.folder / key
-        new_folders = [folder for folder in path.parents if not folder.exists()]
+        new_folders = list(takewhile(lambda folder: not folder.exists(), path.parents))
         with replacing(path) as temp:
             _write_new(temp, content)
         # A new name is durable only once the folder that lists it is synced too.
@@ -182,10 +203,26 @@ class DiskStore(Store):
 
 def _write_new(path: Path, content: Content) -> None:
     """Create a file that must not exist yet, and flush it to the disk."""
-    with path.open("xb") as file:
-        file.write(content)
-        file.flush()
+    with path.open("xb", buffering=0) as file:
+        _transfer(file, [content] if isinstance(content, bytes) else content, reading=False)
         os.fsync(file.fileno())
+
+
+def _transfer(file: io.FileIO, parts: Sequence[Part], *, reading: bool) -> None:
+    """Read or write all of the parts, in few system calls. A call may stop at any byte."""
+    left, first = [part for part in parts if len(part)], 0
+    while some := left[first : first + MAX_PARTS_A_CALL]:
+        if os.name == "posix":
+            done = (os.readv if reading else os.writev)(file.fileno(), some)
+        else:
+            done = (file.readinto if reading else file.write)(some[0])
+        if not done:
+            raise OSError(f"{file.name} ends too soon")
+        for part in some:
+            if done < len(part):
+                left[first] = memoryview(part)[done:]
+                break
+            done, first = done - len(part), first + 1
 
 
 def _sync_folder(folder: Path) -> None:
@@ -228,9 +265,13 @@ class S3Store(Store):
             return bytes(s3.cat_file(f"{self}/{key}"))
         return None
 
+    def _read_range(self, key: str, start: int, stop: int) -> bytes:
+        with self._requests() as s3:
+            return bytes(s3.cat_file(f"{self}/{key}", start=start, end=stop))
+
     def write(self, key: str, content: Content) -> None:
         with self._requests() as s3:
-            s3.pipe_file(f"{self}/{key}", bytes(content))
+            s3.pipe_file(f"{self}/{key}", joined(content))
 
     def create(self, key: str, content: bytes) -> bool:
         with self._requests() as s3:
@@ -266,6 +307,11 @@ def open_store(location: str | PathLike[str]) -> Store:
     if not str(location).startswith("s3://"):
         raise InputError(f"{location}: an archive must be a folder on a disk, or begin with s3://.")
     return S3Store(str(location))
+
+
+def joined(content: Content) -> bytes:
+    """Return a file's content in one piece."""
+    return content if isinstance(content, bytes) else b"".join(content)
 
 
 def is_url(location: object) -> bool:

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from gpuens.archive.size import MEMBER_BYTES
 from gpuens.errors import InputError
 
-TASK_BYTES = 32 << 20  # of members; a worker holds a few copies of this while it compresses
-MAX_TASK_BYTES = 512 << 20
+TASK_BYTES = 32 << 20  # of the values that a task holds
 MIN_TASK_BYTES = 4 << 20  # below this, a task's fixed costs show
+GPU_TASK_BYTES = 128 << 20  # some 25,000 forecasts of 1,000 members, to occupy a large GPU
+MAX_TASK_BYTES = 512 << 20
 WANTED_TASKS = 16
-CHUNK_BYTES = 1 << 20
+CHUNK_BYTES = 256 << 10  # smaller chunks slow Zarr's reader, and larger ones a read of one year
+MAX_PADDING = 0.05  # the share of years that a last chunk may add beyond the archive's own
 MAX_DEFAULT_YEAR_BLOCK = 40
 
 
@@ -44,7 +46,7 @@ class Block:
 
 @dataclass(frozen=True)
 class Tiling:
-    """The sizes of an archive, of its blocks, and of the compressed chunks within a block.
+    """The sizes of an archive, of its blocks, and of the chunks within a block.
 
     The fields are stored in the archive's attributes, so that a resumed run cuts it the same way.
     """
@@ -76,42 +78,58 @@ class Tiling:
         ]
 
 
-def plan_tiling(sites: int, years: int, members_a_year: int, year_block: int | None) -> Tiling:
+def plan_tiling(
+    sites: int,
+    years: int,
+    values_a_year: int,
+    year_block: int | None,
+    *,
+    has_repeats: bool = False,
+    for_gpus: bool = False,
+) -> Tiling:
     """Cut a hindcast by sites and years, into tasks that suit a worker's memory.
 
-    `members_a_year` counts one site's members over all issue dates and repeats.
+    `values_a_year` counts what a task holds for one site and year, over all issue dates and
+    repeats. If GPUs take part, tasks are larger. A CPU takes those too, in smaller batches.
     """
-    cell_bytes = members_a_year * MEMBER_BYTES  # a cell is one site in one year
+    cell_bytes = values_a_year * MEMBER_BYTES  # a cell is one site in one year
+    smallest, largest = (TASK_BYTES, GPU_TASK_BYTES) if for_gpus else (MIN_TASK_BYTES, TASK_BYTES)
     if year_block is None:
-        longest = max(1, min(MAX_DEFAULT_YEAR_BLOCK, TASK_BYTES // cell_bytes))
+        longest = max(1, min(MAX_DEFAULT_YEAR_BLOCK, largest // cell_bytes))
         year_block = _even_part(years, longest)
         if year_block < longest and 8 < year_block < years:
             year_block += -year_block % 4  # up to a multiple of 4, which chunks can divide
-    year_block = min(year_block, years + -years % 4)
-    if (site_bytes := cell_bytes * min(year_block, years)) > MAX_TASK_BYTES:
+    year_block = min(int(year_block), years)
+    if (site_bytes := cell_bytes * year_block) > MAX_TASK_BYTES:
         raise InputError(
             f"One task would hold {site_bytes >> 20:,} MB of members, over the "
             f"limit of {MAX_TASK_BYTES >> 20} MB. Use fewer members, issue dates or repeats"
             f"{', or a shorter year block' if year_block > 1 else ''}."
         )
-    task_bytes = min(TASK_BYTES, max(MIN_TASK_BYTES, cell_bytes * sites * years // WANTED_TASKS))
-    site_batch = max(1, min(sites, task_bytes // (cell_bytes * year_block)))
-
-    # Chunks are near square in sites and years, since one site and one year are the common reads.
-    chunk_cells = max(1, CHUNK_BYTES // cell_bytes)
-    side = max(math.isqrt(chunk_cells), chunk_cells // site_batch)
-    year_chunk = max(size for size in range(1, side + 1) if year_block % size == 0)
-    site_chunk = min(
-        site_batch, max(1, min(chunk_cells // year_chunk, 2 * math.isqrt(chunk_cells)))
-    )
+    task_bytes = min(largest, max(smallest, cell_bytes * sites * years // WANTED_TASKS))
+    # Under drop10 a chunk is one year and repeat, so that the blank ones can be left out.
+    year_chunk = 1 if has_repeats else _year_chunk(years, year_block, CHUNK_BYTES / cell_bytes)
     return Tiling(
         sites=sites,
         years=years,
-        site_batch=site_batch - site_batch % site_chunk,
-        year_block=year_block,
-        site_chunk=site_chunk,
+        site_batch=_even_part(sites, max(1, task_bytes // site_bytes)),
+        year_block=year_block + -year_block % year_chunk,
+        site_chunk=1,
         year_chunk=year_chunk,
     )
+
+
+def _year_chunk(years: int, year_block: int, wanted: float) -> int:
+    """Choose the number of years in a chunk, near that `wanted`.
+
+    It must divide the block, unless there is only one, which may reach beyond the last year.
+    """
+    sizes = [
+        size
+        for size in range(1, year_block + 1)
+        if (year_block % size == 0 or year_block == years) and -years % size <= MAX_PADDING * years
+    ]
+    return min(sizes, key=lambda size: abs(math.log(size / wanted)))
 
 
 def plan_member_tiling(
@@ -122,7 +140,9 @@ def plan_member_tiling(
     `values_a_member` counts one member's values in one year.
     """
     member_bytes = values_a_member * MEMBER_BYTES
-    year_block = min(years, year_block or max(1, MIN_TASK_BYTES // (member_bytes * members)))
+    year_block = min(
+        years, int(year_block or 0) or max(1, MIN_TASK_BYTES // (member_bytes * members))
+    )
     max_members = max(1, TASK_BYTES // (member_bytes * year_block))
     return Tiling(
         sites=sites,

@@ -1,18 +1,13 @@
 """Start an archive in its store, and turn a block's values into its files."""
 
-import asyncio
 import json
 from collections.abc import Mapping
 
 import numpy as np
-import zarr.api.asynchronous
 from numcodecs import BitRound
-from zarr.abc.buffer import Buffer
-from zarr.buffer import default_buffer_prototype
-from zarr.core.sync import sync
-from zarr.storage import MemoryStore
 
 from gpuens import __version__
+from gpuens.archive.encoding import ArrayFormat, EncodedFile
 from gpuens.archive.lock import Lock
 from gpuens.archive.metadata import (
     FORMAT_VERSION,
@@ -21,11 +16,12 @@ from gpuens.archive.metadata import (
     ROOT,
     RUN_FOLDER,
     Manifest,
-    checksums,
+    checksum,
     write_manifest,
 )
-from gpuens.archive.store import Content, Store
+from gpuens.archive.store import Store, map_concurrently
 from gpuens.archive.tiling import Block
+from gpuens.models.rows import Rows
 
 # The root while arrays are removed and made, so that a run killed then still leaves an archive.
 EMPTY_ROOT = {
@@ -53,7 +49,9 @@ def start_archive(lock: Lock, layout: Mapping[str, bytes]) -> None:
             store.remove(f"{MANIFEST_FOLDER}/{name}")
     for name in store.children():
         if _is_array(store, name):
-            store.remove(f"{name}/c")  # first, since only its metadata marks a folder as an array
+            # Its metadata go last, since only they mark a folder as an array.
+            files = [f"{name}/{child}" for child in store.children(name) if child != ROOT]
+            map_concurrently(store.remove, files)
             store.remove(name)
     write_labels(store, layout)
     store.write(ROOT, layout[ROOT])
@@ -63,7 +61,8 @@ def write_labels(store: Store, layout: Mapping[str, bytes]) -> None:
     """Write all of the layout but the root, and then its manifest."""
     files = {key: content for key, content in layout.items() if key != ROOT}
     store.write_changed(files)
-    write_manifest(store, LAYOUT, Manifest(files=checksums(files)))
+    checksums = {key: checksum(content) for key, content in files.items()}
+    write_manifest(store, LAYOUT, Manifest(files=checksums))
 
 
 def _is_array(store: Store, name: str) -> bool:
@@ -82,26 +81,17 @@ def rounded_to_bits(values: np.ndarray, bits: int) -> np.ndarray:
 
 
 def encode_block(
-    metadata: Mapping[str, bytes], block: Block, variables: Mapping[str, np.ndarray]
-) -> dict[str, Content]:
-    """Compress a block's variables into the archive's files, by key, without storing them.
+    formats: Mapping[str, ArrayFormat], block: Block, variables: Mapping[str, np.ndarray | Rows]
+) -> dict[str, EncodedFile]:
+    """Turn a block's variables into the archive's files, by key, without storing them.
 
-    `metadata` has each array's zarr.json, by key.
+    Even a blank file is made, so that an absent one is known to be damage.
     """
-    as_buffer = default_buffer_prototype().buffer.from_bytes
-    files: dict[str, Buffer] = {key: as_buffer(content) for key, content in metadata.items()}
-
-    async def encode(name: str) -> None:
-        store = MemoryStore(files)
-        array = await zarr.api.asynchronous.open_array(store=store, path=name, zarr_format=3)
-        # With every chunk written, an absent one is known to be damage.
-        array = array.with_config({"write_empty_chunks": True})
-        dimensions = getattr(array.metadata, "dimension_names", ())
-        region = tuple(block.slices.get(dimension, slice(None)) for dimension in dimensions)
-        await array.setitem(region, variables[name])
-
-    async def encode_all() -> None:
-        await asyncio.gather(*map(encode, variables))
-
-    sync(encode_all())
-    return {key: files[key].as_numpy_array().data for key in sorted(files) if key not in metadata}
+    starts = {dimension: part.start for dimension, part in block.slices.items()}
+    files = {}
+    for name, values in sorted(variables.items()):
+        array = formats[name]
+        files[array.key(starts)] = (
+            array.encode_rows(values) if isinstance(values, Rows) else array.encode(values)
+        )
+    return files

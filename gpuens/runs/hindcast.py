@@ -8,15 +8,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
+from typing import Self
 
 import numpy as np
 import xarray as xr
 
 from gpuens.archive.layout import TaskArray, hindcast_arrays, hindcast_labels
-from gpuens.archive.size import forecast_bytes
-from gpuens.archive.tiling import Block, plan_tiling
+from gpuens.archive.shards import ENTRY_BYTES
+from gpuens.archive.size import MEMBER_BYTES, OTHER_BYTES, forecast_bytes
+from gpuens.archive.tiling import Block, Tiling, plan_tiling
 from gpuens.archive.write import rounded_to_bits
-from gpuens.backends.base import Backend
+from gpuens.backends.base import Backend, Floats, Integers
 from gpuens.data.job import JobSource, JobSpec
 from gpuens.models.base import Method
 from gpuens.models.custom import UserFunction
@@ -205,12 +207,34 @@ def plan_hindcast(
     if not stores_station_weights:
         config = replace(config, extra_sizes=config.extra_sizes | {"element": 0})
     labels = hindcast_labels(records, inputs, config)
-    # With few members, the stations' weights are what fills a task's memory.
-    values = max(job.hindcast.members, len(inputs.elements) * inputs.site_station.shape[1])
-    values *= len(inputs.issues) * math.prod(config.repeat_shape)
-    tiling = plan_tiling(len(inputs.sites), labels.sizes["year"], values, year_block)
+    tiling = _tiling(inputs, config, year_block, for_gpus=False)
     attributes = provenance(job, records, method.fingerprint())
-    return HindcastPlan(config, labels, tiling, attributes, inputs)
+    return HindcastPlan(config, labels, tiling, attributes, inputs, year_block)
+
+
+def _tiling(inputs: Inputs, config: RunConfig, year_block: int | None, *, for_gpus: bool) -> Tiling:
+    """Size the tasks by all that they hold. With few members, the other variables are most."""
+    sizes, years = config.extra_sizes, len(inputs.years[config.forecast_years])
+    in_a_row = sizes["member"] + sizes["element"] * sizes["slot"]
+    rows = _folds_a_year(config, np.array(years)).item()
+    in_a_cell = OTHER_BYTES / MEMBER_BYTES
+    values = len(inputs.issues) * (rows * in_a_row + math.prod(config.repeat_shape) * in_a_cell)
+    return plan_tiling(
+        len(inputs.sites),
+        years,
+        math.ceil(values),
+        year_block,
+        has_repeats=bool(config.repeat_shape),
+        for_gpus=for_gpus,
+    )
+
+
+def _folds_a_year(config: RunConfig, years: Integers) -> Floats:
+    """Count how often each year is forecast, on average, at sites that have so many outcomes."""
+    if not config.repeat_shape:
+        return np.ones(years.shape)
+    dropped = np.maximum(np.floor(DROPPED_SHARE * years + 0.5), 1)
+    return np.asarray(config.settings.repeats * dropped / np.maximum(years, 1))
 
 
 def method_inputs(job: JobSpec, records: xr.Dataset, method: Method) -> Inputs:
@@ -241,6 +265,11 @@ class HindcastPlan(Plan):
     """The plan of a hindcast. Each task is given the inputs of its own sites alone."""
 
     inputs: Inputs
+    year_block: int | None  # as the user asked
+
+    def for_gpus(self) -> Self:
+        tiling = _tiling(self.inputs, self.config, self.year_block, for_gpus=True)
+        return replace(self, tiling=tiling)
 
     def arrays(self) -> dict[str, TaskArray]:
         return hindcast_arrays(self.labels, self.config, self.tiling)
@@ -250,22 +279,27 @@ class HindcastPlan(Plan):
             _hindcast_block, self.inputs.for_sites(block.sites), block.years, self.config
         )
 
-    def compressed_bytes(self, block: Block) -> float:
-        """Estimate from the forecasts that can be made, since missing ones compress to nothing."""
-        settings, inputs = self.config.settings, self.inputs
-        has_outcome = ~np.isnan(inputs.outcome[block.sites]).all(axis=1)
-        forecasts = float(inputs.season_open[block.sites][has_outcome].sum() * block.year_count)
-        if self.config.repeat_shape:
-            # A tenth is rounded to whole years, and the blank ones take a little room too.
-            forecasts *= settings.repeats * (DROPPED_SHARE + 0.03)
-        stations = (inputs.site_station[block.sites] >= 0).sum(axis=1).mean()
-        return forecast_bytes(
-            forecasts,
-            settings.members,
-            compressed=True,
-            keep_bits=settings.keep_bits,
-            station_weights=self.config.extra_sizes["element"] * float(stations),
+    def block_bytes(self, block: Block) -> float:
+        """Estimate from the forecasts that can be made, since blank chunks are not stored."""
+        config, inputs, sites = self.config, self.inputs, block.sites
+        has_outcome = ~np.isnan(inputs.outcome[sites])
+        is_open = inputs.season_open[sites] & has_outcome.any(axis=1, keepdims=True)
+        observed = has_outcome[:, config.forecast_years]
+        years = observed[:, block.years].sum(axis=1) if config.repeat_shape else block.year_count
+        folds = years * _folds_a_year(config, observed.sum(axis=1))  # (site,)
+        if bits := config.settings.keep_bits:
+            issues, stations = is_open.sum(axis=1), (inputs.site_station[sites] >= 0).sum(axis=1)
+        else:  # a chunk's missing values take as much room as the others
+            issues, stations = is_open.any(axis=1) * len(inputs.issues), config.extra_sizes["slot"]
+        forecasts = forecast_bytes(
+            float((folds * issues).sum()),
+            config.settings.members,
+            compressed=bool(bits),
+            keep_bits=bits,
+            station_weights=config.extra_sizes["element"] * float(np.mean(stations)),
         )
+        shards = (array for array in self.formats.values() if array.in_rows)
+        return forecasts + ENTRY_BYTES * sum(math.prod(array.chunk_grid) for array in shards)
 
 
 def _hindcast_block(

@@ -19,6 +19,7 @@ from gpuens.archive.metadata import (
     TaskManifest,
     damaged_files,
     is_of_this_version,
+    maker,
     manifest_key,
     read_manifest,
     task_manifests,
@@ -90,7 +91,7 @@ def resume(
         log.info("The archive is finished, and every file matches its checksum.")
         if not is_of_this_version(stored):
             log.warning(
-                f"{store} was made by gpuens {stored['gpuens_version']}, and is left as it is. "
+                f"{store} was made by {maker(stored)}, and is left as it is. "
                 f"To make it with {__version__}, whose members may differ, add --overwrite."
             )
         return None
@@ -185,7 +186,7 @@ def check_same_version(store: Store, stored: Mapping[str, Any]) -> None:
     """Raise unless this version began the archive, for two versions' members must not be mixed."""
     if not is_of_this_version(stored):
         raise InputError(
-            f"{store} was begun by gpuens {stored['gpuens_version']}, whose members may differ "
+            f"{store} was begun by {maker(stored)}, whose members may differ "
             f"from those of {__version__}, so it cannot be completed or repaired. "
             f"{OVERWRITE_ADVICE}"
         )

@@ -140,7 +140,8 @@ def run_job(
 
     def read_plan() -> Plan:
         narrowed, records = read(job) if read else (job, read_records(job))
-        return make_plan(narrowed, records, method, options.year_block)
+        plan = make_plan(narrowed, records, method, options.year_block)
+        return plan.for_gpus() if options.backend == "cuda" else plan
 
     if options.dry_run:
         plan = resumed_plan(read_plan(), store, stored) if stored else read_plan()

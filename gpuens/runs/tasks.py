@@ -11,19 +11,18 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import psutil
 import xarray as xr
 
+from gpuens.archive.encoding import ArrayFormat
 from gpuens.archive.layout import TaskArray, allocate
 from gpuens.archive.lock import Lock
 from gpuens.archive.metadata import (
-    ROOT,
     Failure,
     TaskManifest,
-    checksums,
     read_manifest,
     write_manifest,
 )
@@ -43,7 +42,7 @@ FILE_OVERHEAD_BYTES = 4096  # one block of a disk
 
 @dataclass(frozen=True)
 class BlockResult:
-    """The values of one block, before they are compressed."""
+    """The values of one block, before they are encoded."""
 
     variables: dict[str, np.ndarray]
     status: np.ndarray  # (site, forecast)
@@ -53,13 +52,13 @@ class BlockResult:
 
 @dataclass(frozen=True)
 class Task:
-    """All that a worker needs to compute and compress one block."""
+    """All that a worker needs to compute and encode one block."""
 
     block: Block
     work: Callable[[Backend], BlockResult]  # it holds the block's own inputs alone
     backend: str
     precision: Precision
-    metadata: Mapping[str, bytes]  # of the arrays that it writes to
+    formats: Mapping[str, ArrayFormat]  # of the arrays that it writes to
 
 
 @dataclass(frozen=True)
@@ -80,30 +79,37 @@ class Plan(ABC):
         """Return the function that computes a block. It is pickled, to be sent to a worker."""
 
     @abstractmethod
-    def compressed_bytes(self, block: Block) -> float:
-        """Estimate a block's size after compression, on the high side."""
+    def block_bytes(self, block: Block) -> float:
+        """Estimate a block's size in the store, on the high side."""
+
+    def for_gpus(self) -> Self:
+        """Return the plan with tasks that suit a run in which GPUs take part."""
+        return self
 
     @cached_property
     def layout(self) -> dict[str, bytes]:
         """The files of the empty archive, by key."""
         return allocate(self.labels, self.arrays(), self.tiling, self.attributes)
 
+    @cached_property
+    def formats(self) -> dict[str, ArrayFormat]:
+        """How the arrays that tasks fill are stored, by name."""
+        return {name: array.format for name, array in self.arrays().items()}
+
     @property
     def member_bytes(self) -> int:
         """The memory that all of the members take when loaded, the missing ones too."""
-        sizes = (array.sizes for array in self.arrays().values() if "member" in array.sizes)
+        sizes = (array.sizes for array in self.formats.values() if "member" in array.sizes)
         return MEMBER_BYTES * sum(math.prod(size.values()) for size in sizes)
 
     def task(self, block: Block, backend: str) -> Task:
         """Make the task of a block, for the back end with that name."""
-        keys = [f"{name}/{ROOT}" for name in self.arrays()]
-        metadata = {key: self.layout[key] for key in keys}
-        return Task(block, self.work(block), backend, self.config.settings.precision, metadata)
+        return Task(block, self.work(block), backend, self.config.settings.precision, self.formats)
 
     def stored_bytes(self, blocks: list[Block]) -> int:
         """Estimate the disk space that some blocks need."""
-        files = len(blocks) * (len(self.arrays()) + 1)  # one of each array, and a manifest
-        return int(sum(map(self.compressed_bytes, blocks))) + files * FILE_OVERHEAD_BYTES
+        files = len(blocks) * (len(self.formats) + 1)  # one of each array, and a manifest
+        return int(sum(map(self.block_bytes, blocks))) + files * FILE_OVERHEAD_BYTES
 
 
 def run_task(lock: Lock, task: Task) -> tuple[str, TaskManifest]:
@@ -126,7 +132,7 @@ def run_task(lock: Lock, task: Task) -> tuple[str, TaskManifest]:
 
 
 def compute_files(task: Task) -> tuple[dict[str, Content], TaskManifest]:
-    """Compute and compress a block, and return its files and manifest without storing them."""
+    """Compute and encode a block, and return its files and manifest without storing them."""
     backend = choose_backend(task.backend, task.precision)
     started = time.perf_counter()
     with backend.task_scope():
@@ -134,11 +140,10 @@ def compute_files(task: Task) -> tuple[dict[str, Content], TaskManifest]:
         if errors := result.errors:
             self_check(backend)  # a GPU that has failed must stop the run, and not blame its sites
     compute_ended, status = time.perf_counter(), result.status
-    dense = {name: rows.dense() for name, rows in result.rows.items()}
-    files = encode_block(task.metadata, task.block, result.variables | dense)
+    files = encode_block(task.formats, task.block, {**result.variables, **result.rows})
     first_error = next(iter(errors.values()), None)
-    return files, TaskManifest(
-        files=checksums(files),
+    return {key: file.content for key, file in files.items()}, TaskManifest(
+        files={key: file.checksum for key, file in files.items()},
         run=0,
         worker=f"{socket.gethostname()}:{os.getpid()}:{threading.get_native_id()}",
         backend=f"{backend.name} ({backend.detail})" if backend.detail else backend.name,

@@ -230,7 +230,7 @@ class TracePlan(Plan):
     whole: TraceBlock
 
     def arrays(self) -> dict[str, TaskArray]:
-        return trace_arrays(self.labels, self.whole.basin)
+        return trace_arrays(self.labels, self.whole.basin, self.tiling)
 
     def work(self, block: Block) -> Callable[[Backend], BlockResult]:
         part = replace(
@@ -241,7 +241,7 @@ class TracePlan(Plan):
         )
         return partial(_trace_block, part)
 
-    def compressed_bytes(self, block: Block) -> float:
+    def block_bytes(self, block: Block) -> float:
         members = block.members or self.whole.members
         series = sum(place_counts(self.whole.basin).values())
         values = series * self.whole.months * (members.stop - members.start)

@@ -5,7 +5,7 @@ import pytest
 import gpuens
 from benchmarks.processes import manifests, stored_files
 
-SHARD = "volume/c/0/0/1/0"
+SHARD = "volume/c.0.0.1.0"
 
 
 def flip(path, position):
@@ -37,7 +37,7 @@ def times(archive):
     return {key: (archive / key).stat().st_mtime_ns for key in stored_files(archive)}
 
 
-QUICK_CASES = [("deleted", SHARD), ("a bit of data", SHARD), ("halved", "observed/c/0/0")]
+QUICK_CASES = [("deleted", SHARD), ("a bit of data", SHARD), ("halved", "observed/c.0.0")]
 
 
 @pytest.mark.parametrize(
@@ -45,7 +45,7 @@ QUICK_CASES = [("deleted", SHARD), ("a bit of data", SHARD), ("halved", "observe
     [
         pytest.param(damage, key, marks=[] if (damage, key) in QUICK_CASES else pytest.mark.slow)
         for damage in DAMAGE
-        for key in (SHARD, "in_training/c/0/0/1/0", "observed/c/0/0", "year/c/0")
+        for key in (SHARD, "in_training/c.0.0.1.0", "observed/c.0.0", "year/c.0")
     ],
 )
 def test_damage_is_named_and_only_it_is_repaired(rerun, tmp_path, damage, key):
@@ -82,7 +82,7 @@ def test_no_command_reads_a_lost_shard_as_no_forecast(rerun, run, tmp_path, comm
 def test_a_shard_in_anothers_place_and_lost_manifests_are_repaired(rerun, run, tmp_path):
     archive = tmp_path / "out.zarr"
     whole = stored_files(archive)
-    (archive / SHARD).write_bytes((archive / "volume/c/0/0/0/0").read_bytes())
+    (archive / SHARD).write_bytes((archive / "volume/c.0.0.0.0").read_bytes())
     (archive / "receipts/0-0.json").write_text('{"files": 1}')
     (archive / "receipts/layout.json").unlink()
     (archive / "point/zarr.json").unlink()

@@ -26,7 +26,7 @@ def test_plain_xarray_reads_the_archive_without_a_warning(basin, tmp_path):
     command = [sys.executable, "-W", "error", "-c", READER, tmp_path / "out.zarr"]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.stderr == ""
-    assert done.stdout == "['09361500' 'beta' 'gamma'] ['02-01' '05-08'] kaf\n1 int8 True\n"
+    assert done.stdout == "['09361500' 'beta' 'gamma'] ['02-01' '05-08'] kaf\n2 int8 True\n"
 
 
 def test_the_archive_records_its_making(basin):
@@ -42,5 +42,5 @@ def test_rounding_is_asked_for_bounded_and_smaller(basin, tmp_path):
     exact = basin.run(tmp_path / "exact").volume
     rounded = basin.run(tmp_path / "rounded", settings={"keep_bits": 7}).volume
     np.testing.assert_allclose(rounded, exact, rtol=2.0**-8)
-    sizes = [(tmp_path / name / "volume/c/0/0/0/0").stat().st_size for name in ("rounded", "exact")]
+    sizes = [(tmp_path / name / "volume/c.0.0.0.0").stat().st_size for name in ("rounded", "exact")]
     assert sizes[0] < 0.5 * sizes[1]

@@ -104,12 +104,12 @@ def test_a_store_that_fails_now_and_then_gets_the_same_bytes_as_a_disk(store, tm
 
 
 def test_damage_is_found_and_repaired_and_overwrite_stays_within_the_archive(store, run):
-    store.bucket.put_object(Key="2026/out.zarr.bak/volume/c/0", Body=b"a neighbour")
+    store.bucket.put_object(Key="2026/out.zarr.bak/volume/c.0", Body=b"a neighbour")
     command = "hindcast", AMERICAN_FORK_JOB, "-o", URL, "--year-block", 9
     assert run(*command)[0] == 0
     whole = objects(store)
-    store.bucket.Object("2026/out.zarr/volume/c/0/0/1/0").delete()
-    assert "volume/c/0/0/1/0 is missing" in run("verify", URL)[2]
+    store.bucket.Object("2026/out.zarr/volume/c.0.0.1.0").delete()
+    assert "volume/c.0.0.1.0 is missing" in run("verify", URL)[2]
     assert run("status", URL, "--check")[0] == 1
     assert "2 of 3 tasks already done" in run(*command)[2]
     assert objects(store) == whole
@@ -117,8 +117,8 @@ def test_damage_is_found_and_repaired_and_overwrite_stays_within_the_archive(sto
 
     assert run(*command[:4], "--overwrite", "--seed", 9)[0] == 0
     assert [key for key in objects(store) if "volume/c" in key] == [
-        "2026/out.zarr.bak/volume/c/0",
-        "volume/c/0/0/0/0",
+        "2026/out.zarr.bak/volume/c.0",
+        "volume/c.0.0.0.0",
     ]
     status, _, err = run(*command[:3], f"{URL}.bak", "--overwrite")
     assert (status, "not a gpuens archive" in err) == (2, True)

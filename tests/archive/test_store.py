@@ -1,5 +1,6 @@
 import os
 
+import numpy as np
 import pytest
 
 from gpuens import InputError
@@ -19,12 +20,30 @@ def disk(tmp_path):
 def test_a_store_reads_lists_and_removes_by_key(disk, on_disk):
     store = disk if on_disk else InMemoryStore()
     store.write("a/c/0", b"old")
-    store.write("a/c/0", memoryview(b"new"))
+    store.write("a/c/0", [b"n", b"", memoryview(b"ew")])
     assert (store.create("ab", b"first"), store.create("ab", b"second")) == (True, False)
     assert [store.read(key) for key in ("a/c/0", "ab", "a", "b")] == [b"new", b"first", None, None]
     assert (sorted(store.children()), store.children("a/c")) == (["a", "ab"], ["0"])
     store.remove("a")
     assert store.children() == ["ab"]
+
+
+@pytest.mark.parametrize("on_disk", [True, False])
+def test_a_file_goes_to_and_from_many_parts_however_little_a_call_moves(disk, on_disk, monkeypatch):
+    store, content = disk if on_disk else InMemoryStore(), np.arange(7500).astype(np.uint8)
+    for name in ("readv", "writev"):
+        call = getattr(os, name)
+        monkeypatch.setattr(
+            os, name, lambda fd, parts, call=call: call(fd, [*parts[:-1], parts[-1][:2]])
+        )
+    store.write("a", list(content.reshape(-1, 3)))
+    assert store.read("a") == content.tobytes()
+    found = np.zeros(7490, np.uint8)
+    store.read_into("a", 10, list(found.reshape(-1, 5)))
+    np.testing.assert_array_equal(found, content[10:])
+    for key in ("a", "absent"):
+        with pytest.raises(OSError, match=key):
+            store.read_into(key, 11, [found])
 
 
 @pytest.mark.skipif(os.name != "posix", reason="folders are synced only on POSIX")

@@ -41,6 +41,22 @@ def test_each_block_is_exactly_one_shard(sites, years, members, year_block):
     assert (owners == 1).all()
 
 
+def test_a_chunk_is_near_its_size_and_adds_few_years_beyond_the_last():
+    tiling = plan_tiling(1, 37, 4000, None)  # 16 years would be best, but 3 × 16 is far over 37
+    assert (tiling.year_chunk, tiling.year_block) == (19, 38)
+    assert plan_tiling(1, 37, 4000, None, has_repeats=True).year_chunk == 1
+
+
+def test_tasks_are_larger_for_gpus_and_do_not_grow_with_the_job():
+    quarter_megabyte = 1 << 16  # of float32 values
+    batches = [
+        plan_tiling(sites, 32, quarter_megabyte, None, for_gpus=for_gpus).site_batch
+        for for_gpus in (False, True)
+        for sites in (1600, 16_000)
+    ]
+    assert batches == [4, 4, 16, 16]
+
+
 def test_a_task_too_large_for_a_worker_is_refused():
     with pytest.raises(gpuens.InputError, match="fewer members"):
         plan_tiling(1, 40, 10**9, None)

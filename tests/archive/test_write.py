@@ -1,6 +1,6 @@
 import numpy as np
 
-from gpuens.archive.metadata import checksums
+from gpuens.archive.metadata import checksum
 from gpuens.archive.write import rounded_to_bits
 
 
@@ -10,5 +10,5 @@ def test_two_bits_of_mantissa_round_to_quarters_of_a_power_of_two():
 
 
 def test_the_checksum_is_the_standard_crc32():
-    checksum = checksums({"key": b"123456789"})["key"]
-    assert (checksum.size, checksum.crc32) == (9, 0xCBF43926)
+    found = checksum(b"123456789")
+    assert (found.size, found.crc32) == (9, 0xCBF43926)

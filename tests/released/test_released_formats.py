@@ -97,9 +97,9 @@ def test_commands_take_format_1(format_1, run, command):
 @pytest.mark.parametrize("command", [["verify"], ["status"], ["export", "-o", "a.nc"]])
 def test_a_newer_format_is_a_clear_error(format_1, run, command):
     root = format_1 / "zarr.json"
-    root.write_text(root.read_text().replace('"format_version": 1', '"format_version": 2'))
+    root.write_text(root.read_text().replace('"format_version": 1', '"format_version": 3'))
     status, _, err = run(command[0], format_1, *command[1:])
-    assert (status, "format version 2" in err, "Upgrade gpuens" in err) == (2, True, True)
+    assert (status, "format version 3" in err, "Upgrade gpuens" in err) == (2, True, True)
 
 
 def rerun_of(archive, basin):

@@ -23,6 +23,7 @@ def _claim(flag):
 
 
 def _die_halfway(path, content):
+    content = store.joined(content)
     if "volume" in path.parts:
         path.write_bytes(content[: len(content) // 2])
         os.kill(os.getpid(), signal.SIGKILL)

@@ -17,7 +17,7 @@ def test_a_disk_that_fills_stops_the_run_and_loses_nothing(run, tmp_path, monkey
 
     def filling(path, content):
         if len(manifests(archive)) == 3:
-            write_new(path, content[:10])
+            write_new(path, store.joined(content)[:10])
             raise OSError(errno.ENOSPC, "No space left on device")
         write_new(path, content)
 
@@ -39,7 +39,7 @@ def test_too_little_disk_is_refused_before_anything_is_touched(run, tmp_path, mo
     for output in ("old.zarr", "new.zarr"):
         status, _, err = run(*COMMAND, output, "--members", 10_000, "--overwrite")
         assert status == 2
-        assert re.search(r"needs about 3\.\d MB, and the disk has 1\.0 MB", err)
+        assert re.search(r"needs about 4\.\d MB, and the disk has 1\.0 MB", err)
     assert stored_files(tmp_path / "old.zarr") == before
     assert not (tmp_path / "new.zarr").exists()
 

@@ -31,7 +31,7 @@ def unfinished(basin, tmp_path, in_process):
 
 
 def shard_times(path):
-    return {file: file.stat().st_mtime_ns for file in path.glob("volume/c/**/*") if file.is_file()}
+    return {file: file.stat().st_mtime_ns for file in path.glob("volume/c.*") if file.is_file()}
 
 
 def test_an_unfinished_archive_says_so(unfinished):

@@ -223,7 +223,7 @@ def test_blocks_workers_other_years_and_a_repair_change_no_bit(river, basin, tmp
         assert_same_bits(whole[name].sel(year=[2006]), alone[name])
     assert split.attrs["status_counts"] == whole.attrs["status_counts"]
     files = stored_files(archive)
-    (archive / "elevation/c/0/0/1/0/2").unlink()
+    (archive / "elevation/c.0.0.1.0.2").unlink()
     gpuens.traces(job, archive)
     assert stored_files(archive) == files
 
