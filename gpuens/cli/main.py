@@ -18,6 +18,7 @@ from gpuens.cli.inputs import check, climate, fetch
 from gpuens.cli.results import compare, export, report, verify
 from gpuens.cli.runs import demo, forecast, guidance, hindcast, status
 from gpuens.cli.service import serve, submit
+from gpuens.cli.startup import with_light_imports
 from gpuens.cli.traces import control_run, diagnose_hmm, reservoirs, traces
 from gpuens.errors import RunError, describe_error
 from gpuens.products.text.terminal import show_log
@@ -57,7 +58,7 @@ for command in (
     *(traces, reservoirs, control_run, diagnose_hmm),
     *(serve, submit),
 ):
-    app.command()(command)
+    app.command()(command if command in (fetch, serve, submit) else with_light_imports(command))
 
 
 @app.command()

@@ -199,7 +199,7 @@ class KnownKeysModel(BaseModel):
 class Section(KnownKeysModel):
     """A table of a TOML file, immutable once read. A misplaced key is told where it belongs."""
 
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
 
     @classmethod
     def _hint(cls, key: str) -> str:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from gpuens.backends.base import Floats
 from gpuens.backends.random import key_for, philox, uniform
@@ -31,6 +30,8 @@ class Autoregression:
 
     def simulate(self, years: int, traces: int, seed: int, last: float | None = None) -> Floats:
         """Draw series on (trace, year), going on from the `last` value if there is one."""
+        from scipy import special
+
         counter = (np.arange(traces), np.arange(years)[:, None], 0, 0)
         words = philox(counter, list(key_for(seed, "AR(1)")))
         noise = self.std * special.ndtri(uniform(words[0]))

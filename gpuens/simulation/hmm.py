@@ -7,7 +7,6 @@ from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from gpuens.backends.base import Array, Backend, Floats, Integers
 from gpuens.backends.random import key_for, philox, uniform
@@ -307,6 +306,8 @@ def sufficient_statistic(family: str, values: Floats) -> Floats:
 
 def log_density_terms(family: str, mean: Floats, std: Floats) -> Floats:
     """Return (a, b, c), stacked, such that log density(x) = a + b x + c sufficient_statistic(x)."""
+    from scipy import special
+
     rate = mean / std**2
     if family == "normal":
         constant = -0.5 * (mean * rate + np.log(2 * np.pi * std**2))
@@ -320,6 +321,8 @@ def maximum_likelihood_std(family: str, mean: Floats, mean_statistic: Floats) ->
 
     The gamma shape k solves log(k) − digamma(k) = log(mean of x) − mean of log(x), by Newton steps.
     """
+    from scipy import special
+
     if family == "normal":
         return np.sqrt(np.maximum(mean_statistic - mean * mean, 0))
     gap = np.maximum(np.log(mean) - mean_statistic, 1e-9)
@@ -332,6 +335,8 @@ def maximum_likelihood_std(family: str, mean: Floats, mean_statistic: Floats) ->
 
 def state_quantile(family: str, mean: Floats, std: Floats, level: Floats) -> Floats:
     """Return a state's quantile at a probability `level`."""
+    from scipy import special
+
     if family == "normal":
         return np.asarray(mean + std * special.ndtri(level))
     return np.asarray(special.gammaincinv((mean / std) ** 2, level) * std**2 / mean)
@@ -339,6 +344,8 @@ def state_quantile(family: str, mean: Floats, std: Floats, level: Floats) -> Flo
 
 def state_cdf(family: str, mean: Floats, std: Floats, value: Floats) -> Floats:
     """Return a state's probability of being at or below `value`."""
+    from scipy import special
+
     if family == "normal":
         return np.asarray(special.ndtr((value - mean) / std))
     scaled = np.maximum(value, 0) * mean / std**2

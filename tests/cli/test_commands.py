@@ -67,3 +67,19 @@ def test_help_imports_nothing_heavy():
     assert "hindcast" in done.stdout
     assert "typer" in imported
     assert not imported & {"numpy", "pandas", "xarray", "zarr", "dask", "pydantic", "cupy"}
+
+
+def test_a_hindcast_imports_only_the_large_libraries_that_it_uses(tmp_path):
+    job = write_synthetic(tmp_path / "made_up", sites=3, stations=5, years=15)
+    arguments = "hindcast", job, "-o", tmp_path / "out.zarr", "--backend", "cpu"
+    script = (
+        "import atexit, sys; from gpuens.cli.main import main\n"
+        "atexit.register(lambda: print(*sys.modules)); main()"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", script, *map(str, arguments)], capture_output=True, text=True
+    )
+    imported = set(done.stdout.splitlines()[-1].split())
+    assert (done.returncode, "zarr" in imported) == (0, True)
+    unused = {"scipy", "dask.array", "distributed", "cupy", "altair", "openpyxl", "httpx"}
+    assert not imported & unused

@@ -1,0 +1,58 @@
+"""Keep xarray and Zarr from importing large libraries that no command uses through them.
+
+Wherever they are installed, Zarr imports CuPy, and xarray imports CuPy and `dask.array`, which
+brings much of SciPy. That is a third of a short command's time. This changes the two libraries'
+behaviour a little, so it is for the program, and is not done to a user's own Python session.
+"""
+
+import sys
+from collections.abc import Callable
+from functools import cache, wraps
+from importlib import import_module
+from types import SimpleNamespace
+from typing import Any, ParamSpec
+
+Arguments = ParamSpec("Arguments")
+
+ARRAY_MODULES = {"dask": "dask.array", "cupy": "cupy"}  # by xarray's names for them
+
+
+def with_light_imports(command: Callable[Arguments, None]) -> Callable[Arguments, None]:
+    """Wrap a command that works with archives. Its `--help` still imports nothing."""
+
+    @wraps(command)
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
+        _import_xarray()
+        _import_zarr()
+        command(*args, **kwargs)
+
+    return wrapped
+
+
+@cache
+def _import_xarray() -> None:
+    """Import xarray, and spare it from importing a library to ask if an array is of its type.
+
+    No array can be, until something else has imported that library.
+    """
+    from xarray.namedarray import pycompat
+
+    look_up = getattr(pycompat, "_get_cached_duck_array_module", None)
+    if look_up is None:  # it is private, and without it the command is only slower
+        return
+
+    def if_imported(name: str) -> Any:
+        is_absent = name in ARRAY_MODULES and ARRAY_MODULES[name] not in sys.modules
+        return SimpleNamespace(type=()) if is_absent else look_up(name)
+
+    pycompat._get_cached_duck_array_module = if_imported  # type: ignore[assignment]
+
+
+def _import_zarr() -> None:
+    """Import Zarr as if there were no CuPy. Members are on the host before they are stored."""
+    if "cupy" not in sys.modules:
+        sys.modules["cupy"] = None  # type: ignore[assignment]
+        try:
+            import_module("zarr")
+        finally:
+            del sys.modules["cupy"]
