@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 
@@ -117,7 +118,7 @@ def _daily_values(
 ) -> dict[str, Floats]:
     """Read each element of the `used` stations as (day, station, year), in inches."""
     renumbered = {station: number for number, station in enumerate(used.tolist())}
-    daily, grid_rows = {}, None
+    stacks, grid_rows = {}, None
     for element, all_series in by_element.items():
         # The elements of a long table share their rows, and so their grid, which is slow to make.
         rows = [(series.table, series.place) for series in all_series]
@@ -128,8 +129,17 @@ def _daily_values(
             grid, grid_rows = group.grid(len(used), years), rows
         for series in all_series:
             require_unit(series)
+        stacks[element] = replace(group, series=all_series), grid, Screen()
+
+    def filled(element: str) -> Floats:
+        stack, grid, own_screen = stacks[element]
         limits = partial(_in_inches, *LIMITS[element.removeprefix("revised_")])
-        daily[element] = replace(group, series=all_series).filled(grid, screen, limits)
+        return stack.filled(grid, own_screen, limits)
+
+    with ThreadPoolExecutor() as threads:  # Arrow and NumPy release the GIL
+        daily = dict(zip(stacks, threads.map(filled, stacks), strict=True))
+    for _, _, own_screen in stacks.values():
+        screen.add(own_screen)
     return daily
 
 

@@ -30,11 +30,15 @@ class ParquetColumns:
         self._path, self._decoded = path, set[str]()
         with self._reporting_damage():
             names = pq.read_schema(pa.BufferReader(content)).names
-            self._file = pq.ParquetFile(pa.BufferReader(content), read_dictionary=names)
-            self._types = {field.name: field.type for field in self._file.schema_arrow}
-        if (values := self._file.metadata.num_rows * len(names)) > MAX_VALUES:
+            metadata = pq.read_metadata(pa.BufferReader(content))
+            # Each read opens the file anew, so that threads can take a column each.
+            self._open = lambda: pq.ParquetFile(
+                pa.BufferReader(content), metadata=metadata, read_dictionary=names
+            )
+            self._types = {field.name: field.type for field in self._open().schema_arrow}
+        if (values := metadata.num_rows * len(names)) > MAX_VALUES:
             raise InputError(f"{path}: {values:,} values is over the limit of {MAX_VALUES:,}.")
-        self.index = pd.RangeIndex(1, self._file.metadata.num_rows + 1)
+        self.index = pd.RangeIndex(1, metadata.num_rows + 1)
         self._kept = [n for n, name in enumerate(names) if not name.startswith(INDEX_PREFIX)]
         dated = (
             n
@@ -56,12 +60,12 @@ class ParquetColumns:
         with self._reporting_damage():
             if pa.types.is_dictionary(self._types[name]):
                 return pd.Series(self._categorical(name), self.index, copy=False)
-            return self._as_frame(self._file.read([name]))[name]
+            return self._as_frame(self._open().read([name]))[name]
 
     def to_frame(self) -> pd.DataFrame:
         """Decode all of the columns."""
         with self._reporting_damage():
-            frame = self._as_frame(self._file.read().select(self._kept))
+            frame = self._as_frame(self._open().read().select(self._kept))
         frame.columns = pd.Index(self.columns)
         return frame
 
@@ -80,7 +84,7 @@ class ParquetColumns:
         name, start = self._stored_name[column], 0
         self._decoded.add(name)
         with self._reporting_damage():
-            for batch in self._file.iter_batches(max_rows, columns=[name], use_threads=False):
+            for batch in self._open().iter_batches(max_rows, columns=[name], use_threads=False):
                 rows = slice(start, start := start + len(batch))
                 self._check_length(start <= len(self))
                 yield rows, batch[name].to_numpy(zero_copy_only=False)
@@ -90,16 +94,16 @@ class ParquetColumns:
         """Look for damage in the columns that have not been decoded."""
         if unread := [name for name in self._types if name not in self._decoded]:
             with self._reporting_damage():
-                for _ in self._file.iter_batches(columns=unread, use_threads=False):
+                for _ in self._open().iter_batches(columns=unread, use_threads=False):
                     pass
 
     def _categorical(self, name: str) -> "pd.Categorical[Any]":
         """Join the row groups of a column of text, each of which has a dictionary of its own."""
         code_of: dict[object, int] = {}
         codes: NDArray[Any] = np.empty(len(self), np.int16)
-        start = 0
-        for group in range(self._file.num_row_groups):
-            for part in self._file.read_row_group(group, [name], use_threads=False)[name].chunks:
+        file, start = self._open(), 0
+        for group in range(file.num_row_groups):
+            for part in file.read_row_group(group, [name], use_threads=False)[name].chunks:
                 own = [code_of.setdefault(t, len(code_of)) for t in part.dictionary.to_pylist()]
                 if len(code_of) > np.iinfo(codes.dtype).max:
                     codes = codes.astype(np.int32)
