@@ -22,7 +22,7 @@ from gpuens.verification.sources import (
     open_source,
     with_observations,
 )
-from gpuens.verification.verify import CONVENTION, score_source
+from gpuens.verification.verify import CONVENTION, Verifier
 
 ISSUES = ["01-01", "02-01", "03-01", "04-01"]
 YEARS = range(2004, 2024)
@@ -139,12 +139,8 @@ def verify_protocol(
     # Without the folds' own years, climatology is the record less the year that is forecast.
     cases = source.forecasts.drop_vars("in_training", errors="ignore")
     cases = cases.sel(record_year=CLIMATOLOGY_YEARS)
-    scores = score_source(
-        replace(source, forecasts=cases),
-        Groups.of(cases, ("site", "issue")),
-        Scoring(levels=tuple(RODEO_LEVELS)),
-        pool,
-    ).reindex(issue=ISSUES)
+    verifier = Verifier(Groups.of(cases, ("site", "issue")), Scoring(levels=tuple(RODEO_LEVELS)))
+    scores = verifier.score_source(replace(source, forecasts=cases), pool).reindex(issue=ISSUES)
     record = pd.DataFrame(cases["record"].sel(record_year=slice(YEARS[0], None)).to_numpy())
     mean, rmse = record.mean(axis=1), pd.DataFrame(scores["rmse"][:-1].to_numpy())
     nrmse = 100 * rmse.div(mean.where(mean > 0), axis=0).median()

@@ -228,7 +228,8 @@ def verify(
     source = source.narrowed(sites, years, issues)
     source = with_observations(source, None if observed is None else open_record(observed, target))
     source = source.with_site_table(site_table)
-    return score_source(source, Groups.of(source.forecasts, by, repeats=True), scoring, pool)
+    verifier = Verifier(Groups.of(source.forecasts, by, repeats=True), scoring)
+    return verifier.score_source(source, pool)
 
 
 def _with_repeats_apart(scores: xr.Dataset) -> xr.Dataset:
@@ -261,14 +262,6 @@ def _score_months(
     return scores.isel(month=-1, drop=True)
 
 
-def score_source(
-    source: ForecastSource, groups: Groups, scoring: Scoring, pool: WorkerPool
-) -> xr.Dataset:
-    """Give every score of each group, for forecasts whose observations are attached."""
-    verifier = Verifier(groups, scoring)
-    return verifier.scores(pool.map_sites(verifier, [source]), source)
-
-
 @dataclass(frozen=True)
 class Verifier(Scorer[BatchScores]):
     """Reduces each batch of sites to its sums and site scores, and makes every score from those."""
@@ -287,6 +280,10 @@ class Verifier(Scorer[BatchScores]):
         positions = groups.positions(batch, cases)
         sums = Sums(groups, batch_sums(batch, cases, groups, positions))
         return sums, batch_site_scores(batch, cases, positions)
+
+    def score_source(self, source: ForecastSource, pool: WorkerPool) -> xr.Dataset:
+        """Give every score of each group, for forecasts whose observations are attached."""
+        return self.scores(pool.map_sites(self, [source]), source)
 
     def scores(self, batches: Sequence[BatchScores], source: ForecastSource) -> xr.Dataset:
         """Make the labelled scores from the summaries of all batches."""

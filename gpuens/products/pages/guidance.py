@@ -17,7 +17,8 @@ from gpuens.products.guidance_tables import (
     site_tables,
     summary_table,
 )
-from gpuens.products.pages.page import Column, Page, pack_tables
+from gpuens.products.pages.packing import pack_tables
+from gpuens.products.pages.page import Column, Page
 from gpuens.products.plots.guidance import blank_site_charts, guidance_charts, guidance_map
 from gpuens.products.plots.plot import save_png
 

@@ -1,17 +1,21 @@
 """The page of a hindcast, and what its scores say in words."""
 
 import math
+from dataclasses import dataclass
 
 import xarray as xr
 
 from gpuens.errors import InputError, format_count
-from gpuens.products.pages.page import Column, Page, pack_tables
-from gpuens.products.plots.site import DEFAULT_ISSUE, SITE_CHARTS, site_tables, with_selection
-from gpuens.products.plots.style import Chart
+from gpuens.products.pages.packing import pack_tables
+from gpuens.products.pages.page import Column, Page
+from gpuens.products.plots.site import DEFAULT_ISSUE, SITE_CHARTS, SiteTables, with_selection
+from gpuens.products.plots.skill import chart_verifier, overall_charts
+from gpuens.verification.cases import Columns, Scorer, SiteLabels, SortedForecasts
 from gpuens.verification.metrics import SCORES, VOLUME
 from gpuens.verification.sources import ForecastSource, WorkerPool
+from gpuens.verification.verify import BatchScores, Verifier
 
-MAX_PLOTTED_FORECASTS = 600_000  # about 25 MB of the page
+MAX_PLOTTED_FORECASTS = 600_000  # about 20 MB of the page
 TABLE_SCORES = {  # with their decimals
     "forecasts": 0,
     "crpss": 3,
@@ -30,12 +34,28 @@ NOMINAL_COVERAGE = 0.8
 COVERAGE_TOLERANCE = 0.04
 
 
-def skill_page(
-    source: ForecastSource, scores: xr.Dataset, charts: dict[str, Chart], pool: WorkerPool
-) -> Page:
-    """Lay out the page of a hindcast, from its `charted_scores` and its overall charts."""
-    archive, issues = source.forecasts, _plotted_issues(source)
-    batches = pool.map_sites(_packed_sites, [source.narrowed(None, None, issues)])
+@dataclass(frozen=True)
+class PageScorer(Scorer[tuple[BatchScores, list[dict[str, str]]]]):
+    """Gets both the scores and each site's packed tables from one reading of the members."""
+
+    verifier: Verifier
+    tables: SiteTables
+
+    def score(self, forecasts: SortedForecasts, labels: SiteLabels) -> Columns:
+        return self.verifier.score(forecasts, labels) | self.tables.score(forecasts, labels)
+
+    def summarize(
+        self, batch: xr.Dataset, cases: Columns
+    ) -> tuple[BatchScores, list[dict[str, str]]]:
+        packed = [pack_tables(tables) for tables in self.tables.summarize(batch, cases)]
+        return self.verifier.summarize(batch, cases), packed
+
+
+def skill_page(source: ForecastSource, pool: WorkerPool) -> tuple[Page, xr.Dataset]:
+    """Score a hindcast by site and issue date, and lay out its page. Return both."""
+    archive, issues, verifier = source.forecasts, _plotted_issues(source), chart_verifier(source)
+    batches = pool.map_sites(PageScorer(verifier, SiteTables(tuple(issues))), [source])
+    scores = verifier.scores([scored for scored, _ in batches], source)
     columns = [
         Column(
             SCORES[name].heading + (f" ({source.units})" if SCORES[name].unit == VOLUME else ""),
@@ -56,20 +76,21 @@ def skill_page(
         )
     if "repeat" in archive.dims:
         notes.append("Each quantile is the mean over the repeats that left the year out.")
-    return Page(
+    page = Page(
         sites=archive,
         scope=scope(archive, scores),
         findings=findings(scores),
         overall_heading="Skill and calibration",
-        overall_charts=charts,
+        overall_charts=overall_charts(archive, scores),
         columns=columns,
         site_charts={
             k: with_selection(draw(source.units), "", "", 0) for k, draw in SITE_CHARTS.items()
         },
-        site_tables=[site for batch in batches for site in batch],
+        site_tables=[site for _, packed in batches for site in packed],
         notes=notes,
         default_issue=DEFAULT_ISSUE,
     )
+    return page, scores
 
 
 def _plotted_issues(source: ForecastSource) -> list[str]:
@@ -84,10 +105,6 @@ def _plotted_issues(source: ForecastSource) -> list[str]:
     step = math.ceil(len(issues) / room)
     anchor = issues.index(DEFAULT_ISSUE) if DEFAULT_ISSUE in issues else len(issues) - 1
     return list(issues[anchor % step :: step])
-
-
-def _packed_sites(batch: xr.Dataset) -> list[dict[str, str]]:
-    return [pack_tables(tables) for tables in site_tables(batch)]
 
 
 def scope(archive: xr.Dataset, scores: xr.Dataset) -> str:

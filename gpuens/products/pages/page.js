@@ -30,14 +30,28 @@ async function draw(kind, spec) {
   return drawn[kind].view;
 }
 
+// These two undo packing.py.
+function decode(code) {
+  if (code === 0 || code === 1) return code ? null : 0;
+  const size = Math.abs(code);
+  return Math.sign(code) * Number(`${1000 + (size % 9000)}e${Math.floor(size / 9000) - 99 - 3}`);
+}
+
 async function unpack(packed) {
-  const bytes = Uint8Array.from(atob(packed), (letter) => letter.charCodeAt(0));
-  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"));
-  const [header, ...lines] = (await new Response(stream).text()).trim().split(/\r?\n/);
-  const names = header.split(",");
-  const number = (cell) => (cell === "" ? null : Number(cell));
-  const entry = (cell, column) => [names[column], names[column] === "issue" ? cell : number(cell)];
-  return lines.map((line) => Object.fromEntries(line.split(",").map(entry)));
+  const gzipped = Uint8Array.from(atob(packed), (letter) => letter.charCodeAt(0));
+  const stream = new Blob([gzipped]).stream().pipeThrough(new DecompressionStream("gzip"));
+  const bytes = new Uint8Array(await new Response(stream).arrayBuffer());
+  const start = bytes.indexOf("\n".charCodeAt(0)) + 1;
+  const { rows, exact, floats } = JSON.parse(new TextDecoder().decode(bytes.subarray(0, start)));
+  const plane = rows * floats.length;
+  const step = (at) => [0, 1, 2, 3].reduce((sum, n) => sum | (bytes[start + n * plane + at] << (8 * n)), 0);
+  return Array.from({ length: rows }, (_, row) => {
+    let code = 0;
+    return Object.fromEntries([
+      ...Object.entries(exact).map(([name, values]) => [name, values[row]]),
+      ...floats.map((name, column) => [name, decode((code += step(column * rows + row)))]),
+    ]);
+  });
 }
 
 // Fill a menu. It keeps the reader's choice if it can, or else takes the preferred or last value.

@@ -1,18 +1,15 @@
 """A page of sites: overall charts, a table, and the charts of whichever site is chosen."""
 
-import base64
-import gzip
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import altair as alt
 import pandas as pd
-import vl_convert
 import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from gpuens.products.pages.vega import vega_script
 from gpuens.products.plots.style import Chart
 from gpuens.products.sites import site_labels, site_names
 
@@ -65,30 +62,18 @@ class Page:
             page=self,
             rows=zip(ids, names, zip(*(c.cells() for c in self.columns), strict=True), strict=True),
             content={
-                "overall": {kind: chart.to_dict() for kind, chart in self.overall_charts.items()},
-                "siteCharts": {kind: chart.to_dict() for kind, chart in self.site_charts.items()},
+                "overall": _specifications(self.overall_charts),
+                "siteCharts": _specifications(self.site_charts),
                 "sites": ids,
                 "labels": site_labels(self.sites),
                 "defaultIssue": self.default_issue,
                 "packed": self.site_tables,
                 "workbooks": self.workbooks,
             },
-            vega=Markup(_vega_script()),
+            vega=Markup(vega_script().result()),
         )
 
 
-def pack_tables(tables: Mapping[str, pd.DataFrame]) -> dict[str, str]:
-    """Encode tables as gzipped CSV in base 64. The browser unpacks a site's when chosen."""
-    return {
-        name: base64.b64encode(
-            gzip.compress(table.to_csv(index=False, float_format="%.4g").encode(), 6, mtime=0)
-        ).decode()
-        for name, table in tables.items()
-    }
-
-
-def _vega_script() -> str:
-    """Bundle Vega-Lite's JavaScript, escaped so that it can stand inside a script element."""
-    version = ".".join(alt.SCHEMA_VERSION.split(".")[:2])
-    script = vl_convert.javascript_bundle("window.vegaEmbed = vegaEmbed;", vl_version=version)
-    return script.replace("</script", r"<\/script").replace("<!--", r"\x3C!--")
+def _specifications(charts: Mapping[str, Chart]) -> dict[str, Any]:
+    # The tests check every chart against Vega-Lite's schema, which is too slow to do for each page.
+    return {kind: chart.to_dict(validate=False) for kind, chart in charts.items()}

@@ -80,16 +80,17 @@ def report(
     """
     require_charts()
     from gpuens.products.pages.hindcast import skill_page
+    from gpuens.products.pages.vega import vega_script
     from gpuens.products.plots.site import charts_of_site
-    from gpuens.products.plots.skill import charted_scores, overall_charts
 
     pool = WorkerPool(workers, scheduler)
     source = open_archive_source(archive).narrowed(sites, years, issues)
     with atomic_write(output, archive) as scratch:
-        scores = charted_scores(source, pool)
-        charts = overall_charts(source.forecasts, scores)
-        scratch.write_text(skill_page(source, scores, charts, pool).render(), encoding="utf-8")
+        vega_script()  # it is bundled meanwhile
+        page, scores = skill_page(source, pool)
+        scratch.write_text(page.render(), encoding="utf-8")
     if png is not None:
+        charts = dict(page.overall_charts)
         if source.forecasts.sizes["site"] == 1:
             charts |= charts_of_site(source, None, None)
         for kind, chart in charts.items():

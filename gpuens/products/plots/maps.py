@@ -61,9 +61,9 @@ def site_map(
         (positions.max() + MAP_MARGIN_DEGREES).tolist(),
     ]
     frame = {"type": "Feature", "geometry": {"type": "MultiPoint", "coordinates": corners}}
-    states = alt.Chart(alt.InlineData([outlines])).mark_geoshape(
-        filled=False, stroke="#aaa", strokeWidth=0.7, clip=True
-    )
+    # As text, since Altair copies and checks every number of a list many times over.
+    text = alt.InlineData(json.dumps([outlines], separators=(",", ":")), format={"type": "json"})
+    states = alt.Chart(text).mark_geoshape(filled=False, stroke="#aaa", strokeWidth=0.7, clip=True)
     size = float(np.clip(12_000 / len(sites), 16, 130))
     points = (
         chart_of(sites)

@@ -96,7 +96,7 @@ def plot(
     if kind not in (kinds := (*OVERALL_KINDS, *SITE_KINDS)):
         raise InputError(f"There is no plot '{kind}'. {suggestion(kind, kinds)}")
     from gpuens.products.plots.site import charts_of_site
-    from gpuens.products.plots.skill import charted_scores, overall_charts
+    from gpuens.products.plots.skill import chart_verifier, overall_charts
 
     source = source.narrowed(site, None, None)
     if kind in SITE_KINDS:
@@ -104,7 +104,9 @@ def plot(
             raise InputError(f"{source.name} has several sites. Say which to plot, with site=.")
         return charts_of_site(source, issue, year)[kind]
     source = source.narrowed(None, year, issue)
-    charts = overall_charts(source.forecasts, charted_scores(source, WorkerPool()))
+    charts = overall_charts(
+        source.forecasts, chart_verifier(source).score_source(source, WorkerPool())
+    )
     if kind not in charts:
         raise InputError(f"{source.name}: a map needs sites with a latitude and a longitude.")
     return charts[kind]

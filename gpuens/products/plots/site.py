@@ -5,6 +5,7 @@ parameters `issue` and `year` say what is shown.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import altair as alt
@@ -12,7 +13,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpuens.archive.read import reduce_pieces
 from gpuens.data.units import UNKNOWN
 from gpuens.errors import InputError
 from gpuens.products.plots.style import (
@@ -33,7 +33,13 @@ from gpuens.products.plots.style import (
     with_site_subtitle,
 )
 from gpuens.products.sites import site_labels
-from gpuens.verification.distributions import quantiles_of
+from gpuens.verification.cases import (
+    Columns,
+    Scorer,
+    SiteLabels,
+    SortedForecasts,
+    mean_over_repeats,
+)
 from gpuens.verification.sources import ForecastSource
 
 LEVELS = np.arange(1, 20) / 20
@@ -46,27 +52,28 @@ CURVES = {"Forecast": BLUE, CLIMATOLOGY: GREY, "Observed": ORANGE}
 DEFAULT_ISSUE = "04-01"
 
 
-def site_tables(batch: xr.Dataset) -> list[dict[str, pd.DataFrame]]:
-    """Tabulate each site's `forecasts` and `record`."""
-    quantiles = reduce_pieces(batch[["volume"]], _mean_quantiles)
-    tables = []
-    for values, volumes in zip(quantiles.to_numpy(), batch["record"].to_numpy(), strict=True):
-        issue, year = np.nonzero(~np.isnan(values[..., 0]))
-        forecasts = pd.DataFrame(values[issue, year], columns=COLUMNS)
-        forecasts.insert(0, "year", batch["year"].to_numpy()[year])
-        forecasts.insert(0, "issue", batch["issue"].to_numpy()[issue])
-        record = pd.DataFrame({"year": batch["record_year"].to_numpy(), "volume": volumes})
-        tables.append({"forecasts": forecasts, "record": record.dropna()})
-    return tables
+@dataclass(frozen=True)
+class SiteTables(Scorer[list[dict[str, Columns]]]):
+    """Tabulates each site's `forecasts` and `record`, averaging any drop-10% repeats."""
 
+    issues: tuple[str, ...] = ()  # those to keep; by default all
 
-def _mean_quantiles(piece: xr.Dataset) -> xr.DataArray:
-    """Compute the quantiles at `LEVELS`, averaged over any drop-10% repeats."""
-    quantiles = quantiles_of(piece, LEVELS)
-    if "repeat" not in quantiles.dims:
-        return quantiles
-    repeats = quantiles.count("repeat")
-    return quantiles.sum("repeat") / repeats.where(repeats > 0)
+    def score(self, forecasts: SortedForecasts, labels: SiteLabels) -> Columns:
+        return {"quantiles": forecasts.distributions.quantiles(LEVELS)}
+
+    def summarize(self, batch: xr.Dataset, cases: Columns) -> list[dict[str, Columns]]:
+        labels, tables = SiteLabels.of(batch), []
+        issues = np.array(labels.issues)
+        is_shown = np.isin(issues, self.issues or issues)[:, None]
+        quantiles = mean_over_repeats(batch, cases, "quantiles", len(LEVELS))
+        for values, volumes in zip(quantiles, labels.record, strict=True):
+            issue, year = np.nonzero(is_shown & ~np.isnan(values[..., 0]))
+            forecasts = {"issue": issues[issue], "year": labels.years[year]}
+            forecasts |= zip(COLUMNS, values[issue, year].T, strict=True)
+            is_known = ~np.isnan(volumes)
+            record = {"year": labels.record_years[is_known], "volume": volumes[is_known]}
+            tables.append({"forecasts": forecasts, "record": record})
+        return tables
 
 
 def _site_chart(layers: list[alt.Chart], title: str, width: int = WIDTH) -> Chart:
@@ -228,7 +235,8 @@ def charts_of_site(source: ForecastSource, issue: str | None, year: int | None) 
 
     By default they show the last year's forecast of 1 April, or of the last issue date.
     """
-    (tables,), (label,) = site_tables(source.forecasts), site_labels(source.forecasts)
+    (columns,), (label,) = SiteTables()(source.forecasts), site_labels(source.forecasts)
+    tables = {name: pd.DataFrame(table) for name, table in columns.items()}
     forecasts = tables["forecasts"]
     for column, wanted in (("issue", issue), ("year", year)):
         forecasts = forecasts if wanted is None else forecasts[forecasts[column] == wanted]

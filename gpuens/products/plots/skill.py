@@ -21,13 +21,13 @@ from gpuens.products.plots.style import (
 )
 from gpuens.verification.groups import Groups
 from gpuens.verification.metrics import Scoring
-from gpuens.verification.sources import ForecastSource, WorkerPool
-from gpuens.verification.verify import score_source
+from gpuens.verification.sources import ForecastSource
+from gpuens.verification.verify import Verifier
 
 
-def charted_scores(source: ForecastSource, pool: WorkerPool) -> xr.Dataset:
-    """Score an archive by site and issue date. The last label of each is "all"."""
-    return score_source(source, Groups.of(source.forecasts, ("site", "issue")), Scoring(), pool)
+def chart_verifier(source: ForecastSource) -> Verifier:
+    """Choose the scores that the charts need: by site and issue date."""
+    return Verifier(Groups.of(source.forecasts, ("site", "issue")), Scoring())
 
 
 def overall_charts(archive: xr.Dataset, scores: xr.Dataset) -> dict[str, Chart]:

@@ -1,0 +1,38 @@
+"""The JavaScript of Vega-Lite, which each page carries so that it works offline."""
+
+import subprocess
+import sys
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+
+import altair as alt
+import vl_convert
+
+SNIPPET = "window.vegaEmbed = vegaEmbed;"
+VERSION = ".".join(alt.SCHEMA_VERSION.split(".")[:2])
+BUNDLER = (
+    "import sys, vl_convert; "
+    "sys.stdout.buffer.write(vl_convert.javascript_bundle(*sys.argv[1:]).encode())"
+)
+
+
+@cache
+def vega_script() -> Future[str]:
+    """Start to bundle the script, once. Call this early, and ask for its result when needed."""
+    executor = ThreadPoolExecutor(1)
+    script = executor.submit(_bundle)
+    executor.shutdown(wait=False)
+    return script
+
+
+def _bundle() -> str:
+    """Bundle the script, escaped so that it can stand inside a script element.
+
+    That holds the GIL for a second or two, so another process does it if one can.
+    """
+    command = [sys.executable, "-P", "-c", BUNDLER, SNIPPET, VERSION]
+    try:
+        script = subprocess.run(command, capture_output=True, check=True).stdout.decode()
+    except (OSError, subprocess.CalledProcessError):
+        script = vl_convert.javascript_bundle(SNIPPET, VERSION)
+    return script.replace("</script", r"<\/script").replace("<!--", r"\x3C!--")
