@@ -41,6 +41,7 @@ TRANSFORMS: tuple[Transform, ...] = ("none", "sqrt", "log")
 MAX_PREDICTORS = 8
 MAX_SPANS = 32
 MAX_ROWS = 4096
+TASKS_PER_GPU = 4  # at once, so that some are stored while others are computed
 NEGLIGIBLE_VARIANCE = 1e-12  # of the mean square; below it, a series counts as constant
 
 
@@ -185,8 +186,6 @@ class Backend(ABC):
     xp: Any = np
     precision: Precision = "float64"  # of the local fits; all else is always float64
     max_rows = 2 * MAX_ROWS
-    tasks_at_once = 1  # on one worker
-    gpus = 0  # that this process can see
     is_compiled = True  # or else it runs each kernel's NumPy function
     holds_every_estimate = True  # of all of a batch's candidates at once
 

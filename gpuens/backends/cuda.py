@@ -15,6 +15,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from gpuens.backends import cuda_kernels
 from gpuens.backends.base import (
+    TASKS_PER_GPU,
     TRANSFORMS,
     Array,
     Backend,
@@ -37,7 +38,6 @@ from gpuens.errors import InputError
 TEAM_THREADS = 8  # the threads that share one fit, as the lanes of a SIMD register do
 SHARED_BYTES = 47 << 10  # a block may have 48 kB without asking, and kernels declare a little
 PINNED_BYTES = 1 << 20  # smaller downloads gain nothing from page-locked memory
-TASKS_AT_ONCE = 4
 MAX_THREADS = 1 << 17  # of a kernel with scratch arrays; about what the largest GPUs run at once
 
 
@@ -47,13 +47,11 @@ class CudaBackend(Backend):
     name = "cuda"
     xp: Any = array_api_compat.cupy
     max_rows = MAX_GPU_ROWS
-    tasks_at_once = TASKS_AT_ONCE
 
     def __init__(self, precision: Precision = "float64") -> None:
         self.precision, self.real = precision, getattr(cupy, precision)
         device = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.runtime.getDevice())
         self.detail = f"{device['name'].decode()}, {precision}"
-        self.gpus = cupy.cuda.runtime.getDeviceCount()
 
     @contextmanager
     def task_scope(self) -> Iterator[None]:
@@ -94,7 +92,7 @@ class CudaBackend(Backend):
 
     def batch_bytes(self) -> int:
         free, _ = cupy.cuda.runtime.memGetInfo()
-        return int(free + cupy.get_default_memory_pool().free_bytes()) // (2 * TASKS_AT_ONCE)
+        return int(free + cupy.get_default_memory_pool().free_bytes()) // (2 * TASKS_PER_GPU)
 
     def ordered_product(self, left: Array, right: Array) -> Array:
         *leading, rows, inner = left.shape

@@ -8,6 +8,7 @@ import gc
 import os
 import signal
 import sys
+import threading
 from typing import Annotated, NoReturn
 
 import typer
@@ -94,7 +95,10 @@ def main() -> None:
     try:
         app(prog_name="gpuens")
     except _Stop as stop:
-        _fail(1, f"stopped by {stop}.")
+        print(f"error: stopped by {stop}.", file=sys.stderr, flush=True)
+        if any(thread.name.startswith("gpuens-worker") for thread in threading.enumerate()):
+            os._exit(1)  # or Python would wait for tasks that can no longer be stored
+        sys.exit(1)
     except gpuens.InputError as error:
         _fail(2, str(error))
     except Exception as error:

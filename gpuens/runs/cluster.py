@@ -2,15 +2,18 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterable, Iterator
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
-from importlib.util import find_spec
+from functools import partial
 from itertools import islice
 from numbers import Integral
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
-from gpuens.backends.base import Backend
+from gpuens.backends.base import TASKS_PER_GPU
+from gpuens.backends.select import gpus_hidden
 from gpuens.errors import InputError, RunError, format_count
 from gpuens.runs import dask_clients
 from gpuens.runs.pools import DaskPool, Future, Pool, ProcessPool, ThreadPool, WorkerDiedError
@@ -53,16 +56,44 @@ class Cluster(ExitStack):
         super().__init__()
         self.workers, self.scheduler = workers, scheduler
         self.hold_the_gil, self.share_memory = hold_the_gil, share_memory
-        self.gpus = self.tasks_per_gpu = 0
         self.remote: DaskPool | None = None
         self.pool: Pool | None = None
+        self.gpu_pool: Pool | None = None
+        self.gpu_workers, self.uses_cores = 0, True
+        self.warming_up: Future | None = None
 
-    def configure_for(self, backend: Backend) -> None:
-        """Fit the local workers to a back end."""
-        self.tasks_per_gpu, self.gpus = backend.tasks_at_once, backend.gpus
-        if self.gpus > 1 and not find_spec("dask_cuda"):
-            log.warning(f"Using one of {self.gpus} GPUs. To use them all: pip install dask-cuda")
-            self.gpus = 1
+    def start_gpus(self, gpus: int, warm_up: Callable[[], None], *, beside_cores: bool) -> None:
+        """Give workers to this machine's GPUs, before `prepare`. One of them calls `warm_up` first.
+
+        If they work `beside_cores`, they are at most half of the workers, and the others take tasks
+        meanwhile. Otherwise they are the only ones, and this waits for `warm_up`.
+        """
+        gpus = 1 if self.share_memory else gpus
+        workers = gpus * TASKS_PER_GPU
+        if beside_cores:
+            total = self.workers or available_cores()
+            workers = min(workers, total, max(gpus, total // 2))
+        elif self.workers:
+            workers = self.workers
+        self.gpu_workers, self.uses_cores = workers, beside_cores
+        # Only a process that runs tasks may touch a GPU, since some admit just one process.
+        if (processes := min(gpus, workers)) == 1:
+            self.gpu_pool = self.enter_context(ThreadPool(workers))
+        else:
+            self.gpu_pool = self._start_processes(dask_clients.gpu_client, processes, workers)
+        self.warming_up = self.gpu_pool.submit(warm_up)
+        while not (beside_cores or self._gpu_capacity(self.gpu_pool)):
+            time.sleep(POLL_SECONDS / 10)
+
+    def _gpu_capacity(self, pool: Pool) -> int:
+        """Count the tasks that the GPUs should have in flight: none until they have warmed up."""
+        capacity = pool.capacity()
+        if self.warming_up:
+            if not self.warming_up.done():
+                return 0
+            pool.result(self.warming_up)
+            self.warming_up = None
+        return capacity
 
     def expected_workers(self, tasks: int) -> int:
         """Count the workers that would run this many tasks; 0 means the calling thread.
@@ -79,9 +110,7 @@ class Cluster(ExitStack):
             return self.workers
         if tasks < MIN_TASKS_FOR_A_CLUSTER or (cores := available_cores()) == 1:
             return 0
-        if self.gpus:
-            return self.gpus * self.tasks_per_gpu
-        is_short = tasks < MIN_TASKS_FOR_PROCESSES and not self.hold_the_gil
+        is_short = tasks < MIN_TASKS_FOR_PROCESSES and not (self.hold_the_gil or self.gpu_workers)
         return min(cores, MAX_THREADS) if is_short or self.share_memory else cores
 
     def connect(self) -> None:
@@ -98,8 +127,11 @@ class Cluster(ExitStack):
     def prepare(self, tasks: int) -> None:
         """Start the workers that this many tasks need, unless that is done. It does not wait."""
         self.connect()
-        if self.pool or not (workers := min(tasks, self.expected_workers(tasks))):
+        workers = min(tasks, self.expected_workers(tasks) - self.gpu_workers)
+        if self.pool or workers < 1 or not self.uses_cores:
             return
+        # Tasks that suit a GPU are larger, so fewer of them are kept in this process.
+        max_threads = TASKS_PER_GPU if self.gpu_workers else MAX_THREADS
         if self.remote:
             self.pool = self.remote
             slurm: Any = self.remote.client.cluster
@@ -107,69 +139,76 @@ class Cluster(ExitStack):
             log.info(
                 f"Asking Slurm for {format_count(workers, 'job')}. Tasks start as they arrive."
             )
+        elif self.hold_the_gil:
+            self.pool = self._start_processes(dask_clients.local_client, workers, workers)
+        elif self.share_memory or workers + self.gpu_workers <= max_threads:
+            self.pool = self.enter_context(ThreadPool(workers))
         else:
-            self.pool = self._local_pool(workers)
+            processes = math.ceil(workers / THREADS_PER_PROCESS)
+            self.pool = self._start_processes(dask_clients.local_client, processes, workers)
 
-    def _local_pool(self, workers: int) -> Pool:
-        if self.gpus:
-            processes, start = min(workers, self.gpus), dask_clients.gpu_client
-            needs_processes = processes > 1
-        else:
-            processes = workers if self.hold_the_gil else math.ceil(workers / THREADS_PER_PROCESS)
-            start = dask_clients.local_client
-            needs_processes = self.hold_the_gil or workers > MAX_THREADS
-        if self.share_memory or not needs_processes:
-            return self.enter_context(ThreadPool(workers))
-        client = self.enter_context(start(processes, math.ceil(workers / processes)))
-        return ProcessPool(client, workers)
+    def _start_processes(self, start: Callable[[int, int], Any], count: int, workers: int) -> Pool:
+        return ProcessPool(self.enter_context(start(count, math.ceil(workers / count))), workers)
 
     def run(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-        """Call `function` on each item, and yield the results in the order that they finish."""
-        if self.pool is None:
-            return map(function, items)
-        return _results(self.pool, function, iter(items))
+        """Call `function` on each item, and yield the results in the order that they finish.
+
+        Each item goes to whichever worker is free. On this machine, the back end `auto` is a GPU
+        for the workers of `start_gpus` alone. A scheduler's workers each take their best.
+        """
+        on_core = function if self.scheduler else partial(_without_gpus, function)
+        functions = {self.gpu_pool: function, self.pool: on_core}
+        if calls := {pool: call for pool, call in functions.items() if pool}:
+            return self._results(calls, iter(items))
+        return map(on_core, items)
+
+    def _results(
+        self, functions: Mapping[Pool, Callable[[Item], Result]], items: Iterator[Item]
+    ) -> Iterator[Result]:
+        """Submit the items a few at a time, and resubmit those whose workers died.
+
+        With few tasks in flight, the inputs that they hold stay small.
+        """
+        finished: SimpleQueue[tuple[Pool, Future]] = SimpleQueue()
+        in_flight: dict[Pool, dict[Future, tuple[Item, int]]] = {pool: {} for pool in functions}
+        fresh = ((item, 1) for item in items)  # each with the number of its submission
+        upcoming, abandoned = deque(islice(fresh, 1)), 0
+
+        def fill(pool: Pool) -> None:
+            capacity = self._gpu_capacity(pool) if pool is self.gpu_pool else pool.capacity()
+            while upcoming and len(in_flight[pool]) < capacity:
+                future = pool.submit(functions[pool], upcoming[0][0])
+                in_flight[pool][future] = upcoming.popleft()
+                future.add_done_callback(lambda future: finished.put((pool, future)))
+                upcoming.extend(islice(fresh, 0 if upcoming else 1))
+
+        while upcoming or any(in_flight.values()):
+            for pool in functions:
+                fill(pool)
+            try:
+                pool, future = finished.get(timeout=POLL_SECONDS)
+            except Empty:
+                continue
+            item, submission = in_flight[pool].pop(future)
+            try:
+                result = pool.result(future)
+            except WorkerDiedError:
+                if submission < MAX_SUBMISSIONS:
+                    upcoming.append((item, submission + 1))
+                else:
+                    abandoned += 1
+                continue
+            yield result
+        if abandoned:
+            raise RunError(
+                f"Workers died every time that they ran {format_count(abandoned, 'task')}. They "
+                "may lack memory: their logs will say."
+            )
 
 
-def _results(
-    pool: Pool, function: Callable[[Item], Result], waiting: Iterator[Item]
-) -> Iterator[Result]:
-    """Submit the items a few at a time, and resubmit those whose workers died.
-
-    With few tasks in flight, the inputs that they hold stay small.
-    """
-    finished: SimpleQueue[Future] = SimpleQueue()
-    in_flight: dict[Future, tuple[Item, int]] = {}
-    abandoned, upcoming = 0, list(islice(waiting, 1))
-
-    def submit(item: Item, submission: int) -> None:
-        future = pool.submit(function, item)
-        in_flight[future] = item, submission
-        future.add_done_callback(finished.put)
-
-    while upcoming or in_flight:
-        capacity = pool.capacity()
-        while upcoming and len(in_flight) < capacity:
-            submit(upcoming.pop(), 1)
-            upcoming += islice(waiting, 1)
-        try:
-            future = finished.get(timeout=POLL_SECONDS)
-        except Empty:
-            continue
-        item, submission = in_flight.pop(future)
-        try:
-            result = pool.result(future)
-        except WorkerDiedError:
-            if submission < MAX_SUBMISSIONS:
-                submit(item, submission + 1)
-            else:
-                abandoned += 1
-            continue
-        yield result
-    if abandoned:
-        raise RunError(
-            f"Workers died every time that they ran {format_count(abandoned, 'task')}. They "
-            "may lack memory: their logs will say."
-        )
+def _without_gpus(function: Callable[[Item], Result], item: Item) -> Result:
+    with gpus_hidden():
+        return function(item)
 
 
 def available_cores() -> int:

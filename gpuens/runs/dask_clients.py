@@ -57,9 +57,10 @@ def gpu_client(processes: int, threads: int) -> Iterator["Client"]:
     from dask_cuda import LocalCUDACluster
 
     # No task's result is a device array, so there is nothing to spill.
-    # It appends a preload of its own, whose arguments must not reach ours.
-    options: dict[str, Any] = {"device_memory_limit": None, "preload_argv": [[]]}
-    with _client_on_this_machine(LocalCUDACluster, processes, threads, **options) as client:
+    # It adds a preload that checks the device. A `preload_argv` from here would garble that.
+    with _client_on_this_machine(
+        LocalCUDACluster, processes, threads, device_memory_limit=None
+    ) as client:
         yield client
 
 

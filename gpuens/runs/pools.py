@@ -29,12 +29,14 @@ SCHEDULER_LOST = "The Dask scheduler has stopped answering."
 class Future(Protocol):
     """What Python's futures and Dask's have in common."""
 
+    def done(self) -> bool: ...
+
     def result(self) -> Any: ...
 
     def add_done_callback(self, fn: Callable[[Any], object]) -> None: ...
 
 
-class WorkerDiedError(Exception):
+class WorkerDiedError(RunError):
     """A task's worker died. The task may be submitted again."""
 
 
@@ -68,7 +70,7 @@ class ThreadPool(Pool):
         self.callback(self.executor.shutdown, wait=False, cancel_futures=True)
 
     def capacity(self) -> int:
-        return TASKS_IN_FLIGHT_PER_THREAD * self.threads
+        return self.threads + 1  # so that a thread that finishes finds a task waiting
 
     def submit(self, function: Callable[..., object], *arguments: object) -> Future:
         return self.executor.submit(function, *arguments)
@@ -112,7 +114,7 @@ class DaskPool(Pool):
         try:
             return future.result()
         except KilledWorker as error:
-            raise WorkerDiedError from error
+            raise WorkerDiedError("A worker died.") from error
         except Exception as error:
             if self.client.status != "running" or isinstance(
                 error, CancelledError | CommClosedError

@@ -6,7 +6,8 @@ import math
 import statistics
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 from os import PathLike
 from typing import Any
@@ -25,16 +26,23 @@ from gpuens.archive.metadata import (
 )
 from gpuens.archive.read import open_checked
 from gpuens.archive.store import InMemoryStore, Store, open_store
-from gpuens.archive.tiling import Tiling
-from gpuens.backends.select import check_backend_name, choose_backend
+from gpuens.archive.tiling import Block
+from gpuens.backends.select import (
+    check_backend_name,
+    choose_backend,
+    choose_host_backend,
+    count_gpus,
+)
 from gpuens.data.job import JobSource, JobSpec, load_job, source_name
 from gpuens.data.load import read_records
 from gpuens.errors import InputError, RunError, format_bytes, format_count, format_list
 from gpuens.models.base import Method
 from gpuens.models.custom import UserFunction, UserMethod, function_name
+from gpuens.models.method_check import MethodCheck
 from gpuens.models.registry import method_of
 from gpuens.models.variables import Status
-from gpuens.runs.cluster import SLURM, Cluster, check_workers
+from gpuens.runs.cluster import MAX_THREADS, SLURM, Cluster, check_workers
+from gpuens.runs.gpus import gpus_to_use, warm_up
 from gpuens.runs.resume import (
     check_same_version,
     failed_sites,
@@ -48,7 +56,7 @@ from gpuens.runs.scoring import BlockScorer, run_tasks
 from gpuens.runs.tasks import Plan, Task, compute_files
 
 MAX_IN_MEMORY_BYTES = 4 << 30
-SAMPLED_TASKS = 5  # that a dry run times
+SAMPLED_TASKS = MAX_THREADS  # that a dry run times, so that it meets a process's peak memory
 
 Reader = Callable[[JobSpec], tuple[JobSpec, xr.Dataset]]
 Planner = Callable[[JobSpec, xr.Dataset, Method, int | None], Plan]
@@ -58,7 +66,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class ExecutionOptions:
-    """How and where a job is run. None of it changes a member."""
+    """How and where a job is run. None of it changes a member by more than rounding."""
 
     output: str | PathLike[str] | None = None
     backend: str = "auto"
@@ -131,12 +139,7 @@ def run_job(
     started = time.perf_counter()
     store = InMemoryStore() if options.output is None else open_store(options.output)
     stored = _attributes_to_resume(store, options.overwrite)
-    cluster = Cluster(options.workers, options.scheduler, share_memory=options.output is None)
-    if options.scheduler is None:  # a remote worker may have what this machine lacks
-        backend = choose_backend(options.backend, job.hindcast.precision)
-        options = replace(options, backend=backend.name)
-        cluster.configure_for(backend)
-        cluster.hold_the_gil = isinstance(method, UserMethod) or not backend.is_compiled
+    cluster = _cluster_for(method, options)
 
     def read_plan() -> Plan:
         narrowed, records = read(job) if read else (job, read_records(job))
@@ -155,6 +158,36 @@ def run_job(
         _write_archive(store, plan, cluster, options)
     archive = open_checked(store)
     return archive.load() if options.output is None else archive
+
+
+def _cluster_for(method: Method, options: ExecutionOptions) -> Cluster:
+    """Describe the workers that a method needs, and refuse a back end that this machine lacks."""
+    if options.scheduler:  # a remote worker may have what this machine lacks
+        return Cluster(options.workers, options.scheduler)
+    if options.backend == "cuda" and not count_gpus():
+        choose_backend("cuda")  # to say why not
+    is_compiled = options.backend == "cuda" or choose_host_backend(options.backend).is_compiled
+    return Cluster(
+        options.workers,
+        None,
+        hold_the_gil=isinstance(method, UserMethod) or not is_compiled,
+        share_memory=options.output is None,
+    )
+
+
+def _start_gpus(plan: Plan, blocks: list[Block], cluster: Cluster, backend: str) -> None:
+    """Put this machine's GPUs to work, if `backend` demands them or they would speed up `auto`."""
+    method = plan.config.method
+    if cluster.scheduler or not blocks or (backend == "auto" and isinstance(method, UserMethod)):
+        return
+    if gpus := gpus_to_use(backend, plan, blocks, max(1, cluster.expected_workers(len(blocks)))):
+        start = partial(warm_up, backend, plan.config.settings.precision, MethodCheck.of(method))
+        cluster.start_gpus(gpus, start, beside_cores=backend == "auto")
+        if backend == "auto":
+            log.info(
+                "GPUs and CPU cores may share this run, so the members' last bits can differ from "
+                "another run's. With --backend cuda or cpu, they repeat."
+            )
 
 
 def _attributes_to_resume(store: Store, overwrite: bool) -> dict[str, Any] | None:
@@ -187,9 +220,14 @@ def _write_archive(store: Store, plan: Plan, cluster: Cluster, options: Executio
             # Read again, since another run may have written before the lock was taken.
             if stored := _attributes_to_resume(store, options.overwrite):
                 plan = resumed_plan(plan, store, stored)
-            manifests = resume(lock, plan, stored, cluster) if stored else start_anew(lock, plan)
-            if manifests is not None:
-                _run_pending_tasks(lock, plan, manifests, cluster, options)
+                if (manifests := resume(lock, plan, stored, cluster)) is None:
+                    return
+                _start_gpus(plan, _pending(plan, manifests), cluster, options.backend)
+            else:  # a GPU that fails must do so before an old archive is overwritten
+                _start_gpus(plan, plan.tiling.blocks, cluster, options.backend)
+                plan = plan.for_gpus() if cluster.gpu_workers else plan
+                manifests = start_anew(lock, plan)
+            _run_pending_tasks(lock, plan, manifests, cluster, options)
         except BaseException as error:
             if lock.has_written and options.output is not None:
                 without = ", without --overwrite," if options.overwrite else ""
@@ -200,6 +238,10 @@ def _write_archive(store: Store, plan: Plan, cluster: Cluster, options: Executio
             raise
 
 
+def _pending(plan: Plan, done: Mapping[str, TaskManifest]) -> list[Block]:
+    return [block for block in plan.tiling.blocks if block.name not in done]
+
+
 def _run_pending_tasks(
     lock: Lock,
     plan: Plan,
@@ -208,26 +250,25 @@ def _run_pending_tasks(
     options: ExecutionOptions,
 ) -> None:
     blocks, progress = plan.tiling.blocks, options.progress or (lambda *_: None)
-    pending = [block for block in blocks if block.name not in manifests]
     progress(len(manifests), len(blocks))
-    if pending:
+    if pending := _pending(plan, manifests):
         cluster.prepare(len(pending))
         tasks = (plan.task(block, options.backend) for block in pending)
         for name, manifest in run_tasks(cluster, lock, tasks, options.scorer):
             manifests[name] = manifest
             progress(len(manifests), len(blocks))
-    _mark_complete(lock, plan.tiling, manifests)
+    _mark_complete(lock, plan, manifests)
 
 
-def _mark_complete(lock: Lock, tiling: Tiling, manifests: dict[str, TaskManifest]) -> None:
+def _mark_complete(lock: Lock, plan: Plan, manifests: dict[str, TaskManifest]) -> None:
     """Check that every task's manifest is in the store, and sum them up in the root."""
     lock.confirm()
     arrived = {f"{MANIFEST_FOLDER}/{name}" for name in lock.store.children(MANIFEST_FOLDER)}
     if not arrived.issuperset(map(manifest_key, manifests)):
         raise InputError(f"{lock.store}: the workers' files did not arrive. {SHARED_STORE_ADVICE}")
-    counts, failed = status_counts(tiling, manifests), failed_sites(manifests)
+    counts, failed = status_counts(plan.tiling, manifests), failed_sites(manifests)
     if list(counts) == [Status.FAILED.name.lower()]:
-        raise _first_failure(manifests[tiling.blocks[0].name])
+        raise _first_failure(manifests[plan.tiling.blocks[0].name])
     if failed:
         causes = [f"{site} ({cause})" for site, cause in failed.items()]
         log.warning(f"{format_count(len(failed), 'site')} failed: {format_list(causes, 3)}.")
@@ -236,9 +277,29 @@ def _mark_complete(lock: Lock, tiling: Tiling, manifests: dict[str, TaskManifest
         lock.store,
         complete=True,
         backend=", ".join(sorted({manifest.backend for manifest in manifests.values()})),
+        backend_blocks=json.dumps(_blocks_by_backend(plan, manifests)),
         status_counts=json.dumps(counts),
         failed_sites=json.dumps(failed),
     )
+
+
+def _blocks_by_backend(
+    plan: Plan, manifests: Mapping[str, TaskManifest]
+) -> dict[str, list[dict[str, list[Any]]]]:
+    """List what each back end made, as the first and last labels of a block along each dimension.
+
+    If one back end made it all, that is one block.
+    """
+    blocks = plan.tiling.blocks
+    made = [(manifests[block.name].backend, block.slices) for block in blocks]
+    if len({backend for backend, _ in made}) == 1:
+        made = [(made[0][0], dict.fromkeys(blocks[0].slices, slice(None)))]
+    labels = {dimension: plan.labels[dimension].to_numpy() for dimension in blocks[0].slices}
+    listed: dict[str, list[dict[str, list[Any]]]] = {}
+    for backend, slices in made:
+        ends = {name: labels[name][part][[0, -1]].tolist() for name, part in slices.items()}
+        listed.setdefault(backend, []).append(ends)
+    return listed
 
 
 def _first_failure(manifest: TaskManifest) -> Exception:
@@ -254,23 +315,26 @@ def _estimate(
 ) -> xr.Dataset:
     """Compute a few tasks without storing them, and scale their cost to the whole run.
 
-    Slurm's nodes are not asked for, so this machine stands in for them.
+    Slurm's nodes are not asked for, so this machine stands in for them. Under `auto`, its GPUs are
+    left out, to spare compiling for them.
     """
     integrity, blocks = inspect_archive(store, None), plan.tiling.blocks
     done = {} if options.overwrite else integrity.intact_manifests
-    pending = [block for block in blocks if block.name not in done]
+    pending = _pending(plan, done)
     if pending and (stored := _attributes_to_resume(store, options.overwrite)):
         check_same_version(store, stored)
-    sample = blocks[:: math.ceil(len(blocks) / SAMPLED_TASKS)]
-    backend = (
-        "auto" if options.scheduler == SLURM and options.backend == "cuda" else options.backend
-    )
-    sampler = Cluster(0, None) if options.scheduler in (None, SLURM) else cluster
+    sample, backend = blocks[:: math.ceil(len(blocks) / SAMPLED_TASKS)], options.backend
+    sampler = cluster
+    if options.scheduler == SLURM:
+        sampler = Cluster(1, None, hold_the_gil=True)  # a process, whose memory can be measured
+        backend = "auto" if backend == "cuda" else backend
     with sampler:
-        sampler.prepare(1)
-        tasks = (plan.task(block, backend) for block in sample)
-        trials = list(sampler.run(_time_task, tasks))
-        workers = max(1, min(len(pending), cluster.expected_workers(len(pending))))
+        if backend == "cuda":
+            _start_gpus(plan, sample, sampler, backend)
+        sampler.prepare(len(sample))
+        trials = list(sampler.run(_time_task, (plan.task(block, backend) for block in sample)))
+        workers = cluster.gpu_workers or cluster.expected_workers(len(pending))
+    workers = max(1, min(len(pending), workers))
     seconds_per_cell = statistics.median(
         sum(manifest.seconds.values()) / cells for cells, manifest in trials
     )

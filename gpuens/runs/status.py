@@ -27,6 +27,7 @@ PROVENANCE = (
     "format_version",
     "job",
     "input_sha256",
+    "backend_blocks",
 )
 
 
@@ -49,7 +50,7 @@ def status(archive: str | PathLike[str], *, check: bool = False) -> xr.Dataset:
         The attribute `state` is "running", "stopped", "finished" or "damaged". The variables are:
 
         - By `task`: `done`; `done_in_run`, a run's number; `worker`; `backend`; `peak_bytes`, of
-          the worker's memory; and `seconds`, also by `stage` ("compute", "compress", "store").
+          its process's memory; and `seconds`, also by `stage` ("compute", "compress", "store").
         - By `run`, for each start or resumption: `host`, `started` (UTC), `run_seconds`, and
           `outcome`, which is "running", "finished", "interrupted", "killed" or an error's text.
         - By `failed_site`: `cause`.
@@ -57,7 +58,8 @@ def status(archive: str | PathLike[str], *, check: bool = False) -> xr.Dataset:
 
         The other attributes are `stored_bytes`; `seconds_left`, while a run is under way; and the
         archive's own `title`, `method`, `validation`, `history`, `gpuens_version`,
-        `format_version`, `job` and `input_sha256`. The last two hold JSON.
+        `format_version`, `job`, `input_sha256` and, once it is finished, `backend_blocks`, which
+        lists the sites and years that each back end made. The last three hold JSON.
 
     Raises
     ------

@@ -34,6 +34,7 @@ from gpuens.backends.base import Backend, Precision
 from gpuens.backends.select import choose_backend, self_check
 from gpuens.errors import InputError, describe_error
 from gpuens.models.ensemble import RunConfig
+from gpuens.models.method_check import MethodCheck
 from gpuens.models.rows import Rows
 from gpuens.models.variables import Status
 
@@ -58,6 +59,7 @@ class Task:
     work: Callable[[Backend], BlockResult]  # it holds the block's own inputs alone
     backend: str
     precision: Precision
+    check: MethodCheck  # that a GPU must pass first
     formats: Mapping[str, ArrayFormat]  # of the arrays that it writes to
 
 
@@ -104,7 +106,8 @@ class Plan(ABC):
 
     def task(self, block: Block, backend: str) -> Task:
         """Make the task of a block, for the back end with that name."""
-        return Task(block, self.work(block), backend, self.config.settings.precision, self.formats)
+        precision, check = self.config.settings.precision, MethodCheck.of(self.config.method)
+        return Task(block, self.work(block), backend, precision, check, self.formats)
 
     def stored_bytes(self, blocks: list[Block]) -> int:
         """Estimate the disk space that some blocks need."""
@@ -133,7 +136,7 @@ def run_task(lock: Lock, task: Task) -> tuple[str, TaskManifest]:
 
 def compute_files(task: Task) -> tuple[dict[str, Content], TaskManifest]:
     """Compute and encode a block, and return its files and manifest without storing them."""
-    backend = choose_backend(task.backend, task.precision)
+    backend = choose_backend(task.backend, task.precision, check=task.check)
     started = time.perf_counter()
     with backend.task_scope():
         result = task.work(backend)

@@ -1,4 +1,7 @@
-"""What a local worker runs as it starts, while the inputs are still being read."""
+"""What a local worker process runs as it starts.
+
+It must define no `dask_setup`, which would be given the arguments of dask-cuda's own preload.
+"""
 
 import gc
 import signal

@@ -10,7 +10,7 @@ from tests.backends.builds import HAS_GPU
 @pytest.fixture
 def not_compiled(monkeypatch):
     monkeypatch.setitem(sys.modules, "gpuens.backends.cpu", None)
-    monkeypatch.setattr(select, "checked_gpu", lambda precision: select.NO_CUPY)
+    monkeypatch.setattr(select, "count_gpus", lambda: 0)
     select._log_once.cache_clear()
 
 

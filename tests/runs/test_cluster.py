@@ -1,17 +1,23 @@
 """Where tasks run. The slow tests start a scheduler and its workers, on loopback."""
 
-import sys
-from types import SimpleNamespace
+import os
+import signal
+import threading
+import time
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster, Security
+from threadpoolctl import threadpool_info
 
 import gpuens
-from benchmarks.processes import LOOPBACK, stored_files, wait_for
+from benchmarks.processes import LOOPBACK, manifests, stored_files, wait_for
 from gpuens.products.demo.synthetic import write_synthetic
 from gpuens.runs import cluster as clusters
+from gpuens.runs import dask_clients
+from gpuens.runs import tasks as task_module
 from gpuens.runs.tasks import Plan
 from tests.basins import AMERICAN_FORK_JOB
 
@@ -44,6 +50,116 @@ def test_without_workers_tasks_run_in_this_process():
         cluster.prepare(100)
         assert list(cluster.run(abs, [-1, -2])) == [1, 2]
         assert cluster.pool is None
+
+
+def test_workers_are_threads_that_run_that_many_tasks_at_once():
+    together, before = threading.Barrier(3, timeout=60), threadpool_info()
+
+    def meet(_):
+        together.wait()
+        assert all(library["num_threads"] == 1 for library in threadpool_info())
+        return threading.get_ident()
+
+    with clusters.Cluster(3, None) as cluster:
+        cluster.prepare(9)
+        assert len(set(cluster.run(meet, range(9)))) == 3
+    assert threadpool_info() == before
+
+
+@pytest.mark.parametrize(
+    ("workers", "options", "processes_and_threads"),
+    [
+        (8, {}, []),
+        (10, {}, [(3, 4)]),
+        (64, {}, [(16, 4)]),
+        (64, {"share_memory": True}, []),
+        (2, {"hold_the_gil": True}, [(2, 1)]),
+        (2, {"hold_the_gil": True, "share_memory": True}, []),
+    ],
+)
+def test_processes_are_for_many_workers_and_for_python_methods(
+    monkeypatch, workers, options, processes_and_threads
+):
+    started = []
+    monkeypatch.setattr(dask_clients, "local_client", lambda *a: nullcontext(started.append(a)))
+    with clusters.Cluster(workers, None, **options) as cluster:
+        cluster.prepare(1000)
+    assert started == processes_and_threads
+
+
+@pytest.mark.slow
+def test_processes_with_spare_threads_run_no_more_tasks_than_were_asked_for(monkeypatch):
+    def spell(_):
+        started = time.time()
+        time.sleep(0.1)
+        return os.getpid(), started, time.time()
+
+    monkeypatch.setattr(clusters, "MAX_THREADS", 2)
+    monkeypatch.setattr(clusters, "THREADS_PER_PROCESS", 2)
+    with clusters.Cluster(3, None) as cluster:
+        cluster.prepare(20)
+        cluster.pool.client.wait_for_workers(2, timeout=120)
+        spells = list(cluster.run(spell, range(20)))
+    assert len({process for process, _, _ in spells} - {os.getpid()}) == 2
+    assert max(sum(start <= at < end for _, start, end in spells) for _, at, _ in spells) <= 3
+
+
+def test_an_interrupted_run_leaves_its_threads_behind_and_they_write_nothing(tmp_path, monkeypatch):
+    archive, compute_files = tmp_path / "out.zarr", task_module.compute_files
+    stalled, go_on, threads = threading.Event(), threading.Event(), []
+
+    def stalling(task):
+        if task.block.years.start == 2:
+            threads.append(threading.current_thread())
+            stalled.set()
+            go_on.wait(60)
+        return compute_files(task)
+
+    def interrupt(done, total):
+        if done and stalled.wait(60):
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(task_module, "compute_files", stalling)
+    with pytest.raises(KeyboardInterrupt):
+        gpuens.hindcast(AMERICAN_FORK_JOB, archive, workers=2, year_block=2, progress=interrupt)
+    assert threads[0].is_alive()
+    assert gpuens.status(archive).outcome.values.tolist() == ["interrupted"]
+    before = stored_files(archive), manifests(archive)
+    go_on.set()
+    threads[0].join()
+    assert (stored_files(archive), manifests(archive)) == before
+
+
+STALLING_COMMAND = """
+import pathlib, time
+from gpuens.cli.main import main
+from gpuens.runs import tasks
+
+def stalling(task, compute_files=tasks.compute_files):
+    if task.block.years.start >= 8:
+        pathlib.Path("stalled").touch()
+        time.sleep(600)
+    return compute_files(task)
+
+tasks.compute_files = stalling
+main()
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 1), (signal.SIGKILL, -9)])
+def test_a_signal_ends_a_run_on_threads_at_once_and_it_resumes(harness, number, status):
+    job = AMERICAN_FORK_JOB, "-o", harness.archive, "--year-block", 2, "--workers", 2
+    run = harness.start("-c", STALLING_COMMAND, "hindcast", *job)
+    wait_for((harness.folder / "stalled").exists)
+    run.send_signal(number)
+    assert run.wait(60) == status, harness.output(run)
+    kept = manifests(harness.archive)
+    assert kept
+    harness.run_here(method=None)
+    assert kept.items() < manifests(harness.archive).items()
+    undisturbed = harness.run_here(harness.folder / "calm.zarr", method=None)
+    assert stored_files(harness.archive) == stored_files(undisturbed)
 
 
 @pytest.mark.slow
@@ -121,27 +237,6 @@ def test_the_scheduler_holds_few_tasks_and_each_only_its_own_inputs(tmp_path, mo
     for inputs in (task.work.args[0] for task in tasks):
         assert set(inputs.site_station.ravel()) - {-1} == set(range(len(inputs.stations)))
         assert len(inputs.sites) == len(inputs.outcome) < 40
-
-
-@pytest.mark.parametrize(("has_dask_cuda", "workers"), [(True, 3), (False, 1)])
-def test_each_gpu_gets_a_worker(monkeypatch, caplog, has_dask_cuda, workers):
-    asked = {}
-
-    def stand_in(device_memory_limit, preload_argv, n_workers, **options):
-        asked.update(options, n_workers=n_workers)
-        return LocalCluster(n_workers=0, **options)
-
-    monkeypatch.setitem(sys.modules, "dask_cuda", SimpleNamespace(LocalCUDACluster=stand_in))
-    monkeypatch.setattr(clusters, "find_spec", lambda name: has_dask_cuda)
-    cluster = clusters.Cluster(None, None)
-    cluster.configure_for(SimpleNamespace(gpus=3, tasks_at_once=4))
-    assert cluster.expected_workers(100) == 4 * workers
-    assert ("pip install dask-cuda" in caplog.text) != has_dask_cuda
-    if has_dask_cuda:
-        with cluster:
-            cluster.prepare(100)
-        assert (asked["n_workers"], asked["threads_per_worker"]) == (3, 4)
-        assert asked["host"] == "127.0.0.1"
 
 
 SBATCH = """#!/bin/bash

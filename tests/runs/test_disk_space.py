@@ -60,4 +60,4 @@ def test_a_dry_run_estimates_and_writes_nothing(run, tmp_path):
     assert status == 0
     assert not list(tmp_path.iterdir())
     assert re.search(r"tasks +7, with 7 to run\n +archive size +about \d\.\d MB, with .* free", out)
-    assert re.search(r"memory per worker +about \d{2,3}\.\d MB\n +estimated time +about \d", out)
+    assert re.search(r"memory per process +about [\d.]+ [MG]B\n +estimated time +about \d", out)

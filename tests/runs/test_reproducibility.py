@@ -68,7 +68,6 @@ def test_other_issue_dates_change_no_bit(basin):
     assert_same_bits(both.volume.sel(issue="02-01"), one.volume.sel(issue="02-01"))
 
 
-@pytest.mark.slow
 def test_the_number_of_workers_changes_no_bit(basin, tmp_path):
     expected = basin.run().volume
     for workers in (1, 2):

@@ -16,6 +16,8 @@ from gpuens.runs.resume import file_name
 
 MAX_FAULTS_SHOWN = 10
 MAX_RUNS_SHOWN = 10
+MAX_BLOCKS_SHOWN = 5  # of each back end
+JSON_ATTRIBUTES = ("job", "input_sha256", "backend_blocks")
 RERUN_PURPOSES = {"stopped": "resume", "damaged": "repair it"}
 
 
@@ -74,7 +76,7 @@ def estimate_as_text(estimate: xr.Dataset, location: str) -> str:
     rows = [
         ["tasks", f"{figures['tasks']:,}, with {figures['tasks_left']:,} to run"],
         ["archive size", f"about {format_bytes(figures['archive_bytes'])}{room}"],
-        ["memory per worker", f"about {format_bytes(figures['worker_bytes'])}"],
+        ["memory per process", f"about {format_bytes(figures['worker_bytes'])}"],
         [
             "estimated time",
             f"about {duration(figures['seconds'])} on "
@@ -93,7 +95,7 @@ def estimate_as_text(estimate: xr.Dataset, location: str) -> str:
 def _status_summary(status: xr.Dataset) -> dict[str, Any]:
     """Reduce the result of `status` to the plain values that the text and the JSON show."""
     done = status.isel(task=status["done"])
-    stored = {key: json.loads(status.attrs.get(key, "{}")) for key in ("job", "input_sha256")}
+    stored = {key: json.loads(status.attrs.get(key, "{}")) for key in JSON_ATTRIBUTES}
     return {
         "state": status.attrs["state"],
         "tasks": status.sizes["task"],
@@ -140,7 +142,8 @@ def status_as_text(status: xr.Dataset, location: str) -> str:
         *_failure_lines(summary["failed_sites"]),
         *_fault_lines(f"{format_count(len(damage), 'file')} damaged.", damage),
     ]
-    for section in (_timings(summary), _runs(summary["runs"]), _provenance(summary)):
+    backends = _backend_blocks(summary["backend_blocks"])
+    for section in (_timings(summary), backends, _runs(summary["runs"]), _provenance(summary)):
         lines += ["", *section] if section else []
     return "\n".join(lines)
 
@@ -152,12 +155,27 @@ def _timings(summary: dict[str, Any]) -> list[str]:
     rows = [
         *([stage, duration(seconds)] for stage, seconds in summary["seconds"].items()),
         ["slowest task", duration(summary["slowest_task_seconds"])],
-        ["memory per worker", format_bytes(summary["worker_peak_bytes"])],
+        ["memory per process", format_bytes(summary["worker_peak_bytes"])],
     ]
     return [
         f"Tasks of {format_count(summary['workers'], 'worker')}: {', '.join(backends)}",
         text_table([], rows, indent=2),
     ]
+
+
+def _backend_blocks(blocks_by_backend: dict[str, list[dict[str, Any]]]) -> list[str]:
+    """List the first few blocks that each back end made, or nothing if there was only one."""
+    if len(blocks_by_backend) < 2:
+        return []
+    lines = []
+    for backend, blocks in blocks_by_backend.items():
+        lines.append(f"Made on {backend}")
+        for block in blocks[:MAX_BLOCKS_SHOWN]:
+            ranges = (f"{name}s {first} to {last}" for name, (first, last) in block.items())
+            lines.append(f"  {', '.join(ranges)}")
+        if (rest := len(blocks) - MAX_BLOCKS_SHOWN) > 0:
+            lines.append(f"  and {rest:,} more, which gpuens status --json lists")
+    return lines
 
 
 def _runs(runs: list[dict[str, Any]]) -> list[str]:

@@ -129,7 +129,8 @@ class StandIn:
         sys.modules[name] = module
         select.checked_gpu.cache_clear()
         try:
-            yield module
+            with patch.object(select, "count_gpus", lambda: 1):
+                yield module
         finally:
             select.checked_gpu.cache_clear()
             del sys.modules[name]
