@@ -58,7 +58,9 @@ def region_of(records: xr.Dataset) -> xr.Dataset:
     region = records[[*names, *(name for name in SHARED_VARIABLES if name in records)]]
     prefixed = [*names, *(str(name) for name in region.dims if str(name).startswith(PREFIX))]
     region = region.rename({name: name.removeprefix(PREFIX) for name in prefixed})
-    return region.drop_attrs().assign_attrs(sums_its_months=False)  # its seasons are kept whole
+    # Its seasons are kept whole. `drop_attrs` would copy the stations' records.
+    region.attrs = {"sums_its_months": False}
+    return region
 
 
 def positions_in_region(records: xr.Dataset) -> Integers:

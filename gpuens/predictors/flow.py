@@ -3,8 +3,13 @@
 They keep to the current water year, so that last year's season never enters this year's row.
 """
 
+from collections.abc import Callable
+from copy import copy
+from typing import Any, Self
+
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from gpuens.backends.base import Booleans, Floats, Integers
 from gpuens.data.calendar import (
@@ -19,8 +24,9 @@ from gpuens.data.calendar import (
 from gpuens.data.units import CFS_DAY_IN_KAF, VOLUME
 from gpuens.predictors.cases import signed_root
 from gpuens.predictors.inputs import AGREEMENT, GaugedVolume
-from gpuens.predictors.stations import MAX_READING_AGE_DAYS
+from gpuens.predictors.readings import MAX_READING_AGE_DAYS
 
+SEASON_PREDICTORS = ("gauged_this_month", "gauged_season_so_far")
 WINTER_PREDICTORS = ("gauged_last_10_days", "gauged_october")
 LEAP_YEAR = 2000  # any year whose calendar has every day
 WINTER_MONTHS = 5  # October to February
@@ -28,6 +34,7 @@ OCTOBER_DAYS = 31
 RECENT_DAYS = 10
 MIN_RECENT_DAYS = 3  # early in a month, 'this month' starts this many days back
 MIN_SHARE_OF_DAYS = 0.7  # that must have a flow, for their mean to count
+VALUES_AT_ONCE = 1 << 16
 
 
 def monthly_predictors(monthly: Floats, months_over: Integers) -> dict[str, Floats]:
@@ -66,25 +73,50 @@ class DailyFlow:
     """
 
     def __init__(self, records: xr.Dataset, days_over: Integers, month_starts: Integers) -> None:
-        self.records, self.days_over, self.month_starts = records, days_over, month_starts
+        self.days_over, self.month_starts = days_over, month_starts
         years, first_month = records["year"].to_numpy(), records["season_start"].to_numpy()
         self.season_starts = days_before(years, first_month[:, None, None])
-        self.has_begun = days_over > self.season_starts  # (site, issue, year)
         flow = records["daily_flow"].to_numpy()[: days_over.max()]
-        self._total = np.zeros((len(flow) + 1, *flow.shape[1:]))
+        # Both are (site, day, year), and count the days before that one.
+        self._total = np.zeros((len(first_month), len(flow) + 1, len(years)))
         self._reported = np.zeros(self._total.shape, dtype=np.int16)
-        for day, values in enumerate(flow):
+        total, reported = self._total[:, 0].copy(), self._reported[:, 0].copy()
+        for day, values in enumerate(flow, 1):
             is_reported = ~np.isnan(values)
-            self._total[day + 1] = self._total[day] + np.where(is_reported, values, 0.0)
-            self._reported[day + 1] = self._reported[day] + is_reported
+            total += np.where(is_reported, values, 0.0)
+            reported += is_reported
+            self._total[:, day], self._reported[:, day] = total, reported
+
+    @property
+    def has_begun(self) -> Booleans:
+        """Flags (site, issue, year) of the dates by which a day of the season is over."""
+        return self.days_over > self.season_starts
+
+    def part(self, sites: slice, issues: slice | Integers = slice(None)) -> Self:
+        """Return the flow of some of the sites, before some of the issue dates."""
+        part = copy(self)
+        part.days_over, part.month_starts = self.days_over[issues], self.month_starts[issues]
+        part.season_starts = self.season_starts[sites]
+        part._total, part._reported = self._total[sites], self._reported[sites]
+        return part
+
+    def in_parts(self, predictor: Callable[[Self], Floats]) -> Floats:
+        """Make a predictor for a few sites at a time, so that its working arrays stay small."""
+        values = np.empty((len(self._total), *self.days_over.shape))
+        for sites in self._few_sites():
+            values[sites] = predictor(self.part(sites))
+        return values
+
+    def _few_sites(self) -> list[slice]:
+        step = max(1, VALUES_AT_ONCE // self.days_over.size)
+        return [slice(first, first + step) for first in range(0, len(self._total), step)]
 
     def season_predictors(self) -> dict[str, Floats]:
         """Make predictors that are blank until the season has begun."""
         recent = np.minimum(self.month_starts, self.days_over - MIN_RECENT_DAYS)
-        starts = {"gauged_this_month": recent, "gauged_season_so_far": self.season_starts}
         return {
             name: np.where(self.has_begun, self._root_of_mean(first, self.days_over), np.nan)
-            for name, first in starts.items()
+            for name, first in zip(SEASON_PREDICTORS, (recent, self.season_starts), strict=True)
         }
 
     def winter_predictors(self) -> dict[str, Floats]:
@@ -106,14 +138,13 @@ class DailyFlow:
         _, recent_days = self._sum(self.days_over - MAX_READING_AGE_DAYS, self.days_over)
         return np.where(recent_days > 0, mean, np.nan)
 
-    def gauged_volume(self, issues: tuple[str, ...]) -> GaugedVolume | None:
+    def gauged_volume(self, records: xr.Dataset, issues: tuple[str, ...]) -> GaugedVolume | None:
         """Sum the season so far, and compare the gauge with the outcome in each year.
 
         A month that is over takes its natural volume, if the job has one. A year is compared on
         its whole season, or else on the season's months that both records have. Returns None if
         the outcome is not a volume, or no issue date is in a season.
         """
-        records = self.records
         if not (records.attrs["sums_its_months"] and self.has_begun.any()):
             return None
         to_volume = CFS_DAY_IN_KAF / VOLUME[records.attrs["units"]]
@@ -136,19 +167,29 @@ class DailyFlow:
 
         issue_day = days_before(LEAP_YEAR, *months_and_days(issues))
         last_day = issue_day.max()
-        total, days_over, is_cutoff = self._running_totals(months, is_natural, to_volume, last_day)
+        total, days_over, is_cutoff = self._running_totals(
+            records, months, is_natural, to_volume, last_day
+        )
         # Nothing has passed by the first of those days, so it also stands for no cutoff at all.
         day = np.arange(len(days_over), dtype=np.int16)
         latest = np.maximum.accumulate(np.where(is_cutoff, day[:, None], 0), axis=1)
         cutoff = latest[:, np.maximum(day[-1] - (last_day - issue_day), 0)]
-        since = np.maximum(days_over[cutoff, np.arange(len(years))], self.season_starts)
-        at_least = np.nan_to_num(np.take_along_axis(total, cutoff, axis=1))
-        at_least += to_volume * self._sum(since, self.days_over)[0]
+        at_least = np.empty(cutoff.shape)
+        for sites in self._few_sites():
+            part, own = self.part(sites), cutoff[sites]
+            since = np.maximum(days_over[own, np.arange(len(years))], part.season_starts)
+            at_least[sites] = np.nan_to_num(np.take_along_axis(total[sites], own, axis=1))
+            at_least[sites] += to_volume * part._sum(since, self.days_over)[0]
         agreement = np.where(np.isnan(gauged - outcome), np.nan, agrees)
         return GaugedVolume(total, cutoff, at_least, agreement).for_sites(slice(None))
 
     def _running_totals(
-        self, months: Floats, is_natural: Booleans, to_volume: float, last_day: int
+        self,
+        records: xr.Dataset,
+        months: Floats,
+        is_natural: Booleans,
+        to_volume: float,
+        last_day: int,
     ) -> tuple[Floats, Integers, Booleans]:
         """Sum the season before each day of the calendar, from the first season's first day on.
 
@@ -157,7 +198,7 @@ class DailyFlow:
         of the totals whose own last day was measured. Others may be trained on, but would mislead
         a forecast: as a river falls, its month's mean is a poor guess at its latest days.
         """
-        records, years = self.records, self.records["year"].to_numpy()
+        years = records["year"].to_numpy()
         first, last = (month_position(records[name]) for name in ("season_start", "season_end"))
         totals, ends, flags = [], [], []
         starts = days_before(LEAP_YEAR, calendar_month(np.arange(12)))
@@ -181,11 +222,19 @@ class DailyFlow:
     def _sum(self, first: Integers, end: Integers) -> tuple[Floats, Integers]:
         """Sum the flow from day `first` up to `end`, and count the days that have one."""
         first = np.clip(first, 0, end)
-        site, year = np.arange(self._total.shape[1])[:, None, None], np.arange(end.shape[-1])
-        total = self._total[end, site, year] - self._total[first, site, year]
-        return total, self._reported[end, site, year] - self._reported[first, site, year]
+        total = _on_day(self._total, end) - _on_day(self._total, first)
+        return total, _on_day(self._reported, end) - _on_day(self._reported, first)
 
     def _root_of_mean(self, first: Integers, end: Integers) -> Floats:
         total, days = self._sum(first, end)
         enough = (days > 0) & (days >= MIN_SHARE_OF_DAYS * (end - np.maximum(first, 0)))
         return np.asarray(signed_root(np, total / np.where(enough, days, np.nan)))
+
+
+def _on_day(values: NDArray[Any], day: Integers) -> NDArray[Any]:
+    """Take from (site, day, year) on the days (n, year) or (site, n, year), as (site, n, year)."""
+    sites, days, years = values.shape
+    cell = day * years + np.arange(years)
+    if day.ndim == 2:
+        return values.reshape(sites, -1).take(cell, axis=1)
+    return np.asarray(values.take(cell + days * years * np.arange(sites)[:, None, None]))

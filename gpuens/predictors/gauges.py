@@ -27,9 +27,9 @@ def nearby_gauges(
     region, flows, recent = region_of(records), [], None
     if "daily_flow" in region:
         daily = DailyFlow(region, days_over, month_starts)
-        flows.append(daily.to_date())
+        flows.append(daily.in_parts(DailyFlow.to_date))
         if months_over.max() > month_position(records["season_start"]).min():
-            recent = daily.recent()
+            recent = daily.in_parts(DailyFlow.recent)
     if "monthly" in region:
         flows.append(months_to_date(region, months_over))
         if recent is not None:
@@ -37,7 +37,8 @@ def nearby_gauges(
     links, km = gauge_links(records)
     each = [np.where(links >= 0, links + n * len(flow), -1) for n, flow in enumerate(flows)]
     prior = np.tile(np.exp(-km / GAUGE_DECAY_KM), len(flows))
-    return NearbyGauges(np.concatenate(flows), np.hstack(each), prior, recent)
+    flow = flows[0] if len(flows) == 1 else np.concatenate(flows)
+    return NearbyGauges(flow, np.hstack(each), prior, recent)
 
 
 def has_region_flow(records: xr.Dataset) -> bool:

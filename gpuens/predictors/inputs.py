@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuens.backends.base import Booleans, Floats, Integers
+from gpuens.predictors.issue_values import IssueValues
 
 AGREEMENT = 0.02  # of a volume and its gauge's days, since agencies round one and revise the other
 REGION_FLOW, REGION_RECENT_FLOW = "region_flow", "region_recent_flow"  # from `NearbyGauges`
@@ -35,8 +36,7 @@ class GaugedVolume:
     agrees: Floats  # (site, year): 1 if the gauge's flow is the outcome, 0 if not; NaN if unknown
 
     def for_sites(self, chosen: slice) -> Self:
-        used = np.unique(self.cutoff[chosen])
-        cutoff = np.searchsorted(used, self.cutoff[chosen])
+        used, cutoff = _renumbered(self.cutoff[chosen])
         total = self.total[chosen].take(used, axis=1)
         return type(self)(total, cutoff, self.at_least[chosen], self.agrees[chosen])
 
@@ -94,7 +94,7 @@ class Inputs:
     monthly: Floats  # (site, month, year); no months unless they are parts of the outcome
 
     direct_names: tuple[str, ...]
-    direct: Floats  # (site, issue, predictor, year): predictors that need no learning
+    direct_values: IssueValues  # see `direct`
     repeats_last_outcome: Booleans  # (site, predictor): the column is last year's outcome
     series_names: tuple[str, ...]  # those of the direct predictors that are the job's [series]
     climate_names: tuple[str, ...]  # the last of the direct predictors
@@ -107,7 +107,7 @@ class Inputs:
 
     elements: tuple[str, ...]
     stations: tuple[str, ...]
-    readings: Floats  # (station, issue, element, year)
+    station_values: IssueValues  # see `readings`
     site_station: Integers  # (site, slot): positions in `stations`, then -1
     station_prior: Floats  # (site, slot): 1 for a station that the user named, less with distance
     daily: Floats  # (station, element, day, year), for methods that search; else with no days
@@ -119,6 +119,16 @@ class Inputs:
     @property
     def predictor_names(self) -> tuple[str, ...]:
         return (*self.elements, *self.direct_names)
+
+    @property
+    def direct(self) -> Floats:
+        """The predictors that need no learning, as (site, issue, predictor, year)."""
+        return self.direct_values.array
+
+    @property
+    def readings(self) -> Floats:
+        """The stations' elements, as (station, issue, element, year)."""
+        return self.station_values.array
 
     def for_sites(self, chosen: slice) -> Self:
         """Return the inputs of some of the sites, with only the stations that they use."""
@@ -132,11 +142,11 @@ class Inputs:
             month_over=self.month_over[chosen],
             months_due=self.months_due[chosen],
             monthly=self.monthly[chosen],
-            direct=self.direct[chosen],
+            direct_values=self.direct_values.for_places(chosen),
             repeats_last_outcome=self.repeats_last_outcome[chosen],
-            stations=tuple(self.stations[index] for index in used),
+            stations=tuple(self.stations[index] for index in used.tolist()),
             table=self.table[chosen],
-            readings=self.readings[used],
+            station_values=self.station_values.for_places(used),
             daily=self.daily[used],
             station_prior=self.station_prior[chosen][:, slots],
             site_station=links,
@@ -156,9 +166,9 @@ class Inputs:
             month_over=self.month_over[:, date],
             months_due=self.months_due[:, date, :0],
             monthly=self.monthly[:, :0],
-            direct=self.direct[:, date],
+            direct_values=self.direct_values.on_issue(issue),
             known=self.known[date],
-            readings=self.readings[:, date],
+            station_values=self.station_values.on_issue(issue),
             gauged=None,
         )
 
@@ -166,6 +176,15 @@ class Inputs:
 def _links_of(links: Integers) -> tuple[Integers, Booleans, Integers]:
     """Return the places and slots that some sites' links use, and the links renumbered to those."""
     slots = np.asarray((links >= 0).any(axis=0))
-    links = links[:, slots]
-    used = np.unique(links[links >= 0])
-    return used, slots, np.where(links >= 0, np.searchsorted(used, links), -1)
+    used, renumbered = _renumbered(links[:, slots])
+    return used, slots, renumbered
+
+
+def _renumbered(positions: Integers) -> tuple[Integers, Integers]:
+    """Return the positions that occur, in order, and each one's index among them. -1 stays -1."""
+    is_used = np.zeros(int(positions.max(initial=-1)) + 2, dtype=bool)
+    is_used[positions] = True
+    used = np.flatnonzero(is_used[:-1])
+    index = np.full(len(is_used), -1)
+    index[used] = np.arange(len(used))
+    return used, index[positions]

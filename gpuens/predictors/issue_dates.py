@@ -13,11 +13,17 @@ from gpuens.data.region import region_of
 from gpuens.errors import InputError
 from gpuens.predictors.best_days import gap_filled_readings
 from gpuens.predictors.climate import climate_is_known, climate_predictors
-from gpuens.predictors.flow import DailyFlow, monthly_predictors
+from gpuens.predictors.flow import (
+    SEASON_PREDICTORS,
+    WINTER_PREDICTORS,
+    DailyFlow,
+    monthly_predictors,
+)
 from gpuens.predictors.gauges import gauge_links, has_region_flow, nearby_gauges
 from gpuens.predictors.inputs import REGION_FLOW, REGION_RECENT_FLOW, Inputs
+from gpuens.predictors.issue_values import IssueValues
+from gpuens.predictors.readings import station_readings
 from gpuens.predictors.series import series_reach, series_values
-from gpuens.predictors.stations import station_readings
 
 ELEMENTS = ("swe", "precip")
 
@@ -53,24 +59,31 @@ def inputs_as_of_issues(
         direct |= monthly_predictors(records["monthly"].to_numpy(), months_over)
         if records.attrs["sums_its_months"]:
             monthly = records["monthly"].to_numpy()
-    gauged = None
+    shape = (len(sites), *days_over.shape)
+    blank, flow, gauged = np.broadcast_to(np.nan, shape), None, None
     if "daily_flow" in records:
         flow = DailyFlow(records, days_over, month_starts)
-        direct |= flow.season_predictors() | (flow.winter_predictors() if winter_flow else {})
-        gauged = flow.gauged_volume(job.issues)
+        direct |= dict.fromkeys(SEASON_PREDICTORS + WINTER_PREDICTORS * winter_flow, blank)
+        gauged = flow.gauged_volume(records, job.issues)
     if gauges := nearby_gauges(records, days_over, month_starts, months_over):
-        direct[REGION_FLOW] = np.full((len(sites), *days_over.shape), np.nan)  # each fold learns it
+        direct[REGION_FLOW] = blank  # each fold learns it
         if gauges.recent is not None:
-            direct[REGION_RECENT_FLOW] = direct[REGION_FLOW]
-    readings: dict[str, Floats] = {}
+            direct[REGION_RECENT_FLOW] = blank
+    elements: tuple[str, ...] = ()
+    readings = IssueValues.of(
+        np.empty((records.sizes.get("station", 0), len(month), 0, len(years)))
+    )
     daily = np.empty((records.sizes.get("station", 0), 0, 0, len(years)))
     if "site_station" in records and searches_days:
-        readings, daily = gap_filled_readings(records, job.issues)
+        eves, daily = gap_filled_readings(records, job.issues)
+        elements, readings = tuple(eves), IssueValues.of(np.stack(list(eves.values()), axis=2))
     elif "site_station" in records:
         takes_months_off = monthly.size or gauged
-        readings = station_readings(records, days_over, month_starts if takes_months_off else None)
+        elements, readings = station_readings(
+            records, days_over, month_starts if takes_months_off else None
+        )
     for name in job.series:
-        if name in (*direct, *readings, *(element for element in ELEMENTS if element in records)):
+        if name in (*direct, *elements, *(element for element in ELEMENTS if element in records)):
             raise InputError(f"[series.{name}]: another predictor has that name. Choose another.")
         direct[name] = series_values(records, name, job.issues)
     climate, searches = climate_predictors(records, job)
@@ -100,14 +113,14 @@ def inputs_as_of_issues(
         months_due=in_season[:, None] & (months < months_over[:, None]),
         monthly=monthly,
         direct_names=tuple(direct),
-        direct=_stacked(direct, (len(sites), len(month), 0, len(years))),
+        direct_values=_direct_values(direct, flow, winter_flow, shape),
         repeats_last_outcome=_repeats_last_outcome(records, direct, job),
         series_names=tuple(job.series),
         climate_names=tuple(climate),
         searches=tuple(searches),
-        elements=tuple(readings),
-        stations=tuple(records["station"].to_numpy().tolist()) if readings else (),
-        readings=_stacked(readings, (0, len(month), 0, len(years))),
+        elements=elements,
+        stations=tuple(records["station"].to_numpy().tolist()) if elements else (),
+        station_values=readings,
         site_station=optional("site_station", len(sites), 0),
         station_prior=optional("station_prior", len(sites), 0),
         daily=daily,
@@ -120,8 +133,22 @@ def inputs_as_of_issues(
     )
 
 
-def _stacked(arrays: dict[str, Floats], empty_shape: tuple[int, ...]) -> Floats:
-    return np.stack(list(arrays.values()), axis=2) if arrays else np.empty(empty_shape)
+def _direct_values(
+    direct: dict[str, Floats], flow: DailyFlow | None, winter_flow: bool, shape: tuple[int, ...]
+) -> IssueValues:
+    """Stack the predictors, each of that `shape`. Those of `flow` replace the blanks so named."""
+
+    def derive(sites: Integers, issues: Integers) -> Floats:
+        of_flow = {}
+        if flow and len(sites):
+            part = flow.part(slice(sites[0], sites[-1] + 1), issues)  # sites are chosen in runs
+            of_flow = part.season_predictors() | (part.winter_predictors() if winter_flow else {})
+        stacked = np.empty((len(sites), len(issues), len(direct), shape[2]))
+        for n, (name, values) in enumerate(direct.items()):
+            stacked[:, :, n] = of_flow[name] if name in of_flow else values[sites[:, None], issues]
+        return stacked
+
+    return IssueValues.derived(derive, (shape[0], shape[1], len(direct), shape[2]))
 
 
 def _repeats_last_outcome(records: xr.Dataset, direct: dict[str, Floats], job: JobSpec) -> Booleans:

@@ -4,6 +4,7 @@
 #include "../bootstrap.hpp"
 #include "../members.hpp"
 #include "../ordered_product.hpp"
+#include "../readings.hpp"
 #include "../station_index.hpp"
 #include "elementary.hpp"
 
@@ -26,6 +27,7 @@ void run_items(const void* fields, int items) {
 #define GPUENS_KERNEL(name) {#name, sizeof(name), run_items<name>}
 const KernelEntry kernels[] = {
     GPUENS_KERNEL(NeighbourWeights),
+    GPUENS_KERNEL(ReadOnEves),
     {},
 };
 

@@ -7,6 +7,7 @@ from gpuens.data.job import Hindcast
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.folds import make_folds
 from gpuens.predictors.inputs import Inputs
+from gpuens.predictors.issue_values import IssueValues
 
 
 def table_inputs(outcome, columns):
@@ -25,7 +26,7 @@ def table_inputs(outcome, columns):
         months_due=np.empty((1, 1, 0), dtype=bool),
         monthly=np.empty((1, 0, years)),
         direct_names=tuple(f"x{number}" for number in range(predictors)),
-        direct=columns[:, None],
+        direct_values=IssueValues.of(columns[:, None]),
         repeats_last_outcome=np.zeros((1, predictors), dtype=bool),
         series_names=(),
         climate_names=(),
@@ -36,7 +37,7 @@ def table_inputs(outcome, columns):
         known_last=np.ones(predictors, dtype=bool),
         elements=(),
         stations=(),
-        readings=np.empty((0, 1, 0, years)),
+        station_values=IssueValues.of(np.empty((0, 1, 0, years))),
         site_station=np.empty((1, 0), dtype=int),
         station_prior=np.empty((1, 0)),
         daily=np.empty((0, 0, 0, years)),

@@ -1,5 +1,7 @@
 """What the predictors and the target are, against the same things worked out with pandas."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,11 +9,12 @@ import pytest
 from gpuens.backends.select import choose_backend
 from gpuens.data.job import load_job
 from gpuens.data.load import read_records
+from gpuens.predictors import issue_values
 from gpuens.predictors.candidates import fold_predictors
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.folds import make_folds
 from gpuens.predictors.issue_dates import inputs_as_of_issues
-from tests.basins import water_years
+from tests.basins import assert_same_bits, water_years, with_region
 
 
 def inputs_of(basin, **settings):
@@ -105,3 +108,21 @@ def test_named_stations_are_taken_however_far_away(basin):
     run = basin.run().sel(year=2016, issue="02-01", element="swe")
     assert run.station.values.tolist() == [["S4"], [""], [""]]
     assert run.station_weight[0] == 1
+
+
+def test_predictors_that_are_derived_for_each_task_are_those_of_the_whole(basin, monkeypatch):
+    issues = ["10-01", "02-01", "04-09", "05-08"]
+    whole, _ = inputs_of(with_region(basin), issues=issues)
+    monkeypatch.setattr(issue_values, "MAX_STORED_BYTES", 0)
+    monkeypatch.setattr("gpuens.predictors.flow.VALUES_AT_ONCE", 1)
+    in_parts, _ = inputs_of(basin, issues=issues)
+    assert_same_bits(in_parts.gauged.at_least, whole.gauged.at_least)
+    assert_same_bits(in_parts.nearby_gauges.flow, whole.nearby_gauges.flow)
+    for choose in (
+        lambda inputs: inputs.for_sites(slice(1, 3)).for_sites(slice(1, 2)),
+        lambda inputs: inputs.whole_season_on(2).for_sites(slice(0, 2)),
+        lambda inputs: pickle.loads(pickle.dumps(inputs.for_sites(slice(2, 3)))),
+    ):
+        assert_same_bits(choose(in_parts).readings, choose(whole).readings)
+        assert_same_bits(choose(in_parts).direct, choose(whole).direct)
+    assert len(pickle.dumps(in_parts)) == pytest.approx(len(pickle.dumps(whole)), rel=0.01)
