@@ -104,5 +104,5 @@ def measure(scratch: Path) -> Iterator[Figure]:
     )
     yield Figure("10,000 traces, the whole command", few.seconds, "s")
     yield Figure("ten times the traces, time", many.seconds / few.seconds, "×", at_most=11)
-    yield Figure("10,000 traces, memory per worker", few.worker_megabytes, "MB")
-    yield Figure("ten times the traces, memory per worker", many.worker_megabytes, "MB")
+    yield Figure("10,000 traces, memory", few.client_megabytes, "MB")
+    yield Figure("ten times the traces, memory", many.client_megabytes, "MB")

@@ -79,10 +79,7 @@ def measure(scratch: Path) -> Iterator[Figure]:
     for name in ("american_fork", "rodeo", "rodeo_contest", "westwide", "westwide_full"):
         run = run_hindcast(real_job(name), scratch / "real.zarr", "--backend", "cpu")
         yield Figure(f"{name}.toml", run.seconds, "s")
-        if run.worker_megabytes:
-            yield Figure(
-                f"{name}.toml, memory per worker", run.worker_megabytes, "MB", at_most=2048
-            )
+        yield Figure(f"{name}.toml, memory", run.client_megabytes, "MB", at_most=1024)
     with one_core():
         yield from _multimodel_against_r(scratch)
         yield from _daily_zscore(scratch)

@@ -65,14 +65,15 @@ Months = Annotated[
 Backend = Annotated[
     str,
     Option(
-        metavar="NAME", help="The back end: cuda, cpu, numpy, or auto for the first that works."
+        metavar="NAME",
+        help="The back end: cuda, cpu, numpy, or auto (the CPU, with any GPUs for a long job).",
     ),
 ]
 Workers = Annotated[
     int | None,
     Option(
         metavar="N",
-        help="The number of local workers (default: up to one for each core or GPU), or of Slurm "
+        help="The number of tasks to run at once (default: up to one for each core), or of Slurm "
         "jobs.",
     ),
 ]

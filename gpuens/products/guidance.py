@@ -88,9 +88,9 @@ def guidance(
         The seed of a callable `method`'s random draws, 0 or more. By default the job's, or 0. A
         built-in method's guidance does not depend on it.
     backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
-        What computes: a GPU, the compiled CPU kernels, or plain NumPy.
+        What computes: a GPU, the compiled CPU kernels, or plain NumPy, as in `hindcast`.
     workers : int, optional
-        The number of local worker processes, or of Slurm jobs, as in `hindcast`.
+        How many tasks run at once on this machine, or the number of Slurm jobs, as in `hindcast`.
     scheduler : str, optional
         The address of a running Dask scheduler, or "slurm". Either needs an `output` that every
         worker can see.

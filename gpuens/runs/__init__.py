@@ -1,1 +1,1 @@
-"""Whole runs: plan the tasks, spread them over Dask, and finish the archive."""
+"""Whole runs: plan the tasks, spread them over workers, and finish the archive."""

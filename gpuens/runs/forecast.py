@@ -72,11 +72,12 @@ def forecast(
         The seed of the members' order, 0 or more. By default the job's, or 0. A built-in method's
         exceedance volumes do not depend on it.
     backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
-        What computes: a GPU, the compiled CPU kernels, or plain NumPy. "auto" takes the first of
-        these that works. They agree to rounding.
+        What computes: a GPU, the compiled CPU kernels, or plain NumPy. They agree to rounding.
+        "auto" uses the CPU, and any GPUs as well if the job is long enough to gain by them. Its
+        last bits may then differ from run to run: name a back end to have them repeat.
     workers : int, optional
-        The number of local worker processes, or of Slurm jobs. By default a small job runs in
-        this process, a larger one has a worker for each core or GPU, and Slurm gets one job.
+        How many tasks run at once on this machine, or the number of Slurm jobs. By default there
+        is up to one for each core, or under "cuda" four for each GPU, and Slurm gets one job.
     scheduler : str, optional
         The address of a running Dask scheduler, which excludes `workers`, or "slurm". Either
         needs an `output` that every worker can see.

@@ -103,11 +103,12 @@ def hindcast(
         The seed of the members' order, and of the years that "drop10" drops, 0 or more. By
         default the job's, or 0.
     backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
-        What computes: a GPU, the compiled CPU kernels, or plain NumPy. "auto" takes the first of
-        these that works. They agree to rounding.
+        What computes: a GPU, the compiled CPU kernels, or plain NumPy. They agree to rounding.
+        "auto" uses the CPU, and any GPUs as well if the job is long enough to gain by them. Its
+        last bits may then differ from run to run: name a back end to have them repeat.
     workers : int, optional
-        The number of local worker processes, or of Slurm jobs. By default a small job runs in
-        this process, a larger one has a worker for each core or GPU, and Slurm gets one job.
+        How many tasks run at once on this machine, or the number of Slurm jobs. By default there
+        is up to one for each core, or under "cuda" four for each GPU, and Slurm gets one job.
     scheduler : str, optional
         The address of a running Dask scheduler, which excludes `workers`, or "slurm". Either
         needs an `output` that every worker can see.
@@ -149,12 +150,14 @@ def hindcast(
         known, `site_name`, `latitude`, `longitude` and `elevation`.
 
         The attributes include `title`, `method`, `validation`, `backend`, `complete`, `history`,
-        `gpuens_version` and `format_version`. Five more hold JSON: `job`, `input_sha256`,
-        `screened`, `status_counts`, and `failed_sites`, which has the cause for each site that
-        raised an error. Such a site does not stop the others, and a rerun tries it again.
+        `gpuens_version` and `format_version`. Six more hold JSON: `job`, `input_sha256`,
+        `screened`, `status_counts`, `backend_blocks` (the sites and years that each back end
+        made), and `failed_sites`, which has the cause for each site that raised an error. Such a
+        site does not stop the others, and a rerun tries it again.
 
         A dry run returns the scalars `tasks`, `tasks_left`, `archive_bytes`, `bytes_left`,
-        `free_bytes`, `worker_bytes` (one worker's peak memory), `workers` and `seconds`.
+        `free_bytes`, `worker_bytes` (the peak memory of a process that runs tasks), `workers` and
+        `seconds`.
 
     Raises
     ------

@@ -167,12 +167,14 @@ def _cluster_for(method: Method, options: ExecutionOptions) -> Cluster:
     if options.backend == "cuda" and not count_gpus():
         choose_backend("cuda")  # to say why not
     is_compiled = options.backend == "cuda" or choose_host_backend(options.backend).is_compiled
-    return Cluster(
-        options.workers,
-        None,
-        hold_the_gil=isinstance(method, UserMethod) or not is_compiled,
-        share_memory=options.output is None,
-    )
+    hold_the_gil = isinstance(method, UserMethod) or not is_compiled
+    in_memory = options.output is None
+    if hold_the_gil and in_memory and (options.workers or 1) > 1:
+        log.warning(
+            "Using one worker. For your own method or the numpy back end, workers are processes, "
+            "which need an output folder."
+        )
+    return Cluster(options.workers, None, hold_the_gil=hold_the_gil, share_memory=in_memory)
 
 
 def _start_gpus(plan: Plan, blocks: list[Block], cluster: Cluster, backend: str) -> None:

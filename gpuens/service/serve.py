@@ -56,7 +56,7 @@ def serve(
     backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
         The back end of every job, as in `hindcast`.
     workers : int, optional
-        The number of local Dask workers or Slurm jobs for every job, as in `hindcast`.
+        The number of local workers or Slurm jobs for every job, as in `hindcast`.
     scheduler : str, optional
         The address of a Dask scheduler, or "slurm", as in `hindcast`. Its workers must see `root`
         under the same path.

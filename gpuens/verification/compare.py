@@ -122,8 +122,7 @@ def compare(
     seed : int, default 0
         The seed of the resampling, 0 or more.
     workers : int, optional
-        The number of local worker processes. By default forecasts in memory and small archives
-        are scored in this process, and a larger archive has a worker for each core.
+        How many batches of sites are scored at once. By default, up to one for each core.
     scheduler : str, optional
         The address of a running Dask scheduler, which excludes `workers`, or "slurm".
     progress : callable, optional

@@ -76,8 +76,7 @@ def verify_protocol(
         The unit of a table of forecasts whose columns state none, such as "kaf". By default the
         observations' unit.
     workers : int, optional
-        The number of local worker processes. By default forecasts in memory and small archives
-        are scored in this process, and a larger archive has a worker for each core.
+        How many batches of sites are scored at once. By default, up to one for each core.
     scheduler : str, optional
         The address of a running Dask scheduler, which excludes `workers`, or "slurm".
 

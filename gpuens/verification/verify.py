@@ -102,8 +102,7 @@ def verify(
     seed : int, default 0
         The seed that breaks ties in the rank histogram.
     workers : int, optional
-        The number of local worker processes. By default forecasts in memory and small archives
-        are scored in this process, and a larger archive has a worker for each core.
+        How many batches of sites are scored at once. By default, up to one for each core.
     scheduler : str, optional
         The address of a running Dask scheduler, which excludes `workers`, or "slurm".
 

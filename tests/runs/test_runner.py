@@ -29,6 +29,11 @@ def test_progress_is_reported_at_the_start_and_after_each_task():
     assert calls == [(0, 3), (1, 3), (2, 3), (3, 3)]
 
 
+def test_workers_that_cannot_be_used_are_not_ignored_in_silence(caplog):
+    gpuens.hindcast(AMERICAN_FORK_JOB, method=lambda x, y, at, random: y, workers=2)
+    assert "Using one worker" in caplog.text
+
+
 def test_members_too_large_for_memory_need_an_output(monkeypatch):
     size = 4 * 26 * 10 * 4  # issue dates, years, members, bytes
     monkeypatch.setattr(runner, "MAX_IN_MEMORY_BYTES", size)

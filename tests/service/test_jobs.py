@@ -83,7 +83,7 @@ def test_killed_or_cancelled_it_loses_no_job_and_ends_with_the_same_archive(proc
     wait_for(lambda: manifests(archive))
     family = psutil.Process(service.pid).children(recursive=True)
     listening = [c for p in family for c in p.net_connections() if c.status == psutil.CONN_LISTEN]
-    assert {connection.laddr.ip for connection in listening} == {"127.0.0.1"}
+    assert not listening
     assert not [process for process in family if "GPUENS_TOKEN" in process.environ()]
     os.kill(service.pid, signal.SIGKILL)
     wait_for(lambda: not any(map(is_alive, family)))

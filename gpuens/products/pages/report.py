@@ -44,8 +44,7 @@ def report(
     issues : str or list of str, optional
         Only these issue dates, as "MM-DD". By default, all.
     workers : int, optional
-        How many worker processes to score with; 1 or more. By default, only a large archive on
-        disk or S3 gets workers, one for each core.
+        How many batches of sites are scored at once. By default, up to one for each core.
     scheduler : str, optional
         Score on a cluster: a Dask scheduler's address, or "slurm".
 
