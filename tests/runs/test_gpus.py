@@ -4,13 +4,16 @@ import json
 import subprocess
 import sys
 import threading
+import tomllib
 from contextlib import nullcontext
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from distributed import LocalCluster
 from distributed.preloading import process_preloads
+from packaging.requirements import Requirement
 
 import gpuens
 from gpuens.backends import select
@@ -22,7 +25,7 @@ from gpuens.runs import dask_clients, gpus, scoring
 from gpuens.runs.hindcast import plan_hindcast
 from gpuens.runs.runner import job_and_method
 from tests.backends.builds import HAS_GPU
-from tests.backends.cupy_on_cpu.emulator import environment
+from tests.backends.cupy_on_cpu.emulator import EmulatedGpu, environment
 from tests.basins import AMERICAN_FORK_JOB
 
 
@@ -116,6 +119,14 @@ def test_the_cores_work_while_a_gpu_warms_up_and_then_both_do(monkeypatch):
     assert min(item for item in results if item is not None) > 5
 
 
+@pytest.mark.parametrize("extra", ["cuda12", "cuda13"])
+def test_the_extras_exclude_the_cupy_that_sorts_into_a_null_workspace(extra):
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    required = map(Requirement, project["optional-dependencies"][extra])
+    (cupy,) = (requirement for requirement in required if requirement.name.startswith("cupy"))
+    assert list(cupy.specifier.filter(["14.0.1", "14.1.0"])) == ["14.1.0"]
+
+
 def test_dask_cudas_preload_gets_its_argument(monkeypatch, tmp_path):
     """The stand-in appends to the preloads and their arguments as LocalCUDACluster 26.10 does."""
     (theirs := tmp_path / "theirs.py").touch()
@@ -191,18 +202,22 @@ def test_a_gpu_and_a_core_share_a_run_and_the_archive_says_which_made_what(gpu, 
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("gpu")
-@pytest.mark.parametrize("where", ["threads", "a worker process"])
-def test_a_gpu_that_admits_one_process_runs_the_job(harness, where):
-    options = "--workers", 2
+def test_a_gpu_that_admits_one_process_is_left_to_the_one_that_runs_tasks(harness):
+    """One test, since there is one such device for all of pytest's processes."""
     harness.environment |= environment(exclusive=True)
-    if where == "a worker process":
-        harness.scheduler()
-        harness.worker("--no-nanny")
-        options = "--scheduler", harness.address
-    job = AMERICAN_FORK_JOB, "--members", 50, "--year-block", 7, "--backend", "cuda"
-    run = harness.gpuens("hindcast", *job, "-o", harness.archive, *options)
-    assert run.wait(600) == 0, harness.output(run)
-    assert gpuens.open_archive(harness.archive).backend.startswith("cuda")
+    job = AMERICAN_FORK_JOB, "--members", 50, "--year-block", 7, "--backend", "cuda", "--overwrite"
+
+    def assert_runs(*options):
+        run = harness.gpuens("hindcast", *job, "-o", harness.archive, *options)
+        assert run.wait(600) == 0, harness.output(run)
+        assert gpuens.open_archive(harness.archive).backend.startswith("cuda")
+
+    with EmulatedGpu(exclusive=True) as bystander:
+        assert bystander.run(select.count_gpus) == 1  # as the client of dask-cuda's workers does
+        assert_runs("--workers", 2)
+    harness.scheduler()
+    harness.worker("--no-nanny")
+    assert_runs("--scheduler", harness.address)
 
 
 def _without_cusolver(function, *arguments, **keywords):
