@@ -48,12 +48,31 @@ def one_core() -> Iterator[None]:
         os.sched_setaffinity(0, cores)
 
 
-def run_r(script: Path, *arguments: object) -> list[float]:
-    """Run an R script that uses locfit, and return the numbers that it prints."""
+def _r_command(script: Path, *arguments: object) -> list[str]:
     probe = ["Rscript", "-e", "library(locfit)"]
     if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
         raise UnavailableError("R with locfit is absent (Debian: r-cran-locfit)")
-    command = ["Rscript", str(script), *map(str, arguments)]
+    return ["Rscript", str(script), *map(str, arguments)]
+
+
+@contextmanager
+def r_session(script: Path) -> Iterator[Callable[..., float]]:
+    """Start an R script that answers each line with a number, and yield a function that asks it."""
+    pipe = subprocess.PIPE
+    with subprocess.Popen(_r_command(script), stdin=pipe, stdout=pipe, text=True) as process:
+
+        def ask(*words: object) -> float:
+            assert process.stdin is not None
+            assert process.stdout is not None
+            print(*words, file=process.stdin, flush=True)
+            return float(process.stdout.readline())
+
+        yield ask
+
+
+def run_r(script: Path, *arguments: object) -> list[float]:
+    """Run an R script that uses locfit, and return the numbers that it prints."""
+    command = _r_command(script, *arguments)
     done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(done.stderr)
