@@ -5,6 +5,7 @@ import json
 import logging
 import os
 import platform
+import shutil
 import tempfile
 from dataclasses import asdict
 from importlib import import_module
@@ -12,10 +13,13 @@ from pathlib import Path
 
 from benchmarks.common.figures import Figure, plot_ratios
 from benchmarks.common.measuring import UnavailableError
+from benchmarks.runs.commands import REPEATS, ROWS
 
 # Each benchmark's module has measure(scratch), which yields its figures.
 MODULES = {
     "kernels": "backends.kernels",
+    "commands": "runs.commands",
+    "large_job": "runs.large_job",
     "real_jobs": "runs.real_jobs",
     "scaling": "runs.scaling",
     "storage": "archive",
@@ -28,28 +32,56 @@ MODULES = {
     "traces": "simulation",
     "service": "service",
 }
-DEFAULT = ("kernels", "real_jobs", "scaling", "storage", "gpu")
+DEFAULT = ("kernels", "commands", "real_jobs", "scaling", "storage", "gpu")
 
 
-def main() -> None:
+def _program(name: str) -> Path:
+    if not (path := shutil.which(name)):
+        raise argparse.ArgumentTypeError(f"{name} is not a program")
+    return Path(path)
+
+
+def _parse_arguments() -> tuple[argparse.Namespace, dict[str, object]]:
+    """Return the arguments, and apart from them the options that were given for `commands`."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
         "names", nargs="*", help=f"of {', '.join(MODULES)} (default: {', '.join(DEFAULT)})"
     )
     parser.add_argument("--output", type=Path, default=Path("build/benchmarks"), help="a folder")
+    group = parser.add_argument_group("for commands", argument_default=argparse.SUPPRESS)
+    group.add_argument(
+        "--rows", nargs="+", choices=ROWS, metavar="ROW", help=f"of {', '.join(ROWS)}"
+    )
+    group.add_argument("--repeats", type=int, metavar="N", help=f"of each row (default: {REPEATS})")
+    group.add_argument(
+        "--against", type=_program, metavar="PROGRAM", help="another installation's gpuens"
+    )
     arguments = parser.parse_args()
+    arguments.names = arguments.names or DEFAULT
+    given = vars(arguments)
+    options = {name: given[name] for name in ("rows", "repeats", "against") if name in given}
     if unknown := set(arguments.names) - MODULES.keys():
         parser.error(f"no benchmark named {unknown.pop()}")
+    if options and "commands" not in arguments.names:
+        parser.error(f"--{next(iter(options))} is only for the benchmark named commands")
+    if options.get("repeats", REPEATS) < 1:
+        parser.error("--repeats must be at least 1")
+    return arguments, options
+
+
+def main() -> None:
+    arguments, options = _parse_arguments()
     logging.getLogger("gpuens").setLevel(logging.ERROR)
     arguments.output.mkdir(parents=True, exist_ok=True)
 
     results: dict[str, list[Figure]] = {}
     with tempfile.TemporaryDirectory(dir=arguments.output) as scratch:
-        for name in arguments.names or DEFAULT:
+        for name in arguments.names:
             print(name, flush=True)
             benchmark = import_module(f"benchmarks.{MODULES[name]}")
+            own_options = options if name == "commands" else {}
             try:
-                for figure in benchmark.measure(Path(scratch).resolve()):
+                for figure in benchmark.measure(Path(scratch).resolve(), **own_options):
                     results.setdefault(name, []).append(figure)
                     print(f"  {figure}", flush=True)
             except UnavailableError as reason:

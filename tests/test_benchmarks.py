@@ -8,6 +8,7 @@ import pytest
 
 from benchmarks import __main__ as command
 from benchmarks.common.figures import Figure
+from benchmarks.runs.commands import ROWS, Installation
 from benchmarks.runs.scaling import STAGES
 
 
@@ -39,3 +40,13 @@ def test_the_command_saves_its_figures_and_skips_what_cannot_run(tmp_path, monke
     (saved,) = json.loads((tmp_path / "results.json").read_text())["storage"]
     assert (saved["name"], saved["value"], saved["met"]) == (figure.name, 4, True)
     assert (tmp_path / "speed.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_row_that_reads_an_archive_has_it_made_once(tmp_path, monkeypatch):
+    monkeypatch.setenv("GPUENS_DATA", str(tmp_path))
+    ran = []
+    side = Installation(lambda *words: ran.append(words), tmp_path / "side")
+    for name in ("verify", "report", "verify_drop10"):
+        side.time(ROWS[name])
+    assert [words[0] for words in ran] == ["hindcast", "verify", "report", "hindcast", "verify"]
+    assert ran[3][-2:] == ("--validation", "drop10")

@@ -4,6 +4,8 @@ import os
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
+
 from benchmarks.common.measuring import UnavailableError
 from gpuens.data.job import load_job, read_toml
 from gpuens.products.demo.synthetic import write_synthetic
@@ -56,3 +58,10 @@ def synthetic_job(scratch: Path, sites: int) -> Path:
     if not folder.exists():
         write_synthetic(folder, sites, years=40, issues=SYNTHETIC_ISSUES)
     return folder / "job.toml"
+
+
+def archive_size(path: Path) -> tuple[int, int]:
+    """Count the members of the forecasts in an archive, and the bytes in its files."""
+    archive = xr.open_zarr(path, chunks=None)
+    members = int(archive["point"].count()) * archive.sizes["member"]
+    return members, sum(file.stat().st_size for file in path.rglob("*") if file.is_file())

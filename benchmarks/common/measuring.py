@@ -4,13 +4,17 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
+
+WRITE_BYTES = 32 << 20
 
 
 class UnavailableError(Exception):
@@ -87,20 +91,56 @@ def run_hindcast(job: Path, output: Path, *options: object) -> Run:
 
 
 def run_command(*arguments: object) -> Run:
-    """Run a gpuens command, and sample its memory and its workers' four times a second."""
-    command = [sys.executable, "-m", "gpuens", *map(str, arguments)]
-    client, worker, started = 0.0, 0.0, time.perf_counter()
-    with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as run:
-        while True:
-            with suppress(psutil.TimeoutExpired):
-                status = run.wait(0.25)
-                break
-            with suppress(psutil.Error):
-                client = max(client, peak_megabytes(run.pid))
-                worker = max([worker, *(peak_megabytes(child.pid) for child in run.children())])
-        if status:
-            raise RuntimeError(run.stderr.read().decode())
-    return Run(time.perf_counter() - started, worker, client)
+    """Measure a gpuens command."""
+    return run_program([sys.executable, "-m", "gpuens", *arguments])
+
+
+def run_program(command: Sequence[object], environment: dict[str, str] | None = None) -> Run:
+    """Time a program, and sample its memory and its children's ten times a second."""
+    words, ended = [str(word) for word in command], threading.Event()
+    started = time.perf_counter()
+    with (
+        subprocess.Popen(
+            words, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+        ) as process,
+        ThreadPoolExecutor(1) as watcher,
+    ):
+        memory = watcher.submit(_watch_memory, process.pid, ended)
+        try:
+            _, errors = process.communicate()
+            seconds = time.perf_counter() - started
+        finally:
+            ended.set()
+    if process.returncode:
+        raise RuntimeError(errors)
+    return Run(seconds, *memory.result())
+
+
+def _watch_memory(pid: int, ended: threading.Event) -> tuple[float, float]:
+    """Return the peak memory of a process's largest child, and its own, once it has ended."""
+    child, own = 0.0, 0.0
+    while not ended.wait(0.1):
+        own = max(own, peak_megabytes(pid))
+        with suppress(psutil.Error):
+            child = max([child, *(peak_megabytes(p.pid) for p in psutil.Process(pid).children())])
+    return child, own
+
+
+def plain_write_seconds(
+    folder: Path, size: int, clock: Callable[[], float] = time.perf_counter
+) -> float:
+    """Time writing so many random bytes from memory to a new file, and syncing it."""
+    block, path = memoryview(os.urandom(min(size, WRITE_BYTES))), folder / "plain_write"
+    os.sync()
+    started = clock()
+    with path.open("wb") as file:
+        for done in range(0, size, WRITE_BYTES):
+            file.write(block[: size - done])
+        file.flush()
+        os.fsync(file.fileno())
+    seconds = clock() - started
+    path.unlink()
+    return seconds
 
 
 def peak_megabytes(pid: int) -> float:

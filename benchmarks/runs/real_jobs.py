@@ -1,4 +1,4 @@
-"""Whole hindcasts of the real records, from files to archive."""
+"""Two published methods on the real records: `multimodel` against R, and daily `zscore`."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -76,10 +76,6 @@ def _daily_zscore(scratch: Path) -> Iterator[Figure]:
 
 
 def measure(scratch: Path) -> Iterator[Figure]:
-    for name in ("american_fork", "rodeo", "rodeo_contest", "westwide", "westwide_full"):
-        run = run_hindcast(real_job(name), scratch / "real.zarr", "--backend", "cpu")
-        yield Figure(f"{name}.toml", run.seconds, "s")
-        yield Figure(f"{name}.toml, memory", run.client_megabytes, "MB", at_most=1024)
     with one_core():
         yield from _multimodel_against_r(scratch)
         yield from _daily_zscore(scratch)
