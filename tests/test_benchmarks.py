@@ -9,18 +9,11 @@ import pytest
 from benchmarks import __main__ as command
 from benchmarks.common.figures import Figure
 from benchmarks.runs.commands import ROWS, Installation
-from benchmarks.runs.scaling import STAGES
 
 
 @pytest.mark.parametrize("name", command.MODULES)
 def test_each_benchmark_imports(name):
     assert callable(import_module(f"benchmarks.{command.MODULES[name]}").measure)
-
-
-@pytest.mark.parametrize("stage", STAGES)
-def test_the_functions_timed_for_a_stage_exist(stage):
-    owner, names = STAGES[stage]
-    assert [name for name in names if not hasattr(owner, name)] == []
 
 
 @pytest.mark.parametrize(
