@@ -46,8 +46,9 @@ def _cpu_report() -> str:
         return f"missing. {NOT_COMPILED}"
     for name in instruction_sets():
         try:
-            for check in (self_check, *CHECKS):
-                check(CpuBackend(name))
+            self_check(backend := CpuBackend(name))
+            for check in CHECKS:
+                check(backend)
         except SelfCheckError as error:
             return f"{name} is faulty: {error}"
     return (

@@ -98,10 +98,10 @@ class DaskPool(Pool):
     def submit(self, function: Callable[..., object], *arguments: object) -> Future:
         import dask.config
 
-        call = _run_if_same_version, gpuens.__version__, function, *arguments
+        call = gpuens.__version__, function, *arguments
         try:
             with dask.config.set(ANY_TASK_SIZE):
-                future: Future = self.client.submit(*call, pure=False)
+                future: Future = self.client.submit(_run_if_same_version, *call, pure=False)
         except Exception:
             self.threads()  # a lost scheduler is the better explanation
             raise
