@@ -24,6 +24,7 @@ MODULES = {
     "scaling": "runs.scaling",
     "storage": "archive",
     "gpu": "backends.gpu",
+    "host_time": "backends.host_time",
     "skill": "models.skill",
     "blend": "models.blend",
     "float32": "backends.float32",

@@ -1,63 +1,74 @@
-"""Chunk shapes and codecs for the members: writing, and the two common reads, on one core."""
+"""Storing the members beside a plain write, and reading them back beside plain xarray."""
 
-from collections.abc import Iterator
+import shutil
+import time
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-import zarr
-from zarr.abc.codec import BytesBytesCodec
-from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
+import xarray as xr
 
 import gpuens
 from benchmarks.common.figures import Figure
 from benchmarks.common.jobs import synthetic_job
-from benchmarks.common.measuring import best_seconds, one_core
-from gpuens.archive.layout import CODECS
-from gpuens.archive.tiling import plan_tiling
-from gpuens.archive.write import rounded_to_bits
+from benchmarks.common.measuring import best_seconds, one_core, plain_write_cpu_seconds
+from gpuens.archive.store import DiskStore
+from gpuens.archive.write import encode_block
+from gpuens.backends.cpu import CpuBackend
+from gpuens.data.load import read_records
+from gpuens.runs.hindcast import plan_hindcast
+from gpuens.runs.runner import ExecutionOptions, job_and_method, run_job
 
-Codecs = tuple[BytesBytesCodec, ...]
+SITES = 100
+CASES: dict[str, dict[str, object]] = {
+    "whole": {},
+    "keep_bits = 7": {"keep_bits": 7},
+    "drop10": {"validation": "drop10", "repeats": 10},
+}
 
 
-def _measure_one(
-    name: str, volume: np.ndarray, path: Path, chunk: tuple[int, int], codecs: Codecs
-) -> Iterator[Figure]:
-    """Write `volume` in chunks of (sites, years), then read one site and one year."""
-    _, issues, years, members = volume.shape
-    array = zarr.create_array(
-        path,
-        shape=volume.shape,
-        shards=(48, issues, years, members),
-        chunks=(chunk[0], issues, chunk[1], members),
-        dtype="float32",
-        compressors=codecs,
-        config={"write_empty_chunks": True},
-        overwrite=True,
+def _cpu_seconds(write: Callable[[], None], written: Path) -> float:
+    """Return the least CPU time of some writes, each to a new folder."""
+    times = []
+    for _ in range(5):
+        shutil.rmtree(written, ignore_errors=True)
+        started = time.process_time()
+        write()
+        times.append(time.process_time() - started)
+    return min(times)
+
+
+def _measure_one(name: str, job: Path, settings: dict[str, object]) -> Iterator[Figure]:
+    spec, method = job_and_method(job, None, {}, settings)
+    plan = plan_hindcast(spec, read_records(spec), method, None)
+    path, copy = job.parent / "storage.zarr", job.parent / "copy"
+    run_job(
+        spec, method, ExecutionOptions(output=path, backend="cpu", overwrite=True), lambda *_: plan
     )
-    yield Figure(f"{name}, write", best_seconds(partial(array.__setitem__, ..., volume), 3), "s")
-    yield Figure(f"{name}, size", 100 * array.nbytes_stored() / volume.nbytes, "%")
-    yield Figure(f"{name}, read one site", 1e3 * best_seconds(lambda: array[100]), "ms")
-    yield Figure(f"{name}, read one year", 1e3 * best_seconds(lambda: array[:, :, 17]), "ms")
+
+    block = plan.tiling.blocks[0]
+    rows = plan.work(block)(CpuBackend()).rows["volume"]
+
+    def write() -> None:
+        ((key, file),) = encode_block(plan.formats, block, {"volume": rows}).items()
+        DiskStore(copy).write(key, file.content)
+
+    with one_core():
+        plain = min(plain_write_cpu_seconds(job.parent, rows.values.nbytes) for _ in range(5))
+        yield Figure(f"{name}, write", _cpu_seconds(write, copy) / plain, "×")
+        size = sum(file.stat().st_size for file in copy.glob("volume/*"))
+        yield Figure(f"{name}, size", 100 * size / rows.values.nbytes, "%")
+        readers = {"gpuens": gpuens.open_archive(path), "xarray": xr.open_zarr(path, chunks=None)}
+        for reader, archive in readers.items():
+            for dimension in ("site", "year"):
+                seconds = best_seconds(partial(_read_one, archive, dimension), 3)
+                yield Figure(f"{name}, read one {dimension}, {reader}", 1e3 * seconds, "ms")
+
+
+def _read_one(archive: xr.Dataset, dimension: str) -> None:
+    archive["volume"].isel({dimension: 17}).load()
 
 
 def measure(scratch: Path) -> Iterator[Figure]:
-    volume = gpuens.hindcast(synthetic_job(scratch, 200), backend="cpu")["volume"].values[:192]
-    tiling = plan_tiling(2000, 40, 7000, None)
-    yield Figure("sites in a chunk of the large job", tiling.site_chunk)
-    yield Figure("years in a chunk of the large job", tiling.year_chunk)
-    trials: dict[str, tuple[tuple[int, int], Codecs]] = {
-        f"{sites} sites × {years} years, lz4": ((sites, years), CODECS)
-        for sites, years in ((1, 1), (1, 40), (48, 1), (3, 2), (6, 5), (12, 10))
-    }
-    for name, codec in (
-        ("Blosc zstd", BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")),
-        ("plain zstd", ZstdCodec(level=1)),
-    ):
-        trials[f"6 sites × 5 years, {name}"] = (6, 5), (codec, Crc32cCodec())
-    trials["6 sites × 5 years, uncompressed"] = (6, 5), (Crc32cCodec(),)
-    with one_core():
-        rounded = rounded_to_bits(volume, 7)
-        yield from _measure_one("keep_bits = 7", rounded, scratch / "storage.zarr", (6, 5), CODECS)
-        for name, (chunk, codecs) in trials.items():
-            yield from _measure_one(name, volume, scratch / "storage.zarr", chunk, codecs)
+    for name, settings in CASES.items():
+        yield from _measure_one(name, synthetic_job(scratch, SITES), settings)

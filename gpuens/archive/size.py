@@ -19,6 +19,7 @@ def forecast_bytes(
 
     The size is forecasts × (values × bytes of one value + bytes of the other variables). Among
     those are its `station_weights`, which can outnumber the members.
+    A hindcast is `compressed` only with `keep_bits`, and traces always are.
     Rounding to `keep_bits` saves room only once the zeros that it leaves are compressed.
     """
     if not compressed:

@@ -95,7 +95,8 @@ def plan_tiling(
     cell_bytes = values_a_year * MEMBER_BYTES  # a cell is one site in one year
     smallest, largest = (TASK_BYTES, GPU_TASK_BYTES) if for_gpus else (MIN_TASK_BYTES, TASK_BYTES)
     if year_block is None:
-        longest = max(1, min(MAX_DEFAULT_YEAR_BLOCK, largest // cell_bytes))
+        # Each block of a site's years needs all of its inputs, so a lone site gets more room.
+        longest = max(1, min(MAX_DEFAULT_YEAR_BLOCK, 2 * largest // cell_bytes))
         year_block = _even_part(years, longest)
         if year_block < longest and 8 < year_block < years:
             year_block += -year_block % 4  # up to a multiple of 4, which chunks can divide
@@ -129,7 +130,8 @@ def _year_chunk(years: int, year_block: int, wanted: float) -> int:
         for size in range(1, year_block + 1)
         if (year_block % size == 0 or year_block == years) and -years % size <= MAX_PADDING * years
     ]
-    return min(sizes, key=lambda size: abs(math.log(size / wanted)))
+    # Adding 5% to the years counts as much as missing the wanted size by a factor of 1.6.
+    return min(sizes, key=lambda size: abs(math.log(size / wanted)) + 10 * (-years % size) / years)
 
 
 def plan_member_tiling(

@@ -56,7 +56,7 @@ class CudaBackend(Backend):
     @contextmanager
     def task_scope(self) -> Iterator[None]:
         # A stream for each of a worker's threads lets one task's kernels and transfers run while
-        # another's members are compressed.
+        # another's members are written.
         with cupy.cuda.Stream.ptds:
             yield
 

@@ -4,6 +4,7 @@ import math
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -79,8 +80,12 @@ def compute_block(
         (len(cell), *_extra_shape(VARIABLES["station_weight"], config)), dtype=np.float32
     )
 
+    @lru_cache(maxsize=1)  # for the batches that share their sites
+    def inputs_of(start: int, stop: int) -> Inputs:
+        return inputs if stop - start == sites else inputs.for_sites(slice(start, stop))
+
     def run_batch(some: slice, part: slice) -> None:
-        their_inputs = inputs if some == slice(0, sites) else inputs.for_sites(some)
+        their_inputs = inputs_of(some.start, some.stop)
         cases = Cases(their_inputs, folds.part(some, part), backend, config.settings.seed)
         rows = first_row[some, None, part] + np.arange(issues)[:, None]
         slots = np.where(folds.real[some, None, part], rows, -1).ravel()

@@ -27,7 +27,8 @@ class Rows:
     def from_dense(cls, values: Float32s, shape: tuple[int, ...]) -> Self:
         """Keep the rows of a block's array, but for the years and repeats that are all NaN."""
         blank = np.isnan(values).reshape(*shape[:2], math.prod(shape[2:]), -1).all(axis=(1, 3))
-        cell = cells_of(*np.nonzero(~blank), shape)
+        site, draw = np.nonzero(~blank)
+        cell = cells_of(site, draw, shape)
         return cls(shape, cell, values.reshape(-1, *values.shape[len(shape) :])[cell])
 
     @classmethod

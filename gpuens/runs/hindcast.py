@@ -15,7 +15,7 @@ import xarray as xr
 
 from gpuens.archive.layout import TaskArray, hindcast_arrays, hindcast_labels
 from gpuens.archive.shards import ENTRY_BYTES
-from gpuens.archive.size import MEMBER_BYTES, OTHER_BYTES, forecast_bytes
+from gpuens.archive.size import MEMBER_BYTES, forecast_bytes
 from gpuens.archive.tiling import Block, Tiling, plan_tiling
 from gpuens.archive.write import rounded_to_bits
 from gpuens.backends.base import Backend, Floats, Integers
@@ -23,7 +23,7 @@ from gpuens.data.job import JobSource, JobSpec
 from gpuens.models.base import Method
 from gpuens.models.custom import UserFunction
 from gpuens.models.ensemble import RunConfig, compute_isolating_failures
-from gpuens.models.variables import extra_sizes
+from gpuens.models.variables import VARIABLES, extra_sizes
 from gpuens.predictors.folds import DROPPED_SHARE
 from gpuens.predictors.inputs import Inputs
 from gpuens.predictors.issue_dates import inputs_as_of_issues
@@ -220,7 +220,9 @@ def _tiling(inputs: Inputs, config: RunConfig, year_block: int | None, *, for_gp
     sizes, years = config.extra_sizes, len(inputs.years[config.forecast_years])
     in_a_row = sizes["member"] + sizes["element"] * sizes["slot"]
     rows = _folds_a_year(config, np.array(years)).item()
-    in_a_cell = OTHER_BYTES / MEMBER_BYTES
+    in_a_cell = (
+        sizes["record_year"] / MEMBER_BYTES + sizes["predictor"] + len(VARIABLES)
+    )  # or fewer
     values = len(inputs.issues) * (rows * in_a_row + math.prod(config.repeat_shape) * in_a_cell)
     return plan_tiling(
         len(inputs.sites),

@@ -33,6 +33,20 @@ FORMAT_1_CHECKSUMS = {
     "latitude": 417448329,
     "year": 4027196062,
 }
+FORMAT_2_CHECKSUMS = {
+    "loo": {
+        "volume": 883360842,
+        "station_weight": 2739148862,
+        "status": 684355807,
+        "point": 848947577,
+    },
+    "drop10": {
+        "volume": 999374606,
+        "station_weight": 140139459,
+        "status": 2509513763,
+        "point": 2204058592,
+    },
+}
 TRACES_1_CHECKSUMS = {
     "donor_year": 3472574942,
     "elevation": 295729883,
@@ -145,6 +159,22 @@ def test_an_earlier_versions_archive_is_never_completed_or_repaired(format_1, ba
     assert "Only gpuens 0.1.0, which began it, can" in run("status", format_1, "--check")[1]
     if fault != "lost task":
         assert "Only gpuens 0.1.0, which began it, can" in run("verify", format_1)[2]
+
+
+def test_format_1_is_not_completed_even_if_this_version_number_began_it(format_1, basin, run):
+    command = rerun_of(format_1, basin)
+    update_attributes(open_store(format_1), complete=False, gpuens_version=gpuens.__version__)
+    status, _, err = run(*command)
+    assert (status, f"begun by gpuens {gpuens.__version__} (format 1)" in err) == (2, True)
+
+
+@pytest.mark.parametrize("validation", FORMAT_2_CHECKSUMS)
+def test_format_2_opens_whole(tmp_path, validation):
+    shutil.unpack_archive(HERE / "hindcasts_2.zip", tmp_path)
+    path, expected = tmp_path / f"{validation}.zarr", FORMAT_2_CHECKSUMS[validation]
+    archive = gpuens.open_archive(path)
+    assert {name: zlib.crc32(archive[name].values.tobytes()) for name in expected} == expected
+    assert gpuens.status(path, check=True).state == "finished"
 
 
 def test_traces_of_format_1_open_whole(tmp_path, run):
