@@ -1,7 +1,7 @@
-"""The error of fitting in float32 for the Rodeo job: on a GPU, or else emulated on the CPU."""
+"""The error of `multimodel`'s fits in float32, for the Rodeo: on a GPU, or else an emulated one."""
 
 from collections.abc import Iterator
-from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,15 +9,25 @@ import numpy as np
 import gpuens
 from benchmarks.common.figures import Figure
 from benchmarks.common.jobs import real_job_with
+from benchmarks.common.measuring import UnavailableError
 from gpuens.backends.select import checked_gpu
-from tests.backends.gpu_shim.stand_in import StandIn
+from tests.backends.cupy_on_cpu.emulator import EmulatedGpu, why_unavailable
+
+ISSUES = ["01-01", "04-01", "07-01"]
 
 
 def measure(scratch: Path) -> Iterator[Figure]:
-    double = gpuens.hindcast(real_job_with("rodeo"), backend="cpu")
-    has_gpu = not isinstance(checked_gpu("float32"), str)
-    with nullcontext() if has_gpu else StandIn().installed():
-        single = gpuens.hindcast(real_job_with("rodeo", precision="float32"), backend="cuda")
+    job = real_job_with("rodeo", method="multimodel", issues=ISSUES, precision="float32")
+    on_gpu = partial(gpuens.hindcast, job, backend="cuda")
+    if not isinstance(checked_gpu("float32"), str):
+        single = on_gpu()
+    elif reason := why_unavailable():
+        raise UnavailableError(f"there is no GPU, and {reason}")
+    else:
+        with EmulatedGpu() as gpu:
+            single = gpu.run(on_gpu)
+    job["hindcast"]["precision"] = "float64"
+    double = gpuens.hindcast(job, backend="cpu")
 
     backend = single.attrs["backend"]
     mean_flow = double["observed"].mean("year")

@@ -7,7 +7,6 @@ import xarray as xr
 
 import gpuens
 from benchmarks.processes import stored_files
-from tests.backends.gpu_shim.stand_in import StandIn
 from tests.basins import SITES, assert_same_bits
 
 SEASON = ["Y1-04", "Y1-05", "Y1-06", "Y1-07"]
@@ -226,25 +225,6 @@ def test_blocks_workers_other_years_and_a_repair_change_no_bit(river, basin, tmp
     (archive / "elevation/c.0.0.1.0.2").unlink()
     gpuens.traces(job, archive)
     assert stored_files(archive) == files
-
-
-@pytest.mark.slow
-def test_all_of_it_runs_on_a_device_that_refuses_host_arrays(river, basin):
-    """The shim compiles the kernels, and array-api-strict stands in for CuPy."""
-    basin.settings = {"years": [2006, 2006], "members": 20, "issues": ["01-01"], "method": "ols"}
-    job, series = river(), np.random.default_rng(0).gamma(9, size=30)
-    calls = [
-        lambda backend: gpuens.traces(job, backend=backend).elevation,
-        lambda backend: gpuens.disaggregate([3, 9], series.reshape(-1, 3), backend=backend),
-        lambda backend: gpuens.fit_hmm(series, states=1, starts=1, backend=backend).simulate(
-            3, 5, backend=backend
-        ),
-        lambda backend: gpuens.schaake_shuffle(basin.run(), backend=backend).volume,
-    ]
-    with StandIn().installed():
-        on_device = [call("cuda") for call in calls]
-    for call, found in zip(calls, on_device, strict=True):
-        np.testing.assert_allclose(found, call("numpy"), rtol=1e-5)
 
 
 def test_verify_scores_each_month_against_its_own_climatology(river):

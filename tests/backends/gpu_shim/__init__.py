@@ -1,1 +1,1 @@
-"""Runs the cuda back end's own launch code and .cu files on the CPU. For tests only."""
+"""Compiles the CUDA kernels' source for the CPU, to run it under the sanitizers."""

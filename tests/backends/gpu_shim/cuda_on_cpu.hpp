@@ -16,6 +16,7 @@
 #define __global__
 #define __launch_bounds__(...)
 #define __shared__ thread_local
+#define GPUENS_CHECK(condition) ((condition) ? void() : shim::fail("an index is out of range"))
 #define UNWATCHED __attribute__((no_sanitize("thread"), noinline))
 
 #ifdef __SANITIZE_THREAD__
@@ -49,10 +50,10 @@ struct Fiber {
     double offered[2];
 };
 
-constexpr int most_threads = 1024;
+constexpr int max_threads = 1024;
 constexpr size_t stack_bytes = 256 << 10;
-Fiber fibers[most_threads], scheduler;
-Barrier team_barriers[most_threads], block_end;
+Fiber fibers[max_threads], scheduler;
+Barrier team_barriers[max_threads], block_end;
 const void* scheduler_stack;
 size_t scheduler_stack_bytes;
 unsigned running, block_index, block_size, grid_size;
@@ -127,7 +128,7 @@ UNWATCHED void resume(unsigned thread) {
 }
 
 UNWATCHED void run_grid(unsigned blocks, unsigned threads, size_t shared_bytes, void (*call)()) {
-    if (!blocks || !threads || threads > most_threads || shared_bytes > shared_memory_bytes)
+    if (!blocks || !threads || threads > max_threads || shared_bytes > shared_memory_bytes)
         fail("a GPU would refuse this launch configuration");
     WITH_TSAN(scheduler.tsan = __tsan_get_current_fiber());
     grid_size = blocks, block_size = threads, kernel_call = call;
@@ -163,6 +164,11 @@ inline void __syncwarp(unsigned mask) { shim::wait(shim::team_barrier(mask), __b
 
 template <class T>
 T __shfl_xor_sync(unsigned mask, T value, int lane_xor) { return T(shim::shuffle(mask, value, lane_xor)); }
+
+template <class T>
+T __shfl_sync(unsigned mask, T value, int lane, int width = 32) {
+    return __shfl_xor_sync(mask, value, (threadIdx.x ^ lane) % width);
+}
 
 inline long long __double_as_longlong(double value) { return __builtin_bit_cast(long long, value); }
 inline double __longlong_as_double(long long bits) { return __builtin_bit_cast(double, bits); }
