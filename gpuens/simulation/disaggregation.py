@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import math
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuens.backends.base import Array, Backend, Floats
+from gpuens.backends.base import Array, Backend, Float32s, Floats, Int32s
+from gpuens.backends.kernels import UPDATED, kernel
 from gpuens.backends.random import key_for, philox, uniform
 from gpuens.backends.select import choose_backend
 from gpuens.errors import InputError, suggestion
@@ -142,21 +142,47 @@ def draw_donors(backend: Backend, totals: Array, history: Floats, uniforms: Arra
 
     The donor is one of the √n nearest years, with weight 1/rank. `uniforms` picks the rank.
     """
-    xp, upload, years = backend.xp, backend.to_device, len(history)
-    order = np.argsort(history, kind="stable")
-    ascending, weights = upload(history[order]), np.cumsum(1 / np.arange(1, round(years**0.5) + 1))
-    rank = 1 + xp.searchsorted(upload(weights[:-1] / weights[-1]), uniforms)
+    order = np.argsort(history, kind="stable").astype(np.int32)
+    weights = np.cumsum(1 / np.arange(1, round(len(history) ** 0.5) + 1))
+    limits = weights[:-1] / weights[-1]
+    return _ranked_neighbours(backend, totals, uniforms, limits, history[order], order)
 
-    # The r nearest years are a window of the sorted totals. Bisect for its start: it slides up
-    # while the year that enters is nearer than the one that leaves. The r-th is its farther end.
-    first, last_start = xp.zeros_like(rank), years - rank
-    for power in range(math.ceil(math.log2(years + 1)) - 1, -1, -1):
-        moved = xp.minimum(first + (1 << power), last_start)
-        leaving = xp.maximum(moved - 1, 0)
-        entering = xp.take(ascending, xp.minimum(leaving + rank, years - 1))
-        first = xp.where(xp.take(ascending, leaving) + entering < 2 * totals, moved, first)
-    last = first + rank - 1
-    is_first = xp.abs(totals - xp.take(ascending, first)) > xp.abs(
-        xp.take(ascending, last) - totals
-    )
-    return xp.take(upload(order), xp.where(is_first, first, last))
+
+@kernel("disaggregation.hpp", items="trace")
+def _ranked_neighbours(
+    totals: Annotated[Floats, "trace"],
+    uniforms: Annotated[Floats, "trace"],
+    rank_limits: Annotated[Floats, "limit"],
+    ascending: Annotated[Floats, "year"],
+    order: Annotated[Int32s, "year"],
+) -> Annotated[Int32s, "trace"]:
+    """Find the r-th nearest year to each total, where r − 1 limits lie below its uniform number.
+
+    The r nearest years are a window of the `ascending` totals, which slides up while the year that
+    enters is nearer than the one that leaves. The r-th is its farther end. `order` names the years.
+    """
+    ranks, donors = 1 + np.searchsorted(rank_limits, uniforms), np.empty(len(totals), np.int32)
+    for rank in np.unique(ranks):
+        total = totals[ranks == rank]
+        first = np.searchsorted(ascending[:-rank] + ascending[rank:], 2 * total)
+        last = first + rank - 1
+        is_first = np.abs(total - ascending[first]) > np.abs(ascending[last] - total)
+        donors[ranks == rank] = order[np.where(is_first, first, last)]
+    return donors
+
+
+@kernel("disaggregation.hpp", items="trace")
+def split_totals(
+    base: Annotated[Floats, "donor place month"],
+    shares: Annotated[Floats, "donor place month"],
+    donor: Annotated[Int32s, "trace"],
+    total: Annotated[Floats, "point trace"],
+    first_step: int,
+    flows: Annotated[Float32s, "place step trace", UPDATED],
+) -> None:
+    """Write each trace's base + total × shares into `flows`, from `first_step` on.
+
+    A trace has one total, or else one for each place.
+    """
+    for month in range(base.shape[2]):
+        flows[:, first_step + month] = base[donor, :, month].T + total * shares[donor, :, month].T

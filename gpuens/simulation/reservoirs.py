@@ -6,14 +6,17 @@ inflow = release + spill + evaporation + (1 + bank storage) × the change in sto
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from os import PathLike
+from typing import Annotated
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from gpuens.backends.base import Array, Backend
-from gpuens.backends.numpy import NumpyBackend
+from gpuens.backends.base import Array, Backend, Booleans, Floats
+from gpuens.backends.kernels import kernel
+from gpuens.backends.select import host_backend
 from gpuens.data.files import TableSource
 from gpuens.errors import InputError
 from gpuens.simulation.reservoir_files import Network, Reservoir, load_network, reservoir_record
@@ -26,7 +29,7 @@ OUTCOMES = {  # each variable's long name and unit
     "storage": ("storage at the month's end", "kaf"),
     "elevation": ("pool elevation at the month's end", "ft"),
 }
-EVAPORATION_PASSES = 2
+EVAPORATION_PASSES, GROUP_TRACES = 2, 8  # as in kernels/reservoir.hpp
 CONTROL_MONTHS = 32
 OCTOBER = 9  # counted from 0 for January
 
@@ -123,89 +126,108 @@ def operate(
         for other in network.above(name):
             outflow = outcomes[other]["release"] + outcomes[other]["spill"]
             inflow = inflow + (outflow - unregulated[network.reservoirs[other].inflow])
-        start = xp.full_like(inflow[0, :], storage[name])
-        outcomes[name] = Pool(reservoir, backend).run(first_month, start, inflow)
+        outcomes[name] = run_reservoir(reservoir, backend, first_month, storage[name], inflow)
     return {key: xp.stack([outcomes[name][key] for name in network.reservoirs]) for key in OUTCOMES}
 
 
-class Pool:
-    """One reservoir's mass balance, with its tables on a back end's device."""
+def run_reservoir(
+    reservoir: Reservoir,
+    backend: Backend,
+    first_month: int,
+    storage: float,
+    inflow: Array,
+    fixed_release: Floats | None = None,
+) -> dict[str, Array]:
+    """Run one reservoir from a `storage`, on flows (month, trace). Each outcome has that shape.
 
-    def __init__(self, reservoir: Reservoir, backend: Backend) -> None:
-        self.reservoir, self.xp, upload = reservoir, backend.xp, backend.to_device
-        storage, elevation = np.array(reservoir.storage), np.array(reservoir.elevation)
-        area = np.gradient(storage, elevation)  # thousands of acres
-        self.storage, self.elevation, self.area = map(upload, (storage, elevation, np.abs(area)))
-        tiers = sorted(reservoir.tiers, key=lambda tier: tier.above)
-        self.tier_floors = [tier.above for tier in tiers]
-        self.tier_releases = upload(np.array([(0.0,) * 12, *(tier.release for tier in tiers)]))
+    Months are counted from 0 for January. A `fixed_release` (month,) replaces the rules.
+    """
+    months = (first_month + np.arange(inflow.shape[0])) % 12
+    tiers = sorted(reservoir.tiers, key=lambda tier: tier.above)
+    due = np.maximum([(0.0,) * 12, *(tier.release for tier in tiers)], reservoir.min_release)
+    due, guide = due.T[months], np.full(len(months), np.inf)
+    max_release = guide
+    if fixed_release is not None:
+        due[:] = fixed_release[:, None]
+    else:
+        if reservoir.guide:
+            guide = storage_at(reservoir, reservoir.guide)[months]
+        if reservoir.max_release:
+            max_release = np.array(reservoir.max_release)[months]
+    table_storage, table_elevation = np.array(reservoir.storage), np.array(reservoir.elevation)
+    balance = _balance_months(
+        backend,
+        inflow,
+        storage,
+        table_storage,
+        table_elevation,
+        table_area=np.gradient(table_storage, table_elevation),  # thousands of acres
+        evaporation_depth=np.array(reservoir.evaporation)[months],
+        guide_storage=guide,
+        max_release=max_release,
+        tier_floor=np.array([tier.above for tier in tiers]),
+        tier_release=due,
+        chooses_tier=np.array([reservoir.tier_month in (None, month + 1) for month in months]),
+        bank_factor=1 + reservoir.bank_storage,
+        group=-(-inflow.shape[1] // GROUP_TRACES),
+    )
+    return {"inflow": inflow, **vars(balance)}
 
-    def lookup(self, column: Array, storage: Array) -> Array:
-        """Interpolate a `column` of the table at each storage, holding it beyond the ends."""
-        xp = self.xp
-        clipped = xp.minimum(
-            xp.maximum(storage, self.reservoir.storage[0]), self.reservoir.storage[-1]
-        )
-        above = xp.maximum(xp.searchsorted(self.storage, clipped), 1)
-        x0, x1, y0, y1 = (xp.take(t, i) for t in (self.storage, column) for i in (above - 1, above))
-        return y0 + (clipped - x0) / (x1 - x0) * (y1 - y0)
 
-    def tier(self, storage: Array) -> Array:
-        """Count the tiers whose floors each storage has reached: a row of `tier_releases`."""
-        xp, elevation = self.xp, self.lookup(self.elevation, storage)
-        reached = (xp.astype(elevation >= floor, xp.int64) for floor in self.tier_floors)
-        return sum(reached, xp.zeros_like(storage, dtype=xp.int64))
+@dataclass(frozen=True)
+class _Balance:
+    release: Annotated[Floats, "month trace"]
+    spill: Annotated[Floats, "month trace"]
+    evaporation: Annotated[Floats, "month trace"]
+    storage: Annotated[Floats, "month trace"]
+    elevation: Annotated[Floats, "month trace"]
 
-    def month(
-        self, month: int, storage: Array, inflow: Array, tier: Array, fixed_release: Array = None
-    ) -> dict[str, Array]:
-        """Balance one month, counted from 0 for January. A `fixed_release` replaces the rules."""
-        xp, rules = self.xp, self.reservoir
-        bank_factor = 1 + rules.bank_storage  # the water that a unit of storage stands for
 
-        def water_above(level: float, gain: Array) -> Array:
-            """Return what would lie above a storage `level`, banks included, after a `gain`."""
-            return xp.maximum(bank_factor * (storage - level) + gain, 0.0)
+@kernel("reservoir.hpp", items="group", team=GROUP_TRACES)
+def _balance_months(
+    inflow: Annotated[Floats, "month trace"],
+    initial_storage: float,
+    table_storage: Annotated[Floats, "level"],
+    table_elevation: Annotated[Floats, "level"],
+    table_area: Annotated[Floats, "level"],
+    evaporation_depth: Annotated[Floats, "month"],
+    guide_storage: Annotated[Floats, "month"],
+    max_release: Annotated[Floats, "month"],
+    tier_floor: Annotated[Floats, "tier"],
+    tier_release: Annotated[Floats, "month tier+1"],
+    chooses_tier: Annotated[Booleans, "month"],
+    bank_factor: float,
+    group: int,
+) -> _Balance:
+    """Balance each month in turn. A guide or a largest release that does not apply is infinite.
 
-        ending = storage
+    The number of floors that the pool has reached picks the column of `tier_release`, which is the
+    least that is due. `bank_factor` is the water that a unit of storage stands for. `group`
+    counts the groups of `GROUP_TRACES` that the compiled twin takes the traces in.
+    """
+
+    def water_above(level: float, gain: Floats) -> Floats:
+        """Return what would lie above a storage `level`, banks included, after a `gain`."""
+        return np.maximum(bank_factor * (start - level) + gain, 0.0)
+
+    months, start = [], np.full(inflow.shape[1], initial_storage)
+    elevation, tier = np.interp(start, table_storage, table_elevation), 0
+    for month, gained in enumerate(inflow):
+        if chooses_tier[month] or not month:
+            tier = (elevation >= tier_floor[:, None]).sum(axis=0)
+        end = start
         for _ in range(EVAPORATION_PASSES):  # the area is the month's mean, which the result sets
-            evaporation = rules.evaporation[month] * self.lookup(self.area, (storage + ending) / 2)
-            evaporation = xp.minimum(evaporation, water_above(0.0, inflow))
-            net_inflow = inflow - evaporation
-            release = fixed_release
-            if fixed_release is None:
-                tier_release = xp.take(self.tier_releases[:, month], tier)
-                release = xp.maximum(tier_release, rules.min_release[month])
-                if rules.guide:
-                    guide_storage = float(storage_at(rules, rules.guide[month]))
-                    release = xp.maximum(release, water_above(guide_storage, net_inflow))
-                if rules.max_release:
-                    release = xp.minimum(release, rules.max_release[month])
-            release = xp.minimum(release, water_above(rules.storage[0], net_inflow))  # dead pool
-            spill = water_above(rules.storage[-1], net_inflow - release)
-            ending = storage + (net_inflow - release - spill) / bank_factor
-        return {
-            "inflow": inflow,
-            "release": release,
-            "spill": spill,
-            "evaporation": evaporation,
-            "storage": ending,
-            "elevation": self.lookup(self.elevation, ending),
-        }
-
-    def run(
-        self, first_month: int, storage: Array, inflow: Array, fixed_release: Array = None
-    ) -> dict[str, Array]:
-        """Run from storage (trace,) on flows (month, trace). Each outcome is (month, trace)."""
-        months, tier = [], self.tier(storage)
-        for step, month_inflow in enumerate(self.xp.unstack(inflow)):
-            month = (first_month + step) % 12
-            if self.reservoir.tier_month in (None, month + 1):
-                tier = self.tier(storage)
-            release = None if fixed_release is None else fixed_release[step, :]
-            months.append(self.month(month, storage, month_inflow, tier, release))
-            storage = months[-1]["storage"]
-        return {name: self.xp.stack([one[name] for one in months]) for name in OUTCOMES}
+            area = np.interp((start + end) / 2, table_storage, table_area)
+            evaporation = np.minimum(evaporation_depth[month] * area, water_above(0.0, gained))
+            net = gained - evaporation
+            release = np.maximum(tier_release[month, tier], water_above(guide_storage[month], net))
+            release = np.minimum(release, max_release[month])
+            release = np.minimum(release, water_above(table_storage[0], net))  # the dead pool
+            spill = water_above(table_storage[-1], net - release)
+            end = start + (net - release - spill) / bank_factor
+        start, elevation = end, np.interp(end, table_storage, table_elevation)
+        months.append((release, spill, evaporation, end, elevation))
+    return _Balance(*np.stack(months, axis=1))
 
 
 def storage_at(reservoir: Reservoir, elevation: ArrayLike) -> np.ndarray:
@@ -227,10 +249,14 @@ def _control_run_of(reservoir: Reservoir, since: int | None) -> xr.Dataset:
             f"{reservoir.record}: no {CONTROL_MONTHS} months have storage, inflow and release."
         )
     observed = {key: values[:, is_usable] for key, values in observed.items()}
-    modelled = Pool(reservoir, NumpyBackend()).run(
-        OCTOBER, observed["storage"][0], observed["inflow"][1:], observed["release"][1:]
-    )
-    variables = {key: modelled[key] for key in ("storage", "elevation")}
+    backend = host_backend()
+    runs = [
+        run_reservoir(reservoir, backend, OCTOBER, storage[0], inflow[1:, None], release[1:])
+        for storage, inflow, release in zip(
+            observed["storage"].T, observed["inflow"].T, observed["release"].T, strict=True
+        )
+    ]
+    variables = {key: np.hstack([run[key] for run in runs]) for key in ("storage", "elevation")}
     variables |= {f"observed_{key}": observed[key][1:] for key in variables}
     return xr.Dataset(
         {key: (("year", "lead"), values.T) for key, values in variables.items()},

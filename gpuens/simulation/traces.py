@@ -11,7 +11,7 @@ from gpuens.data.calendar import JANUARY, calendar_month, issue_month_position
 from gpuens.models.ensemble import RunConfig, compute_block
 from gpuens.predictors.inputs import Inputs
 from gpuens.simulation.basin import Basin
-from gpuens.simulation.disaggregation import draw_donors
+from gpuens.simulation.disaggregation import draw_donors, split_totals
 from gpuens.simulation.hmm import draw_paths, log_density_terms
 from gpuens.simulation.reservoirs import OUTCOMES, operate, storage_at
 from gpuens.simulation.trace_model import FIRST_YEAR_MONTHS, Donors, TraceModel
@@ -189,7 +189,7 @@ class Segment:
     base: Floats  # (site, month, donor)
     shares: Floats
     donor: Array  # (trace,)
-    total: Array  # (trace,) of the basin, or (site, trace)
+    total: Array  # (1, trace) of the basin, or (site, trace)
 
 
 def _out_year_count(months: range) -> int:
@@ -214,13 +214,14 @@ def _draw_segments(
     xp, upload, later = backend.xp, backend.to_device, trace_model.out_years
     seasonal = backend.ordered_sum(to_come.T)
     donor = draw_donors(backend, seasonal, first.totals, uniforms[0, 0, :])
-    segments = [_segment(0, first, donor, to_come if to_come.shape[0] > 1 else seasonal, months)]
+    segments = [_segment(0, first, donor, to_come, months)]
     if _out_year_count(months):
         rest_of_year = xp.take(upload(first.base[:, JANUARY:].sum(axis=(0, 1))), donor)
         annual = _annual_totals(backend, trace_model, seasonal + rest_of_year, uniforms)
         for year, total in enumerate(xp.unstack(annual)):
             donor = draw_donors(backend, total, later.totals, uniforms[0, year + 1, :])
-            segments.append(_segment(FIRST_YEAR_MONTHS + 12 * year, later, donor, total, months))
+            start = FIRST_YEAR_MONTHS + 12 * year
+            segments.append(_segment(start, later, donor, total[None, :], months))
     return segments
 
 
@@ -267,39 +268,36 @@ def _monthly_flows(
     "volume" and "unregulated" are linear in the intervening flows, so they are worked out once for
     each donor. Only where each site has its own total must each trace be summed down the river.
     """
-    xp, upload = backend.xp, backend.to_device
-
-    def of_donors(table: Floats, segment: Segment) -> Array:
-        return xp.take(upload(table.astype(np.float32)), segment.donor, axis=1)
-
     sites = list(basin.gauges.values())
     places = len(basin.gauges if kind == "unregulated" else basin.sites)
     first, end, donor = segments[0].months.start, segments[-1].months.stop, segments[0].donor
-    result = xp.empty((places, end - first, donor.shape[0]), dtype=xp.float32, device=donor.device)
+    flows = backend.empty((places, end - first, donor.shape[0]), np.float32)
     for segment in segments:
-        base, shares, by_site = segment.base, segment.shares, segment.total.ndim > 1
+        base, shares, total = segment.base, segment.shares, segment.total
+        weights = np.broadcast_to(basin.drains, (len(segment.months), *basin.drains.shape))
         if kind != "intervening":
             base, shares = basin.accumulated(base), basin.accumulated(shares)
         if kind == "unregulated":
             intercept, slope = trace_model.regression[:, :, np.array(segment.months) % 12, None]
             base, shares = intercept + slope * base[sites], slope * shares[sites]
-        total = xp.astype(segment.total, xp.float32)
-        for column, month in enumerate(segment.months):
-            # Under "proportion", most months have only one of the two.
-            if segment.shares[:, column].any():
-                if by_site and kind != "intervening":
-                    weights = basin.drains
-                    if kind == "unregulated":
-                        weights = slope[:, column] * weights[sites]
-                    gained = of_donors(segment.shares[:, column], segment) * total
-                    summed = backend.ordered_product(upload(weights), xp.astype(gained, xp.float64))
-                    values = xp.astype(summed, xp.float32)
-                else:
-                    values = of_donors(shares[:, column], segment)
-                    values *= total
-                if base[:, column].any():
-                    values += of_donors(base[:, column], segment)
-            else:
-                values = of_donors(base[:, column], segment)
-            result[:, month - first, :] = values
-    return result
+            weights = slope.swapaxes(0, 1) * weights[:, sites]
+        step = segment.months.start - first
+        is_summed = total.shape[0] > 1 and kind != "intervening"
+        if is_summed:
+            shares, total = np.zeros_like(base), total[:1, :]
+        tables = np.moveaxis(base, -1, 0), np.moveaxis(shares, -1, 0)
+        split_totals(backend, *tables, segment.donor, total, step, flows)
+        if is_summed:
+            _add_upstream_shares(backend, segment, weights, flows[:, step:, :])
+    return flows
+
+
+def _add_upstream_shares(backend: Backend, segment: Segment, weights: Floats, flows: Array) -> None:
+    """Add to `flows` (place, month, trace) each site's share of its own total, down the river.
+
+    `weights` (month, place, site) say how much of a site's flow reaches a place.
+    """
+    for month in np.flatnonzero(segment.shares.any(axis=(0, 2))).tolist():
+        shares = backend.xp.take(backend.to_device(segment.shares[:, month]), segment.donor, axis=1)
+        reaching = backend.to_device(weights[month])
+        flows[:, month, :] += backend.ordered_product(reaching, shares * segment.total)

@@ -2,9 +2,11 @@
 #include "entry_points.hpp"
 
 #include "../bootstrap.hpp"
+#include "../disaggregation.hpp"
 #include "../members.hpp"
 #include "../ordered_product.hpp"
 #include "../readings.hpp"
+#include "../reservoir.hpp"
 #include "../station_index.hpp"
 #include "elementary.hpp"
 
@@ -28,6 +30,9 @@ void run_items(const void* fields, int items) {
 const KernelEntry kernels[] = {
     GPUENS_KERNEL(NeighbourWeights),
     GPUENS_KERNEL(ReadOnEves),
+    GPUENS_KERNEL(BalanceMonths),
+    GPUENS_KERNEL(RankedNeighbours),
+    GPUENS_KERNEL(SplitTotals),
     {},
 };
 

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 import gpuens
-from gpuens.backends.numpy import NumpyBackend
 from gpuens.simulation.disaggregation import draw_donors
+from tests.backends.builds import EVERY_BACKEND
 
 FLOWS = st.floats(-100, 1000, width=16)
 
@@ -24,11 +24,12 @@ def test_parts_sum_to_the_total_and_are_never_wild(totals, history, method):
     assert (abs(parts) <= bound + 1e-9).all()
 
 
+@pytest.mark.parametrize("backend", EVERY_BACKEND)
 @given(arrays(float, st.integers(1, 60), elements=FLOWS), FLOWS, st.floats(0.001, 0.999))
-def test_the_donor_is_the_neighbour_of_the_drawn_rank(history, total, uniform):
+def test_the_donor_is_the_neighbour_of_the_drawn_rank(backend, history, total, uniform):
     weights = 1 / np.arange(1, round(len(history) ** 0.5) + 1)
     rank = np.searchsorted(weights.cumsum() / weights.sum(), uniform)
-    donor = draw_donors(NumpyBackend(), np.array([total]), history, np.array([uniform]))[0]
+    donor = int(draw_donors(backend, np.array([total]), history, np.array([uniform]))[0])
     assert abs(history[donor] - total) == np.sort(abs(history - total))[rank]
 
 

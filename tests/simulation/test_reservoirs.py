@@ -12,15 +12,16 @@ from hypothesis.extra.numpy import arrays
 import gpuens
 from gpuens.backends.numpy import NumpyBackend
 from gpuens.simulation.reservoir_files import Network, Reservoir
-from gpuens.simulation.reservoirs import Pool, operate
+from gpuens.simulation.reservoirs import operate, run_reservoir
+from tests.backends.builds import COMPILED
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 TANK = {"inflow": "a", "elevation": [0, 100], "storage": [10, 210], "initial_elevation": 50}
 
 
 def run(storage, inflows, first_month=0, **rules):
-    pool = Pool(Reservoir(**TANK, **rules), NumpyBackend())
-    found = pool.run(first_month, np.array([float(storage)]), np.array(inflows, float)[:, None])
+    reservoir, inflow = Reservoir(**TANK, **rules), np.array(inflows, float)[:, None]
+    found = run_reservoir(reservoir, NumpyBackend(), first_month, storage, inflow)
     return {name: values[:, 0].tolist() for name, values in found.items()}
 
 
@@ -40,6 +41,31 @@ def test_a_tier_holds_until_its_month_comes_round():
     tiers = [{"above": 40, "release": 20}, {"above": 0, "release": 5}]
     assert run(100, [0] * 3, 7, tiers=tiers)["release"] == [20, 5, 5]
     assert run(100, [0] * 3, 7, tiers=tiers, tier_month=10)["release"] == [20, 20, 5]
+
+
+@pytest.mark.parametrize("backend", COMPILED)
+@given(st.integers(0, 2**32), st.integers(2, 12), st.integers(0, 3), st.booleans())
+def test_the_kernel_matches_numpy(backend, seed, levels, tiers, has_guide):
+    random = np.random.default_rng(seed)
+    reservoir = Reservoir(
+        **TANK
+        | {
+            "elevation": np.linspace(0, 100, levels).tolist(),
+            "storage": np.sort(random.uniform(5, 200, levels)).tolist(),
+        },
+        evaporation=random.random(12).tolist(),
+        bank_storage=0.1,
+        guide=random.uniform(40, 90, 12).tolist() if has_guide else None,
+        min_release=3,
+        max_release=40 if has_guide else None,
+        tiers=[{"above": a, "release": r} for a, r in random.uniform(1, 60, (tiers, 2)).tolist()],
+        tier_month=10 if tiers == 2 else None,
+    )
+    inflow = random.normal(20, 60, (15, 9))
+    inflow[7, 0] = np.nan
+    found = run_reservoir(reservoir, backend, 5, 100, backend.to_device(inflow))
+    for name, values in run_reservoir(reservoir, NumpyBackend(), 5, 100, inflow).items():
+        np.testing.assert_allclose(backend.to_host(found[name]), values, atol=1e-7, err_msg=name)
 
 
 def test_a_control_run_drifts_by_the_evaporation_that_its_record_lacks(tmp_path):
