@@ -60,17 +60,16 @@ def table(folder, method, **settings):
     return partial(gpuens.hindcast, job, method=method)
 
 
-def largest_table(folder, method):
-    """120 years of 8 predictors."""
+def random_table(folder, method, years, predictors, **settings):
+    """A table of any size. A GPU compiles a local fit for each number of predictors and degree."""
     folder.mkdir(exist_ok=True)
-    x = np.random.default_rng(0).normal(size=(120, 9))
-    columns = pd.DataFrame(x[:, :8]).add_prefix("x")
-    columns.assign(y=50 + x.sum(axis=1), year=range(1901, 2021)).to_csv(
-        folder / "long.csv", index=False
-    )
+    x = np.random.default_rng(0).normal(size=(years, predictors + 1))
+    columns = pd.DataFrame(x[:, 1:]).add_prefix("x")
+    columns = columns.assign(y=50 + x.sum(axis=1), year=range(2021 - years, 2021))
+    columns.to_csv(folder / "table.csv", index=False)
     job = {
-        "data": {"table": folder / "long.csv", "target": "y"},
-        "hindcast": {"years": [2020, 2020], "members": 70},
+        "data": {"table": folder / "table.csv", "target": "y"},
+        "hindcast": {"years": [2018, 2020], "members": 70} | settings,
     }
     return partial(gpuens.hindcast, job, method=method)
 

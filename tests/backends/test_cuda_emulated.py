@@ -63,9 +63,9 @@ def test_searched_climate_boxes_match(compare, tmp_path, method):
     assert compare(jobs.searched_climate(tmp_path, method)).box.notnull().any()
 
 
-@pytest.mark.parametrize("method", ["blend", "knn", "multimodel"])
+@pytest.mark.parametrize("method", ["blend", "knn", "pcr"])
 def test_120_years_and_8_predictors_match(compare, tmp_path, method):
-    assert compare(jobs.largest_table(tmp_path, method)).training_size == 119
+    assert (compare(jobs.random_table(tmp_path, method, 120, 8)).training_size == 119).all()
 
 
 def test_local_fit_matches_and_states_its_limit(gpu, compare, tmp_path):
@@ -77,8 +77,10 @@ def test_local_fit_matches_and_states_its_limit(gpu, compare, tmp_path):
 
 
 def test_float32_is_close(gpu, tmp_path):
-    found = gpu.run(jobs.records(tmp_path, "multimodel", precision="float32"), backend="cuda")
-    double = gpu.run(jobs.records(tmp_path, "multimodel"), backend="cuda")
+    found, double = (
+        gpu.run(jobs.random_table(tmp_path, "multimodel", 40, 2, precision=name), backend="cuda")
+        for name in ("float32", "float64")
+    )
     assert "float32" in found.attrs["backend"]
     np.testing.assert_allclose(found.point, double.point, rtol=1e-4)
     assert not np.array_equal(found.volume, double.volume, equal_nan=True)
@@ -126,7 +128,7 @@ def test_launches_do_not_grow_with_folds(gpu, tmp_path):
 
 
 def test_batches_are_halved_when_device_memory_runs_out(gpu, tmp_path):
-    job = jobs.records(tmp_path, "multimodel", years=[2002, 2017])
+    job = jobs.records(tmp_path, years=[2002, 2017])
 
     def with_memory(free_bytes):
         import cupy
@@ -139,6 +141,7 @@ def test_batches_are_halved_when_device_memory_runs_out(gpu, tmp_path):
         with free_memory(free_bytes), patch.object(CudaBackend, "batch_bytes", lambda _: 1 << 30):
             return with_batches(job)
 
+    gpu.run(job, backend="cuda")  # so that the self-check is behind it
     whole, one = gpu.run(with_memory, 1 << 30)
     needed = sum(event["bytes"] for event in gpu.work.of_kind("malloc"))
     halved, several = gpu.run(with_memory, needed // 3)

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from gpuens.backends.cuda_kernels import KernelBuild, kernel_folder
-from gpuens.backends.select import choose_backend
 from tests.backends import jobs
 from tests.backends.builds import NAMES
 from tests.backends.declared import KERNELS
@@ -43,17 +42,17 @@ def _compiler():
 def test_the_sanitizers_find_nothing_in_any_kernel(gpu, tmp_path, sanitizer):
     # One test, so that the kernels are compiled once.
     calls = [
-        *(jobs.records(tmp_path / method, method) for method in METHODS),
+        *(jobs.records(tmp_path / method, method) for method in METHODS if method != "multimodel"),
+        jobs.random_table(tmp_path / "pair", "multimodel", 40, 2),
         *(jobs.table(tmp_path, method) for method in ("zscore", "pcr")),
         jobs.region_and_series(tmp_path / "region", validation="drop10"),
         jobs.searched_climate(tmp_path / "climate"),
-        jobs.largest_table(tmp_path / "largest", "blend"),
+        jobs.random_table(tmp_path / "largest", "blend", 120, 8),
         jobs.local_fit(tmp_path, points=50),
         jobs.traces(tmp_path / "traces"),
     ]
 
     def run_all():
-        choose_backend("cuda")  # its self-check would only add builds
         with sanitized(sanitizer) as launched:
             return [call(backend="cuda") for call in calls], launched
 
