@@ -2,11 +2,13 @@
 
 import shutil
 from contextlib import closing
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 
 from gpuens.backends.cuda_kernels import KernelBuild, kernel_folder
+from gpuens.predictors import readings
 from tests.backends import jobs
 from tests.backends.builds import NAMES
 from tests.backends.declared import KERNELS
@@ -33,6 +35,13 @@ SOUND = "values.data[t] = t; L::synchronize(); double other = values.data[t ^ 1]
 SOUND += "values.data[t] = L::sum(other) + __shfl_sync(L::members(), other, 2, 8)"
 
 
+def read_on_eves_on_gpu(_, *arguments):
+    """gpuens runs this kernel on the host alone, where no index is checked."""
+    from gpuens.backends.cuda import CudaBackend
+
+    return KERNELS["read_on_eves"](CudaBackend(), *arguments).get()
+
+
 @pytest.fixture(autouse=True)
 def _compiler():
     need(shutil.which("g++"), "the shim needs g++")
@@ -53,7 +62,8 @@ def test_the_sanitizers_find_nothing_in_any_kernel(gpu, tmp_path, sanitizer):
     ]
 
     def run_all():
-        with sanitized(sanitizer) as launched:
+        on_gpu = patch.object(readings, "read_on_eves", read_on_eves_on_gpu)
+        with sanitized(sanitizer) as launched, on_gpu:
             return [call(backend="cuda") for call in calls], launched
 
     results, launched = gpu.run(run_all)
