@@ -73,7 +73,8 @@ def compute_block(
     first_row[site, fold] = issues * np.arange(len(site))
     cell = cells_of(site, draw[site, fold], shape)
 
-    members = backend.empty((len(cell), config.settings.members), np.float32)
+    size = config.extra_sizes["member"]  # 0 if they are not kept, and so need not be drawn
+    members = backend.empty((len(cell), max(size, 1)), np.float32)
     variables = _blank_variables((math.prod(shape),), config, Status.NOT_HELD_OUT)
     variables["in_training"][cell.reshape(-1, issues)] = folds.train[site, fold][:, None]
     weights = np.empty(
@@ -89,7 +90,7 @@ def compute_block(
         cases = Cases(their_inputs, folds.part(some, part), backend, config.settings.seed)
         rows = first_row[some, None, part] + np.arange(issues)[:, None]
         slots = np.where(folds.real[some, None, part], rows, -1).ravel()
-        results = draw_cases(cases, config.method, slots, members)
+        results = draw_cases(cases, config.method, slots if size else 0 * slots - 1, members)
         real = slice(None) if slots.min() >= 0 else slots >= 0
         rows, listed = slots[real], 0
         if (values := results.pop("station_weight", None)) is not None and weights.size:

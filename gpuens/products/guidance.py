@@ -6,7 +6,6 @@ import logging
 import shutil
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import partial
 from os import PathLike
 from pathlib import Path
 
@@ -22,9 +21,9 @@ from gpuens.models.custom import UserFunction
 from gpuens.models.variables import Status
 from gpuens.products.guidance_tables import NOTICE, with_summary
 from gpuens.products.plots.plot import require_charts
-from gpuens.runs.forecast import forecast_job, forecast_settings
-from gpuens.runs.hindcast import plan_hindcast
+from gpuens.runs.forecast import forecast_settings, read_available_issues, with_exceedance
 from gpuens.runs.runner import ExecutionOptions, job_and_method, run_job
+from gpuens.runs.summaries import plan_exceedance, plan_points
 from gpuens.verification.arithmetic import pearson_correlation
 from gpuens.verification.distributions import quantiles_of
 from gpuens.verification.sources import ForecastSource, open_source, with_observations
@@ -193,7 +192,10 @@ def year_to_date(
 
     `options` takes the name of either run, and says where and how to do it.
     """
-    outlook = forecast_job(job, method, options("forecast"))
+    forecast_options = options("forecast")
+    job, records = read_available_issues(job)
+    archive = run_job(job, method, forecast_options, plan_exceedance, lambda job: (job, records))
+    outlook = with_exceedance(archive, archive["exceedance_volume"].to_numpy())
     outlook = outlook.assign_coords(date=("issue", issue_dates(outlook)[:, 0])).isel(year=0)
     year = int(outlook["year"])
     is_made = outlook["exceedance_volume"].notnull().any(["site", "exceedance"])
@@ -205,10 +207,13 @@ def year_to_date(
     result = outlook[list(OUTLOOK)].assign(record=record).drop_vars(others, errors="ignore")
 
     issues = tuple(result["issue"].to_numpy().tolist())
-    # The stations' weights on every day of every year would be nearly all of this archive.
-    plan = partial(plan_hindcast, stores_station_weights=False)
+    calibration = _calibration_job(job, issues, record, years)
+    assert calibration.hindcast.years is not None
+    earlier = records.sel(year=slice(None, calibration.hindcast.years[1]))
+    earlier = earlier.sel(issue=list(issues)) if "issue" in earlier.dims else earlier
+    earlier.attrs = records.attrs | {"forecast_years": calibration.hindcast.years}
     past = run_job(
-        _calibration_job(job, issues, record, years), method, options("calibration"), plan
+        calibration, method, options("calibration"), plan_points, lambda job: (job, earlier)
     )
     hindcast = past["point"].where(past["status"] == Status.OK).reset_coords(drop=True)
     result["hindcast"] = hindcast.rename(year="record_year").reindex_like(record).compute()
@@ -220,10 +225,7 @@ def year_to_date(
 def _calibration_job(
     job: JobSpec, issues: tuple[str, ...], record: xr.DataArray, years: tuple[int, int] | None
 ) -> JobSpec:
-    """Make the leave-one-out hindcast that knows no more years than the forecast did.
-
-    It has one member, since only its point forecasts are used.
-    """
+    """Make the leave-one-out hindcast that knows no more years than the forecast did."""
     first, last = (int(record["record_year"][end]) for end in (0, -1))
     train_from, train_to = job.hindcast.train_years or (first, last)
     last = min(last, train_to)
@@ -233,7 +235,6 @@ def _calibration_job(
         issues=issues,
         years=(start, last),
         train_years=(train_from, last),
-        members=1,
     )
 
 

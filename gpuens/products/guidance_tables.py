@@ -1,17 +1,20 @@
 """The numbers of daily guidance: a summary of all sites, and each site's own."""
 
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gpuens.data.normals import EXCEEDANCE_PERCENT
 from gpuens.models.variables import EXPLANATIONS, Status
 from gpuens.products.sites import site_names
 
 NOTICE = "Automated guidance from provisional data."
 CAUTION = f"{NOTICE} It does not replace the official forecasts."
 TREND_DAYS = 7
+HISTORY_LEVELS = {"least": 0, "low": 0.1, "high": 0.9, "most": 1}
 STEADY_POINTS = 3  # of percent of normal: a week's change of less than this is steady
 
 
@@ -43,10 +46,10 @@ def summary_table(result: xr.Dataset) -> pd.DataFrame:
             "change": change,
             "trend": np.select([*trends.values(), ~np.isnan(change)], [*trends, "steady"], ""),
             "skill": now["skill"].to_numpy(),
-            **_by_exceedance(now, "exceedance_volume", "exceedance"),
+            **_by_exceedance("exceedance", now["exceedance_volume"].to_numpy()),
             "normal": now["normal"].to_numpy(),
             "units": result["exceedance_volume"].attrs["units"],
-            "status": _status_texts(now["status"]),
+            "status": _status_texts(now["status"].to_numpy()),
         }
     )
 
@@ -62,42 +65,42 @@ def headline(summary: pd.DataFrame) -> str:
     return f"{subject} is {percent.median():.0f}% of normal.{trend}"
 
 
-def _status_texts(status: xr.DataArray) -> list[str]:
+def _status_texts(status: np.ndarray) -> np.ndarray:
     """Put status codes into words."""
-    return [EXPLANATIONS[Status(code)] for code in status.to_numpy()]
+    codes, position = np.unique(status, return_inverse=True)
+    return np.array([EXPLANATIONS[Status(code)] for code in codes], dtype=object)[position]
 
 
-def _by_exceedance(result: xr.Dataset, variable: str, prefix: str) -> dict[str, np.ndarray]:
-    """Split a variable into columns with names such as `exceedance_90`."""
-    columns = zip(result["exceedance"].to_numpy(), result[variable].to_numpy().T, strict=True)
+def _by_exceedance(prefix: str, volumes: np.ndarray) -> dict[str, np.ndarray]:
+    """Split volumes (row, exceedance) into columns with names such as `exceedance_90`."""
+    columns = zip(EXCEEDANCE_PERCENT, volumes.T, strict=True)
     return {f"{prefix}_{percent}": values for percent, values in columns}
 
 
-def site_tables(site: xr.Dataset) -> dict[str, pd.DataFrame]:
-    """Tabulate a site's `daily` forecasts, its latest `calibration`, and its `history`."""
-    normal = float(site["normal"]) if site["normal"] > 0 else np.nan
-    daily = pd.DataFrame(
-        {
-            "issue": site["issue"].to_numpy(),
-            **_by_exceedance(site, "exceedance_volume", "exceedance"),
-            "percent_of_normal": site["percent_of_normal"].to_numpy(),
-            "skill": site["skill"].to_numpy(),
-            **_by_exceedance(site, "official", "official"),
-            "official_percent": 100 * site["official"].sel(exceedance=50).to_numpy() / normal,
-            "status": _status_texts(site["status"]),
-        }
+def site_tables(result: xr.Dataset) -> Iterator[dict[str, dict[str, np.ndarray]]]:
+    """Yield each site's `daily` forecasts, latest `calibration`, and `history`, as columns."""
+    values = {name: variable.to_numpy() for name, variable in result.variables.items()}
+    history = (
+        result["record"].to_pandas().quantile(list(HISTORY_LEVELS.values()), axis=1).to_numpy()
     )
-    years = pd.DataFrame(
-        {
-            "year": site["record_year"].to_numpy(),
-            "hindcast": site["hindcast"].sel(issue=site["latest"].item()).to_numpy(),
-            "observed": site["record"].to_numpy(),
+    latest = result.indexes["issue"].get_indexer(result["latest"].to_index())
+    for site, normal in enumerate(values["normal"]):
+        official = _by_exceedance("official", values["official"][site])
+        daily = {
+            "issue": values["issue"],
+            **_by_exceedance("exceedance", values["exceedance_volume"][site]),
+            "percent_of_normal": values["percent_of_normal"][site],
+            "skill": values["skill"][site],
+            **official,
+            "official_percent": 100 * official["official_50"] / (normal if normal > 0 else np.nan),
+            "status": _status_texts(values["status"][site]),
         }
-    )
-    levels = {"least": 0, "low": 0.1, "high": 0.9, "most": 1}
-    history = {name: years["observed"].quantile(level) for name, level in levels.items()}
-    return {
-        "daily": daily.dropna(subset="exceedance_50"),
-        "calibration": years.dropna(),
-        "history": pd.DataFrame([history | {"normal": float(site["normal"])}]),
-    }
+        hindcast, observed = values["hindcast"][site, latest[site]], values["record"][site]
+        years = {"year": values["record_year"], "hindcast": hindcast, "observed": observed}
+        is_made, has_both = ~np.isnan(daily["exceedance_50"]), ~np.isnan(hindcast + observed)
+        yield {
+            "daily": {name: column[is_made] for name, column in daily.items()},
+            "calibration": {name: column[has_both] for name, column in years.items()},
+            "history": dict(zip(HISTORY_LEVELS, history[:, [site]], strict=True))
+            | {"normal": values["normal"][[site]]},
+        }

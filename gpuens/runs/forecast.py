@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from os import PathLike
 
 import numpy as np
 import xarray as xr
 
-from gpuens.archive.read import quantile_method, site_batches
+from gpuens.archive.read import site_batches
+from gpuens.backends.base import Float32s, Floats
 from gpuens.data.calendar import current_water_year
 from gpuens.data.files import TableSource
 from gpuens.data.job import JobSource, JobSpec
@@ -138,7 +139,10 @@ def forecast(
         overwrite=overwrite,
         progress=progress,
     )
-    return forecast_job(spec, chosen, options)
+    archive = run_job(spec, chosen, options, plan_forecast, read_available_issues)
+    volume = archive["volume"]
+    batches = [exceedance_volumes(volume[sites].to_numpy()) for sites in site_batches(archive)]
+    return with_exceedance(archive, np.concatenate(batches))
 
 
 def forecast_settings(year: int | None) -> dict[str, object]:
@@ -149,13 +153,7 @@ def forecast_settings(year: int | None) -> dict[str, object]:
     return {"validation": "retroactive", "years": (int(year), int(year))}
 
 
-def forecast_job(job: JobSpec, method: Method, options: ExecutionOptions) -> xr.Dataset:
-    """Run a job that has `forecast_settings`, and add the exceedance volumes and normals."""
-    archive = run_job(job, method, options, _plan_forecast, _read_available_issues)
-    return _add_exceedance(archive, int(archive["year"][0]))
-
-
-def _read_available_issues(job: JobSpec) -> tuple[JobSpec, xr.Dataset]:
+def read_available_issues(job: JobSpec) -> tuple[JobSpec, xr.Dataset]:
     """Read the records, and drop the issue dates for which the year has no data yet."""
     records = read_records(job)
     year = records.attrs["forecast_years"][0]
@@ -177,11 +175,16 @@ def _read_available_issues(job: JobSpec) -> tuple[JobSpec, xr.Dataset]:
     return narrowed, records
 
 
-def _plan_forecast(
-    job: JobSpec, records: xr.Dataset, method: Method, year_block: int | None
+def plan_forecast(
+    job: JobSpec,
+    records: xr.Dataset,
+    method: Method,
+    year_block: int | None,
+    *,
+    without: Iterable[str] = (),
 ) -> HindcastPlan:
     """Plan the year's hindcast, and say where it lacks the region's flow that other years have."""
-    plan = plan_hindcast(job, records, method, year_block)
+    plan = plan_hindcast(job, records, method, year_block, without=without)
     inputs, now = plan.inputs, plan.config.forecast_years.start
     if inputs.nearby_gauges:
         reports = inputs.nearby_gauges.any_reports()
@@ -202,21 +205,26 @@ def _region_flow_files(job: JobSpec) -> list[TableSource]:
     return [file for role in DATED_FILES for file in files.get(role, ())]
 
 
-def _add_exceedance(archive: xr.Dataset, year: int) -> xr.Dataset:
-    """Add the exceedance volumes, the normal of the years before, and the percent of normal."""
-    volume, units = archive["volume"], archive["volume"].attrs["units"]
-    levels, method = 1 - EXCEEDANCE_PERCENT / 100, quantile_method(volume)
-    quantiles = np.concatenate(
-        [
-            np.quantile(volume[sites].to_numpy(), levels, axis=-1, method=method)
-            for sites in site_batches(archive)
-        ],
-        axis=1,
-    )
+def exceedance_volumes(members: Float32s) -> Floats:
+    """Interpolate the exceedance volumes (..., exceedance) between members (..., member).
+
+    This is NumPy's quantile method "hazen", in a fraction of its time.
+    """
+    ascending, size = np.sort(members), members.shape[-1]
+    rank = np.clip(size * (1 - EXCEEDANCE_PERCENT / 100) + 0.5 - 1, 0, size - 1)
+    below = rank.astype(int)
+    low, high = ascending[..., below], ascending[..., np.minimum(below + 1, size - 1)]
+    share, step = rank - below, high - low
+    return np.where(share < 0.5, low + step * share, high - step * (1 - share))
+
+
+def with_exceedance(archive: xr.Dataset, volumes: Floats) -> xr.Dataset:
+    """Add the exceedance `volumes`, the normal of the years before, and the percent of normal."""
+    year, units = int(archive["year"][0]), archive["record"].attrs["units"]
     normal = normals(archive["record"].where(archive["record_year"] < year), year)
     exceedance = xr.DataArray(
-        np.moveaxis(quantiles, 0, -1),
-        dims=(*volume.dims[:-1], "exceedance"),
+        volumes,
+        dims=("site", "issue", "year", "exceedance"),
         coords={"exceedance": ("exceedance", EXCEEDANCE_PERCENT, {"units": "percent"})},
         attrs={"long_name": "volume with this chance of being exceeded", "units": units},
     )

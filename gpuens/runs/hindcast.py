@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
@@ -203,12 +203,14 @@ def plan_hindcast(
     method: Method,
     year_block: int | None,
     *,
-    stores_station_weights: bool = True,
+    without: Iterable[str] = (),
 ) -> HindcastPlan:
-    """Lay out a hindcast's archive, and cut it into tasks."""
+    """Lay out a hindcast's archive, and cut it into tasks.
+
+    Variables that have one of the extra dimensions in `without` are not kept.
+    """
     inputs, config = inputs_and_config(job, records, method)
-    if not stores_station_weights:
-        config = replace(config, extra_sizes=config.extra_sizes | {"element": 0})
+    config = replace(config, extra_sizes=config.extra_sizes | dict.fromkeys(without, 0))
     labels = hindcast_labels(records, inputs, config)
     tiling = _tiling(inputs, config, year_block, for_gpus=False)
     attributes = provenance(job, records, method.fingerprint())
@@ -311,7 +313,7 @@ def _hindcast_block(
     inputs: Inputs, years: slice, config: RunConfig, backend: Backend
 ) -> BlockResult:
     forecasts, errors = compute_isolating_failures(inputs, years, config, backend)
-    if bits := config.settings.keep_bits:
+    if (bits := config.settings.keep_bits) and config.extra_sizes["member"]:
         members = forecasts.rows["volume"].values
         members[:] = rounded_to_bits(members, bits)
     status = forecasts.variables["status"].reshape(len(inputs.sites), -1)

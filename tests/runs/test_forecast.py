@@ -6,9 +6,10 @@ import xarray as xr
 import gpuens
 from gpuens.data.job import load_job
 from gpuens.data.load import read_records
+from gpuens.data.normals import EXCEEDANCE_PERCENT
 from gpuens.predictors.issue_dates import issues_reached
 from gpuens.products.text.forecasts import outlook_as_json, outlook_as_text
-from gpuens.runs.forecast import _add_exceedance
+from gpuens.runs.forecast import exceedance_volumes, with_exceedance
 from tests.basins import AMERICAN_FORK, AMERICAN_FORK_JOB, METHODS, assert_same_bits, with_region
 from tests.runs.grids import slow_except
 
@@ -119,15 +120,20 @@ def test_peak_flow_can_be_the_target(basin):
 
 
 def test_exceedance_volumes_and_percent_of_normal_by_hand():
-    members = np.arange(101.0).reshape(1, 1, 1, -1)
+    members = np.arange(0.5, 100).reshape(1, 1, 1, -1)
     archive = xr.Dataset(
-        {
-            "volume": (("site", "issue", "year", "member"), members, {"units": "kaf"}),
-            "record": (("site", "record_year"), [[10.0, 40, 90, 1000]], {"units": "kaf"}),
-        },
-        {"site": ["a"], "record_year": [2017, 2018, 2019, 2020]},
+        {"record": (("site", "record_year"), [[10.0, 40, 90, 1000]], {"units": "kaf"})},
+        {"site": ["a"], "year": [2020], "record_year": [2017, 2018, 2019, 2020]},
     )
-    outlook = _add_exceedance(archive, 2020).squeeze()
+    outlook = with_exceedance(archive, exceedance_volumes(members)).squeeze()
     np.testing.assert_allclose(outlook.exceedance_volume, [10, 30, 50, 70, 90])
     assert outlook.normal == 40  # the year's own outcome is left out
     assert outlook.percent_of_normal == 125
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 7, 40, 999, 1000])
+def test_exceedance_volumes_are_numpys_hazen_quantiles(size):
+    members = np.random.default_rng(size).lognormal(size=(20, size)).astype(np.float32)
+    members[0] = np.nan
+    expected = np.quantile(members, 1 - EXCEEDANCE_PERCENT / 100, axis=1, method="hazen")
+    np.testing.assert_array_equal(exceedance_volumes(members), expected.T)

@@ -1,20 +1,15 @@
-"""Tables as CSV or as a workbook, in which text is never run as a formula."""
+"""Tables as CSV, in which text is never run as a formula."""
 
 import csv
 import io
-import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
-from string import ascii_uppercase
-from typing import Any
 
 import pandas as pd
 
 from gpuens.data.tables.cells import escape_formula
 
-WORKBOOK_ROWS = 1_048_576
-WIDE_COLUMNS = ("site_id", "name", "status")
 NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
@@ -48,37 +43,3 @@ def write_csv(tables: Iterable[pd.DataFrame], path: Path) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         for number, table in enumerate(tables):
             file.write(csv_text(table, digits=9, header=number == 0))
-
-
-def write_workbook(
-    sheets: Mapping[str, Iterable[pd.DataFrame]], path: Path, notes: Iterable[str]
-) -> None:
-    """Write an Excel file with a sheet for each series of tables, and a last one, "Notes"."""
-    from openpyxl import Workbook
-    from openpyxl.cell import WriteOnlyCell
-
-    book = Workbook(write_only=True)
-
-    def cell(sheet: Any, value: object) -> object:
-        if isinstance(value, float):
-            return None if math.isnan(value) else float(f"{value:.7g}")
-        if not isinstance(value, str):
-            return value
-        text = WriteOnlyCell(sheet, xml_safe(value))
-        text.data_type, text.number_format = "s", "@"
-        return text
-
-    for name, tables in sheets.items():
-        sheet = book.create_sheet(name)
-        sheet.freeze_panes = "A2"
-        for number, table in enumerate(tables):
-            if number == 0:
-                for letter, column in zip(ascii_uppercase, table.columns, strict=False):
-                    sheet.column_dimensions[letter].width = 30 if column in WIDE_COLUMNS else 17
-                sheet.append(list(table.columns))
-            for row in table.itertuples(index=False):
-                sheet.append([cell(sheet, value) for value in row])
-    about = book.create_sheet("Notes")
-    for note in notes:
-        about.append([cell(about, note)])
-    book.save(path)

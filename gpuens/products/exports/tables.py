@@ -16,7 +16,8 @@ from gpuens.data.calendar import issue_dates, season_bounds
 from gpuens.data.normals import EXCEEDANCE_PERCENT
 from gpuens.data.units import VOLUME
 from gpuens.errors import InputError
-from gpuens.products.exports.spreadsheets import WORKBOOK_ROWS, csv_cells, write_csv, write_workbook
+from gpuens.products.exports.spreadsheets import csv_cells, write_csv
+from gpuens.products.exports.workbooks import WORKBOOK_ROWS, write_workbook
 from gpuens.products.sites import site_names
 from gpuens.verification.distributions import RODEO_LEVELS, quantiles_of
 

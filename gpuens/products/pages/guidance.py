@@ -8,7 +8,8 @@ import xarray as xr
 
 from gpuens.data.files import atomic_write, file_names
 from gpuens.errors import format_count
-from gpuens.products.exports.spreadsheets import write_csv, write_workbook
+from gpuens.products.exports.spreadsheets import write_csv
+from gpuens.products.exports.workbooks import write_workbook
 from gpuens.products.guidance_tables import (
     CAUTION,
     NOTICE,
@@ -19,6 +20,7 @@ from gpuens.products.guidance_tables import (
 )
 from gpuens.products.pages.packing import pack_tables
 from gpuens.products.pages.page import Column, Page
+from gpuens.products.pages.vega import vega_script
 from gpuens.products.plots.guidance import blank_site_charts, guidance_charts, guidance_map
 from gpuens.products.plots.plot import save_png
 
@@ -39,19 +41,17 @@ def write_products(
     result: xr.Dataset, folder: Path, png: Path | None, progress: Callable[[int, int], None] | None
 ) -> None:
     """Write sites/NAME.xlsx, summary.csv and index.html, and each site's charts into `png`."""
+    vega_script()
     summary, notes = summary_table(result), [CAUTION, *_explanations(result)]
     names, sites = file_names(summary["site_id"].tolist()), []
-    for row, name in enumerate(names):
-        tables = site_tables(result.isel(site=row))
-        sheets = {"Latest": summary.iloc[[row]].assign(notice=NOTICE)}
-        sheets |= {key.title(): table for key, table in tables.items()}
+    latest = {str(key): column.to_numpy() for key, column in summary.assign(notice=NOTICE).items()}
+    for row, (name, tables) in enumerate(zip(names, site_tables(result), strict=True)):
+        sheets = {"Latest": [{key: column[[row]] for key, column in latest.items()}]}
+        sheets |= {key.title(): [table] for key, table in tables.items()}
         with atomic_write(folder / "sites" / f"{name}.xlsx") as scratch:
-            write_workbook({key: [table] for key, table in sheets.items()}, scratch, notes)
-        sites.append(
-            pack_tables(
-                {key: t.drop(columns="status", errors="ignore") for key, t in tables.items()}
-            )
-        )
+            write_workbook(sheets, scratch, notes)
+        daily = {key: column for key, column in tables["daily"].items() if key != "status"}
+        sites.append(pack_tables(tables | {"daily": daily}))
         if png:
             for kind, chart in guidance_charts(result.isel(site=[row]), None).items():
                 save_png(chart, png / f"{name}_{kind}.png")

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 import altair as alt
+import pandas as pd
 import xarray as xr
 
 from gpuens.archive.read import select
@@ -135,7 +136,8 @@ def guidance_charts(result: xr.Dataset, site: str | None, kind: str = "") -> dic
         if kind in SITE_CHARTS:
             raise InputError("The guidance has several sites. Say which to plot, with site=.")
         return guidance_map(result)
-    datasets = {name: to_records(table) for name, table in site_tables(result.isel(site=0)).items()}
+    (tables,) = site_tables(result)
+    datasets = {name: to_records(pd.DataFrame(table)) for name, table in tables.items()}
     charts = {
         name: with_site_subtitle(chart, site_labels(result)[0]).properties(datasets=datasets)
         for name, chart in blank_site_charts(result).items()
