@@ -41,44 +41,6 @@ struct WeightRule {
     double tolerance, power, power_per_year;
 };
 
-// The distribution function of a mixture of normals, at some points.
-struct MixtureArguments {
-    const double* weight;  // (cases, components), summing to 1
-    const double* centre;  // (cases, components)
-    const double* spread;  // (cases, components), above 0
-    const double* at;      // (cases, points)
-    double* out;           // (cases, points)
-    int cases, components, points;
-};
-
-// The member of rank i is the inverse transform of intercept + slope * logit[i], in the segment of
-// the quantile function that holds that rank, and then brought within the limits.
-struct DrawArguments {
-    const int* first;         // (cases, segments + 1): the lowest rank in each segment, then `members`
-    const double* intercept;  // (cases, segments)
-    const double* slope;      // (cases, segments)
-    const double* logit;      // (members): of each rank's probability
-    const double* limits;     // (cases, limit_fields)
-    const long long* order;   // (cases, members): the member that has each rank
-    const int* slot;          // (cases): the row of `out` to fill, or -1 for none
-    float* out;               // (slots, members)
-    int cases, segments, members, transform;
-};
-
-// A group is a site and an issue date. Its folds, which are cases, share its stations' readings.
-struct IndexArguments {
-    const double* by_station;  // (groups, elements, stations, years), NaN where missing
-    const double* by_year;     // the same, as (groups, elements, years, stations)
-    const double* prior;       // (groups, stations): a factor on each weight
-    const bool* train;         // (cases, years)
-    const double* target;      // (cases, years)
-    const int* year;           // (cases): the one that is forecast, or -1 for none
-    double* out;               // (cases, elements, years)
-    double* weight;            // (cases, elements, stations)
-    int groups, folds, elements, stations, years;
-    int power;  // of the correlation, in a station's weight
-};
-
 struct ProductArguments {
     const double* left;   // (batches, rows, inner)
     const double* right;  // (batches, inner, columns)

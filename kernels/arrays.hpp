@@ -85,6 +85,41 @@ struct Positions {
 template <class L>
 GPUENS_INLINE Positions<L> in_lanes(int length) { return {0, length}; }
 
+template <class L>
+GPUENS_INLINE void copy_row(const double* from, int length, double* to) {
+    for (const auto at : in_lanes<L>(length)) at.store(to, at.load(from));
+}
+
+template <class L>
+GPUENS_INLINE void fill_row(double value, int length, double* to) {
+    for (const auto at : in_lanes<L>(length)) at.store(to, L::splat(value));
+}
+
+// The sum over the flagged years of term(year), which is given the lanes' positions.
+template <class L, class Term>
+GPUENS_INLINE double sum_over(const bool* flags, int years, Term term) {
+    typename L::Vec total = L::splat(0);
+    for (const auto year : in_lanes<L>(years)) total += year.load(flags) ? term(year) : L::splat(0);
+    return L::sum(total);
+}
+
+template <class L>
+GPUENS_INLINE double count_flagged(const bool* flags, int years) {
+    return sum_over<L>(flags, years, [](auto) { return L::splat(1); });
+}
+
+GPUENS_INLINE bool has_positive(const double* row, int length) {
+    for (int k = 0; k < length; ++k)
+        if (row[k] > 0) return true;
+    return false;
+}
+
+// A batch's cases are its sites, issue dates and folds, flattened in that order.
+struct CasePlace {
+    int site, issue, fold;
+    GPUENS_INLINE CasePlace(int c, int issues, int folds) : site(c / folds / issues), issue(c / folds % issues), fold(c % folds) {}
+};
+
 // These serve vectors and scalars alike. If `a` is NaN, the result is `b`.
 template <class T>
 GPUENS_INLINE T larger(T a, T b) { return a > b ? a : b; }
@@ -92,6 +127,8 @@ template <class T>
 GPUENS_INLINE T smaller(T a, T b) { return a < b ? a : b; }
 template <class T>
 GPUENS_INLINE T magnitude(T a) { return a < 0 ? -a : a; }
+template <class T>
+GPUENS_INLINE T squared(T value) { return value * value; }
 template <class T>
 GPUENS_INLINE auto is_present(T a) { return a == a; }
 

@@ -1,88 +1,145 @@
 // One fold's index of one element: a weighted mean of its stations' z-scores.
-// gpuens/backends/numpy.py states the same in NumPy.
+// gpuens/predictors/station_index.py states the same in NumPy.
 #pragma once
 
-#include "arguments.hpp"
-#include "portable.hpp"
+#include "correlation.hpp"
+#include "elementary.hpp"
 
 namespace gpuens {
 
-constexpr double least_overlap_years = 12, least_correlation = 0.3, negligible_variance = 1e-12;
+constexpr int station_tile = 8, year_tile = 16;
 
-// Lanes are stations. Fills each station's weight, and the slope and intercept that turn its reading
-// into its weighted z-score.
-template <class L>
-GPUENS_INLINE void weigh_stations(const IndexArguments& index, long long case_index, int element, double* weight,
-                                  double* slope, double* intercept) {
-    using Vec = typename L::Vec;
-    const int years = index.years, stations = index.stations;
-    const long long group = case_index / index.folds;
-    const double* readings = index.by_year + (group * index.elements + element) * years * stations;
-    const bool* train = index.train + case_index * years;
-    const double* target = index.target + case_index * years;
-    const Vec zero = L::splat(0), one = L::splat(1);
+// One item is one slot of a site's stations, on one issue date. Lanes are years.
+struct ArrangeReadings {
+    In<double, 4> readings;   // (station, issue, element, year)
+    In<int, 2> links;         // (site, slot), in whole tiles
+    bool rooted;
+    int groups;  // each is a site and an issue date
+    int station_tiles;
+    int year_tiles;
+    Out<double, 5> by_year;     // (group, element, station_tiles, year, station_tile)
+    Out<double, 5> by_station;  // (group, element, year_tiles, slot, year_tile)
 
-    double all_years = 0, all_y = 0, all_yy = 0;
-    for (int year = 0; year < years; ++year)
-        if (train[year]) all_years += 1, all_y += target[year], all_yy += target[year] * target[year];
-    const double all_mean = all_years > 0 ? all_y / all_years : 0;
-    const double all_variance = all_years > 0 ? all_yy / all_years - all_mean * all_mean : 0;
-
-    for (int first = 0; first < stations; first += L::width) {
-        const int left = stations - first;
-        const long long forecast_year = index.year[case_index];
-        const Vec now = forecast_year < 0 ? zero : L::load_first(readings + forecast_year * stations + first, left);
-        const Vec prior = now == now ? L::load_first(index.prior + group * stations + first, left) : zero;
-        Vec n = zero, x = zero, xx = zero, y = zero, yy = zero, xy = zero;
-        for (int year = L::any(prior > 0) ? 0 : years; year < years; ++year) {
-            if (!train[year]) continue;
-            const Vec reading = L::load_first(readings + (long long)year * stations + first, left);
-            const auto present = reading == reading;
-            const Vec value = present ? reading : zero, outcome = present ? L::splat(target[year]) : zero;
-            n += present ? one : zero;
-            x += value, xx += value * value, y += outcome, yy += outcome * outcome, xy += value * outcome;
+    template <class L>
+    GPUENS_INLINE void run(int item, int) const {
+        const int slots = links.shape[1], issues = readings.shape[1], years = readings.shape[3];
+        const int slot = item % slots, group = item / slots, station = links(group / issues, slot);
+        for (int element = 0; element < readings.shape[2]; ++element) {
+            const double* own = station < 0 ? nullptr : readings.row(station, group % issues, element);
+            double* across = by_year.row(group, element, slot / station_tile) + slot % station_tile;
+            for (int tile = 0; tile < year_tiles; ++tile) {
+                double* along = by_station.row(group, element, tile, slot);
+                const int first = tile * year_tile, filled = own ? smaller(years - first, year_tile) : 0;
+                for (const auto year : in_lanes<L>(year_tile)) {
+                    typename L::Vec value = L::splat(L::nan());
+                    if (own) value = year.position() < double(filled) ? L::load_first(own + first + year.first, filled - year.first) : value;
+                    year.store(along, rooted ? signed_root<L>(value) : value);
+                }
+                for (int year = first; year < smaller(first + year_tile, years); ++year)
+                    across[year * station_tile] = along[year - first];
+            }
         }
-        const Vec share = one / (n > 0 ? n : one), mean_x = x * share, mean_y = y * share;
-        const Vec spread_x = xx - x * mean_x, spread_y = yy - y * mean_y;
-        Vec both = spread_x > negligible_variance * xx ? spread_x * spread_y : zero;
-        both = spread_y > negligible_variance * yy ? both : zero;
-        both = n >= least_overlap_years ? both : zero;
-        Vec r = both > 0 ? (xy - x * mean_y) / L::sqrt(both > 0 ? both : one) : zero;
-        r = r > least_correlation ? r : zero;
-        Vec trust = r;
-        for (int k = 1; k < index.power; ++k) trust *= r;
-        trust *= prior;
-        const Vec per_unit = one / L::sqrt(r > 0 ? spread_x * share : one);
-        const Vec wetness = r * (mean_y - all_mean) / L::sqrt(r > 0 ? L::splat(all_variance) : one);
-        L::store_first(weight + first, trust, left);
-        L::store_first(slope + first, trust * per_unit, left);
-        L::store_first(intercept + first, trust * (wetness - mean_x * per_unit), left);
     }
-}
+};
 
-// Lanes are years. `terms` has room for two values a station.
-template <class L>
-GPUENS_INLINE void build_index(const IndexArguments& index, long long case_index, int element, double* terms) {
-    using Vec = typename L::Vec;
-    const int years = index.years, stations = index.stations;
-    double* weight = index.weight + (case_index * index.elements + element) * stations;
-    double *slope = terms, *intercept = terms + stations;
-    weigh_stations<L>(index, case_index, element, weight, slope, intercept);
-    L::synchronize();
+// One item is one element of one case. The folds of an element are consecutive, and share its readings.
+struct StationIndex {
+    In<double, 5> by_year;     // (group, element, station_tiles, year, station_tile)
+    In<double, 5> by_station;  // (group, element, year_tiles, slot, year_tile)
+    In<double, 2> prior;       // (site, slot)
+    In<bool, 2> train;         // (case, year)
+    In<double, 2> target;      // (case, year)
+    In<int, 1> forecast_year;  // (case)
+    In<bool, 1> is_late;       // (case)
+    In<bool, 2> suits;         // (2, element)
+    int power;
+    Out<double, 3> index;      // (case, element, year)
+    Out<double, 3> weight;     // (case, element, slot)
+    Out<double, 3> terms;      // (worker, 2, slot)
 
-    const double* readings = index.by_station + (case_index / index.folds * index.elements + element) * stations * years;
-    const Vec zero = L::splat(0);
-    for (int first = 0; first < years; first += L::width) {
-        Vec total = zero, reporting = zero;
-        for (int station = 0; station < stations; ++station) {
-            if (!(weight[station] > 0)) continue;
-            const Vec reading = L::load_first(readings + (long long)station * years + first, years - first);
-            total += reading == reading ? reading * slope[station] + intercept[station] : zero;
-            reporting += reading == reading ? L::splat(weight[station]) : zero;
+    static constexpr double min_overlap_years = 12, min_correlation = 0.3;
+
+    template <class L>
+    GPUENS_INLINE void run(int item, int worker) const {
+        const int elements = by_year.shape[1], folds = train.shape[0] / by_year.shape[0];
+        const int group = item / folds / elements, element = item / folds % elements, c = group * folds + item % folds;
+        weigh_stations<L>(c, group, element, worker);
+        L::synchronize();
+        combine<L>(c, group, element, worker);
+    }
+
+    // Lanes are stations. Fills each one's weight, and the slope and intercept that turn its reading
+    // into its weighted z-score.
+    template <class L>
+    GPUENS_INLINE void weigh_stations(int c, int group, int element, int worker) const {
+        using Vec = typename L::Vec;
+        const Vec zero = L::splat(0), one = L::splat(1);
+        const int years = train.shape[1], now = forecast_year(c), issues = by_year.shape[0] / prior.shape[0];
+        const bool* trained = train.row(c);
+        const double* outcome = target.row(c);
+        const bool is_wanted = suits(is_late(c), element);
+        const Correlation all = correlate<L>(outcome, trained, outcome, years);
+        const double all_mean = all.mean, per_std = 1 / all.std;
+
+        for (int first = 0; first < prior.shape[1]; first += L::width) {
+            const double* readings = by_year.row(group, element, first / station_tile) + first % station_tile;
+            const Vec latest = now < 0 ? zero : L::load(readings + now * station_tile);
+            const Vec factor = is_present(latest) ? L::load(prior.row(group / issues) + first) : zero;
+            if (!(is_wanted && L::any(factor > 0))) {
+                L::store(weight.row(c, element) + first, zero);
+                continue;
+            }
+            Vec n = zero, x = zero, xx = zero, y = zero, yy = zero, xy = zero;
+            for (int year = 0; year < years; ++year) {
+                if (!trained[year]) continue;
+                const Vec reading = L::load(readings + year * station_tile), own = L::splat(outcome[year]);
+                const auto present = is_present(reading);
+                const Vec value = present ? reading : zero, paired = present ? own : zero;
+                n += present ? one : zero;
+                x += value, xx += value * value, y += paired, yy += paired * own, xy += value * own;
+            }
+            const Vec share = one / larger(n, one), mean_x = x * share, mean_y = y * share;
+            const Vec squares_x = xx - x * mean_x, squares_y = yy - y * mean_y;
+            const auto defined =
+                (squares_x > negligible_variance * xx) & (squares_y > negligible_variance * yy) & (n >= min_overlap_years);
+            Vec r = (xy - x * mean_y) / L::sqrt(defined ? squares_x * squares_y : one);
+            r = defined & (r > min_correlation) ? r : zero;
+            Vec trust = r;
+            for (int k = 1; k < power; ++k) trust *= r;
+            trust *= factor;
+            const Vec per_unit = one / L::sqrt(defined ? squares_x * share : one);
+            L::store(weight.row(c, element) + first, trust);
+            L::store(terms.row(worker, 0) + first, trust * per_unit);
+            L::store(terms.row(worker, 1) + first, trust * (r * (mean_y - all_mean) * per_std - mean_x * per_unit));
         }
-        // Zero over zero is the NaN of a year in which no station reports.
-        L::store_first(index.out + (case_index * index.elements + element) * years + first, total / reporting, years - first);
     }
-}
+
+    // Lanes are years, a tile at a time, so that a station's terms are loaded once for several vectors.
+    template <class L>
+    GPUENS_INLINE void combine(int c, int group, int element, int worker) const {
+        using Vec = typename L::Vec;
+        constexpr int vectors = year_tile / L::width;
+        const Vec zero = L::splat(0);
+        const double *trust = weight.row(c, element), *slope = terms.row(worker, 0), *intercept = terms.row(worker, 1);
+        for (int tile = 0; tile < by_station.shape[2]; ++tile) {
+            const double* readings = by_station.row(group, element, tile);
+            Vec total[vectors] = {}, reporting[vectors] = {};
+            for (int slot = 0; slot < prior.shape[1]; ++slot) {
+                if (!(trust[slot] > 0)) continue;
+                GPUENS_UNROLL
+                for (int k = 0; k < vectors; ++k) {
+                    const Vec reading = L::load(readings + slot * year_tile + k * L::width);
+                    total[k] += is_present(reading) ? reading * slope[slot] + intercept[slot] : zero;
+                    reporting[k] += is_present(reading) ? L::splat(trust[slot]) : zero;
+                }
+            }
+            GPUENS_UNROLL
+            for (int k = 0; k < vectors; ++k) {  // zero over zero is the NaN of a year in which no station reports
+                const Positions<L> year{tile * year_tile + k * L::width, train.shape[1]};
+                if (year.first < year.length) year.store(index.row(c, element), total[k] / reporting[k]);
+            }
+        }
+    }
+};
 
 }  // namespace gpuens

@@ -3,11 +3,10 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.backends.kernels import seconds_per_fit, seconds_per_member
+from benchmarks.backends.kernels import seconds_per_fit
 from benchmarks.common.figures import Figure
 from benchmarks.common.jobs import synthetic_job
 from benchmarks.common.measuring import UnavailableError, run_hindcast
-from gpuens.backends.cpu import CpuBackend
 from gpuens.backends.select import checked_gpu
 
 
@@ -18,8 +17,6 @@ def measure(scratch: Path) -> Iterator[Figure]:
         on_cpu, on_gpu = (seconds_per_fit(predictors, 1, name, 20_000) for name in ("cpu", "cuda"))
         name = f"local_fit with transfers, p = {predictors}, {gpu.detail} against one core"
         yield Figure(name, on_cpu / on_gpu, "×")
-    on_cpu, on_gpu = (seconds_per_member(backend, 20_000) for backend in (CpuBackend(), gpu))
-    yield Figure("bootstrap, against one core", on_cpu / on_gpu, "×")
     job, output = synthetic_job(scratch, 2000), scratch / "gpu.zarr"
     for method in ("blend", "multimodel"):
         # The first run on the GPU compiles the kernels.

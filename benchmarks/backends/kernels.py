@@ -10,10 +10,7 @@ import numpy as np
 import gpuens
 from benchmarks.common.figures import Figure
 from benchmarks.common.measuring import best_seconds, one_core, r_session
-from gpuens.backends.base import Backend, Mixture
 from gpuens.backends.cpu import CpuBackend
-from gpuens.backends.numpy import NumpyBackend
-from gpuens.models.members import quantile_function
 
 POINTS, SPANS = 38, np.linspace(0.4, 1, 13)
 ROUNDS, TURN_SECONDS = 15, 0.04
@@ -58,38 +55,6 @@ def flops_per_fit(predictors: int) -> float:
     return per_neighbour * POINTS / len(SPANS) + per_span
 
 
-def seconds_per_member(backend: Backend, cases: int = CASES) -> float:
-    """Time one member of a mixture of 38 components: inverting it, ranking and storing."""
-    random, upload = np.random.default_rng(0), backend.to_device
-    weight, centre, std = map(upload, random.random((3, cases, POINTS)))
-    mixture = Mixture(weight, centre, std, "sqrt")
-    limits = upload(np.tile([0, 0.01, 100, 1.0], (cases, 1)))
-    sums = upload(random.integers(-(2**15), 2**15, (cases, MEMBERS), dtype=np.int16))
-    slot, out = upload(np.arange(cases, dtype=np.int32)), backend.blank_members(cases, MEMBERS)
-
-    def draw() -> None:
-        order = backend.xp.argsort(sums, axis=1, stable=True)
-        backend.draw(quantile_function(backend, mixture, MEMBERS), limits, order, slot, out)
-        backend.to_host(out[:1, :1])  # waits for a GPU
-
-    return best_seconds(draw) / cases / MEMBERS
-
-
-def _seconds_per_member_by_numpys_generator() -> float:
-    """Time plain random draws from such mixtures, by NumPy's own fast generator."""
-    random = np.random.default_rng(0)
-    weight, centre, std = random.random((3, CASES, POINTS))
-    case = np.arange(CASES)[:, None]
-
-    def draw() -> np.ndarray:
-        ends = weight.cumsum(axis=1) / weight.sum(axis=1, keepdims=True) + case
-        picks = np.searchsorted(ends.ravel(), random.random((CASES, MEMBERS)) + case)
-        value = centre.take(picks) + std.take(picks) * random.standard_normal(picks.shape)
-        return np.asarray(np.maximum(value * np.abs(value), 0) + 1, np.float32)
-
-    return best_seconds(draw) / CASES / MEMBERS
-
-
 def _peak_flops() -> float:
     """Measure the core's best rate of multiply-adds, in operations a second."""
     rates = []
@@ -119,14 +84,6 @@ def _local_fit(
         yield Figure(f"{name}, of peak", 100 * flops_per_fit(predictors) / cpu / peak_flops, "%")
 
 
-def _bootstrap() -> Iterator[Figure]:
-    cpu, numpy = seconds_per_member(CpuBackend()), seconds_per_member(NumpyBackend())
-    generator = _seconds_per_member_by_numpys_generator()
-    yield Figure("bootstrap, time per member", cpu * 1e9, "ns")
-    yield Figure("bootstrap, against numpy", numpy / cpu, "×", at_least=3)
-    yield Figure("bootstrap, against NumPy's generator", generator / cpu, "×", at_least=3)
-
-
 def measure(scratch: Path) -> Iterator[Figure]:
     with one_core(), r_session(R_SCRIPT) as ask_r:
         peak = _peak_flops()
@@ -134,4 +91,3 @@ def measure(scratch: Path) -> Iterator[Figure]:
         for degree in (1, 2):
             for predictors in (1, 2, 3):
                 yield from _local_fit(predictors, degree, ask_r, peak)
-        yield from _bootstrap()

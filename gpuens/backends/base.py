@@ -5,6 +5,7 @@ limits and codes that are defined here.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from enum import IntEnum
@@ -146,35 +147,6 @@ class Mixture:
     transform: Transform = "none"  # of the space that the components are in
 
 
-@dataclass(frozen=True)
-class QuantileFunction:
-    """A forecast distribution as segments, in each of which a member is linear in logit(p).
-
-    Of m members, the one of rank i (from 0) has the probability p = (i + 1/2) / m.
-    """
-
-    first: Array  # (cases, segments + 1) int32: the lowest rank in each segment, and then m
-    intercept: Array  # (cases, segments)
-    slope: Array  # (cases, segments)
-    logit: Array  # (m,): log(p / (1 - p)) of each rank
-    transform: Transform = "none"  # of the space that the segments are in
-
-
-@dataclass(frozen=True)
-class StationFolds:
-    """What `Backend.station_index` learns from.
-
-    A group is a site and an issue date. Its folds share its stations' readings.
-    """
-
-    readings: Array  # (groups, elements, stations, years), NaN where missing
-    prior: Array  # (groups, stations): a factor on each station's weight
-    train: Array  # (groups, folds, years)
-    target: Array  # (groups, folds, years), zero outside `train`
-    year: Array  # (groups, folds): the position of the year that is forecast, or -1 for none
-    power: int  # of a station's correlation with the target, in its weight
-
-
 class Backend(ABC):
     """The kernels that gpuens needs, and the array namespace `xp` for all other arithmetic.
 
@@ -199,6 +171,10 @@ class Backend(ABC):
     def to_host(self, array: Array) -> NDArray[Any]:
         return np.asarray(array)
 
+    def to_host_all(self, arrays: Mapping[str, Array]) -> dict[str, NDArray[Any]]:
+        """Copy several arrays to the host, waiting for the device only once."""
+        return {name: np.array(array) for name, array in arrays.items()}
+
     def contiguous(self, array: Array, dtype: DTypeLike) -> Array:
         """Return a host or device array as a C-contiguous device array, copying only if it must."""
         return np.ascontiguousarray(array, dtype)
@@ -213,10 +189,6 @@ class Backend(ABC):
     def launch(self, launch: "Launch") -> None:
         """Run a compiled kernel: see `gpuens.backends.kernels`."""
         raise NotImplementedError
-
-    def blank_members(self, slots: int, members: int) -> Array:
-        """Allocate the (slots, members) array of NaN that `draw` fills."""
-        return np.full((slots, members), np.nan, dtype=np.float32)
 
     def batch_bytes(self) -> int:
         """Return how much working memory one batch of cases should take."""
@@ -237,17 +209,6 @@ class Backend(ABC):
         """
 
     @abstractmethod
-    def station_index(self, folds: StationFolds) -> tuple[Array, Array]:
-        """Combine each element's stations into an index, fold by fold.
-
-        An index is the weighted mean z-score of the stations that report. A station's weight is its
-        prior times r^power, if it reports in the forecast year and has 12 training years with
-        r > 0.3.
-
-        Returns the indices (groups, folds, elements, years) and weights (..., elements, stations).
-        """
-
-    @abstractmethod
     def local_fit(
         self, samples: Samples, spans: tuple[float, ...], degree: int, kernel: Kernel
     ) -> tuple[Array, Array]:
@@ -259,31 +220,6 @@ class Backend(ABC):
     @abstractmethod
     def select_models(self, samples: Samples, search: ModelSearch, allowed: Array) -> Selection:
         """Fit and weight the candidates of the forms that are `allowed` (cases, forms)."""
-
-    @abstractmethod
-    def mixture_cdf(self, mixture: Mixture, at: Array) -> Array:
-        """Return the probability of a value below each of `at` (cases, points).
-
-        The mixture's weights must sum to 1, and its spreads be above 0.
-        """
-
-    @abstractmethod
-    def draw(
-        self, quantiles: QuantileFunction, limits: Array, order: Array, slot: Array, out: Array
-    ) -> None:
-        """Fill row `slot` of `out` with each case's members; a slot of -1 skips the case.
-
-        `limits` (cases, len(Limit)) apply after the inverse transform. `order` (cases, members)
-        lists the members from the lowest to the highest.
-        """
-
-
-def within_limits(xp: Any, values: Array, limits: Array) -> Array:
-    """Bring values (cases, n) within the limits (cases, len(Limit)), and add the offset."""
-    floor, zone, ceiling, offset = (limits[:, field, None] for field in Limit)
-    shortfall = floor + zone - values
-    softened = floor + zone * zone / xp.where(shortfall > 0, zone + shortfall, 1.0)
-    return xp.minimum(xp.where(shortfall > 0, softened, values), ceiling) + offset
 
 
 def form_table(forms: tuple[Form, ...]) -> NDArray[np.int32]:

@@ -11,17 +11,13 @@ import numpy as np
 
 from gpuens.backends.base import (
     KERNELS,
-    TRANSFORMS,
     Array,
     Backend,
     Form,
     Kernel,
-    Mixture,
     ModelSearch,
-    QuantileFunction,
     Samples,
     Selection,
-    StationFolds,
     Summary,
     form_table,
 )
@@ -71,22 +67,6 @@ class CpuBackend(Backend):
         )
         return out.reshape(*leading, rows, columns)
 
-    def station_index(self, folds: StationFolds) -> tuple[Array, Array]:
-        _, elements, stations, years = folds.readings.shape
-        index, weight = (np.empty((*folds.year.shape, elements, n)) for n in (years, stations))
-        self.kernels.station_index(
-            _doubles(folds.readings),
-            _doubles(folds.readings.swapaxes(2, 3)),
-            _doubles(folds.prior),
-            np.ascontiguousarray(folds.train),
-            _doubles(folds.target),
-            _integers(folds.year),
-            folds.power,
-            index,
-            weight,
-        )
-        return index, weight
-
     def local_fit(
         self, samples: Samples, spans: tuple[float, ...], degree: int, kernel: Kernel
     ) -> tuple[Array, Array]:
@@ -132,24 +112,6 @@ class CpuBackend(Backend):
             selection.average,
         )
         return selection
-
-    def mixture_cdf(self, mixture: Mixture, at: Array) -> Array:
-        out = np.empty(at.shape)
-        arrays = mixture.weight, mixture.centre, mixture.spread, at
-        self.kernels.mixture_cdf(*map(_doubles, arrays), out)
-        return out
-
-    def draw(
-        self, quantiles: QuantileFunction, limits: Array, order: Array, slot: Array, out: Array
-    ) -> None:
-        self.kernels.draw(
-            _integers(quantiles.first),
-            *map(_doubles, (quantiles.intercept, quantiles.slope, quantiles.logit, limits)),
-            np.ascontiguousarray(order, dtype=np.int64),
-            _integers(slot),
-            TRANSFORMS.index(quantiles.transform),
-            out,
-        )
 
 
 @cache

@@ -1,7 +1,7 @@
 """The `cuda` back end: the headers in `kernels/`, compiled by CuPy. Arrays stay on the device."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from itertools import groupby
@@ -16,18 +16,14 @@ from numpy.typing import DTypeLike, NDArray
 from gpuens.backends import cuda_kernels
 from gpuens.backends.base import (
     TASKS_PER_GPU,
-    TRANSFORMS,
     Array,
     Backend,
     Form,
     Kernel,
-    Mixture,
     ModelSearch,
     Precision,
-    QuantileFunction,
     Samples,
     Selection,
-    StationFolds,
     Summary,
     form_table,
 )
@@ -70,6 +66,17 @@ class CudaBackend(Backend):
         cupy.asnumpy(array, out=pinned)
         return pinned
 
+    def to_host_all(self, arrays: Mapping[str, Array]) -> dict[str, NDArray[Any]]:
+        copies = {}
+        for name, array in arrays.items():
+            if isinstance(array, np.ndarray):
+                copies[name] = array.copy()
+            else:  # only a copy into page-locked memory returns at once
+                copies[name] = cupyx.empty_pinned(array.shape, array.dtype)
+                cupy.asnumpy(array, out=copies[name], blocking=False)
+        cupy.cuda.get_current_stream().synchronize()
+        return copies
+
     def contiguous(self, array: Array, dtype: DTypeLike) -> Array:
         if isinstance(array, np.ndarray):
             return self.to_device(np.asarray(array, dtype))
@@ -87,9 +94,6 @@ class CudaBackend(Backend):
         threads = launch.workers * kernel.team
         _launch(cuda_kernels.kernel_build(kernel), threads, launch.items, *sizes, *launch.values)
 
-    def blank_members(self, slots: int, members: int) -> Array:
-        return cupy.full((slots, members), math.nan, dtype=cupy.float32)
-
     def batch_bytes(self) -> int:
         free, _ = cupy.cuda.runtime.memGetInfo()
         return int(free + cupy.get_default_memory_pool().free_bytes()) // (2 * TASKS_PER_GPU)
@@ -102,23 +106,6 @@ class CudaBackend(Backend):
         arrays = _doubles(left), _doubles(right), out
         _launch(cuda_kernels.ORDERED_PRODUCT, threads, *arrays, batches, rows, inner, columns)
         return out
-
-    def station_index(self, folds: StationFolds) -> tuple[Array, Array]:
-        _, elements, stations, years = folds.readings.shape
-        teams = (*folds.year.shape, elements)
-        index, weight, terms = (
-            cupy.empty((*teams, length), dtype=cupy.float64)
-            for length in (years, stations, 2 * stations)
-        )
-        by_year = self.xp.permute_dims(folds.readings, (0, 1, 3, 2))
-        _launch(
-            cuda_kernels.STATION_INDEX,
-            math.prod(teams) * TEAM_THREADS,
-            *map(_doubles, (folds.readings, by_year, folds.prior)),
-            *(cupy.ascontiguousarray(folds.train), _doubles(folds.target), _integers(folds.year)),
-            *(index, weight, terms, *teams, stations, years, folds.power),
-        )
-        return index, weight
 
     def local_fit(
         self, samples: Samples, spans: tuple[float, ...], degree: int, kernel: Kernel
@@ -194,30 +181,6 @@ class CudaBackend(Backend):
             )
             first += len(run)
         return summary, estimates
-
-    def mixture_cdf(self, mixture: Mixture, at: Array) -> Array:
-        cases, points = at.shape
-        out = cupy.empty((cases, points), dtype=cupy.float64)
-        _launch(
-            cuda_kernels.MIXTURE_CDF,
-            cases * -(-points // TEAM_THREADS) * TEAM_THREADS,
-            *map(_doubles, (mixture.weight, mixture.centre, mixture.spread, at)),
-            *(out, cases, mixture.weight.shape[1], points),
-        )
-        return out
-
-    def draw(
-        self, quantiles: QuantileFunction, limits: Array, order: Array, slot: Array, out: Array
-    ) -> None:
-        cases, segments = quantiles.intercept.shape
-        _launch(
-            cuda_kernels.DRAW,
-            cases * BLOCK_THREADS,
-            _integers(quantiles.first),
-            *map(_doubles, (quantiles.intercept, quantiles.slope, quantiles.logit, limits)),
-            *(cupy.ascontiguousarray(order, dtype=cupy.int64), _integers(slot), out),
-            *(segments, out.shape[1], TRANSFORMS.index(quantiles.transform)),
-        )
 
 
 def describe_devices() -> list[str]:

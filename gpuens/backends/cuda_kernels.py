@@ -117,7 +117,4 @@ def selection_build(precision: Precision) -> KernelBuild:
     return KernelBuild("select_models", (f"REAL={C_TYPES[precision]}",))
 
 
-STATION_INDEX = KernelBuild("station_index")
-MIXTURE_CDF = KernelBuild("mixture_cdf")
-DRAW = KernelBuild("draw")
 ORDERED_PRODUCT = KernelBuild("ordered_product", (f"ROWS={PRODUCT_ROWS}",))

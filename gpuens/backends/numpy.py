@@ -1,33 +1,25 @@
 """The `numpy` back end: the plain statement of the mathematics, which needs no compiler."""
 
-import math
 from collections.abc import Iterator
 from itertools import combinations_with_replacement
 
 import numpy as np
 
 from gpuens.backends.base import (
-    NEGLIGIBLE_VARIANCE,
     Array,
     Backend,
     Floats,
     Kernel,
-    Mixture,
     ModelSearch,
     Quality,
-    QuantileFunction,
     Samples,
     Selection,
-    StationFolds,
     Summary,
-    within_limits,
 )
 
 ELEMENTS_AT_ONCE = 100_000  # keeps temporaries in cache
 PIVOT_TOLERANCE = 1e-10  # of a term's sum of squares; below it, the term is undetermined
 MAX_DF1_SHARE = 0.7001  # of n; just over 0.7, so that rounding cannot decide an exact tie
-MIN_OVERLAP_YEARS = 12  # in which a station and the target both have a value
-MIN_CORRELATION = 0.3  # of a station with the target
 
 
 class NumpyBackend(Backend):
@@ -38,10 +30,6 @@ class NumpyBackend(Backend):
 
     def ordered_product(self, left: Array, right: Array) -> Array:
         return ordered_product(left, right)
-
-    def station_index(self, folds: StationFolds) -> tuple[Array, Array]:
-        groups = [_station_index_of_group(folds, group) for group in range(len(folds.readings))]
-        return np.stack([index for index, _ in groups]), np.stack([weight for _, weight in groups])
 
     def local_fit(
         self, samples: Samples, spans: tuple[float, ...], degree: int, kernel: Kernel
@@ -93,34 +81,6 @@ class NumpyBackend(Backend):
         pooled = competing & (ratio <= 1 + search.tolerance)
         weight = np.where(pooled, np.exp(-power * np.log(ratio)), 0.0)
         return weight / np.maximum(self.ordered_sum(weight), 1.0)[:, None]
-
-    def mixture_cdf(self, mixture: Mixture, at: Array) -> Array:
-        from scipy.special import ndtr
-
-        total = np.zeros(at.shape)
-        for k in np.flatnonzero((mixture.weight > 0).any(axis=0)):
-            z = (at - mixture.centre[:, k, None]) / mixture.spread[:, k, None]
-            total += mixture.weight[:, k, None] * ndtr(z)
-        return total
-
-    def draw(
-        self, quantiles: QuantileFunction, limits: Array, order: Array, slot: Array, out: Array
-    ) -> None:
-        ranks = np.arange(out.shape[1])
-        for cases in _chunks(np.flatnonzero(slot >= 0), len(ranks)):
-            segment = np.stack(
-                [
-                    np.searchsorted(first, ranks, side="right") - 1
-                    for first in quantiles.first[cases]
-                ]
-            )
-            value = np.take_along_axis(quantiles.intercept[cases], segment, 1)
-            value += np.take_along_axis(quantiles.slope[cases], segment, 1) * quantiles.logit
-            if quantiles.transform == "sqrt":
-                value *= np.abs(value)
-            elif quantiles.transform == "log":
-                value = np.exp(np.clip(value, -700, 700))
-            out[slot[cases, None], order[cases]] = within_limits(np, value, limits[cases])
 
 
 def ordered_product(left: Floats, right: Floats) -> Floats:
@@ -263,42 +223,3 @@ def _summarize(
         summary[:, Summary.PRESS] = (held_out**2).sum(axis=-1)
         fit[:, :n] = y - held_out
     return summary, fit
-
-
-def _station_index_of_group(folds: StationFolds, group: int) -> tuple[Array, Array]:
-    """Compute `station_index` for one group, in arrays of (fold, element, station, year)."""
-    total = _sum_in_order
-    readings = folds.readings[group][None]
-    train, target = (array[group, :, None, None] for array in (folds.train, folds.target))
-    present = ~np.isnan(readings)
-    in_forecast_year = np.moveaxis(present[0][..., folds.year[group]], -1, 0)[..., None]
-    in_forecast_year |= (folds.year[group] < 0)[:, None, None, None]
-    overlap = present & train
-    with np.errstate(divide="ignore", invalid="ignore"):
-        x, y = np.where(overlap, readings, 0.0), np.where(overlap, target, 0.0)
-        n, xx, yy = total(overlap), total(x * x), total(y * y)
-        mean_x, mean_y = total(x) / n, total(y) / n
-        variance_x, variance_y = xx / n - mean_x**2, yy / n - mean_y**2
-        r = (total(x * y) / n - mean_x * mean_y) / np.sqrt(variance_x * variance_y)
-        usable = (
-            (n >= MIN_OVERLAP_YEARS)
-            & (variance_x > NEGLIGIBLE_VARIANCE * xx / n)
-            & (variance_y > NEGLIGIBLE_VARIANCE * yy / n)
-            & (r > MIN_CORRELATION)
-            & in_forecast_year
-        )
-        weight = np.where(usable, math.prod([r] * folds.power) * folds.prior[group, :, None], 0.0)
-
-        # A station that saw only dry years has a low mean, which would make every year look wet.
-        all_mean = total(target) / total(train)
-        all_variance = total(target * target) / total(train) - all_mean**2
-        wetness = r * (mean_y - all_mean) / np.sqrt(all_variance)
-        z = (readings - mean_x) / np.sqrt(variance_x) + wetness
-        counted = present & usable
-        index = total(np.where(counted, weight * z, 0.0), 2) / total(weight * counted, 2)
-    return index[:, :, 0], weight[..., 0]
-
-
-def _sum_in_order(values: Array, axis: int = -1) -> Array:
-    """Sum strictly in order, which `sum` does not, and keep the axis."""
-    return values.cumsum(axis).take([-1], axis)

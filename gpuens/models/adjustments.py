@@ -1,15 +1,17 @@
-"""How `blend` adjusts its local fits: for a region, for short series, and for dry years."""
+"""How `blend` adjusts its estimates, in place: for a region, short series and dry years."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
-from gpuens.backends.base import Array, Floats
-from gpuens.predictors.cases import Cases
+from gpuens.backends.base import Array, Booleans, Float32s, Floats, Int32s
+from gpuens.backends.kernels import UPDATED, kernel
+from gpuens.backends.numpy import ordered_sum
+from gpuens.models.subset_regressions import clip_to_training_range
+from gpuens.predictors.cases import Cases, take_last_axis
 from gpuens.predictors.inputs import RegionCorrelations
 from gpuens.predictors.region import fold_correlations, standardize
-
-MAX_EXTRAPOLATION = 1.0  # standard deviations beyond the training years
 
 REGION_WEIGHT = 0.5  # at most, of the regional regression beside the site's own
 OWN_UNCERTAINTY = 0.15  # the share of a site's squared error that is the fault of its slopes
@@ -20,6 +22,7 @@ SIGNIFICANT_F = 4.0  # a short series' slope is shrunk by 1 - this / its F stati
 
 CENSORED_STEPS = 60  # of the EM algorithm
 MIN_YEARS_WITH_FLOW = 3
+MAX_NORMAL_DEVIATE = 12.0
 
 
 @dataclass(frozen=True)
@@ -36,27 +39,54 @@ class Estimates:
     predictor_weight: Array  # (case, predictor)
 
 
-def clip_to_training_range(cases: Cases, z: Array, is_training: Array) -> Array:
-    """Limit z-scores (case, column, row) to a little beyond the range of the training rows.
-
-    A freak year, or a faulty sensor, must not run a straight line out to an absurd volume.
-    """
-    xp = cases.xp
-    training = xp.where(is_training[:, None, :], z, 0.0)
-    lowest = xp.min(training, axis=2, keepdims=True) - MAX_EXTRAPOLATION
-    highest = xp.max(training, axis=2, keepdims=True) + MAX_EXTRAPOLATION
-    return xp.minimum(xp.maximum(z, lowest), highest)
-
-
-def with_region(
+def allow_for_region(
     cases: Cases,
     fit: Estimates,
     series: Array,
     target: Array,
     region: RegionCorrelations,
     snow_share: Floats,
-) -> Estimates:
-    """Average in a regression whose slopes come from the region's other sites.
+) -> None:
+    """Average in a regression whose slopes come from the region's other sites."""
+    own = standardize(cases, series, target)
+    average_in_region(
+        cases.backend,
+        *(fit.years, fit.observed, fit.estimate, fit.prediction, fit.predictor_weight),
+        *(cases.train, target, cases.forecast_year),
+        *(own.z, own.mean, own.std, own.source),
+        *fold_correlations(cases, region),
+        snow_share,
+        len(cases.inputs.elements),
+    )
+
+
+@kernel(
+    "adjustments.hpp",
+    items="case",
+    scratch={
+        "system": Annotated[Floats, "worker pooled+4 pooled"],
+        "rows": Annotated[Floats, "worker 2 year"],
+    },
+)
+def average_in_region(
+    years: Annotated[Booleans, "case year"],
+    observed: Annotated[Floats, "case year"],
+    estimate: Annotated[Floats, "case year", UPDATED],
+    prediction: Annotated[Floats, "case", UPDATED],
+    predictor_weight: Annotated[Floats, "case predictor", UPDATED],
+    train: Annotated[Booleans, "case year"],
+    target: Annotated[Floats, "case year"],
+    forecast_year: Annotated[Int32s, "case"],
+    z: Annotated[Floats, "case pooled+1 year"],
+    mean: Annotated[Floats, "case"],
+    std: Annotated[Floats, "case"],
+    source: Annotated[Int32s, "case pooled"],
+    correlations: Annotated[Float32s, "case pair"],
+    trust: Annotated[Float32s, "case"],
+    snow_share: Annotated[Floats, "case"],
+    station_indices: int,
+) -> None:
+    """Move the estimates towards the region's regression.
 
     With R the pooled correlations among the predictors, and r theirs with the target, the slopes
     are (R + 0.05 I)^-1 r. The site itself gives only the means and standard deviations.
@@ -65,37 +95,25 @@ def with_region(
     region may lack the site's best predictor. So its share is at most 0.15 of the site's squared
     errors over the two's squared differences, as in James and Stein's estimator.
     """
-    xp, upload, total = cases.xp, cases.backend.to_device, cases.backend.ordered_sum
-    matrix, trust = fold_correlations(cases, region)
-    own = standardize(cases, series, target, in_forecast_year=True)
-    source = cases.backend.to_host(own.source)
+    matrix, pairs = np.tile(np.eye(z.shape[1]), (len(z), 1, 1)), np.triu_indices(z.shape[1], 1)
+    matrix[:, *pairs] = matrix[:, *pairs[::-1]] = correlations
     used = (source >= 0) & ~np.isnan(matrix[:, 0, 1:])
-    muting = np.where(source < len(cases.inputs.elements), snow_share[:, None], 1.0) * used
-    weight = REGION_WEIGHT * trust * used.any(axis=1)
-
-    z = own.z[:, 1:, :]
-    z = clip_to_training_range(cases, xp.where(xp.isnan(z), 0.0, z), cases.train)
-    slopes = np.zeros(used.shape)
-    slopes[weight > 0] = _pooled_slopes(matrix[weight > 0], muting[weight > 0])
-    anomaly = cases.backend.ordered_product(upload(slopes[:, None]), z)[:, 0, :]
-    regional = own.mean[:, None] + own.std[:, None] * anomaly
+    muting = np.where(source < station_indices, snow_share[:, None], 1.0) * used
+    clipped = clip_to_training_range(np.nan_to_num(z[:, 1:]), train)
+    anomaly = ordered_sum(_pooled_slopes(matrix, muting)[..., None] * clipped, axis=1)
+    regional = mean[:, None] + std[:, None] * anomaly
     # A training year has had a say in that mean and standard deviation, which is taken out again.
-    n = xp.maximum(xp.astype(cases.training_size, xp.float64), 1.0)[:, None]
-    left_out = target - (target - regional) / xp.maximum(1 - (1 + anomaly * anomaly) / n, 0.5)
+    n = np.maximum(train.sum(axis=1), 1)[:, None]
+    left_out = target - (target - regional) / np.maximum(1 - (1 + anomaly**2) / n, 0.5)
 
-    error = fit.observed - fit.estimate
-    difference = xp.where(fit.years, left_out - fit.estimate, 0.0)
-    max_share = OWN_UNCERTAINTY * total(error * error) / (total(difference * difference) + 1e-100)
-    share = xp.minimum(upload(weight), max_share)[:, None]
-    is_source = (source[..., None] == np.arange(series.shape[1])) & used[..., None]
-    return replace(
-        fit,
-        estimate=fit.estimate + share * difference,
-        prediction=fit.prediction
-        + share[:, 0] * (cases.in_forecast_year(regional) - fit.prediction),
-        predictor_weight=(1 - share) * fit.predictor_weight
-        + share * upload(1.0 * is_source.any(1)),
-    )
+    difference = np.where(years, left_out - estimate, 0.0)
+    squared_errors = ordered_sum((observed - estimate) ** 2)
+    max_share = OWN_UNCERTAINTY * squared_errors / (ordered_sum(difference**2) + 1e-100)
+    share = np.minimum(REGION_WEIGHT * trust * used.any(axis=1), max_share)
+    is_source = (source[..., None] == np.arange(predictor_weight.shape[1])) & used[..., None]
+    estimate += share[:, None] * difference
+    prediction += share * (take_last_axis(regional, forecast_year) - prediction)
+    predictor_weight += share[:, None] * (is_source.any(axis=1) - predictor_weight)
 
 
 def _pooled_slopes(matrix: Floats, scale: Floats) -> Floats:
@@ -111,83 +129,98 @@ def _pooled_slopes(matrix: Floats, scale: Floats) -> Floats:
     return np.asarray(scale * (vectors * along[:, None]).sum(axis=2))
 
 
-def with_short_series(cases: Cases, fit: Estimates, series: Array, is_short: Array) -> Estimates:
-    """Let each series that `is_short` (case, predictor) correct the errors in the years it covers.
+def allow_for_short_series(cases: Cases, fit: Estimates, series: Array, is_short: Array) -> None:
+    """Let each series that `is_short` (case, predictor) correct the errors of its own years."""
+    correct_by_short_series(
+        cases.backend,
+        *(fit.years, fit.observed, fit.estimate, fit.prediction, fit.predictor_weight),
+        *(cases.forecast_year, series, is_short),
+    )
 
-    Over those m years, the errors are regressed on what the series adds to the estimates. The slope
-    is shrunk by 1 - 4 / F, so that one which may be luck does nothing. The errors of the other
-    years shrink as those of the m years do, under leave-one-out.
+
+@kernel(
+    "adjustments.hpp",
+    items="case",
+    scratch={
+        "row": Annotated[Floats, "worker year"],
+        "covered_years": Annotated[Booleans, "worker year"],
+    },
+)
+def correct_by_short_series(
+    years: Annotated[Booleans, "case year"],
+    observed: Annotated[Floats, "case year"],
+    estimate: Annotated[Floats, "case year", UPDATED],
+    prediction: Annotated[Floats, "case", UPDATED],
+    predictor_weight: Annotated[Floats, "case predictor", UPDATED],
+    forecast_year: Annotated[Int32s, "case"],
+    series: Annotated[Floats, "case predictor year"],
+    is_short: Annotated[Booleans, "case predictor"],
+) -> None:
+    """Regress the errors of a series' m years on what it adds to the estimates, for each in turn.
+
+    The slope is shrunk by 1 - 4 / F, so that one which may be luck does nothing. The errors of the
+    other years shrink as those of the m years do, under leave-one-out.
     """
-    xp, total, names = cases.xp, cases.backend.ordered_sum, cases.inputs.predictor_names
-    for position in (names.index(name) for name in cases.inputs.series_names):
-        years = fit.years & ~xp.isnan(series[:, position, :]) & is_short[:, position, None]
-        m = xp.astype(xp.count_nonzero(years, axis=1), xp.float64)[:, None]
+    # The forecast year's column carries the prediction through the same steps.
+    is_forecast = np.arange(years.shape[1]) == forecast_year[:, None]
+    for position in np.flatnonzero(is_short.any(axis=0)):
+        covered = years & ~np.isnan(series[:, position]) & is_short[:, position, None]
+        m = np.maximum(covered.sum(axis=1, keepdims=True), 1)
 
-        def mean(values: Array, years: Array = years, m: Array = m) -> Array:
-            return total(xp.where(years, values, 0.0))[:, None] / xp.maximum(m, 1.0)
+        def mean(values: Floats, covered: Booleans = covered, m: np.ndarray = m) -> Floats:
+            return np.asarray(ordered_sum(np.where(covered, values, 0.0))[:, None] / m)
 
-        # The forecast year's column carries the prediction through the same steps.
-        is_forecast = (
-            cases.backend.to_device(np.arange(cases.years)) == cases.forecast_year[:, None]
+        fit = np.where(is_forecast, prediction[:, None], estimate)
+        x = np.where(covered | is_forecast, series[:, position], 0.0)
+        x, fit = np.nan_to_num(x - mean(x)), fit - mean(fit)
+        added = x - fit * mean(x * fit) / (mean(fit**2) + 1e-300)
+        variance = mean(added**2)
+        varies = (m >= MIN_SHORT_YEARS) & (variance > 1e-9 * mean(x**2))
+        z = np.where(covered | is_forecast, added, 0.0) / np.sqrt(
+            np.where(varies, variance, np.inf)
         )
-        estimate = xp.where(is_forecast, fit.prediction[:, None], fit.estimate)
-        x = xp.where(years | is_forecast, series[:, position, :], 0.0)
-        x, estimate = xp.where(xp.isnan(x), 0.0, x - mean(x)), estimate - mean(estimate)
-        added = x - estimate * mean(x * estimate) / (mean(estimate * estimate) + 1e-300)
-        variance = mean(added * added)
-        varies = (m >= MIN_SHORT_YEARS) & (variance > 1e-9 * mean(x * x))
-        z = xp.where(years | is_forecast, added, 0.0) / xp.sqrt(xp.where(varies, variance, xp.inf))
-        z = clip_to_training_range(cases, z[:, None, :], years)[:, 0, :]
+        z = clip_to_training_range(z[:, None], covered)[:, 0]
 
-        error = fit.observed - fit.estimate
-        slope, squared_error = mean(z * error), mean(error * error)
-        noise = (squared_error - slope * slope) / xp.maximum(m - 3, 1.0)  # the slope's variance
-        trust = xp.maximum(1 - SIGNIFICANT_F * noise / (slope * slope + 1e-300), 0.0)
-        trust = xp.where(varies, xp.minimum(trust, 1.0), 0.0)
-        left = (error - trust * slope * z) / xp.maximum(
-            1 - trust * (1 + z * z) / xp.maximum(m, 1.0), 0.3
-        )
-        ratio = xp.sqrt(mean(left * left) / (squared_error + 1e-300))
-        left = xp.where(years, left, error * ratio)
+        error = observed - estimate
+        slope, squared_error = mean(z * error), mean(error**2)
+        noise = (squared_error - slope**2) / np.maximum(m - 3, 1)  # the slope's variance
+        trust = varies * np.clip(1 - SIGNIFICANT_F * noise / (slope**2 + 1e-300), 0.0, 1.0)
+        left = (error - trust * slope * z) / np.maximum(1 - trust * (1 + z**2) / m, 0.3)
+        ratio = np.sqrt(mean(left**2) / (squared_error + 1e-300))
 
-        is_column = cases.backend.to_device(np.arange(len(names)) == position)
-        fit = replace(
-            fit,
-            estimate=xp.where(trust > 0, fit.observed - left, fit.estimate),
-            prediction=fit.prediction + cases.in_forecast_year(trust * slope * z),
-            predictor_weight=xp.where(is_column & (trust > 0), trust, fit.predictor_weight),
-        )
-    return fit
+        np.copyto(estimate, observed - np.where(covered, left, error * ratio), where=trust > 0)
+        prediction += take_last_axis(trust * slope * z, forecast_year)
+        np.copyto(predictor_weight[:, position, None], trust, where=trust > 0)
 
 
-def allow_for_dry_years(cases: Cases, fit: Estimates) -> Estimates:
-    """Refit the cases in which some training years had no flow, taking those years as censored.
+def allow_for_dry_years(cases: Cases, fit: Estimates) -> None:
+    """Refit the cases in which some training years had no flow, taking those years as censored."""
+    refit_censored(
+        cases.backend, fit.years, fit.observed, fit.estimate, fit.prediction, cases.has_fallen
+    )
+
+
+@kernel("adjustments.hpp", items="case", scratch={"rows": Annotated[Floats, "worker 2 year"]})
+def refit_censored(
+    years: Annotated[Booleans, "case year"],
+    observed: Annotated[Floats, "case year", UPDATED],
+    estimate: Annotated[Floats, "case year", UPDATED],
+    prediction: Annotated[Floats, "case", UPDATED],
+    has_fallen: Annotated[Booleans, "case"],
+) -> None:
+    """Let a dry year stand for an unseen value of zero or less, as in Tobin's model.
 
     A line through zeros is too flat, and its errors too small, to give the right chance of zero.
-    So a dry year stands for an unseen value of zero or less, as in Tobin's model. Few cases need
-    this, and it runs on the host.
     """
-    xp, backend = cases.xp, cases.backend
-    dry, wet = (
-        xp.count_nonzero(fit.years & flags, axis=1)
-        for flags in (fit.observed == 0, fit.observed > 0)
-    )
-    chosen = backend.to_host((dry > 0) & (wet >= MIN_YEARS_WITH_FLOW)) & ~cases.has_fallen
-    if not chosen.any():
-        return fit
-    years, observed, estimate, prediction = (
-        backend.to_host(array).copy()
-        for array in (fit.years, fit.observed, fit.estimate, fit.prediction)
-    )
-    observed[chosen], estimate[chosen], prediction[chosen] = _censored_regression(
-        years[chosen], observed[chosen], estimate[chosen], prediction[chosen]
-    )
-    observed, estimate, prediction = map(backend.to_device, (observed, estimate, prediction))
-    return replace(fit, observed=observed, estimate=estimate, prediction=prediction)
+    dry, wet = ((years & flags).sum(axis=1) for flags in (observed == 0, observed > 0))
+    if (chosen := (dry > 0) & (wet >= MIN_YEARS_WITH_FLOW) & ~has_fallen).any():
+        observed[chosen], estimate[chosen], prediction[chosen] = _censored_regression(
+            years[chosen], observed[chosen], estimate[chosen], prediction[chosen]
+        )
 
 
 def _censored_regression(
-    years: np.ndarray, observed: Floats, estimate: Floats, prediction: Floats
+    years: Booleans, observed: Floats, estimate: Floats, prediction: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """Fit observed = max(a + b estimate + error, 0) by the EM algorithm, and return new values.
 
@@ -199,7 +232,7 @@ def _censored_regression(
     n = years.sum(axis=1, keepdims=True)
 
     def mean(values: Floats) -> Floats:
-        return np.asarray(np.where(years, values, 0.0).cumsum(axis=1)[:, -1:] / n)  # in order
+        return np.asarray(ordered_sum(np.where(years, values, 0.0))[:, None] / n)
 
     is_dry, centre = observed <= 0, mean(estimate)
     x, y, hidden_variance = estimate - centre, observed, np.zeros_like(observed)
@@ -209,7 +242,7 @@ def _censored_regression(
         level = mean(y)
         line = level + slope * x
         std = np.sqrt(np.maximum(mean((y - line) ** 2 + hidden_variance), floor * 1e-4))
-        z = np.clip(-line / std, -30, 30)
+        z = np.clip(-line / std, -MAX_NORMAL_DEVIATE, MAX_NORMAL_DEVIATE)
         mills = np.exp(-z * z / 2 - log_ndtr(z)) / np.sqrt(2 * np.pi)  # the inverse Mills ratio
         y = np.where(is_dry, np.minimum(line - std * mills, 0.0), observed)
         hidden_variance = np.where(is_dry, std**2 * (1 - mills * (z + mills)), 0.0)

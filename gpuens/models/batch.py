@@ -1,13 +1,17 @@
 """Forecast one batch of cases: run the method, give each case its status, and draw the members."""
 
+from functools import cache
+from typing import Annotated
+
 import numpy as np
 
-from gpuens.backends.base import Array, within_limits
+from gpuens.backends.base import Array, Booleans, Floats
+from gpuens.backends.kernels import kernel
 from gpuens.models.base import Method, MethodResult
 from gpuens.models.climatology import Climatology
-from gpuens.models.members import anomalies, draw_members, member_limits
+from gpuens.models.members import as_volumes, draw_members, limits_of
 from gpuens.models.variables import VARIABLES, Status
-from gpuens.predictors.cases import Cases, inverse_transform
+from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import MIN_REGRESSION_YEARS
 
 MIN_CLIMATOLOGY_YEARS = 3
@@ -20,59 +24,75 @@ def draw_cases(
     """Forecast a batch, with climatology for the cases that the method cannot forecast.
 
     Each case's members go into row `slot` of `members`, on the device. Its other variables are
-    returned on the host, each (case, ...).
+    returned on the host, each (case, ...). The host waits for the device once, and once more if any
+    case falls back.
     """
-    xp, backend = cases.xp, cases.backend
     can_run = cases.inputs.predictor_names or isinstance(method, Climatology)
-    forecast = method.forecast(cases) if can_run else None
-    status = _status(cases, forecast)
-    limits = member_limits(cases)
-    results = {"status": status}
+    forecast, limits = method.forecast(cases) if can_run else None, limits_of(cases)
+    climatology = cache(lambda: Climatology().forecast(cases))
+    wanted = {"limits": limits, "years": cases.training_size}
+    if forecast is not None:
+        wanted |= _variables(forecast) | _flags(cases, forecast)
+    if cases.picked:
+        wanted["box"] = cases.xp.stack([box.edges for box in cases.picked.values()], axis=1)
+    on_host = cases.backend.to_host_all(wanted)
+    status = _status(cases, on_host)
+    results = {"status": status} | ({"box": on_host["box"]} if cases.picked else {})
 
-    def draw_and_record(result: MethodResult, chosen: np.ndarray) -> None:
-        def as_volume(values: Array) -> Array:
-            return within_limits(
-                xp, inverse_transform(xp, values, result.mixture.transform), limits
-            )
-
-        errors = anomalies(cases) if result.errors is None else result.errors
+    def draw_and_record(
+        result: MethodResult, downloaded: dict[str, np.ndarray], chosen: np.ndarray
+    ) -> None:
+        errors = climatology().errors if result.errors is None else result.errors
         draw_members(cases, result.mixture, errors, limits, np.where(chosen, slot, -1), members)
-        variables = {"point": as_volume(result.point[:, None])[:, 0], **result.choices}
-        if result.bounds is not None:
-            variables["bounds"] = as_volume(result.bounds)
-        for name, on_device in variables.items():
-            values, variable = backend.to_host(on_device), VARIABLES[name]
-            if name not in results:
-                results[name] = np.full(values.shape, variable.blank, variable.dtype)
-            where = chosen.reshape(-1, *[1] * (values.ndim - 1))
-            np.copyto(results[name], values, casting="unsafe", where=where)
+        for name in _variables(result):
+            values, variable = downloaded[name], VARIABLES[name]
+            if variable.is_volume:
+                as_rows, transform = values.reshape(cases.count, -1), result.mixture.transform
+                values = as_volumes(as_rows, transform, on_host["limits"]).reshape(values.shape)
+            if name in results:
+                results[name][chosen] = values[chosen]
+            else:
+                results[name] = values.astype(variable.dtype, copy=False)
+                results[name][~chosen] = variable.blank
 
     if forecast is not None:
-        draw_and_record(forecast, status == Status.OK)
-    if cases.picked:
-        results["box"] = np.stack([backend.to_host(box.edges) for box in cases.picked.values()], 1)
-    fell_back = np.isin(status, FALLBACKS)
-    if fell_back.any():
-        draw_and_record(Climatology().forecast(cases), fell_back)
+        draw_and_record(forecast, on_host, status == Status.OK)
+    if (fell_back := np.isin(status, FALLBACKS)).any():
+        downloaded = cases.backend.to_host_all(_variables(climatology()))
+        draw_and_record(climatology(), downloaded, fell_back)
     return results
 
 
-def _status(cases: Cases, forecast: MethodResult | None) -> np.ndarray:
+def _variables(result: MethodResult) -> dict[str, Array]:
+    bounds = {} if result.bounds is None else {"bounds": result.bounds}
+    return {"point": result.point, **bounds, **result.choices}
+
+
+def _flags(cases: Cases, forecast: MethodResult) -> dict[str, Array]:
+    """Collect what `_status` needs to know of a method's forecasts."""
+    flags = {
+        "has_predictor": forecast.has_predictor,
+        "has_fit": has_weight(cases.backend, forecast.mixture.weight),
+        "lacks_stations": forecast.lacks_stations,
+    }
+    return {name: values for name, values in flags.items() if values is not None}
+
+
+@kernel("mixtures.hpp", items="case")
+def has_weight(weight: Annotated[Floats, "case component"]) -> Annotated[Booleans, "case"]:
+    """Flag the cases whose mixture has a component with weight."""
+    return np.asarray((weight > 0).any(axis=1))
+
+
+def _status(cases: Cases, on_host: dict[str, np.ndarray]) -> np.ndarray:
     """Give each case the first status whose condition it meets, or else OK."""
-    download = cases.backend.to_host
-    years = download(cases.training_size)
-    has_predictor = has_fit = lacks_stations = np.zeros(cases.count, dtype=bool)
-    if forecast is not None:
-        has_predictor = download(forecast.has_predictor)
-        has_fit = download(cases.xp.any(forecast.mixture.weight > 0, axis=1))
-        if forecast.lacks_stations is not None:
-            lacks_stations = download(forecast.lacks_stations)
+    none = np.zeros(cases.count, dtype=bool)
     conditions = {
         Status.MISSING_SEASON_OVER: ~cases.per_case(cases.inputs.season_open[..., None]),
-        Status.MISSING_TOO_FEW_YEARS: years < MIN_CLIMATOLOGY_YEARS,
-        Status.CLIMATOLOGY_SHORT_RECORD: years < MIN_REGRESSION_YEARS,
-        Status.CLIMATOLOGY_STATIONS_MISSING: lacks_stations,
-        Status.CLIMATOLOGY_NO_PREDICTOR: ~has_predictor,
-        Status.CLIMATOLOGY_NO_FIT: ~has_fit,
+        Status.MISSING_TOO_FEW_YEARS: on_host["years"] < MIN_CLIMATOLOGY_YEARS,
+        Status.CLIMATOLOGY_SHORT_RECORD: on_host["years"] < MIN_REGRESSION_YEARS,
+        Status.CLIMATOLOGY_STATIONS_MISSING: on_host.get("lacks_stations", none),
+        Status.CLIMATOLOGY_NO_PREDICTOR: on_host.get("has_predictor", none) == 0,
+        Status.CLIMATOLOGY_NO_FIT: ~on_host.get("has_fit", none),
     }
     return np.select(list(conditions.values()), list(conditions), Status.OK).astype(np.int8)

@@ -1,8 +1,13 @@
 """`climatology`: the training years, each as likely as the next."""
 
-from typing import ClassVar
+from dataclasses import dataclass
+from typing import Annotated, ClassVar
 
-from gpuens.backends.base import Mixture
+import numpy as np
+
+from gpuens.backends.base import Booleans, Floats, Mixture
+from gpuens.backends.kernels import kernel
+from gpuens.backends.numpy import ordered_sum
 from gpuens.models.base import Method, MethodResult
 from gpuens.predictors.cases import Cases
 
@@ -17,11 +22,29 @@ class Climatology(Method):
     takes_region_flow: ClassVar[bool] = False
 
     def forecast(self, cases: Cases) -> MethodResult:
-        xp = cases.xp
-        years = xp.maximum(xp.astype(cases.training_size, xp.float64), 1.0)
+        years = training_anomalies(cases.backend, cases.train, cases.target)
         return MethodResult(
-            Mixture(xp.astype(cases.train, xp.float64), cases.target, None),
-            point=cases.backend.ordered_sum(cases.target) / years,
-            has_predictor=xp.ones_like(cases.train[:, 0]),
+            Mixture(years.weight, cases.target, None),
+            point=years.mean,
+            has_predictor=np.ones(cases.count, dtype=bool),
             choices={"training_size": cases.training_size},
+            errors=years.anomaly,
         )
+
+
+@dataclass(frozen=True)
+class Anomalies:
+    """The training years, each with a weight of 1, about their mean. Other years have zeros."""
+
+    weight: Annotated[Floats, "case year"]
+    anomaly: Annotated[Floats, "case year"]
+    mean: Annotated[Floats, "case"]
+
+
+@kernel("mixtures.hpp", items="case")
+def training_anomalies(
+    train: Annotated[Booleans, "case year"], target: Annotated[Floats, "case year"]
+) -> Anomalies:
+    """Take the training years' mean off their targets."""
+    mean = ordered_sum(target) / np.maximum(train.sum(axis=1), 1)
+    return Anomalies(1.0 * train, np.where(train, target - mean[:, None], 0.0), mean)

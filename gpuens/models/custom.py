@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from gpuens.backends.base import Mixture
 from gpuens.errors import InputError, RunError
-from gpuens.models.base import Method, MethodResult, by_series, predictor_choices
+from gpuens.models.base import Method, MethodResult
+from gpuens.models.choices import by_series, predictor_choices
 from gpuens.predictors.candidates import fold_predictors
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import build_design
@@ -67,13 +68,13 @@ class UserMethod(Method):
         weight, centre = np.zeros((2, cases.count, components))
         point = np.zeros(cases.count)
         for case, outcomes in outcomes_by_case.items():
-            weight[case, : len(outcomes)], centre[case, : len(outcomes)] = 1.0, outcomes
+            weight[case, : len(outcomes)], centre[case, : len(outcomes)] = 1.0, np.sort(outcomes)
             point[case] = np.median(outcomes)
         used = by_series(cases, design, columns)
         return MethodResult(
             Mixture(backend.to_device(weight), backend.to_device(centre), None),
             backend.to_device(point),
-            design.width > 0,
+            design.width,
             predictor_choices(cases, samples.count, used, predictors.station_weight),
         )
 

@@ -16,7 +16,8 @@ from gpuens.backends.base import Array, Mixture
 from gpuens.data.job import Issue
 from gpuens.data.tables.cells import plain_name
 from gpuens.errors import InputError, suggestion
-from gpuens.models.base import Method, MethodResult, predictor_choices
+from gpuens.models.base import Method, MethodResult
+from gpuens.models.choices import predictor_choices
 from gpuens.predictors.candidates import direct_series
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import MIN_REGRESSION_YEARS

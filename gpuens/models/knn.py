@@ -5,9 +5,10 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import Field, StrictInt
 
 from gpuens.backends.base import MAX_PREDICTORS, Kernel, Mixture, ModelSearch, Transform
-from gpuens.models.base import Method, MethodResult, search_choices
-from gpuens.models.bootstrap import neighbour_weights
-from gpuens.models.local_regression import PUBLISHED_SPANS, Spans, at_query, whole_set_forms
+from gpuens.models.base import Method, MethodResult
+from gpuens.models.bootstrap import nearest_residuals
+from gpuens.models.choices import search_choices
+from gpuens.models.local_regression import PUBLISHED_SPANS, Spans, whole_set_forms
 from gpuens.predictors.candidates import fold_predictors
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import build_design
@@ -37,30 +38,25 @@ class NearestNeighbours(Method):
         return min(predictors, MAX_PREDICTORS) * len(self.spans)
 
     def forecast(self, cases: Cases) -> MethodResult:
-        xp, backend = cases.xp, cases.backend
+        backend = cases.backend
         predictors = fold_predictors(cases, self.transform)
         max_predictors = MAX_PREDICTORS if cases.inputs.is_table else MAX_DERIVED_PREDICTORS
         design = build_design(cases, predictors.series, predictors.target, max_predictors)
         samples, (forms, allowed) = design.samples, whole_set_forms(cases, design, self.degree)
         search = ModelSearch(forms, self.spans, self.kernel)
         selection = backend.select_models(samples, search, allowed)
-        prediction = at_query(cases, design, selection.average)
-
-        offset = samples.x - at_query(cases, design, samples.x)[..., None]
-        distance2 = backend.ordered_sum(xp.permute_dims(offset * offset, (0, 2, 1)))
-        root_of_n = xp.astype(xp.round(xp.sqrt(xp.astype(samples.count, xp.float64))), xp.int32)
-        nearest = xp.full_like(root_of_n, self.neighbours) if self.neighbours else root_of_n
-        weight = neighbour_weights(
+        residuals = nearest_residuals(
             backend,
-            distance=xp.round(distance2 * 1e9),  # years that are equally far tie on every back end
-            count=samples.count,
-            nearest=xp.where(xp.any(selection.weight > 0, axis=1), nearest, 0),
-            offset=xp.zeros_like(prediction),
+            samples.x,
+            samples.y,
+            samples.count,
+            selection.average,
+            selection.weight,
+            self.neighbours or 0,
         )
-        centre = prediction[:, None] + samples.y - selection.average
         return MethodResult(
-            Mixture(weight, centre, None, self.transform),
-            prediction,
-            design.width > 0,
+            Mixture(residuals.weight, residuals.centre, None, self.transform),
+            residuals.prediction,
+            design.width,
             search_choices(cases, design, search, selection, predictors.station_weight),
         )

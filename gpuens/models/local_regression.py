@@ -21,6 +21,7 @@ from gpuens.backends.base import (
     Array,
     Floats,
     Form,
+    Int32s,
     Kernel,
     Samples,
     Summary,
@@ -264,10 +265,10 @@ def subset_forms(columns: int, largest: int, degrees: tuple[int, ...]) -> tuple[
     )
 
 
-def within_width(cases: Cases, design: Design, forms: tuple[Form, ...]) -> Array:
-    """Flag (case, form) where the case has all of the form's columns."""
-    last = np.array([max(form.columns) for form in forms], dtype=np.int32)
-    return cases.backend.to_device(last) < design.width[:, None]
+@cache
+def column_bits(forms: tuple[Form, ...]) -> Int32s:
+    """Give each form a whole number in which bit k says whether it uses column k."""
+    return np.array([sum(1 << column for column in form.columns) for form in forms], np.int32)
 
 
 def whole_set_forms(cases: Cases, design: Design, degree: int) -> tuple[tuple[Form, ...], Array]:

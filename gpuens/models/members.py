@@ -7,25 +7,43 @@ of the historical years, the same at every site and issue date, and is ranked by
 of the years' errors. So members go together as the errors did, although no site looks at another.
 """
 
+from functools import lru_cache
+from typing import Annotated
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuens.backends.base import Array, Backend, Integers, Limit, Mixture, QuantileFunction
+from gpuens.backends.base import (
+    TRANSFORMS,
+    Array,
+    Booleans,
+    Float32s,
+    Floats,
+    Int32s,
+    Limit,
+    Mixture,
+    Transform,
+    Uint16s,
+)
+from gpuens.backends.kernels import UPDATED, kernel
+from gpuens.backends.numpy import ordered_sum
 from gpuens.backends.random import key_for, philox
-from gpuens.predictors.cases import Cases
+from gpuens.models.quantiles import quantile_function
+from gpuens.predictors.cases import Cases, inverse_transform
 
 MAX_TIMES_THE_RECORD = 3.0  # the volume still to come, over the largest training outcome
 SOFT_SHARE_OF_LOWEST = 0.5  # below this share of the driest training year, members bend upward
 FLOAT32_MARGIN = 2e-7  # so that rounding a member cannot take it below what has been observed
 
-KNOTS = 64  # at which a smooth distribution function is evaluated
-REACH = 5.5  # standard deviations, which is beyond the outermost of a million members
 # Errors are rounded to whole numbers with this root sum of squares. Their weighted sums are then
-# exact, and so rank alike on every back end, and they fit the 16 bits that sort fastest.
+# exact, and so rank alike on every back end, and they fit in 16 bits up to 7 standard deviations.
 ERROR_NORM = 60.0
-MAX_SUM = 32767.0  # about one weighted sum in 10,000 is beyond it
+# The sums are ranked by level, in one counting sort. A level is 0.007 standard deviations wide, and
+# about one sum in 5,000 is beyond the first or the last.
+LEVELS, LEVEL_SHIFT = 1024, 5
 WEIGHTS_A_COUNTER = 16  # Philox's random bytes
-BYTES_A_MEMBER = 40  # of working memory, while members are ranked
+MEMBER_TILE = 64
+PADDING = 8  # the widest vector, by which a kernel may run past the last rank
 
 
 def draw_members(
@@ -35,152 +53,150 @@ def draw_members(
 
     `errors` is (case, year), with 0 outside the training years. Its scale does not matter.
     """
-    xp, backend, members = cases.xp, cases.backend, out.shape[1]
-    wanted = np.flatnonzero(slot >= 0)
-    if not wanted.size:
-        return
-    sums = _weighted_errors(cases, errors, members)
-    step = max(1, backend.batch_bytes() // (BYTES_A_MEMBER * max(members, 8 * KNOTS)))
-    for first in range(0, len(wanted), step):
-        chosen = wanted[first : first + step]
-        rows = backend.to_device(chosen)
-        weight, centre, spread, own_sums, own_limits = (
-            None if array is None else xp.take(array, rows, axis=0)
-            for array in (mixture.weight, mixture.centre, mixture.spread, sums, limits)
-        )
-        backend.draw(
-            quantile_function(backend, Mixture(weight, centre, spread, mixture.transform), members),
-            own_limits,
-            xp.argsort(own_sums, axis=1, stable=True),
-            backend.to_device(slot[chosen].astype(np.int32)),
-            out,
-        )
-
-
-def quantile_function(backend: Backend, mixture: Mixture, members: int) -> QuantileFunction:
-    """Invert each case's distribution function. Every case must have a component with weight."""
-    xp = backend.xp
-    below, intercept, slope = (
-        _steps(backend, mixture) if mixture.spread is None else _smooth_segments(backend, mixture)
+    members, years = out.shape[1], tuple(cases.inputs.years.tolist())
+    quantiles = quantile_function(cases.backend, mixture, slot >= 0, members)
+    order_members(
+        cases.backend,
+        quantiles.first,
+        quantiles.intercept,
+        quantiles.slope,
+        _logits(members),
+        TRANSFORMS.index(mixture.transform),
+        limits,
+        errors,
+        *_signs(cases),
+        _year_weights(cases.seed, years, members),
+        slot,
+        out,
     )
-    # Rank i is in the last segment that has a probability of at most (i + 1/2) / m below it.
-    inner = xp.astype(xp.ceil(xp.round(below * members * 1e6) / 1e6 - 0.5), xp.int32)
-    zero = xp.zeros_like(intercept[:, :1], dtype=xp.int32)
+
+
+@kernel(
+    "members.hpp",
+    items="case",
+    team=8,
+    scratch={
+        "scores": Annotated[Int32s, "worker pair"],
+        "levels": Annotated[Uint16s, "worker tile 64"],
+        "counts": Annotated[Int32s, "worker 1024"],
+        "turns": Annotated[Int32s, "worker member"],
+        "ascending": Annotated[Float32s, "worker member+8"],
+    },
+)
+def order_members(
+    first: Annotated[Int32s, "case segment+1"],
+    intercept: Annotated[Floats, "case segment"],
+    slope: Annotated[Floats, "case segment"],
+    logit: Annotated[Floats, "member+8"],
+    transform: int,
+    limits: Annotated[Floats, "case 4"],
+    errors: Annotated[Floats, "case year"],
+    signs: Annotated[Floats, "draw year"],
+    draw: Annotated[Int32s, "case"],
+    year_weights: Annotated[Uint16s, "tile pair 64"],
+    slot: Annotated[Int32s, "case"],
+    members: Annotated[Float32s, "slots member", UPDATED],
+) -> None:
+    """Read each rank's value off a `QuantileFunction`, and give it to the member of that rank.
+
+    A member's weight on a year is a random byte less 127.5. In a tie, the lower member ranks lower.
+    """
+    size, years = members.shape[1], errors.shape[1]
+    weights = year_weights.astype("<u2").view(np.uint8).reshape(*year_weights.shape, 2)
+    weights = weights.transpose(1, 3, 0, 2).reshape(2 * year_weights.shape[1], -1)[:years, :size]
+    norm = np.maximum(np.sqrt(ordered_sum(errors**2)), 1e-150)
+    scores = np.round(errors * (ERROR_NORM / norm)[:, None]) * signs[draw]
+    for case in np.flatnonzero(slot >= 0):
+        score = np.nan_to_num(scores[case]).astype(np.int32)
+        sums = (score @ weights - (255 * score.sum() >> 1)).astype(np.int16)
+        level = np.clip((sums >> LEVEL_SHIFT) + LEVELS // 2, 0, LEVELS - 1)
+        segment = np.searchsorted(first[case], np.arange(size), side="right") - 1
+        value = intercept[case, segment] + slope[case, segment] * logit[:size]
+        volume = as_volumes(value[None], TRANSFORMS[transform], limits[case, None])[0]
+        members[slot[case], np.argsort(level, kind="stable")] = volume
+
+
+def as_volumes(values: Floats, transform: Transform, limits: Floats) -> Floats:
+    """Undo the transform of values (case, n), bring them within the limits, and add the offset."""
+    floor, zone, ceiling, offset = (limits[:, field, None] for field in Limit)
+    values = inverse_transform(values, transform)
+    shortfall = floor + zone - values
+    softened = floor + zone * zone / np.where(shortfall > 0, zone + shortfall, 1.0)
+    return np.asarray(np.minimum(np.where(shortfall > 0, softened, values), ceiling) + offset)
+
+
+@lru_cache(maxsize=1)
+def _logits(members: int) -> Floats:
     probability = (np.arange(members) + 0.5) / members
-    return QuantileFunction(
-        xp.concat([zero, inner, zero + members], axis=1),
-        intercept,
-        slope,
-        backend.to_device(np.log(probability / (1 - probability))),
-        mixture.transform,
-    )
+    return np.pad(np.log(probability / (1 - probability)), (0, PADDING), mode="edge")
 
 
-def _steps(backend: Backend, mixture: Mixture) -> tuple[Array, Array, Array]:
-    """Make a flat segment of each possible value.
-
-    Returns the probability below each segment but the first, and the intercepts and slopes.
-    """
-    xp = backend.xp
-    centre = xp.where(mixture.weight > 0, mixture.centre, 0.0)
-    order = xp.argsort(centre, axis=1, stable=True)
-    total = xp.cumulative_sum(xp.take_along_axis(mixture.weight, order, axis=1), axis=1)
-    below = total[:, : total.shape[1] - 1] / total[:, -1:]
-    return below, xp.take_along_axis(centre, order, axis=1), xp.zeros_like(centre)
-
-
-def _smooth_segments(backend: Backend, mixture: Mixture) -> tuple[Array, Array, Array]:
-    """Join points of the distribution function by straight lines in logit(p). Returns as `_steps`.
-
-    The knots are evenly spaced in asinh((x - mean) / scale): close together in the middle, and
-    far apart in a long tail. A normal's quantile is then right to 0.004 standard deviations.
-    """
-    xp, total = backend.xp, backend.ordered_sum
-    used = mixture.weight > 0
-    weight = mixture.weight / total(mixture.weight)[:, None]
-    centre = xp.where(used, mixture.centre, 0.0)
-    mean = total(weight * centre)[:, None]
-    offset = xp.where(used, centre - mean, 0.0)
-    spread = xp.maximum(xp.where(used, mixture.spread, 0.0), 1e-12 * xp.abs(mean) + 1e-30)
-    scale = total(weight * (xp.abs(offset) + spread))[:, None]
-
-    low = xp.asinh(xp.min(offset - REACH * spread, axis=1, keepdims=True) / scale)
-    high = xp.asinh(xp.max(offset + REACH * spread, axis=1, keepdims=True) / scale)
-    knots = scale * xp.sinh(low + (high - low) * backend.to_device(np.linspace(0, 1, KNOTS)))
-    below = backend.mixture_cdf(Mixture(weight, offset, spread), knots)
-    below = xp.minimum(xp.maximum(below, 1e-10), 1 - 1e-10)
-    logit = xp.log(below / (1 - below))
-    slope = (knots[:, 1:] - knots[:, :-1]) / xp.maximum(logit[:, 1:] - logit[:, :-1], 1e-6)
-    return below[:, 1:-1], mean + knots[:, :-1] - slope * logit[:, :-1], slope
+@lru_cache(maxsize=1)
+def _year_weights(seed: int, years: tuple[int, ...], members: int) -> Uint16s:
+    """Draw a random byte for each member and year, as (tile, pair of years, member of the tile)."""
+    tiles = -(-members // MEMBER_TILE)
+    counter = np.arange(tiles * MEMBER_TILE // WEIGHTS_A_COUNTER)
+    key = list(key_for(seed, "scenarios"))
+    pairs = np.zeros((tiles, -(-len(years) // 2), MEMBER_TILE), np.uint16)
+    for position, year in enumerate(years):  # one at a time, since Philox takes many times the room
+        words = np.stack(philox([counter, year, 0, 0], key), axis=-1)
+        random_bytes = words.astype("<u4").view(np.uint8).reshape(tiles, MEMBER_TILE)
+        pairs[:, position // 2] |= random_bytes.astype(np.uint16) << 8 * (position % 2)
+    return pairs
 
 
-def _weighted_errors(cases: Cases, errors: Array, members: int) -> Array:
-    """Sum each case's errors with each member's weights on the years, as 16-bit (case, member).
-
-    The members come in parts, since the weights of a million would not fit in memory.
-    """
-    xp, backend, scores = cases.xp, cases.backend, _error_scores(cases, errors)
-    at_once = backend.batch_bytes() // (BYTES_A_MEMBER * (cases.count + cases.years))
-    step = WEIGHTS_A_COUNTER * (at_once // WEIGHTS_A_COUNTER + 1)
-    parts = []
-    for first in range(0, members, step):
-        weights = _year_weights(cases.seed, cases.inputs.years, first, min(step, members - first))
-        sums = backend.ordered_product(scores, backend.to_device(weights))
-        parts.append(xp.astype(xp.clip(sums, -MAX_SUM, MAX_SUM), xp.int16))
-    return xp.concat(parts, axis=1)
-
-
-def _year_weights(seed: int, years: Integers, first: int, members: int) -> np.ndarray:
-    """Draw the weights (year, member) of members from `first` on: odd numbers from -255 to 255."""
-    member = np.arange(first, first + members, WEIGHTS_A_COUNTER)
-    counter: list[ArrayLike] = [member // WEIGHTS_A_COUNTER, years[:, None], 0, 0]
-    words = np.stack(philox(counter, list(key_for(seed, "scenarios"))), axis=-1)
-    random_bytes = words.astype("<u4").view(np.uint8).reshape(len(years), -1)[:, :members]
-    return 2.0 * random_bytes - 255
-
-
-def _error_scores(cases: Cases, errors: Array) -> Array:
-    """Scale and round the errors, and give each year a random sign for each forecast year.
+def _signs(cases: Cases) -> tuple[Floats, np.ndarray]:
+    """Draw the years' signs for each forecast year and repeat, and give each case its row.
 
     The signs are shared by all sites and issue dates. Without them, member k would be wet or dry
     in every year of a hindcast.
     """
-    xp, folds, years = cases.xp, cases.folds, cases.inputs.years
+    folds, years = cases.folds, cases.inputs.years
     draws, draw = np.unique(folds.repeat * len(years) + folds.year, return_inverse=True)
     repeat, year = np.divmod(draws[:, None], len(years))
-    word = philox([0, years, years[year], repeat], list(key_for(cases.seed, "signs")))[0]
-    sign = cases.backend.to_device((1.0 - 2 * (word % 2))[draw.reshape(folds.year.shape)][:, None])
-    norm = xp.sqrt(cases.backend.ordered_sum(errors * errors))
-    scores = xp.round(errors * (ERROR_NORM / xp.maximum(norm, 1e-150))[:, None])
-    return xp.reshape(xp.reshape(scores, (*cases.shape, -1)) * sign, scores.shape)
+    counter: list[ArrayLike] = [0, years, years[year], repeat]
+    word = philox(counter, list(key_for(cases.seed, "signs")))[0]
+    return 1.0 - 2 * (word % 2), cases.per_case(draw.reshape(folds.year.shape)[:, None])
 
 
-def anomalies(cases: Cases) -> Array:
-    """Return the targets less their mean, which are climatology's errors (case, year)."""
-    xp = cases.xp
-    years = xp.maximum(xp.astype(cases.training_size, xp.float64), 1.0)
-    mean = cases.backend.ordered_sum(cases.target) / years
-    return xp.where(cases.train, cases.target - mean[:, None], 0.0)
+def limits_of(cases: Cases) -> Array:
+    """Return the limits (case, len(Limit)) on the volume still to come."""
+    return member_limits(
+        cases.backend,
+        cases.inputs.outcome,
+        cases.folds.train,
+        cases.train,
+        cases.target,
+        cases.so_far,
+        cases.passed,
+        cases.has_fallen,
+    )
 
 
-def member_limits(cases: Cases) -> Array:
-    """Return the limits (case, len(Limit)) on the volume still to come.
+@kernel("members.hpp", items="case")
+def member_limits(
+    outcome: Annotated[Floats, "site year"],
+    fold_train: Annotated[Booleans, "site fold year"],
+    train: Annotated[Booleans, "case year"],
+    target: Annotated[Floats, "case year"],
+    so_far: Annotated[Floats, "case"],
+    passed: Annotated[Floats, "case"],
+    has_fallen: Annotated[Booleans, "case"],
+) -> Annotated[Floats, "case 4"]:
+    """Put the ceiling at three times the training record, and the floor at what has passed.
 
-    The ceiling is three times the largest training outcome. The floor keeps the total from ending
-    below what has already passed, and if no training year was on that floor, no member is. Where
-    negative flow has taken a training year below it, the floor is minus the ceiling instead.
+    If no training year was on that floor, no member is. Where negative flow has taken a training
+    year below it, the floor is minus the ceiling instead.
     """
-    xp, inputs, train, upload = cases.xp, cases.inputs, cases.folds.train, cases.backend.to_device
-    record = np.where(train, np.abs(inputs.outcome)[:, None], 0.0)[:, None].max(axis=-1)
-    ceiling = upload(MAX_TIMES_THE_RECORD * cases.per_case(record))
-    lowest = xp.min(xp.where(cases.train, cases.target, ceiling[:, None]), axis=1)
-    can_fall = upload(cases.has_fallen)
-    floor = upload(cases.passed + FLOAT32_MARGIN * np.abs(cases.passed)) - cases.so_far
+    record = np.where(fold_train, np.abs(outcome)[:, None], 0.0).max(axis=-1)  # (site, fold)
+    ceiling = MAX_TIMES_THE_RECORD * np.repeat(record, len(train) // record.size, axis=0).ravel()
+    lowest = np.minimum(np.where(train, target, np.inf).min(axis=1), ceiling)
+    floor = passed + FLOAT32_MARGIN * np.abs(passed) - so_far
+    zone = np.maximum(SOFT_SHARE_OF_LOWEST * (lowest - floor), 0.0)
     limits = {
-        Limit.FLOOR: xp.where(can_fall, -ceiling, floor),
-        Limit.SOFT_ZONE: xp.where(can_fall, 0.0, SOFT_SHARE_OF_LOWEST * (lowest - floor)),
-        Limit.CEILING: xp.where(can_fall, ceiling, xp.maximum(ceiling, floor)),
-        Limit.OFFSET: cases.so_far,
+        Limit.FLOOR: np.where(has_fallen, -ceiling, floor),
+        Limit.SOFT_ZONE: np.where(has_fallen, 0.0, zone),
+        Limit.CEILING: np.where(has_fallen, ceiling, np.maximum(ceiling, floor)),
+        Limit.OFFSET: so_far,
     }
-    limits[Limit.SOFT_ZONE] = xp.maximum(limits[Limit.SOFT_ZONE], 0.0)
-    return xp.stack([limits[field] for field in Limit], axis=1)
+    return np.stack([limits[field] for field in Limit], axis=1)

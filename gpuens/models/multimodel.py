@@ -1,6 +1,6 @@
 """`multimodel`: Bracken's (2011) pool of local polynomials that are nearly as good as the best."""
 
-from itertools import product
+from dataclasses import dataclass
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
@@ -8,19 +8,23 @@ from pydantic import AfterValidator, Field
 
 from gpuens.backends.base import (
     MAX_PREDICTORS,
-    Array,
-    Form,
+    Booleans,
+    Floats,
+    Int32s,
     Kernel,
     Mixture,
     ModelSearch,
     Summary,
     Transform,
 )
-from gpuens.models.base import Method, MethodResult, search_choices
-from gpuens.models.local_regression import PUBLISHED_SPANS, Spans, subset_forms, within_width
+from gpuens.backends.kernels import kernel
+from gpuens.backends.numpy import ordered_product, ordered_sum
+from gpuens.models.base import Method, MethodResult
+from gpuens.models.choices import search_choices
+from gpuens.models.local_regression import PUBLISHED_SPANS, Spans, column_bits, subset_forms
 from gpuens.predictors.candidates import fold_predictors
 from gpuens.predictors.cases import Cases
-from gpuens.predictors.design import Design, build_design
+from gpuens.predictors.design import build_design
 
 NORMAL_97_5 = 1.959964
 Degrees = Annotated[
@@ -60,37 +64,58 @@ class Multimodel(Method):
         )
 
     def forecast(self, cases: Cases) -> MethodResult:
-        xp, backend = cases.xp, cases.backend
+        backend = cases.backend
         predictors = fold_predictors(cases, self.transform)
         design = build_design(cases, predictors.series, predictors.target, MAX_PREDICTORS)
         search = self._search(design.predictor.shape[1])
-        allowed = within_width(cases, design, search.forms)
-        allowed = allowed & ~_has_collinear_pair(cases, design, search.forms)
+        allowed = allowed_forms(
+            backend, design.samples.x, design.count, design.width, column_bits(search.forms)
+        )
         selection = backend.select_models(design.samples, search, allowed)
-        weight, summary = selection.weight, selection.summary
-        centre = xp.where(weight > 0, summary[..., Summary.PREDICTION], 0.0)
-        spread = xp.sqrt(xp.where(weight > 0, summary[..., Summary.SIGMA2], 0.0))
+        pool = pooled_normals(backend, selection.weight, selection.summary)
         return MethodResult(
-            Mixture(weight, centre, spread, self.transform),
-            backend.ordered_sum(weight * centre),
-            design.width > 0,
+            Mixture(selection.weight, pool.centre, pool.spread, self.transform),
+            pool.mean,
+            design.width,
             search_choices(cases, design, search, selection, predictors.station_weight),
         )
 
 
-def _has_collinear_pair(cases: Cases, design: Design, forms: tuple[Form, ...]) -> Array:
-    """Flag (case, form) where two of the form's predictors correlate at the 5% level.
+@kernel("mixtures.hpp", items="case", scratch={"collinear": Annotated[Int32s, "worker column"]})
+def allowed_forms(
+    x: Annotated[Floats, "case column row"],
+    count: Annotated[Int32s, "case"],
+    width: Annotated[Int32s, "case"],
+    column_bits: Annotated[Int32s, "form"],
+) -> Annotated[Booleans, "case form"]:
+    """Flag the forms whose columns the case has, with no two that correlate at the 5% level.
 
     By Fisher's z, that is |r| > tanh(1.96 / sqrt(n - 3)).
     """
-    xp, backend = cases.xp, cases.backend
-    x = xp.where(design.is_training[:, None, :], design.samples.x, 0.0)
-    n = xp.maximum(xp.astype(design.samples.count, xp.float64), 4.0)[:, None, None]
-    r = backend.ordered_product(x, xp.permute_dims(x, (0, 2, 1))) / (n - 1)
-    collinear = xp.astype(xp.abs(r) > xp.tanh(NORMAL_97_5 / xp.sqrt(n - 3)), xp.float64)
-    in_form = [
-        [i < j and i in form.columns and j in form.columns for form in forms]
-        for i, j in product(range(x.shape[1]), repeat=2)
-    ]
-    pairs = backend.to_device(np.array(in_form, dtype=np.float64))
-    return backend.ordered_product(xp.reshape(collinear, (cases.count, -1)), pairs) > 0
+    x = np.where(np.arange(x.shape[2]) < count[:, None, None], x, 0.0)
+    n = np.maximum(count, 4)[:, None, None]
+    r = ordered_product(x, x.swapaxes(1, 2)) / (n - 1)
+    collinear = np.triu(np.abs(r) > np.tanh(NORMAL_97_5 / np.sqrt(n - 3)), 1)
+    uses = column_bits[:, None] >> np.arange(x.shape[1]) & 1
+    pairs = np.einsum("cij,fi,fj->cf", 1.0 * collinear, uses, uses, optimize=True)
+    return np.asarray((column_bits >> width[:, None] == 0) & (pairs == 0))
+
+
+@dataclass(frozen=True)
+class Pool:
+    """The pooled models' predictions and standard errors, with 0 for other candidates."""
+
+    centre: Annotated[Floats, "case candidate"]
+    spread: Annotated[Floats, "case candidate"]
+    mean: Annotated[Floats, "case"]
+
+
+@kernel("mixtures.hpp", items="case")
+def pooled_normals(
+    weight: Annotated[Floats, "case candidate"],
+    summary: Annotated[Floats, "case candidate field"],
+) -> Pool:
+    """Read the pool off the candidates' summaries."""
+    centre = np.where(weight > 0, summary[..., Summary.PREDICTION], 0.0)
+    spread = np.sqrt(np.where(weight > 0, summary[..., Summary.SIGMA2], 0.0))
+    return Pool(centre, spread, ordered_sum(weight * centre))

@@ -1,12 +1,25 @@
 """`ols`: multiple regression with Student's t intervals, which is Huber's Fort Worth method."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
 
-from gpuens.backends.base import MAX_PREDICTORS, Array, Mixture, ModelSearch, Summary, Transform
-from gpuens.models.base import Method, MethodResult, by_series, predictor_choices
+from gpuens.backends.base import (
+    MAX_PREDICTORS,
+    Array,
+    Booleans,
+    Floats,
+    Int32s,
+    Mixture,
+    ModelSearch,
+    Summary,
+    Transform,
+)
+from gpuens.backends.kernels import kernel
+from gpuens.backends.numpy import ordered_sum
+from gpuens.models.base import Method, MethodResult
+from gpuens.models.choices import by_series, predictor_choices
 from gpuens.models.local_regression import whole_set_forms
 from gpuens.predictors.candidates import fold_predictors
 from gpuens.predictors.cases import Cases
@@ -18,31 +31,22 @@ LOG_VARIANCE_GRID = np.linspace(-11, 5, 33)  # in standard deviations of the log
 
 @dataclass(frozen=True)
 class Prediction:
-    """A regression's predictive distribution, in arrays (case,).
+    """A regression's predictive distribution.
 
     The outcome is centre + scale * t, where t is Student's on `df` degrees of freedom.
     """
 
-    centre: Array
-    scale: Array
-    df: Array
-    fitted: Array  # flags of the cases that have a fit
+    centre: Annotated[Floats, "case"]
+    scale: Annotated[Floats, "case"]
+    df: Annotated[Floats, "case"]
+    fitted: Annotated[Booleans, "case"]  # flags of the cases that have a fit
 
     def mixture(self, cases: Cases, transform: Transform) -> Mixture:
-        """Express the distribution as a mixture of normals, which the kernels can draw from.
-
-        Student's t is a normal whose variance is inverse chi-square. Summing that on an even grid
-        of its logarithm gives t's probabilities to better than 1e-4.
-        """
-        xp, df = cases.xp, cases.xp.maximum(self.df, 1.0)[:, None]
-        log_ratio = cases.backend.to_device(LOG_VARIANCE_GRID) * xp.sqrt(2 / df)
-        weight = xp.exp(df / 2 * (1 + log_ratio - xp.exp(log_ratio)))
-        return Mixture(
-            xp.where(self.fitted[:, None], weight, 0.0),
-            xp.broadcast_to(self.centre[:, None], weight.shape),
-            self.scale[:, None] * xp.exp(-log_ratio / 2),
-            transform,
+        """Express the distribution as a mixture of normals, which the kernels can draw from."""
+        normals = students_mixture(
+            cases.backend, self.centre, self.scale, self.df, self.fitted, LOG_VARIANCE_GRID
         )
+        return Mixture(normals.weight, normals.centre, normals.spread, transform)
 
     def bounds(self, cases: Cases) -> Array:
         """Return the 0.1 and 0.9 quantiles, as (case, 2)."""
@@ -54,22 +58,58 @@ class Prediction:
         return xp.stack([self.centre - half_width, self.centre + half_width], axis=1)
 
 
+@dataclass(frozen=True)
+class Normals:
+    """The components of a mixture."""
+
+    weight: Annotated[Floats, "case component"]
+    centre: Annotated[Floats, "case component"]
+    spread: Annotated[Floats, "case component"]
+
+
+@kernel("mixtures.hpp", items="case")
+def students_mixture(
+    location: Annotated[Floats, "case"],
+    scale: Annotated[Floats, "case"],
+    df: Annotated[Floats, "case"],
+    fitted: Annotated[Booleans, "case"],
+    grid: Annotated[Floats, "component"],
+) -> Normals:
+    """Write Student's t as a normal whose variance is inverse chi-square.
+
+    Summing that on an even grid of its logarithm gives t's probabilities to better than 1e-4.
+    """
+    freedom = np.maximum(df, 1.0)[:, None]
+    log_ratio = grid * np.sqrt(2 / freedom)
+    weight = np.exp(freedom / 2 * (1 + log_ratio - np.exp(log_ratio)))
+    return Normals(
+        np.where(fitted[:, None], weight, 0.0),
+        np.broadcast_to(location[:, None], weight.shape),
+        scale[:, None] * np.exp(-log_ratio / 2),
+    )
+
+
 def least_squares(cases: Cases, design: Design) -> Prediction:
     """Regress each case on all of its columns, as a local linear fit with equal weights."""
-    xp, backend = cases.xp, cases.backend
     forms, allowed = whole_set_forms(cases, design, 1)
     search = ModelSearch(forms, (GLOBAL_SPAN,), wants_variance=True, wants_average=False)
-    selection = backend.select_models(design.samples, search, allowed)
+    selection = cases.backend.select_models(design.samples, search, allowed)
+    return chosen_fit(cases.backend, selection.weight, selection.summary, design.count)
 
-    def chosen(field: Summary) -> Array:
-        values = xp.where(selection.weight > 0, selection.summary[..., field], 0.0)
-        return backend.ordered_sum(values)
 
+@kernel("mixtures.hpp", items="case")
+def chosen_fit(
+    weight: Annotated[Floats, "case candidate"],
+    summary: Annotated[Floats, "case candidate field"],
+    count: Annotated[Int32s, "case"],
+) -> Prediction:
+    """Read the prediction off the summary of the one candidate that has weight, if any does."""
+    chosen = ordered_sum(np.where(weight[..., None] > 0, summary, 0.0), axis=1).T
     return Prediction(
-        centre=chosen(Summary.PREDICTION),
-        scale=xp.sqrt(chosen(Summary.SIGMA2) * (1 + chosen(Summary.LEVERAGE))),
-        df=xp.astype(design.samples.count, xp.float64) - xp.round(chosen(Summary.DF1)),
-        fitted=xp.any(selection.weight > 0, axis=1),
+        centre=chosen[Summary.PREDICTION],
+        scale=np.sqrt(chosen[Summary.SIGMA2] * (1 + chosen[Summary.LEVERAGE])),
+        df=count - np.round(chosen[Summary.DF1]),
+        fitted=np.asarray((weight > 0).any(axis=1)),
     )
 
 
@@ -94,7 +134,7 @@ class OrdinaryLeastSquares(Method):
         return MethodResult(
             prediction.mixture(cases, self.transform),
             prediction.centre,
-            design.width > 0,
-            predictor_choices(cases, design.samples.count, used, predictors.station_weight),
+            design.width,
+            predictor_choices(cases, design.count, used, predictors.station_weight),
             bounds=prediction.bounds(cases),
         )

@@ -5,11 +5,12 @@ from typing import ClassVar
 import numpy as np
 
 from gpuens.backends.base import Array, Transform
-from gpuens.models.base import Method, MethodResult, by_series, predictor_choices
+from gpuens.models.base import Method, MethodResult
+from gpuens.models.choices import by_series, predictor_choices
 from gpuens.models.local_regression import at_query
 from gpuens.models.ols import Prediction
 from gpuens.predictors.candidates import direct_series
-from gpuens.predictors.cases import Cases, transformed_target
+from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import MIN_SHARE_OF_YEARS, Design, build_design
 from gpuens.predictors.inputs import Inputs
 from gpuens.predictors.stations import at_sites, for_target_period
@@ -41,7 +42,7 @@ class PrincipalComponents(Method):
     def forecast(self, cases: Cases) -> MethodResult:
         xp, inputs = cases.xp, cases.inputs
         series, slots = _variables(cases)
-        target = transformed_target(cases, self.transform)
+        target = cases.transformed_target(self.transform)
         max_variables = MAX_TABLE_VARIABLES if inputs.is_table else MAX_DERIVED_VARIABLES
         design = build_design(cases, series, target, max_variables)
         # An eigensolver's last bits depend on the matrix's size, which must not vary by batch.
@@ -59,8 +60,8 @@ class PrincipalComponents(Method):
         return MethodResult(
             prediction.mixture(cases, self.transform),
             prediction.centre,
-            design.width > 0,
-            predictor_choices(cases, design.samples.count, used, stations),
+            design.width,
+            predictor_choices(cases, design.count, used, stations),
         )
 
 
@@ -93,12 +94,13 @@ def _regress(cases: Cases, design: Design, size: int) -> Prediction:
     """
     xp, backend, samples = cases.xp, cases.backend, design.samples
     product, total = backend.ordered_product, backend.ordered_sum
+    is_training = backend.to_device(np.arange(samples.y.shape[1])) < samples.count[:, None]
     padding = backend.to_device(np.eye(size, samples.x.shape[1]))
     padded = product(xp.broadcast_to(padding, (cases.count, *padding.shape)), samples.x)
-    x, at = xp.where(design.is_training[:, None, :], padded, 0.0), at_query(cases, design, padded)
+    x, at = xp.where(is_training[:, None, :], padded, 0.0), at_query(cases, design, padded)
     n = xp.maximum(xp.astype(samples.count, xp.float64), 3.0)
-    mean = total(xp.where(design.is_training, samples.y, 0.0)) / n
-    y = xp.where(design.is_training, samples.y - mean[:, None], 0.0)
+    mean = total(xp.where(is_training, samples.y, 0.0)) / n
+    y = xp.where(is_training, samples.y - mean[:, None], 0.0)
     covariance = product(x, y[..., None])[..., 0]
     eigenvalues, loadings = xp.linalg.eigh(product(x, xp.permute_dims(x, (0, 2, 1))))
 

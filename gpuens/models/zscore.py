@@ -6,7 +6,8 @@ from typing import ClassVar
 import numpy as np
 
 from gpuens.backends.base import Array
-from gpuens.models.base import Method, MethodResult, predictor_choices
+from gpuens.models.base import Method, MethodResult
+from gpuens.models.choices import predictor_choices
 from gpuens.models.ols import least_squares
 from gpuens.predictors.best_days import best_station_series
 from gpuens.predictors.candidates import direct_series
@@ -66,8 +67,8 @@ class ZScore(Method):
         return MethodResult(
             prediction.mixture(cases, "none"),
             prediction.centre,
-            design.width > 0,
-            predictor_choices(cases, design.samples.count, used, weights),
+            design.width,
+            predictor_choices(cases, design.count, used, weights),
             lacks_stations=lacks_stations,
         )
 
@@ -112,12 +113,14 @@ def _index(
     year has; and flags (case,) where it lacks half or more of those that had `opened`. Both
     `included` and `opened` default to all columns.
     """
-    xp = cases.xp
-    fit = correlate(cases, series, cases.target)
+    xp, download, upload = cases.xp, cases.backend.to_host, cases.backend.to_device
+    on_host = correlate(*map(download, (series, cases.train, cases.target)))
+    fit = type(on_host)(*map(upload, vars(on_host).values()))
     usable = (fit.years >= MIN_REGRESSION_YEARS) & (fit.r != 0)
     usable = usable if included is None else usable & included
     reports = usable & ~xp.isnan(cases.in_forecast_year(series))
     expected = xp.count_nonzero(usable if opened is None else usable & opened, axis=1)
     lacking = (expected > 0) & (2 * xp.count_nonzero(reports, axis=1) <= expected)
     weight = xp.where(usable, fit.r * xp.abs(fit.r), 0.0)
-    return mean_z_score(cases, series, fit, weight), xp.where(reports, xp.abs(weight), 0.0), lacking
+    index = upload(mean_z_score(download(series), on_host, download(weight)))
+    return index, xp.where(reports, xp.abs(weight), 0.0), lacking

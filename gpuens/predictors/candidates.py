@@ -1,17 +1,19 @@
 """Each case's candidate predictors, as series (case, predictor, year) with NaN for gaps."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
-from gpuens.backends.base import Array, Floats, Integers, StationFolds, Transform
-from gpuens.predictors.cases import Cases, signed_root, transformed_target
+from gpuens.backends.base import Array, Booleans, Floats, Int32s, Transform
+from gpuens.backends.kernels import kernel
+from gpuens.predictors.cases import Cases
 from gpuens.predictors.climate import picked_boxes
 from gpuens.predictors.correlation import correlate, mean_z_score
-from gpuens.predictors.design import MIN_SHARE_OF_YEARS, usable_predictors
-from gpuens.predictors.flow import WINTER_PREDICTORS
+from gpuens.predictors.design import usable_predictors
 from gpuens.predictors.inputs import REGION_FLOW, REGION_RECENT_FLOW, NearbyGauges
-from gpuens.predictors.stations import at_sites, for_target_period
+from gpuens.predictors.station_index import Network, learn_indices
+from gpuens.predictors.stations import suited_elements
 
 # The powers of r in the weights of an index. Gauges are much alike, so a higher one picks by luck.
 STATION_POWER, GAUGE_POWER = 5, 3
@@ -29,157 +31,133 @@ class Predictors:
     station_weight: Array = None  # (case, element, slot), where there are stations
 
 
+@dataclass(frozen=True)
+class Combined:
+    """Series with a combined index after them, and flags of the index's parts."""
+
+    candidates: Annotated[Floats, "case predictor+1 year"]
+    parts: Annotated[Booleans, "case predictor"]
+
+
 def fold_predictors(cases: Cases, transform: Transform) -> Predictors:
     """Learn a station index for each element in each fold, and append the direct predictors."""
-    xp, inputs = cases.xp, cases.inputs
-    target = transformed_target(cases, transform)
+    inputs, target = cases.inputs, cases.transformed_target(transform)
     if not inputs.elements:
         return Predictors(direct_series(cases), target)
-    readings = signed_root(np, inputs.readings) if transform == "sqrt" else inputs.readings
-    index, weight = _weighted_index(
-        cases, readings, inputs.site_station, inputs.station_prior, target, STATION_POWER
+    stations = Network(
+        inputs.readings,
+        inputs.site_station,
+        inputs.station_prior,
+        STATION_POWER,
+        rooted=transform == "sqrt",
     )
-    index = for_target_period(cases, index)
-    series = xp.concat([index, direct_series(cases)], axis=1) if inputs.direct_names else index
-    return Predictors(series, target, weight)
-
-
-def _weighted_index(
-    cases: Cases, readings: Floats, links: Integers, prior: Floats, target: Array, power: int
-) -> tuple[Array, Array]:
-    """Run `Backend.station_index` on readings (station, issue, element, year).
-
-    `links` and `prior` are (site, slot). Returns the indices (case, element, year), and the
-    weights (case, element, slot).
-    """
-    xp, (sites, issues, folds), years = cases.xp, cases.shape, cases.years
-    by_site = xp.permute_dims(at_sites(cases, readings, links), (0, 2, 3, 1, 4))
-    by_group = xp.reshape(by_site, (sites * issues, *by_site.shape[2:]))
-    prior = np.pad(prior, ((0, 0), (0, by_group.shape[2] - prior.shape[1])))
-    results = cases.backend.station_index(
-        StationFolds(
-            readings=by_group,
-            prior=cases.backend.to_device(np.repeat(prior, issues, axis=0)),
-            train=xp.reshape(cases.train, (-1, folds, years)),
-            target=xp.reshape(target, (-1, folds, years)),
-            year=xp.reshape(cases.forecast_year, (-1, folds)),
-            power=power,
-        )
+    learned = learn_indices(
+        cases, stations, target, cases.has_months_off, suited_elements(inputs.elements)
     )
-    index, weight = (xp.reshape(array, (cases.count, *array.shape[2:])) for array in results)
-    return index, weight
+    series = direct_series(cases, after=learned.index) if inputs.direct_names else learned.index
+    return Predictors(series, target, learned.weight)
 
 
-def direct_series(cases: Cases, values: np.ndarray | None = None) -> Array:
+def direct_series(cases: Cases, values: np.ndarray | None = None, after: Array = None) -> Array:
     """Give each case the direct predictors, or other `values` (site, issue, predictor, year).
 
     Three things depend on the fold. A column that repeats last year's outcome is blanked in a
     training year that follows a held-out one, where it would bring that outcome back. A searched
     climate predictor is filled in from the box that the fold picks. And the region's flow is an
     index of the nearby gauges, learned as that of the stations is.
+
+    They come `after` those series, if any are given.
     """
-    xp, inputs, upload = cases.xp, cases.inputs, cases.backend.to_device
-    series = upload((inputs.direct if values is None else values)[:, :, None])
-    if inputs.repeats_last_outcome.any():
-        withheld = np.zeros_like(cases.folds.held_out)
-        withheld[..., 1:] = cases.folds.held_out[..., :-1] & cases.folds.train[..., 1:]
-        withheld = withheld[:, None, :, None] & inputs.repeats_last_outcome[:, None, None, :, None]
-        series = xp.where(upload(withheld), xp.nan, series)
-    shape = (len(inputs.direct_names), cases.years)
-    series = xp.reshape(xp.broadcast_to(series, (*cases.shape, *shape)), (cases.count, *shape))
-    learned = {name: box.series[:, None, :] for name, box in picked_boxes(cases).items()}
+    inputs, folds, backend = cases.inputs, cases.folds, cases.backend
+    withheld = np.zeros_like(folds.held_out)
+    withheld[..., 1:] = folds.held_out[..., :-1] & folds.train[..., 1:]
+    boxes = picked_boxes(cases)
+    names, parts = list(boxes), [box.series[:, None, :] for box in boxes.values()]
     if inputs.nearby_gauges:
-        learned |= _gauge_indices(cases, inputs.nearby_gauges)
-    for name, column in learned.items():
-        series = xp.where(upload(np.array(inputs.direct_names)[:, None] == name), column, series)
-    return series
+        names += [REGION_FLOW, REGION_RECENT_FLOW]
+        parts.append(_gauge_indices(cases, inputs.nearby_gauges))
+    none = backend.empty((cases.count, 0, cases.years), np.float64)
+    return gather_series(
+        backend,
+        none if after is None else after,
+        inputs.direct if values is None else np.broadcast_to(values, inputs.direct.shape),
+        cases.xp.concat(parts, axis=1) if len(parts) > 1 else next(iter(parts), none),
+        np.array([names.index(name) if name in names else -1 for name in inputs.direct_names]),
+        inputs.repeats_last_outcome,
+        withheld,
+    )
 
 
-def _gauge_indices(cases: Cases, gauges: NearbyGauges) -> dict[str, Array]:
-    """Learn the indices (case, 1, year) of the region's flow to date, and of its recent flow.
+@kernel("series.hpp", items="case")
+def gather_series(
+    index: Annotated[Floats, "case element year"],
+    direct: Annotated[Floats, "site issue direct year"],
+    learned: Annotated[Floats, "case learned year"],
+    source: Annotated[Int32s, "direct"],
+    repeats_outcome: Annotated[Booleans, "site direct"],
+    withheld: Annotated[Booleans, "site fold year"],
+) -> Annotated[Floats, "case element+direct year"]:
+    """Append the direct series to `index`. One whose `source` is not -1 is that `learned` one."""
+    is_blank = withheld[:, None, :, None] & repeats_outcome[:, None, None, :, None]
+    series = np.where(is_blank, np.nan, direct[:, :, None]).reshape(len(index), *direct.shape[2:])
+    series[:, source >= 0] = learned[:, source[source >= 0]]
+    return np.concatenate([index, series], axis=1)
+
+
+def _gauge_indices(cases: Cases, gauges: NearbyGauges) -> Array:
+    """Learn the index of the region's flow to date, and then any of its recent flow.
 
     Recent flow tells of the recession, so it is offered only once a month of the season is over.
     """
     flows = [gauges.flow] if gauges.recent is None else [gauges.flow, gauges.recent]
-    target = transformed_target(cases, "sqrt")
-    index, _ = _weighted_index(
-        cases, np.stack(flows, axis=2), gauges.site_gauge, gauges.prior, target, GAUGE_POWER
-    )
-    indices = {REGION_FLOW: index[:, :1, :]}
-    if gauges.recent is not None:
-        is_late = cases.backend.to_device(cases.per_case(cases.inputs.month_over[..., None]))
-        indices[REGION_RECENT_FLOW] = cases.xp.where(
-            is_late[:, None, None], index[:, 1:, :], np.nan
-        )
-    return indices
+    return learn_indices(
+        cases,
+        Network(np.stack(flows, axis=2), gauges.site_gauge, gauges.prior, GAUGE_POWER),
+        cases.transformed_target("sqrt"),
+        is_late=cases.per_case(cases.inputs.month_over[..., None]),
+        suits=np.array([[True, False], [True, True]])[:, : len(flows)],
+    ).index
 
 
-def preferring_natural_flow(cases: Cases, series: Array) -> Array:
-    """Blank the gauge's winter predictors in the cases that have natural flow for the last month.
+def with_combined_index(cases: Cases, series: Array, target: Array) -> Combined:
+    """Append an index of related series, if there are three or more of them.
 
-    Both say how wet the basin is, and a gauge's flow may be a dam's releases. The natural flow
-    must have 80% of the training years.
+    For records it is a wetness index: the r^2-weighted mean z-score of the snow, precipitation and
+    flow that rise with the target. They stay as predictors too.
+
+    For a table it replaces related columns, such as neighbouring stations, with their r^3-weighted
+    mean z-score. They are the columns that correlate well with such an index of all the columns.
     """
-    xp, names = cases.xp, cases.inputs.predictor_names
-    if "flow_last_month" not in names:
-        return series
-    natural = series[:, names.index("flow_last_month"), :]
-    years = xp.astype(xp.count_nonzero(~xp.isnan(natural) & cases.train, axis=1), xp.float64)
-    has_natural = years >= MIN_SHARE_OF_YEARS * xp.astype(cases.training_size, xp.float64)
-    has_natural = has_natural & ~xp.isnan(cases.in_forecast_year(natural))
-    is_gauged = cases.backend.to_device(np.isin(names, WINTER_PREDICTORS))
-    return xp.where((has_natural[:, None] & is_gauged)[..., None], xp.nan, series)
-
-
-def short_series(cases: Cases, series: Array) -> Array:
-    """Flag the user's series (case, predictor) that would cost a regression too many years.
-
-    They have the forecast year, but under 80% of the training years of the longest predictor that
-    has it. Returns None if the job has no series.
-    """
-    xp, inputs = cases.xp, cases.inputs
-    if not inputs.series_names:
-        return None
-    is_known = ~xp.isnan(cases.in_forecast_year(series))
-    years = xp.count_nonzero(~xp.isnan(series) & cases.train[:, None, :], axis=2)
-    years = xp.where(is_known, xp.astype(years, xp.float64), 0.0)
-    is_series = cases.backend.to_device(np.isin(inputs.predictor_names, inputs.series_names))
-    return (
-        is_series & is_known & (years < MIN_SHARE_OF_YEARS * xp.max(years, axis=1, keepdims=True))
+    inputs = cases.inputs
+    is_water = ~np.isin(inputs.predictor_names, inputs.climate_names)
+    return combined_index(
+        cases.backend, series, cases.train, target, cases.forecast_year, is_water, inputs.is_table
     )
 
 
-def with_wetness_index(cases: Cases, series: Array, target: Array) -> tuple[Array, Array]:
-    """Append a wetness index: the r^2-weighted mean z-score of snow, precipitation and flow.
-
-    Only series that rise with the target are parts of it, and they stay as predictors too.
-    Returns the series and flags (case, predictor) of the parts.
-    """
-    xp, fit = cases.xp, correlate(cases, series, target)
-    is_water = ~np.isin(cases.inputs.predictor_names, cases.inputs.climate_names)
-    rises = (fit.r > 0) & cases.backend.to_device(is_water)
-    parts = _if_enough(cases, usable_predictors(cases, series, fit) & rises)
-    index = mean_z_score(cases, series, fit, xp.where(parts, fit.r * fit.r, 0.0))
-    return xp.concat([series, index[:, None, :]], axis=1), parts
-
-
-def with_related_merged(cases: Cases, series: Array, target: Array) -> tuple[Array, Array]:
-    """Replace a table's related columns, such as neighbouring stations, with one index.
-
-    The index is an r^3-weighted mean z-score. Its parts are the columns that correlate well with
-    such an index of all the columns. Returns the series, with the parts blanked and the index
-    last, and flags (case, predictor) of the parts.
-    """
-    xp, fit = cases.xp, correlate(cases, series, target)
-    weight = xp.where(usable_predictors(cases, series, fit), fit.r * fit.r * fit.r, 0.0)
-    index_of_all = mean_z_score(cases, series, fit, weight)
-    index_of_all = xp.where(cases.train & ~xp.isnan(index_of_all), index_of_all, 0.0)
-    correlation_with_index = correlate(cases, series, index_of_all).r
-    parts = _if_enough(cases, correlation_with_index * xp.sign(weight) > MIN_CORRELATION_WITH_INDEX)
-    index = mean_z_score(cases, series, fit, xp.where(parts, weight, 0.0))
-    return xp.concat([xp.where(parts[..., None], xp.nan, series), index[:, None, :]], axis=1), parts
-
-
-def _if_enough(cases: Cases, parts: Array) -> Array:
-    """Clear the flags (case, predictor) of a case that has too few parts for an index."""
-    return parts & (cases.xp.count_nonzero(parts, axis=1) >= MIN_PARTS)[:, None]
+@kernel(
+    "series.hpp", items="case", scratch={"term_fields": Annotated[Floats, "worker predictor 3"]}
+)
+def combined_index(
+    series: Annotated[Floats, "case predictor year"],
+    train: Annotated[Booleans, "case year"],
+    target: Annotated[Floats, "case year"],
+    forecast_year: Annotated[Int32s, "case"],
+    is_water: Annotated[Booleans, "predictor"],
+    merges: bool,
+) -> Combined:
+    """Do what `with_combined_index` says, for a table if it `merges`."""
+    fit = correlate(series, train, target)
+    usable = usable_predictors(series, forecast_year, fit)
+    if merges:
+        weight = np.where(usable, fit.r**3, 0.0)
+        index_of_all = mean_z_score(series, fit, weight)
+        index_of_all = np.where(train & ~np.isnan(index_of_all), index_of_all, 0.0)
+        r_with_index = correlate(series, train, index_of_all).r
+        parts = r_with_index * np.sign(weight) > MIN_CORRELATION_WITH_INDEX
+    else:
+        weight, parts = fit.r**2, usable & (fit.r > 0) & is_water
+    parts &= parts.sum(axis=1, keepdims=True) >= MIN_PARTS
+    index = mean_z_score(series, fit, np.where(parts, weight, 0.0))
+    kept = np.where((parts & merges)[..., None], np.nan, series)
+    return Combined(np.concatenate([kept, index[:, None]], axis=1), parts)

@@ -2,17 +2,19 @@
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuens.backends.base import Array, Backend, Transform
+from gpuens.backends.base import TRANSFORMS, Array, Backend, Booleans, Floats, Int32s, Transform
+from gpuens.backends.kernels import kernel
+from gpuens.backends.numpy import ordered_sum
 from gpuens.backends.random import key_for
 from gpuens.data.calendar import month_and_day
 from gpuens.predictors.folds import Folds
 from gpuens.predictors.inputs import Inputs
-from gpuens.predictors.target import make_target
+from gpuens.predictors.target import make_targets
 
 LOG_FLOOR = 0.01  # of the training years' mean absolute target
 
@@ -24,13 +26,14 @@ class Cases:
     `target`, which hold no held-out outcome.
     """
 
-    train: Array  # (case, year)
-    target: Array  # (case, year): zero outside `train`, so a held-out outcome is simply absent
-    so_far: Array  # (case,): what was taken off the forecast year's outcome
-    # These are on the host, each (case,). `Target` says what they are.
-    passed: np.ndarray
-    has_months_off: np.ndarray
-    has_fallen: np.ndarray
+    # These are on the device. `Targets` says what they are.
+    train: Array
+    target: Array
+    training_size: Array
+    so_far: Array
+    passed: Array
+    has_months_off: Array
+    has_fallen: Array
 
     def __init__(self, inputs: Inputs, folds: Folds, backend: Backend, seed: int) -> None:
         self.seed = seed
@@ -39,17 +42,21 @@ class Cases:
         self.shape = (len(inputs.sites), len(inputs.issues), folds.year.shape[1])
         self.count, self.years = math.prod(self.shape), len(inputs.years)
         self.max_training_years = int(folds.train.sum(axis=-1).max())
-        self.forecast_year = backend.to_device(self.per_case(folds.year[:, None]))
+        self.forecast_year = backend.contiguous(self.per_case(folds.year[:, None]), np.int32)
+        vars(self).update(vars(make_targets(inputs, folds, backend)))
+        self._transformed: dict[Transform, Array] = {"none": self.target}
 
-        xp, target = self.xp, make_target(inputs, folds, backend)
-        train = backend.to_device(folds.train[:, None] & inputs.season_open[..., None, None])
-        train = train & ~xp.isnan(target.to_come)
-        self.train = xp.reshape(train, (self.count, self.years))
-        self.target = xp.reshape(xp.where(train, target.to_come, 0.0), (self.count, self.years))
-        self.so_far = xp.reshape(xp.broadcast_to(target.so_far, self.shape), (self.count,))
-        self.passed, self.has_months_off, self.has_fallen = map(
-            self.per_case, (target.passed, target.has_months_off, target.has_fallen)
-        )
+    def transformed_target(self, transform: Transform) -> Array:
+        """Transform `target`, which stays zero outside the training years."""
+        if transform not in self._transformed:
+            self._transformed[transform] = transform_targets(
+                self.backend,
+                self.target,
+                self.train,
+                self.training_size,
+                TRANSFORMS.index(transform),
+            )
+        return self._transformed[transform]
 
     def per_case(self, values: ArrayLike) -> np.ndarray:
         """Flatten a host array that broadcasts to (site, issue, fold)."""
@@ -61,7 +68,9 @@ class Cases:
 
     def along_last_axis(self, values: Array, position: Array) -> Array:
         """Take values[case, ..., position[case]]."""
-        index = self.xp.reshape(position, (-1,) + (1,) * (values.ndim - 1))
+        index = self.xp.reshape(
+            self.xp.astype(position, self.xp.int64), (-1,) + (1,) * (values.ndim - 1)
+        )
         index = self.xp.broadcast_to(index, (*values.shape[:-1], 1))
         return self.xp.take_along_axis(values, index, axis=values.ndim - 1)[..., 0]
 
@@ -69,11 +78,6 @@ class Cases:
     def issue(self) -> np.ndarray:
         """Each case's position in `inputs.issues`, on the host."""
         return self.per_case(np.arange(len(self.inputs.issues))[:, None])
-
-    @cached_property
-    def training_size(self) -> Array:
-        """Each case's number of training years."""
-        return self.xp.count_nonzero(self.train, axis=1)
 
     @cached_property
     def streams(self) -> np.ndarray:
@@ -106,21 +110,27 @@ def signed_root(xp: Any, values: Array) -> Array:
     return xp.copysign(xp.sqrt(xp.abs(values)), values)
 
 
-def transformed_target(cases: Cases, transform: Transform) -> Array:
-    """Transform `cases.target`, which stays zero outside the training years.
+@kernel("target.hpp", items="case")
+def transform_targets(
+    target: Annotated[Floats, "case year"],
+    train: Annotated[Booleans, "case year"],
+    training_size: Annotated[Int32s, "case"],
+    transform: int,
+) -> Annotated[Floats, "case year"]:
+    """Take the root, or else the log, before which values near or below zero are raised."""
+    if TRANSFORMS[transform] == "sqrt":
+        return np.asarray(signed_root(np, target))
+    floor = LOG_FLOOR * ordered_sum(np.abs(target)) / np.maximum(training_size, 1) + 1e-300
+    return np.where(train, np.log(np.maximum(target, floor[:, None])), 0.0)
 
-    Before a log, values near or below zero are raised to a floor.
-    """
-    xp = cases.xp
+
+def inverse_transform(values: Floats, transform: Transform) -> Floats:
+    """Undo the transform of `Cases.transformed_target`."""
     if transform == "log":
-        years = xp.maximum(xp.astype(cases.training_size, xp.float64), 1.0)
-        floor = LOG_FLOOR * cases.backend.ordered_sum(xp.abs(cases.target)) / years + 1e-300
-        return xp.where(cases.train, xp.log(xp.maximum(cases.target, floor[:, None])), 0.0)
-    return signed_root(xp, cases.target) if transform == "sqrt" else cases.target
+        return np.exp(np.clip(values, -700.0, 700.0))
+    return values * np.abs(values) if transform == "sqrt" else values
 
 
-def inverse_transform(xp: Any, values: Array, transform: Transform) -> Array:
-    """Undo the transform of `transformed_target`."""
-    if transform == "log":
-        return xp.exp(xp.minimum(values, 700.0))
-    return values * xp.abs(values) if transform == "sqrt" else values
+def take_last_axis(values: Floats, position: Int32s) -> Floats:
+    """Take values[case, ..., position[case]], on the host."""
+    return values[np.arange(len(values)), ..., position]

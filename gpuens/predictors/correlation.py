@@ -1,10 +1,15 @@
-"""Correlate columns that have gaps with a target, over each fold's training years."""
+"""Correlate columns that have gaps with a target, over each fold's training years.
+
+These are the NumPy statements of `kernels/correlation.hpp`, for the kernels that share it.
+"""
 
 from dataclasses import dataclass
 from typing import Any
 
-from gpuens.backends.base import NEGLIGIBLE_VARIANCE, Array
-from gpuens.predictors.cases import Cases
+import numpy as np
+
+from gpuens.backends.base import NEGLIGIBLE_VARIANCE, Array, Booleans, Floats
+from gpuens.backends.numpy import ordered_sum
 
 
 @dataclass(frozen=True)
@@ -18,25 +23,11 @@ class Correlation:
     varies: Array  # the column is not constant
 
 
-def correlate(cases: Cases, series: Array, target: Array) -> Correlation:
-    """Correlate each column of series (case, column, year) with target (case, year).
-
-    The target must be zero outside the training years.
-    """
-    xp, product = cases.xp, cases.backend.ordered_product
-    present = ~xp.isnan(series) & cases.train[:, None, :]
-    x = xp.where(present, series, 0.0)
-    powers = xp.stack([xp.ones_like(target), target, target * target], axis=-1)
-    of_y, with_x = product(xp.astype(present, xp.float64), powers), product(x, powers)
-    return correlation_from_sums(
-        xp,
-        years=of_y[..., 0],
-        x=with_x[..., 0],
-        xx=cases.backend.ordered_sum(x * x),
-        y=of_y[..., 1],
-        yy=of_y[..., 2],
-        xy=with_x[..., 1],
-    )
+def correlate(series: Floats, train: Booleans, target: Floats) -> Correlation:
+    """Correlate each column of series (case, column, year) with target (case, year)."""
+    present = ~np.isnan(series) & train[:, None]
+    x, y = np.where(present, series, 0.0), np.where(present, target[:, None], 0.0)
+    return correlation_from_sums(np, *map(ordered_sum, (present, x, x * x, y, y * y, x * y)))
 
 
 def correlation_from_sums(
@@ -53,13 +44,12 @@ def correlation_from_sums(
     return Correlation(years, mean_x, std, r, varies)
 
 
-def mean_z_score(cases: Cases, series: Array, fit: Correlation, weight: Array) -> Array:
+def mean_z_score(series: Floats, fit: Correlation, weight: Floats) -> Floats:
     """Average the z-scores of the columns that report in each year, giving (case, year).
 
     The index is sum(w z) / sum(|w|), so a negative weight (case, column) inverts its column.
     """
-    xp, product = cases.xp, cases.backend.ordered_product
-    missing = xp.isnan(series)
-    z = xp.where(missing, 0.0, (series - fit.mean[..., None]) / fit.std[..., None])
-    reporting = product(xp.abs(weight)[:, None, :], xp.astype(~missing, xp.float64))[:, 0, :]
-    return product(weight[:, None, :], z)[:, 0, :] / xp.where(reporting > 0, reporting, xp.nan)
+    present = ~np.isnan(series)
+    z = np.where(present, (series - fit.mean[..., None]) / fit.std[..., None], 0.0)
+    reporting = ordered_sum(np.abs(weight)[..., None] * present, axis=1)
+    return ordered_sum(weight[..., None] * z, axis=1) / np.where(reporting > 0, reporting, np.nan)

@@ -1,11 +1,14 @@
 """Each case's regression problem: complete, standardized, and packed for the kernels."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
-from gpuens.backends.base import NEGLIGIBLE_VARIANCE, Array, Samples
-from gpuens.predictors.cases import Cases
+from gpuens.backends.base import NEGLIGIBLE_VARIANCE, Array, Booleans, Floats, Int32s, Samples
+from gpuens.backends.kernels import kernel
+from gpuens.backends.numpy import ordered_sum
+from gpuens.predictors.cases import Cases, take_last_axis
 from gpuens.predictors.correlation import Correlation, correlate
 
 MIN_REGRESSION_YEARS = 10
@@ -13,34 +16,72 @@ MIN_SHARE_OF_YEARS = 0.8  # of the strongest predictor's training years
 
 
 @dataclass(frozen=True)
-class Design:
-    """Each case's design matrix: its training rows, then a row for the forecast year."""
+class CompleteCases:
+    """Each case's predictors, and the training years that have all of them."""
 
-    samples: Samples  # a case's `width` columns come first, strongest first
-    width: Array  # (case,): the number of predictors that it uses
-    predictor: Array  # (case, column): which of the series each column is
-    is_training: Array  # (case, row)
-    years: Array  # (case, year): flags of the training rows' years
+    predictor: Annotated[Int32s, "case column"]  # which series each is, strongest first; then -1
+    width: Annotated[Int32s, "case"]  # the number of predictors
+    years: Annotated[Booleans, "case year"]
+    count: Annotated[Int32s, "case"]  # of those years
+
+
+@dataclass(frozen=True)
+class Design(CompleteCases):
+    """With each case's design matrix: its training rows, then a row for the forecast year."""
+
+    samples: Samples
+
+
+@dataclass(frozen=True)
+class PackedRows:
+    """The rows after a case's training years all hold its forecast year, whose y is zero."""
+
+    x: Annotated[Floats, "case column row"]
+    y: Annotated[Floats, "case row"]
+
+
+def choose_predictors(
+    cases: Cases, series: Array, target: Array, max_predictors: int
+) -> CompleteCases:
+    """Choose among the series (case, predictor, year). Their gaps are never filled."""
+    columns = min(max_predictors, series.shape[1])
+    return choose_complete_cases(
+        cases.backend, series, cases.train, target, cases.forecast_year, columns
+    )
 
 
 def build_design(cases: Cases, series: Array, target: Array, max_predictors: int) -> Design:
-    """Choose each case's predictors and training years, and standardize them for the kernels.
+    """Choose each case's predictors and training years, and standardize them for the local fits."""
+    chosen = choose_predictors(cases, series, target, max_predictors)
+    rows = pack_rows(
+        cases.backend,
+        series,
+        target,
+        cases.forecast_year,
+        chosen.predictor,
+        chosen.years,
+        cases.max_training_years + 1,
+    )
+    return Design(**vars(chosen), samples=Samples(rows.x, rows.y, chosen.count))
 
-    `series` is (case, predictor, year). Its gaps are never filled: see `_complete_cases`.
+
+def usable_predictors(series: Floats, forecast_year: Int32s, fit: Correlation) -> Booleans:
+    """Flag the series (case, predictor) that vary, are long enough, and have the forecast year.
+
+    A forecast year of -1 is none, and excludes no series.
     """
-    predictor, width, years = _complete_cases(cases, series, target, max_predictors)
-    return _pack_and_standardize(cases, series, target, predictor, width, years)
+    is_known = ~np.isnan(take_last_axis(series, forecast_year)) | (forecast_year < 0)[:, None]
+    return np.asarray(fit.varies & (fit.years >= MIN_REGRESSION_YEARS) & is_known)
 
 
-def usable_predictors(cases: Cases, series: Array, fit: Correlation) -> Array:
-    """Flag the series (case, predictor) that vary, are long enough, and have the forecast year."""
-    is_known = ~cases.xp.isnan(cases.in_forecast_year(series))
-    return fit.varies & (fit.years >= MIN_REGRESSION_YEARS) & is_known
-
-
-def _complete_cases(
-    cases: Cases, series: Array, target: Array, max_predictors: int
-) -> tuple[Array, Array, Array]:
+@kernel("design.hpp", items="case", scratch={"strength": Annotated[Floats, "worker predictor"]})
+def choose_complete_cases(
+    series: Annotated[Floats, "case predictor year"],
+    train: Annotated[Booleans, "case year"],
+    target: Annotated[Floats, "case year"],
+    forecast_year: Annotated[Int32s, "case"],
+    column: int,
+) -> CompleteCases:
     """Choose predictors, and the training years that have all of them (complete-case analysis).
 
     The strongest usable predictor sets the years. The others are tried in order of strength, and
@@ -52,84 +93,52 @@ def _complete_cases(
         precip      1 to 3        17           joins
         flow        19 and 20     15           is passed over
         soil        1 to 4        16           joins
-
-    Returns the predictors (case, column), with the chosen ones first; how many were chosen
-    (case,); and flags of the years (case, year).
     """
-    xp, fit = cases.xp, correlate(cases, series, target)
-    present = ~xp.isnan(series) & cases.train[:, None, :]
-    usable = usable_predictors(cases, series, fit)
-
+    fit = correlate(series, train, target)
+    usable = usable_predictors(series, forecast_year, fit)
     # Strength is |r| less one standard error, so that a short record does not lead by luck. It is
     # rounded, so that columns which repeat each other tie on every back end.
-    strength = xp.abs(fit.r) - (1 - fit.r * fit.r) / xp.sqrt(xp.maximum(fit.years - 3, 1.0))
-    order = xp.argsort(xp.where(usable, xp.round(-1e9 * strength), xp.inf), axis=1, stable=True)
-    usable, present = xp.take_along_axis(usable, order, axis=1), _take_series(cases, present, order)
+    strength = np.abs(fit.r) - (1 - fit.r**2) / np.sqrt(np.maximum(fit.years - 3, 1.0))
+    order = np.argsort(np.where(usable, np.round(-1e9 * strength), np.inf), axis=1, kind="stable")
 
-    years = present[:, 0, :] & usable[:, :1]
-    min_years = MIN_SHARE_OF_YEARS * xp.astype(xp.count_nonzero(years, axis=1), xp.float64)
-    min_years = xp.maximum(min_years, float(MIN_REGRESSION_YEARS))
-    width, joined = xp.astype(usable[:, 0], xp.int32), [usable[:, 0]]
-    for rank in range(1, series.shape[1]):
-        shared = years & present[:, rank, :]
-        enough = xp.astype(xp.count_nonzero(shared, axis=1), xp.float64) >= min_years
-        joins = usable[:, rank] & enough & (width < max_predictors)
-        years = xp.where(joins[:, None], shared, years)
-        width = width + xp.astype(joins, xp.int32)
-        joined.append(joins)
-
-    chosen_first = _true_first(cases, xp.stack(joined, axis=1))
-    columns = min(max_predictors, series.shape[1])
-    return xp.take_along_axis(order, chosen_first[:, :columns], axis=1), width, years
+    case, present = np.arange(len(series)), ~np.isnan(series) & train[:, None]
+    years = present[case, order[:, 0]] & usable.any(axis=1)[:, None]
+    min_years = np.maximum(MIN_SHARE_OF_YEARS * years.sum(axis=1), MIN_REGRESSION_YEARS)
+    predictor, width = np.full((len(series), column), -1, np.int32), np.zeros(len(series), np.int32)
+    for candidate in order.T:
+        shared = years & present[case, candidate]
+        joins = usable[case, candidate] & (shared.sum(axis=1) >= min_years) & (width < column)
+        years[joins], predictor[joins, width[joins]] = shared[joins], candidate[joins]
+        width += joins
+    return CompleteCases(predictor, width, years, years.sum(axis=1, dtype=np.int32))
 
 
-def _pack_and_standardize(
-    cases: Cases,
-    series: Array,
-    target: Array,
-    predictor: Array,
-    width: Array,
-    years: Array,
-) -> Design:
-    """Gather the chosen predictors and years, and scale x by its training mean and std.
+@kernel("design.hpp", items="case", scratch={"year_of_row": Annotated[Int32s, "worker row"]})
+def pack_rows(
+    series: Annotated[Floats, "case predictor year"],
+    target: Annotated[Floats, "case year"],
+    forecast_year: Annotated[Int32s, "case"],
+    predictor: Annotated[Int32s, "case column"],
+    years: Annotated[Booleans, "case year"],
+    row: int,
+) -> PackedRows:
+    """Gather the chosen predictors, standardized, and the target into rows with no gaps."""
+    year = np.argsort(~years, axis=1, kind="stable")[:, :row]
+    year = np.where(np.arange(row) < years.sum(axis=1)[:, None], year, forecast_year[:, None])
+    x = np.take_along_axis(standardized_columns(series, predictor, years), year[:, None], axis=2)
+    return PackedRows(x, np.take_along_axis(target, year, axis=1))
 
-    The rows after a case's training years all hold its forecast year, whose y is zero. The columns
-    after its `width` are zero.
+
+def standardized_columns(series: Floats, predictor: Int32s, years: Booleans) -> Floats:
+    """Take the chosen series (case, column, year), as z-scores of the flagged years.
+
+    A column that is constant, or whose predictor is -1, is zero.
     """
-    xp, backend, upload = cases.xp, cases.backend, cases.backend.to_device
-    columns, rows = predictor.shape[1], cases.max_training_years + 1
-    count = xp.astype(xp.count_nonzero(years, axis=1), xp.int32)
-    row = upload(np.arange(rows, dtype=np.int32))
-    is_training = row < count[:, None]
-    year = xp.where(is_training, _true_first(cases, years)[:, :rows], cases.forecast_year[:, None])
-
-    # y[case, row] and x[case, column, row], each in one `take` from the flattened array.
-    case = upload(np.arange(cases.count)[:, None])
-    y = xp.take(xp.reshape(target, (-1,)), xp.reshape(case * cases.years + year, (-1,)))
-    cell = ((case * series.shape[1] + predictor) * cases.years)[..., None] + year[:, None, :]
-    x = xp.reshape(xp.take(xp.reshape(series, (-1,)), xp.reshape(cell, (-1,))), cell.shape)
-    is_column = upload(np.arange(columns, dtype=np.int32)) < width[:, None]
-    x = xp.where(is_column[..., None], x, 0.0)
-
-    training = xp.astype(is_training, xp.float64)[:, None, :]
-    n = xp.maximum(xp.astype(count, xp.float64), 2.0)[:, None]
-    mean = backend.ordered_sum(x * training) / n
-    x = x - mean[..., None]
-    variance = backend.ordered_sum(x * x * training) / (n - 1)
-    varies = variance > NEGLIGIBLE_VARIANCE * mean * mean
-    x = x / xp.sqrt(xp.where(varies, variance, xp.inf))[..., None]
-    samples = Samples(x, xp.reshape(y, (cases.count, rows)), count)
-    return Design(samples, width, predictor, is_training, years)
-
-
-def _take_series(cases: Cases, series: Array, predictor: Array) -> Array:
-    """Take series[case, predictor[case, column], :], by whole rows, which is much the fastest."""
-    xp, (count, predictors, years) = cases.xp, series.shape
-    first = cases.backend.to_device(np.arange(count)[:, None] * predictors)
-    rows = xp.take(xp.reshape(series, (-1, years)), xp.reshape(first + predictor, (-1,)), axis=0)
-    return xp.reshape(rows, (count, -1, years))
-
-
-def _true_first(cases: Cases, flags: Array) -> Array:
-    """Return the positions that put each row's true flags first, in their own order."""
-    return cases.xp.argsort(cases.xp.astype(~flags, cases.xp.int8), axis=1, stable=True)
+    x = np.take_along_axis(series, predictor[..., None], axis=1)
+    x = np.where(predictor[..., None] >= 0, x, 0.0)
+    n = np.maximum(years.sum(axis=1), 2)[:, None]
+    mean = ordered_sum(np.where(years[:, None], x, 0.0)) / n
+    x -= mean[..., None]
+    variance = ordered_sum(np.where(years[:, None], x * x, 0.0)) / (n - 1)
+    varies = variance > NEGLIGIBLE_VARIANCE * mean**2
+    return np.asarray(x / np.sqrt(np.where(varies, variance, np.inf))[..., None])

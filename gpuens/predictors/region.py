@@ -9,11 +9,14 @@ carries a few correlations for each fold, and none of the region's outcomes.
 """
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 import xarray as xr
 
-from gpuens.backends.base import Array, Backend, Booleans, Floats
+from gpuens.backends.base import Array, Backend, Booleans, Float32s, Floats, Int32s
+from gpuens.backends.kernels import kernel
+from gpuens.backends.numpy import ordered_sum
 from gpuens.backends.select import host_backend
 from gpuens.data.calendar import months_and_days
 from gpuens.data.job import JobSpec
@@ -21,7 +24,7 @@ from gpuens.data.region import positions_in_region, region_of
 from gpuens.predictors.candidates import fold_predictors
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.correlation import correlate
-from gpuens.predictors.design import MIN_REGRESSION_YEARS
+from gpuens.predictors.design import usable_predictors
 from gpuens.predictors.folds import Folds, withheld_in_region
 from gpuens.predictors.inputs import Inputs, RegionCorrelations
 from gpuens.predictors.issue_dates import inputs_as_of_issues
@@ -33,7 +36,7 @@ POOLED = (
     ("flow_last_month", "gauged_last_10_days"),
     ("flow_october", "gauged_october"),
 )
-PAIRS = np.triu_indices(1 + len(POOLED), 1)  # of the target and those predictors
+PAIRS = np.array(np.triu_indices(1 + len(POOLED), 1))  # of the target and those predictors
 HALF_TRUST_SITE_YEARS = 100.0  # a region with this many has half of its full weight
 FADE_DAYS = 14  # into the season, after which a site's own flow and melt tell more than the region
 CASES_AT_ONCE = 4000
@@ -46,41 +49,44 @@ SUM_UNIT = 2.0**-20
 class Standardized:
     """A batch's target and then its pooled predictors, as z-scores of the training years."""
 
-    z: Array  # (case, variable, year), NaN where missing
-    mean: Array  # (case,): of the target
-    std: Array  # (case,): of the target
-    source: Array  # (case, pooled predictor): which series it is
+    z: Annotated[Floats, "case pooled+1 year"]  # NaN where missing
+    mean: Annotated[Floats, "case"]  # of the target
+    std: Annotated[Floats, "case"]  # of the target
+    source: Annotated[Int32s, "case pooled"]  # which series each predictor is, or -1
 
 
-def standardize(cases: Cases, series: Array, target: Array, in_forecast_year: bool) -> Standardized:
-    """Pick the pooled predictors from the series (case, predictor, year), and standardize them.
-
-    A predictor needs 10 training years and, if `in_forecast_year`, a value in that year.
-    """
-    xp, names = cases.xp, cases.inputs.predictor_names
-    known = [name for choices in POOLED for name in choices if name in names]
-    columns = [
-        xp.where(cases.train, target, xp.nan),
-        *(series[:, names.index(n), :] for n in known),
-    ]
-    values = xp.stack(columns, axis=1)
-    fit = correlate(cases, values, target)
-    z = (values - fit.mean[..., None]) / fit.std[..., None]
-    is_long = fit.varies & (fit.years >= MIN_REGRESSION_YEARS)
-    usable = is_long & ~xp.isnan(cases.in_forecast_year(z)) if in_forecast_year else is_long
-
-    chosen, sources = [xp.where(is_long[:, :1], z[:, 0, :], xp.nan)], []
-    for choices in POOLED:
-        column, source = xp.full_like(target, xp.nan), xp.full_like(cases.forecast_year, -1)
-        for name in (name for name in reversed(choices) if name in known):
-            position = 1 + known.index(name)
-            column = xp.where(usable[:, position, None], z[:, position, :], column)
-            source = xp.where(usable[:, position], names.index(name), source)
-        chosen.append(column)
-        sources.append(source)
-    return Standardized(
-        xp.stack(chosen, axis=1), fit.mean[:, 0], fit.std[:, 0], xp.stack(sources, axis=1)
+def standardize(cases: Cases, series: Array, target: Array) -> Standardized:
+    """Pick the pooled predictors from the series (case, predictor, year), and standardize them."""
+    position = {name: number for number, name in enumerate(cases.inputs.predictor_names)}
+    choices = np.full((len(POOLED), max(map(len, POOLED))), -1)
+    for row, names in zip(choices, POOLED, strict=True):
+        row[: len(names)] = [position.get(name, -1) for name in names]
+    return standardize_pooled(
+        cases.backend, series, cases.train, target, cases.forecast_year, choices
     )
+
+
+@kernel("region.hpp", items="case")
+def standardize_pooled(
+    series: Annotated[Floats, "case predictor year"],
+    train: Annotated[Booleans, "case year"],
+    target: Annotated[Floats, "case year"],
+    forecast_year: Annotated[Int32s, "case"],
+    choices: Annotated[Int32s, "pooled choice"],
+) -> Standardized:
+    """Take the first usable series of each row of `choices`, in which -1 is none."""
+    # The target goes last, and after it a blank, which is what a position of -1 takes.
+    own = np.where(train, target, np.nan)[:, None]
+    values = np.concatenate([series, own, np.full_like(own, np.nan)], axis=1)
+    fit = correlate(values, train, target)
+    z = (values - fit.mean[..., None]) / fit.std[..., None]
+    usable = usable_predictors(values, forecast_year, fit)[:, choices]
+    source = choices[np.arange(len(choices)), usable.argmax(axis=2)]
+    source[~usable.any(axis=2)] = -1
+    is_long = usable_predictors(values, np.full_like(forecast_year, -1), fit)[:, -2]
+    taken = np.column_stack([np.where(is_long, -2, -1), source])
+    z = np.take_along_axis(z, taken[..., None], axis=1)
+    return Standardized(z, fit.mean[:, -2], fit.std[:, -2], source)
 
 
 def pool_correlations(
@@ -136,25 +142,25 @@ def _sums(sites: Inputs, held_out: Booleans, backend: Backend) -> Floats:
     folds = Folds(no_year, 0 * no_year, no_year < 0, train, np.broadcast_to(held_out, train.shape))
     cases = Cases(sites, folds, backend, seed=0)
     predictors = fold_predictors(cases, "sqrt")
-    z = standardize(cases, predictors.series, predictors.target, in_forecast_year=False).z
-    present = ~np.isnan(z) & ~np.isnan(z[:, :1])
-    sums = [
-        backend.ordered_product(values, values.swapaxes(1, 2))[:, *PAIRS]
-        for values in (np.where(present, z, 0.0), present.astype(np.float64))
-    ]
-    rounded: Floats = np.round(np.stack(sums, axis=1) / SUM_UNIT) * SUM_UNIT
-    return rounded.reshape(*train.shape[:2], *rounded.shape[1:])
+    sums = sum_products(backend, standardize(cases, predictors.series, predictors.target).z, PAIRS)
+    return sums.reshape(*train.shape[:2], *sums.shape[1:])
 
 
-def fold_correlations(cases: Cases, region: RegionCorrelations) -> tuple[Floats, Floats]:
-    """Return each case's pooled correlations (case, variable, variable), and the trust in them.
+@kernel("region.hpp", items="case")
+def sum_products(
+    z: Annotated[Floats, "case variable year"], pairs: Annotated[Int32s, "2 pair"]
+) -> Annotated[Floats, "case 2 pair"]:
+    """Sum each pair's products, and count them, over the years that have the target too."""
+    products = z[:, pairs[0]] * z[:, pairs[1]]
+    present = ~np.isnan(products + z[:, :1])
+    total = np.round(ordered_sum(np.where(present, products, 0.0)) / SUM_UNIT) * SUM_UNIT
+    return np.stack([total, present.sum(axis=2)], axis=1)
 
-    Both are on the host. A pair that the region lacks is NaN.
-    """
+
+def fold_correlations(cases: Cases, region: RegionCorrelations) -> tuple[Float32s, Float32s]:
+    """Return each case's pooled correlations (case, pair), and the trust in them, on the host."""
     folds = cases.folds
     draw = folds.repeat if region.first_year is None else folds.year - region.first_year
-    pairs = np.take_along_axis(region.pairs, draw[:, None, :, None], axis=2)
-    matrix = np.tile(np.eye(1 + len(POOLED)), (cases.count, 1, 1))
-    matrix[:, *PAIRS] = matrix[:, *PAIRS[::-1]] = pairs.reshape(cases.count, -1)
-    trust = np.take_along_axis(region.trust, draw[:, None], axis=2)
-    return matrix, trust.ravel().astype(np.float64)
+    site, issue = np.ogrid[: cases.shape[0], : cases.shape[1]]
+    place = site[..., None], issue[..., None], draw[:, None]
+    return region.pairs[place].reshape(cases.count, -1), region.trust[place].ravel()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpuens.backends.base import Array, Integers
+from gpuens.backends.base import Array, Booleans, Integers
 from gpuens.predictors.cases import Cases
 
 # Snow at the start of the target's period, plus precipitation since, is the water that it has had.
@@ -24,13 +24,14 @@ def at_sites(cases: Cases, by_station: np.ndarray, links: Integers | None = None
     return cases.xp.reshape(taken, (*links.shape, *by_station.shape[1:]))
 
 
+def suited_elements(elements: tuple[str, ...]) -> Booleans:
+    """Flag the elements that suit the whole season, and then those that suit the rest of it."""
+    return ~np.array([np.isin(elements, names) for names in (FOR_REST_OF_SEASON, FOR_WHOLE_SEASON)])
+
+
 def for_target_period(cases: Cases, by_element: Array) -> Array:
     """Blank the elements of (case, element, ...) that do not suit the case's target period."""
-    whole, rest = (
-        np.isin(cases.inputs.elements, names) for names in (FOR_WHOLE_SEASON, FOR_REST_OF_SEASON)
-    )
-    unsuited = np.where(cases.has_months_off[:, None], whole, rest)
-    if not unsuited.any():
-        return by_element
-    unsuited = unsuited.reshape(unsuited.shape + (1,) * (by_element.ndim - 2))
-    return cases.xp.where(cases.backend.to_device(unsuited), cases.xp.nan, by_element)
+    whole, rest = map(cases.backend.to_device, suited_elements(cases.inputs.elements))
+    suited = cases.xp.where(cases.has_months_off[:, None], rest, whole)
+    suited = cases.xp.reshape(suited, suited.shape + (1,) * (by_element.ndim - 2))
+    return cases.xp.where(suited, by_element, cases.xp.nan)

@@ -1,14 +1,22 @@
 // Loops over cases. Compiled once for each instruction set, named by GPUENS_INSTRUCTION_SET.
 #include "entry_points.hpp"
 
+#include "../adjustments.hpp"
+#include "../blend.hpp"
 #include "../bootstrap.hpp"
 #include "../disaggregation.hpp"
+#include "../choices.hpp"
 #include "../members.hpp"
+#include "../mixtures.hpp"
 #include "../ordered_product.hpp"
 #include "../readings.hpp"
 #include "../reservoir.hpp"
+#include "../quantiles.hpp"
+#include "../region.hpp"
+#include "../series.hpp"
 #include "../station_index.hpp"
-#include "elementary.hpp"
+#include "../target.hpp"
+#include "exp_and_log.hpp"
 
 namespace gpuens::GPUENS_INSTRUCTION_SET {
 
@@ -28,32 +36,42 @@ void run_items(const void* fields, int items) {
 
 #define GPUENS_KERNEL(name) {#name, sizeof(name), run_items<name>}
 const KernelEntry kernels[] = {
-    GPUENS_KERNEL(NeighbourWeights),
     GPUENS_KERNEL(ReadOnEves),
     GPUENS_KERNEL(BalanceMonths),
     GPUENS_KERNEL(RankedNeighbours),
     GPUENS_KERNEL(SplitTotals),
+    GPUENS_KERNEL(TrainingTargets),
+    GPUENS_KERNEL(TransformTargets),
+    GPUENS_KERNEL(ArrangeReadings),
+    GPUENS_KERNEL(StationIndex),
+    GPUENS_KERNEL(GatherSeries),
+    GPUENS_KERNEL(CombinedIndex),
+    GPUENS_KERNEL(ChooseCompleteCases),
+    GPUENS_KERNEL(PackRows),
+    GPUENS_KERNEL(StandardizePooled),
+    GPUENS_KERNEL(SumProducts),
+    GPUENS_KERNEL(PrepareSeries),
+    GPUENS_KERNEL(AverageRegressions),
+    GPUENS_KERNEL(AverageInRegion),
+    GPUENS_KERNEL(CorrectByShortSeries),
+    GPUENS_KERNEL(RefitCensored),
+    GPUENS_KERNEL(SmoothResiduals),
+    GPUENS_KERNEL(NearestResiduals),
+    GPUENS_KERNEL(AllowedForms),
+    GPUENS_KERNEL(PooledNormals),
+    GPUENS_KERNEL(ChosenFit),
+    GPUENS_KERNEL(StudentsMixture),
+    GPUENS_KERNEL(HasWeight),
+    GPUENS_KERNEL(TrainingAnomalies),
+    GPUENS_KERNEL(LeadingModels),
+    GPUENS_KERNEL(WeightsBySeries),
+    GPUENS_KERNEL(StationShares),
+    GPUENS_KERNEL(MemberLimits),
+    GPUENS_KERNEL(SmoothQuantiles),
+    GPUENS_KERNEL(StepQuantiles),
+    GPUENS_KERNEL(OrderMembers),
     {},
 };
-
-void mixture_cdf(const MixtureArguments& mixture) {
-    for (int c = 0; c < mixture.cases; ++c)
-        for (int first = 0; first < mixture.points; first += Lanes::width)
-            evaluate_mixture<LanesWithFunctions>(mixture, c, first);
-}
-
-void draw(const DrawArguments& arguments) {
-    for (int c = 0; c < arguments.cases; ++c)
-        for (int segment = 0; segment < arguments.segments; ++segment)
-            draw_segment<LanesWithFunctions>(arguments, c, segment);
-}
-
-void station_index(const IndexArguments& index, double* terms) {
-    for (int group = 0; group < index.groups; ++group)
-        for (int element = 0; element < index.elements; ++element)  // its readings stay in cache over the folds
-            for (int fold = 0; fold < index.folds; ++fold)
-                build_index<Lanes>(index, (long long)group * index.folds + fold, element, terms);
-}
 
 template <int ROWS>
 void multiply_rows(const ProductArguments& product, int batch, int row) {
@@ -83,7 +101,6 @@ double multiply_add_loop(long long repeats) {
 }  // namespace
 
 extern const EntryPoints entry_points;
-const EntryPoints entry_points{kernels, local_fit, select_models, mixture_cdf, draw,
-                               station_index, ordered_product, multiply_add_loop};
+const EntryPoints entry_points{kernels, local_fit, select_models, ordered_product, multiply_add_loop};
 
 }  // namespace gpuens::GPUENS_INSTRUCTION_SET

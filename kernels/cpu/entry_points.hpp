@@ -35,9 +35,6 @@ struct EntryPoints {
     const KernelEntry* kernels;  // the last has no name
     void (*local_fit)(const FitArguments<double>&, const Form&, Scratch, double* summary, double* estimates);
     void (*select_models)(const FitArguments<double>&, const SelectionArguments&, Scratch);
-    void (*mixture_cdf)(const MixtureArguments&);
-    void (*draw)(const DrawArguments&);
-    void (*station_index)(const IndexArguments&, double* terms);  // room for two a station
     void (*ordered_product)(const ProductArguments&);
     double (*multiply_add_loop)(long long repeats);
 };

@@ -104,11 +104,32 @@ struct Lanes {
             if (lane < count) to[lane] = flags[lane];
     }
 
-    // to[index[lane]] = value, for the first `count` lanes.
-    static GPUENS_INLINE void scatter_as_float(float* to, const long long* index, Vec value, int count) {
-        const Floats rounded = __builtin_convertvector(value, Floats);
-        if (count >= width) for (int lane = 0; lane < width; ++lane) to[index[lane]] = rounded[lane];
-        else for (int lane = 0; lane < count; ++lane) to[index[lane]] = rounded[lane];
+    // It may also write to the rest of a vector's width, which must be there, and be written later.
+    static GPUENS_INLINE void store_floats_ahead(float* to, Vec value, int) { store_floats(to, value, width); }
+
+    // Work that has no use for vectors is shared among a GPU team's threads. Here there is one.
+    static constexpr int threads = 1;
+    static GPUENS_INLINE int lane() { return 0; }
+    static GPUENS_INLINE int sum_before(int) { return 0; }
+    static GPUENS_INLINE int take_turn(int* counts, int key, bool) { return counts[key]++; }
+
+    static constexpr int short_width = width == 2 ? 8 : 16;
+    typedef short Shorts __attribute__((vector_size(2 * short_width)));
+    typedef unsigned short Pairs __attribute__((vector_size(2 * short_width)));
+
+    static GPUENS_INLINE Shorts splat_short(int value) { return short(value) - Shorts{}; }
+    static GPUENS_INLINE void store_shorts(unsigned short* to, Shorts value) { __builtin_memcpy(to, &value, sizeof value); }
+
+    // Adds each pair's two unsigned bytes times the two signed bytes of `factors`, modulo 2^16.
+    static GPUENS_INLINE Shorts add_byte_products(Shorts total, const unsigned short* from, int factors) {
+        Pairs pairs;
+        __builtin_memcpy(&pairs, from, sizeof pairs);
+#if defined(__AVX2__)
+        return (Shorts)((Pairs)total + (Pairs)_mm256_maddubs_epi16((__m256i)pairs, _mm256_set1_epi16(short(factors))));
+#else
+        const unsigned short low = (signed char)factors, high = (signed char)(factors >> 8);
+        return (Shorts)((Pairs)total + (pairs & 255) * low + (pairs >> 8) * high);
+#endif
     }
 
     // Halves are added, then quarters, and so on, so that rotating the lanes changes no bit.

@@ -137,56 +137,6 @@ void run(const Build& build, const std::string& name, nb::bytes fields, int item
     kernel->run(bytes, items);
 }
 
-void mixture_cdf(const Build& build, Array<const double, 2> weight, Array<const double, 2> centre,
-                 Array<const double, 2> spread, Array<const double, 2> at, Array<double, 2> out) {
-    const int cases = weight.shape(0), components = weight.shape(1), points = at.shape(1);
-    require_shape(centre, cases, components);
-    require_shape(spread, cases, components);
-    require_shape(at, cases, points);
-    require_shape(out, cases, points);
-    nb::gil_scoped_release unlocked;
-    build.entry->mixture_cdf({weight.data(), centre.data(), spread.data(), at.data(), out.data(), cases, components, points});
-}
-
-void draw(const Build& build, Array<const int, 2> first, Array<const double, 2> intercept, Array<const double, 2> slope,
-          Array<const double, 1> logit, Array<const double, 2> limits, Array<const long long, 2> order,
-          Array<const int, 1> slot, int transform, Array<float, 2> out) {
-    const int cases = intercept.shape(0), segments = intercept.shape(1), members = out.shape(1);
-    require_shape(first, cases, segments + 1);
-    require_shape(slope, cases, segments);
-    require_shape(logit, members);
-    require_shape(limits, cases, limit_fields);
-    require_shape(order, cases, members);
-    require_shape(slot, cases);
-    nb::gil_scoped_release unlocked;
-    for (int c = 0; c < cases; ++c) require(slot(c) < int(out.shape(0)), "a slot lies outside the output");
-    bool outside = false;
-    for (size_t k = 0, size = first.size(); k < size; ++k) outside |= unsigned(first.data()[k]) > unsigned(members);
-    for (size_t k = 0, size = order.size(); k < size; ++k) outside |= size_t(order.data()[k]) >= size_t(members);
-    require(!outside, "a rank or a member lies outside the ensemble");
-    build.entry->draw({first.data(), intercept.data(), slope.data(), logit.data(), limits.data(), order.data(),
-                       slot.data(), out.data(), cases, segments, members, transform});
-}
-
-void station_index(const Build& build, Array<const double, 4> by_station, Array<const double, 4> by_year,
-                   Array<const double, 2> prior, Array<const bool, 3> train, Array<const double, 3> target,
-                   Array<const int, 2> year, int power, Array<double, 4> out, Array<double, 4> weight) {
-    const int groups = by_station.shape(0), elements = by_station.shape(1), stations = by_station.shape(2);
-    const int years = by_station.shape(3), folds = train.shape(1);
-    require_shape(by_year, groups, elements, years, stations);
-    require_shape(prior, groups, stations);
-    require_shape(train, groups, folds, years);
-    require_shape(target, groups, folds, years);
-    require_shape(year, groups, folds);
-    require_shape(out, groups, folds, elements, years);
-    require_shape(weight, groups, folds, elements, stations);
-    for (size_t c = 0; c < year.size(); ++c) require(year.data()[c] < years, "no such year");
-    nb::gil_scoped_release unlocked;
-    std::vector<double> terms(2 * size_t(stations));
-    build.entry->station_index({by_station.data(), by_year.data(), prior.data(), train.data(), target.data(), year.data(),
-                                out.data(), weight.data(), groups, folds, elements, stations, years, power}, terms.data());
-}
-
 void ordered_product(const Build& build, Array<const double, 3> left, Array<const double, 3> right, Array<double, 3> out) {
     const int batches = left.shape(0), rows = left.shape(1), inner = left.shape(2), columns = right.shape(2);
     require_shape(right, batches, inner, columns);
@@ -205,9 +155,6 @@ NB_MODULE(_gpuens_cpu, module) {
         .def("local_fit", local_fit)
         .def("select_models", select_models)
         .def("run", run)
-        .def("mixture_cdf", mixture_cdf)
-        .def("draw", draw)
-        .def("station_index", station_index)
         .def("ordered_product", ordered_product)
         .def("multiply_add_loop", [](const Build& build, long long repeats) { return build.entry->multiply_add_loop(repeats); });
     module.def("runnable_builds", runnable_builds);

@@ -73,8 +73,43 @@ struct Team {
         if (lane() < count) to[lane()] = flag;
     }
 
-    static GPUENS_INLINE void scatter_as_float(float* to, const long long* index, Real value, int count) {
-        if (lane() < count) to[index[lane()]] = float(value);
+    static GPUENS_INLINE void store_floats_ahead(float* to, Real value, int count) { store_floats(to, value, count); }
+
+    static constexpr int threads = WIDTH, short_width = WIDTH;
+
+    // The sum of the earlier threads' values.
+    static GPUENS_INLINE int sum_before(int value) {
+        int total = 0;
+        GPUENS_UNROLL
+        for (int step = 1; step < WIDTH; ++step) {
+            const int other = __shfl_xor_sync(members(), value, step);
+            if ((lane() ^ step) < lane()) total += other;
+        }
+        return total;
+    }
+
+    // counts[key]++, as if the active threads did it one after another.
+    static GPUENS_INLINE int take_turn(int* counts, int key, bool active) {
+        int before = 0, alike = 1;
+        GPUENS_UNROLL
+        for (int step = 1; step < WIDTH; ++step) {
+            const bool same = __shfl_xor_sync(members(), active ? key : -1, step) == key;
+            alike += same, before += same && (lane() ^ step) < lane();
+        }
+        const int turn = active ? counts[key] : 0;
+        synchronize();
+        if (active && before == 0) counts[key] = turn + alike;
+        synchronize();
+        return turn + before;
+    }
+
+    using Shorts = int;
+    static GPUENS_INLINE int splat_short(int value) { return value; }
+    static GPUENS_INLINE void store_shorts(unsigned short* to, int value) { to[lane()] = (unsigned short)value; }
+
+    static GPUENS_INLINE int add_byte_products(int total, const unsigned short* from, int factors) {
+        const int pair = from[lane()];
+        return short(total + (pair & 255) * (signed char)factors + (pair >> 8) * (signed char)(factors >> 8));
     }
 
     static GPUENS_INLINE void store_lane(Real* to, Real value, int chosen) {
@@ -97,6 +132,7 @@ struct Team {
     static GPUENS_INLINE double pow(double base, double power) { return ::exp(power * ::log(base)); }
     static GPUENS_INLINE double sqrt(double value) { return ::sqrt(value); }
     static GPUENS_INLINE float sqrt(float value) { return ::sqrtf(value); }
+    static GPUENS_INLINE double log(double value) { return ::log(value); }
     static GPUENS_INLINE double exp(double value) { return ::exp(value < -700 ? -700 : value > 700 ? 700 : value); }
     static GPUENS_INLINE double multiply_add(double a, double b, double c) { return ::fma(a, b, c); }
 };

@@ -2,19 +2,22 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from gpuens.backends.base import (
+    TRANSFORMS,
     Form,
     Mixture,
     ModelSearch,
-    QuantileFunction,
     Samples,
-    StationFolds,
     Summary,
 )
-from gpuens.models.bootstrap import neighbour_weights
+from gpuens.models.bootstrap import nearest_residuals
+from gpuens.models.members import order_members
+from gpuens.models.quantiles import quantile_function
+from gpuens.predictors.station_index import Network, learn_indices
 from tests.backends.builds import EVERY_BACKEND
+from tests.predictors.batches import last_year_of, table_inputs
 
 pytestmark = pytest.mark.parametrize("backend", EVERY_BACKEND)
 
@@ -96,28 +99,36 @@ def test_model_weights_are_a_power_of_the_score_within_the_tolerance(backend):
     assert weight.tolist() == (rss == rss.min()).tolist()
 
 
-def test_neighbours_weigh_one_over_rank_plus_offset_and_the_earlier_wins_a_tie(backend):
-    distance = np.array([[5.0, 2.0, 9.0, 2.0, 0.0]])  # the last is no training row
-    arguments = distance, np.int32([4]), np.int32([3]), np.array([1.0])
-    weight = backend.to_host(neighbour_weights(backend, *arguments))
-    assert weight[0] == pytest.approx([1 / 4, 1 / 2, 0, 1 / 3, 0])
+def test_neighbours_weigh_one_over_rank_and_the_earlier_wins_a_tie(backend):
+    x, y = np.array([[[5.0, 2, 9, -2, 0]]]), np.array([[1.0, 2, 3, 4, 0]])  # the last is the query
+    found = nearest_residuals(backend, x, y, np.array([4]), np.full((1, 5), 7), np.ones((1, 1)), 3)
+    assert backend.to_host(found.weight)[0] == pytest.approx([1 / 3, 1, 0, 1 / 2, 0])
+    assert backend.to_host(found.centre)[0, :4] == pytest.approx([1, 2, 3, 4])
 
 
-def test_a_mixtures_probability_is_the_weighted_sum_of_its_normals(backend):
-    at = np.array([[-1e9, *np.linspace(-14, 24, 201), 1e9]])
-    parts = np.array([[[0.75, 0, 0.25]], [[0, 99, 5]], [[1, 1, 2]]])
-    found = backend.mixture_cdf(Mixture(*map(backend.to_device, parts)), backend.to_device(at))
-    expected = 0.75 * stats.norm.cdf(at) + 0.25 * stats.norm.cdf(at, 5, 2)
-    np.testing.assert_allclose(backend.to_host(found), expected, rtol=0, atol=1e-11)
+def test_a_mixtures_segments_meet_on_the_weighted_sum_of_its_normals(backend):
+    mixture = Mixture(*np.array([[[3, 0, 1]], [[0, 99, 5]], [[1, 1, 2]]], float))
+    found = quantile_function(backend, mixture, np.array([True]), 1000)
+    intercept, slope = backend.to_host(found.intercept)[0], backend.to_host(found.slope)[0]
+    logit = (-np.diff(intercept) / np.diff(slope))[8:-8]
+    knots = intercept[8:-9] + slope[8:-9] * logit
+    expected = 0.75 * stats.norm.cdf(knots) + 0.25 * stats.norm.cdf(knots, 5, 2)
+    np.testing.assert_allclose(special.expit(logit), expected, rtol=0, atol=1e-8)
 
 
-def draw(backend, logit, limits=(-99, 0, 99, 0), order=None, transform="none", segments=None):
+def draw(backend, logit, limits=(-99, 0, 99, 0), weights=None, transform="none", segments=None):
     """Draw one case into the second of two rows. By default a member equals its `logit`."""
-    upload, members = backend.to_device, backend.blank_members(2, len(logit))
+    members = backend.to_device(np.full((2, len(logit)), np.nan, np.float32))
     first, intercept, slope = segments or ([0, len(logit)], [0], [1])
-    arrays = np.int32([first]), np.float64([intercept]), np.float64([slope]), np.float64(logit)
-    rest = np.float64([limits]), np.int64([order or range(len(logit))]), np.int32([1])
-    backend.draw(QuantileFunction(*map(upload, arrays), transform), *map(upload, rest), members)
+    order_members(
+        backend,
+        *map(np.array, ([first], [intercept], [slope], np.pad(logit, (0, 8)))),
+        TRANSFORMS.index(transform),
+        *map(np.array, ([limits], [[0.5]], [[1]], [0])),  # the only year's error, and its sign
+        np.resize(weights or 0, (1, 1, 64)),
+        np.array([1]),
+        members,
+    )
     untouched, drawn = backend.to_host(members)
     assert np.isnan(untouched).all()
     return drawn.tolist()
@@ -125,7 +136,8 @@ def draw(backend, logit, limits=(-99, 0, 99, 0), order=None, transform="none", s
 
 def test_each_rank_takes_its_segments_line_and_goes_to_its_member(backend):
     segments = [0, 1, 1, 4], [10, 77, 20], [1, 77, 2]  # the second holds no rank
-    assert draw(backend, [-3, -1, 1, 3], order=[2, 0, 3, 1], segments=segments) == [18, 26, 7, 22]
+    members = draw(backend, [-3, -1, 1, 3], weights=[90, 255, 0, 90], segments=segments)
+    assert members == [18, 26, 7, 22]
 
 
 @pytest.mark.parametrize(
@@ -150,9 +162,10 @@ def test_a_station_weighs_its_prior_times_a_power_of_r_if_it_qualifies(backend, 
     r = np.array([0.9, 0.31, 0.29, 0.9, 0.9])
     readings = np.c_[np.c_[r, np.sqrt(1 - r * r)] @ basis[:, 1:].T, np.ones(5)]
     readings[3, 0] = readings[4, N] = np.nan  # only 11 training years; silent in the forecast year
-    train = np.arange(N + 1) < N
-    arrays = readings[None, None], np.full((1, 5), 0.5), train[None, None], target[None, None]
-    folds = StationFolds(*map(backend.to_device, (*arrays, np.int32([[year]]))), power)
-    weight = backend.to_host(backend.station_index(folds)[1]).ravel()
+    cases = last_year_of(table_inputs(target, [target]), backend)
+    cases.forecast_year = np.array([year])
+    stations = Network(readings[:, None, None], np.arange(5)[None], np.full((1, 5), 0.5), power)
+    learned = learn_indices(cases, stations, cases.target, np.zeros(1), np.ones((2, 1)))
+    weight = backend.to_host(learned.weight)[0, 0, :5]
     qualifies = [1, 1, 0, 0, year < 0]  # with no year to forecast, none is silent in it
     assert weight == pytest.approx(0.5 * r**power * qualifies)

@@ -1,23 +1,33 @@
 """The compiled kernels against the NumPy statement of the same formulas."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gpuens.backends.base import (
     TRANSFORMS,
     Mixture,
     ModelSearch,
-    QuantileFunction,
     Samples,
-    StationFolds,
     Summary,
 )
 from gpuens.backends.numpy import NumpyBackend
-from gpuens.models.bootstrap import neighbour_weights
+from gpuens.data.job import Hindcast
+from gpuens.models.batch import draw_cases
+from gpuens.models.blend import Blend
+from gpuens.models.knn import NearestNeighbours
 from gpuens.models.local_regression import subset_forms
+from gpuens.models.members import draw_members
+from gpuens.models.ols import OrdinaryLeastSquares
+from gpuens.predictors.cases import Cases
+from gpuens.predictors.folds import make_folds
+from gpuens.predictors.inputs import REGION_FLOW, GaugedVolume, NearbyGauges, RegionCorrelations
+from gpuens.predictors.issue_values import IssueValues
 from tests.backends.builds import COMPILED
+from tests.predictors.batches import last_year_of, table_inputs
 
 pytestmark = pytest.mark.parametrize("backend", COMPILED)
 NUMPY = NumpyBackend()
@@ -86,39 +96,26 @@ def test_model_selection(backend, seed, leave_one_out, tolerance, ridge):
         )
 
 
-@given(seeds, st.integers(1, 50))
-def test_neighbour_weights(backend, seed, rows):
-    random = np.random.default_rng(seed)
-    count, nearest = random.integers(0, rows + 1, (2, 5)).astype(np.int32)
-    arguments = random.integers(0, 9, (5, rows)).astype(float), count, nearest, random.random(5)
-    got = backend.to_host(neighbour_weights(backend, *arguments))
-    np.testing.assert_allclose(got, neighbour_weights(NUMPY, *arguments), rtol=1e-15)
-
-
-@given(seeds, st.integers(1, 70), st.integers(1, 40))
-def test_mixture_probabilities(backend, seed, points, components):
-    random = np.random.default_rng(seed)
-    weight = random.dirichlet(np.ones(components), 3) * (random.random((3, components)) < 0.7)
-    parts = weight, random.normal(size=weight.shape), random.lognormal(-1, 3, weight.shape)
-    at = random.normal(0, 3, (3, points))
-    got = backend.mixture_cdf(Mixture(*map(backend.to_device, parts)), backend.to_device(at))
-    expected = NUMPY.mixture_cdf(Mixture(*parts), at)
-    np.testing.assert_allclose(backend.to_host(got), expected, rtol=0, atol=1e-11)
-
-
-@given(seeds, st.integers(1, 300), st.integers(1, 90), st.sampled_from(TRANSFORMS))
-def test_members(backend, seed, members, segments, transform):
-    random = np.random.default_rng(seed)
-    first = np.sort(random.integers(0, members + 1, (4, segments + 1), dtype=np.int32))
-    first[:, 0], first[:, -1] = 0, members
-    parts = first, *random.normal(size=(2, 4, segments)), random.normal(size=members)
+@given(seeds, st.integers(1, 300), st.integers(1, 40), st.sampled_from(TRANSFORMS), st.booleans())
+def test_members(backend, seed, members, years, transform, is_smooth):
+    random, shape = np.random.default_rng(seed), (4, years)
+    weight = random.random(shape) * (random.random(shape) < 0.7)
+    weight[:, -1] = 0.5
+    centre, errors = random.normal(size=(2, *shape)).round(1)
+    mixture = Mixture(
+        weight, centre, random.lognormal(-1, 1, shape) if is_smooth else None, transform
+    )
     limits = np.array([[-1e9, 0, 1e9, 0], [0, 0, 2, 10], [0.1, 0.5, 1e9, 3], [0, 0, 1, 0]])
-    rest = limits, random.random((4, members)).argsort(), np.int32([2, 0, 3, -1])
-    expected, got = NUMPY.blank_members(4, members), backend.blank_members(4, members)
-    NUMPY.draw(QuantileFunction(*parts, transform), *rest, expected)
-    quantiles = QuantileFunction(*map(backend.to_device, parts), transform)
-    backend.draw(quantiles, *map(backend.to_device, rest), got)
-    np.testing.assert_allclose(backend.to_host(got), expected, rtol=3e-7, atol=1e-9)
+
+    def members_on(backend):
+        out = backend.to_device(np.full((4, members), np.nan, np.float32))
+        inputs = table_inputs(np.ones(years), [np.ones(years)])
+        folds = make_folds(inputs, Hindcast(), slice(0, 1), slice(0, 1))
+        cases = Cases(inputs, folds.part(slice(None), [0] * 4), backend, seed)
+        draw_members(cases, mixture, errors, limits, np.array([2, 0, 3, -1]), out)
+        return backend.to_host(out)
+
+    np.testing.assert_allclose(members_on(backend), members_on(NUMPY), rtol=1e-5, atol=1e-6)
 
 
 @given(seeds, st.integers(1, 20), st.integers(1, 30), st.integers(1, 20))
@@ -137,18 +134,91 @@ def test_ordered_product_ignores_zeros_and_neighbours(backend, seed, rows, inner
     )
 
 
-@given(seeds, st.integers(1, 20), st.integers(13, 45), st.integers(1, 5))
-def test_station_indices(backend, seed, stations, years, power):
-    random = np.random.default_rng(seed)
-    wetness = random.normal(size=(2, 1, years))
-    readings = 9 + wetness[:, None] + random.normal(size=(2, 2, stations, years))
-    readings[random.random(readings.shape) < 0.2] = np.nan
-    readings[0, 0, 0] = 3.3
-    train = random.random((2, 3, years)) < 0.9
-    year = random.integers(0, years, (2, 3))
-    year[1, 1] = -1
-    arrays = readings, random.random((2, stations)), train, (5 + wetness) * train, year
-    got = backend.station_index(StationFolds(*map(backend.to_device, arrays), power))
-    plain = NUMPY.station_index(StationFolds(*arrays, power))
-    for found, expected in zip(got, plain, strict=True):
-        np.testing.assert_allclose(backend.to_host(found), expected, atol=1e-10)
+def awkward_inputs(seed, years, stations):
+    """Make two sites' inputs on three dates, with a little of everything, and gaps in all of it."""
+    random, sites, issues = np.random.default_rng(seed), 2, 3
+    wetness = random.normal(size=years)
+
+    def related(*shape, noise=0.7, gaps=0.08):
+        values = 3 + wetness + noise * random.normal(size=(*shape, years))
+        return np.where(random.random(values.shape) < gaps, np.nan, values)
+
+    outcome = np.maximum(related(sites) - [[0], [2.3]], 0) ** 2  # the second is often dry
+    names = ("flow_last_month", "gauged_last_10_days", "gauged_october", REGION_FLOW, "a", "b", "c")
+    direct = related(sites, issues, len(names))
+    direct[:, :, -3, : years // 3], direct[0, :, -1] = np.nan, 2.0
+    direct[:, :, -3] += np.sqrt(outcome)[:, None]
+    direct[:, :, -2] -= 3
+    links = np.where(np.arange(stations) < [[stations], [stations // 2]], np.arange(stations), -1)
+    total = outcome[:, None] * random.uniform(0.1, 1.05, (sites, 2, years)) + 0 * related(sites, 2)
+    draws = (sites, issues, years)
+    return replace(
+        table_inputs(outcome[0], direct[0, 0]),
+        sites=("a", "b"),
+        issues=("11-01", "03-01", "06-10"),
+        outcome=outcome,
+        before_season=np.tile([True, True, False], (sites, 1)),
+        season_open=np.ones((sites, issues), bool),
+        month_over=np.tile([False, False, True], (sites, 1)),
+        months_due=np.tile(np.arange(issues)[:, None] > [1, 1, 9], (sites, 1, 1)),
+        monthly=0.2 * outcome[:, None] * (related(sites, 3, gaps=0.02) - 1),
+        direct_names=names,
+        direct_values=IssueValues.of(direct),
+        repeats_last_outcome=random.random((sites, len(names))) < 0.2,
+        series_names=names[-3:],
+        is_table=seed % 4 == 0,
+        elements=("swe", "precip", "peak_swe"),
+        stations=tuple(map(str, range(stations))),
+        station_values=IssueValues.of(related(stations, issues, 3, noise=1.2, gaps=0.2)),
+        site_station=links,
+        station_prior=random.random(links.shape),
+        gauged=GaugedVolume(
+            np.insert(total, 0, np.nan, axis=1),
+            random.integers(0, 3, draws) * (np.arange(issues) == 2)[:, None],
+            0.1 * random.random(draws),
+            (related(sites) > 1) + 0 * related(sites),
+        ),
+        nearby_gauges=NearbyGauges(related(3, issues), np.array([[0, -1, 2]] * 2), np.ones((2, 3))),
+        region=RegionCorrelations(
+            (related(sites, issues, 10).swapaxes(2, 3) / 7).astype(np.float32),
+            random.choice(np.float32([0, 0.9]), draws),
+            0,
+        ),
+    )
+
+
+def forecast_last_years(inputs, method, backend):
+    last = slice(len(inputs.years) - 3, len(inputs.years))
+    cases = Cases(inputs, make_folds(inputs, Hindcast(), last, last), backend, seed=0)
+    members = backend.to_device(np.zeros((cases.count, 20), np.float32))
+    results = draw_cases(cases, method, np.arange(cases.count), members)
+    return results | {"members": backend.to_host(members)}
+
+
+METHODS = [Blend(), NearestNeighbours(transform="log", spans=(0.8, 1)), OrdinaryLeastSquares()]
+
+
+@settings(max_examples=12)
+@given(seeds, st.integers(9, 45), st.integers(1, 20))
+@pytest.mark.parametrize("method", METHODS, ids=lambda method: method.name)
+def test_every_step_of_a_batch(backend, method, seed, years, stations):
+    inputs = awkward_inputs(seed, years, stations)
+    found = forecast_last_years(inputs, method, backend)
+    for name, expected in forecast_last_years(inputs, method, NUMPY).items():
+        np.testing.assert_allclose(found[name], expected, rtol=1e-5, atol=1e-6, err_msg=name)
+
+
+@pytest.mark.parametrize("earlier_years", [1, 2, 3, 5, 16])
+def test_blank_years_before_a_record_change_no_bit(backend, earlier_years):
+    random = np.random.default_rng(0)
+    columns = 5 + random.normal(size=37) + random.normal(size=(6, 37))
+    padded = np.pad(columns, ((0, 0), (earlier_years, 0)), constant_values=np.nan)
+    short, long = (
+        Blend().forecast(last_year_of(table_inputs(table[0], table[1:]), backend))
+        for table in (columns, padded)
+    )
+    assert backend.to_host(short.point) == backend.to_host(long.point)
+    np.testing.assert_array_equal(
+        backend.to_host(short.mixture.centre),
+        backend.to_host(long.mixture.centre)[:, earlier_years:],
+    )

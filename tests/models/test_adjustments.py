@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize, stats
 
 import gpuens
-from gpuens.models.adjustments import Estimates, allow_for_dry_years, with_short_series
+from gpuens.models.adjustments import Estimates, allow_for_dry_years, allow_for_short_series
 from gpuens.models.blend import Blend
 from tests.basins import METHODS, with_own_gauge
 from tests.predictors.batches import last_year_of, one_case, table_inputs, with_gaps
@@ -19,13 +19,14 @@ X, NOISE, OTHER = np.random.default_rng(0).normal(size=(3, N + 1))
 
 def estimates_of(cases, observed, estimate):
     observed, training = (np.where(cases.train, values, 0.0) for values in (observed, estimate))
-    return Estimates(cases.train, observed, training, estimate[-1:], np.zeros((1, 1)))
+    return Estimates(cases.train, observed, training, estimate[-1:].copy(), np.zeros((1, 1)))
 
 
 def test_dry_years_are_fitted_as_tobins_censored_regression():
     observed, estimate = np.maximum(2 * X + NOISE, 0), 0.8 + X
     cases, _ = one_case(observed**2)
-    fit = allow_for_dry_years(cases, estimates_of(cases, observed, estimate))
+    fit = estimates_of(cases, observed, estimate)
+    allow_for_dry_years(cases, fit)
 
     def misfit(parameters):
         line = stats.norm(parameters[0] + parameters[1] * estimate, np.exp(parameters[2]))
@@ -38,8 +39,9 @@ def test_dry_years_are_fitted_as_tobins_censored_regression():
 
 def test_a_river_that_never_was_dry_is_not_refitted():
     cases, _ = one_case((9 + X) ** 2)
-    fit = estimates_of(cases, 9 + X, 9 + X + NOISE)
-    assert allow_for_dry_years(cases, fit) is fit
+    before, after = (estimates_of(cases, 9 + X, 9 + X + NOISE) for _ in range(2))
+    allow_for_dry_years(cases, after)
+    np.testing.assert_equal(vars(after), vars(before))
 
 
 def with_series(values, years):
@@ -48,8 +50,9 @@ def with_series(values, years):
         table_inputs(9 + X + NOISE, [with_gaps(values, range(N - years))]), series_names=("x0",)
     )
     cases = last_year_of(inputs)
-    before = estimates_of(cases, 9 + X + NOISE, 9 + X)
-    return before, with_short_series(cases, before, inputs.table, np.array([[True]]))
+    before, after = (estimates_of(cases, 9 + X + NOISE, 9 + X) for _ in range(2))
+    allow_for_short_series(cases, after, inputs.table, np.array([[True]]))
+    return before, after
 
 
 def test_a_short_series_that_foretells_the_errors_corrects_them():

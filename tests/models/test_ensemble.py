@@ -54,11 +54,11 @@ class ShortOfMemory(NumpyBackend):
     def __init__(self, max_cases):
         self.max_cases, self.batches = max_cases, []
 
-    def draw(self, quantiles, *arguments):
-        if len(quantiles.first) > self.max_cases:
+    def to_host_all(self, arrays):
+        if len(arrays["point"]) > self.max_cases:
             raise MemoryError
-        self.batches.append(len(quantiles.first))
-        super().draw(quantiles, *arguments)
+        self.batches.append(len(arrays["point"]))
+        return super().to_host_all(arrays)
 
 
 def test_a_batch_that_runs_out_of_memory_is_halved_with_the_same_result():

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gpuens.models import blend
-from gpuens.models.adjustments import MAX_EXTRAPOLATION
+from gpuens.models import bootstrap
+from gpuens.models.blend import Blend
 from gpuens.models.huber import Fear, KansasCity, Portland
 from gpuens.models.ols import OrdinaryLeastSquares, Prediction
+from gpuens.models.subset_regressions import MAX_EXTRAPOLATION, RIDGE, SHARPNESS_PER_YEAR
 from tests.predictors.batches import last_year_of, one_case, table_inputs
 
 N = 19  # training years, so that Weibull's deciles are the 2nd and the 18th values
@@ -61,20 +62,16 @@ def test_the_mixture_of_normals_has_the_probabilities_of_students_t(df):
     )
 
 
-def ridged_smoother(x, span):
-    """Return a local linear fit's smoother matrix (row, training row), and each row's leverage."""
-    rows, leverages = [], []
-    for query in x:
-        offset = x[:N] - query
-        distance2 = (offset**2).sum(axis=1)
-        weight = (1 - distance2 / (distance2.max() * span ** (2 / x.shape[1]))) ** 2
-        basis = np.c_[np.ones(N), offset]
-        inverse = np.linalg.inv(
-            basis.T * weight @ basis + np.diag([0] + [blend.RIDGE] * x.shape[1])
-        )
-        rows.append(inverse[0] @ basis.T * weight)
-        leverages.append(inverse[0, 0])
-    return np.array(rows), np.array(leverages)
+def refitted_without_each_year(x, y):
+    """Return the residuals of ridge fits that each omit a year, the prediction and its leverage."""
+    basis, penalty = np.c_[np.ones(N + 1), x], np.diag([0] + [RIDGE] * x.shape[1])
+
+    def estimate(row):
+        others = np.setdiff1d(np.arange(N), row)
+        inverse = np.linalg.inv(basis[others].T @ basis[others] + penalty)
+        return basis[row] @ inverse @ basis[others].T @ y[others], basis[row] @ inverse @ basis[row]
+
+    return [*(y[row] - estimate(row)[0] for row in range(N)), *estimate(N)]
 
 
 @pytest.mark.parametrize(("before_season", "last_x"), [(False, 0.1), (True, 0.1), (False, 50)])
@@ -83,30 +80,25 @@ def test_blend_is_a_press_weighted_average_with_a_widened_residual_bootstrap(bef
     columns[:, N] = last_x, 0
     x = (columns.T - columns[:, :N].mean(axis=1)) / columns[:, :N].std(axis=1, ddof=1)
     x = np.clip(x, x[:N].min(axis=0) - MAX_EXTRAPOLATION, x[:N].max(axis=0) + MAX_EXTRAPOLATION)
-    models = []
-    for subset in ([0], [1], [0, 1]):
-        for span in blend.SPANS:
-            smoother, leverages = ridged_smoother(x[:, subset], span)
-            residuals = (y - smoother[:N] @ y) / (1 - leverages[:N])
-            models.append([*residuals, smoother[N] @ y, leverages[N]])
+    models = [refitted_without_each_year(x[:, subset], y) for subset in ([0], [1], [0, 1])]
     press = (np.array(models)[:, :N] ** 2).sum(axis=1)
-    model_weight = press ** (-N * blend.SHARPNESS_PER_YEAR)
+    model_weight = press ** (-N * SHARPNESS_PER_YEAR)
     *residuals, prediction, leverage = np.average(models, axis=0, weights=model_weight)
 
     weight = 1 / (stats.rankdata(np.abs(y - residuals - prediction)) + N)
     bias = np.average(residuals, weights=weight)
     std = np.sqrt(np.average((residuals - bias) ** 2, weights=weight))
-    excess_leverage = max(leverage - blend.TYPICAL_LEVERAGE_OVER_YEARS / N, 0)
-    scale = blend.WIDENING + blend.WIDENING_OVER_YEARS / N
-    scale *= np.sqrt((1 + excess_leverage) / (1 + blend.SMOOTHING**2))
-    scale *= blend.WIDENING_BEFORE_SEASON if before_season else 1
+    excess_leverage = max(leverage - bootstrap.TYPICAL_LEVERAGE_OVER_YEARS / N, 0)
+    scale = bootstrap.WIDENING + bootstrap.WIDENING_OVER_YEARS / N
+    scale *= np.sqrt((1 + excess_leverage) / (1 + bootstrap.SMOOTHING**2))
+    scale *= bootstrap.WIDENING_BEFORE_SEASON if before_season else 1
 
     inputs = replace(table_inputs(Y, columns), before_season=np.array([[before_season]]))
-    result = blend.Blend().forecast(last_year_of(inputs))
+    result = Blend().forecast(last_year_of(inputs))
     mixture = result.mixture
     assert (excess_leverage > 0) == (last_x == 50)
     assert (result.point.item(), mixture.transform) == (pytest.approx(prediction), "sqrt")
     assert mixture.weight[0] == pytest.approx([*weight, 0])
     assert mixture.centre[0, :N] == pytest.approx(prediction + bias + scale * (residuals - bias))
-    assert mixture.spread[0, :N] == pytest.approx(blend.SMOOTHING * scale * std)
+    assert mixture.spread[0, :N] == pytest.approx(bootstrap.SMOOTHING * scale * std)
     assert result.errors[0] == pytest.approx([*residuals, 0])

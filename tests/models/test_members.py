@@ -26,7 +26,7 @@ def case_of(years):
 def drawn(mixture, members, errors=(0.0, 0.0)):
     """Draw one case. With no errors to go by, its members come in rising order."""
     cases = case_of(len(errors))
-    out = cases.backend.blank_members(1, members)
+    out = np.empty((1, members), np.float32)
     draw_members(cases, mixture, np.array([errors]), NO_LIMITS, np.array([0]), out)
     return out[0]
 

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gpuens.predictors.cases import inverse_transform, transformed_target
+from gpuens.predictors.cases import inverse_transform
 from tests.predictors.batches import last_year_of, one_case, table_inputs, with_gaps
 
 
@@ -15,14 +15,14 @@ def test_the_target_holds_no_held_out_or_missing_outcome():
 
 def test_the_square_root_keeps_the_sign_and_is_undone():
     cases, _ = one_case([4, -9, 0, 16])
-    rooted = transformed_target(cases, "sqrt")
+    rooted = cases.transformed_target("sqrt")
     assert rooted.tolist() == [[2, -3, 0, 0]]
-    assert inverse_transform(np, rooted, "sqrt").tolist() == [[4, -9, 0, 0]]
+    assert inverse_transform(rooted, "sqrt").tolist() == [[4, -9, 0, 0]]
 
 
 def test_the_log_has_a_floor_at_one_percent_of_the_mean_absolute_target():
     cases, _ = one_case([500, -100, 0, 1e6])
-    restored = inverse_transform(np, transformed_target(cases, "log"), "log")
+    restored = inverse_transform(cases.transformed_target("log"), "log")
     np.testing.assert_allclose(restored[0, :3], [500, 2, 2])
 
 
