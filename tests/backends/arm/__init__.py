@@ -1,0 +1,1 @@
+"""Runs the cpu back end's kernels as 64-bit Arm code, under qemu-user. No Arm Python is needed."""
