@@ -1,9 +1,12 @@
 """Headless Chromium, kept off the network."""
 
+import json
 import os
+import re
 import shutil
 from contextlib import contextmanager
 
+import altair as alt
 import pytest
 from selenium import webdriver
 from selenium.webdriver.support.wait import WebDriverWait
@@ -38,6 +41,15 @@ def chromium(profile):
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
     with webdriver.Chrome(options, webdriver.ChromeService(driver)) as browser:
         yield browser
+
+
+def valid_charts(page):
+    """Return the charts in a page's file, having checked each against Vega-Lite's schema."""
+    content = json.loads(re.search(r'id="content"[^>]*>(.*?)</script>', page.read_text())[1])
+    charts = [*content["overall"].values(), *content["siteCharts"].values()]
+    for chart in charts:
+        alt.LayerChart.validate(chart)
+    return charts
 
 
 def wait_until_drawn(browser):

@@ -8,6 +8,7 @@ import xarray as xr
 
 from gpuens.archive.members import MemberReader
 from gpuens.archive.read import forecast_values, pieces, stored_positions
+from gpuens.archive.tiling import Block
 from gpuens.backends.base import Booleans, Integers
 
 
@@ -36,25 +37,35 @@ def forecast_rows(batch: xr.Dataset) -> Iterator[ForecastRows]:
 def _rows_from_pieces(forecasts: xr.Dataset) -> Iterator[ForecastRows]:
     for sites, years, piece in pieces(forecasts):
         values = forecast_values(piece).values
-        site, issue, year, *repeat = made = np.nonzero(~np.isnan(values).all(axis=-1))
-        yield ForecastRows((site + sites.start, issue, year + years.start, *repeat), values[made])
+        shape, rows = values.shape[:-1], values.reshape(-1, values.shape[-1])
+        cells = np.arange(len(rows))
+        if np.isnan(rows[:, 0]).any():
+            cells = cells[~np.isnan(rows).all(axis=1)]
+            rows = rows[cells]
+        site, issue, year, *repeat = np.unravel_index(cells, shape)
+        yield ForecastRows((site + sites.start, issue, year + years.start, *repeat), rows)
 
 
 def _rows_from_blocks(reader: MemberReader, positions: list[Integers]) -> Iterator[ForecastRows]:
     """Read the blocks that hold some stored `positions`, and number the rows as those are."""
     sites, _, years, *_ = positions
     for block in reader.tiling.blocks:
-        wanted = sites[(block.sites.start <= sites) & (sites < block.sites.stop)]
-        if not len(wanted) or not ((block.years.start <= years) & (years < block.years.stop)).any():
+        part = Block(_spanned(sites, block.sites), _spanned(years, block.years))
+        if not part.size:
             continue
-        first = int(wanted.min())
-        rows = reader.read(replace(block, sites=slice(first, int(wanted.max()) + 1)))
+        rows = reader.read(part)
         site, issue, year, *repeat = np.unravel_index(rows.cell, rows.shape)
-        stored = (site + first, issue, year + block.years.start, *repeat)
+        stored = (site + part.sites.start, issue, year + part.years.start, *repeat)
         index = np.array([_find(*pair) for pair in zip(stored, positions, strict=True)])
         is_chosen = (index >= 0).all(axis=0)
         kept = slice(None) if is_chosen.all() else is_chosen  # a slice makes no copy
         yield ForecastRows(tuple(index[:, kept]), rows.values[kept])
+
+
+def _spanned(positions: Integers, within: slice) -> slice:
+    """Narrow a slice to run from the first to the last of the `positions` that are in it."""
+    inside = positions[(within.start <= positions) & (positions < within.stop)]
+    return slice(int(inside.min()), int(inside.max()) + 1) if len(inside) else slice(0, 0)
 
 
 def _find(positions: Integers, among: Integers) -> Integers:

@@ -11,7 +11,7 @@ import gpuens
 from gpuens.products.guidance import hindcast_skill
 from gpuens.products.guidance_tables import NOTICE, summary_table, with_summary
 from tests.basins import AMERICAN_FORK, AWKWARD_IDS, assert_same_bits, with_awkward_names
-from tests.browser import chromium, wait_until_drawn
+from tests.browser import chromium, valid_charts, wait_until_drawn
 
 
 def guide(basin, output=None, **options):
@@ -109,6 +109,7 @@ def test_every_product_has_its_numbers_and_the_notice(basin, tmp_path):
     assert not [cell for cell in cells if cell.data_type == "f"]
     assert NOTICE in [cell.value for cell in cells]
 
+    assert len(valid_charts(out / "index.html")) == 4
     with chromium(tmp_path / "profile") as browser:
         browser.get((out / "index.html").as_uri())
         browser.find_element(By.XPATH, "//td/button[.='=1+1']").click()

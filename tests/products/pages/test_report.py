@@ -8,8 +8,9 @@ from selenium.webdriver.support.select import Select
 
 import gpuens
 from gpuens.products.pages import hindcast
+from gpuens.products.pages.packing import pack_tables
 from tests.basins import AMERICAN_FORK_JOB, AWKWARD_IDS, AWKWARD_NAMES, with_awkward_names
-from tests.browser import chromium, wait_until_drawn
+from tests.browser import chromium, valid_charts, wait_until_drawn
 
 OVERLAPS = """
 const overlaps = [];
@@ -64,6 +65,20 @@ def test_the_page_works_in_a_browser_and_names_stay_text(basin, tmp_path):
         members = archive.volume.sel(site=AWKWARD_IDS["gamma"], issue="05-08", year=2005)
         assert float(shown) == pytest.approx(np.quantile(members, 0.9, method="hazen"), rel=1e-3)
 
+        edges = [0, -0.0123449, 9.9996, 1000, 123_456_789, -5e-40, np.nan, 0.99994]
+        table = {"name": np.array(list('ab,"é\nxy')), "a": np.array(edges), "b": np.flip(edges)}
+        tables = pack_tables({"full": table, "empty": {key: v[:0] for key, v in table.items()}})
+        full, empty = (
+            browser.execute_script("return unpack(arguments[0])", t) for t in tables.values()
+        )
+        rounded = [0, -0.01234, 10, 1000, 123_500_000, -5e-40, None, 0.9999]
+        assert [[row[key] for row in full] for key in table] == [
+            list(table["name"]),
+            rounded,
+            rounded[::-1],
+        ]
+        assert empty == []
+
         assert browser.execute_script(OVERLAPS) == []
         assert not browser.find_elements(By.CSS_SELECTOR, "img, b, i")
         assert browser.execute_script("return performance.getEntriesByType('resource')") == []
@@ -87,6 +102,11 @@ def test_a_lone_site_with_no_place_gets_its_plots_as_png(tmp_path):
     assert all(picture.startswith(b"\x89PNG") for picture in pictures.values())
     with pytest.raises(gpuens.InputError, match="a latitude and a longitude"):
         gpuens.plot(archive, "map")
+
+
+def test_the_pages_charts_follow_vega_lites_schema(basin, tmp_path):
+    gpuens.report(basin.run(method="ols"), tmp_path / "report.html")
+    assert len(valid_charts(tmp_path / "report.html")) == 8
 
 
 def test_a_page_that_would_be_too_large_plots_fewer_dates(basin, tmp_path, monkeypatch):
