@@ -43,8 +43,12 @@ class SiteLabels:
     def of(cls, forecasts: xr.Dataset) -> Self:
         values, variables = forecast_values(forecasts), forecasts.variables
         return cls(
-            *(variables[name].values.tolist() for name in ("site", "issue")),
-            *(variables[name].values for name in ("year", "record_year", "observed", "record")),
+            sites=variables["site"].values.tolist(),
+            issues=variables["issue"].values.tolist(),
+            years=variables["year"].values,
+            record_years=variables["record_year"].values,
+            observed=variables["observed"].values,
+            record=variables["record"].values,
             levels=variables["level"].values if "level" in values.dims else None,
             is_even=are_even_quantiles(values),
         )
