@@ -9,7 +9,8 @@ import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from itertools import takewhile
 from os import PathLike
 from pathlib import Path
@@ -30,6 +31,7 @@ Part = Any  # bytes, or a flat array of them
 Content = bytes | list[Part]  # a file, whole or in parts
 
 CONCURRENT_REQUESTS = 8
+MAX_SYNC_THREADS = 32
 MAX_PARTS_A_CALL = 1024  # IOV_MAX on Linux and macOS
 S3_OPTIONS = {
     "use_listings_cache": False,  # other processes write here
@@ -91,14 +93,23 @@ class Store(ABC):
     def remove_temp_files(self) -> None:  # noqa: B027
         """Remove the half-written files that killed writers left."""
 
-    def write_changed(self, files: Mapping[str, Content]) -> None:
-        """Write the files that differ from those stored, so a repair rewrites only the damage."""
+    def write_changed(
+        self, files: Mapping[str, Content], before_waiting: Callable[[], None] = lambda: None
+    ) -> None:
+        """Write the files that differ from those stored, so a repair rewrites only the damage.
+
+        `before_waiting` is called once little is left but to wait for the disk or the network.
+        """
 
         def write(key: str) -> None:
-            if (stored := self.read(key)) is None or stored != joined(files[key]):
+            if self._differs(key, files[key]):
                 self.write(key, files[key])
 
+        before_waiting()
         map_concurrently(write, files)
+
+    def _differs(self, key: str, content: Content) -> bool:
+        return (stored := self.read(key)) is None or stored != joined(content)
 
 
 class InMemoryStore(Store):
@@ -151,19 +162,38 @@ class DiskStore(Store):
             _transfer(file, parts, reading=True)
 
     def write(self, key: str, content: Content) -> None:
-        path = self.folder / key
-        new_folders = list(takewhile(lambda folder: not folder.exists(), path.parents))
-        with replacing(path) as temp:
-            _write_new(temp, content)
-        # A new name is durable only once the folder that lists it is synced too.
-        for entry in (path, *new_folders):
-            _sync_folder(entry.parent)
+        self._write_all({key: content}, lambda: None)
+
+    def write_changed(
+        self, files: Mapping[str, Content], before_waiting: Callable[[], None] = lambda: None
+    ) -> None:
+        changed = {key: content for key, content in files.items() if self._differs(key, content)}
+        self._write_all(changed, before_waiting)
+
+    def _write_all(self, files: Mapping[str, Content], before_waiting: Callable[[], None]) -> None:
+        """Write files under temporary names, sync them together, and only then name them."""
+        folders, descriptors = [], []
+        with ExitStack() as renames:
+            for key, content in files.items():
+                path = self.folder / key
+                # A new name is durable only once the folder that lists it is synced too.
+                new_folders = takewhile(lambda folder: not folder.exists(), path.parents)
+                folders += [entry.parent for entry in (path, *new_folders)]
+                temp = renames.enter_context(replacing(path))
+                file = renames.enter_context(temp.open("xb", buffering=0))
+                _write(file, content)
+                descriptors.append(file.fileno())
+            before_waiting()
+            _sync_all(os.fsync, descriptors)
+        _sync_all(_sync_folder, list(dict.fromkeys(folders)))
 
     def create(self, key: str, content: bytes) -> bool:
         path = self.folder / key
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            _write_new(path, content)
+            with path.open("xb", buffering=0) as file:
+                _write(file, content)
+                os.fsync(file.fileno())
         except FileExistsError:
             return False
         except OSError:
@@ -201,11 +231,8 @@ class DiskStore(Store):
                 path.unlink(missing_ok=True)
 
 
-def _write_new(path: Path, content: Content) -> None:
-    """Create a file that must not exist yet, and flush it to the disk."""
-    with path.open("xb", buffering=0) as file:
-        _transfer(file, [content] if isinstance(content, bytes) else content, reading=False)
-        os.fsync(file.fileno())
+def _write(file: io.FileIO, content: Content) -> None:
+    _transfer(file, [content] if isinstance(content, bytes) else content, reading=False)
 
 
 def _transfer(file: io.FileIO, parts: Sequence[Part], *, reading: bool) -> None:
@@ -223,6 +250,20 @@ def _transfer(file: io.FileIO, parts: Sequence[Part], *, reading: bool) -> None:
                 left[first] = memoryview(part)[done:]
                 break
             done, first = done - len(part), first + 1
+
+
+def _sync_all(sync: Callable[[Item], None], items: list[Item]) -> None:
+    """Sync files or folders together, since each would wait for the disk in turn."""
+    if len(items) == 1:
+        sync(items[0])
+    else:
+        list(_sync_threads(os.getpid()).map(sync, items))
+
+
+@cache
+def _sync_threads(process: int) -> ThreadPoolExecutor:
+    """Keep threads, which take longer to start than to use. A forked process needs its own."""
+    return ThreadPoolExecutor(MAX_SYNC_THREADS, "gpuens-sync")
 
 
 def _sync_folder(folder: Path) -> None:
@@ -324,6 +365,8 @@ def map_concurrently(request: Callable[[Item], Result], items: Iterable[Item]) -
 
     Most of a small file's time is spent waiting for the disk or the network.
     """
+    if len(items := list(items)) < 2:
+        return list(map(request, items))
     pool = ThreadPoolExecutor(CONCURRENT_REQUESTS, "gpuens-files")
     try:
         return list(pool.map(request, items))

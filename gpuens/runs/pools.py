@@ -1,5 +1,6 @@
 """The two kinds of workers: threads of this process, and Dask's processes anywhere."""
 
+import math
 import pkgutil
 import socket
 import time
@@ -13,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 import gpuens
 from gpuens.errors import InputError, RunError
+from gpuens.runs.turns import Turns
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -21,6 +23,7 @@ Result = TypeVar("Result")
 
 START_SECONDS = 300
 TASKS_IN_FLIGHT_PER_THREAD = 2
+SPARE_THREADS = 0.25  # for each local worker, to hold the tasks that wait for their store
 # A task carries its sites' records, which for daily issue dates are past Dask's 10 MB warning.
 ANY_TASK_SIZE = {"distributed.admin.large-graph-warning-threshold": "1TB"}
 SCHEDULER_LOST = "The Dask scheduler has stopped answering."
@@ -62,9 +65,11 @@ class ThreadPool(Pool):
     They run side by side because the kernels, and writing, release the interpreter's lock.
     """
 
-    def __init__(self, threads: int) -> None:
+    def __init__(self, workers: int) -> None:
         super().__init__()
-        self.threads, self.executor = threads, ThreadPoolExecutor(threads, "gpuens-worker")
+        self.turns, self.threads = Turns(workers), workers + math.ceil(SPARE_THREADS * workers)
+        self.executor = ThreadPoolExecutor(self.threads, "gpuens-worker")
+        self.callback(self.turns.close)
         self.enter_context(threadpool_limits(1))  # or BLAS would use every core in each thread
         # A thread cannot be stopped. It finishes its task unawaited, and the lock bars its writes.
         self.callback(self.executor.shutdown, wait=False, cancel_futures=True)
@@ -73,7 +78,7 @@ class ThreadPool(Pool):
         return self.threads + 1  # so that a thread that finishes finds a task waiting
 
     def submit(self, function: Callable[..., object], *arguments: object) -> Future:
-        return self.executor.submit(function, *arguments)
+        return self.executor.submit(self.turns.call, function, *arguments)
 
 
 class DaskPool(Pool):

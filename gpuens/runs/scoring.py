@@ -14,6 +14,7 @@ from gpuens.archive.tiling import Block
 from gpuens.backends.base import Backend
 from gpuens.runs.cluster import Cluster
 from gpuens.runs.tasks import BlockResult, Task, run_task
+from gpuens.runs.turns import take_turn
 
 
 class BlockScorer(Protocol):
@@ -55,4 +56,5 @@ def _run_and_score(
         return results[-1]
 
     _, manifest = run_task(lock, replace(task, work=work))
+    take_turn()
     return task.block, manifest, score(results[-1]) if results else None

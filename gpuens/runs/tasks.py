@@ -3,7 +3,6 @@
 import math
 import os
 import socket
-import threading
 import time
 import traceback
 from abc import ABC, abstractmethod
@@ -37,6 +36,7 @@ from gpuens.models.ensemble import RunConfig
 from gpuens.models.method_check import MethodCheck
 from gpuens.models.rows import Rows
 from gpuens.models.variables import Status
+from gpuens.runs.turns import pass_turn, worker_number
 
 FILE_OVERHEAD_BYTES = 4096  # one block of a disk
 
@@ -127,7 +127,7 @@ def run_task(lock: Lock, task: Task) -> tuple[str, TaskManifest]:
     files, manifest = compute_files(task)
     started = time.perf_counter()
     with lock.writing():
-        store.write_changed(files)
+        store.write_changed(files, before_waiting=pass_turn)
     manifest.run, manifest.seconds["store"] = lock.number, time.perf_counter() - started
     with lock.writing():
         write_manifest(store, name, manifest)
@@ -148,7 +148,7 @@ def compute_files(task: Task) -> tuple[dict[str, Content], TaskManifest]:
     return {key: file.content for key, file in files.items()}, TaskManifest(
         files={key: file.checksum for key, file in files.items()},
         run=0,
-        worker=f"{socket.gethostname()}:{os.getpid()}:{threading.get_native_id()}",
+        worker=f"{socket.gethostname()}:{os.getpid()}:{worker_number()}",
         backend=f"{backend.name} ({backend.detail})" if backend.detail else backend.name,
         seconds={
             "compute": compute_ended - started,

@@ -52,7 +52,7 @@ def test_a_file_is_synced_before_it_is_named_and_its_folders_after(disk, monkeyp
     monkeypatch.setattr(os, "fsync", lambda fd: synced.append((os.fstat(fd).st_ino, path.exists())))
     disk.write("a/0", b"x")
     folders = [(folder.stat().st_ino, True) for folder in path.parents[:3]]
-    assert synced == [(path.stat().st_ino, False), *folders]
+    assert (synced[0], sorted(synced[1:])) == ((path.stat().st_ino, False), sorted(folders))
 
 
 def test_a_failed_write_is_an_oserror_and_leaves_the_old_file_alone(disk, monkeypatch):

@@ -22,12 +22,12 @@ def _claim(flag):
     return True
 
 
-def _die_halfway(path, content):
+def _die_halfway(file, content):
     content = store.joined(content)
-    if "volume" in path.parts:
-        path.write_bytes(content[: len(content) // 2])
+    if "volume" in Path(file.name).parts:
+        file.write(content[: len(content) // 2])
         os.kill(os.getpid(), signal.SIGKILL)
-    path.write_bytes(content)
+    file.write(content)
 
 
 def faulty(x, y, at, random):
@@ -40,7 +40,7 @@ def faulty(x, y, at, random):
         if _claim(folder / "die mid-task") or (folder / "always die").exists():
             os.kill(os.getpid(), signal.SIGKILL)
         if _claim(folder / "die mid-write"):
-            store._write_new = _die_halfway
+            store._write = _die_halfway
     return y + random.normal(size=len(y))
 
 

@@ -19,6 +19,7 @@ from gpuens.runs import cluster as clusters
 from gpuens.runs import dask_clients
 from gpuens.runs import tasks as task_module
 from gpuens.runs.tasks import Plan
+from gpuens.runs.turns import worker_number
 from tests.basins import AMERICAN_FORK_JOB
 
 OLD_VERSION = "import gpuens; gpuens.__version__ = '0.0.1'"
@@ -58,7 +59,7 @@ def test_workers_are_threads_that_run_that_many_tasks_at_once():
     def meet(_):
         together.wait()
         assert all(library["num_threads"] == 1 for library in threadpool_info())
-        return threading.get_ident()
+        return worker_number()
 
     with clusters.Cluster(3, None) as cluster:
         cluster.prepare(9)

@@ -13,16 +13,16 @@ COMMAND = "hindcast", AMERICAN_FORK_JOB, "--year-block", 4, "-o"
 
 
 def test_a_disk_that_fills_stops_the_run_and_loses_nothing(run, tmp_path, monkeypatch):
-    write_new, archive = store._write_new, tmp_path / "out.zarr"
+    write, archive = store._write, tmp_path / "out.zarr"
 
-    def filling(path, content):
+    def filling(file, content):
         if len(manifests(archive)) == 3:
-            write_new(path, store.joined(content)[:10])
+            write(file, store.joined(content)[:10])
             raise OSError(errno.ENOSPC, "No space left on device")
-        write_new(path, content)
+        write(file, content)
 
     with monkeypatch.context() as patch:
-        patch.setattr(store, "_write_new", filling)
+        patch.setattr(store, "_write", filling)
         status, _, err = run(*COMMAND, "out.zarr")
     assert status == 1
     assert err.endswith("resumes.\nerror: out.zarr: cannot be written (No space left on device).\n")
