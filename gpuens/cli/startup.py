@@ -10,18 +10,16 @@ from collections.abc import Callable
 from functools import cache, wraps
 from importlib import import_module
 from types import SimpleNamespace
-from typing import Any, ParamSpec
-
-Arguments = ParamSpec("Arguments")
+from typing import Any
 
 ARRAY_MODULES = {"dask": "dask.array", "cupy": "cupy"}  # by xarray's names for them
 
 
-def with_light_imports(command: Callable[Arguments, None]) -> Callable[Arguments, None]:
+def with_light_imports(command: Callable[..., None]) -> Callable[..., None]:
     """Wrap a command that works with archives. Its `--help` still imports nothing."""
 
     @wraps(command)
-    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
+    def wrapped(*args: Any, **kwargs: Any) -> None:
         _import_xarray()
         _import_zarr()
         command(*args, **kwargs)

@@ -8,6 +8,7 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import xarray as xr
 
 from gpuens.data.climate import climate_records
@@ -73,6 +74,7 @@ def read_records(job: JobSpec) -> xr.Dataset:
         records.update(known)
     for table in already_read.values():
         table.check_unread()
+    pa.default_memory_pool().release_unused()  # or Arrow keeps what decoding took
     digests = {
         role: _combined_digest(table.digest for table in listed) for role, listed in tables.items()
     }

@@ -90,7 +90,8 @@ def compute_block(
         cases = Cases(their_inputs, folds.part(some, part), backend, config.settings.seed)
         rows = first_row[some, None, part] + np.arange(issues)[:, None]
         slots = np.where(folds.real[some, None, part], rows, -1).ravel()
-        results = draw_cases(cases, config.method, slots if size else 0 * slots - 1, members)
+        drawn = slots if size else np.full_like(slots, -1)
+        results = draw_cases(cases, config.method, drawn, members)
         real = slice(None) if slots.min() >= 0 else slots >= 0
         rows, listed = slots[real], 0
         if (values := results.pop("station_weight", None)) is not None and weights.size:

@@ -236,5 +236,5 @@ def _on_day(values: NDArray[Any], day: Integers) -> NDArray[Any]:
     sites, days, years = values.shape
     cell = day * years + np.arange(years)
     if day.ndim == 2:
-        return values.reshape(sites, -1).take(cell, axis=1)
+        return np.asarray(values.reshape(sites, -1).take(cell, axis=1))
     return np.asarray(values.take(cell + days * years * np.arange(sites)[:, None, None]))

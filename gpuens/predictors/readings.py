@@ -32,10 +32,11 @@ def station_readings(
         else np.empty((0, sizes["station"], sizes["year"]))
         for name in ALL_ELEMENTS[:2]
     )
-    has_melt = len(swe) and (days_over > to_april).any()
-    has_both = has_melt and len(precip)
+    has_swe, has_precip = len(swe) > 0, len(precip) > 0
+    has_melt = has_swe and bool((days_over > to_april).any())
+    has_both = has_melt and has_precip
     elements = np.flatnonzero(
-        [len(swe), len(precip), has_melt, has_both, has_both and month_starts is not None]
+        [has_swe, has_precip, has_melt, has_both, has_both and month_starts is not None]
     )
     starts = days_over if month_starts is None else month_starts
 

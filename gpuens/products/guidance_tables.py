@@ -80,9 +80,8 @@ def _by_exceedance(prefix: str, volumes: np.ndarray) -> dict[str, np.ndarray]:
 def site_tables(result: xr.Dataset) -> Iterator[dict[str, dict[str, np.ndarray]]]:
     """Yield each site's `daily` forecasts, latest `calibration`, and `history`, as columns."""
     values = {name: variable.to_numpy() for name, variable in result.variables.items()}
-    history = (
-        result["record"].to_pandas().quantile(list(HISTORY_LEVELS.values()), axis=1).to_numpy()
-    )
+    record = pd.DataFrame(values["record"].T)
+    history = record.quantile(list(HISTORY_LEVELS.values())).to_numpy()  # (level, site)
     latest = result.indexes["issue"].get_indexer(result["latest"].to_index())
     for site, normal in enumerate(values["normal"]):
         official = _by_exceedance("official", values["official"][site])

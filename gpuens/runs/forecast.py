@@ -215,7 +215,7 @@ def exceedance_volumes(members: Float32s) -> Floats:
     below = rank.astype(int)
     low, high = ascending[..., below], ascending[..., np.minimum(below + 1, size - 1)]
     share, step = rank - below, high - low
-    return np.where(share < 0.5, low + step * share, high - step * (1 - share))
+    return np.asarray(np.where(share < 0.5, low + step * share, high - step * (1 - share)))
 
 
 def with_exceedance(archive: xr.Dataset, volumes: Floats) -> xr.Dataset:

@@ -1,6 +1,6 @@
 """A Parquet file's columns, decoded only as they are asked for."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -32,7 +32,7 @@ class ParquetColumns:
             names = pq.read_schema(pa.BufferReader(content)).names
             metadata = pq.read_metadata(pa.BufferReader(content))
             # Each read opens the file anew, so that threads can take a column each.
-            self._open = lambda: pq.ParquetFile(
+            self._open: Callable[[], Any] = lambda: pq.ParquetFile(
                 pa.BufferReader(content), metadata=metadata, read_dictionary=names
             )
             self._types = {field.name: field.type for field in self._open().schema_arrow}
@@ -60,7 +60,7 @@ class ParquetColumns:
         with self._reporting_damage():
             if pa.types.is_dictionary(self._types[name]):
                 return pd.Series(self._categorical(name), self.index, copy=False)
-            return self._as_frame(self._open().read([name]))[name]
+            return self._as_frame(self._open().read([name])).iloc[:, 0]
 
     def to_frame(self) -> pd.DataFrame:
         """Decode all of the columns."""
@@ -112,7 +112,8 @@ class ParquetColumns:
                 self._check_length(start <= len(self))
                 codes[rows] = np.array([*own, -1], codes.dtype)[indices.to_numpy()]
         self._check_length(start == len(self))
-        return pd.Categorical.from_codes(codes, pd.Index(list(code_of), object), validate=False)
+        categories = pd.Index(list(code_of), dtype="object")
+        return pd.Categorical.from_codes(codes, categories, validate=False)
 
     def _as_frame(self, table: pa.Table) -> pd.DataFrame:
         self._check_length(len(table) == len(self) or not table.num_columns)

@@ -252,7 +252,7 @@ class Table:
         series = self._series(column)
         if not isinstance(series.dtype, pd.CategoricalDtype):
             series = series.astype("category")
-        codes, values = series.array.codes, category_list(series)  # type: ignore[attr-defined]
+        codes, values = pd.Categorical(series, copy=False).codes, category_list(series)
         texts = [value if type(value) is str else _as_text(value) for value in values]
         used = np.zeros(len(texts) + 1, dtype=bool)  # -1 is a null
         for _, block in in_blocks(codes):
