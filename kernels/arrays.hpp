@@ -126,7 +126,7 @@ GPUENS_INLINE T larger(T a, T b) { return a > b ? a : b; }
 template <class T>
 GPUENS_INLINE T smaller(T a, T b) { return a < b ? a : b; }
 template <class T>
-GPUENS_INLINE T magnitude(T a) { return a < 0 ? -a : a; }
+GPUENS_INLINE T magnitude(T a) { return larger(-a, a); }
 template <class T>
 GPUENS_INLINE T squared(T value) { return value * value; }
 template <class T>

@@ -25,25 +25,21 @@ GPUENS_INLINE typename L::Vec signed_root(typename L::Vec value) {
     return value < 0 ? -root : root;
 }
 
-constexpr double max_normal_deviate = 12;  // beyond it the tail is nothing, and would turn subnormal
+constexpr double max_normal_deviate = 8;  // the tail beyond it is 6e-16
 
-// The chance that a standard normal exceeds `size`, over exp(-size^2 / 2). That is a smooth function
-// of t = 1 / (1 + size / 4), to which the polynomial is a least-squares fit.
-template <class L>
-GPUENS_INLINE typename L::Vec scaled_normal_tail(typename L::Vec size) {
-    constexpr double coefficients[] = {
-        0.09973853155937132,  0.09965891175032786, 0.09440431781544925, 0.07464825395847804, 0.09380124845630981,
-        -0.058213393710577155, 0.26912453458274355, -0.4254245487959071, 0.5430804535876169,  -0.4818975835967667,
-        0.2561205707137529,   -0.07416789372475727, 0.009126597404316374};
-    const typename L::Vec t = 4.0 / (4.0 + size);
-    return t * polynomial<0, 13>(coefficients, t);
-}
-
-// The standard normal distribution function, good to about 1e-12.
+// The standard normal distribution function. The polynomial is a least-squares fit to the tail's
+// power of -1/32, which needs no exp. Either tail is right to 1 part in 10^8.
 template <class L>
 GPUENS_INLINE typename L::Vec normal_cdf(typename L::Vec z) {
-    const typename L::Vec size = smaller(magnitude(z), L::splat(max_normal_deviate));
-    const typename L::Vec tail = scaled_normal_tail<L>(size) * L::exp(-0.5 * size * size);
+    constexpr double coefficients[] = {
+        1.021897148762573, 0.025479866302868984, 0.010482739128870135, 0.0014160615471937887,
+        -6.9118232107518763e-05, 6.8149343387428966e-06, 7.6842952415981029e-06, -2.5948103476909922e-06,
+        5.6107533108931602e-07, -8.4307651648508072e-08, 9.2278926847197247e-09, -7.1871472060384725e-10,
+        3.7997155018154414e-11, -1.2204914923633598e-12, 1.8105560065697216e-14};
+    typename L::Vec power = polynomial<0, 15>(coefficients, smaller(magnitude(z), L::splat(max_normal_deviate)));
+    GPUENS_UNROLL
+    for (int k = 0; k < 5; ++k) power *= power;
+    const typename L::Vec tail = 1.0 / power;
     return z < 0 ? tail : 1.0 - tail;
 }
 

@@ -22,7 +22,7 @@ SIGNIFICANT_F = 4.0  # a short series' slope is shrunk by 1 - this / its F stati
 
 CENSORED_STEPS = 60  # of the EM algorithm
 MIN_YEARS_WITH_FLOW = 3
-MAX_NORMAL_DEVIATE = 12.0
+MAX_NORMAL_DEVIATE = 8.0
 
 
 @dataclass(frozen=True)
