@@ -158,6 +158,7 @@ class Backend(ABC):
     xp: Any = np
     precision: Precision = "float64"  # of the local fits; all else is always float64
     max_rows = 2 * MAX_ROWS
+    max_threads = 1  # that run one kernel, each team of them with its own scratch arrays
     is_compiled = True  # or else it runs each kernel's NumPy function
     holds_every_estimate = True  # of all of a batch's candidates at once
 
@@ -181,10 +182,6 @@ class Backend(ABC):
 
     def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         return np.empty(shape, dtype)
-
-    def workers_for(self, items: int, team: int) -> int:
-        """Count the items that a kernel works on at once, each with its own scratch arrays."""
-        return 1
 
     def launch(self, launch: "Launch") -> None:
         """Run a compiled kernel: see `gpuens.backends.kernels`."""

@@ -34,7 +34,6 @@ from gpuens.errors import InputError
 TEAM_THREADS = 8  # the threads that share one fit, as the lanes of a SIMD register do
 SHARED_BYTES = 47 << 10  # a block may have 48 kB without asking, and kernels declare a little
 PINNED_BYTES = 1 << 20  # smaller downloads gain nothing from page-locked memory
-MAX_THREADS = 1 << 17  # of a kernel with scratch arrays; about what the largest GPUs run at once
 
 
 class CudaBackend(Backend):
@@ -43,6 +42,7 @@ class CudaBackend(Backend):
     name = "cuda"
     xp: Any = array_api_compat.cupy
     max_rows = MAX_GPU_ROWS
+    max_threads = 1 << 17  # about what the largest GPUs run at once
 
     def __init__(self, precision: Precision = "float64") -> None:
         self.precision, self.real = precision, getattr(cupy, precision)
@@ -85,13 +85,10 @@ class CudaBackend(Backend):
     def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         return cupy.empty(shape, dtype=_device_type(dtype))
 
-    def workers_for(self, items: int, team: int) -> int:
-        return min(items, MAX_THREADS // team)
-
     def launch(self, launch: Launch) -> None:
         kernel = launch.kernel
         sizes = (launch.sizes[name] for name in cuda_kernels.size_names(kernel))
-        threads = launch.workers * kernel.team
+        threads = launch.sizes["worker"] * kernel.team
         _launch(cuda_kernels.kernel_build(kernel), threads, launch.items, *sizes, *launch.values)
 
     def batch_bytes(self) -> int:

@@ -19,8 +19,8 @@ import dataclasses
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from functools import cached_property, update_wrapper
-from typing import Any, Generic, ParamSpec, TypeVar, get_args, get_type_hints
+from functools import cached_property, lru_cache, update_wrapper
+from typing import Any, Generic, ParamSpec, TypeVar, cast, get_args, get_type_hints
 
 import numpy as np
 
@@ -31,6 +31,7 @@ Result = TypeVar("Result")
 
 UPDATED = "updated"  # marks an argument that the kernel writes to: Annotated[..., "case", UPDATED]
 SCALAR_TYPES = {bool: np.bool_, int: np.int32, float: np.float64}
+LAYOUTS_KEPT = 64  # of each kernel: most batches have the shapes of an earlier one
 KERNELS_BY_NAME: dict[str, "KernelFunction[..., Any]"] = {}  # of the modules imported so far
 
 
@@ -59,7 +60,13 @@ class Launch:
     values: list[Array]
     sizes: dict[str, int]
     items: int
-    workers: int
+
+
+@dataclasses.dataclass(frozen=True)
+class _Layout:
+    sizes: dict[str, int]  # by dimension
+    items: int
+    made: list[tuple[tuple[int, ...], np.dtype[Any]]]  # the results, and then the scratch arrays
 
 
 class KernelFunction(Generic[Arguments, Result]):
@@ -82,11 +89,17 @@ class KernelFunction(Generic[Arguments, Result]):
         self.struct = self.name.title().replace("_", "")
         self._items, self._scratch = items.split(), scratch
         self._signature = inspect.signature(reference)
+        self._layout = lru_cache(LAYOUTS_KEPT)(self._make_layout)
         KERNELS_BY_NAME[self.name] = self
 
     @cached_property
     def _hints(self) -> dict[str, Any]:
         return get_type_hints(self.reference, include_extras=True)
+
+    @cached_property
+    def _returned(self) -> Any:
+        """The dataclass that holds the results, if there is one."""
+        return self._hints["return"] if dataclasses.is_dataclass(self._hints["return"]) else None
 
     @cached_property
     def arguments(self) -> list[Field]:
@@ -96,7 +109,7 @@ class KernelFunction(Generic[Arguments, Result]):
     def results(self) -> list[Field]:
         """The fields of the dataclass that is returned, or else one array named `out`, or none."""
         returned = self._hints["return"]
-        if dataclasses.is_dataclass(returned):
+        if self._returned:
             hints = get_type_hints(returned, include_extras=True)
         else:
             hints = {} if returned is type(None) else {"out": returned}
@@ -110,62 +123,59 @@ class KernelFunction(Generic[Arguments, Result]):
     def __call__(
         self, backend: Backend, /, *args: Arguments.args, **kwargs: Arguments.kwargs
     ) -> Result:
-        bound = self._signature.bind(*args, **kwargs)
-        bound.apply_defaults()
+        given = self._signature.bind(*args, **kwargs).args if kwargs else args
         values = [
             _converted(backend, field, value)
-            for field, value in zip(self.arguments, bound.arguments.values(), strict=True)
+            for field, value in zip(self.arguments, given, strict=True)
         ]
-        sizes = self._sizes(values)
-        if not backend.is_compiled:
-            return self._as_declared(backend, self._run_reference(values), sizes)
-        items = math.prod(sizes[dimension] for dimension in self._items)
-        sizes["worker"] = workers = backend.workers_for(items, self.team)
-        made = [backend.empty(f.shape(sizes), f.dtype) for f in self.fields[len(values) :]]
-        if items:
-            backend.launch(Launch(self, values + made, sizes, items, workers))
-        return self._as_declared(backend, made[: len(self.results)], sizes)
+        layout = self._layout(
+            backend.max_threads, tuple([getattr(value, "shape", value) for value in values])
+        )
+        if backend.is_compiled:
+            made = [backend.empty(shape, dtype) for shape, dtype in layout.made]
+            if layout.items:
+                backend.launch(Launch(self, values + made, layout.sizes, layout.items))
+        else:
+            made = self._run_reference(values, layout.sizes)
+        results = made[: len(self.results)]
+        result: Any = self._returned(*results) if self._returned else next(iter(results), None)
+        return cast(Result, result)
 
-    def _sizes(self, values: list[Array]) -> dict[str, int]:
-        """Read the length of each dimension off the arguments, and check that they agree.
+    def _make_layout(self, max_threads: int, shapes: tuple[Any, ...]) -> _Layout:
+        """Read each dimension's length off the arguments' shapes, and check that they agree.
 
-        A whole-number argument is the length of the dimension that has its name.
+        A scalar's "shape" is its value. A whole number is the length of the dimension so named.
         """
         sizes: dict[str, int] = {}
-        for field, value in zip(self.arguments, values, strict=True):
+        for field, shape in zip(self.arguments, shapes, strict=True):
             if field.dimensions:
-                sizes = dict(zip(field.dimensions, value.shape, strict=False)) | sizes
+                sizes = dict(zip(field.dimensions, shape, strict=False)) | sizes
             elif field.dtype.kind == "i":
-                sizes[field.name] = value
-        sizes = {name: size for name, size in sizes.items() if name.isidentifier()}
-        for field, value in zip(self.arguments, values, strict=True):
+                sizes[field.name] = shape
+        for field, shape in zip(self.arguments, shapes, strict=True):
             if field.dimensions:
-                self._check_shape(field, value, sizes)
-        return sizes
+                self._check_shape(field, shape, sizes)
+        items = math.prod(sizes[dimension] for dimension in self._items)
+        sizes["worker"] = min(items, max(1, max_threads // self.team))
+        made = [(field.shape(sizes), field.dtype) for field in self.fields[len(shapes) :]]
+        return _Layout(sizes, items, made)
 
-    def _check_shape(self, field: Field, array: Array, sizes: Mapping[str, int]) -> None:
-        if array.ndim != len(field.dimensions) or array.shape != field.shape(sizes):
+    def _check_shape(self, field: Field, shape: tuple[int, ...], sizes: Mapping[str, int]) -> None:
+        if len(shape) != len(field.dimensions) or shape != field.shape(sizes):
             raise ValueError(
-                f"{self.name}: {field.name} has the shape {array.shape}, which is not "
+                f"{self.name}: {field.name} has the shape {shape}, which is not "
                 f"({', '.join(field.dimensions)}) with the sizes {dict(sizes)}."
             )
 
-    def _run_reference(self, values: list[Array]) -> list[Array]:
+    def _run_reference(self, values: list[Array], sizes: Mapping[str, int]) -> list[Array]:
+        """Run the NumPy function, and give its results their declared types."""
         reference: Callable[..., Any] = self.reference
-        result = reference(*values)
-        if dataclasses.is_dataclass(result):
-            return [getattr(result, field.name) for field in self.results]
-        return [] if result is None else [result]
-
-    def _as_declared(self, backend: Backend, arrays: list[Array], sizes: Mapping[str, int]) -> Any:
-        """Give the results their declared types, and put them in what the function returns."""
-        results = []
-        for field, array in zip(self.results, arrays, strict=True):
-            self._check_shape(field, array, sizes)
-            results.append(backend.contiguous(array, field.dtype))
-        if isinstance(returned := self._hints["return"], type) and results:
-            return returned(*results)
-        return results[0] if results else None
+        result, arrays = reference(*values), []
+        for field in self.results:
+            array = getattr(result, field.name) if self._returned else result
+            self._check_shape(field, array.shape, sizes)
+            arrays.append(np.ascontiguousarray(array, field.dtype))
+        return arrays
 
 
 def kernel(

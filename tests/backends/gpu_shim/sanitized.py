@@ -131,5 +131,5 @@ def sanitized(sanitizer):
         cleanup.enter_context(patch.object(cuda, "_compiled", compiled))
         # The shim sees races only within a block. With one block, its teams also take item after
         # item, and use their scratch arrays again.
-        cleanup.enter_context(patch.object(cuda, "MAX_THREADS", BLOCK_THREADS))
+        cleanup.enter_context(patch.object(cuda.CudaBackend, "max_threads", BLOCK_THREADS))
         yield launched
