@@ -4,7 +4,6 @@ import math
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
@@ -81,14 +80,11 @@ def compute_block(
         (len(cell), *_extra_shape(VARIABLES["station_weight"], config)), dtype=np.float32
     )
 
-    @lru_cache(maxsize=1)  # for the batches that share their sites
-    def inputs_of(start: int, stop: int) -> Inputs:
-        return inputs if stop - start == sites else inputs.for_sites(slice(start, stop))
-
-    def run_batch(some: slice, part: slice) -> None:
-        their_inputs = inputs_of(some.start, some.stop)
-        cases = Cases(their_inputs, folds.part(some, part), backend, config.settings.seed)
-        rows = first_row[some, None, part] + np.arange(issues)[:, None]
+    def run_batch(some: slice, dates: slice, part: slice) -> None:
+        own = inputs if some == slice(0, sites) else inputs.for_sites(some)
+        own = own if dates == slice(0, issues) else own.for_issues(dates)
+        cases = Cases(own, folds.part(some, part), backend, config.settings.seed)
+        rows = first_row[some, None, part] + np.arange(issues)[dates, None]
         slots = np.where(folds.real[some, None, part], rows, -1).ravel()
         drawn = slots if size else np.full_like(slots, -1)
         results = draw_cases(cases, config.method, drawn, members)
@@ -102,14 +98,14 @@ def compute_block(
         for name, values in results.items():
             variables[name][cells] = values[real]
 
-    max_cases = backend.batch_bytes() // _bytes_per_case(inputs, config.method, backend)
-    _run_in_batches(run_batch, sites, folds.year.shape[1], max_cases // issues)
+    extent = sites, issues, folds.year.shape[1]
+    case_bytes = _bytes_per_case(inputs, extent[2], config.method, backend)
+    # A search of the days serves all of a fold's issue dates at once, so those are split last.
+    axes = (0, 2, 1) if config.method.searches_days else (0, 1, 2)
+    _run_in_batches(run_batch, extent, axes, backend.batch_bytes() // case_bytes)
 
     volume = backend.to_host(members)
     volume[np.isin(variables["status"][cell], NOT_DRAWN)] = np.nan
-    # Blank beyond a site's own stations, however many the others in its batch have.
-    stations = np.repeat((inputs.site_station >= 0).sum(axis=1)[site], issues)
-    np.copyto(weights, np.nan, where=np.arange(weights.shape[-1]) >= stations[:, None, None])
     large = {"volume": volume, "station_weight": weights}
     return BlockForecasts(
         {name: values.reshape(*shape, *values.shape[1:]) for name, values in variables.items()},
@@ -183,38 +179,43 @@ def _failed_block(shape: tuple[int, ...], config: RunConfig) -> BlockForecasts:
     return BlockForecasts(_blank_variables(shape, config, Status.FAILED), rows)
 
 
-def _bytes_per_case(inputs: Inputs, method: Method, backend: Backend) -> int:
+def _bytes_per_case(inputs: Inputs, folds: int, method: Method, backend: Backend) -> int:
     """Estimate the bytes of a case's temporaries that are alive at once."""
     years, predictors = len(inputs.years), len(inputs.predictor_names)
     stations: int = len(inputs.elements) * inputs.site_station.shape[1]
-    per_candidate = len(Summary) + 6 + (years if backend.holds_every_estimate else 0)
+    readings = 4 * stations * years // max(folds, 1)  # the folds share them
+    per_candidate = len(Summary) + 4 + (years if backend.holds_every_estimate else 0)
     models = per_candidate * method.candidates(predictors) + method.extra_doubles_per_case(inputs)
     models += 12 * max((len(search.edges) for search in inputs.searches), default=0)
-    return 8 * (8 * (predictors + 2) * years + 6 * stations + models)
+    return 8 * ((4 * predictors + 16) * years + 2 * stations + readings + models)
 
 
 def _run_in_batches(
-    run: Callable[[slice, slice], None], sites: int, folds: int, max_size: int
+    run: Callable[[slice, slice, slice], None],
+    extent: tuple[int, int, int],
+    axes: tuple[int, int, int],
+    max_cases: int,
 ) -> None:
-    """Call `run(sites, folds)` on slices that cover at most `max_size` sites × folds.
+    """Call `run(sites, issues, folds)` on slices of `extent` that cover at most `max_cases`.
 
-    A batch that is too large is halved: by its sites, or else by its folds. If memory runs out
-    even so, `max_size` is lowered.
+    A batch that is too large is cut evenly along the first of `axes` that can be cut. If memory
+    runs out even so, `max_cases` is lowered.
     """
-    waiting = [(range(sites), range(folds))] if folds else []
+    waiting = [tuple(map(range, extent))] if all(extent) else []
     while waiting:
-        some_sites, some_folds = waiting.pop()
-        size = len(some_sites) * len(some_folds)
-        if size <= max(max_size, 1):
+        batch = waiting.pop()
+        size = math.prod(map(len, batch))
+        if size <= max(max_cases, 1):
             try:
-                run(*(slice(part.start, part.stop) for part in (some_sites, some_folds)))
+                run(*(slice(part.start, part.stop) for part in batch))
                 continue
             except MemoryError:  # CuPy's is one too
                 if size == 1:
                     raise
-                max_size = size // 2
-        if half := len(some_sites) // 2:
-            waiting += [(some_sites[half:], some_folds), (some_sites[:half], some_folds)]
-        else:
-            half = len(some_folds) // 2
-            waiting += [(some_sites, some_folds[half:]), (some_sites, some_folds[:half])]
+                max_cases = size // 2
+        axis = next(axis for axis in axes if len(batch[axis]) > 1)
+        whole = batch[axis]
+        pieces = math.ceil(len(whole) / max(1, len(whole) * max_cases // size))
+        for piece in reversed(range(pieces)):
+            part = whole[len(whole) * piece // pieces : len(whole) * (piece + 1) // pieces]
+            waiting.append((*batch[:axis], part, *batch[axis + 1 :]))

@@ -40,6 +40,9 @@ class GaugedVolume:
         total = self.total[chosen].take(used, axis=1)
         return type(self)(total, cutoff, self.at_least[chosen], self.agrees[chosen])
 
+    def for_issues(self, chosen: slice) -> Self:
+        return replace(self, cutoff=self.cutoff[:, chosen], at_least=self.at_least[:, chosen])
+
 
 @dataclass(frozen=True)
 class NearbyGauges:
@@ -54,6 +57,10 @@ class NearbyGauges:
         used, slots, links = _links_of(self.site_gauge[chosen])
         recent = None if self.recent is None else self.recent[used]
         return type(self)(self.flow[used], links, self.prior[chosen][:, slots], recent)
+
+    def for_issues(self, chosen: slice) -> Self:
+        recent = None if self.recent is None else self.recent[:, chosen]
+        return replace(self, flow=self.flow[:, chosen], recent=recent)
 
     def any_reports(self) -> Booleans:
         """Flag where (site, issue, year) any of a site's gauges has a flow."""
@@ -71,6 +78,9 @@ class RegionCorrelations:
 
     def for_sites(self, chosen: slice) -> Self:
         return replace(self, pairs=self.pairs[chosen], trust=self.trust[chosen])
+
+    def for_issues(self, chosen: slice) -> Self:
+        return replace(self, pairs=self.pairs[:, chosen], trust=self.trust[:, chosen])
 
 
 @dataclass(frozen=True)
@@ -155,20 +165,33 @@ class Inputs:
             region=self.region and self.region.for_sites(chosen),
         )
 
-    def whole_season_on(self, issue: int) -> Self:
-        """Return the inputs of one issue date, with nothing to take off the outcomes."""
-        date = slice(issue, issue + 1)
+    def for_issues(self, chosen: slice) -> Self:
+        """Return the inputs of some of the issue dates."""
         return replace(
             self,
-            issues=self.issues[date],
-            before_season=self.before_season[:, date],
-            season_open=self.season_open[:, date],
-            month_over=self.month_over[:, date],
-            months_due=self.months_due[:, date, :0],
+            issues=self.issues[chosen],
+            before_season=self.before_season[:, chosen],
+            season_open=self.season_open[:, chosen],
+            month_over=self.month_over[:, chosen],
+            months_due=self.months_due[:, chosen],
+            direct_values=self.direct_values.for_issues(chosen),
+            searches=tuple(replace(search, means=search.means[chosen]) for search in self.searches),
+            known=self.known[chosen],
+            station_values=self.station_values.for_issues(chosen),
+            gauged=self.gauged and self.gauged.for_issues(chosen),
+            nearby_gauges=self.nearby_gauges and self.nearby_gauges.for_issues(chosen),
+            region=self.region and self.region.for_issues(chosen),
+        )
+
+    def whole_season_on(self, issue: int) -> Self:
+        """Return the inputs of one issue date, with nothing to take off the outcomes."""
+        on_date = self.for_issues(slice(issue, issue + 1))
+        return replace(
+            on_date,
+            months_due=on_date.months_due[..., :0],
             monthly=self.monthly[:, :0],
-            direct_values=self.direct_values.on_issue(issue),
-            known=self.known[date],
-            station_values=self.station_values.on_issue(issue),
+            direct_values=IssueValues.of(on_date.direct),
+            station_values=IssueValues.of(on_date.readings),
             gauged=None,
         )
 

@@ -52,8 +52,8 @@ class IssueValues:
         is_all = np.array_equal(places, self.places)
         return self if is_all else type(self)(self.derive, places, self.issues)
 
-    def on_issue(self, issue: int) -> Self:
-        return self.of(self.derive(self.places, self.issues[issue : issue + 1]))
+    def for_issues(self, chosen: slice) -> Self:
+        return type(self)(self.derive, self.places, self.issues[chosen])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.of, (self.derive(self.places, self.issues),)
