@@ -8,6 +8,8 @@ The pooling is done once, before the tasks, at a cost in proportion to the regio
 carries a few correlations for each fold, and none of the region's outcomes.
 """
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -39,7 +41,8 @@ POOLED = (
 PAIRS = np.array(np.triu_indices(1 + len(POOLED), 1))  # of the target and those predictors
 HALF_TRUST_SITE_YEARS = 100.0  # a region with this many has half of its full weight
 FADE_DAYS = 14  # into the season, after which a site's own flow and melt tell more than the region
-CASES_AT_ONCE = 4000
+CASES_AT_ONCE = 1500
+MAX_THREADS = 8  # each pools one issue date, in kernels that release the GIL
 # Each site's sums are rounded to multiples of this. They then add up exactly, so that taking a
 # site out again gives the same bits as never having put it in.
 SUM_UNIT = 2.0**-20
@@ -108,13 +111,14 @@ def pool_correlations(
     )
     draws = withheld.shape[1]
     draw_set = np.broadcast_to(set_of_draw.reshape(-1, draws), (len(inputs.sites), draws))
-    pairs = np.full((*inputs.month_over.shape, draws, len(PAIRS[0])), np.nan, np.float32)
+    pairs = np.zeros((*inputs.month_over.shape, draws, len(PAIRS[0])), np.float32)
     trust = np.zeros(pairs.shape[:3], np.float32)
     days_into_month = months_and_days(inputs.issues)[1] - 1
     fade = np.where(inputs.before_season, 1.0, np.maximum(1 - days_into_month / FADE_DAYS, 0.0))
     fade[inputs.month_over] = 0.0
     sites_at_once = max(1, CASES_AT_ONCE // len(held_out))
-    for issue in np.flatnonzero(fade.any(axis=0)).tolist():
+
+    def pool_on(issue: int) -> None:
         on_date = region.whole_season_on(issue)
         total = np.zeros((len(held_out), 2, pairs.shape[-1]))
         own = np.zeros((*draw_set.shape, *total.shape[1:]))
@@ -127,6 +131,9 @@ def pool_correlations(
         pairs[:, issue] = products / np.where(counts > 0, counts, np.nan)
         site_years = counts.max(axis=-1)
         trust[:, issue] = fade[:, issue, None] * site_years / (site_years + HALF_TRUST_SITE_YEARS)
+
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, MAX_THREADS)) as threads:
+        list(threads.map(pool_on, np.flatnonzero(fade.any(axis=0)).tolist()))
     return RegionCorrelations(
         pairs, trust, None if settings.validation == "drop10" else forecast.start
     )
