@@ -77,7 +77,7 @@ def hindcast(
     method : str or callable, optional
         The forecast method. By default the job's, or "blend".
 
-        - "blend": a weighted average of local regressions on subsets of the predictors.
+        - "blend": a weighted average of ridge regressions on subsets of the predictors.
         - "knn": one local regression, with the residuals of the nearest years (Grantz, 2003).
         - "multimodel": local regressions near the best by generalized cross-validation
           (Bracken, 2011).
