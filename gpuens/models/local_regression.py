@@ -276,8 +276,3 @@ def whole_set_forms(cases: Cases, design: Design, degree: int) -> tuple[tuple[Fo
     widths = np.arange(1, design.predictor.shape[1] + 1, dtype=np.int32)
     forms = tuple(Form(tuple(range(width)), degree) for width in widths)
     return forms, cases.backend.to_device(widths) == design.width[:, None]
-
-
-def at_query(cases: Cases, design: Design, values: Array) -> Array:
-    """Take the forecast year's row, from (case, ..., row) to (case, ...)."""
-    return cases.along_last_axis(values, cases.xp.astype(design.samples.count, cases.xp.int64))

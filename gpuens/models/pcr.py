@@ -1,25 +1,39 @@
 """`pcr`: regression on principal components, after Garen (1992)."""
 
-from typing import ClassVar
+from dataclasses import dataclass
+from typing import Annotated, ClassVar
 
 import numpy as np
 
-from gpuens.backends.base import Array, Transform
+from gpuens.backends.base import Booleans, Floats, Int32s, Transform
+from gpuens.backends.kernels import kernel
+from gpuens.backends.numpy import ordered_product, ordered_sum
 from gpuens.models.base import Method, MethodResult
-from gpuens.models.choices import by_series, predictor_choices
-from gpuens.models.local_regression import at_query
+from gpuens.models.choices import predictor_choices
 from gpuens.models.ols import Prediction
 from gpuens.predictors.candidates import direct_series
-from gpuens.predictors.cases import Cases
-from gpuens.predictors.design import MIN_SHARE_OF_YEARS, Design, build_design
+from gpuens.predictors.cases import Cases, take_last_axis
+from gpuens.predictors.design import MIN_SHARE_OF_YEARS, choose_complete_cases, standardized_columns
 from gpuens.predictors.inputs import Inputs
-from gpuens.predictors.stations import at_sites, for_target_period
+from gpuens.predictors.stations import suited_elements
 
 MAX_DERIVED_VARIABLES = 12
 MAX_TABLE_VARIABLES = 48
 MAX_COMPONENTS = 6
 MIN_T = 1.2  # the t statistic that a component's slope must exceed
 MIN_EIGENVALUE = 1e-8  # of the correlation matrix
+
+
+@dataclass(frozen=True)
+class Variables:
+    """The variables that each case regresses on, and the training years that have them all."""
+
+    series: Annotated[Floats, "case column year"]  # strongest first; zero after `width` columns
+    width: Annotated[Int32s, "case"]
+    years: Annotated[Booleans, "case year"]
+    count: Annotated[Int32s, "case"]  # of those years
+    used: Annotated[Floats, "case element+direct"]  # 1 or 0; an element is if any station is
+    station_used: Annotated[Floats, "case element slot"]
 
 
 class PrincipalComponents(Method):
@@ -37,94 +51,148 @@ class PrincipalComponents(Method):
     transform: Transform = "none"
 
     def extra_doubles_per_case(self, inputs: Inputs) -> int:
-        return 6 * len(inputs.elements) * int(inputs.site_station.shape[1]) * len(inputs.years)
+        columns = _columns(inputs)
+        return columns * (2 * len(inputs.years) + columns)
 
     def forecast(self, cases: Cases) -> MethodResult:
-        xp, inputs = cases.xp, cases.inputs
-        series, slots = _variables(cases)
+        backend, inputs = cases.backend, cases.inputs
         target = cases.transformed_target(self.transform)
-        max_variables = MAX_TABLE_VARIABLES if inputs.is_table else MAX_DERIVED_VARIABLES
-        design = build_design(cases, series, target, max_variables)
-        # An eigensolver's last bits depend on the matrix's size, which must not vary by batch.
-        size = min(max_variables, series.shape[1]) if inputs.is_table else max_variables
-        prediction = _regress(cases, design, size)
-
-        used, stations = by_series(cases, design, series.shape[1]), None
-        if station_columns := len(inputs.elements) * slots:
-            # An element counts as used if any of its stations is.
-            stations = xp.reshape(used[:, :station_columns], (cases.count, -1, slots))
-            parts = [xp.max(stations, axis=2)]
-            if inputs.direct_names:
-                parts.append(used[:, station_columns:])
-            used = xp.concat(parts, axis=1)
+        chosen = choose_variables(
+            backend,
+            inputs.readings,
+            inputs.site_station,
+            suited_elements(inputs.elements),
+            cases.has_months_off,
+            direct_series(cases),
+            cases.train,
+            target,
+            cases.forecast_year,
+            column=_columns(inputs),
+            candidate=len(inputs.elements) * inputs.site_station.shape[1]
+            + len(inputs.direct_names),
+        )
+        prediction = regress_on_components(
+            backend, chosen.series, chosen.width, chosen.years, target, cases.forecast_year
+        )
         return MethodResult(
             prediction.mixture(cases, self.transform),
             prediction.centre,
-            design.width,
-            predictor_choices(cases, design.count, used, stations),
+            chosen.width,
+            predictor_choices(cases, chosen.count, chosen.used, chosen.station_used),
         )
 
 
-def _variables(cases: Cases) -> tuple[Array, int]:
-    """Return the variables (case, variable, year), and the number of station slots.
+def _columns(inputs: Inputs) -> int:
+    """Count the most variables that a case may choose."""
+    if inputs.is_table:
+        return min(MAX_TABLE_VARIABLES, len(inputs.direct_names))
+    return MAX_DERIVED_VARIABLES
 
-    They are every element of every station with a long record, and then the direct predictors.
+
+@kernel(
+    "pcr.hpp",
+    items="case",
+    scratch={
+        "listed_fields": Annotated[Int32s, "worker candidate 3"],
+        "strength": Annotated[Floats, "worker candidate"],
+        "chosen": Annotated[Int32s, "worker column"],
+    },
+)
+def choose_variables(
+    readings: Annotated[Floats, "station issue element year"],
+    site_station: Annotated[Int32s, "site slot"],
+    suited: Annotated[Booleans, "2 element"],
+    has_months_off: Annotated[Booleans, "case"],
+    direct: Annotated[Floats, "case direct year"],
+    train: Annotated[Booleans, "case year"],
+    target: Annotated[Floats, "case year"],
+    forecast_year: Annotated[Int32s, "case"],
+    column: int,
+    candidate: int,
+) -> Variables:
+    """Choose up to `column` variables, as `predictors.design` chooses any regression's.
+
+    They are every `suited` element of every station with a long record, and then the direct
+    predictors. A long record has 80% of the training years of the longest that now reports.
+    `candidate` is how many there may be.
     """
-    xp, inputs = cases.xp, cases.inputs
-    if not inputs.elements:
-        return direct_series(cases), 0
-    readings = xp.permute_dims(at_sites(cases, inputs.readings), (0, 2, 3, 1, 4))
-    shape = readings.shape[2:]
-    readings = xp.broadcast_to(readings[:, :, None, ...], (*cases.shape, *shape))
-    series = for_target_period(cases, xp.reshape(readings, (cases.count, *shape)))
-    series = xp.reshape(series, (cases.count, -1, cases.years))
-    years = xp.count_nonzero(~xp.isnan(series) & cases.train[:, None, :], axis=2)
-    years = xp.where(xp.isnan(cases.in_forecast_year(series)), 0.0, xp.astype(years, xp.float64))
-    is_long = years >= MIN_SHARE_OF_YEARS * xp.max(years, axis=1, keepdims=True)
-    series = xp.where(is_long[..., None], series, xp.nan)
-    parts = [series, direct_series(cases)] if inputs.direct_names else [series]
-    return xp.concat(parts, axis=1), shape[1]
+    (sites, slots), (_, issues, elements, years), cases = (
+        site_station.shape,
+        readings.shape,
+        len(train),
+    )
+    padded = np.concatenate([readings, np.full((1, *readings.shape[1:]), np.nan)])
+    by_issue = (
+        padded[site_station]
+        .transpose(0, 2, 3, 1, 4)
+        .reshape(sites * issues, elements, slots, years)
+    )
+    of_stations = np.repeat(by_issue, cases // len(by_issue), axis=0)
+    of_stations[~suited[has_months_off.astype(int)]] = np.nan
+    of_stations = of_stations.reshape(cases, elements * slots, years)
+    record = np.count_nonzero(~np.isnan(of_stations) & train[:, None], axis=2)
+    record[np.isnan(take_last_axis(of_stations, forecast_year))] = 0
+    of_stations[record < MIN_SHARE_OF_YEARS * record.max(axis=1, keepdims=True, initial=0)] = np.nan
+
+    # A last series of zeros is never chosen, and fills the columns whose predictor is -1.
+    series = np.concatenate([of_stations, direct, np.zeros((cases, 1, years))], axis=1)
+    chosen = choose_complete_cases.reference(series, train, target, forecast_year, column)
+    is_used = (chosen.predictor[..., None] == np.arange(candidate)).any(axis=1)
+    by_station = is_used[:, : elements * slots].reshape(cases, elements, slots)
+    return Variables(
+        np.take_along_axis(series, chosen.predictor[..., None], axis=1),
+        chosen.width,
+        chosen.years,
+        chosen.count,
+        1.0 * np.concatenate([by_station.any(axis=2), is_used[:, elements * slots :]], axis=1),
+        1.0 * by_station,
+    )
 
 
-def _regress(cases: Cases, design: Design, size: int) -> Prediction:
+@kernel(
+    "pcr.hpp",
+    items="case",
+    scratch={
+        "anomalies": Annotated[Floats, "worker column+1 year"],
+        "matrix": Annotated[Floats, "worker column column"],
+        "vectors": Annotated[Floats, "worker 5 column"],
+    },
+)
+def regress_on_components(
+    series: Annotated[Floats, "case column year"],
+    width: Annotated[Int32s, "case"],
+    years: Annotated[Booleans, "case year"],
+    target: Annotated[Floats, "case year"],
+    forecast_year: Annotated[Int32s, "case"],
+) -> Prediction:
     """Add components one at a time, and keep each case's last model with sensible signs.
 
     Components are orthogonal, so each one's slope is independent of the others, and adding it
-    only updates the coefficients, the RSS and the leverage. `size` is the matrix's padded size.
+    only updates the coefficients, the RSS and the leverage.
     """
-    xp, backend, samples = cases.xp, cases.backend, design.samples
-    product, total = backend.ordered_product, backend.ordered_sum
-    is_training = backend.to_device(np.arange(samples.y.shape[1])) < samples.count[:, None]
-    padding = backend.to_device(np.eye(size, samples.x.shape[1]))
-    padded = product(xp.broadcast_to(padding, (cases.count, *padding.shape)), samples.x)
-    x, at = xp.where(is_training[:, None, :], padded, 0.0), at_query(cases, design, padded)
-    n = xp.maximum(xp.astype(samples.count, xp.float64), 3.0)
-    mean = total(xp.where(is_training, samples.y, 0.0)) / n
-    y = xp.where(is_training, samples.y - mean[:, None], 0.0)
-    covariance = product(x, y[..., None])[..., 0]
-    eigenvalues, loadings = xp.linalg.eigh(product(x, xp.permute_dims(x, (0, 2, 1))))
+    z = standardized_columns(series, np.arange(series.shape[1], dtype=np.int32)[None], years)
+    x, now = np.where(years[:, None], z, 0.0), take_last_axis(z, forecast_year)
+    n = np.maximum(years.sum(axis=1), 1)
+    mean = ordered_sum(np.where(years, target, 0.0)) / n
+    y = np.where(years, target - mean[:, None], 0.0)
+    covariance = ordered_sum(x * y[:, None])
+    eigenvalues, loadings = np.linalg.eigh(ordered_product(x, x.swapaxes(1, 2)))
 
-    is_growing, rss, leverage = design.width > 0, total(y * y), 1 / n
-    coefficients, kept = xp.zeros_like(at), Prediction(mean, mean, n, is_growing)
-    for count in range(1, min(MAX_COMPONENTS, size) + 1):
-        loading, eigenvalue = loadings[..., size - count], eigenvalues[:, size - count]
-        exists = eigenvalue > MIN_EIGENVALUE * n
-        eigenvalue = xp.where(exists, eigenvalue, xp.inf)
-        score_covariance = total(loading * covariance)
+    is_growing, rss, leverage = width > 0, ordered_sum(y * y), 1 / n
+    coefficients, kept = np.zeros_like(now), np.zeros((3, len(series)))
+    for count in range(1, min(MAX_COMPONENTS, series.shape[1]) + 1):
+        loading, exists = loadings[..., -count], eigenvalues[:, -count] > MIN_EIGENVALUE * n
+        eigenvalue = np.where(exists, eigenvalues[:, -count], np.inf)
+        score_covariance = ordered_sum(loading * covariance)
         slope, df = score_covariance / eigenvalue, n - count - 1
         explained = slope * score_covariance
-        rss = xp.maximum(rss - explained, 0.0)
-        coefficients = coefficients + slope[:, None] * loading
-        leverage = leverage + total(loading * at) ** 2 / eigenvalue
+        rss = np.maximum(rss - explained, 0.0)
+        coefficients += slope[:, None] * loading
+        leverage += ordered_sum(loading * now) ** 2 / eigenvalue
         accepted = is_growing
         if count > 1:
             is_growing = is_growing & exists & (df >= 3) & (explained * df > MIN_T**2 * rss)
-            accepted = is_growing & xp.all(coefficients * covariance >= 0, axis=1)
-        scale = xp.sqrt(rss / xp.maximum(df, 1.0) * (1 + leverage))
-        kept = Prediction(
-            xp.where(accepted, mean + total(coefficients * at), kept.centre),
-            xp.where(accepted, scale, kept.scale),
-            xp.where(accepted, df, kept.df),
-            kept.fitted,
-        )
-    return kept
+            accepted = is_growing & (coefficients * covariance >= 0).all(axis=1)
+        scale = np.sqrt(rss / np.maximum(df, 1) * (1 + leverage))
+        kept = np.where(accepted, [mean + ordered_sum(coefficients * now), scale, df], kept)
+    return Prediction(centre=kept[0], scale=kept[1], df=kept[2], fitted=width > 0)

@@ -1,178 +1,190 @@
 """The NRCS's daily predictors: for each station, the day whose reading best predicts the target."""
 
+import math
 from collections.abc import Iterator
-from itertools import groupby
+from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
-import xarray as xr
 
-from gpuens.backends.base import Array, Floats, Integers
+from gpuens.backends.base import Array, Backend, Booleans, Float32s, Floats, Int32s, Integers
+from gpuens.backends.kernels import kernel
+from gpuens.backends.numpy import NumpyBackend, ordered_product
 from gpuens.data.calendar import days_before, months_and_days
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.correlation import correlation_from_sums
 from gpuens.predictors.design import MIN_REGRESSION_YEARS
 from gpuens.predictors.inputs import Inputs
-from gpuens.predictors.stations import at_sites
 
 MAX_MISSING_DAYS = 8  # in one station-year
 COMMON_YEAR = 2001  # any year with no leap day
+DAYS_IN_YEAR, DAYS_TO_MARCH = 365, 151  # of such a water year
 CENSORED_SHARE_OF_PEAK = 0.1  # a day is not used while its normal is below this
+MARGIN_FOR_ROUNDING = 1 + 1e-9
+FOLDS_IN_GROUP = 8  # that are searched together, by one team of GPU threads
 
 
-def gap_filled_readings(
-    records: xr.Dataset, issues: tuple[str, ...]
-) -> tuple[dict[str, Floats], Floats]:
+@dataclass(frozen=True)
+class FilledDays:
+    """One element's daily readings, with short gaps filled and no leap days.
+
+    The first kind of reading is the day's own. Snow has a second, which is the peak to date.
+    """
+
+    readings: Annotated[Floats, "station kind 365 year"]
+    trainable_days: Annotated[Floats, "station year"]  # how many, from the first, may be trained on
+    total_bound: Annotated[Floats, "station 365"]  # no fold's total of a day's readings is above it
+
+
+def best_days_by_element(cases: Cases) -> Iterator[tuple[FilledDays, Array]]:
+    """Give each element's filled readings, and what `best_days` picks among them."""
+    xp, backend, inputs = cases.xp, cases.backend, cases.inputs
+
+    def folds_last(values: Array) -> Array:
+        by_fold = xp.reshape(values, (*cases.shape, cases.years))
+        return backend.contiguous(xp.permute_dims(by_fold, (0, 1, 3, 2)), np.float64)
+
+    search = (
+        backend.contiguous(inputs.site_station, np.int32),
+        backend.contiguous(_common_days_over(inputs), np.int32),
+        backend.to_device(_has_new_target(inputs)),
+        backend.contiguous(cases.folds.train.swapaxes(1, 2), np.float64),
+        folds_last(cases.train),
+        folds_last(cases.target),
+        math.ceil(cases.shape[2] / FOLDS_IN_GROUP),
+    )
+    for element in inputs.elements:
+        filled = _filled_days(backend, inputs, element)
+        days = (filled.readings, filled.trainable_days, filled.total_bound)
+        yield filled, best_days(backend, *days, *search)
+
+
+def gap_filled_readings(inputs: Inputs) -> Floats:
+    """Return the filled readings on the eves of the issue dates (station, issue, element, year)."""
+    days_over = _common_days_over(inputs)
+    eves = [
+        _filled_days(NumpyBackend(), inputs, element).readings[:, 0, days_over - 1]
+        for element in inputs.elements
+    ]
+    return np.where(days_over[:, None, None] > 0, np.stack(eves, axis=2), np.nan)
+
+
+@kernel(
+    "best_days.hpp",
+    items="station",
+    team=8,
+    scratch={"days_missed": Annotated[Floats, "worker year"]},
+)
+def fill_gaps(
+    reported: Annotated[Floats, "station 366 year"], is_leap: Annotated[Booleans, "year"], kind: int
+) -> FilledDays:
     """Fill short gaps in the stations' daily records, and drop the leap days.
 
     A missing day repeats the day before, until a station-year has missed more than 8; from then on
-    it is NaN. Returns each element on the eves of the issue dates (station, issue, year), and all
-    the days (station, element, day, year).
-
-    A 366th day says whether the station-year may be trained on: it is 0 if no more than 8 days are
-    missing before its last report, and NaN otherwise. Adding it to a series blanks the bad years.
+    it is NaN. The year may be trained on if no more than 8 days are missing before its last report.
     """
-    years = records["year"].to_numpy()
-    day = np.arange(365)[:, None]
-    to_march = days_before(COMMON_YEAR, 3)
-    skipping_leap_day = day + (day >= to_march) * (days_before(years, 3) - to_march)
-    days_over, eves, daily = _common_days_over(issues), {}, []
-    for element in (name for name in ("swe", "precip") if name in records):
-        values = np.take_along_axis(records[element].to_numpy(), skipping_leap_day[:, None], axis=0)
-        filled = np.full((366, *values.shape[1:]), np.nan)
-        latest, missed, missed_by_last_report = np.zeros((3, *values.shape[1:]))
-        for today, reading in zip(filled, values, strict=False):
-            reported = ~np.isnan(reading)
-            missed += ~reported
-            latest[reported], missed_by_last_report[reported] = reading[reported], missed[reported]
-            today[...] = np.where(missed <= MAX_MISSING_DAYS, latest, np.nan)
-        filled[-1] = np.where(
-            (missed_by_last_report <= MAX_MISSING_DAYS) & (missed < 365), 0.0, np.nan
-        )
-        eve = np.where(days_over[:, None, None] > 0, filled[days_over - 1], np.nan)
-        eves[element] = eve.swapaxes(0, 1)
-        daily.append(filled.swapaxes(0, 1))
-    return eves, np.stack(daily, axis=1)
+    stations, _, years = reported.shape
+    readings = np.empty((stations, kind, DAYS_IN_YEAR, years))
+    latest, missed, days = np.zeros((3, stations, years))
+    missed_by_last_report = np.full((stations, years), np.inf)
+    for day in range(DAYS_IN_YEAR):
+        reading = np.where(is_leap & (day >= DAYS_TO_MARCH), reported[:, day + 1], reported[:, day])
+        missed += np.isnan(reading)
+        np.copyto(missed_by_last_report, missed, where=~np.isnan(reading))
+        np.copyto(latest, reading, where=~np.isnan(reading))
+        days += missed <= MAX_MISSING_DAYS
+        readings[:, 0, day] = np.where(missed <= MAX_MISSING_DAYS, latest, np.nan)
+    if kind > 1:
+        readings[:, 1] = np.maximum.accumulate(readings[:, 0], axis=1)
+    return FilledDays(
+        readings,
+        np.where(missed_by_last_report <= MAX_MISSING_DAYS, days, 0.0),
+        MARGIN_FOR_ROUNDING * np.fmax(readings[:, 0], 0).sum(axis=2),
+    )
 
 
-def best_station_series(cases: Cases) -> tuple[Array, Array]:
+@kernel("best_days.hpp", items="site slot fold_group", team=FOLDS_IN_GROUP)
+def best_days(
+    readings: Annotated[Floats, "station kind 365 year"],
+    trainable_days: Annotated[Floats, "station year"],
+    total_bound: Annotated[Floats, "station 365"],
+    site_station: Annotated[Int32s, "site slot"],
+    days_over: Annotated[Int32s, "issue"],
+    has_new_target: Annotated[Booleans, "site issue"],
+    in_fold: Annotated[Floats, "site year fold"],
+    train: Annotated[Floats, "site issue year fold"],
+    target: Annotated[Floats, "site issue year fold"],
+    fold_group: int,
+) -> Annotated[Float32s, "site slot issue fold"]:
     """Pick, for each case and station, the day whose readings correlate best with the target.
 
-    Snow may be today's, a past day's or the peak to date; precipitation, to today or to a past day.
-    Returns that day's series (case, element, slot, year), all NaN if no day is usable, and flags
-    (case, element, slot) of the stations that had opened by the forecast year.
+    It may be any day that is over, or else the peak to date, and the earliest wins a tie. The
+    result is 365 * kind + day, or -1 if no day that is uncensored has a positive correlation.
+
+    `in_fold` and `train` are 1 in the years that give the normals and the correlations. The
+    compiled kernel skips the days that `total_bound` shows to be censored, or below the peak.
     """
-    xp, inputs, (sites, issues, folds) = cases.xp, cases.inputs, cases.shape
-    days_over = _common_days_over(inputs.issues)
-    daily, snow = inputs.daily[:, :, :-1], np.array(inputs.elements) == "swe"
-    peaks = np.maximum.accumulate(np.where(snow[:, None, None], daily, np.nan), axis=2)
-    each_day = _CandidateDays(cases, daily, np.arange(days_over.max(initial=1)))
-    peak_to_date = _CandidateDays(cases, peaks, np.maximum(days_over - 1, 0))
-
-    best = []
-    for group in _issues_by_target(inputs):
-        r, r_of_peak = each_day.correlations(group[0]), peak_to_date.correlations(group[0])
-        best_r = xp.zeros_like(r[..., 0])
-        best_day, searched = xp.astype(best_r, xp.int64), 0
-        for issue in group:  # each searches only the days since the issue before
-            end = int(days_over[issue])
-            if end > searched:
-                new_r = xp.max(r[..., searched:end], axis=-1)
-                new_day = searched + xp.argmax(r[..., searched:end], axis=-1)
-                best_day = xp.where(new_r > best_r, new_day, best_day)
-                best_r, searched = xp.maximum(new_r, best_r), end
-            series = xp.where((best_r > 0)[..., None], each_day.series(best_day), xp.nan)
+    best = np.full((*site_station.shape, len(days_over), in_fold.shape[2]), -1, np.float32)
+    searched = slice(days_over.max())
+    for site, links in enumerate(site_station):
+        (slots,) = np.nonzero(links >= 0)
+        present = np.arange(DAYS_IN_YEAR)[:, None] < trainable_days[links[slots], None, None]
+        x = np.where(present, readings[links[slots]], 0.0)  # (slot, kind, day, year)
+        years = _totals(present, in_fold[site])
+        normal = _totals(x, in_fold[site]) / np.where(years >= MIN_REGRESSION_YEARS, years, np.inf)
+        censored = normal < CENSORED_SHARE_OF_PEAK * normal.max(axis=2, keepdims=True, initial=0)
+        x, present, censored = x[:, :, searched], present[:, :, searched], censored[:, :, searched]
+        for issue, end in enumerate(days_over):
+            if has_new_target[site, issue]:
+                scores = _scores(x, present, train[site, issue], target[site, issue])
+                scores[censored] = 0
             if end:
-                peak = peak_to_date.series(xp.full_like(best_day, issue))
-                series = xp.where((r_of_peak[..., issue] > best_r)[..., None], peak, series)
-            best.append(series)
-    shape = (cases.count, len(inputs.elements), -1, cases.years)
-    series = xp.reshape(xp.stack(best, axis=1), shape)
-
-    def per_case(by_station: np.ndarray) -> Array:
-        values = xp.permute_dims(at_sites(cases, by_station), (0, 2, 1, 3))[:, None, None, ...]
-        return xp.reshape(xp.broadcast_to(values, (sites, issues, folds, *series.shape[1:])), shape)
-
-    # A training year is judged on all its days. That would look past the issue date in the
-    # forecast year, which is judged only on the days before it, and on earlier years.
-    trainable_year = inputs.daily[:, :, -1]
-    series = xp.where(cases.train[:, None, None, :], series + per_case(trainable_year), series)
-    earlier = np.zeros_like(trainable_year)
-    earlier[..., 1:] = np.cumsum(trainable_year[..., :-1] == 0, axis=-1)
-    reports = ~xp.isnan(cases.in_forecast_year(series))
-    return series, reports | (cases.in_forecast_year(per_case(earlier)) > 0)
+                options = np.concatenate([scores[:, 0, :end], scores[:, 1:, end - 1]], axis=1)
+                row = np.append(np.arange(end), DAYS_IN_YEAR + end - 1)[options.argmax(axis=1)]
+                best[site, slots, issue] = np.where(options.max(axis=1) > 0, row, -1)
+    return best
 
 
-def _common_days_over(issues: tuple[str, ...]) -> Integers:
+def _scores(x: Floats, present: Booleans, train: Floats, y: Floats) -> Floats:
+    """Return 1e9 r, or 0 where the record is too short, from (..., year) to (..., fold).
+
+    It is rounded, so that days with the same readings tie on every back end.
+    """
+    fit = correlation_from_sums(
+        np,
+        years=_totals(present, train),
+        x=_totals(x, train),
+        xx=_totals(x * x, train),
+        y=_totals(present, y),
+        yy=_totals(present, y * y),
+        xy=_totals(x, y),
+    )
+    return np.where(fit.years >= MIN_REGRESSION_YEARS, np.round(fit.r * 1e9), 0.0)
+
+
+def _totals(values: Floats | Booleans, weights: Floats) -> Floats:
+    """Add up values (..., year) in order, with each fold's weights (year, fold)."""
+    return ordered_product(np.asarray(values, np.float64), weights)
+
+
+def _filled_days(backend: Backend, inputs: Inputs, element: str) -> FilledDays:
+    is_leap = days_before(inputs.years, 3) > DAYS_TO_MARCH
+    return fill_gaps(backend, inputs.daily[element], is_leap, 2 if element == "swe" else 1)
+
+
+def _common_days_over(inputs: Inputs) -> Integers:
     """Count the days of a 365-day water year that are over by each issue date."""
-    return days_before(COMMON_YEAR, *months_and_days(issues))
+    return days_before(COMMON_YEAR, *months_and_days(inputs.issues))
 
 
-def _issues_by_target(inputs: Inputs) -> Iterator[list[int]]:
-    """Group consecutive issue dates that have the same target, and so the same correlations."""
+def _has_new_target(inputs: Inputs) -> Booleans:
+    """Flag where (site, issue) the target may differ from that of the issue date before.
 
-    def taken_off(issue: int) -> bytes:
-        months = inputs.months_due[:, issue].tobytes()
-        if (gauged := inputs.gauged) is None:
-            return months
-        cutoff: Integers = gauged.cutoff[(gauged.agrees == 1).any(axis=1), issue]
-        return months + cutoff.tobytes()
-
-    return (list(group) for _, group in groupby(range(len(inputs.issues)), taken_off))
-
-
-class _CandidateDays:
-    """Some `days` of a (station, element, day, year) record, as candidate predictors."""
-
-    def __init__(self, cases: Cases, daily: np.ndarray, days: np.ndarray) -> None:
-        xp, upload = cases.xp, cases.backend.to_device
-        self.cases, sites = cases, cases.shape[0]
-        self.values = xp.permute_dims(at_sites(cases, daily[:, :, days]), (0, 2, 1, 3, 4))
-        self.shape = (sites, cases.shape[2], *self.values.shape[1:4])  # to (element, slot, day)
-        self.rows = xp.reshape(self.values, (-1, cases.years))
-        stations = np.arange(np.prod(self.values.shape[:3])).reshape(sites, 1, *self.shape[2:4])
-        self.first_row = upload(stations * len(days))
-
-        trainable = at_sites(cases, np.moveaxis(daily + cases.inputs.daily[:, :, -1:], -1, 1))
-        trainable = xp.permute_dims(trainable, (0, 2, 3, 1, 4))  # (site, year, element, slot, day)
-        present, x = self._columns(trainable)
-        train = upload(cases.folds.train.astype(np.float64))
-        product = cases.backend.ordered_product
-        years = product(train, present)
-        normal = product(train, x) / xp.where(years >= MIN_REGRESSION_YEARS, years, xp.inf)
-        normal = xp.reshape(normal, (*self.shape[:-1], -1))
-        censored = normal < CENSORED_SHARE_OF_PEAK * xp.max(normal, axis=-1, keepdims=True)
-        self.censored = xp.take(censored, upload(days), axis=4)
-        self.present, self.x = self._columns(xp.take(trainable, upload(days), axis=4))
-
-    def _columns(self, values: Array) -> tuple[Array, Array]:
-        """Flatten to (site, year, column), as 1 or 0 for presence and values with 0 for gaps."""
-        xp = self.cases.xp
-        flat = xp.reshape(values, (*values.shape[:2], -1))
-        missing = xp.isnan(flat)
-        return xp.astype(~missing, xp.float64), xp.where(missing, 0.0, flat)
-
-    def correlations(self, issue: int) -> Array:
-        """Return 1e9 r as (site, fold, element, slot, day), with 0 where censored or too short."""
-        cases, xp, product = self.cases, self.cases.xp, self.cases.backend.ordered_product
-        train, y = (
-            xp.astype(xp.reshape(array, (*cases.shape, -1))[:, issue, ...], xp.float64)
-            for array in (cases.train, cases.target)
-        )
-        fit = correlation_from_sums(
-            xp,
-            years=product(train, self.present),
-            x=product(train, self.x),
-            xx=product(train, self.x * self.x),
-            y=product(y, self.present),
-            yy=product(y * y, self.present),
-            xy=product(y, self.x),
-        )
-        # Rounded, so that days with the same readings tie on every back end.
-        r = xp.where(fit.years >= MIN_REGRESSION_YEARS, xp.round(fit.r * 1e9), 0.0)
-        return xp.where(self.censored, 0.0, xp.reshape(r, self.shape))
-
-    def series(self, day: Array) -> Array:
-        """Take the series (..., year) of each `day` (site, fold, element, slot) among `days`."""
-        xp = self.cases.xp
-        rows = xp.take(self.rows, xp.reshape(self.first_row + day, (-1,)), axis=0)
-        return xp.reshape(rows, (*day.shape, -1))
+    Elsewhere the correlations are the same, and only the days since then need to be searched.
+    """
+    is_new = np.ones(inputs.season_open.shape, dtype=bool)
+    is_new[:, 1:] = np.diff(inputs.months_due, axis=1).any(axis=2)
+    if gauged := inputs.gauged:
+        has_more_days = np.diff(gauged.cutoff, axis=1).any(axis=2)
+        is_new[:, 1:] |= has_more_days & (gauged.agrees == 1).any(axis=1, keepdims=True)
+    return is_new

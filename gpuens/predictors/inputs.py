@@ -120,7 +120,7 @@ class Inputs:
     station_values: IssueValues  # see `readings`
     site_station: Integers  # (site, slot): positions in `stations`, then -1
     station_prior: Floats  # (site, slot): 1 for a station that the user named, less with distance
-    daily: Floats  # (station, element, day, year), for methods that search; else with no days
+    daily: dict[str, Floats]  # each element's records (station, day, year), for methods that search
 
     gauged: GaugedVolume | None = None  # if a gauge may measure the outcome, and a season has begun
     nearby_gauges: NearbyGauges | None = None  # for the region's direct predictors
@@ -137,7 +137,7 @@ class Inputs:
 
     @property
     def readings(self) -> Floats:
-        """The stations' elements, as (station, issue, element, year)."""
+        """The stations' elements, as (station, issue, element, year); none if there is `daily`."""
         return self.station_values.array
 
     def for_sites(self, chosen: slice) -> Self:
@@ -157,7 +157,7 @@ class Inputs:
             stations=tuple(self.stations[index] for index in used.tolist()),
             table=self.table[chosen],
             station_values=self.station_values.for_places(used),
-            daily=self.daily[used],
+            daily={element: values[used] for element, values in self.daily.items()},
             station_prior=self.station_prior[chosen][:, slots],
             site_station=links,
             gauged=self.gauged and self.gauged.for_sites(chosen),

@@ -11,7 +11,6 @@ from gpuens.data.calendar import days_before, month_position, months_and_days
 from gpuens.data.job import JobSpec
 from gpuens.data.region import region_of
 from gpuens.errors import InputError
-from gpuens.predictors.best_days import gap_filled_readings
 from gpuens.predictors.climate import climate_is_known, climate_predictors
 from gpuens.predictors.flow import (
     SEASON_PREDICTORS,
@@ -73,10 +72,10 @@ def inputs_as_of_issues(
     readings = IssueValues.of(
         np.empty((records.sizes.get("station", 0), len(month), 0, len(years)))
     )
-    daily = np.empty((records.sizes.get("station", 0), 0, 0, len(years)))
+    daily: dict[str, Floats] = {}
     if "site_station" in records and searches_days:
-        eves, daily = gap_filled_readings(records, job.issues)
-        elements, readings = tuple(eves), IssueValues.of(np.stack(list(eves.values()), axis=2))
+        elements = tuple(name for name in ELEMENTS if name in records)
+        daily = {name: records[name].to_numpy().swapaxes(0, 1) for name in elements}
     elif "site_station" in records:
         takes_months_off = monthly.size or gauged
         elements, readings = station_readings(

@@ -2,6 +2,7 @@
 #include "entry_points.hpp"
 
 #include "../adjustments.hpp"
+#include "../best_days.hpp"
 #include "../blend.hpp"
 #include "../bootstrap.hpp"
 #include "../disaggregation.hpp"
@@ -9,6 +10,7 @@
 #include "../members.hpp"
 #include "../mixtures.hpp"
 #include "../ordered_product.hpp"
+#include "../pcr.hpp"
 #include "../readings.hpp"
 #include "../reservoir.hpp"
 #include "../quantiles.hpp"
@@ -16,6 +18,7 @@
 #include "../series.hpp"
 #include "../station_index.hpp"
 #include "../target.hpp"
+#include "../zscore.hpp"
 #include "exp_and_log.hpp"
 
 namespace gpuens::GPUENS_INSTRUCTION_SET {
@@ -59,6 +62,12 @@ const KernelEntry kernels[] = {
     GPUENS_KERNEL(NearestResiduals),
     GPUENS_KERNEL(AllowedForms),
     GPUENS_KERNEL(PooledNormals),
+    GPUENS_KERNEL(FillGaps),
+    GPUENS_KERNEL(BestDays),
+    GPUENS_KERNEL(IndexOfBestDays),
+    GPUENS_KERNEL(IndexOfColumns),
+    GPUENS_KERNEL(ChooseVariables),
+    GPUENS_KERNEL(RegressOnComponents),
     GPUENS_KERNEL(ChosenFit),
     GPUENS_KERNEL(StudentsMixture),
     GPUENS_KERNEL(HasWeight),

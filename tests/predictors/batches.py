@@ -40,7 +40,7 @@ def table_inputs(outcome, columns):
         station_values=IssueValues.of(np.empty((0, 1, 0, years))),
         site_station=np.empty((1, 0), dtype=int),
         station_prior=np.empty((1, 0)),
-        daily=np.empty((0, 0, 0, years)),
+        daily={},
     )
 
 

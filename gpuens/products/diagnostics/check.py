@@ -22,6 +22,7 @@ from gpuens.data.tables.read import read_table
 from gpuens.data.tables.table import Table
 from gpuens.data.units import UNKNOWN
 from gpuens.models.base import Method
+from gpuens.predictors.best_days import gap_filled_readings
 from gpuens.runs.hindcast import method_inputs
 from gpuens.runs.runner import job_and_method
 from gpuens.simulation.basin import read_basin
@@ -88,8 +89,9 @@ def check_job(loaded: JobSpec, method: Method) -> xr.Dataset:
     if loaded.traces and "monthly" in records:
         read_basin(loaded, loaded.traces, records)
     inputs = method_inputs(loaded, records, method)
+    readings = gap_filled_readings(inputs) if inputs.daily else inputs.readings
     # A site's unused station slots hold -1, which picks the appended False.
-    reports = np.append(~np.isnan(inputs.readings).all(axis=(1, 2, 3)), False)
+    reports = np.append(~np.isnan(readings).all(axis=(1, 2, 3)), False)
     stations = reports[inputs.site_station].sum(axis=1)
     has_predictor = np.asarray(~np.isnan(inputs.direct).all(axis=2))
     if inputs.nearby_gauges:
@@ -97,7 +99,7 @@ def check_job(loaded: JobSpec, method: Method) -> xr.Dataset:
     for search in inputs.searches:
         has_predictor |= np.isfinite(search.means).any(axis=-1)
     for site, links in enumerate(inputs.site_station):
-        has_predictor[site] |= ~np.isnan(inputs.readings[links[links >= 0]]).all(axis=(0, 2))
+        has_predictor[site] |= ~np.isnan(readings[links[links >= 0]]).all(axis=(0, 2))
     series = [inputs.direct_names.index(name) for name in inputs.series_names]
     return xr.Dataset(
         {
