@@ -1,6 +1,7 @@
 // The training rows as each lane's query point sees them, nearest first.
 #pragma once
 
+#include "least_squares.hpp"
 #include "sorting_network.hpp"
 
 namespace gpuens {
@@ -12,21 +13,29 @@ struct Sample {
     int stride, count;
 };
 
-template <class L, int P>
+template <class L, int TERMS>
 struct Neighbour {
-    typename L::Vec offset[P], distance2, y;
+    using Vec = typename L::Vec;
+    Vec power[4];          // of the squared distance, from the first
+    Vec basis[TERMS - 1];  // without its first term, which is 1
+    Vec y;
+
+    GPUENS_INLINE Vec distance2() const { return power[0]; }
+    GPUENS_INLINE Vec term(int i) const { return i == 0 ? L::splat(1) : basis[i - 1]; }
 };
 
-// Memory private to the lanes, with room for a sample's `stride` rows.
+// Memory private to the lanes.
 template <class L>
 struct Workspace {
-    typename L::Key* keys;
-    void* neighbours;  // only where L::keeps_neighbours
+    typename L::Key* keys;  // one for each of a sample's `stride` rows
+    void* neighbours;       // a Neighbour for each row, where L::has_cache
+    void* moments;          // a SpanMoments for each span, where L::has_cache
 };
 
-template <class L, int P>
+template <class L, int P, int DEGREE>
 class Neighbourhood {
     using Vec = typename L::Vec;
+    using Point = Neighbour<L, basis_terms<P, DEGREE>>;
 
 public:
     // Spans of 1 and over take in every row, so their rows need not be `sorted`.
@@ -36,22 +45,21 @@ public:
         GPUENS_UNROLL
         for (int k = 0; k < P; ++k) query_[k] = L::load(sample.columns + k * sample.stride + first_query);
         if (sorted) {
-            for (int row = 0; row < sample.count; ++row) workspace.keys[row] = L::make_key(in_row(row).distance2, row);
+            for (int row = 0; row < sample.count; ++row) workspace.keys[row] = L::make_key(in_row(row).distance2(), row);
             sort_keys<L>(workspace.keys, sample.count);
-            if constexpr (L::keeps_neighbours)
-                for (int rank = 0; rank < sample.count; ++rank) kept()[rank] = of_rank(rank);
         }
+        if constexpr (L::has_cache)
+            for (int rank = 0; rank < sample.count; ++rank) kept()[rank] = of_rank(rank);
         Vec largest = L::splat(0);
         for (int rank = sorted && sample.count ? sample.count - 1 : 0; rank < sample.count; ++rank) {
-            const Vec distance2 = (*this)[rank].distance2;
+            const Vec distance2 = (*this)[rank].distance2();
             largest = distance2 > largest ? distance2 : largest;
         }
         farthest2 = largest;
     }
 
-    GPUENS_INLINE Neighbour<L, P> operator[](int rank) const {
-        if (!sorted_) return in_row(rank);
-        if constexpr (L::keeps_neighbours) return kept()[rank];
+    GPUENS_INLINE decltype(auto) operator[](int rank) const {
+        if constexpr (L::has_cache) return static_cast<const Point&>(kept()[rank]);
         else return of_rank(rank);
     }
 
@@ -61,29 +69,36 @@ public:
 
 private:
     template <class Read>
-    GPUENS_INLINE Neighbour<L, P> from_columns(Read read) const {
-        Neighbour<L, P> point;
+    GPUENS_INLINE Point from_columns(Read read) const {
+        Point point;
+        Vec* const power = point.power;
         GPUENS_UNROLL
-        for (int k = 0; k < P; ++k) {
-            const Vec offset = read(sample_.columns + k * sample_.stride) - query_[k];
-            point.offset[k] = offset;
-            point.distance2 = k == 0 ? offset * offset : point.distance2 + offset * offset;
+        for (int i = 0; i < P; ++i) {
+            const Vec offset = read(sample_.columns + i * sample_.stride) - query_[i];
+            point.basis[i] = offset;
+            power[0] = i == 0 ? offset * offset : power[0] + offset * offset;
+            if constexpr (DEGREE == 2) {
+                GPUENS_UNROLL
+                for (int j = 0; j <= i; ++j) point.basis[P + packed(i, j)] = offset * point.basis[j];
+            }
         }
+        power[1] = power[0] * power[0], power[2] = power[1] * power[0], power[3] = power[1] * power[1];
         point.y = read(sample_.columns + P * sample_.stride);
         return point;
     }
 
-    GPUENS_INLINE Neighbour<L, P> in_row(int row) const {
+    GPUENS_INLINE Point in_row(int row) const {
         return from_columns([=](const typename L::Real* column) { return L::splat(column[row]); });
     }
 
-    GPUENS_INLINE Neighbour<L, P> of_rank(int rank) const {
-        const typename L::Word row = L::row_of(workspace_.keys[rank]);
+    GPUENS_INLINE Point of_rank(int rank) const {
+        if (!sorted_) return in_row(rank);
+        const typename L::Key* key = workspace_.keys + rank;
         const int count = sample_.count;
-        return from_columns([=](const typename L::Real* column) { return L::look_up(column, count, row); });
+        return from_columns([=](const typename L::Real* column) { return L::look_up(column, count, key); });
     }
 
-    GPUENS_INLINE Neighbour<L, P>* kept() const { return static_cast<Neighbour<L, P>*>(workspace_.neighbours); }
+    GPUENS_INLINE Point* kept() const { return static_cast<Point*>(workspace_.neighbours); }
 
     Sample<typename L::Real> sample_;
     Workspace<L> workspace_;

@@ -10,12 +10,16 @@
 #ifdef __CUDACC__
 #define GPUENS_INLINE __device__ __forceinline__
 #define GPUENS_OUTLINE __device__ __noinline__
+#define GPUENS_CONSTEXPR __device__ constexpr
 #define GPUENS_UNROLL GPUENS_PRAGMA(unroll)
+#define GPUENS_UNROLL_LONG GPUENS_UNROLL
 #define GPUENS_UNROLL_IF(condition) GPUENS_PRAGMA(unroll((condition) ? 64 : 1))
 #else
 #define GPUENS_INLINE inline __attribute__((always_inline))
 #define GPUENS_OUTLINE __attribute__((noinline))
+#define GPUENS_CONSTEXPR constexpr
 #define GPUENS_UNROLL GPUENS_PRAGMA(GCC unroll 64)
+#define GPUENS_UNROLL_LONG GPUENS_PRAGMA(GCC unroll 512)
 // GCC's pragma takes no template argument; CMakeLists.txt sets its unrolling limits instead.
 #define GPUENS_UNROLL_IF(condition)
 #endif

@@ -6,14 +6,12 @@
 
 namespace gpuens {
 
-// Fills weight (candidates), which sums to 1, or to 0 where no candidate is usable. Singular fits
-// compete only where there is no regular one.
-template <class L>
-GPUENS_INLINE void weigh_candidates(const typename L::Real* summary, int candidates, int criterion, int count,
-                                    WeightRule rule, double* weight) {
+// Fills weight (candidates), which sums to 1, or to 0 where no candidate is usable. Those within `tolerance`
+// of the best GCV weigh 1 / GCV. Singular fits compete only where there is no regular one.
+GPUENS_INLINE void weigh_candidates(const double* summary, int candidates, double tolerance, double* weight) {
     // The floor lets perfect fits tie, where they would divide zero by zero.
     const auto score_of = [=](int m) {
-        const double score = summary[m * summary_fields + criterion];
+        const double score = summary[m * summary_fields + gcv];
         return score < 1e-200 ? 1e-200 : score;
     };
     const auto quality_of = [=](int m) {
@@ -27,11 +25,10 @@ GPUENS_INLINE void weigh_candidates(const typename L::Real* summary, int candida
             best = score_of(m);
         }
     }
-    const double power = rule.power + rule.power_per_year * count;
     double total = 0;
     for (int m = 0; m < candidates; ++m) {
-        const bool pooled = quality_of(m) == best_quality && score_of(m) <= best * (1 + rule.tolerance);
-        weight[m] = pooled ? L::pow(score_of(m) / best, -power) : 0.0;
+        const bool pooled = quality_of(m) == best_quality && score_of(m) <= best * (1 + tolerance);
+        weight[m] = pooled ? best / score_of(m) : 0.0;
         total += weight[m];
     }
     const double share = total > 0 ? 1 / total : 0.0;
@@ -40,13 +37,13 @@ GPUENS_INLINE void weigh_candidates(const typename L::Real* summary, int candida
 
 // average (rows) = weight (candidates) . estimates (candidates, rows), zero past the `filled` rows.
 template <class L>
-GPUENS_INLINE void average_estimates(const double* weight, const typename L::Real* estimates, int candidates,
-                                     int rows, int filled, typename L::Real* average) {
+GPUENS_INLINE void average_estimates(const double* weight, const double* estimates, int candidates,
+                                     int rows, int filled, double* average) {
     for (int first = 0; first < rows; first += L::width) {
         typename L::Vec total = L::splat(0);
         for (int m = 0; m < candidates; ++m)
             if (weight[m] > 0)
-                total += typename L::Real(weight[m]) * L::load_first(estimates + (long long)m * rows + first, filled - first);
+                total += weight[m] * L::load_first(estimates + (long long)m * rows + first, filled - first);
         L::store_first(average + first, total, rows - first);
     }
 }

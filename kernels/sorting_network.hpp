@@ -5,41 +5,42 @@
 
 namespace gpuens {
 
-template <class Key>
-GPUENS_INLINE void order_pair(Key& low, Key& high) {
-    const Key a = low, b = high;
-    low = a < b ? a : b;
-    high = b < a ? a : b;
-}
+// The network for 64 keys, less the comparisons that reach past N. They are listed depth first, so that
+// few keys are in use at a time.
+template <int N>
+struct Network {
+    int size = 0;
+    unsigned char low[8 * N] = {}, high[8 * N] = {};
 
-// The network for a power of two, less the comparisons that reach past N.
-template <class Key, int N, int FIRST, int LENGTH, int STEP>
-GPUENS_INLINE void merge_halves(Key (&keys)[N]) {
-    if constexpr (2 * STEP < LENGTH) {
-        merge_halves<Key, N, FIRST, LENGTH, 2 * STEP>(keys);
-        merge_halves<Key, N, FIRST + STEP, LENGTH, 2 * STEP>(keys);
-        constexpr int end = FIRST + LENGTH < N ? FIRST + LENGTH : N;
-        GPUENS_UNROLL
-        for (int i = FIRST + STEP; i < end - STEP; i += 2 * STEP) order_pair(keys[i], keys[i + STEP]);
-    } else if constexpr (FIRST + STEP < N) {
-        order_pair(keys[FIRST], keys[FIRST + STEP]);
+    GPUENS_CONSTEXPR Network() { sort(0, 64); }
+
+    GPUENS_CONSTEXPR void sort(int first, int length) {
+        if (length == 1) return;
+        sort(first, length / 2);
+        sort(first + length / 2, length / 2);
+        if (first + length / 2 < N) merge(first, length, 1);
     }
-}
 
-template <class Key, int N, int FIRST, int LENGTH>
-GPUENS_INLINE void sort_range(Key (&keys)[N]) {
-    if constexpr (LENGTH > 1 && FIRST < N) {
-        sort_range<Key, N, FIRST, LENGTH / 2>(keys);
-        sort_range<Key, N, FIRST + LENGTH / 2, LENGTH / 2>(keys);
-        if constexpr (FIRST + LENGTH / 2 < N) merge_halves<Key, N, FIRST, LENGTH, 1>(keys);
+    GPUENS_CONSTEXPR void merge(int first, int length, int step) {
+        if (2 * step >= length) return compare(first, first + step);
+        merge(first, length, 2 * step);
+        merge(first + step, length, 2 * step);
+        for (int i = first + step; i + step < first + length; i += 2 * step) compare(i, i + step);
     }
-}
 
-// Up to N <= 64 keys, held in registers throughout. `keys` has room for N.
+    GPUENS_CONSTEXPR void compare(int i, int j) {
+        if (j < N) low[size] = i, high[size++] = j;
+    }
+};
+
+// Up to N <= 48 keys, held in registers throughout. `keys` has room for N.
 template <class L, int N>
 GPUENS_OUTLINE void sort_in_registers(typename L::Key* keys, int count) {
     for (int i = count; i < N; ++i) keys[i] = L::last_key();
-    sort_range<typename L::Key, N, 0, 64>(*reinterpret_cast<typename L::Key(*)[N]>(keys));
+    constexpr Network<N> network{};
+    constexpr int size = network.size;
+    GPUENS_UNROLL_LONG
+    for (int step = 0; step < size; ++step) L::order(keys[network.low[step]], keys[network.high[step]]);
 }
 
 // Any number of keys: Knuth's merge exchange (TAOCP volume 3, algorithm 5.2.2 M).
@@ -50,7 +51,7 @@ GPUENS_OUTLINE void sort_in_memory(typename L::Key* keys, int count) {
     for (int p = top; p > 0; p /= 2) {
         for (int q = top, r = 0, d = p;; d = q - p, q /= 2, r = p) {
             for (int i = 0; i < count - d; ++i)
-                if ((i & p) == r) order_pair(keys[i], keys[i + d]);
+                if ((i & p) == r) L::order(keys[i], keys[i + d]);
             if (q == p) break;
         }
     }

@@ -53,13 +53,12 @@ class Summary(IntEnum):
     """
 
     GCV = 0  # generalized cross-validation score: n RSS / (n - df1)^2
-    PRESS = 1  # sum of the squared leave-one-out residuals
-    DF1 = 2  # tr L
-    DF2 = 3  # tr L'L
-    SIGMA2 = 4  # residual variance: RSS / (n - 2 df1 + df2)
-    QUALITY = 5  # a `Quality`
-    PREDICTION = 6  # at the first query row
-    LEVERAGE = 7  # at the first query row
+    DF1 = 1  # tr L
+    DF2 = 2  # tr L'L
+    SIGMA2 = 3  # residual variance: RSS / (n - 2 df1 + df2)
+    QUALITY = 4  # a `Quality`
+    PREDICTION = 5  # at the first query row
+    LEVERAGE = 6  # at the first query row
 
 
 class Limit(IntEnum):
@@ -105,18 +104,14 @@ class Samples:
 class ModelSearch:
     """Candidate models, ordered by form and then by span, and how to weight them.
 
-    A candidate whose score is at most (1 + tolerance) * best has a weight in proportion to
-    (score / best) ** -(power + power_per_year * count). By default only the best has any.
+    A candidate whose GCV is at most (1 + tolerance) * best has a weight in proportion to 1 / GCV.
+    By default only the best has any.
     """
 
     forms: tuple[Form, ...]
     spans: tuple[float, ...]  # ascending
     kernel: Kernel = "bisquare"
-    ridge: float = 0.0  # a penalty on every term but the intercept
-    leave_one_out: bool = False  # score by PRESS, not GCV, and estimate each row without itself
     tolerance: float = 0.0
-    power: float = 0.0
-    power_per_year: float = 0.0
     wants_variance: bool = False  # without it, DF2 and SIGMA2 mean nothing
     wants_average: bool = True
 

@@ -45,7 +45,7 @@ class CudaBackend(Backend):
     max_threads = 1 << 17  # about what the largest GPUs run at once
 
     def __init__(self, precision: Precision = "float64") -> None:
-        self.precision, self.real = precision, getattr(cupy, precision)
+        self.precision = precision
         device = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.runtime.getDevice())
         self.detail = f"{device['name'].decode()}, {precision}"
 
@@ -111,24 +111,20 @@ class CudaBackend(Backend):
         search = ModelSearch(
             (Form(tuple(range(predictors)), degree),), spans, kernel, wants_variance=True
         )
-        summary, estimates = self._fit(samples, search, self.to_device(np.ones((cases, 1), bool)))
-        return _doubles(summary), _doubles(estimates)
+        return self._fit(samples, search, self.to_device(np.ones((cases, 1), bool)))
 
     def select_models(self, samples: Samples, search: ModelSearch, allowed: Array) -> Selection:
         cases, rows = samples.y.shape
         summary, estimates = self._fit(samples, search, allowed)
         weight = cupy.empty((cases, search.candidates), dtype=cupy.float64)
-        average = cupy.empty((cases, rows), dtype=self.real)
+        average = cupy.empty((cases, rows), dtype=cupy.float64)
         _launch(
-            cuda_kernels.selection_build(self.precision),
+            cuda_kernels.SELECT_MODELS,
             cases * TEAM_THREADS,
             *(summary, estimates, _integers(samples.count), weight, average),
-            *map(float, (search.tolerance, search.power, search.power_per_year)),
-            *(cases, search.candidates, rows, search.leave_one_out, search.wants_average),
+            *(float(search.tolerance), cases, search.candidates, rows, search.wants_average),
         )
-        return Selection(
-            _doubles(summary), weight, _doubles(average) if search.wants_average else None
-        )
+        return Selection(summary, weight, average if search.wants_average else None)
 
     def _fit(self, samples: Samples, search: ModelSearch, allowed: Array) -> tuple[Array, Array]:
         """Fit every candidate, and return the summaries and the estimates.
@@ -141,12 +137,12 @@ class CudaBackend(Backend):
                 f"The cuda back end fits at most {MAX_GPU_ROWS} points, training and query "
                 f"together, not {rows:,}. Use the cpu back end."
             )
-        summary = cupy.empty((cases, search.candidates, len(Summary)), dtype=self.real)
+        summary = cupy.empty((cases, search.candidates, len(Summary)), dtype=cupy.float64)
         shape = (cases, search.candidates, rows) if search.wants_average else (1,)
-        estimates = cupy.empty(shape, dtype=self.real)
+        estimates = cupy.empty(shape, dtype=cupy.float64)
         arrays = (
-            cupy.ascontiguousarray(samples.x, dtype=self.real),
-            cupy.ascontiguousarray(samples.y, dtype=self.real),
+            _doubles(samples.x),
+            _doubles(samples.y),
             _integers(samples.count),
             self.to_device(np.array(search.spans, dtype=np.float64)),
             self.to_device(form_table(search.forms)),
@@ -164,14 +160,10 @@ class CudaBackend(Backend):
             if teams > 4:
                 teams -= teams % 4  # whole warps
             _launch(
-                cuda_kernels.fit_build(
-                    run[0], search.kernel, search.wants_variance, rows, self.precision
-                ),
+                cuda_kernels.fit_build(run[0], search, rows, self.precision),
                 cases * len(run) * TEAM_THREADS,
                 *arrays,
-                float(search.ridge),
-                *(cases, predictors, rows, samples.queries, len(search.spans)),
-                *(search.leave_one_out, len(search.forms), first, len(run)),
+                *(cases, predictors, rows, samples.queries, len(search.forms), first, len(run)),
                 *(search.wants_average, team_stride),
                 block=teams * TEAM_THREADS,
                 shared_bytes=teams * team_bytes,

@@ -7,7 +7,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from gpuens.backends.base import KERNELS, Form, Kernel, Precision
+from gpuens.backends.base import KERNELS, Form, ModelSearch, Precision
 from gpuens.backends.kernels import Field, KernelFunction
 
 MAX_GPU_ROWS = 512  # nine columns of this many doubles fit the shared memory of any block
@@ -96,25 +96,24 @@ def _parameter_type(field: Field) -> str:
     return f"{'' if field.is_written else 'const '}{C_TYPES[field.dtype.name]}*"
 
 
-def fit_build(
-    form: Form, kernel: Kernel, variance: bool, rows: int, precision: Precision
-) -> KernelBuild:
-    """Specialize the local-fit kernel for forms of this size and degree, with `rows` rows."""
-    capacity = next(size for size in (48, 128, MAX_GPU_ROWS) if rows <= size)
+def fit_build(form: Form, search: ModelSearch, rows: int, precision: Precision) -> KernelBuild:
+    """Specialize the local-fit kernel for a search's forms of this size and degree.
+
+    A thread's stack holds a few sums for each span, and a sort key for each of the `rows`. Spans of
+    1 and over take in every row, and so need no keys.
+    """
+    keys = next(size for size in (48, 128, MAX_GPU_ROWS) if rows <= size)
     definitions = (
         f"REAL={C_TYPES[precision]}",
         f"SIZE={len(form.columns)}",
         f"DEGREE={form.degree}",
-        f"KERNEL={KERNELS.index(kernel)}",
-        f"VARIANCE={int(variance)}",
-        f"CAPACITY={capacity}",
+        f"KERNEL={KERNELS.index(search.kernel)}",
+        f"VARIANCE={int(search.wants_variance)}",
+        f"SPANS={len(search.spans)}",
+        f"KEYS={keys if search.spans[0] < 1 else 0}",
     )
     return KernelBuild("fit_forms", definitions)
 
 
-def selection_build(precision: Precision) -> KernelBuild:
-    """Specialize the kernel that weights the fitted candidates."""
-    return KernelBuild("select_models", (f"REAL={C_TYPES[precision]}",))
-
-
+SELECT_MODELS = KernelBuild("select_models")
 ORDERED_PRODUCT = KernelBuild("ordered_product", (f"ROWS={PRODUCT_ROWS}",))

@@ -52,34 +52,25 @@ class NumpyBackend(Backend):
         for index, form in enumerate(search.forms):
             for group, x, y in _equal_sized(samples, allowed[:, index]):
                 summary[group, index], fits = _fit_spans(
-                    x[..., form.columns],
-                    y,
-                    search.spans,
-                    form.degree,
-                    search.kernel,
-                    search.ridge,
-                    search.leave_one_out,
+                    x[..., form.columns], y, search.spans, form.degree, search.kernel
                 )
                 if search.wants_average:
                     estimates[group, index, :, : x.shape[1]] = fits
         summary = summary.reshape(cases, -1, len(Summary))
-        weight = self._candidate_weights(summary, samples.count, search)
+        weight = self._candidate_weights(summary, search.tolerance)
         if not search.wants_average:
             return Selection(summary, weight, None)
         average = self.ordered_product(weight[:, None], estimates.reshape(cases, -1, rows))
         return Selection(summary, weight, average[:, 0])
 
-    def _candidate_weights(self, summary: Array, count: Array, search: ModelSearch) -> Array:
+    def _candidate_weights(self, summary: Array, tolerance: float) -> Array:
         """Weight the candidates as `ModelSearch` describes, among those of the best quality."""
-        criterion = Summary.PRESS if search.leave_one_out else Summary.GCV
-        score = np.clip(summary[..., criterion], 1e-200, 1e300)
+        score = np.clip(summary[..., Summary.GCV], 1e-200, 1e300)
         quality = np.where(score < 1e300, summary[..., Summary.QUALITY], Quality.UNUSABLE)
         competing = quality == np.minimum(quality.min(axis=1, keepdims=True), Quality.SINGULAR)
         best = np.where(competing, score, 1e300).min(axis=1, keepdims=True)
         ratio = np.where(competing, score, best) / best
-        power = search.power + search.power_per_year * count[:, None]
-        pooled = competing & (ratio <= 1 + search.tolerance)
-        weight = np.where(pooled, np.exp(-power * np.log(ratio)), 0.0)
+        weight = np.where(competing & (ratio <= 1 + tolerance), 1 / ratio, 0.0)
         return weight / np.maximum(self.ordered_sum(weight), 1.0)[:, None]
 
 
@@ -113,13 +104,7 @@ def _equal_sized(samples: Samples, wanted: Array) -> Iterator[tuple[Array, Array
 
 
 def _fit_spans(
-    x: Array,
-    y: Array,
-    spans: tuple[float, ...],
-    degree: int,
-    kernel: Kernel,
-    ridge: float = 0.0,
-    leave_one_out: bool = False,
+    x: Array, y: Array, spans: tuple[float, ...], degree: int, kernel: Kernel
 ) -> tuple[Array, Array]:
     """Fit a local polynomial at every row of x (cases, rows, p), once for each span.
 
@@ -152,7 +137,6 @@ def _fit_spans(
 
         # The smoother matrix holds each neighbour's coefficient in the intercept.
         gram = (basis * weight[..., None]).swapaxes(-1, -2) @ basis
-        gram += ridge * np.diag(np.arange(basis.shape[-1]) > 0)
         magnitude = (inside[..., None, :].astype(float) @ squared_basis)[..., 0, :]
         influence, singular = _intercept_row_of_inverse(gram, magnitude)
         smoother = weight * (basis @ influence[..., None])[..., 0]
@@ -164,7 +148,7 @@ def _fit_spans(
         smoother[empty] = tied / tied.sum(axis=-1, keepdims=True)
         leverage[empty] = 1 / tied.sum(axis=-1)
 
-        summary[:, index], estimates[:, index] = _summarize(smoother, leverage, y, leave_one_out)
+        summary[:, index], estimates[:, index] = _summarize(smoother, leverage, y)
         saturated = (neighbours <= basis.shape[-1]) | (
             summary[:, index, Summary.DF1] > MAX_DF1_SHARE * n
         )
@@ -201,10 +185,8 @@ def _intercept_row_of_inverse(gram: Array, magnitude: Array) -> tuple[Array, Arr
     return system[..., -1].copy(), singular
 
 
-def _summarize(
-    smoother: Array, leverage: Array, y: Array, leave_one_out: bool
-) -> tuple[Array, Array]:
-    """Return one span's summary and estimates; under `leave_one_out`, each omits its own row."""
+def _summarize(smoother: Array, leverage: Array, y: Array) -> tuple[Array, Array]:
+    """Return one span's summary and estimates."""
     n = y.shape[1]
     fit = (smoother * y[:, None, :]).sum(axis=-1)
     residual = y - fit[:, :n]
@@ -218,8 +200,4 @@ def _summarize(
         summary[:, Summary.SIGMA2] = np.where(residual_df > 1e-6 * n, rss / residual_df, np.inf)
     if fit.shape[1] > n:
         summary[:, Summary.PREDICTION], summary[:, Summary.LEVERAGE] = fit[:, n], leverage[:, n]
-    if leave_one_out:
-        held_out = residual / np.maximum(1 - leverage[:, :n], 1e-6)
-        summary[:, Summary.PRESS] = (held_out**2).sum(axis=-1)
-        fit[:, :n] = y - held_out
     return summary, fit

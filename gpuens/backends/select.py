@@ -194,7 +194,7 @@ def _fit_and_sum(backend: Backend) -> dict[str, np.ndarray]:
     forms = (Form((0,), 1), Form((0, 1), 1))
     selection = backend.select_models(
         Samples(upload(x), upload(x[:, 0] + noise), count),
-        ModelSearch(forms, (0.7, 2.0), leave_one_out=True, tolerance=math.inf, power=1.0),
+        ModelSearch(forms, (0.7, 2.0), tolerance=math.inf),
         upload(np.ones((3, 2), dtype=bool)),
     )
     results = {

@@ -183,7 +183,8 @@ def local_fit(
         queries=q,
     )
     # The kernels take ascending spans, and a limited number at once.
-    ascending, position = np.unique(spans.ravel(), return_inverse=True)
+    requested = spans.ravel().tolist()
+    ascending = sorted(set(requested))
     parts = [
         engine.local_fit(samples, tuple(ascending[first : first + MAX_SPANS]), int(degree), kernel)
         for first in range(0, len(ascending), MAX_SPANS)
@@ -192,8 +193,8 @@ def local_fit(
     def in_requested_order(output: int) -> Floats:
         pieces = [engine.to_host(part[output]) for part in parts]
         whole = pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1)
-        if not np.array_equal(ascending, spans.ravel()):
-            whole = whole[:, position]
+        if ascending != requested:
+            whole = whole[:, np.searchsorted(ascending, requested)]
         return whole.reshape(*batch, *spans.shape, whole.shape[-1])
 
     summary, estimates = in_requested_order(0), in_requested_order(1)
@@ -216,26 +217,27 @@ def _finite(name: str, values: ArrayLike) -> Floats:
 
 def _check_shapes(x: Floats, y: Floats, at: Floats) -> tuple[int, ...]:
     """Check that the shapes agree and are within the kernels' limits; return the batch shape."""
-    mismatch = InputError(
-        "local_fit: x, y and at must have shapes (..., n, p), (..., n) and (..., q, p), "
-        f"not {x.shape}, {y.shape} and {at.shape}."
-    )
-    if x.ndim < 2 or at.ndim < 2 or (*y.shape[-1:], at.shape[-1]) != x.shape[-2:]:
-        raise mismatch
+    batches = {x.shape[:-2], y.shape[:-1], at.shape[:-2]}
+    try:
+        batch = batches.pop() if len(batches) == 1 else np.broadcast_shapes(*batches)
+    except ValueError:
+        batch = None
+    if batch is None or min(x.ndim, at.ndim) < 2 or (*y.shape[-1:], at.shape[-1]) != x.shape[-2:]:
+        raise InputError(
+            "local_fit: x, y and at must have shapes (..., n, p), (..., n) and (..., q, p), "
+            f"not {x.shape}, {y.shape} and {at.shape}."
+        )
     n, p = x.shape[-2:]
     if not (1 <= n <= MAX_ROWS and 1 <= p <= MAX_PREDICTORS):
         raise InputError(
             f"local_fit takes 1 to {MAX_ROWS:,} points and 1 to {MAX_PREDICTORS} predictors, "
             f"not {n:,} and {p}."
         )
-    try:
-        return np.broadcast_shapes(x.shape[:-2], y.shape[:-1], at.shape[:-2])
-    except ValueError:
-        raise mismatch from None
+    return batch
 
 
 def _check_settings(spans: Floats, degree: int, kernel: str) -> None:
-    if spans.ndim > 1 or spans.size == 0 or not ((spans > 0) & (spans <= 1e6)).all():
+    if spans.ndim > 1 or spans.size == 0 or not all(0 < span <= 1e6 for span in spans.flat):
         raise InputError("local_fit: span must be a number in (0, 1e6], or a sequence of them.")
     if degree not in (1, 2):
         raise InputError(f"local_fit: degree must be 1 or 2, not {degree!r}.")

@@ -58,7 +58,6 @@ class Multimodel(Method):
             self.spans,
             self.kernel,
             tolerance=self.gcv_threshold,
-            power=1.0,
             wants_variance=True,
             wants_average=False,
         )

@@ -24,8 +24,8 @@
 namespace gpuens::GPUENS_INSTRUCTION_SET {
 
 // In local_fits.cpp, which takes far longer to compile.
-void local_fit(const FitArguments<double>&, const Form&, Scratch, double* summary, double* estimates);
-void select_models(const FitArguments<double>&, const SelectionArguments&, Scratch);
+void local_fit(const FitArguments&, const Form&, Scratch, double* summary, double* estimates);
+void select_models(const FitArguments&, const SelectionArguments&, Scratch);
 
 namespace {
 

@@ -19,8 +19,8 @@ struct Lanes {
 #else
     static constexpr int width = 2;
 #endif
-    static constexpr bool keeps_neighbours = true;  // a store and a load cost less than gathering again
-    static constexpr int running_sum_terms = 6;
+    static constexpr bool has_cache = true;  // a store and a load cost less than computing again
+    static constexpr int running_sum_terms = 15;
     static constexpr int registers = width == 8 ? 32 : 16, longest_run = 3;
 
     using Real = double;
@@ -35,6 +35,7 @@ struct Lanes {
 #endif
 
     static GPUENS_INLINE Vec splat(double value) { return value - Vec{}; }
+    static GPUENS_INLINE Vec keep(Mask where, Vec value) { return (Vec)((Mask)value & where); }  // zero elsewhere
     static GPUENS_INLINE bool is_first() { return true; }
     static GPUENS_INLINE void synchronize() {}
     static GPUENS_INLINE double infinity() { return __builtin_inf(); }
@@ -187,12 +188,26 @@ struct Lanes {
         return (Key)(((Word)(distance2 + 1e-300) & ~index_mask) | (unsigned long long)row);
     }
 
-    static GPUENS_INLINE Word row_of(Key key) { return (Word)key & index_mask; }
     static GPUENS_INLINE Key last_key() { return (Key)splat(infinity()); }
 
-    // Each lane's entry of a table that is padded to a multiple of 16.
-    static GPUENS_INLINE Vec look_up(const double* table, [[maybe_unused]] int count, Word row) {
+    // GCC takes seconds to find these instructions in a sorting network's hundreds of comparisons.
+    static GPUENS_INLINE void order(Key& low, Key& high) {
+        const Key a = low, b = high;
 #if defined(__AVX512F__)
+        low = (Key)_mm512_min_epi64((__m512i)a, (__m512i)b), high = (Key)_mm512_max_epi64((__m512i)a, (__m512i)b);
+#elif defined(__AVX2__)
+        low = _mm256_min_pd(a, b), high = _mm256_max_pd(a, b);
+#elif defined(__x86_64__)
+        low = _mm_min_pd(a, b), high = _mm_max_pd(a, b);
+#else
+        low = a < b ? a : b, high = a < b ? b : a;
+#endif
+    }
+
+    // The entry that each lane's key names, of a table that is padded to a multiple of 16.
+    static GPUENS_INLINE Vec look_up(const double* table, [[maybe_unused]] int count, const Key* key) {
+#if defined(__AVX512F__)
+        const Word row = (Word)*key & index_mask;
         if (count > 64) return _mm512_i64gather_pd((__m512i)row, table, 8);
         // A few permutes cost a fraction of one gather.
         Vec result = _mm512_permutex2var_pd(load(table), (__m512i)row, load(table + 8));
@@ -204,7 +219,11 @@ struct Lanes {
         return result;
 #else
         Vec result{};
-        for (int lane = 0; lane < width; ++lane) result[lane] = table[row[lane]];
+        for (int lane = 0; lane < width; ++lane) {
+            unsigned long long bits;  // read from memory, which is cheaper than taking a register apart
+            __builtin_memcpy(&bits, reinterpret_cast<const double*>(key) + lane, sizeof bits);
+            result[lane] = table[bits & index_mask];
+        }
         return result;
 #endif
     }

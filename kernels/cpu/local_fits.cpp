@@ -7,22 +7,29 @@
 namespace gpuens::GPUENS_INSTRUCTION_SET {
 namespace {
 
-using Fit = FitArguments<double>;
+using Fit = FitArguments;
 
-template <int P, int DEGREE, int KERNEL, bool VARIANCE>
+template <int P, int DEGREE, bool RUNNING, bool VARIANCE>
 GPUENS_OUTLINE void fit_one(const Fit& fit, int case_index, const Form& form, Scratch scratch, double* summary,
                             double* estimates) {
-    const Workspace<Lanes> workspace{static_cast<Lanes::Key*>(scratch.keys), scratch.neighbours};
-    fit_form<Lanes, P, DEGREE, KERNEL, VARIANCE>(fit, case_index, form, scratch.staged, workspace, summary, estimates);
+    static_assert(sizeof(Neighbour<Lanes, basis_terms<P, DEGREE>>) <= Scratch::neighbour_bytes);
+    static_assert(!RUNNING || sizeof(SpanMoments<Lanes, P, DEGREE>) <= Scratch::span_bytes);
+    const Workspace<Lanes> workspace{static_cast<Lanes::Key*>(scratch.keys), scratch.neighbours, scratch.moments};
+    fit_form<Lanes, P, DEGREE, max_spans, RUNNING, VARIANCE>(fit, case_index, form, scratch.staged, workspace, summary, estimates);
 }
 
-// Leaving the variance out pays for its own build only on the bisquare's common, small bases.
+// Leaving the variance out pays for its own build only on the common, small bases.
 template <int P, int DEGREE>
 auto build_for(const Fit& fit) {
-    if (fit.kernel == tricube) return fit_one<P, DEGREE, tricube, true>;
-    if constexpr (DEGREE == 1 && P <= 4)
-        if (!fit.variance) return fit_one<P, DEGREE, bisquare, false>;
-    return fit_one<P, DEGREE, bisquare, true>;
+    constexpr int terms = basis_terms<P, DEGREE>;
+    if constexpr (terms <= Lanes::running_sum_terms) {
+        if (suits_running_sums<Lanes>(terms, fit.kernel, fit.span_count)) {
+            if constexpr (terms <= 4)
+                if (!fit.variance) return fit_one<P, DEGREE, true, false>;
+            return fit_one<P, DEGREE, true, true>;
+        }
+    }
+    return fit_one<P, DEGREE, false, true>;
 }
 
 template <int P = 1>
@@ -55,7 +62,7 @@ void select_models(const Fit& fit, const SelectionArguments& selection, Scratch 
                 skip_form<Lanes>(fit.span_count, form_summary);
         }
         double* weight = selection.weight + c * candidates;
-        weigh_candidates<Lanes>(summary, candidates, fit.leave_one_out ? press : gcv, fit.count[c], selection.rule, weight);
+        weigh_candidates(summary, candidates, selection.tolerance, weight);
         if (selection.average)
             average_estimates<Lanes>(weight, scratch.estimates, candidates, fit.rows, fit.count[c] + fit.queries,
                                      selection.average + c * fit.rows);

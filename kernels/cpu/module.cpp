@@ -5,6 +5,7 @@
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
+#include <algorithm>
 #include <memory>
 #include <stdexcept>
 
@@ -63,16 +64,16 @@ class ScratchMemory {
     double* allocate(size_t doubles) { return buffers_.emplace_back(new Line[doubles / 8 + 1])[0].values; }
 
 public:
-    Scratch for_rows(size_t rows, size_t candidates) {
-        const size_t padded = rows + 16;
-        return {allocate(padded * (max_predictors + 1)), allocate(padded * 8),
-                allocate(padded * 8 * (max_predictors + 2)), allocate(candidates * rows)};
+    Scratch for_fit(const FitArguments& fit, size_t candidates) {
+        const size_t training_rows = std::min(fit.rows, 1 << index_bits) + 16;
+        return {allocate((fit.rows + size_t(16)) * (max_predictors + 1)), allocate(training_rows * 8),
+                allocate(training_rows * Scratch::neighbour_bytes / 8), allocate(fit.span_count * Scratch::span_bytes / 8),
+                allocate(candidates * fit.rows)};
     }
 };
 
-FitArguments<double> fit_arguments(Array<const double, 3> x, Array<const double, 2> y, Array<const int, 1> count,
-                                   int queries, Array<const double, 1> spans, int kernel, double ridge,
-                                   bool leave_one_out, bool variance) {
+FitArguments fit_arguments(Array<const double, 3> x, Array<const double, 2> y, Array<const int, 1> count, int queries,
+                           Array<const double, 1> spans, int kernel, bool variance) {
     const int cases = x.shape(0), rows = x.shape(2);
     require_shape(y, cases, rows);
     require_shape(count, cases);
@@ -80,8 +81,8 @@ FitArguments<double> fit_arguments(Array<const double, 3> x, Array<const double,
     for (int c = 0; c < cases; ++c)
         require(count(c) >= 0 && count(c) <= 1 << index_bits && queries >= 0 && count(c) + queries <= rows,
                 "a count does not fit its rows");
-    return {x.data(), y.data(), count.data(), spans.data(), ridge, cases, int(x.shape(1)), rows, queries,
-            int(spans.size()), kernel, leave_one_out, variance};
+    return {x.data(), y.data(), count.data(), spans.data(), cases, int(x.shape(1)), rows, queries,
+            int(spans.size()), kernel, spans(0) < 1, variance};
 }
 
 const Form* checked_forms(Array<const int, 2> table, int predictors) {
@@ -98,33 +99,31 @@ const Form* checked_forms(Array<const int, 2> table, int predictors) {
 void local_fit(const Build& build, Array<const double, 3> x, Array<const double, 2> y, Array<const int, 1> count,
                int queries, Array<const double, 1> spans, int kernel, Array<const int, 2> forms,
                Array<double, 3> summary, Array<double, 3> estimates) {
-    const auto fit = fit_arguments(x, y, count, queries, spans, kernel, 0.0, false, true);
+    const auto fit = fit_arguments(x, y, count, queries, spans, kernel, true);
     require(forms.shape(0) == 1, "local_fit takes one form");
     const Form& form = *checked_forms(forms, fit.predictors);
     require_shape(summary, fit.cases, fit.span_count, summary_fields);
     require_shape(estimates, fit.cases, fit.span_count, fit.rows);
     nb::gil_scoped_release unlocked;
     ScratchMemory memory;
-    build.entry->local_fit(fit, form, memory.for_rows(fit.rows, 0), summary.data(), estimates.data());
+    build.entry->local_fit(fit, form, memory.for_fit(fit, 0), summary.data(), estimates.data());
 }
 
 void select_models(const Build& build, Array<const double, 3> x, Array<const double, 2> y, Array<const int, 1> count,
-                   Array<const double, 1> spans, int kernel, double ridge, bool leave_one_out, bool variance,
-                   Array<const int, 2> forms, Array<const bool, 2> allowed, double tolerance, double power,
-                   double power_per_year, Array<double, 3> summary, Array<double, 2> weight,
+                   Array<const double, 1> spans, int kernel, bool variance, Array<const int, 2> forms,
+                   Array<const bool, 2> allowed, double tolerance, Array<double, 3> summary, Array<double, 2> weight,
                    std::optional<Array<double, 2>> average) {
-    const auto fit = fit_arguments(x, y, count, 1, spans, kernel, ridge, leave_one_out, variance);
+    const auto fit = fit_arguments(x, y, count, 1, spans, kernel, variance);
     const int form_count = forms.shape(0), candidates = form_count * fit.span_count;
     require_shape(allowed, fit.cases, form_count);
     require_shape(summary, fit.cases, candidates, summary_fields);
     require_shape(weight, fit.cases, candidates);
     if (average) require_shape(*average, fit.cases, fit.rows);
-    const SelectionArguments selection{checked_forms(forms, fit.predictors), allowed.data(), form_count,
-                                       {tolerance, power, power_per_year}, summary.data(), weight.data(),
-                                       average ? average->data() : nullptr};
+    const SelectionArguments selection{checked_forms(forms, fit.predictors), allowed.data(), form_count, tolerance,
+                                       summary.data(), weight.data(), average ? average->data() : nullptr};
     nb::gil_scoped_release unlocked;
     ScratchMemory memory;
-    build.entry->select_models(fit, selection, memory.for_rows(fit.rows, average ? candidates : 0));
+    build.entry->select_models(fit, selection, memory.for_fit(fit, average ? candidates : 0));
 }
 
 // gpuens/backends/kernels.py has checked the arrays whose addresses are in `fields`.

@@ -13,8 +13,8 @@ template <class REAL, int WIDTH>
 struct Team {
     static_assert(WIDTH < 32 && 32 % WIDTH == 0, "teams must tile a warp");
     static constexpr int width = WIDTH;
-    static constexpr bool keeps_neighbours = false;  // shared memory is quicker than a local copy
-    static constexpr int running_sum_terms = 4;      // the most whose sums fit 255 registers
+    static constexpr bool has_cache = false;     // computing again is quicker than a copy in local memory
+    static constexpr int running_sum_terms = 4;  // the most whose sums fit 255 registers
     static constexpr int registers = 127, longest_run = 1;
 
     using Real = REAL;
@@ -53,13 +53,14 @@ struct Team {
     static GPUENS_INLINE bool any(bool condition) { return condition; }
 
     static GPUENS_INLINE Real splat(Real value) { return value; }
+    static GPUENS_INLINE Real keep(bool where, Real value) { return where ? value : Real(0); }
     static GPUENS_INLINE Real position() { return Real(lane()); }
 
     static GPUENS_INLINE Real load(const Real* from) { return from[lane()]; }
     static GPUENS_INLINE void store(Real* to, Real value) { to[lane()] = value; }
-    static GPUENS_INLINE Real load_first(const Real* from, int count) { return lane() < count ? from[lane()] : Real(0); }
+    static GPUENS_INLINE Real load_first(const double* from, int count) { return lane() < count ? Real(from[lane()]) : Real(0); }
 
-    static GPUENS_INLINE void store_first(Real* to, Real value, int count) {
+    static GPUENS_INLINE void store_first(double* to, Real value, int count) {
         if (lane() < count) to[lane()] = value;
     }
 
@@ -112,7 +113,7 @@ struct Team {
         return short(total + (pair & 255) * (signed char)factors + (pair >> 8) * (signed char)(factors >> 8));
     }
 
-    static GPUENS_INLINE void store_lane(Real* to, Real value, int chosen) {
+    static GPUENS_INLINE void store_lane(double* to, Real value, int chosen) {
         if (lane() == chosen) *to = value;
     }
 
@@ -122,8 +123,12 @@ struct Team {
     static GPUENS_INLINE Key make_key(double distance2, int row) { return (Key(__double_as_longlong(distance2)) & ~index_mask) | row; }
     static GPUENS_INLINE Key make_key(float distance2, int row) { return Key(__float_as_uint(distance2)) << 32 | row; }
     static GPUENS_INLINE Key last_key() { return ~Key(0); }
-    static GPUENS_INLINE Word row_of(Key key) { return key & index_mask; }
-    static GPUENS_INLINE Real look_up(const Real* table, int, Word row) { return table[row]; }
+    static GPUENS_INLINE Real look_up(const Real* table, int, const Key* key) { return table[*key & index_mask]; }
+
+    static GPUENS_INLINE void order(Key& low, Key& high) {
+        const Key a = low, b = high;
+        low = a < b ? a : b, high = a < b ? b : a;
+    }
 
     static GPUENS_INLINE Real infinity() { return Real(__longlong_as_double(0x7FF0000000000000ll)); }
     static GPUENS_INLINE double nan() { return __longlong_as_double(0x7FF8000000000000ll); }

@@ -9,14 +9,9 @@ from dataclasses import dataclass
 import pytest
 
 from gpuens.backends import cuda_kernels
-from gpuens.backends.base import Form
-from gpuens.backends.cuda_kernels import (
-    BLOCK_THREADS,
-    KernelBuild,
-    fit_build,
-    kernel_folder,
-    selection_build,
-)
+from gpuens.backends.base import Form, ModelSearch
+from gpuens.backends.cuda_kernels import BLOCK_THREADS, KernelBuild, fit_build, kernel_folder
+from gpuens.models.local_regression import PUBLISHED_SPANS
 from tests.backends.declared import ALL_IN_ONE, KERNELS
 from tests.tools import need
 
@@ -25,20 +20,23 @@ MAX_WARPS, MAX_BLOCKS, REGISTERS, SHARED_BYTES = 64, 32, 65_536, 164 << 10
 MAX_STACK_BYTES = 512
 
 
-def fit(size, degree, variance=True, rows=40, kernel="bisquare", precision="float64"):
-    return fit_build(Form(tuple(range(size)), degree), kernel, variance, rows, precision)
+def fit(
+    size, degree, variance=True, rows=40, precision="float64", spans=PUBLISHED_SPANS, **settings
+):
+    form = Form(tuple(range(size)), degree)
+    search = ModelSearch((form,), spans, wants_variance=variance, **settings)
+    return fit_build(form, search, rows, precision)
 
 
 FIXED = [build for build in vars(cuda_kernels).values() if isinstance(build, KernelBuild)]
-ONE_OF_EACH = [ALL_IN_ONE, *FIXED, selection_build("float64"), fit(2, 1)]
+ONE_OF_EACH = [ALL_IN_ONE, *FIXED, fit(2, 1)]
 LOCAL_FITS = [
-    selection_build("float64"),
-    selection_build("float32"),
     *(fit(size, 1, variance) for size in (1, 2, 3) for variance in (False, True)),
     *(fit(size, 2) for size in (1, 2, 3)),
     fit(3, 1, False, rows=120),
     fit(3, 1, False, precision="float32"),
     fit(3, 1, kernel="tricube"),
+    fit(3, 1, spans=(2.0,)),
     fit(8, 1, False, rows=120),
     fit(8, 2, rows=512),
 ]

@@ -41,12 +41,8 @@ def select(backend, *forms, **settings):
 
 
 def straight_line(column):
-    """Return the rows' least-squares estimates, and the training rows' leave-one-out estimates."""
-    x, y = X[column], Y[:N]
-    left_out = [
-        np.polyval(np.polyfit(np.delete(x[:N], i), np.delete(y, i), 1), x[i]) for i in range(N)
-    ]
-    return np.polyval(np.polyfit(x[:N], y, 1), x), np.array(left_out)
+    """Return the rows' least-squares estimates."""
+    return np.polyval(np.polyfit(X[column, :N], Y[:N], 1), X[column])
 
 
 @pytest.mark.parametrize(("kernel", "power"), [("bisquare", 2), ("tricube", 3)])
@@ -63,7 +59,7 @@ def test_the_bandwidth_and_kernel_weights(backend, kernel, power, span):
 
 def test_gcv_residual_variance_degrees_of_freedom_and_leverage(backend):
     (summary,), _, _ = select(backend, FIRST)
-    estimates, _ = straight_line(0)
+    estimates = straight_line(0)
     rss, anomaly = ((Y - estimates)[:N] ** 2).sum(), X[0] - X[0, :N].mean()
     assert summary[[Summary.DF1, Summary.DF2]] == pytest.approx([2, 2])
     assert summary[Summary.GCV] == pytest.approx(N * rss / (N - 2) ** 2)
@@ -73,29 +69,14 @@ def test_gcv_residual_variance_degrees_of_freedom_and_leverage(backend):
     assert summary[Summary.LEVERAGE] == pytest.approx(leverage)
 
 
-def test_press_and_its_estimates_equal_refitting_without_each_row(backend):
-    (summary,), _, average = select(backend, FIRST, leave_one_out=True)
-    _, left_out = straight_line(0)
-    assert average[:N] == pytest.approx(left_out)
-    assert summary[Summary.PRESS] == pytest.approx(((Y[:N] - left_out) ** 2).sum())
-
-
-def test_the_ridge_shrinks_the_slope_and_not_the_intercept(backend):
-    _, _, average = select(backend, FIRST, ridge=5.0)
-    anomaly = X[0] - X[0, :N].mean()
-    slope = anomaly[:N] @ Y[:N] / ((anomaly[:N] ** 2).sum() + 5)
-    assert average == pytest.approx(Y[:N].mean() + slope * anomaly)
-
-
-def test_model_weights_are_a_power_of_the_score_within_the_tolerance(backend):
-    estimates = np.array([straight_line(column)[0] for column in (0, 1)])
+def test_model_weights_are_one_over_gcv_within_the_tolerance(backend):
+    estimates = np.array([straight_line(column) for column in (0, 1)])
     rss = ((Y - estimates)[:, :N] ** 2).sum(axis=1)
     excess = rss.max() / rss.min() - 1
-    powers = {"power": 1.0, "power_per_year": 0.25}
-    _, weight, average = select(backend, FIRST, SECOND, tolerance=1.01 * excess, **powers)
-    assert weight == pytest.approx(rss**-4 / (rss**-4).sum())
+    _, weight, average = select(backend, FIRST, SECOND, tolerance=1.01 * excess)
+    assert weight == pytest.approx(1 / rss / (1 / rss).sum())
     assert average == pytest.approx(weight @ estimates)
-    _, weight, _ = select(backend, FIRST, SECOND, tolerance=0.99 * excess, **powers)
+    _, weight, _ = select(backend, FIRST, SECOND, tolerance=0.99 * excess)
     assert weight.tolist() == (rss == rss.min()).tolist()
 
 

@@ -31,6 +31,7 @@ from tests.predictors.batches import last_year_of, table_inputs
 
 pytestmark = pytest.mark.parametrize("backend", COMPILED)
 NUMPY = NumpyBackend()
+SCORES = slice(Summary.PREDICTION)  # the fields that need no query row
 seeds = st.integers(0, 2**32)
 kernels = st.sampled_from(["bisquare", "tricube"])
 
@@ -43,7 +44,7 @@ def uploaded(backend, samples):
 def assert_same_fits(backend, samples, spans, degree, kernel):
     summary, fits = NUMPY.local_fit(samples, spans, degree, kernel)
     got = map(backend.to_host, backend.local_fit(uploaded(backend, samples), spans, degree, kernel))
-    np.testing.assert_allclose(next(got)[..., :6], summary[..., :6], rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(next(got)[..., SCORES], summary[..., SCORES], rtol=1e-6, atol=1e-6)
     np.testing.assert_allclose(next(got), fits, rtol=1e-6, atol=1e-6)
 
 
@@ -69,20 +70,13 @@ def test_local_fits_with_ties_and_collinear_columns(backend, seed, p, degree, ke
 
 
 @pytest.mark.slow
-@given(seeds, st.booleans(), st.sampled_from([0.0, 0.05, np.inf]), st.sampled_from([0.0, 2.0]))
-def test_model_selection(backend, seed, leave_one_out, tolerance, ridge):
+@given(seeds, st.sampled_from([0.0, 0.05, np.inf]), st.booleans())
+def test_model_selection(backend, seed, tolerance, variance):
     random = np.random.default_rng(seed)
     x = random.normal(size=(4, 3, 46))
     samples = Samples(x, x[:, 0] + random.normal(size=(4, 46)), np.int32([45, 31, 24, 0]))
     search = ModelSearch(
-        subset_forms(3, 2, (1, 2)),
-        (0.6, 1.0, 2.0),
-        ridge=ridge,
-        leave_one_out=leave_one_out,
-        tolerance=tolerance,
-        power=1.0,
-        power_per_year=0.1,
-        wants_variance=True,
+        subset_forms(3, 2, (1, 2)), (0.6, 1.0, 2.0), tolerance=tolerance, wants_variance=variance
     )
     allowed = (random.random((4, len(search.forms))) < 0.7) & (samples.count > 0)[:, None]
     expected = NUMPY.select_models(samples, search, allowed)
@@ -90,7 +84,7 @@ def test_model_selection(backend, seed, leave_one_out, tolerance, ridge):
     np.testing.assert_allclose(backend.to_host(got.weight), expected.weight, atol=1e-8)
     np.testing.assert_allclose(backend.to_host(got.average), expected.average, atol=1e-7)
     pooled = expected.weight > 1e-6
-    for field in (Summary.PREDICTION, Summary.LEVERAGE, Summary.SIGMA2):
+    for field in (Summary.PREDICTION, Summary.LEVERAGE, *[Summary.SIGMA2] * variance):
         np.testing.assert_allclose(
             backend.to_host(got.summary)[pooled, field], expected.summary[pooled, field], atol=1e-7
         )
