@@ -11,7 +11,7 @@ import xarray as xr
 import gpuens
 from benchmarks.common.figures import Figure
 from benchmarks.common.jobs import synthetic_job
-from benchmarks.common.measuring import best_seconds, one_core, plain_write_cpu_seconds
+from benchmarks.common.measuring import best_seconds, one_core, plain_write_seconds
 from gpuens.archive.store import DiskStore
 from gpuens.archive.write import encode_block
 from gpuens.backends.cpu import CpuBackend
@@ -54,7 +54,8 @@ def _measure_one(name: str, job: Path, settings: dict[str, object]) -> Iterator[
         DiskStore(copy).write(key, file.content)
 
     with one_core():
-        plain = min(plain_write_cpu_seconds(job.parent, rows.values.nbytes) for _ in range(5))
+        size = rows.values.nbytes
+        plain = min(plain_write_seconds(job.parent, size, time.process_time) for _ in range(5))
         yield Figure(f"{name}, write", _cpu_seconds(write, copy) / plain, "×")
         size = sum(file.stat().st_size for file in copy.glob("volume/*"))
         yield Figure(f"{name}, size", 100 * size / rows.values.nbytes, "%")

@@ -13,7 +13,7 @@ import pandas as pd
 
 from benchmarks.common.figures import Figure
 from benchmarks.common.jobs import real_files, real_job_with
-from benchmarks.common.measuring import UnavailableError, plain_write_cpu_seconds
+from benchmarks.common.measuring import UnavailableError, plain_write_seconds
 from gpuens.archive.lock import locked
 from gpuens.archive.store import DiskStore
 from gpuens.data.load import read_records
@@ -49,7 +49,8 @@ def time_tasks(scratch: Path) -> list[tuple[int, float, float]]:
                 raise RuntimeError(manifest.traceback)
             for key in manifest.files:  # so that both find the page cache in the same state
                 store.remove(key)
-            trials.append((manifest.size, seconds, plain_write_cpu_seconds(scratch, manifest.size)))
+            plain = plain_write_seconds(scratch, manifest.size, time.process_time)
+            trials.append((manifest.size, seconds, plain))
     return trials[1:]  # the first compiles the kernels and fills the memory pools
 
 

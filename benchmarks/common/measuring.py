@@ -41,19 +41,6 @@ def best_seconds(work: Callable[[], object], repeats: int = 5) -> float:
     return min(timed() for _ in range(repeats))
 
 
-def plain_write_cpu_seconds(folder: Path, size: int) -> float:
-    """Measure the CPU time of writing so many bytes from memory to a new file, and syncing it."""
-    content, path = b"\x01" * size, folder / "plain_write"
-    started = time.process_time()
-    with path.open("wb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
-    seconds = time.process_time() - started
-    path.unlink()
-    return seconds
-
-
 @contextmanager
 def one_core() -> Iterator[None]:
     """Confine this thread to one core, with the threads and processes that it starts."""
