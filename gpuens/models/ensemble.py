@@ -29,6 +29,7 @@ class RunConfig:
     forecast_years: slice  # positions among the inputs' years
     extra_sizes: dict[str, int]  # see `variables.extra_sizes`
     held_out_years: int = 1  # under leave-one-out: the forecast year, and any that traces cover
+    draws_last_year_only: bool = False  # the earlier ones need only their point forecasts
 
     @property
     def repeat_shape(self) -> tuple[int, ...]:
@@ -72,8 +73,12 @@ def compute_block(
     first_row[site, fold] = issues * np.arange(len(site))
     cell = cells_of(site, draw[site, fold], shape)
 
-    size = config.extra_sizes["member"]  # 0 if they are not kept, and so need not be drawn
-    members = backend.empty((len(cell), max(size, 1)), np.float32)
+    first_drawn = config.forecast_years.stop - 1 if config.draws_last_year_only else 0
+    is_drawn = np.repeat(folds.year[site, fold] >= first_drawn, issues)
+    drawn_cell = cell[is_drawn]
+    member_row = np.append(np.where(is_drawn, is_drawn.cumsum() - 1, -1), -1)  # by row, or -1
+
+    members = backend.empty((len(drawn_cell), config.settings.members), np.float32)
     variables = _blank_variables((math.prod(shape),), config, Status.NOT_HELD_OUT)
     variables["in_training"][cell.reshape(-1, issues)] = folds.train[site, fold][:, None]
     weights = np.empty(
@@ -86,8 +91,7 @@ def compute_block(
         cases = Cases(own, folds.part(some, part), backend, config.settings.seed)
         rows = first_row[some, None, part] + np.arange(issues)[dates, None]
         slots = np.where(folds.real[some, None, part], rows, -1).ravel()
-        drawn = slots if size else np.full_like(slots, -1)
-        results = draw_cases(cases, config.method, drawn, members)
+        results = draw_cases(cases, config.method, member_row[slots], members)
         real = slice(None) if slots.min() >= 0 else slots >= 0
         rows, listed = slots[real], 0
         if (values := results.pop("station_weight", None)) is not None and weights.size:
@@ -105,11 +109,11 @@ def compute_block(
     _run_in_batches(run_batch, extent, axes, backend.batch_bytes() // case_bytes)
 
     volume = backend.to_host(members)
-    volume[np.isin(variables["status"][cell], NOT_DRAWN)] = np.nan
-    large = {"volume": volume, "station_weight": weights}
+    volume[np.isin(variables["status"][drawn_cell], NOT_DRAWN)] = np.nan
+    large = {"volume": (drawn_cell, volume), "station_weight": (cell, weights)}
     return BlockForecasts(
         {name: values.reshape(*shape, *values.shape[1:]) for name, values in variables.items()},
-        {name: Rows(shape, cell, large[name]) for name in _variables(config, in_rows=True)},
+        {name: Rows(shape, *large[name]) for name in _variables(config, in_rows=True)},
     )
 
 

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuens.backends.base import Booleans, Floats, Integers
+from gpuens.backends.base import Booleans, Floats, Int32s, Integers
 from gpuens.predictors.issue_values import IssueValues
 
 AGREEMENT = 0.02  # of a volume and its gauge's days, since agencies round one and revise the other
@@ -31,14 +31,16 @@ class GaugedVolume:
     """
 
     total: Floats  # (site, cutoff, year): before each cutoff; NaN where too many days are missing
-    cutoff: Integers  # (site, issue, year): positions in `total`, which is NaN if there is none
+    cutoff: Int32s  # (site, issue, year): positions in `total`, which is NaN if there is none
     at_least: Floats  # (site, issue, year): that total, and any days that were reported later
     agrees: Floats  # (site, year): 1 if the gauge's flow is the outcome, 0 if not; NaN if unknown
 
     def for_sites(self, chosen: slice) -> Self:
         used, cutoff = _renumbered(self.cutoff[chosen])
         total = self.total[chosen].take(used, axis=1)
-        return type(self)(total, cutoff, self.at_least[chosen], self.agrees[chosen])
+        return type(self)(
+            total, cutoff.astype(np.int32), self.at_least[chosen], self.agrees[chosen]
+        )
 
     def for_issues(self, chosen: slice) -> Self:
         return replace(self, cutoff=self.cutoff[:, chosen], at_least=self.at_least[:, chosen])
@@ -203,7 +205,7 @@ def _links_of(links: Integers) -> tuple[Integers, Booleans, Integers]:
     return used, slots, renumbered
 
 
-def _renumbered(positions: Integers) -> tuple[Integers, Integers]:
+def _renumbered(positions: Integers | Int32s) -> tuple[Integers, Integers]:
     """Return the positions that occur, in order, and each one's index among them. -1 stays -1."""
     is_used = np.zeros(int(positions.max(initial=-1)) + 2, dtype=bool)
     is_used[positions] = True

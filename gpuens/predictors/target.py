@@ -78,7 +78,7 @@ def training_targets(
     folds = _FoldYears(fold_train, fold_year)
     rest = _less_months(outcome, months_due, monthly, folds)
     if len(agrees):
-        gauged = GaugedVolume(gauged_total, cutoff.astype(np.int64), at_least, agrees)
+        gauged = GaugedVolume(gauged_total, cutoff, at_least, agrees)
         rest = _less_days(rest, outcome, month_over, gauged, folds)
     train = fold_train[:, None] & season_open[..., None, None] & ~np.isnan(rest.to_come)
     return Targets(

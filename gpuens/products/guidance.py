@@ -21,9 +21,9 @@ from gpuens.models.custom import UserFunction
 from gpuens.models.variables import Status
 from gpuens.products.guidance_tables import NOTICE, with_summary
 from gpuens.products.plots.plot import require_charts
-from gpuens.runs.forecast import forecast_settings, read_available_issues, with_exceedance
-from gpuens.runs.runner import ExecutionOptions, job_and_method, run_job
-from gpuens.runs.summaries import plan_exceedance, plan_points
+from gpuens.runs.forecast import forecast_settings, with_exceedance
+from gpuens.runs.guidance import no_forecast_error, run_guidance
+from gpuens.runs.runner import ExecutionOptions, job_and_method
 from gpuens.verification.arithmetic import pearson_correlation
 from gpuens.verification.distributions import quantiles_of
 from gpuens.verification.sources import ForecastSource, open_source, with_observations
@@ -162,12 +162,7 @@ def guidance(
         raise InputError(f"The job has no issue date up to {issue}.")
     official_source = None if official is None else open_source(official)
     scratch = None if output is None else Path(output, ".gpuens-scratch")
-
-    def options(run: str) -> ExecutionOptions:
-        return ExecutionOptions(
-            scratch and scratch / run, backend, workers, scheduler, None, True, progress
-        )
-
+    options = ExecutionOptions(scratch, backend, workers, scheduler, None, True, progress)
     with ExitStack() as stack:
         if scratch:
             stack.callback(shutil.rmtree, scratch, ignore_errors=True)
@@ -183,59 +178,30 @@ def guidance(
 
 
 def year_to_date(
-    job: JobSpec,
-    method: Method,
-    options: Callable[[str], ExecutionOptions],
-    years: tuple[int, int] | None,
+    job: JobSpec, method: Method, options: ExecutionOptions, years: tuple[int, int] | None
 ) -> xr.Dataset:
-    """Run the forecast `job`, and then hindcast the earlier `years` for each day's skill.
-
-    `options` takes the name of either run, and says where and how to do it.
-    """
-    forecast_options = options("forecast")
-    job, records = read_available_issues(job)
-    archive = run_job(job, method, forecast_options, plan_exceedance, lambda job: (job, records))
-    outlook = with_exceedance(archive, archive["exceedance_volume"].to_numpy())
+    """Run the forecast `job`, with a hindcast of the earlier `years` for each day's skill."""
+    archive = run_guidance(job, method, options, years)
+    volumes = archive["exceedance_volume"].to_numpy()[:, :, None]
+    outlook = with_exceedance(archive.isel(year=[-1]), volumes)
     outlook = outlook.assign_coords(date=("issue", issue_dates(outlook)[:, 0])).isel(year=0)
     year = int(outlook["year"])
-    is_made = outlook["exceedance_volume"].notnull().any(["site", "exceedance"])
+    is_made = outlook["exceedance_volume"].notnull().any(["site", "exceedance"]).to_numpy()
     if not is_made.any():
-        raise InputError(f"No site has a forecast for {year}: they lack years to learn from.")
-    outlook = outlook.isel(issue=is_made.to_numpy())
+        raise no_forecast_error(year)
+    outlook = outlook.isel(issue=is_made)
     record = outlook["record"].sel(record_year=slice(None, year - 1)).compute()
     others = [name for name in outlook.coords if name not in (*outlook.dims, *SITE_LABELS, "date")]
     result = outlook[list(OUTLOOK)].assign(record=record).drop_vars(others, errors="ignore")
 
-    issues = tuple(result["issue"].to_numpy().tolist())
-    calibration = _calibration_job(job, issues, record, years)
-    assert calibration.hindcast.years is not None
-    earlier = records.sel(year=slice(None, calibration.hindcast.years[1]))
-    earlier = earlier.sel(issue=list(issues)) if "issue" in earlier.dims else earlier
-    earlier.attrs = records.attrs | {"forecast_years": calibration.hindcast.years}
-    past = run_job(
-        calibration, method, options("calibration"), plan_points, lambda job: (job, earlier)
-    )
-    hindcast = past["point"].where(past["status"] == Status.OK).reset_coords(drop=True)
-    result["hindcast"] = hindcast.rename(year="record_year").reindex_like(record).compute()
+    last = min(year - 1, (job.hindcast.train_years or (year, year))[1])
+    past = archive[["point", "status"]].reset_coords(drop=True).compute()
+    past = past.sel(issue=is_made, year=slice(None, last))
+    hindcast = past["point"].where(past["status"] == Status.OK)
+    result["hindcast"] = hindcast.rename(year="record_year").reindex_like(record)
     result["skill"] = hindcast_skill(result["hindcast"], result["record"])
     kept = {name: outlook.attrs[name] for name in ("title", "method", "history", "failed_sites")}
     return result.compute().drop_attrs(deep=False).assign_attrs(kept, year=year)
-
-
-def _calibration_job(
-    job: JobSpec, issues: tuple[str, ...], record: xr.DataArray, years: tuple[int, int] | None
-) -> JobSpec:
-    """Make the leave-one-out hindcast that knows no more years than the forecast did."""
-    first, last = (int(record["record_year"][end]) for end in (0, -1))
-    train_from, train_to = job.hindcast.train_years or (first, last)
-    last = min(last, train_to)
-    start = max(first, train_from, years[0] if years and years[0] < last else first)
-    return job.with_settings(
-        validation="loo",
-        issues=issues,
-        years=(start, last),
-        train_years=(train_from, last),
-    )
 
 
 def hindcast_skill(hindcast: xr.DataArray, record: xr.DataArray) -> xr.DataArray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from os import PathLike
 
 import numpy as np
@@ -139,7 +139,7 @@ def forecast(
         overwrite=overwrite,
         progress=progress,
     )
-    archive = run_job(spec, chosen, options, plan_forecast, read_available_issues)
+    archive = run_job(spec, chosen, options, _plan_forecast, read_available_issues)
     volume = archive["volume"]
     batches = [exceedance_volumes(volume[sites].to_numpy()) for sites in site_batches(archive)]
     return with_exceedance(archive, np.concatenate(batches))
@@ -175,17 +175,17 @@ def read_available_issues(job: JobSpec) -> tuple[JobSpec, xr.Dataset]:
     return narrowed, records
 
 
-def plan_forecast(
-    job: JobSpec,
-    records: xr.Dataset,
-    method: Method,
-    year_block: int | None,
-    *,
-    without: Iterable[str] = (),
+def _plan_forecast(
+    job: JobSpec, records: xr.Dataset, method: Method, year_block: int | None
 ) -> HindcastPlan:
-    """Plan the year's hindcast, and say where it lacks the region's flow that other years have."""
-    plan = plan_hindcast(job, records, method, year_block, without=without)
-    inputs, now = plan.inputs, plan.config.forecast_years.start
+    plan = plan_hindcast(job, records, method, year_block)
+    warn_of_stale_region(job, plan)
+    return plan
+
+
+def warn_of_stale_region(job: JobSpec, plan: HindcastPlan) -> None:
+    """Say where a plan's last year lacks the region's flow that other years have."""
+    inputs, now = plan.inputs, plan.config.forecast_years.stop - 1
     if inputs.nearby_gauges:
         reports = inputs.nearby_gauges.any_reports()
         is_stale = reports.any(axis=2) & ~reports[..., now] & inputs.season_open
@@ -197,7 +197,6 @@ def plan_forecast(
                 f"year {inputs.years[now]}, near {format_count(len(sites), 'site')} "
                 f"({format_list(sites, 3)}). Those forecasts do without it."
             )
-    return plan
 
 
 def _region_flow_files(job: JobSpec) -> list[TableSource]:

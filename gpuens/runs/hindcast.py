@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
@@ -203,14 +203,16 @@ def plan_hindcast(
     method: Method,
     year_block: int | None,
     *,
-    without: Iterable[str] = (),
+    for_guidance: bool = False,
 ) -> HindcastPlan:
     """Lay out a hindcast's archive, and cut it into tasks.
 
-    Variables that have one of the extra dimensions in `without` are not kept.
+    A plan `for_guidance` keeps no stations' weights, and draws members for its last year alone.
     """
     inputs, config = inputs_and_config(job, records, method)
-    config = replace(config, extra_sizes=config.extra_sizes | dict.fromkeys(without, 0))
+    if for_guidance:
+        sizes = config.extra_sizes | {"element": 0}
+        config = replace(config, extra_sizes=sizes, draws_last_year_only=True)
     labels = hindcast_labels(records, inputs, config)
     tiling = _tiling(inputs, config, year_block, for_gpus=False)
     attributes = provenance(job, records, method.fingerprint())
@@ -222,6 +224,7 @@ def _tiling(inputs: Inputs, config: RunConfig, year_block: int | None, *, for_gp
     sizes, years = config.extra_sizes, len(inputs.years[config.forecast_years])
     in_a_row = sizes["member"] + sizes["element"] * sizes["slot"]
     rows = _folds_a_year(config, np.array(years)).item()
+    rows /= years if config.draws_last_year_only else 1
     in_a_cell = (
         sizes["record_year"] / MEMBER_BYTES + sizes["predictor"] + len(VARIABLES)
     )  # or fewer
@@ -313,7 +316,7 @@ def _hindcast_block(
     inputs: Inputs, years: slice, config: RunConfig, backend: Backend
 ) -> BlockResult:
     forecasts, errors = compute_isolating_failures(inputs, years, config, backend)
-    if (bits := config.settings.keep_bits) and config.extra_sizes["member"]:
+    if bits := config.settings.keep_bits:
         members = forecasts.rows["volume"].values
         members[:] = rounded_to_bits(members, bits)
     status = forecasts.variables["status"].reshape(len(inputs.sites), -1)

@@ -1,5 +1,6 @@
 """From a checked job to a finished archive. Hindcasts, forecasts and traces all run here."""
 
+import ctypes
 import json
 import logging
 import math
@@ -153,11 +154,18 @@ def run_job(
     with cluster:
         cluster.connect()
         plan = read_plan()
+        _return_freed_memory()
         if options.output is None:
             _check_fits_in_memory(plan.member_bytes)
         _write_archive(store, plan, cluster, options)
     archive = open_checked(store)
     return archive.load() if options.output is None else archive
+
+
+def _return_freed_memory() -> None:
+    """Have the C library give back what reading freed, which worker threads cannot reuse."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):  # only glibc has it
+        trim(0)
 
 
 def _cluster_for(method: Method, options: ExecutionOptions) -> Cluster:

@@ -10,7 +10,13 @@ from selenium.webdriver.common.by import By
 import gpuens
 from gpuens.products.guidance import hindcast_skill
 from gpuens.products.guidance_tables import NOTICE, summary_table, with_summary
-from tests.basins import AMERICAN_FORK, AWKWARD_IDS, assert_same_bits, with_awkward_names
+from tests.basins import (
+    AMERICAN_FORK,
+    AWKWARD_IDS,
+    assert_same_bits,
+    with_awkward_names,
+    with_region,
+)
 from tests.browser import chromium, valid_charts, wait_until_drawn
 
 
@@ -130,3 +136,20 @@ def test_a_table_keeps_its_own_issue_date(run, tmp_path):
     status, _, error = run(*command, "--year", 1990)
     assert status == 2
     assert "1990 do not reach" in error
+
+
+def test_with_a_region_and_limited_years_it_is_still_the_forecast_and_the_hindcast(basin):
+    basin.settings |= {"train_years": [1998, 2014], "years": [2005, 2010]}
+    result = gpuens.guidance(with_region(basin).job(), year=2018, issue="10-25").sel(
+        issue=["10-25"]
+    )
+    forecast = gpuens.forecast(basin.job(issues=["10-25"]), 2018).isel(year=0)
+    assert_same_bits(result.exceedance_volume, forecast.exceedance_volume)
+    past = basin.run(settings={"issues": ["10-25"], "years": [2005, 2014]})
+    made = result.hindcast.dropna("record_year", how="all")
+    assert_same_bits(made, past.point.where(past.status == 0))
+
+
+def test_a_year_with_none_before_it_is_refused(basin):
+    with pytest.raises(gpuens.InputError, match="No site has a forecast for 1996"):
+        gpuens.guidance(basin.job(), year=1996, issue="10-03")
