@@ -18,6 +18,7 @@ from tests.tools import need
 # Of one multiprocessor of sm_80 or sm_90. sm_90 has more shared memory.
 MAX_WARPS, MAX_BLOCKS, REGISTERS, SHARED_BYTES = 64, 32, 65_536, 164 << 10
 MAX_STACK_BYTES = 512
+CUPY_OPTIONS = ("-ftz=true", "--device-as-default-execution-space")  # which it adds to ours
 
 
 def fit(
@@ -83,8 +84,7 @@ def compile_with_nvrtc(build, architecture):
     from cupy_backends.cuda.libs import nvrtc
 
     program = nvrtc.createProgram(build.source, f"{build.name}.cu", [], [])
-    # CuPy adds -ftz.
-    options = [*build.options, f"-arch=sm_{architecture}", "--ptxas-options=-v", "-ftz=true"]
+    options = [*build.options, f"-arch=sm_{architecture}", *CUPY_OPTIONS, "--ptxas-options=-v"]
     try:
         nvrtc.compileProgram(program, options)
     except nvrtc.NVRTCError:

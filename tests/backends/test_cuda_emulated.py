@@ -15,6 +15,8 @@ from tests.basins import METHODS, TABLE_METHODS, VALIDATIONS, assert_same_bits
 
 pytestmark = pytest.mark.slow
 REFERENCE = NAMES[-1]
+MAX_LAUNCHES = {"blend": 40, "knn": 40, "multimodel": 40}  # in a batch
+MAX_SYNCHRONIZATIONS = 3
 
 
 @pytest.fixture
@@ -104,6 +106,25 @@ def test_the_parts_of_the_traces_match(gpu, tmp_path):
 
     for found, expected in zip(gpu.run(parts, "cuda"), parts("numpy"), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("job", [jobs.records, jobs.region_and_series])
+@pytest.mark.parametrize("method", MAX_LAUNCHES)
+def test_a_batch_takes_few_launches_and_synchronizations(gpu, tmp_path, method, job):
+    hindcast = job(tmp_path, method)
+    for _ in range(2):  # the first may include the self-check
+        _, batches = gpu.run(with_batches, hindcast)
+    assert batches == 1
+    assert gpu.work.launches.total() <= MAX_LAUNCHES[method], gpu.work.launches
+    assert gpu.work.synchronizations <= MAX_SYNCHRONIZATIONS
+
+
+def test_launches_do_not_grow_with_folds(gpu, tmp_path):
+    counts = []
+    for first in (2016, 2016, 2006):  # the first may include the self-check
+        gpu.run(jobs.records(tmp_path, years=[first, 2017]), backend="cuda")
+        counts.append(gpu.work.launches)
+    assert counts[1] == counts[2]
 
 
 def test_batches_are_halved_when_device_memory_runs_out(gpu, tmp_path):
