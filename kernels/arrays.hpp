@@ -99,6 +99,7 @@ GPUENS_INLINE void fill_row(double value, int length, double* to) {
 template <class L, class Term>
 GPUENS_INLINE double sum_over(const bool* flags, int years, Term term) {
     typename L::Vec total = L::splat(0);
+    GPUENS_ROLLED
     for (const auto year : in_lanes<L>(years)) total += year.load(flags) ? term(year) : L::splat(0);
     return L::sum(total);
 }

@@ -14,6 +14,7 @@
 #define GPUENS_UNROLL GPUENS_PRAGMA(unroll)
 #define GPUENS_UNROLL_LONG GPUENS_UNROLL
 #define GPUENS_UNROLL_IF(condition) GPUENS_PRAGMA(unroll((condition) ? 64 : 1))
+#define GPUENS_ROLLED GPUENS_PRAGMA(unroll 1)  // a loop whose unrolling would spill a GPU's registers
 #else
 #define GPUENS_INLINE inline __attribute__((always_inline))
 #define GPUENS_OUTLINE __attribute__((noinline))
@@ -22,6 +23,7 @@
 #define GPUENS_UNROLL_LONG GPUENS_PRAGMA(GCC unroll 512)
 // GCC's pragma takes no template argument; CMakeLists.txt sets its unrolling limits instead.
 #define GPUENS_UNROLL_IF(condition)
+#define GPUENS_ROLLED
 #endif
 
 // The tests' sanitizer builds define this, to check every index of an Array.

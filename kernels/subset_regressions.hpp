@@ -47,11 +47,12 @@ struct AverageRegressions {
         int width = 0;
         while (width < columns && predictor(c, width) >= 0) ++width;
         const double n = count_present<L>(target.row(c), years.row(c), length);
-        const double mean = stage<L>(c, worker, width, int(n));
+        stage<L>(c, worker, width, int(n));
         L::synchronize();
 
         // The weights are kept relative to the best model so far, so that none overflows.
-        double best = 0, total = 0, total_prediction = 0, total_leverage = 0;
+        double best = 0, total = 0;
+        if (L::is_first()) prediction(c) = leverage(c) = 0;  // summed in place, to spare a GPU's registers
         double *own = rows.row(worker, errors), *summed = rows.row(worker, total_errors);
         fill_row<L>(0, columns, column_weight.row(c));
         for (int s = 0; s < subsets.shape[0]; ++s) {
@@ -64,8 +65,10 @@ struct AverageRegressions {
             const double kept = leads ? ratio : 1.0, weight = leads ? 1.0 : ratio;
             best = smaller(fit.press, best);
             total = kept * total + weight;
-            total_prediction = kept * total_prediction + weight * fit.prediction;
-            total_leverage = kept * total_leverage + weight * fit.leverage;
+            if (L::is_first()) {
+                prediction(c) = kept * prediction(c) + weight * fit.prediction;
+                leverage(c) = kept * leverage(c) + weight * fit.leverage;
+            }
             for (int first = 0; first < length; first += L::width)
                 L::store(summed + first, kept * L::load(summed + first) + weight * L::load(own + first));
             for (const auto at : in_lanes<L>(columns)) {
@@ -81,12 +84,12 @@ struct AverageRegressions {
             year.store(observed.row(c), value);
             year.store(estimate.row(c), value - share * year.load(summed));
         }
-        if (L::is_first()) prediction(c) = mean + share * total_prediction, leverage(c) = share * total_leverage;
+        if (L::is_first()) prediction(c) = at_forecast(worker, centred_y) + share * prediction(c), leverage(c) *= share;
     }
 
-    // Fills the scratch, and returns the target's mean.
+    // Fills the scratch. The target's mean takes the place of its value in the forecast year.
     template <class L>
-    GPUENS_INLINE double stage(int c, int worker, int width, int count) const {
+    GPUENS_INLINE void stage(int c, int worker, int width, int count) const {
         using Vec = typename L::Vec;
         const Vec zero = L::splat(0);
         const int length = years.shape[1];
@@ -97,7 +100,7 @@ struct AverageRegressions {
             L::store(rows.row(worker, zeros) + year.first, zero);
             L::store(rows.row(worker, total_errors) + year.first, zero);
         }
-        if (L::is_first()) at_forecast(worker, zeros) = 0;
+        if (L::is_first()) at_forecast(worker, zeros) = 0, at_forecast(worker, centred_y) = mean;
 
         bool index_has_stations = false;
         for (int k = 0; k < station_indices; ++k) index_has_stations |= parts(c, k);
@@ -108,6 +111,7 @@ struct AverageRegressions {
             const bool is_muted = own < station_indices || (own == parts.shape[1] && index_has_stations);
             const double muting = is_muted ? snow_share(c) : 1.0;
             Vec above = zero, below = zero;
+            GPUENS_ROLLED
             for (const auto year : in_lanes<L>(length)) {
                 const Vec value = year.load(kept) ? (year.load(column) - z.mean) * z.scale : zero;
                 above = larger(value, above), below = larger(-value, below);
@@ -127,7 +131,6 @@ struct AverageRegressions {
                 if (L::is_first()) product(worker, i, j) = product(worker, j, i) = sum;
             }
         }
-        return mean;
     }
 
     // Regress on three rows, and leave each training year's leave-one-out error in the row `errors`.
@@ -155,6 +158,7 @@ struct AverageRegressions {
         double* out = rows.row(worker, errors);
         const int stride = rows.shape[2];
         Vec press = L::splat(0);
+        GPUENS_ROLLED
         for (int first = 0; first < years.shape[1]; first += L::width) {
             const double* at = staged + first;
             Vec fitted, hat;
