@@ -15,7 +15,7 @@ from tests.basins import METHODS, TABLE_METHODS, VALIDATIONS, assert_same_bits
 
 pytestmark = pytest.mark.slow
 REFERENCE = NAMES[-1]
-MAX_LAUNCHES = {"blend": 40, "knn": 40, "multimodel": 40}  # in a batch
+MAX_LAUNCHES = {"blend": 40, "knn": 40, "multimodel": 40, "pcr": 80, "zscore": 80}  # in a batch
 MAX_SYNCHRONIZATIONS = 3
 
 
