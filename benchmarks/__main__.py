@@ -24,6 +24,7 @@ MODULES = {
     "scaling": "runs.scaling",
     "storage": "archive",
     "gpu": "backends.gpu",
+    "projection": "backends.projection",
     "host_time": "backends.host_time",
     "skill": "models.skill",
     "blend": "models.blend",

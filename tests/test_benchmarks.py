@@ -3,12 +3,15 @@
 import json
 import sys
 from importlib import import_module
+from unittest.mock import patch
 
 import pytest
 
 from benchmarks import __main__ as command
+from benchmarks.backends import projection
 from benchmarks.common.figures import Figure
 from benchmarks.runs.commands import ROWS, Installation
+from tests.backends.cupy_on_cpu.trace import DeviceWork
 
 
 @pytest.mark.parametrize("name", command.MODULES)
@@ -43,3 +46,29 @@ def test_a_row_that_reads_an_archive_has_it_made_once(tmp_path, monkeypatch):
         side.time(ROWS[name])
     assert [words[0] for words in ran] == ["hindcast", "verify", "report", "hindcast", "verify"]
     assert ran[3][-2:] == ("--validation", "drop10")
+
+
+@pytest.mark.slow
+def test_the_gpus_benchmark_runs_on_the_emulated_one(gpu, tmp_path):
+    def measure():
+        from benchmarks.backends import gpu as benchmark
+
+        with patch.multiple(benchmark, SITES=1, DAILY_ISSUES=["03-01"], FITS=2):
+            return {figure.name: figure.value for figure in benchmark.measure(tmp_path)}
+
+    figures = gpu.run(measure)
+    assert figures["members"] == 38 * 1000 / 1e6
+    assert figures["cuda, against all cores"] > 0
+    assert gpu.work.summary()["processes"] == 3  # two commands, and the benchmark's own fits
+
+
+@pytest.mark.parametrize(
+    ("blocks", "moved", "seconds"),
+    [(10, 0, 1 / 1280), (10_000, 0, 1 / 82_944), (10, 1.5e12, 1)],  # idle, full, bound by memory
+)
+def test_a_kernels_projected_time(blocks, moved, seconds):
+    launch = {"event": "launch", "name": "k", "blocks": blocks, "threads": 128}
+    counts = {"instructions": 1.41e8, "global_bytes": moved, "generic_bytes": 0}
+    work = DeviceWork([launch | counts])
+    found = projection.kernel_seconds(work, work, scale=3, cycles=10)
+    assert found == pytest.approx(3 * seconds + projection.LAUNCH_SECONDS)

@@ -7,12 +7,11 @@ GPU, and says nothing of one's speed.
 import statistics
 import time
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 
-import pandas as pd
-
 from benchmarks.common.figures import Figure
-from benchmarks.common.jobs import real_files, real_job_with
+from benchmarks.common.jobs import DAILY_ISSUES, real_files, real_job_with
 from benchmarks.common.measuring import UnavailableError, plain_write_seconds
 from gpuens.archive.lock import locked
 from gpuens.archive.store import DiskStore
@@ -24,12 +23,12 @@ from tests.backends.cupy_on_cpu.emulator import EmulatedGpu, why_unavailable
 
 SITES = 48  # enough for tasks as large as those of the whole job
 TASKS = 7
-DAYS = pd.date_range("2001-01-01", "2001-07-31").strftime("%m-%d").tolist()
 
 
+@cache
 def large_plan(scratch: Path) -> Plan:
     """Plan `westwide_full` for its first sites, with daily issue dates from January to July."""
-    job = real_job_with("westwide_full", issues=DAYS)
+    job = real_job_with("westwide_full", issues=DAILY_ISSUES)
     job["data"]["sites"] = scratch / "first_sites.csv"
     lines = real_files("westwide")["sites"].read_text().splitlines(keepends=True)
     job["data"]["sites"].write_text("".join(lines[: 1 + SITES]))

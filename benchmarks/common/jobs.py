@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from benchmarks.common.measuring import UnavailableError
@@ -12,6 +13,7 @@ from gpuens.products.demo.synthetic import write_synthetic
 
 DEFAULT_DATA = Path(__file__).parents[3] / "shared" / "data"
 SYNTHETIC_ISSUES = [f"0{month}-01" for month in range(1, 8)]
+DAILY_ISSUES = pd.date_range("2001-01-01", "2001-07-31").strftime("%m-%d").tolist()
 
 
 def real_data() -> Path:

@@ -6,14 +6,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import xarray as xr
 
 from benchmarks.common.figures import Figure
-from benchmarks.common.jobs import archive_size, real_job_with
+from benchmarks.common.jobs import DAILY_ISSUES, archive_size, real_job_with
 from benchmarks.common.measuring import plain_write_seconds, run_hindcast
-
-ISSUES = list(pd.date_range("2001-01-01", "2001-07-31").strftime("%m-%d"))
 
 
 def _write_job(job: dict[str, dict[str, Any]], path: Path) -> None:
@@ -27,7 +24,7 @@ def _write_job(job: dict[str, dict[str, Any]], path: Path) -> None:
 
 def measure(scratch: Path) -> Iterator[Figure]:
     job, archive = scratch / "large.toml", scratch / "large.zarr"
-    _write_job(real_job_with("westwide_full", issues=ISSUES), job)
+    _write_job(real_job_with("westwide_full", issues=DAILY_ISSUES), job)
     run = run_hindcast(job, archive)
     members, size = archive_size(archive)
     backend = xr.open_zarr(archive, chunks=None).attrs["backend"]
