@@ -10,6 +10,7 @@ import tempfile
 from dataclasses import asdict
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from benchmarks.common.figures import Figure, plot_ratios
 from benchmarks.common.measuring import UnavailableError
@@ -43,7 +44,7 @@ def _program(name: str) -> Path:
     return Path(path)
 
 
-def _parse_arguments() -> tuple[argparse.Namespace, dict[str, object]]:
+def _parse_arguments() -> tuple[argparse.Namespace, dict[str, Any]]:
     """Return the arguments, and apart from them the options that were given for `commands`."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
@@ -60,8 +61,8 @@ def _parse_arguments() -> tuple[argparse.Namespace, dict[str, object]]:
     )
     arguments = parser.parse_args()
     arguments.names = arguments.names or DEFAULT
-    given = vars(arguments)
-    options = {name: given[name] for name in ("rows", "repeats", "against") if name in given}
+    options = vars(arguments).copy()
+    del options["names"], options["output"]
     if unknown := set(arguments.names) - MODULES.keys():
         parser.error(f"no benchmark named {unknown.pop()}")
     if options and "commands" not in arguments.names:
