@@ -9,6 +9,9 @@ import time
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
 
 from benchmarks.common.figures import Figure
 from benchmarks.common.jobs import DAILY_ISSUES, real_files, real_job_with
@@ -16,6 +19,8 @@ from benchmarks.common.measuring import UnavailableError, plain_write_seconds
 from gpuens.archive.lock import locked
 from gpuens.archive.store import DiskStore
 from gpuens.data.load import read_records
+from gpuens.models import batch
+from gpuens.models.variables import Status
 from gpuens.runs.hindcast import plan_hindcast
 from gpuens.runs.runner import job_and_method
 from gpuens.runs.tasks import Plan, run_task
@@ -39,7 +44,9 @@ def large_plan(scratch: Path) -> Plan:
 def time_tasks(scratch: Path) -> list[tuple[int, float, float]]:
     """Return each task's bytes, its CPU seconds, and those of a plain write that follows it."""
     plan, store, trials = large_plan(scratch), DiskStore(scratch / "host_time.zarr"), []
-    with locked(store) as lock:
+    # With no kernels run, every forecast would seem to lack its training years, and not be stored.
+    all_made = patch.object(batch, "_status", lambda cases, _: np.full(cases.count, Status.OK))
+    with locked(store) as lock, all_made:
         for block in plan.tiling.blocks[: 1 + TASKS]:
             started = time.process_time()
             manifest = run_task(lock, plan.task(block, "cuda"))[1]
