@@ -53,19 +53,20 @@ struct WeightsBySeries {
 struct StationShares {
     In<double, 3> weight;            // (case, element, padded_slot)
     In<double, 2> predictor_weight;  // (case, predictor)
-    In<int, 1> stations;             // (site)
-    int slot;
-    Out<float, 3> out;               // (case, element, slot)
+    In<int, 1> stations;             // (case)
+    In<int, 1> row;                  // (case)
+    Out<float, 3> shares;            // (rows, element, slot)
 
     template <class L>
     GPUENS_INLINE void run(int item, int) const {
-        const int c = item / weight.shape[1], element = item % weight.shape[1];
-        const int own = stations(c / (weight.shape[0] / stations.shape[0]));
+        const int c = item / weight.shape[1], element = item % weight.shape[1], own = stations(c);
+        if (row(c) < 0) return;
+        float* const out = shares.row(row(c), element);
+        for (const auto at : in_lanes<L>(shares.shape[2])) at.store(out, L::splat(L::nan()));
         typename L::Vec sums = L::splat(0);
         for (const auto at : in_lanes<L>(own)) sums += at.load(weight.row(c, element));
-        const double total = L::sum(sums), share = predictor_weight(c, element) > 0 && total > 0 ? 1 / total : 0.0;
-        for (const auto at : in_lanes<L>(slot))
-            at.store(out.row(c, element), at.position() < double(own) ? share * at.load(weight.row(c, element)) : L::splat(L::nan()));
+        const double total = L::sum(sums), share = total > 0 && predictor_weight(c, element) > 0 ? 1 / total : 0.0;
+        for (const auto at : in_lanes<L>(own)) at.store(out, share * at.load(weight.row(c, element)));
     }
 };
 

@@ -28,36 +28,34 @@ struct ReadOnEves {
     }
 
     template <class L>
-    GPUENS_INLINE void run(int chosen, int) const {
-        const int station = stations(chosen);
-        for (int year = 0; year < out.shape[3]; ++year) {
-            const int april = to_april(year);
-            const double april_swe = latest<L>(swe, april, station, year);
-            const double april_precip = latest<L>(precip, april, station, year);
-            double peak = L::nan(), month_swe = 0, month_precip = 0;
-            int days_searched = 0, month_start = -1;
-            for (int issue = 0; issue < out.shape[1]; ++issue) {
-                const int end = days_over(issue, year);
-                double value[ELEMENTS] = {latest<L>(swe, end, station, year), latest<L>(precip, end, station, year),
-                                          L::nan(), L::nan(), L::nan()};
-                if (end > april) {
-                    if (is_present(april_swe)) {
-                        for (; days_searched < end; ++days_searched)
-                            if (const double reading = swe(days_searched, station, year); is_present(reading))
-                                peak = larger(peak, reading);
-                        value[PEAK] = peak;
-                    }
-                    if (month_start != month_starts(issue, year)) {
-                        month_start = month_starts(issue, year);
-                        month_swe = latest<L>(swe, month_start, station, year);
-                        month_precip = latest<L>(precip, month_start, station, year);
-                    }
-                    value[FROM_APRIL] = april_swe + (value[PRECIP] - april_precip);
-                    value[FROM_MONTH] = month_swe + (value[PRECIP] - month_precip);
+    GPUENS_INLINE void run(int item, int) const {
+        const int chosen = item / out.shape[3], year = item % out.shape[3], station = stations(chosen);
+        const int april = to_april(year);
+        const double april_swe = latest<L>(swe, april, station, year);
+        const double april_precip = latest<L>(precip, april, station, year);
+        double peak = L::nan(), month_swe = 0, month_precip = 0;
+        int days_searched = 0, month_start = -1;
+        for (int issue = 0; issue < out.shape[1]; ++issue) {
+            const int end = days_over(issue, year);
+            double value[ELEMENTS] = {latest<L>(swe, end, station, year), latest<L>(precip, end, station, year),
+                                      L::nan(), L::nan(), L::nan()};
+            if (end > april) {
+                if (is_present(april_swe)) {
+                    for (; days_searched < end; ++days_searched)
+                        if (const double reading = swe(days_searched, station, year); is_present(reading))
+                            peak = larger(peak, reading);
+                    value[PEAK] = peak;
                 }
-                for (int element = 0; element < out.shape[2]; ++element)
-                    out(chosen, issue, element, year) = value[elements(element)];
+                if (month_start != month_starts(issue, year)) {
+                    month_start = month_starts(issue, year);
+                    month_swe = latest<L>(swe, month_start, station, year);
+                    month_precip = latest<L>(precip, month_start, station, year);
+                }
+                value[FROM_APRIL] = april_swe + (value[PRECIP] - april_precip);
+                value[FROM_MONTH] = month_swe + (value[PRECIP] - month_precip);
             }
+            for (int element = 0; element < out.shape[2]; ++element)
+                out(chosen, issue, element, year) = value[elements(element)];
         }
     }
 };

@@ -27,7 +27,7 @@ from gpuens.runs.tasks import Plan, run_task
 from tests.backends.cupy_on_cpu.emulator import EmulatedGpu, why_unavailable
 
 SITES = 48  # enough for tasks as large as those of the whole job
-TASKS = 7
+TASKS = 9
 
 
 @cache

@@ -164,6 +164,10 @@ class Backend(ABC):
     def to_device(self, array: NDArray[Any]) -> Array:
         return array
 
+    def keep_on_device(self, array: NDArray[Any]) -> Array:
+        """Upload an array for every task to read. Return None without a device, or room on it."""
+        return None
+
     def to_host(self, array: Array) -> NDArray[Any]:
         return np.asarray(array)
 

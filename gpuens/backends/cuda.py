@@ -59,6 +59,13 @@ class CudaBackend(Backend):
     def to_device(self, array: NDArray[Any]) -> Array:
         return cupy.asarray(np.ascontiguousarray(array))
 
+    def keep_on_device(self, array: NDArray[Any]) -> Array:
+        if array.nbytes > self.batch_bytes():
+            return None
+        kept = self.to_device(array)
+        cupy.cuda.get_current_stream().synchronize()  # other tasks' streams would not wait for it
+        return kept
+
     def to_host(self, array: Array) -> NDArray[Any]:
         if array.size * 4 < PINNED_BYTES or array.dtype != cupy.float32:
             return np.asarray(cupy.asnumpy(array))
@@ -209,6 +216,7 @@ def _launch(
         _compiled(build)((-(-threads // block),), (block,), typed, shared_mem=shared_bytes)
 
 
+@cache  # NumPy is slow to name a type
 def _device_type(dtype: DTypeLike) -> Any:
     return getattr(cupy, np.dtype(dtype).name.replace("bool", "bool_"))
 

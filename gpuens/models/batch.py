@@ -8,6 +8,7 @@ import numpy as np
 from gpuens.backends.base import Array, Booleans, Floats
 from gpuens.backends.kernels import kernel
 from gpuens.models.base import Method, MethodResult
+from gpuens.models.choices import station_shares
 from gpuens.models.climatology import Climatology
 from gpuens.models.members import as_volumes, draw_members, limits_of
 from gpuens.models.variables import VARIABLES, Status
@@ -19,13 +20,13 @@ FALLBACKS = [status for status in Status if status.name.startswith("CLIMATOLOGY"
 
 
 def draw_cases(
-    cases: Cases, method: Method, slot: np.ndarray, members: Array
+    cases: Cases, method: Method, slot: np.ndarray, members: Array, shares: Array = None
 ) -> dict[str, np.ndarray]:
     """Forecast a batch, with climatology for the cases that the method cannot forecast.
 
-    Each case's members go into row `slot` of `members`, on the device. Its other variables are
-    returned on the host, each (case, ...). The host waits for the device once, and once more if any
-    case falls back.
+    Each case's members go into row `slot` of `members`, and its stations' weights into that of
+    `shares`, if they are kept. Both are on the device. Its other variables are returned on the
+    host, each (case, ...). The host waits for the device once, and once more if any falls back.
     """
     can_run = cases.inputs.predictor_names or isinstance(method, Climatology)
     forecast, limits = method.forecast(cases) if can_run else None, limits_of(cases)
@@ -60,12 +61,29 @@ def draw_cases(
     if (fell_back := np.isin(status, FALLBACKS)).any():
         downloaded = cases.backend.to_host_all(_variables(climatology()))
         draw_and_record(climatology(), downloaded, fell_back)
+    if shares is not None:
+        _record_shares(cases, forecast.choices if forecast else {}, status, slot, shares)
     return results
 
 
 def _variables(result: MethodResult) -> dict[str, Array]:
     bounds = {} if result.bounds is None else {"bounds": result.bounds}
-    return {"point": result.point, **bounds, **result.choices}
+    choices = {name: values for name, values in result.choices.items() if name != "station_weight"}
+    return {"point": result.point, **bounds, **choices}
+
+
+def _record_shares(
+    cases: Cases, choices: dict[str, Array], status: np.ndarray, slot: np.ndarray, shares: Array
+) -> None:
+    """Store the stations' weights, which are blank unless the method made the forecast."""
+    stations = cases.per_case((cases.inputs.site_station >= 0).sum(axis=1)[:, None, None])
+    if "station_weight" in choices:
+        weights = choices["station_weight"], choices["predictor_weight"]
+        stations = np.where(status == Status.OK, stations, 0)
+    else:
+        weights = np.empty((cases.count, shares.shape[1], 0)), np.empty((cases.count, 0))
+        stations = np.zeros_like(stations)
+    station_shares(cases.backend, *weights, stations, slot, shares)
 
 
 def _flags(cases: Cases, forecast: MethodResult) -> dict[str, Array]:

@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 
 from gpuens.backends.base import Array, Booleans, Float32s, Floats, Int32s, ModelSearch, Selection
-from gpuens.backends.kernels import kernel
+from gpuens.backends.kernels import UPDATED, kernel
 from gpuens.backends.numpy import ordered_product, ordered_sum
 from gpuens.models.local_regression import column_bits
 from gpuens.predictors.cases import Cases
@@ -60,14 +60,7 @@ def predictor_choices(
     """Collect the archive variables that record which predictors and stations each case used."""
     choices = {"training_size": training_size, "predictor_weight": predictor_weight}
     if station_weight is not None and cases.inputs.stations:
-        links = cases.inputs.site_station
-        choices["station_weight"] = station_shares(
-            cases.backend,
-            station_weight,
-            predictor_weight,
-            (links >= 0).sum(axis=1),
-            links.shape[1],
-        )
+        choices["station_weight"] = station_weight  # `station_shares` scales it
     return choices
 
 
@@ -75,18 +68,22 @@ def predictor_choices(
 def station_shares(
     weight: Annotated[Floats, "case element padded_slot"],
     predictor_weight: Annotated[Floats, "case predictor"],
-    stations: Annotated[Int32s, "site"],
-    slot: int,
-) -> Annotated[Float32s, "case element slot"]:
+    stations: Annotated[Int32s, "case"],
+    row: Annotated[Int32s, "case"],
+    shares: Annotated[Float32s, "rows element slot", UPDATED],
+) -> None:
     """Scale each element's weights to sum to 1, or to 0 if its index was not used.
 
-    They are NaN beyond the site's own `stations`.
+    They go into the case's `row` of `shares`, unless that is -1, with NaN beyond its `stations`.
     """
-    total = ordered_sum(weight)
-    used = (predictor_weight[:, : total.shape[1]] > 0) & (total > 0)
-    share = weight[..., :slot] / np.where(used, total, np.inf)[..., None]
-    own = np.repeat(stations, len(weight) // len(stations))
-    return np.where(np.arange(slot) < own[:, None, None], share, np.nan).astype(np.float32)
+    for case in np.flatnonzero(row >= 0):
+        shares[row[case]] = np.nan
+        if own := stations[case]:
+            total = ordered_sum(weight[case, :, :own])
+            used = (predictor_weight[case, : len(total)] > 0) & (total > 0)
+            shares[row[case], :, :own] = (
+                weight[case, :, :own] / np.where(used, total, np.inf)[:, None]
+            )
 
 
 def search_choices(

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuens.backends.base import Backend, Summary
+from gpuens.backends.base import Array, Backend, Summary
 from gpuens.data.job import Hindcast
 from gpuens.models.base import Method
 from gpuens.models.batch import draw_cases
 from gpuens.models.rows import Rows, cells_of
-from gpuens.models.variables import VARIABLES, Status, Variable, kept_variables
+from gpuens.models.variables import Status, Variable, kept_variables
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.folds import make_folds
 from gpuens.predictors.inputs import Inputs
@@ -78,12 +78,15 @@ def compute_block(
     drawn_cell = cell[is_drawn]
     member_row = np.append(np.where(is_drawn, is_drawn.cumsum() - 1, -1), -1)  # by row, or -1
 
-    members = backend.empty((len(drawn_cell), config.settings.members), np.float32)
+    # The large variables share one array, so that they are downloaded together.
+    shapes = {
+        name: (len(drawn_cell), *_extra_shape(variable, config))
+        for name, variable in _variables(config, in_rows=True).items()
+    }
+    on_device = backend.empty((sum(map(math.prod, shapes.values())),), np.float32)
+    large = _views(on_device, shapes)
     variables = _blank_variables((math.prod(shape),), config, Status.NOT_HELD_OUT)
     variables["in_training"][cell.reshape(-1, issues)] = folds.train[site, fold][:, None]
-    weights = np.empty(
-        (len(cell), *_extra_shape(VARIABLES["station_weight"], config)), dtype=np.float32
-    )
 
     def run_batch(some: slice, dates: slice, part: slice) -> None:
         own = inputs if some == slice(0, sites) else inputs.for_sites(some)
@@ -91,14 +94,11 @@ def compute_block(
         cases = Cases(own, folds.part(some, part), backend, config.settings.seed)
         rows = first_row[some, None, part] + np.arange(issues)[dates, None]
         slots = np.where(folds.real[some, None, part], rows, -1).ravel()
-        results = draw_cases(cases, config.method, member_row[slots], members)
+        results = draw_cases(
+            cases, config.method, member_row[slots], large["volume"], large.get("station_weight")
+        )
         real = slice(None) if slots.min() >= 0 else slots >= 0
-        rows, listed = slots[real], 0
-        if (values := results.pop("station_weight", None)) is not None and weights.size:
-            listed = values.shape[-1]  # a batch lists only as many stations as its sites have
-            weights[rows, :, :listed] = values[real]
-        weights[rows, :, listed:] = np.nan
-        cells = cell[rows]
+        cells = cell[slots[real]]
         for name, values in results.items():
             variables[name][cells] = values[real]
 
@@ -108,12 +108,11 @@ def compute_block(
     axes = (0, 2, 1) if config.method.searches_days else (0, 1, 2)
     _run_in_batches(run_batch, extent, axes, backend.batch_bytes() // case_bytes)
 
-    volume = backend.to_host(members)
-    volume[np.isin(variables["status"][drawn_cell], NOT_DRAWN)] = np.nan
-    large = {"volume": (drawn_cell, volume), "station_weight": (cell, weights)}
+    on_host = _views(backend.to_host(on_device), shapes)
+    on_host["volume"][np.isin(variables["status"][drawn_cell], NOT_DRAWN)] = np.nan
     return BlockForecasts(
         {name: values.reshape(*shape, *values.shape[1:]) for name, values in variables.items()},
-        {name: Rows(shape, *large[name]) for name in _variables(config, in_rows=True)},
+        {name: Rows(shape, drawn_cell, values) for name, values in on_host.items()},
     )
 
 
@@ -146,6 +145,14 @@ def compute_isolating_failures(
         {name: Rows.joined([rows, second.rows[name]]) for name, rows in first.rows.items()},
     )
     return joined, errors | more_errors
+
+
+def _views(flat: Array, shapes: dict[str, tuple[int, ...]]) -> dict[str, Array]:
+    """Cut a flat array into arrays of these shapes, which share its memory."""
+    views, start = {}, 0
+    for name, shape in shapes.items():
+        views[name] = flat[start : (start := start + math.prod(shape))].reshape(shape)
+    return views
 
 
 def _block_shape(inputs: Inputs, years: slice, config: RunConfig) -> tuple[int, ...]:

@@ -45,7 +45,7 @@ def fold_predictors(cases: Cases, transform: Transform) -> Predictors:
     if not inputs.elements:
         return Predictors(direct_series(cases), target)
     stations = Network(
-        inputs.readings,
+        inputs.station_values.for_kernel(cases.backend),
         inputs.site_station,
         inputs.station_prior,
         STATION_POWER,

@@ -1,18 +1,20 @@
 """An array of predictors that is made a part at a time, if the whole would be large."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
-from gpuens.backends.base import Floats, Integers
+from gpuens.backends.base import Array, Backend, Floats, Integers
 
 MAX_STORED_BYTES = 100 << 20
 
 # From the positions of some places and of some issue dates, which ascend, to their values.
 Derivation = Callable[[Integers, Integers], Floats]
+# The same on a back end's device. It gives None if the records cannot be kept there.
+DeviceDerivation = Callable[[Backend, Integers, Integers], Array]
 
 
 @dataclass(eq=False)
@@ -28,6 +30,7 @@ class IssueValues:
     places: Integers
     issues: Integers
     _array: Floats | None = None
+    derive_on: DeviceDerivation | None = None
 
     @classmethod
     def of(cls, array: Floats) -> Self:
@@ -35,9 +38,14 @@ class IssueValues:
         return cls(partial(_part, array), np.arange(len(array)), np.arange(array.shape[1]), array)
 
     @classmethod
-    def derived(cls, derive: Derivation, shape: tuple[int, int, int, int]) -> Self:
+    def derived(
+        cls,
+        derive: Derivation,
+        shape: tuple[int, int, int, int],
+        derive_on: DeviceDerivation | None = None,
+    ) -> Self:
         """Derive small values now, so that their records can be released, and large ones later."""
-        values = cls(derive, np.arange(shape[0]), np.arange(shape[1]))
+        values = cls(derive, np.arange(shape[0]), np.arange(shape[1]), None, derive_on)
         return values if 8 * np.prod(shape) > MAX_STORED_BYTES else cls.of(values.array)
 
     @property
@@ -47,13 +55,18 @@ class IssueValues:
             self._array = self.derive(self.places, self.issues)
         return self._array
 
+    def for_kernel(self, backend: Backend) -> Array:
+        """Return the values for a kernel. A GPU derives them if it can, to spare its host."""
+        on_device = self.derive_on(backend, self.places, self.issues) if self.derive_on else None
+        return self.array if on_device is None else on_device
+
     def for_places(self, chosen: slice | Integers) -> Self:
         places = self.places[chosen]
         is_all = np.array_equal(places, self.places)
-        return self if is_all else type(self)(self.derive, places, self.issues)
+        return self if is_all else replace(self, places=places, _array=None)
 
     def for_issues(self, chosen: slice) -> Self:
-        return type(self)(self.derive, self.places, self.issues[chosen])
+        return replace(self, issues=self.issues[chosen], _array=None)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.of, (self.derive(self.places, self.issues),)

@@ -1,11 +1,12 @@
 """What the snow and precipitation stations read on the eve of each issue date."""
 
+from functools import cache, partial
 from typing import Annotated
 
 import numpy as np
 import xarray as xr
 
-from gpuens.backends.base import Floats, Int32s, Integers
+from gpuens.backends.base import Array, Backend, Floats, Int32s, Integers
 from gpuens.backends.kernels import kernel
 from gpuens.backends.select import host_backend
 from gpuens.data.calendar import days_before
@@ -40,16 +41,25 @@ def station_readings(
     )
     starts = days_over if month_starts is None else month_starts
 
-    def derive(stations: Integers, issues: Integers) -> Floats:
+    def read(backend: Backend, daily: list[Array], stations: Integers, issues: Integers) -> Array:
         indices = stations, elements, days_over[issues], starts[issues], to_april
         int32s = (np.asarray(index, dtype=np.int32) for index in indices)
-        return read_on_eves(host_backend(), swe, precip, *int32s)
+        return read_on_eves(backend, daily[0], daily[1], *int32s)
 
+    @cache
+    def kept_on(backend: Backend) -> list[Array]:
+        kept = [backend.keep_on_device(daily) for daily in (swe, precip)]
+        return [] if any(daily is None for daily in kept) else kept
+
+    def derive_on(backend: Backend, stations: Integers, issues: Integers) -> Array:
+        return read(backend, kept, stations, issues) if (kept := kept_on(backend)) else None
+
+    derive = partial(read, host_backend(), [swe, precip])
     shape = sizes["station"], len(days_over), len(elements), sizes["year"]
-    return tuple(ALL_ELEMENTS[n] for n in elements), IssueValues.derived(derive, shape)
+    return tuple(ALL_ELEMENTS[n] for n in elements), IssueValues.derived(derive, shape, derive_on)
 
 
-@kernel("readings.hpp", items="chosen")
+@kernel("readings.hpp", items="chosen year")
 def read_on_eves(
     swe: Annotated[Floats, "swe_day station year"],
     precip: Annotated[Floats, "precip_day station year"],

@@ -20,7 +20,7 @@ STATION_TILE, YEAR_TILE = 8, 16
 class Network:
     """Stations or gauges, and each site's links to them."""
 
-    readings: Floats  # (station, issue, element, year)
+    readings: Array  # (station, issue, element, year), on the host or the device
     links: Integers  # (site, slot): positions in `readings`, or -1
     prior: Floats  # (site, slot): a factor on each one's weight
     power: int  # of its correlation with the target, in its weight

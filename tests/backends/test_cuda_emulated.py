@@ -68,6 +68,18 @@ def test_120_years_and_8_predictors_match(compare, tmp_path, method):
     assert (compare(jobs.random_table(tmp_path, method, 120, 8)).training_size == 119).all()
 
 
+def test_readings_that_the_device_derives_give_the_same_bits(gpu, tmp_path):
+    def derived_for_each_batch(job):
+        with patch("gpuens.predictors.issue_values.MAX_STORED_BYTES", 0):
+            return job(backend="cuda")
+
+    job = jobs.records(tmp_path)
+    expected, found = gpu.run(job, backend="cuda"), gpu.run(derived_for_each_batch, job)
+    assert gpu.work.summary()["launches_by_kernel"]["read_on_eves"]
+    for name in ("volume", "station_weight"):
+        assert_same_bits(found[name], expected[name])
+
+
 def test_local_fit_matches_and_states_its_limit(gpu, compare, tmp_path):
     compare(jobs.local_fit(tmp_path))
     too_many = jobs.local_fit(tmp_path, points=600)

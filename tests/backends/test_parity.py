@@ -185,8 +185,10 @@ def forecast_last_years(inputs, method, backend):
     last = slice(len(inputs.years) - 3, len(inputs.years))
     cases = Cases(inputs, make_folds(inputs, Hindcast(), last, last), backend, seed=0)
     members = backend.to_device(np.zeros((cases.count, 20), np.float32))
-    results = draw_cases(cases, method, np.arange(cases.count), members)
-    return results | {"members": backend.to_host(members)}
+    shape = cases.count, len(inputs.elements), inputs.site_station.shape[1] + 3
+    shares = backend.to_device(np.zeros(shape, np.float32))
+    results = draw_cases(cases, method, np.arange(cases.count), members, shares)
+    return results | {"members": backend.to_host(members), "shares": backend.to_host(shares)}
 
 
 METHODS = [Blend(), NearestNeighbours(transform="log", spans=(0.8, 1)), OrdinaryLeastSquares()]
