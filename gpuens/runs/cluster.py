@@ -23,10 +23,10 @@ Result = TypeVar("Result")
 
 SLURM = "slurm"
 MIN_TASKS_FOR_A_CLUSTER = 4
-# Threads take turns at a task's Python steps, so many of them need several processes.
-MAX_THREADS = 8
+# Threads take turns at a task's Python steps, about a fifth of it, so many need several processes.
 THREADS_PER_PROCESS = 4
-MIN_TASKS_FOR_PROCESSES = 100  # MAX_THREADS finish fewer in the time that processes take to start
+MAX_THREADS = 8  # of this process, for a job too short to repay the starting of others
+MIN_TASKS_FOR_PROCESSES = 100
 # Dask gives up on a submission after four dead workers, which pre-emption can cause.
 MAX_SUBMISSIONS = 3
 POLL_SECONDS = 0.2  # between looks for workers that have arrived
@@ -110,8 +110,10 @@ class Cluster(ExitStack):
             return self.workers
         if tasks < MIN_TASKS_FOR_A_CLUSTER or (cores := available_cores()) == 1:
             return 0
-        is_short = tasks < MIN_TASKS_FOR_PROCESSES and not (self.hold_the_gil or self.gpu_workers)
-        return min(cores, MAX_THREADS) if is_short or self.share_memory else cores
+        return min(cores, MAX_THREADS) if self._is_short(tasks) or self.share_memory else cores
+
+    def _is_short(self, tasks: int) -> bool:
+        return tasks < MIN_TASKS_FOR_PROCESSES and not (self.hold_the_gil or self.gpu_workers)
 
     def connect(self) -> None:
         """Connect to the scheduler, if one is named. Slurm is not yet asked for any node."""
@@ -130,8 +132,7 @@ class Cluster(ExitStack):
         workers = min(tasks, self.expected_workers(tasks) - self.gpu_workers)
         if self.pool or workers < 1 or not self.uses_cores:
             return
-        # Tasks that suit a GPU are larger, so fewer of them are kept in this process.
-        max_threads = TASKS_PER_GPU if self.gpu_workers else MAX_THREADS
+        max_threads = MAX_THREADS if self._is_short(tasks) else THREADS_PER_PROCESS
         if self.remote:
             self.pool = self.remote
             slurm: Any = self.remote.client.cluster

@@ -70,7 +70,8 @@ def test_workers_are_threads_that_run_that_many_tasks_at_once():
 @pytest.mark.parametrize(
     ("workers", "options", "processes_and_threads"),
     [
-        (8, {}, []),
+        (4, {}, []),
+        (8, {}, [(2, 4)]),
         (10, {}, [(3, 4)]),
         (64, {}, [(16, 4)]),
         (64, {"share_memory": True}, []),
