@@ -37,8 +37,7 @@ def measure(scratch: Path) -> Iterator[Figure]:
         memory = larger.client_megabytes
         yield Figure(f"ten times the {name}, memory", memory, "MB", at_most=MAX_MEGABYTES)
 
-    # The last run had one worker, so its tasks' times add up.
+    # The last run had one worker, whose waits for the disk overlap with its computing.
     shares = 100 * gpuens.status(archive)["seconds"].sum("task") / rounds[-1][1].seconds
     for stage, share in shares.to_series().items():
         yield Figure(f"2,000 sites, 1 worker, time to {stage}", share, "%")
-    yield Figure("2,000 sites, 1 worker, time outside the tasks", 100 - float(shares.sum()), "%")

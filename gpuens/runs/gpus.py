@@ -18,10 +18,11 @@ from gpuens.runs.tasks import Plan
 
 # Rough costs on one core. The members' includes storing them.
 MEMBER_SECONDS = 10e-9
-FORECAST_SECONDS = 10e-6
-FORECAST_SECONDS_BY_METHOD = {"multimodel": 60e-6, "pcr": 60e-6, "zscore": 60e-6}
+FORECAST_SECONDS = 15e-6
+FORECAST_SECONDS_BY_METHOD = {"multimodel": 60e-6, "pcr": 40e-6, "zscore": 200e-6}
 # Before a GPU's first task, with its kernels still to be compiled, and with them in CuPy's cache.
-COLD_START_SECONDS = 30.0
+# NVRTC takes about half of the first over blend's kernels. The rest is a guess.
+COLD_START_SECONDS = 15.0
 WARM_START_SECONDS = 4.0
 
 log = logging.getLogger(__name__)
