@@ -65,7 +65,7 @@ class Cluster(ExitStack):
     def start_gpus(self, gpus: int, warm_up: Callable[[], None], *, beside_cores: bool) -> None:
         """Give workers to this machine's GPUs, before `prepare`. One of them calls `warm_up` first.
 
-        If they work `beside_cores`, they are at most half of the workers, and the others take tasks
+        If they work `beside_cores`, those keep about half of the workers or more, and take tasks
         meanwhile. Otherwise they are the only ones, and this waits for `warm_up`.
         """
         gpus = 1 if self.share_memory else gpus
@@ -73,6 +73,8 @@ class Cluster(ExitStack):
         if beside_cores:
             total = self.workers or available_cores()
             workers = min(workers, total, max(gpus, total // 2))
+        elif self.hold_the_gil and self.share_memory:
+            workers = 1
         elif self.workers:
             workers = self.workers
         self.gpu_workers, self.uses_cores = workers, beside_cores
