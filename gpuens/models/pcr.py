@@ -60,7 +60,7 @@ class PrincipalComponents(Method):
         chosen = choose_variables(
             backend,
             inputs.readings,
-            inputs.site_station,
+            inputs.site_station.astype(np.int32),
             suited_elements(inputs.elements),
             cases.has_months_off,
             direct_series(cases),

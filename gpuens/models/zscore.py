@@ -122,7 +122,7 @@ def index_of_best_days(
     is_blank = (row < 0)[..., None] | (train[:, None] & ~is_trainable)
     has_earlier = (is_trainable & (np.arange(years) < forecast_year[:, None, None])).any(axis=2)
     series = np.where(is_blank, np.nan, readings[station, row])
-    return _combine(series, has_earlier, train, target, forecast_year)
+    return _combine(series, np.asarray(has_earlier), train, target, forecast_year)
 
 
 def _combine(
@@ -153,7 +153,7 @@ def _station_elements(cases: Cases) -> list[Index]:
             cases.backend,
             cases.xp.reshape(filled.readings, (len(cases.inputs.stations), -1, cases.years)),
             filled.trainable_days,
-            cases.inputs.site_station,
+            cases.inputs.site_station.astype(np.int32),
             best_row,
             cases.train,
             cases.target,

@@ -82,6 +82,7 @@ def fill_gaps(
 
     A missing day repeats the day before, until a station-year has missed more than 8; from then on
     it is NaN. The year may be trained on if no more than 8 days are missing before its last report.
+    `kind` counts the kinds of reading to give: see `FilledDays`.
     """
     stations, _, years = reported.shape
     readings = np.empty((stations, kind, DAYS_IN_YEAR, years))
