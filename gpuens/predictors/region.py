@@ -111,8 +111,10 @@ def pool_correlations(
     )
     draws = withheld.shape[1]
     draw_set = np.broadcast_to(set_of_draw.reshape(-1, draws), (len(inputs.sites), draws))
-    pairs = np.zeros((*inputs.month_over.shape, draws, len(PAIRS[0])), np.float32)
-    trust = np.zeros(pairs.shape[:3], np.float32)
+    # With the issue dates first in memory, those that are not pooled never take up any.
+    shape = len(inputs.issues), len(inputs.sites), draws
+    pairs = np.zeros((*shape, len(PAIRS[0])), np.float32).swapaxes(0, 1)
+    trust = np.zeros(shape, np.float32).swapaxes(0, 1)
     days_into_month = months_and_days(inputs.issues)[1] - 1
     fade = np.where(inputs.before_season, 1.0, np.maximum(1 - days_into_month / FADE_DAYS, 0.0))
     fade[inputs.month_over] = 0.0
