@@ -5,10 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scoringrules
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy.special import ndtr, ndtri
 
 from gpuens.archive.read import are_even_quantiles, forecast_values
 from gpuens.backends.base import Floats, Integers
@@ -102,6 +100,8 @@ class Quantiles:
         The normal score is linear in the volume between two quantiles, and is extrapolated beyond
         the outer ones. So the quantiles of a normal distribution give that distribution back.
         """
+        from scipy.special import ndtr, ndtri
+
         values, scores = self.values, ndtri(self.levels)
         if len(scores) == 1:
             return (values <= volumes).astype(np.float64)
@@ -203,6 +203,8 @@ def quantiles_of(piece: xr.Dataset, levels: ArrayLike) -> xr.DataArray:
 
 def quantile_losses(quantiles: ArrayLike, observed: ArrayLike, levels: ArrayLike) -> Floats:
     """Return twice the pinball loss at each level, as the Water Supply Forecast Rodeo does."""
+    import scoringrules
+
     observed = np.asarray(observed)[..., None]
     return np.asarray(2 * scoringrules.quantile_score(observed, quantiles, levels, backend="numpy"))
 

@@ -20,6 +20,7 @@ GAP = 2  # between columns
 MIN_TEXT_WIDTH = 16  # that a column of text is wrapped to
 UNLIMITED_WIDTH = 100_000
 MAX_FITTED_ROWS = 1000
+CONTROL_CHARACTERS = dict.fromkeys(range(32), " ")  # which would move the cursor
 
 
 def text_table(
@@ -37,19 +38,23 @@ def text_table(
     a further table, with the labels repeated. A number is never broken. In a file or a pipe, each
     row stays on one line.
     """
-    if len(rows) > MAX_FITTED_ROWS:  # rich takes about a second for each thousand rows
-        frame = pd.DataFrame(rows, columns=list(header) or None)
-        return frame.to_string(index=False, header=bool(header))
     headings = header or [""] * len(rows[0])
+    rows = [[cell.translate(CONTROL_CHARACTERS) for cell in row] for row in rows]
     widths = [max((cell_len(row[n]) for row in rows), default=0) for n in range(len(headings))]
     full = [max(width, cell_len(heading)) for width, heading in zip(widths, headings, strict=True)]
     room = _terminal_width() - indent
-    is_tight = sum(full) + GAP * (len(full) - 1) > room
+    fits = sum(full) + GAP * (len(full) - 1) <= room
+    if fits or len(rows) > MAX_FITTED_ROWS:  # rich takes about a second for each thousand rows
+        is_number = [labels <= n < len(full) - notes for n in range(len(full))]
+        padded = (
+            map(_padded, row, full, is_number) for row in ([header, *rows] if header else rows)
+        )
+        return "\n".join((" " * indent + (" " * GAP).join(row)).rstrip() for row in padded)
 
     columns, min_widths = [], []
     for n, heading in enumerate(headings):
         if labels <= n < len(headings) - notes:
-            width = max([widths[n], *map(cell_len, heading.split())]) if is_tight else full[n]
+            width = max([widths[n], *map(cell_len, heading.split())])
             columns.append(Column(Text(heading), justify="right", width=width, overflow="fold"))
         else:
             width = min(full[n], MIN_TEXT_WIDTH)
@@ -73,6 +78,11 @@ def text_table(
         console.line()
     lines = output.getvalue().splitlines()[:-1]
     return "\n".join((" " * indent + line).rstrip() for line in lines)
+
+
+def _padded(text: str, width: int, is_number: bool) -> str:
+    padding = " " * (width - cell_len(text))
+    return padding + text if is_number else text + padding
 
 
 def _terminal_width() -> int:
