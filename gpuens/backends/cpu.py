@@ -111,7 +111,7 @@ class CpuBackend(Backend):
 
 
 @cache
-def _layout(kernel: KernelFunction[..., Any]) -> struct.Struct:
+def _layout(kernel: KernelFunction[Any]) -> struct.Struct:
     """Describe a kernel's struct, in which an array is a pointer and a shape, padded to 8 bytes."""
     codes = [
         f"P{len(field.dimensions)}i0P" if field.dimensions else field.dtype.char

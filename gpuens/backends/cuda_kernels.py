@@ -58,7 +58,7 @@ class KernelBuild:
 
 
 @cache
-def kernel_build(kernel: KernelFunction[..., Any]) -> KernelBuild:
+def kernel_build(kernel: KernelFunction[Any]) -> KernelBuild:
     """Write the entry point that fills a kernel's struct, and runs it.
 
     It takes the number of items, the sizes that `size_names` lists, and then each field. Fields are
@@ -84,7 +84,7 @@ def kernel_build(kernel: KernelFunction[..., Any]) -> KernelBuild:
 
 
 @cache
-def size_names(kernel: KernelFunction[..., Any]) -> list[str]:
+def size_names(kernel: KernelFunction[Any]) -> list[str]:
     """List the dimensions whose lengths a kernel's entry point takes."""
     dimensions = " ".join(" ".join(field.dimensions) for field in kernel.fields)
     return sorted({"worker", *re.findall(r"[a-z]\w*", dimensions)})

@@ -20,19 +20,18 @@ import inspect
 import math
 from collections.abc import Callable, Mapping
 from functools import cached_property, lru_cache, update_wrapper
-from typing import Any, Generic, ParamSpec, TypeVar, cast, get_args, get_type_hints
+from typing import Any, Generic, TypeVar, cast, get_args, get_type_hints
 
 import numpy as np
 
 from gpuens.backends.base import ARRAY_TYPES, Array, Backend
 
-Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 UPDATED = "updated"  # marks an argument that the kernel writes to: Annotated[..., "case", UPDATED]
 SCALAR_TYPES = {bool: np.bool_, int: np.int32, float: np.float64}
 LAYOUTS_KEPT = 64  # of each kernel: most batches have the shapes of an earlier one
-KERNELS_BY_NAME: dict[str, "KernelFunction[..., Any]"] = {}  # of the modules imported so far
+KERNELS_BY_NAME: dict[str, "KernelFunction[Any]"] = {}  # of the modules imported so far
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +55,7 @@ class Field:
 class Launch:
     """A checked call of a kernel, with a value on the device for each of its fields."""
 
-    kernel: "KernelFunction[..., Any]"
+    kernel: "KernelFunction[Any]"
     values: list[Array]
     sizes: dict[str, int]
     items: int
@@ -69,7 +68,7 @@ class _Layout:
     made: list[tuple[tuple[int, ...], np.dtype[Any]]]  # the results, and then the scratch arrays
 
 
-class KernelFunction(Generic[Arguments, Result]):
+class KernelFunction(Generic[Result]):
     """A NumPy function and its compiled twin. Call it with a back end before its arguments.
 
     Host arrays are converted and uploaded as needed. The results stay on the device.
@@ -77,7 +76,7 @@ class KernelFunction(Generic[Arguments, Result]):
 
     def __init__(
         self,
-        reference: Callable[Arguments, Result],
+        reference: Callable[..., Result],
         header: str,
         items: str,
         team: int,
@@ -120,9 +119,7 @@ class KernelFunction(Generic[Arguments, Result]):
         scratch = [_field(name, hint, is_written=True) for name, hint in self._scratch.items()]
         return [*self.arguments, *self.results, *scratch]
 
-    def __call__(
-        self, backend: Backend, /, *args: Arguments.args, **kwargs: Arguments.kwargs
-    ) -> Result:
+    def __call__(self, backend: Backend, /, *args: Array, **kwargs: Array) -> Result:
         given = self._signature.bind(*args, **kwargs).args if kwargs else args
         values = [
             _converted(backend, field, value)
@@ -169,8 +166,8 @@ class KernelFunction(Generic[Arguments, Result]):
 
     def _run_reference(self, values: list[Array], sizes: Mapping[str, int]) -> list[Array]:
         """Run the NumPy function, and give its results their declared types."""
-        reference: Callable[..., Any] = self.reference
-        result, arrays = reference(*values), []
+        result: Any = self.reference(*values)
+        arrays = []
         for field in self.results:
             array = getattr(result, field.name) if self._returned else result
             self._check_shape(field, array.shape, sizes)
@@ -180,7 +177,7 @@ class KernelFunction(Generic[Arguments, Result]):
 
 def kernel(
     header: str, *, items: str, team: int = 1, scratch: Mapping[str, Any] | None = None
-) -> Callable[[Callable[Arguments, Result]], KernelFunction[Arguments, Result]]:
+) -> Callable[[Callable[..., Result]], KernelFunction[Result]]:
     """Declare that a NumPy function has a compiled twin in `kernels/<header>`.
 
     The twin is run once for each position along the dimensions `items`, by one SIMD vector or by

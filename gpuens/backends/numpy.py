@@ -74,7 +74,7 @@ class NumpyBackend(Backend):
         return weight / np.maximum(self.ordered_sum(weight), 1.0)[:, None]
 
 
-def ordered_product(left: Floats, right: Floats) -> Floats:
+def ordered_product(left: Array, right: Array) -> Floats:
     """Do what `Backend.ordered_product` does, for a kernel's NumPy function."""
     total = np.zeros((*left.shape[:-1], right.shape[-1]))
     for k in range(left.shape[-1]):

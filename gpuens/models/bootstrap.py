@@ -89,7 +89,7 @@ def nearest_residuals(
     """
     distance2 = ordered_sum((x - take_last_axis(x, count)[..., None]) ** 2, axis=1)
     distance2 = np.round(distance2 * 1e9)  # years that are equally far tie on every back end
-    nearest = (neighbours or np.round(np.sqrt(count))) * (model_weight > 0).any(axis=1)
+    nearest = np.where((model_weight > 0).any(axis=1), neighbours or np.round(np.sqrt(count)), 0)
     training = np.arange(y.shape[1]) < count[:, None]
     prediction = take_last_axis(fitted, count)
     weight = _by_rank(distance2, training, nearest, np.zeros(len(y)))

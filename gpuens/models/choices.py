@@ -51,7 +51,7 @@ def weights_by_series(
     value = column_weight[..., None] if column_weight.shape[1] else 1.0
     weight = np.where(predictor[..., None] == np.arange(series + 1), value, 0.0).max(axis=1)
     weight, of_index = weight[:, :-1], weight[:, -1:]
-    return np.where(parts, np.maximum(weight, of_index), weight) if parts.shape[1] else weight
+    return np.asarray(np.maximum(weight, of_index * parts) if parts.shape[1] else weight)
 
 
 def predictor_choices(

@@ -47,4 +47,4 @@ def training_anomalies(
 ) -> Anomalies:
     """Take the training years' mean off their targets."""
     mean = ordered_sum(target) / np.maximum(train.sum(axis=1), 1)
-    return Anomalies(1.0 * train, np.where(train, target - mean[:, None], 0.0), mean)
+    return Anomalies(train.astype(np.float64), np.where(train, target - mean[:, None], 0.0), mean)

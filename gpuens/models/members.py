@@ -156,7 +156,7 @@ def _signs(cases: Cases) -> tuple[Floats, np.ndarray]:
     repeat, year = np.divmod(draws[:, None], len(years))
     counter: list[ArrayLike] = [0, years, years[year], repeat]
     word = philox(counter, list(key_for(cases.seed, "signs")))[0]
-    return 1.0 - 2 * (word % 2), cases.per_case(draw.reshape(folds.year.shape)[:, None])
+    return np.where(word % 2, -1.0, 1.0), cases.per_case(draw.reshape(folds.year.shape)[:, None])
 
 
 def limits_of(cases: Cases) -> Array:

@@ -75,7 +75,7 @@ def average_regressions(
     among a hundred stations some match the target by luck. A column that is scaled by s has its
     ridge raised by 1 / s^2, so its slope shrinks.
     """
-    is_muted = (predictor == parts.shape[1]) & parts[:, :station_indices].any(axis=1)[:, None]
+    is_muted = (predictor == parts.shape[1]) & parts[:, :station_indices].any(axis=1, keepdims=True)
     is_muted |= predictor < station_indices
     z = clip_to_training_range(standardized_columns(series, predictor, years), years)
     z *= np.where(is_muted, snow_share[:, None], 1.0)[..., None]

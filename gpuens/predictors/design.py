@@ -102,7 +102,7 @@ def choose_complete_cases(
     order = np.argsort(np.where(usable, np.round(-1e9 * strength), np.inf), axis=1, kind="stable")
 
     case, present = np.arange(len(series)), ~np.isnan(series) & train[:, None]
-    years = present[case, order[:, 0]] & usable.any(axis=1)[:, None]
+    years = present[case, order[:, 0]] & usable.any(axis=1, keepdims=True)
     min_years = np.maximum(MIN_SHARE_OF_YEARS * years.sum(axis=1), MIN_REGRESSION_YEARS)
     predictor, width = np.full((len(series), column), -1, np.int32), np.zeros(len(series), np.int32)
     for candidate in order.T:

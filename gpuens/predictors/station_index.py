@@ -131,18 +131,18 @@ def station_index(
         *(np.split(array, groups) for array in (train, target, forecast_year, suits[1 * is_late])),
         strict=True,
     )
-    index, weight = zip(*(_index_of_group(*group, power) for group in by_group), strict=True)
+    index, weight = zip(*(_index_of_group(power, *group) for group in by_group), strict=True)
     return Indices(np.concatenate(index), np.concatenate(weight))
 
 
 def _index_of_group(
+    power: int,
     readings: Floats,
     prior: Floats,
     train: Booleans,
     target: Floats,
     forecast_year: Int32s,
     wanted: Booleans,
-    power: int,
 ) -> tuple[Floats, Floats]:
     """Learn the indices of one group's folds, in arrays of (fold, element, station, year)."""
 
