@@ -31,6 +31,7 @@ class Method(Section, ABC):
 
     name: ClassVar[str]
     states_bounds: ClassVar[bool] = False  # it gives `MethodResult.bounds`
+    has_local_fits: ClassVar[bool] = False  # which a GPU can do in single precision
     searches_days: ClassVar[bool] = False  # it needs `Inputs.daily`
     takes_winter_flow: ClassVar[bool] = False  # gauged flow from before the season
     takes_region_flow: ClassVar[bool] = True  # as one more predictor

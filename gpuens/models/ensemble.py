@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuens.backends.base import Array, Backend, Summary
+from gpuens.backends.base import Array, Backend, Precision, Summary
 from gpuens.data.job import Hindcast
 from gpuens.models.base import Method
 from gpuens.models.batch import draw_cases
@@ -30,6 +30,11 @@ class RunConfig:
     extra_sizes: dict[str, int]  # see `variables.extra_sizes`
     held_out_years: int = 1  # under leave-one-out: the forecast year, and any that traces cover
     draws_last_year_only: bool = False  # the earlier ones need only their point forecasts
+
+    @property
+    def precision(self) -> Precision:
+        """That of the local fits, if the method has any. All else is in double precision."""
+        return self.settings.precision if self.method.has_local_fits else "float64"
 
     @property
     def repeat_shape(self) -> tuple[int, ...]:

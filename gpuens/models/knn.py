@@ -27,6 +27,7 @@ class NearestNeighbours(Method):
     """
 
     name: ClassVar[str] = "knn"
+    has_local_fits: ClassVar[bool] = True
 
     transform: Transform = "none"
     neighbours: Annotated[StrictInt, Field(ge=1, le=10_000)] | None = None  # else the root of n

@@ -42,6 +42,7 @@ class Multimodel(Method):
     """
 
     name: ClassVar[str] = "multimodel"
+    has_local_fits: ClassVar[bool] = True
 
     transform: Transform = "none"
     kernel: Kernel = "bisquare"

@@ -122,6 +122,7 @@ class OrdinaryLeastSquares(Method):
     """
 
     name: ClassVar[str] = "ols"
+    has_local_fits: ClassVar[bool] = True
     states_bounds: ClassVar[bool] = True
 
     transform: Transform = "none"

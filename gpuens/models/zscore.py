@@ -43,6 +43,7 @@ class ZScore(Method):
     """
 
     name: ClassVar[str] = "zscore"
+    has_local_fits: ClassVar[bool] = True
     searches_days: ClassVar[bool] = True
     takes_region_flow: ClassVar[bool] = False
 

@@ -62,7 +62,7 @@ def warm_up(backend: str, precision: Precision, check: MethodCheck) -> None:
 
 
 def _is_compiled(plan: Plan) -> bool:
-    check, precision = MethodCheck.of(plan.config.method), plan.config.settings.precision
+    check, precision = MethodCheck.of(plan.config.method), plan.config.precision
     with suppress(OSError, RuntimeError):  # the latter if the user has no home
         return _compiled_marker(check, precision).is_file()
     return False

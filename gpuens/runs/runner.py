@@ -106,6 +106,11 @@ def job_and_method(
     chosen = (
         UserMethod(function=method) if callable(method) else method_of(job, source_name(source))
     )
+    if job.hindcast.precision != "float64" and not chosen.has_local_fits:
+        log.warning(
+            f"The method '{job.hindcast.method}' has no local fits to do in "
+            f"{job.hindcast.precision}. It runs in float64."
+        )
     return _without_unused_region(job, chosen), chosen
 
 
@@ -191,7 +196,7 @@ def _start_gpus(plan: Plan, blocks: list[Block], cluster: Cluster, backend: str)
     if cluster.scheduler or not blocks or (backend == "auto" and isinstance(method, UserMethod)):
         return
     if gpus := gpus_to_use(backend, plan, blocks, max(1, cluster.expected_workers(len(blocks)))):
-        start = partial(warm_up, backend, plan.config.settings.precision, MethodCheck.of(method))
+        start = partial(warm_up, backend, plan.config.precision, MethodCheck.of(method))
         cluster.start_gpus(gpus, start, beside_cores=backend == "auto")
         if backend == "auto":
             log.info(

@@ -106,7 +106,7 @@ class Plan(ABC):
 
     def task(self, block: Block, backend: str) -> Task:
         """Make the task of a block, for the back end with that name."""
-        precision, check = self.config.settings.precision, MethodCheck.of(self.config.method)
+        precision, check = self.config.precision, MethodCheck.of(self.config.method)
         return Task(block, self.work(block), backend, precision, check, self.formats)
 
     def stored_bytes(self, blocks: list[Block]) -> int:

@@ -59,3 +59,9 @@ def test_a_log_survives_zero_and_negative_flow(tmp_path):
 def test_a_bad_option_is_explained(options, message):
     with pytest.raises(gpuens.InputError, match=message):
         forecast("knn", options)
+
+
+@pytest.mark.parametrize(("method", "said"), [("blend", True), ("pcr", True), ("ols", False)])
+def test_single_precision_is_not_ignored_in_silence(basin, caplog, method, said):
+    basin.run(method=method, settings={"precision": "float32", "years": [2016, 2016]})
+    assert (f"'{method}' has no local fits to do in float32" in caplog.text) == said
