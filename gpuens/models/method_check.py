@@ -1,10 +1,10 @@
 """Check a back end by forecasting a few made-up years with a method, on it and on another.
 
-That compiles the kernels which the method needs, and no others, and calls each of the GPU's
+That compiles the kernels which the method needs, and no other method's, and calls each of the GPU's
 libraries that the method calls.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Self
 
@@ -20,8 +20,10 @@ from gpuens.models.base import Method
 from gpuens.models.custom import UserMethod
 from gpuens.models.ensemble import RunConfig, compute_block
 from gpuens.models.variables import extra_sizes
-from gpuens.predictors.inputs import Inputs
+from gpuens.predictors.inputs import Inputs, RegionCorrelations
 from gpuens.predictors.issue_dates import inputs_as_of_issues
+from gpuens.predictors.issue_values import IssueValues
+from gpuens.predictors.region import PAIRS
 
 YEARS = np.arange(1991, 2015)
 FORECAST_YEARS = 3
@@ -101,4 +103,21 @@ def _made_up_inputs(is_table: bool, searches_days: bool) -> Inputs:
         records["site_station"] = ("site", "slot"), np.arange(STATIONS)[None]
         records["station_prior"] = ("site", "slot"), np.ones((1, STATIONS))
     job = JobSpec.model_construct(data=Data.model_construct(), hindcast=SETTINGS)
-    return inputs_as_of_issues(records, job, searches_days=searches_days)
+    inputs = inputs_as_of_issues(records, job, searches_days=searches_days)
+    return inputs if is_table else _with_series_and_region(inputs)
+
+
+def _with_series_and_region(inputs: Inputs) -> Inputs:
+    """Add a short series that knows more than the stations do, and a region's correlations."""
+    outlook = np.where(YEARS[14] > YEARS, inputs.outcome + YEARS % 3, np.nan)
+    draws = (1, 1, FORECAST_YEARS)
+    return replace(
+        inputs,
+        direct_names=("outlook",),
+        direct_values=IssueValues.of(outlook[None, None]),
+        repeats_last_outcome=np.zeros((1, 1), bool),
+        series_names=("outlook",),
+        region=RegionCorrelations(
+            np.full((*draws, len(PAIRS[0])), 0.7, np.float32), np.ones(draws, np.float32), 0
+        ),
+    )
