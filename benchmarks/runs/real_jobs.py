@@ -47,10 +47,15 @@ def _multimodel_against_r(scratch: Path) -> Iterator[Figure]:
     seconds, *points = run_r(R_SCRIPT, scratch / "rows.csv")
     # Sites that fall back to climatology cost R nothing here.
     scaled = seconds / len(points) * int((archive["status"] == 0).sum())
-    agree = np.isclose(np.maximum(points, 0), archive["point"][sites].values.ravel(), rtol=1e-4)
+    # R has no soft floor, which lifts what is below half of the driest year.
+    ours_there = archive["point"][sites].to_numpy()
+    is_clear = ours_there > 0.5 * np.nanmin(inputs.outcome[sites], axis=1)[:, None, None]
+    agree = np.isclose(points, ours_there.ravel(), rtol=1e-4)[is_clear.ravel()]
     yield Figure("westwide multimodel, one core", ours, "s")
     yield Figure("westwide multimodel, against R", scaled / ours, "×", at_least=150)
-    yield Figure("point forecasts equal to R's within 0.01%", 100 * agree.mean(), "%")
+    yield Figure(
+        "point forecasts above the soft floor that equal R's to 0.01%", 100 * agree.mean(), "%"
+    )
 
 
 def _daily_zscore(scratch: Path) -> Iterator[Figure]:
