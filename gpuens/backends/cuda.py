@@ -87,10 +87,10 @@ class CudaBackend(Backend):
     def contiguous(self, array: Array, dtype: DTypeLike) -> Array:
         if isinstance(array, np.ndarray):
             return self.to_device(np.asarray(array, dtype))
-        return cupy.ascontiguousarray(array, dtype=_device_type(dtype))
+        return cupy.ascontiguousarray(array, dtype=dtype)
 
     def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-        return cupy.empty(shape, dtype=_device_type(dtype))
+        return cupy.empty(shape, dtype=dtype)
 
     def launch(self, launch: Launch) -> None:
         kernel = launch.kernel
@@ -214,11 +214,6 @@ def _launch(
     )
     if threads:
         _compiled(build)((-(-threads // block),), (block,), typed, shared_mem=shared_bytes)
-
-
-@cache  # NumPy is slow to name a type
-def _device_type(dtype: DTypeLike) -> Any:
-    return getattr(cupy, np.dtype(dtype).name.replace("bool", "bool_"))
 
 
 def _doubles(array: Array) -> Array:

@@ -208,7 +208,7 @@ def _balance_months(
 
     def water_above(level: float, gain: Floats) -> Floats:
         """Return what would lie above a storage `level`, banks included, after a `gain`."""
-        return np.maximum(bank_factor * (start - level) + gain, 0.0)
+        return np.asarray(np.maximum(bank_factor * (start - level) + gain, 0.0))
 
     months, start = [], np.full(inflow.shape[1], initial_storage)
     elevation, tier = np.interp(start, table_storage, table_elevation), 0
