@@ -53,9 +53,7 @@ def _multimodel_against_r(scratch: Path) -> Iterator[Figure]:
     agree = np.isclose(points, ours_there.ravel(), rtol=1e-4)[is_clear.ravel()]
     yield Figure("westwide multimodel, one core", ours, "s")
     yield Figure("westwide multimodel, against R", scaled / ours, "×", at_least=150)
-    yield Figure(
-        "point forecasts above the soft floor that equal R's to 0.01%", 100 * agree.mean(), "%"
-    )
+    yield Figure("points above the soft floor, equal to R's to 0.01%", 100 * agree.mean(), "%")
 
 
 def _daily_zscore(scratch: Path) -> Iterator[Figure]:

@@ -15,7 +15,7 @@ from gpuens.predictors.candidates import direct_series
 from gpuens.predictors.cases import Cases, take_last_axis
 from gpuens.predictors.design import MIN_SHARE_OF_YEARS, choose_complete_cases, standardized_columns
 from gpuens.predictors.inputs import Inputs
-from gpuens.predictors.stations import suited_elements
+from gpuens.predictors.readings import suited_elements
 
 MAX_DERIVED_VARIABLES = 12
 MAX_TABLE_VARIABLES = 48

@@ -12,8 +12,8 @@ from gpuens.predictors.climate import picked_boxes
 from gpuens.predictors.correlation import correlate, mean_z_score
 from gpuens.predictors.design import usable_predictors
 from gpuens.predictors.inputs import REGION_FLOW, REGION_RECENT_FLOW, NearbyGauges
+from gpuens.predictors.readings import suited_elements
 from gpuens.predictors.station_index import Network, learn_indices
-from gpuens.predictors.stations import suited_elements
 
 # The powers of r in the weights of an index. Gauges are much alike, so a higher one picks by luck.
 STATION_POWER, GAUGE_POWER = 5, 3

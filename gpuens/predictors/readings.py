@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 import xarray as xr
 
-from gpuens.backends.base import Array, Backend, Floats, Int32s, Integers
+from gpuens.backends.base import Array, Backend, Booleans, Floats, Int32s, Integers
 from gpuens.backends.kernels import kernel
 from gpuens.backends.select import host_backend
 from gpuens.data.calendar import days_before
@@ -15,6 +15,15 @@ from gpuens.predictors.issue_values import IssueValues
 MAX_READING_AGE_DAYS = 8  # how old a reading may be, where later days are missing
 # In the order that the kernel numbers them. The last three allow for snow that has melted.
 ALL_ELEMENTS = ("swe", "precip", "peak_swe", "april_swe_plus_precip", "month_swe_plus_precip")
+# Snow at the start of the target's period, plus precipitation since, is the water that it has had.
+# Which period that is depends on whether months were taken off the target.
+FOR_WHOLE_SEASON = ("peak_swe", "april_swe_plus_precip")
+FOR_REST_OF_SEASON = ("month_swe_plus_precip",)
+
+
+def suited_elements(elements: tuple[str, ...]) -> Booleans:
+    """Flag the elements that suit the whole season, and then those that suit the rest of it."""
+    return ~np.array([np.isin(elements, names) for names in (FOR_REST_OF_SEASON, FOR_WHOLE_SEASON)])
 
 
 def station_readings(
