@@ -26,7 +26,7 @@ from gpuens.runs.runner import job_and_method
 from gpuens.runs.tasks import Plan, run_task
 from tests.backends.cupy_on_cpu.emulator import EmulatedGpu, why_unavailable
 
-SITES = 48  # enough for tasks as large as those of the whole job
+SITES = 64  # enough for tasks as large as those of the whole job
 TASKS = 9
 
 

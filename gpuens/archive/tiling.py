@@ -8,7 +8,7 @@ from gpuens.errors import InputError
 
 TASK_BYTES = 32 << 20  # of the values that a task holds
 MIN_TASK_BYTES = 4 << 20  # below this, a task's fixed costs show
-GPU_TASK_BYTES = 128 << 20  # some 25,000 forecasts of 1,000 members, to occupy a large GPU
+GPU_TASK_BYTES = 256 << 20  # some 50,000 forecasts of 1,000 members, to occupy a large GPU
 MAX_TASK_BYTES = 512 << 20
 WANTED_TASKS = 16
 CHUNK_BYTES = 256 << 10  # smaller chunks slow Zarr's reader, and larger ones a read of one year
@@ -96,7 +96,7 @@ def plan_tiling(
     smallest, largest = (TASK_BYTES, GPU_TASK_BYTES) if for_gpus else (MIN_TASK_BYTES, TASK_BYTES)
     if year_block is None:
         # Each block of a site's years needs all of its inputs, so a lone site gets more room.
-        longest = max(1, min(MAX_DEFAULT_YEAR_BLOCK, 2 * largest // cell_bytes))
+        longest = max(1, min(MAX_DEFAULT_YEAR_BLOCK, max(2 * TASK_BYTES, largest) // cell_bytes))
         year_block = _even_part(years, longest)
         if year_block < longest and 8 < year_block < years:
             year_block += -year_block % 4  # up to a multiple of 4, which chunks can divide

@@ -54,7 +54,7 @@ def test_tasks_are_larger_for_gpus_and_do_not_grow_with_the_job():
         for for_gpus in (False, True)
         for sites in (1600, 16_000)
     ]
-    assert batches == [4, 4, 16, 16]
+    assert batches == [4, 4, 32, 32]
 
 
 def test_a_task_too_large_for_a_worker_is_refused():
