@@ -55,7 +55,7 @@ class Tiling:
     years: int
     site_batch: int
     year_block: int
-    site_chunk: int
+    site_chunk: int  # only a record: in format 1, a hindcast's chunk could have several sites
     year_chunk: int
     members: int = 0  # if they are split among tasks
     member_batch: int = 0
