@@ -65,79 +65,104 @@ struct StationIndex {
         const int group = item / folds / elements, element = item / folds % elements, c = group * folds + item % folds;
         weigh_stations<L>(c, group, element, worker);
         L::synchronize();
-        combine<L>(c, group, element, worker);
+        for (int tile = 0; tile < by_station.shape[2]; ++tile) combine<L>(c, group, element, tile, worker);
     }
 
-    // Lanes are stations. Fills each one's weight, and the slope and intercept that turn its reading
-    // into its weighted z-score.
+    // Over the training years in which a station reports: its readings are x, and the target is y.
+    template <class L>
+    struct Sums {
+        typename L::Count years;
+        typename L::Vec x, xx, y, yy, xy;
+    };
+
+    // Lanes are stations. A tile's vectors are summed side by side, so that no addition waits for the last.
     template <class L>
     GPUENS_INLINE void weigh_stations(int c, int group, int element, int worker) const {
         using Vec = typename L::Vec;
-        const Vec zero = L::splat(0), one = L::splat(1);
-        const int years = train.shape[1], now = forecast_year(c), issues = by_year.shape[0] / prior.shape[0];
+        constexpr int vectors = station_tile / L::width;
+        const Vec zero = L::splat(0);
+        const int years = train.shape[1], now = forecast_year(c), site = group / (by_year.shape[0] / prior.shape[0]);
         const bool* trained = train.row(c);
         const double* outcome = target.row(c);
         const bool is_wanted = suits(is_late(c), element);
         const Correlation all = correlate<L>(outcome, trained, outcome, years);
-        const double all_mean = all.mean, per_std = 1 / all.std;
 
-        for (int first = 0; first < prior.shape[1]; first += L::width) {
-            const double* readings = by_year.row(group, element, first / station_tile) + first % station_tile;
-            const Vec latest = now < 0 ? zero : L::load(readings + now * station_tile);
-            const Vec factor = is_present(latest) ? L::load(prior.row(group / issues) + first) : zero;
-            if (!(is_wanted && L::any(factor > 0))) {
-                L::store(weight.row(c, element) + first, zero);
+        for (int tile = 0; tile < by_year.shape[2]; ++tile) {
+            const double* readings = by_year.row(group, element, tile);
+            const auto factor = [&](int k) GPUENS_INLINE_LAMBDA {
+                const Vec latest = now < 0 ? zero : L::load(readings + now * station_tile + k * L::width);
+                return is_present(latest) ? L::load(prior.row(site) + tile * station_tile + k * L::width) : zero;
+            };
+            bool has_any = false;
+            for (int k = 0; k < vectors; ++k) has_any |= is_wanted && L::any(factor(k) > 0);
+            if (!has_any) {
+                fill_row<L>(0, station_tile, weight.row(c, element) + tile * station_tile);
                 continue;
             }
-            Vec n = zero, x = zero, xx = zero, y = zero, yy = zero, xy = zero;
+            Sums<L> sums[vectors] = {};
             for (int year = 0; year < years; ++year) {
                 if (!trained[year]) continue;
-                const Vec reading = L::load(readings + year * station_tile), own = L::splat(outcome[year]);
-                const auto present = is_present(reading);
-                const Vec value = present ? reading : zero, paired = present ? own : zero;
-                n += present ? one : zero;
-                x += value, xx += value * value, y += paired, yy += paired * own, xy += value * own;
-            }
-            const Vec share = one / larger(n, one), mean_x = x * share, mean_y = y * share;
-            const Vec squares_x = xx - x * mean_x, squares_y = yy - y * mean_y;
-            const auto defined =
-                (squares_x > negligible_variance * xx) & (squares_y > negligible_variance * yy) & (n >= min_overlap_years);
-            Vec r = (xy - x * mean_y) / L::sqrt(defined ? squares_x * squares_y : one);
-            r = defined & (r > min_correlation) ? r : zero;
-            Vec trust = r;
-            for (int k = 1; k < power; ++k) trust *= r;
-            trust *= factor;
-            const Vec per_unit = one / L::sqrt(defined ? squares_x * share : one);
-            L::store(weight.row(c, element) + first, trust);
-            L::store(terms.row(worker, 0) + first, trust * per_unit);
-            L::store(terms.row(worker, 1) + first, trust * (r * (mean_y - all_mean) * per_std - mean_x * per_unit));
-        }
-    }
-
-    // Lanes are years, a tile at a time, so that a station's terms are loaded once for several vectors.
-    template <class L>
-    GPUENS_INLINE void combine(int c, int group, int element, int worker) const {
-        using Vec = typename L::Vec;
-        constexpr int vectors = year_tile / L::width;
-        const Vec zero = L::splat(0);
-        const double *trust = weight.row(c, element), *slope = terms.row(worker, 0), *intercept = terms.row(worker, 1);
-        for (int tile = 0; tile < by_station.shape[2]; ++tile) {
-            const double* readings = by_station.row(group, element, tile);
-            Vec total[vectors] = {}, reporting[vectors] = {};
-            for (int slot = 0; slot < prior.shape[1]; ++slot) {
-                if (!(trust[slot] > 0)) continue;
+                const Vec own = L::splat(outcome[year]);
                 GPUENS_UNROLL
                 for (int k = 0; k < vectors; ++k) {
-                    const Vec reading = L::load(readings + slot * year_tile + k * L::width);
-                    total[k] += is_present(reading) ? reading * slope[slot] + intercept[slot] : zero;
-                    reporting[k] += is_present(reading) ? L::splat(trust[slot]) : zero;
+                    const Vec reading = L::load(readings + year * station_tile + k * L::width);
+                    const auto present = is_present(reading);
+                    const Vec value = present ? reading : zero, paired = present ? own : zero;
+                    Sums<L>& sum = sums[k];
+                    sum.x += value, sum.xx += value * value, sum.xy += value * own;
+                    sum.years = L::count_where(sum.years, present), sum.y += paired, sum.yy += paired * own;
                 }
             }
             GPUENS_UNROLL
-            for (int k = 0; k < vectors; ++k) {  // zero over zero is the NaN of a year in which no station reports
-                const Positions<L> year{tile * year_tile + k * L::width, train.shape[1]};
-                if (year.first < year.length) year.store(index.row(c, element), total[k] / reporting[k]);
+            for (int k = 0; k < vectors; ++k)
+                store_terms<L>(sums[k], factor(k), all, weight.row(c, element), worker, tile * station_tile + k * L::width);
+        }
+    }
+
+    // Stores the stations' weights, and the slopes and intercepts that turn readings into weighted z-scores.
+    template <class L, class Vec>
+    GPUENS_INLINE void store_terms(const Sums<L>& sum, Vec factor, const Correlation& all, double* weights, int worker,
+                                   int first) const {
+        const Vec one = L::splat(1), n = L::as_real(sum.years), share = one / larger(n, one);
+        const Vec mean_x = sum.x * share, mean_y = sum.y * share;
+        const Vec squares_x = sum.xx - sum.x * mean_x, squares_y = sum.yy - sum.y * mean_y;
+        const auto defined = (squares_x > negligible_variance * sum.xx) & (squares_y > negligible_variance * sum.yy) &
+                             (n >= min_overlap_years);
+        Vec r = (sum.xy - sum.x * mean_y) / L::sqrt(defined ? squares_x * squares_y : one);
+        r = defined & (r > min_correlation) ? r : L::splat(0);
+        Vec trust = r;
+        for (int k = 1; k < power; ++k) trust *= r;
+        trust *= factor;
+        const Vec per_unit = one / L::sqrt(defined ? squares_x * share : one);
+        L::store(weights + first, trust);
+        L::store(terms.row(worker, 0) + first, trust * per_unit);
+        L::store(terms.row(worker, 1) + first, trust * (r * (mean_y - all.mean) * (1 / all.std) - mean_x * per_unit));
+    }
+
+    // Lanes are years, a tile at a time, so that a station's terms are loaded once for several vectors.
+    template <class L, int VECTORS = year_tile / L::width>
+    GPUENS_INLINE void combine(int c, int group, int element, int tile, int worker) const {
+        using Vec = typename L::Vec;
+        const int first = tile * year_tile, years = train.shape[1];
+        if constexpr (VECTORS > 1)  // the last tile may be half empty
+            if (first + VECTORS / 2 * L::width >= years) return combine<L, VECTORS / 2>(c, group, element, tile, worker);
+        const Vec zero = L::splat(0);
+        const double *trust = weight.row(c, element), *slope = terms.row(worker, 0), *intercept = terms.row(worker, 1);
+        const double* readings = by_station.row(group, element, tile);
+        Vec total[VECTORS] = {}, reporting[VECTORS] = {};
+        for (int slot = 0; slot < prior.shape[1]; ++slot, readings += year_tile) {
+            if (!(trust[slot] > 0)) continue;
+            GPUENS_UNROLL
+            for (int k = 0; k < VECTORS; ++k) {
+                const Vec reading = L::load(readings + k * L::width);
+                total[k] += is_present(reading) ? reading * slope[slot] + intercept[slot] : zero;
+                reporting[k] += is_present(reading) ? L::splat(trust[slot]) : zero;
             }
+        }
+        GPUENS_UNROLL
+        for (int k = 0; k < VECTORS; ++k) {  // zero over zero is the NaN of a year in which no station reports
+            const Positions<L> year{first + k * L::width, years};
+            if (year.first < years) year.store(index.row(c, element), total[k] / reporting[k]);
         }
     }
 };
