@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from gpuens.backends.cuda_kernels import KernelBuild, kernel_folder
-from gpuens.predictors import readings
 from tests.backends import jobs
 from tests.backends.builds import NAMES
 from tests.backends.declared import KERNELS
@@ -35,11 +34,14 @@ SOUND = "values.data[t] = t; L::synchronize(); double other = values.data[t ^ 1]
 SOUND += "values.data[t] = L::sum(other) + __shfl_sync(L::members(), other, 2, 8)"
 
 
-def read_on_eves_on_gpu(_, *arguments):
-    """gpuens runs this kernel on the host alone, where no index is checked."""
+def moved_to_gpu(name):
+    """Return a context in which a kernel that gpuens keeps on the host runs on the GPU."""
     from gpuens.backends.cuda import CudaBackend
 
-    return KERNELS["read_on_eves"](CudaBackend(), *arguments).get()
+    def on_gpu(_, *arguments):
+        return KERNELS[name](CudaBackend(), *arguments).get()
+
+    return patch(f"{KERNELS[name].__module__}.{name}", on_gpu)
 
 
 @pytest.fixture(autouse=True)
@@ -62,8 +64,11 @@ def test_the_sanitizers_find_nothing_in_any_kernel(gpu, tmp_path, sanitizer):
     ]
 
     def run_all():
-        on_gpu = patch.object(readings, "read_on_eves", read_on_eves_on_gpu)
-        with sanitized(sanitizer) as launched, on_gpu:
+        with (
+            sanitized(sanitizer) as launched,
+            moved_to_gpu("read_on_eves"),
+            moved_to_gpu("sum_products"),
+        ):
             return [call(backend="cuda") for call in calls], launched
 
     results, launched = gpu.run(run_all)

@@ -7,6 +7,7 @@ import shutil
 import struct
 import subprocess
 import tempfile
+import threading
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -110,8 +111,6 @@ def sanitized(sanitizer):
         return program
 
     def compiled(build):
-        program = program_of(ALL_IN_ONE if build.name in KERNELS else build)
-
         def launch(grid, block, arguments, shared_mem):
             launched.add(build.name)
             arrays = [argument for argument in arguments if isinstance(argument, cupy.ndarray)]
@@ -119,13 +118,15 @@ def sanitized(sanitizer):
             on_host = [
                 a.get() if isinstance(a, cupy.ndarray) else np.array(a)[()] for a in arguments
             ]
-            written = program.launch(build.name, *grid, *block, shared_mem, on_host)
+            with one_at_a_time:
+                program = program_of(ALL_IN_ONE if build.name in KERNELS else build)
+                written = program.launch(build.name, *grid, *block, shared_mem, on_host)
             for position, array in written.items():
                 arguments[position].set(array)
 
         return launch
 
-    launched = set()
+    launched, one_at_a_time = set(), threading.Lock()
     with ExitStack() as cleanup:
         folder = cleanup.enter_context(tempfile.TemporaryDirectory(prefix="gpu_shim_"))
         cleanup.enter_context(patch.object(cuda, "_compiled", compiled))
