@@ -6,12 +6,12 @@ import multiprocessing
 import os
 import platform
 import resource
-import runpy
 import shutil
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
+from unittest.mock import patch
 
 import cloudpickle
 
@@ -69,12 +69,7 @@ class EmulatedGpu:
 
     def run(self, function, /, *arguments, **keywords):
         """Call any function, even a lambda, in that process. Return or raise what it does."""
-        self._process = self._process or ProcessPoolExecutor(
-            1,
-            multiprocessing.get_context("spawn"),
-            initializer=_start,
-            initargs=(environment(self._trace, **self._options),),
-        )
+        self._process = self._process or _start(environment(self._trace, **self._options))
         self._trace.write_text("")
         call = cloudpickle.dumps((function, arguments, keywords))
         try:
@@ -90,9 +85,10 @@ class EmulatedGpu:
 
 
 def _start(variables):
-    os.environ.update(variables)
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    runpy.run_path(str(TOOL / "hook" / "sitecustomize.py"))
+    process = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    with patch.dict(os.environ, variables):  # the first call starts it; a fault is to leave no core
+        process.submit(resource.setrlimit, resource.RLIMIT_CORE, (0, 0)).result()
+    return process
 
 
 def _call(call):
