@@ -14,8 +14,8 @@ from pathlib import Path
 from benchmarks.backends.host_time import large_plan, time_tasks
 from benchmarks.common.figures import Figure
 from benchmarks.common.measuring import UnavailableError
-from gpuens.archive.tiling import Block
 from gpuens.backends.select import choose_backend
+from gpuens.runs.hindcast import HindcastPlan
 from tests.backends.cupy_on_cpu.emulator import EmulatedGpu, why_unavailable
 from tests.backends.cupy_on_cpu.trace import DeviceWork
 
@@ -26,21 +26,28 @@ LINK_BYTES_A_SECOND = 20e9  # PCIe 4, in practice
 LAUNCH_SECONDS = 5e-6
 # Between a thread's PTX instructions. Nothing here measures this, so it is given a wide range.
 CYCLES = {"hopeful": 15, "cautious": 100}
-SAMPLED_YEARS = 2  # of the task, since emulating all of it would take minutes
+SAMPLED_ISSUES = slice(15, None, 30)  # emulating all of a task would take minutes
 
 
-def _compute(scratch: Path, block: Block, backend_name: str, is_dry: bool) -> tuple[int, float]:
-    """Compute a block in the emulated GPU's process. Return its forecasts and its CPU seconds."""
+def _compute(scratch: Path, backend_name: str, is_sample: bool = False) -> tuple[int, float]:
+    """Compute the first task in the emulated GPU's process. Return its members and CPU seconds.
+
+    The emulator skips the kernels, except those of a sample.
+    """
     from tests.backends.cupy_on_cpu.driver import dry
 
-    task = large_plan(scratch).task(block, backend_name)
+    plan = large_plan(scratch)
+    assert isinstance(plan, HindcastPlan)
+    if is_sample:
+        plan = replace(plan, inputs=plan.inputs.for_issues(SAMPLED_ISSUES))
+    task = plan.task(plan.tiling.blocks[0], backend_name)
     backend = choose_backend(backend_name, check=task.check)
     started = time.process_time()
-    with dry(is_dry), backend.task_scope():
+    with dry(not is_sample), backend.task_scope():
         result = task.work(backend)
     if result.errors:
         raise next(iter(result.errors.values()))
-    return len(result.rows["volume"].values), time.process_time() - started
+    return result.rows["volume"].values.size, time.process_time() - started
 
 
 def kernel_seconds(whole: DeviceWork, sample: DeviceWork, scale: float, cycles: float) -> float:
@@ -67,22 +74,18 @@ def measure(scratch: Path) -> Iterator[Figure]:
         raise UnavailableError(reason)
     with EmulatedGpu(dry=True) as gpu:
         _, host, write = map(statistics.median, zip(*gpu.run(time_tasks, scratch), strict=True))
-        block, members_each = gpu.run(
-            lambda: ((plan := large_plan(scratch)).tiling.blocks[0], plan.config.settings.members)
-        )
-        (forecasts, host_side), whole = gpu.run(_compute, scratch, block, "cuda", True), gpu.work
-        part = replace(block, years=slice(block.years.stop - SAMPLED_YEARS, block.years.stop))
-        (sampled, _), sample = gpu.run(_compute, scratch, part, "cuda", False), gpu.work
-        on_cpu = min(gpu.run(_compute, scratch, block, "cpu", True)[1] for _ in range(3))
+        (members, host_side), whole = gpu.run(_compute, scratch, "cuda"), gpu.work
+        (sampled, _), sample = gpu.run(_compute, scratch, "cuda", is_sample=True), gpu.work
+        on_cpu = min(gpu.run(_compute, scratch, "cpu")[1] for _ in range(2))
 
-    counts, scale, millions = whole.summary(), forecasts / sampled, forecasts * members_each / 1e6
+    counts, scale, millions = whole.summary(), members / sampled, members / 1e6
     yield Figure("counted: a task's members", millions, "million")
     yield Figure("counted: launches", counts["launches"])
     yield Figure("counted: synchronizations", counts["synchronizations"])
     yield Figure("counted: uploads", counts["bytes_up"] / 1e6, "MB")
     yield Figure("counted: downloads", counts["bytes_down"] / 1e6, "MB")
     for kind in ("ptx", "fp64"):
-        each = sample.summary()[f"{kind}_instructions"] / sampled / members_each
+        each = sample.summary()[f"{kind}_instructions"] / sampled
         yield Figure(f"counted: {kind.upper()} instructions a member", each)
 
     on_core = host - host_side + on_cpu  # the same task, storing included

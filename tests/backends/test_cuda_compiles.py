@@ -18,7 +18,6 @@ from tests.tools import need
 # Of one multiprocessor of sm_80 or sm_90. sm_90 has more shared memory.
 MAX_WARPS, MAX_BLOCKS, REGISTERS, SHARED_BYTES = 64, 32, 65_536, 164 << 10
 MAX_STACK_BYTES = 512
-MAY_SPILL = {"best_days"}  # of zscore: it takes several days at once, for the CPU's sake
 CUPY_OPTIONS = ("-ftz=true", "--device-as-default-execution-space")  # which it adds to ours
 
 
@@ -123,7 +122,7 @@ def test_all_but_the_local_fits_fill_a_third_of_a_gpu_and_spill_nothing(architec
         kernels |= compile_with_nvrtc(build, architecture)
     assert kernels.keys() == {*KERNELS, *(build.name for build in FIXED)}
     assert not {name: used for name, used in kernels.items() if used.occupancy < 0.33}
-    assert {name for name, used in kernels.items() if used.spilled_bytes} <= MAY_SPILL
+    assert not {name: used for name, used in kernels.items() if used.spilled_bytes}
     assert not {name: used for name, used in kernels.items() if used.stack_bytes > MAX_STACK_BYTES}
 
 
