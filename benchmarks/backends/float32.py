@@ -13,11 +13,9 @@ from benchmarks.common.measuring import UnavailableError
 from gpuens.backends.select import checked_gpu
 from tests.backends.cupy_on_cpu.emulator import EmulatedGpu, why_unavailable
 
-ISSUES = ["01-01", "04-01", "07-01"]
-
 
 def measure(scratch: Path) -> Iterator[Figure]:
-    job = real_job_with("rodeo", method="multimodel", issues=ISSUES, precision="float32")
+    job = real_job_with("rodeo", method="multimodel", issues=["04-01"], precision="float32")
     on_gpu = partial(gpuens.hindcast, job, backend="cuda")
     if not isinstance(checked_gpu("float32"), str):
         single = on_gpu()
