@@ -35,6 +35,10 @@ function(add_instruction_set name)
       --param=max-completely-peel-times=10 --param=max-completely-peeled-insns=2000
       --param=sra-max-scalarization-size-Ospeed=8192 --param=avoid-fma-max-bits=0
       -Wno-uninitialized -Wno-maybe-uninitialized)
+  else()
+    # Masks are combined by & and |, which serve vectors and scalars alike.
+    target_compile_options(${name} PRIVATE
+      -Wno-bitwise-conditional-parentheses -Wno-bitwise-instead-of-logical)
   endif()
   target_link_libraries(_gpuens_cpu PRIVATE ${name})
 endfunction()
