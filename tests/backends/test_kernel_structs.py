@@ -22,7 +22,7 @@ def fields_of(struct, source):
             outermost += character.replace("}", ";")  # a function's body ends its statement
     fields = []
     for statement in map(str.strip, re.sub(r"\b(public|private):", "", outermost).split(";")):
-        if statement and not re.match(r"(static|using|enum|struct)\b|[^(]*\(", statement):
+        if statement and not re.match(r"(static|using|enum|struct|template)\b|[^(]*\(", statement):
             kind, names = re.fullmatch(r"(\w+<.*>|\w+)\s+(.*)", statement, re.S).groups()
             fields += [(kind.replace(" ", ""), name.strip()) for name in names.split(",")]
     return fields
