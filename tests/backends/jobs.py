@@ -23,6 +23,9 @@ from tests.basins import (
 from tests.products.diagnostics.fields import planted
 
 FEW_FOLDS = {"years": [2016, 2017], "repeats": 2}
+# A GPU compiles a local fit for each number of predictors and degree, which takes seconds. So
+# degree 2 is left to `random_table` and `local_fit`.
+FEW_FITS = {"options": {"multimodel": {"degrees": [1]}}}
 
 
 def records(folder, method="blend", **settings):
@@ -31,7 +34,7 @@ def records(folder, method="blend", **settings):
     del basin.tables["daily_flow"]
     basin.tables["sites"].loc[2, "latitude"] = 60.0
     basin.tables["seasonal"] = basin.tables["seasonal"].query("site_id != 'beta' or year > 2011")
-    return partial(gpuens.hindcast, basin.job(**FEW_FOLDS | settings), method=method)
+    return partial(gpuens.hindcast, basin.job(**FEW_FOLDS | settings) | FEW_FITS, method=method)
 
 
 def region_and_series(folder, method="blend", **settings):
@@ -40,7 +43,7 @@ def region_and_series(folder, method="blend", **settings):
     flow = basin.tables["daily_flow"]
     flow["flow_cfs"] = (flow.flow_cfs - 400).clip(lower=0)
     settings = {"years": [2016, 2016], "issues": ["11-01", "04-08", "07-03"]} | settings
-    return partial(gpuens.hindcast, basin.job(**FEW_FOLDS | settings), method=method)
+    return partial(gpuens.hindcast, basin.job(**FEW_FOLDS | settings) | FEW_FITS, method=method)
 
 
 def searched_climate(folder, method="blend"):
@@ -61,7 +64,7 @@ def table(folder, method, **settings):
 
 
 def random_table(folder, method, years, predictors, **settings):
-    """A table of any size. A GPU compiles a local fit for each number of predictors and degree."""
+    """A table of any size, whose target is the sum of its predictors and some noise."""
     folder.mkdir(exist_ok=True)
     x = np.random.default_rng(0).normal(size=(years, predictors + 1))
     columns = pd.DataFrame(x[:, 1:]).add_prefix("x")
@@ -74,13 +77,13 @@ def random_table(folder, method, years, predictors, **settings):
     return partial(gpuens.hindcast, job, method=method)
 
 
-def local_fit(folder, points=500, degree=2, kernel="tricube"):
-    """Two predictors with many ties, and spans both under and over 1."""
+def local_fit(folder, points=500, predictors=2, degree=2, kernel="tricube"):
+    """Predictors with many ties, and spans both under and over 1."""
     random = np.random.default_rng(0)
-    x, y = random.integers(0, 5, (2, points, 2)), random.normal(size=(2, points))
+    x, y = random.integers(0, 5, (2, points, predictors)), random.normal(size=(2, points))
 
     def fit(backend):
-        options = {"span": [0.3, 0.6, 1.5], "degree": degree, "kernel": kernel}
+        options = {"span": [0.6, 0.8, 1.5], "degree": degree, "kernel": kernel}
         fits = vars(gpuens.local_fit(x, y, x[:, :12] + 0.5, **options, backend=backend))
         return xr.Dataset({name: (name + "_", values.ravel()) for name, values in fits.items()})
 

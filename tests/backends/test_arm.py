@@ -42,11 +42,12 @@ def test_neon_matches_numpy_and_repeats_its_bits(tmp_path, monkeypatch):
         *(jobs.records(tmp_path / name, name, validation="drop10") for name in METHODS),
         *(jobs.table(tmp_path, name) for name in (*TABLE_METHODS, "zscore", "pcr")),
         *(jobs.random_table(tmp_path / f"8_{name}", name, 120, 8) for name in ("blend", "knn")),
+        jobs.random_table(tmp_path / "3", "multimodel", 40, 3),
         jobs.region_and_series(tmp_path / "region"),
         jobs.searched_climate(tmp_path / "climate"),
         *(
-            jobs.local_fit(tmp_path, points, degree, kernel)
-            for points in (37, 150)
+            jobs.local_fit(tmp_path, points, predictors, degree, kernel)
+            for points, predictors in ((37, 1), (37, 2), (37, 3), (150, 2), (150, 8))
             for degree in (1, 2)
             for kernel in ("bisquare", "tricube")
         ),

@@ -1,5 +1,6 @@
 """The cuda back end under real CuPy, on the emulated GPU: its results, and the work it asks for."""
 
+from functools import partial
 from unittest.mock import patch
 
 import numpy as np
@@ -63,7 +64,7 @@ def test_searched_climate_boxes_match(compare, tmp_path, method):
     assert compare(jobs.searched_climate(tmp_path, method)).box.notnull().any()
 
 
-@pytest.mark.parametrize("method", ["blend", "knn", "pcr"])
+@pytest.mark.parametrize("method", ["blend", "ols", "pcr"])
 def test_120_years_and_8_predictors_match(compare, tmp_path, method):
     assert (compare(jobs.random_table(tmp_path, method, 120, 8)).training_size == 119).all()
 
@@ -82,17 +83,16 @@ def test_readings_that_the_device_derives_give_the_same_bits(gpu, tmp_path):
 
 def test_local_fit_matches_and_states_its_limit(gpu, compare, tmp_path):
     compare(jobs.local_fit(tmp_path))
+    compare(jobs.local_fit(tmp_path, points=116, predictors=8, degree=1, kernel="bisquare"))
     too_many = jobs.local_fit(tmp_path, points=600)
     with pytest.raises(gpuens.InputError, match="at most 512 points"):
         gpu.run(too_many, "cuda")
     assert_same_bits(gpu.run(too_many, "auto").fitted, too_many(REFERENCE).fitted)
 
 
-def test_float32_is_close(gpu, tmp_path):
-    found, double = (
-        gpu.run(jobs.random_table(tmp_path, "multimodel", 40, 2, precision=name), backend="cuda")
-        for name in ("float32", "float64")
-    )
+def test_float32_is_close(gpu, compare, tmp_path):
+    job = partial(jobs.random_table, tmp_path, "multimodel", 40, 2)
+    found, double = gpu.run(job(precision="float32"), backend="cuda"), compare(job())
     assert "float32" in found.attrs["backend"]
     np.testing.assert_allclose(found.point, double.point, rtol=1e-4)
     assert not np.array_equal(found.volume, double.volume, equal_nan=True)
@@ -127,7 +127,10 @@ def test_a_batch_takes_few_launches_and_synchronizations(gpu, tmp_path, method, 
     for _ in range(2):  # the first may include the self-check
         _, batches = gpu.run(with_batches, hindcast)
     assert batches == 1
-    assert gpu.work.launches.total() <= MAX_LAUNCHES[method], gpu.work.launches
+    launches = gpu.work.launches
+    if method == "multimodel":
+        launches["fit_forms"] *= 2  # by default it has two degrees, and these jobs have one
+    assert launches.total() <= MAX_LAUNCHES[method], launches
     assert gpu.work.synchronizations <= MAX_SYNCHRONIZATIONS
 
 
