@@ -5,10 +5,10 @@ import platform
 from importlib import metadata
 
 from gpuens import __version__
+from gpuens.backends.cores import available_cores
 from gpuens.backends.select import NOT_COMPILED, SelfCheckError, checked_gpu, self_check
 from gpuens.models.method_check import MethodCheck
 from gpuens.models.registry import BUILT_IN
-from gpuens.runs.cluster import available_cores
 from gpuens.runs.gpus import warm_up
 
 LIBRARIES = ("numpy", "pandas", "xarray", "zarr", "dask", "distributed")

@@ -33,17 +33,22 @@ def _import_xarray() -> None:
 
     No array can be, until something else has imported that library.
     """
-    from xarray.namedarray import pycompat
+    from xarray.namedarray import pycompat, utils
 
     look_up = getattr(pycompat, "_get_cached_duck_array_module", None)
-    if look_up is None:  # it is private, and without it the command is only slower
+    is_installed = getattr(utils, "module_available", None)
+    if not (look_up and is_installed):  # they are private; without them, it is only slower
         return
 
     def if_imported(name: str) -> Any:
         is_absent = name in ARRAY_MODULES and ARRAY_MODULES[name] not in sys.modules
         return SimpleNamespace(type=()) if is_absent else look_up(name)
 
+    def is_available(name: str, *args: Any, **kwargs: Any) -> Any:
+        return (name != "dask" or name in sys.modules) and is_installed(name, *args, **kwargs)
+
     pycompat._get_cached_duck_array_module = if_imported  # type: ignore[assignment]
+    utils.module_available = is_available  # type: ignore[assignment]
 
 
 def _import_zarr() -> None:

@@ -8,7 +8,6 @@ The pooling is done once, before the tasks, at a cost in proportion to the regio
 carries a few correlations for each fold, and none of the region's outcomes.
 """
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Annotated
@@ -17,6 +16,7 @@ import numpy as np
 import xarray as xr
 
 from gpuens.backends.base import Array, Backend, Booleans, Float32s, Floats, Int32s
+from gpuens.backends.cores import available_cores
 from gpuens.backends.kernels import kernel
 from gpuens.backends.numpy import ordered_sum
 from gpuens.backends.select import host_backend
@@ -134,7 +134,7 @@ def pool_correlations(
         site_years = counts.max(axis=-1)
         trust[:, issue] = fade[:, issue, None] * site_years / (site_years + HALF_TRUST_SITE_YEARS)
 
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, MAX_THREADS)) as threads:
+    with ThreadPoolExecutor(min(available_cores(), MAX_THREADS)) as threads:
         list(threads.map(pool_on, np.flatnonzero(fade.any(axis=0)).tolist()))
     return RegionCorrelations(
         pairs, trust, None if settings.validation == "drop10" else forecast.start

@@ -13,6 +13,7 @@ from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
 from gpuens.backends.base import TASKS_PER_GPU
+from gpuens.backends.cores import available_cores
 from gpuens.backends.select import gpus_hidden
 from gpuens.errors import InputError, RunError, format_count
 from gpuens.runs import dask_clients
@@ -212,13 +213,6 @@ class Cluster(ExitStack):
 def _without_gpus(function: Callable[[Item], Result], item: Item) -> Result:
     with gpus_hidden():
         return function(item)
-
-
-def available_cores() -> int:
-    """Count the cores that this process may use, within any container's limit."""
-    from dask.system import cpu_count
-
-    return int(cpu_count())
 
 
 def check_workers(workers: int | None, scheduler: str | None) -> None:

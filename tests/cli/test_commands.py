@@ -81,5 +81,5 @@ def test_a_hindcast_imports_only_the_large_libraries_that_it_uses(tmp_path):
     )
     imported = set(done.stdout.splitlines()[-1].split())
     assert (done.returncode, "zarr" in imported) == (0, True)
-    unused = {"scipy", "dask.array", "distributed", "cupy", "altair", "openpyxl", "httpx"}
+    unused = {"scipy", "dask", "distributed", "cupy", "altair", "openpyxl", "httpx"}
     assert not imported & unused
