@@ -203,10 +203,8 @@ def quantiles_of(piece: xr.Dataset, levels: ArrayLike) -> xr.DataArray:
 
 def quantile_losses(quantiles: ArrayLike, observed: ArrayLike, levels: ArrayLike) -> Floats:
     """Return twice the pinball loss at each level, as the Water Supply Forecast Rodeo does."""
-    import scoringrules
-
-    observed = np.asarray(observed)[..., None]
-    return np.asarray(2 * scoringrules.quantile_score(observed, quantiles, levels, backend="numpy"))
+    error, level = np.asarray(observed)[..., None] - np.asarray(quantiles), np.asarray(levels)
+    return np.asarray(2 * np.maximum(level * error, (level - 1) * error))
 
 
 def crps(members: Floats, observed: Floats, *, is_even: bool = False) -> tuple[Floats, Floats]:
