@@ -51,7 +51,9 @@ def learn_indices(
     `suits` (2, element) flags the elements that a case may use, with the second row for the cases
     that are flagged by `is_late`. The others have no index and no weights.
     """
-    sites, issues, _ = cases.shape
+    sites, issues, folds = cases.shape
+    year = cases.folds.year
+    split = np.where(year < 0, cases.folds.held_out.argmax(axis=2), year)
     tiles = max(1, -(-network.links.shape[1] // STATION_TILE))
     links, prior = (
         np.full((sites, tiles * STATION_TILE), -1),
@@ -76,9 +78,11 @@ def learn_indices(
         cases.train,
         target,
         cases.forecast_year,
+        cases.per_case(split[:, None]),
         is_late,
         suits,
         network.power,
+        folds,
     )
 
 
@@ -104,9 +108,14 @@ def arrange_readings(
 
 @kernel(
     "station_index.hpp",
-    items="case element",
+    items="group element",
     team=8,
-    scratch={"terms": Annotated[Floats, "worker 2 slot"]},
+    scratch={
+        "terms": Annotated[Floats, "worker fold 2 slot"],
+        "earlier_sums": Annotated[Floats, "worker fold 6 8"],
+        "moments": Annotated[Floats, "worker fold 2"],
+        "carries_on": Annotated[Booleans, "worker fold 2"],
+    },
 )
 def station_index(
     by_year: Annotated[Floats, "group element station_tiles year 8"],
@@ -115,14 +124,17 @@ def station_index(
     train: Annotated[Booleans, "case year"],
     target: Annotated[Floats, "case year"],
     forecast_year: Annotated[Int32s, "case"],
+    split: Annotated[Int32s, "case"],
     is_late: Annotated[Booleans, "case"],
     suits: Annotated[Booleans, "2 element"],
     power: int,
+    fold: int,
 ) -> Indices:
     """Average the z-scores of the stations that report in each year.
 
     A station's weight is its prior times r^power, if it reports in the forecast year and has 12
     training years with r > 0.3. A forecast year of -1 is none, and excludes no station.
+    A group has `fold` cases. The compiled twin shares their sums on either side of each `split`.
     """
     groups, elements, _, years, _ = by_year.shape
     by_group = zip(

@@ -133,11 +133,6 @@ struct Lanes {
 #endif
     }
 
-    // Counting in integers spares a register, since a true lane of a mask is -1.
-    using Count = Mask;
-    static GPUENS_INLINE Count count_where(Count count, Mask flags) { return count - flags; }
-    static GPUENS_INLINE Vec as_real(Count count) { return low_half_as_real((Word)count); }
-
     // Halves are added, then quarters, and so on, so that rotating the lanes changes no bit.
     static GPUENS_INLINE double sum(Vec value) {
         if constexpr (width == 2) return value[0] + value[1];

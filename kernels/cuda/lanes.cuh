@@ -49,10 +49,6 @@ struct Team {
         return value;
     }
 
-    using Count = int;
-    static GPUENS_INLINE Count count_where(Count count, bool flag) { return count + flag; }
-    static GPUENS_INLINE Real as_real(Count count) { return Real(count); }
-
     // Threads may branch apart, so none needs to ask the others.
     static GPUENS_INLINE bool any(bool condition) { return condition; }
 

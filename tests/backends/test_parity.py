@@ -22,6 +22,7 @@ from gpuens.models.knn import NearestNeighbours
 from gpuens.models.local_regression import subset_forms
 from gpuens.models.members import draw_members
 from gpuens.models.ols import OrdinaryLeastSquares
+from gpuens.predictors.candidates import fold_predictors
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.folds import make_folds
 from gpuens.predictors.inputs import REGION_FLOW, GaugedVolume, NearbyGauges, RegionCorrelations
@@ -218,3 +219,16 @@ def test_blank_years_before_a_record_change_no_bit(backend, earlier_years):
         backend.to_host(short.mixture.centre),
         backend.to_host(long.mixture.centre)[:, earlier_years:],
     )
+
+
+@pytest.mark.parametrize("validation", ["loo", "drop10", "retroactive"])
+def test_folds_that_share_their_stations_sums_get_the_bits_of_each_alone(backend, validation):
+    inputs, years = awkward_inputs(1, 30, 11), slice(0, 30)
+    folds = make_folds(inputs, Hindcast(validation=validation, repeats=4), years, years)
+
+    def series(some):
+        cases = Cases(inputs, folds.part(slice(None), some), backend, seed=0)
+        return backend.to_host(fold_predictors(cases, "sqrt").series).reshape(*cases.shape, -1)
+
+    alone = [series(slice(fold, fold + 1)) for fold in range(folds.year.shape[1])]
+    np.testing.assert_array_equal(series(slice(None)), np.concatenate(alone, axis=2))
