@@ -43,8 +43,9 @@ def draw_cases(
     def draw_and_record(
         result: MethodResult, downloaded: dict[str, np.ndarray], chosen: np.ndarray
     ) -> None:
-        errors = climatology().errors if result.errors is None else result.errors
-        draw_members(cases, result.mixture, errors, limits, np.where(chosen, slot, -1), members)
+        if (rows := np.where(chosen, slot, -1)).max() >= 0:
+            errors = climatology().errors if result.errors is None else result.errors
+            draw_members(cases, result.mixture, errors, limits, rows, members)
         for name in _variables(result):
             values, variable = downloaded[name], VARIABLES[name]
             if variable.is_volume:

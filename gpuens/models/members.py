@@ -153,10 +153,15 @@ def _signs(cases: Cases) -> tuple[Floats, np.ndarray]:
     """
     folds, years = cases.folds, cases.inputs.years
     draws, draw = np.unique(folds.repeat * len(years) + folds.year, return_inverse=True)
-    repeat, year = np.divmod(draws[:, None], len(years))
-    counter: list[ArrayLike] = [0, years, years[year], repeat]
-    word = philox(counter, list(key_for(cases.seed, "signs")))[0]
-    return np.where(word % 2, -1.0, 1.0), cases.per_case(draw.reshape(folds.year.shape)[:, None])
+    signs = _signs_of_draws(cases.seed, tuple(years.tolist()), tuple(draws.tolist()))
+    return signs, cases.per_case(draw.reshape(folds.year.shape)[:, None])
+
+
+@lru_cache(maxsize=8)  # most batches have the same folds
+def _signs_of_draws(seed: int, years: tuple[int, ...], draws: tuple[int, ...]) -> Floats:
+    repeat, position = np.divmod(np.array(draws)[:, None], len(years))
+    counter: list[ArrayLike] = [0, years, np.take(years, position), repeat]
+    return np.where(philox(counter, list(key_for(seed, "signs")))[0] % 2, -1.0, 1.0)
 
 
 def limits_of(cases: Cases) -> Array:
