@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from gpuens.archive.members import MemberReader
-from gpuens.archive.read import forecast_values, pieces, stored_positions
-from gpuens.archive.tiling import Block
+from gpuens.archive.read import explain_read_error, forecast_values, pieces, stored_positions
+from gpuens.archive.row_reader import RowReader
 from gpuens.backends.base import Booleans, Integers
 
 
@@ -26,8 +25,7 @@ def forecast_rows(batch: xr.Dataset) -> Iterator[ForecastRows]:
     values = forecast_values(batch)
     in_training = batch.variables["in_training"].values if "in_training" in batch else None
     if stored := stored_positions(values):
-        store, positions = stored
-        parts = _rows_from_blocks(MemberReader(store), positions)
+        parts = _rows_from_blocks(*stored)
     else:
         parts = _rows_from_pieces(values.reset_coords(drop=True).to_dataset())
     for rows in parts:
@@ -46,26 +44,20 @@ def _rows_from_pieces(forecasts: xr.Dataset) -> Iterator[ForecastRows]:
         yield ForecastRows((site + sites.start, issue, year + years.start, *repeat), rows)
 
 
-def _rows_from_blocks(reader: MemberReader, positions: list[Integers]) -> Iterator[ForecastRows]:
+def _rows_from_blocks(reader: RowReader, positions: list[Integers]) -> Iterator[ForecastRows]:
     """Read the blocks that hold some stored `positions`, and number the rows as those are."""
     sites, _, years, *_ = positions
-    for block in reader.tiling.blocks:
-        part = Block(_spanned(sites, block.sites), _spanned(years, block.years))
-        if not part.size:
-            continue
-        rows = reader.read(part)
+    for part in reader.blocks(sites, years):
+        try:
+            rows = reader.read(part)
+        except (OSError, ValueError) as error:
+            raise explain_read_error(reader.store, f"{reader.array.name}/", error) from None
         site, issue, year, *repeat = np.unravel_index(rows.cell, rows.shape)
         stored = (site + part.sites.start, issue, year + part.years.start, *repeat)
         index = np.array([_find(*pair) for pair in zip(stored, positions, strict=True)])
         is_chosen = (index >= 0).all(axis=0)
         kept = slice(None) if is_chosen.all() else is_chosen  # a slice makes no copy
         yield ForecastRows(tuple(index[:, kept]), rows.values[kept])
-
-
-def _spanned(positions: Integers, within: slice) -> slice:
-    """Narrow a slice to run from the first to the last of the `positions` that are in it."""
-    inside = positions[(within.start <= positions) & (positions < within.stop)]
-    return slice(int(inside.min()), int(inside.max()) + 1) if len(inside) else slice(0, 0)
 
 
 def _find(positions: Integers, among: Integers) -> Integers:

@@ -171,7 +171,8 @@ def site_batches(forecasts: xr.Dataset) -> list[slice]:
     values, sites = forecast_values(forecasts), forecasts.sizes["site"]
     limit = min(VALUES_IN_A_BATCH, FORECASTS_IN_A_BATCH * values.shape[-1])
     made = values.size * (DROPPED_SHARE if "repeat" in values.dims else 1)
-    block = forecasts.attrs.get("tiling", {}).get("site_batch") or _chunk_size(values, "site")
+    tiling = forecasts.attrs.get("tiling")  # a copy for NetCDF has it as text, or not at all
+    block = tiling["site_batch"] if isinstance(tiling, dict) else _chunk_size(values, "site")
     return _slices(sites, int(limit * sites / made), block)
 
 
@@ -189,11 +190,11 @@ def pieces(forecasts: xr.Dataset) -> Iterator[tuple[slice, slice, xr.Dataset]]:
             yield sites, years, forecasts.isel(site=sites, year=years).compute()
 
 
-def stored_positions(values: xr.DataArray) -> tuple[Store, list[Integers]] | None:
-    """Find a hindcast's members in their store, if they are unread and whole ensembles.
+def stored_positions(values: xr.DataArray) -> tuple[RowReader, list[Integers]] | None:
+    """Find the reader of a hindcast's members, if they are unread and whole ensembles.
 
-    Returns the positions that are selected along (site, issue, year[, repeat]). Values that were
-    loaded, changed or reshaped give None, and must be read through xarray.
+    Returns it with the positions that are selected along (site, issue, year[, repeat]). Values that
+    were loaded, changed or reshaped, or are not stored in rows, give None: xarray must read those.
     """
     lazy: Any = values.variable._data
     while isinstance(lazy, indexing.MemoryCachedArray | indexing.CopyOnWriteArray):
@@ -201,7 +202,7 @@ def stored_positions(values: xr.DataArray) -> tuple[Store, list[Integers]] | Non
     if not isinstance(lazy, indexing.LazilyIndexedArray) or not values.size:
         return None
     stored = lazy.array
-    if not (isinstance(stored, _CheckedArray) and stored.name == "volume"):
+    if not (isinstance(stored, _CheckedArray) and stored.name == "volume" and stored.rows):
         return None
     if stored.variable.dims != values.dims or "month" in values.dims:
         return None
@@ -210,7 +211,7 @@ def stored_positions(values: xr.DataArray) -> tuple[Store, list[Integers]] | Non
     )
     is_whole = len(members) == stored.shape[-1]
     are_distinct = all(len(np.unique(chosen)) == len(chosen) for chosen in (*positions, members))
-    return (stored.store, positions) if is_whole and are_distinct else None
+    return (stored.rows, positions) if is_whole and are_distinct else None
 
 
 def reduce_pieces(

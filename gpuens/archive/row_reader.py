@@ -5,7 +5,7 @@ Zarr reads them too, but it spends longer on each chunk, even an absent one, tha
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise, product
 from typing import Any
@@ -30,6 +30,13 @@ class RowReader:
 
     store: Store
     array: ArrayFormat
+
+    def blocks(self, sites: Integers, years: Integers) -> list[Block]:
+        """Span some positions with a block in each file that holds any of them."""
+        return [
+            Block(*(slice(int(part[0]), int(part[-1]) + 1) for part in in_file))
+            for in_file in self._by_file(np.unique(sites), np.unique(years))
+        ]
 
     def read(self, block: Block) -> Rows:
         """Read the forecasts of some sites and years, which must be in one file."""
@@ -58,10 +65,7 @@ class RowReader:
             out[*at, repeats.searchsorted(repeat)] = values
 
         if out.size:
-            site_batch, _, year_block, *_ = self.array.file_shape
-            map_concurrently(
-                fill, product(_by_file(sites, site_batch), _by_file(years, year_block))
-            )
+            map_concurrently(fill, self._by_file(sites, years))
         values = out.reshape(list(map(len, wanted)))
         for axis, (positions, distinct) in enumerate(zip(asked, wanted, strict=True)):
             if not np.array_equal(positions.ravel(), distinct):
@@ -71,6 +75,11 @@ class RowReader:
     @property
     def _forecast_shape(self) -> tuple[int, ...]:
         return tuple(self.array.sizes.values())[: 4 if "repeat" in self.array.sizes else 3]
+
+    def _by_file(self, sites: Integers, years: Integers) -> Iterator[tuple[Integers, Integers]]:
+        """Split ascending positions among the files that hold them."""
+        site_batch, _, year_block, *_ = self.array.file_shape
+        return product(_split(sites, site_batch), _split(years, year_block))
 
     def _read_file(
         self, sites: Integers, years: Integers, repeats: Integers
@@ -131,7 +140,7 @@ def row_readers(store: Store) -> dict[str, RowReader]:
     Others, such as those of format 1 or of a copy with other chunks, are left to Zarr.
     """
     root = json.loads(store.read(ROOT) or b"{}")
-    if not (tiling := root.get("attributes", {}).get("tiling")):
+    if not isinstance(tiling := root.get("attributes", {}).get("tiling"), dict):
         return {}
     readers = {}
     for name, stored in (root.get("consolidated_metadata") or {}).get("metadata", {}).items():
@@ -144,5 +153,5 @@ def row_readers(store: Store) -> dict[str, RowReader]:
     return readers
 
 
-def _by_file(positions: Integers, file_size: int) -> list[Integers]:
+def _split(positions: Integers, file_size: int) -> list[Integers]:
     return np.split(positions, 1 + np.flatnonzero(np.diff(positions // file_size)))

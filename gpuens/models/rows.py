@@ -24,14 +24,6 @@ class Rows:
     values: Float32s  # (row, ...)
 
     @classmethod
-    def from_dense(cls, values: Float32s, shape: tuple[int, ...]) -> Self:
-        """Keep the rows of a block's array, but for the years and repeats that are all NaN."""
-        blank = np.isnan(values).reshape(*shape[:2], math.prod(shape[2:]), -1).all(axis=(1, 3))
-        site, draw = np.nonzero(~blank)
-        cell = cells_of(site, draw, shape)
-        return cls(shape, cell, values.reshape(-1, *values.shape[len(shape) :])[cell])
-
-    @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
         """Join the rows of blocks that follow each other by site."""
         starts = np.cumsum([0, *(math.prod(part.shape) for part in parts[:-1])])

@@ -11,7 +11,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
 
 import gpuens
 from gpuens.archive.encoding import ArrayFormat, rows_format
-from gpuens.archive.members import MemberReader
+from gpuens.archive.forecast_rows import forecast_rows
 from gpuens.archive.metadata import damaged_files
 from gpuens.archive.row_reader import RowReader, row_readers
 from gpuens.archive.store import DiskStore, InMemoryStore
@@ -95,7 +95,8 @@ def test_a_change_of_any_byte_of_a_shard_is_found():
 
 def test_members_are_written_from_their_own_memory():
     array = rows_format("v", LOO, Tiling(5, 11, 5, 11, 1, 11), is_compressed=False)
-    rows = Rows.from_dense(np.ones(list(LOO.values()), np.float32), (5, 2, 11))
+    cell = cells_of(*np.nonzero(np.ones((5, 11))), (5, 2, 11))
+    rows = Rows((5, 2, 11), cell, np.ones((len(cell), 7), np.float32))
     parts = [part for part in array.encode_rows(rows).content if isinstance(part, np.ndarray)]
     assert sum(len(part) for part in parts if np.shares_memory(part, rows.values)) == 4 * 770
 
@@ -139,9 +140,8 @@ def test_only_the_forecasts_of_drop10_are_stored_and_a_recompressed_copy_gives_t
     plain.drop_encoding().to_zarr(tmp_path / "copy.zarr", encoding=encoding)
     stores = [DiskStore(tmp_path / name) for name in ("out.zarr", "copy.zarr")]
     assert [set(row_readers(store)) for store in stores] == [{"volume", "station_weight"}, set()]
-    ours, copy = map(MemberReader, stores)
-    for block in ours.tiling.blocks:
-        np.testing.assert_equal(vars(ours.read(block)), vars(copy.read(block)))
+    copy = gpuens.open_archive(tmp_path / "copy.zarr")
+    np.testing.assert_array_equal(copy.volume, archive.volume)
     (tmp_path / "out.zarr/volume/c.0.0.0.0.0").write_bytes(b"short")
     with pytest.raises(gpuens.InputError, match=r"volume/c\.0\.0\.0\.0\.0 is truncated"):
-        ours.read(ours.tiling.blocks[0])
+        list(forecast_rows(gpuens.open_archive(tmp_path / "out.zarr")))

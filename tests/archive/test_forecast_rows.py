@@ -1,4 +1,6 @@
 import numpy as np
+import pytest
+import xarray as xr
 
 import gpuens
 from gpuens.archive.forecast_rows import forecast_rows
@@ -36,3 +38,13 @@ def test_rows_are_the_values_of_any_selection_or_change(basin, tmp_path):
             np.testing.assert_array_equal(rows.in_training, archive.in_training.values[rows.index])
         assert np.isfinite(found).any()
         np.testing.assert_array_equal(found, archive.volume)
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata|.*FixedLengthUTF32")
+@pytest.mark.parametrize("change", [{}, {"tiling": "as text"}])
+def test_every_forecast_is_scored_in_archives_that_were_joined(basin, tmp_path, change):
+    """The join keeps the first one's attributes, whose tiling ends before the later years."""
+    parts = [basin.run(settings={"years": years}) for years in ([2001, 2010], [2011, 2020])]
+    joined = xr.concat(parts, "year", data_vars="minimal").assign_attrs(change)
+    joined.drop_encoding().to_zarr(tmp_path / "joined.zarr")
+    assert gpuens.verify(tmp_path / "joined.zarr").forecasts.max() == joined.point.size
