@@ -295,7 +295,8 @@ class HindcastPlan(Plan):
         has_outcome = ~np.isnan(inputs.outcome[sites])
         is_open = inputs.season_open[sites] & has_outcome.any(axis=1, keepdims=True)
         observed = has_outcome[:, config.forecast_years]
-        years = observed[:, block.years].sum(axis=1) if config.repeat_shape else block.year_count
+        padded = block.year_count + -block.year_count % self.tiling.year_chunk
+        years = observed[:, block.years].sum(axis=1) if config.repeat_shape else padded
         folds = years * _folds_a_year(config, observed.sum(axis=1))  # (site,)
         if bits := config.settings.keep_bits:
             issues, stations = is_open.sum(axis=1), (inputs.site_station[sites] >= 0).sum(axis=1)

@@ -45,13 +45,20 @@ def test_too_little_disk_is_refused_before_anything_is_touched(run, tmp_path, mo
 
 
 @pytest.mark.parametrize(
-    "settings", [{}, {"validation": "drop10"}, {"keep_bits": 7}, {"issues": ["02-01", "08-15"]}]
+    "settings",
+    [
+        {},
+        {"validation": "drop10"},
+        {"keep_bits": 7},
+        {"issues": ["02-01", "08-15"]},
+        {"years": [1998, 2020], "members": 10_000},  # the last chunk runs past the last year
+    ],
 )
 def test_the_estimated_size_is_near_the_stored_size(basin, tmp_path, monkeypatch, settings):
     needs = []
     monkeypatch.setattr("gpuens.runs.resume.check_disk_space", lambda *a: needs.append(a[1]))
     basin.run(tmp_path / "out.zarr", settings={"members": 5000, **settings})
-    assert 0.9 < needs[0] / gpuens.status(tmp_path / "out.zarr").stored_bytes < 1.7
+    assert 0.99 < needs[0] / gpuens.status(tmp_path / "out.zarr").stored_bytes < 1.7
 
 
 @pytest.mark.slow
