@@ -122,7 +122,7 @@ class RowReader:
             chunks = [[np.empty(length - CRC_BYTES, np.uint8)] for length in entries[:, 1].tolist()]
             read_chunks(self.store, key, entries, chunks)
             for target, (chunk,) in zip(targets, chunks, strict=True):
-                target[:] = np.frombuffer(LZ4.decode(chunk), np.uint8, len(target))
+                target[:] = np.frombuffer(LZ4.decode(chunk), np.uint8).reshape(size)[: len(target)]
         else:
             # The last chunk may run past the array's last year.
             chunks = [

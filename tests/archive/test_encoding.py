@@ -93,6 +93,15 @@ def test_a_change_of_any_byte_of_a_shard_is_found():
         assert damaged_files(store, {key: checksums[key]}) == {key: "corrupted"}
 
 
+@pytest.mark.parametrize("is_compressed", [False, True])
+def test_a_shard_of_a_larger_ensemble_is_refused(is_compressed):
+    store = InMemoryStore()
+    _, array, _ = store_in_rows(store, LOO, is_compressed)
+    store_in_rows(store, LOO | {"member": 9}, is_compressed)
+    with pytest.raises(ValueError, match=r"checksum|size"):
+        RowReader(store, array).read(Block(slice(0, 2), slice(0, 6)))
+
+
 def test_members_are_written_from_their_own_memory():
     array = rows_format("v", LOO, Tiling(5, 11, 5, 11, 1, 11), is_compressed=False)
     cell = cells_of(*np.nonzero(np.ones((5, 11))), (5, 2, 11))
