@@ -5,6 +5,7 @@ import json
 import logging
 import math
 import statistics
+import sys
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -169,7 +170,8 @@ def run_job(
 
 def _return_freed_memory() -> None:
     """Have the C library give back what reading freed, which worker threads cannot reuse."""
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):  # only glibc has it
+    # Only glibc has the function, and on Windows even asking for the C library raises.
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
 
 
