@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import logging
 import shutil
 from collections.abc import Callable
@@ -200,8 +201,16 @@ def year_to_date(
     hindcast = past["point"].where(past["status"] == Status.OK)
     result["hindcast"] = hindcast.rename(year="record_year").reindex_like(record)
     result["skill"] = hindcast_skill(result["hindcast"], result["record"])
-    kept = {name: outlook.attrs[name] for name in ("title", "method", "history", "failed_sites")}
+    kept = {name: outlook.attrs[name] for name in ("title", "method", "history")}
+    kept["failed_sites"] = _failed_forecasts(outlook)
     return result.compute().drop_attrs(deep=False).assign_attrs(kept, year=year)
+
+
+def _failed_forecasts(outlook: xr.Dataset) -> str:
+    """Leave out of `failed_sites` those that failed in the earlier years alone."""
+    has_failed = (outlook["status"] == Status.FAILED).any("issue").to_series()
+    causes = json.loads(outlook.attrs["failed_sites"])
+    return json.dumps({site: cause for site, cause in causes.items() if has_failed[site]})
 
 
 def hindcast_skill(hindcast: xr.DataArray, record: xr.DataArray) -> xr.DataArray:

@@ -6,7 +6,7 @@ forecasts, so the archive keeps their points alone, and the last year's exceedan
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -21,8 +21,10 @@ from gpuens.data.job import JobSpec
 from gpuens.data.normals import EXCEEDANCE_PERCENT
 from gpuens.errors import InputError
 from gpuens.models.base import Method
+from gpuens.models.ensemble import RunConfig
+from gpuens.predictors.inputs import Inputs
 from gpuens.runs.forecast import exceedance_volumes, read_available_issues, warn_of_stale_region
-from gpuens.runs.hindcast import HindcastPlan, plan_hindcast
+from gpuens.runs.hindcast import HindcastPlan, hindcast_block, plan_hindcast
 from gpuens.runs.runner import ExecutionOptions, run_job
 from gpuens.runs.tasks import BlockResult
 
@@ -80,7 +82,9 @@ class GuidancePlan(HindcastPlan):
         return arrays | {stored.name: TaskArray(stored, {})}
 
     def work(self, block: Block) -> Callable[[Backend], BlockResult]:
-        return partial(_summarized, super().work(block))
+        return partial(
+            _guidance_block, self.inputs.for_sites(block.sites), block.years, self.config
+        )
 
     def block_bytes(self, block: Block) -> float:
         values = len(KEPT) * block.year_count + 2 * len(EXCEEDANCE_PERCENT)  # as float32
@@ -95,11 +99,18 @@ def _plan_guidance(
     return GuidancePlan(**vars(plan))
 
 
-def _summarized(work: Callable[[Backend], BlockResult], backend: Backend) -> BlockResult:
-    result = work(backend)
-    members = result.rows["volume"]
+def _guidance_block(
+    inputs: Inputs, years: slice, config: RunConfig, backend: Backend
+) -> BlockResult:
+    result = latest = hindcast_block(inputs, years, config, backend)
+    kept = {name: result.variables[name] for name in KEPT}
+    if result.errors:  # a site that fails in an earlier year loses its skill, but not its forecast
+        latest = hindcast_block(inputs, slice(years.stop - 1, years.stop), config, backend)
+        for name, values in kept.items():
+            values[..., -1] = latest.variables[name][..., -1]
+    members = latest.rows["volume"]
     site, issue, _ = np.unravel_index(members.cell, members.shape)
     volumes = np.full((*members.shape[:2], len(EXCEEDANCE_PERCENT)), np.nan)
     volumes[site, issue] = exceedance_volumes(members.values)
-    kept = {name: result.variables[name] for name in KEPT}
-    return replace(result, variables=kept | {"exceedance_volume": volumes}, rows={})
+    status = kept["status"].reshape(len(inputs.sites), -1)
+    return BlockResult(kept | {"exceedance_volume": volumes}, status, result.errors | latest.errors)

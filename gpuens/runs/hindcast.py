@@ -285,9 +285,7 @@ class HindcastPlan(Plan):
         return hindcast_arrays(self.labels, self.config, self.tiling)
 
     def work(self, block: Block) -> Callable[[Backend], BlockResult]:
-        return partial(
-            _hindcast_block, self.inputs.for_sites(block.sites), block.years, self.config
-        )
+        return partial(hindcast_block, self.inputs.for_sites(block.sites), block.years, self.config)
 
     def block_bytes(self, block: Block) -> float:
         """Estimate from the forecasts that can be made, since blank chunks are not stored."""
@@ -313,9 +311,10 @@ class HindcastPlan(Plan):
         return forecasts + ENTRY_BYTES * sum(math.prod(array.chunk_grid) for array in shards)
 
 
-def _hindcast_block(
+def hindcast_block(
     inputs: Inputs, years: slice, config: RunConfig, backend: Backend
 ) -> BlockResult:
+    """Compute a task's forecasts, with the members rounded as the job asks."""
     forecasts, errors = compute_isolating_failures(inputs, years, config, backend)
     if bits := config.settings.keep_bits:
         members = forecasts.rows["volume"].values

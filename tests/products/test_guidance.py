@@ -1,4 +1,5 @@
 import json
+from functools import partial
 
 import numpy as np
 import openpyxl
@@ -8,6 +9,7 @@ import xarray as xr
 from selenium.webdriver.common.by import By
 
 import gpuens
+from gpuens.models import ensemble
 from gpuens.products.guidance import hindcast_skill
 from gpuens.products.guidance_tables import NOTICE, summary_table, with_summary
 from tests.basins import (
@@ -153,3 +155,23 @@ def test_with_a_region_and_limited_years_it_is_still_the_forecast_and_the_hindca
 def test_a_year_with_none_before_it_is_refused(basin):
     with pytest.raises(gpuens.InputError, match="No site has a forecast for 1996"):
         gpuens.guidance(basin.job(), year=1996, issue="10-03")
+
+
+def test_a_site_that_fails_in_an_earlier_year_keeps_its_forecast(basin, monkeypatch, caplog):
+    draw_cases = ensemble.draw_cases
+
+    def faulty(cases, *arguments):
+        sites, has_past = cases.inputs.sites, cases.folds.year.shape[1] > 1
+        if "gamma" in sites or ("beta" in sites and has_past):
+            raise FloatingPointError
+        return draw_cases(cases, *arguments)
+
+    run = partial(gpuens.guidance, basin.job(method="ols"), year=2018, issue="10-05")
+    expected = run().isel(site=[0, 1])
+    monkeypatch.setattr(ensemble, "draw_cases", faulty)
+    result = run()
+    assert_same_bits(result.exceedance_volume[:2], expected.exceedance_volume)
+    assert_same_bits(result.status[:2], expected.status)
+    assert result.hindcast.notnull().any(["issue", "record_year"]).values.tolist() == [1, 0, 0]
+    assert list(json.loads(result.attrs["failed_sites"])) == ["gamma"]
+    assert "beta (FloatingPointError" in caplog.text
