@@ -29,17 +29,23 @@ class ParquetColumns:
 
         self._path, self._decoded = path, set[str]()
         with self._reporting_damage():
-            names = pq.read_schema(pa.BufferReader(content)).names
+            schema = pq.read_schema(pa.BufferReader(content))
+            names, flat = schema.names, [f.name for f in schema if not f.type.num_fields]
             metadata = pq.read_metadata(pa.BufferReader(content))
             # Each read opens the file anew, so that threads can take a column each.
             self._open: Callable[[], Any] = lambda: pq.ParquetFile(
-                pa.BufferReader(content), metadata=metadata, read_dictionary=names
+                pa.BufferReader(content), metadata=metadata, read_dictionary=flat
             )
             self._types = {field.name: field.type for field in self._open().schema_arrow}
         if (values := metadata.num_rows * len(names)) > MAX_VALUES:
             raise InputError(f"{path}: {values:,} values is over the limit of {MAX_VALUES:,}.")
         self.index = pd.RangeIndex(1, metadata.num_rows + 1)
-        self._kept = [n for n, name in enumerate(names) if not name.startswith(INDEX_PREFIX)]
+        # A column of lists or records, such as GeoParquet's bounding boxes, is left out.
+        self._kept = [
+            n
+            for n, field in enumerate(schema)
+            if not (field.name.startswith(INDEX_PREFIX) or field.type.num_fields)
+        ]
         dated = (
             n
             for n, name in enumerate(names)

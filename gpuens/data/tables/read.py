@@ -21,6 +21,7 @@ MAX_FILE_BYTES = 4 << 30
 CDEC_SENSORS = {"3": "swe", "82": "revised_swe", "2": "precip_accum", "41": "flow", "8": "flow"}
 USGS_STATISTIC_OF_THE_MEAN = ("00003", "3")
 MAX_VARIABLES = 500
+MAX_COMPRESSED_COLUMNS = 32  # reading one alone costs time in proportion to their number
 
 log = logging.getLogger(__name__)
 
@@ -29,14 +30,16 @@ def read_table(source: TableSource, key: tuple[str, ...], *, is_long: bool = Fal
     """Read a file as a `Table`, telling its format from its content and not its name.
 
     `key` holds spellings of columns, any of which marks the header row. If a Parquet table
-    `is_long`, its columns are decoded as they are used; call `Table.check_unread` after that.
+    `is_long` and has few columns, they are decoded as they are used; call `Table.check_unread`
+    after that.
     """
     path = source.path
     content = unzipped(read_bytes(path, MAX_FILE_BYTES), path)
     digest = hashlib.sha256(content).hexdigest()
     if content.startswith(parquet.SIGNATURE):
         columns = parquet.ParquetColumns(content, path)
-        table = Table(source, columns if is_long else columns.to_frame())
+        stays_compressed = is_long and len(columns.columns) <= MAX_COMPRESSED_COLUMNS
+        table = Table(source, columns if stays_compressed else columns.to_frame())
     elif content.startswith(SIGNATURES):
         table = _read_workbook(content, source, key)
     else:

@@ -52,6 +52,7 @@ def records_with(folder, snow, name="snow.parquet"):
         lambda snow: snow.set_index(pd.DatetimeIndex(snow["date"].to_numpy())).drop(columns="date"),
         lambda snow: snow.astype({"station_id": "category", "swe_in": np.float32}),
         lambda snow: snow.astype("string"),
+        lambda snow: snow.assign(box=[{"x": 1.0, "y": 2.0}] * 30, flags=[["a"]] * 30),
     ],
 )
 def test_parquet_gives_the_records_that_text_does(tmp_path, snow, saved):
@@ -97,3 +98,8 @@ def test_more_places_than_fit_in_16_bits_keep_their_ids(tmp_path):
     pq.write_table(pa.table({"id": names}), path := tmp_path / "t.parquet", row_group_size=20_000)
     long = read_table(TableSource(path), (), is_long=True)
     np.testing.assert_array_equal(long.positions("id", names), range(len(names)))
+
+
+def test_a_table_with_a_column_for_each_station_is_decoded_at_once(tmp_path):
+    pq.write_table(pa.table({f"s{n}": [1.0] for n in range(40)}), path := tmp_path / "t.parquet")
+    assert isinstance(read_table(TableSource(path), (), is_long=True).cells, pd.DataFrame)
