@@ -27,6 +27,7 @@ from gpuens.data.tables.read import read_table
 from gpuens.data.units import UNKNOWN, VOLUME
 from gpuens.errors import InputError, format_count, format_list, suggestion
 from gpuens.runs.cluster import Cluster, check_workers
+from gpuens.verification.cases import CASE_DIMENSIONS
 
 MAX_CREDIBLE_RATIO = 20  # of forecasts to observations, beyond which their units must differ
 
@@ -86,7 +87,14 @@ def open_source(
         forecasts = read_forecasts(file, units).assign_attrs(title=file.path.name)
         forecast_values(forecasts).attrs |= _exported_sampling(file.path)
         return ForecastSource(str(location), forecasts, is_stored=False)
-    return open_archive_source(location, may_be_traces=may_be_traces)
+    source = open_archive_source(location, may_be_traces=may_be_traces)
+    for dimension in CASE_DIMENSIONS[:3]:
+        if (labels := source.forecasts.coords.get(dimension)) is not None and not labels.ndim:
+            raise InputError(
+                f"{source.name} has lost its dimension '{dimension}'. Select with a list, as in "
+                f".sel({dimension}=[{labels.item()!r}])."
+            )
+    return source
 
 
 def _exported_sampling(path: Path) -> dict[str, Any]:
@@ -113,6 +121,8 @@ def open_archive_source(location: Location, *, may_be_traces: bool = False) -> F
     name = str(location if is_stored else archive.encoding.get("source", "The Dataset"))
     if holds_traces(archive) and not may_be_traces:
         raise InputError(f"{name} holds traces. Use verify, reservoirs, or export to RiverWare.")
+    if not holds_traces(archive):  # its arrays are read by position
+        archive = archive.transpose(*CASE_DIMENSIONS, ..., missing_dims="ignore")
     return archive_source(name, archive, is_stored)
 
 

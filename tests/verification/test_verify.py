@@ -228,3 +228,10 @@ def test_the_rodeos_winner_scores_what_it_did(real_data, run):
     )
     _, out, _ = run("verify", next(files), "--observed", next(files), "--json")
     assert round(json.loads(out)["quantile_loss"], 3) == 87.707
+
+
+def test_a_transposed_archive_scores_the_same_and_a_dropped_dimension_is_explained(basin):
+    archive = basin.run(method="ols", validation="drop10")
+    xr.testing.assert_identical(gpuens.verify(archive.transpose()), gpuens.verify(archive))
+    with pytest.raises(gpuens.InputError, match=r"as in \.sel\(site=\['beta'\]\)"):
+        gpuens.verify(archive.sel(site="beta"))
