@@ -9,7 +9,6 @@ import sys
 from collections.abc import Callable
 from functools import cache, wraps
 from importlib import import_module
-from types import SimpleNamespace
 from typing import Any
 
 ARRAY_MODULES = {"dask": "dask.array", "cupy": "cupy"}  # by xarray's names for them
@@ -33,22 +32,28 @@ def _import_xarray() -> None:
 
     No array can be, until something else has imported that library.
     """
-    from xarray.namedarray import pycompat, utils
-
+    import_module("xarray")
+    pycompat: Any = sys.modules.get("xarray.namedarray.pycompat")
     look_up = getattr(pycompat, "_get_cached_duck_array_module", None)
-    is_installed = getattr(utils, "module_available", None)
-    if not (look_up and is_installed):  # they are private; without them, it is only slower
+    if look_up is None:  # both are private, and without them the command is only slower
         return
+
+    class NotImported:
+        """Has no array type. Anything else, such as its version, takes the real import."""
+
+        type = ()
+
+        def __init__(self, name: str) -> None:
+            self._name = name
+
+        def __getattr__(self, attribute: str) -> Any:
+            return getattr(look_up(self._name), attribute)
 
     def if_imported(name: str) -> Any:
         is_absent = name in ARRAY_MODULES and ARRAY_MODULES[name] not in sys.modules
-        return SimpleNamespace(type=()) if is_absent else look_up(name)
+        return NotImported(name) if is_absent else look_up(name)
 
-    def is_available(name: str, *args: Any, **kwargs: Any) -> Any:
-        return (name != "dask" or name in sys.modules) and is_installed(name, *args, **kwargs)
-
-    pycompat._get_cached_duck_array_module = if_imported  # type: ignore[assignment]
-    utils.module_available = is_available  # type: ignore[assignment]
+    pycompat._get_cached_duck_array_module = if_imported
 
 
 def _import_zarr() -> None:

@@ -83,3 +83,13 @@ def test_a_hindcast_imports_only_the_large_libraries_that_it_uses(tmp_path):
     assert (done.returncode, "zarr" in imported) == (0, True)
     unused = {"scipy", "dask", "distributed", "cupy", "altair", "openpyxl", "httpx"}
     assert not imported & unused
+
+
+@pytest.mark.slow
+def test_xarray_still_finds_a_library_that_it_was_spared_from_importing():
+    script = (
+        "from gpuens.cli.startup import with_light_imports; with_light_imports(print)()\n"
+        "from xarray.namedarray.pycompat import array_type, mod_version\n"
+        "assert not array_type('dask') and mod_version('dask').major and array_type('dask')"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
