@@ -41,7 +41,7 @@ def write_products(
     result: xr.Dataset, folder: Path, png: Path | None, progress: Callable[[int, int], None] | None
 ) -> None:
     """Write sites/NAME.xlsx, summary.csv and index.html, and each site's charts into `png`."""
-    vega_script()
+    vega_script()  # it is bundled meanwhile
     summary, notes = summary_table(result), [CAUTION, *_explanations(result)]
     names, sites = file_names(summary["site_id"].tolist()), []
     latest = {str(key): column.to_numpy() for key, column in summary.assign(notice=NOTICE).items()}
