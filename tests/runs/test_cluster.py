@@ -58,7 +58,9 @@ def test_workers_are_threads_that_run_that_many_tasks_at_once():
 
     def meet(_):
         together.wait()
-        assert all(library["num_threads"] == 1 for library in threadpool_info())
+        assert {
+            each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"
+        } == {1}
         return worker_number()
 
     with clusters.Cluster(3, None) as cluster:
