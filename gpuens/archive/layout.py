@@ -239,7 +239,8 @@ def allocate(
     nodes: dict[str, Any] = {MANIFEST_FOLDER: GROUP | {"attributes": {}}}
     for name, label in labels.variables.items():
         # Text has a fixed width, which reads back as NumPy's ordinary strings.
-        values = label.to_numpy().astype(str) if label.dtype.kind == "O" else label.to_numpy()
+        values = label.to_numpy()
+        values = values.astype(str) if values.dtype.kind == "O" else values
         sizes = {str(dimension): size for dimension, size in label.sizes.items()}
         blank = LABEL_BLANKS.get(values.dtype.kind, 0)
         stored = ArrayFormat(str(name), sizes, values.dtype, blank, values.shape)
