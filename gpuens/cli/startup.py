@@ -34,8 +34,10 @@ def _import_xarray() -> None:
     """
     import_module("xarray")
     pycompat: Any = sys.modules.get("xarray.namedarray.pycompat")
-    look_up = getattr(pycompat, "_get_cached_duck_array_module", None)
-    if look_up is None:  # both are private, and without them the command is only slower
+    utils: Any = sys.modules.get("xarray.namedarray.utils")
+    look_up: Any = getattr(pycompat, "_get_cached_duck_array_module", None)
+    is_installed: Any = getattr(utils, "module_available", None)
+    if not (look_up and is_installed):  # they are private; without them, it is only slower
         return
 
     class NotImported:
@@ -53,7 +55,11 @@ def _import_xarray() -> None:
         is_absent = name in ARRAY_MODULES and ARRAY_MODULES[name] not in sys.modules
         return NotImported(name) if is_absent else look_up(name)
 
+    def is_available(name: str, *args: Any, **kwargs: Any) -> Any:
+        return (name != "dask" or name in sys.modules) and is_installed(name, *args, **kwargs)
+
     pycompat._get_cached_duck_array_module = if_imported
+    utils.module_available = is_available
 
 
 def _import_zarr() -> None:
