@@ -52,8 +52,6 @@ def learn_indices(
     that are flagged by `is_late`. The others have no index and no weights.
     """
     sites, issues, folds = cases.shape
-    year = cases.folds.year
-    split = np.where(year < 0, cases.folds.held_out.argmax(axis=2), year)
     tiles = max(1, -(-network.links.shape[1] // STATION_TILE))
     links, prior = (
         np.full((sites, tiles * STATION_TILE), -1),
@@ -78,12 +76,23 @@ def learn_indices(
         cases.train,
         target,
         cases.forecast_year,
-        cases.per_case(split[:, None]),
+        cases.per_case(_split_years(cases)[:, None]),
         is_late,
         suits,
         network.power,
         folds,
     )
+
+
+def _split_years(cases: Cases) -> Integers:
+    """Choose the year (site, fold) on either side of which the kernel sums, from that fold alone.
+
+    It is the forecast year, or else the first outcome that is held out, or else the last year.
+    """
+    folds = cases.folds
+    is_held_out = folds.held_out & ~np.isnan(cases.inputs.outcome)[:, None]
+    is_held_out[..., -1] = True
+    return np.where(folds.year < 0, is_held_out.argmax(axis=2), folds.year)
 
 
 @kernel("station_index.hpp", items="groups slot")
