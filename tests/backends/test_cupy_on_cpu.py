@@ -72,13 +72,15 @@ def test_a_faulty_kernel_ends_the_process(body, report, capfd):
     assert report in capfd.readouterr().err
 
 
-def test_what_cannot_run_is_an_error(gpu):
-    with pytest.raises(RuntimeError, match="cannot translate the PTX instruction `dp4a"):
-        gpu.run(per_thread, "out[t] = __dp4a(t, t, t);")
-    with pytest.raises(RuntimeError, match="INVALID_VALUE"):
-        gpu.run(per_thread, "out[t] = t;", shared_bytes=49 << 10)
-    with pytest.raises(MemoryError):
-        gpu.run(allocate, 41 << 30)
+@pytest.mark.usefixtures("gpu")
+def test_what_cannot_run_is_an_error():
+    with EmulatedGpu() as gpu:  # its own, so that these errors reach no other test
+        with pytest.raises(RuntimeError, match="cannot translate the PTX instruction `dp4a"):
+            gpu.run(per_thread, "out[t] = __dp4a(t, t, t);")
+        with pytest.raises(RuntimeError, match="INVALID_VALUE"):
+            gpu.run(per_thread, "out[t] = t;", shared_bytes=49 << 10)
+        with pytest.raises(MemoryError):
+            gpu.run(allocate, 41 << 30)
 
 
 @pytest.mark.usefixtures("gpu")

@@ -2,6 +2,7 @@ import itertools
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import xarray as xr
@@ -10,6 +11,7 @@ import gpuens
 from benchmarks.processes import stored_files
 from gpuens import InputError
 from gpuens.archive.store import DiskStore
+from gpuens.data.files import replacing
 from gpuens.products.text.runs import status_as_text
 from tests.basins import AMERICAN_FORK_JOB, assert_same_bits, with_region, with_series
 from tests.runs.grids import slow_except
@@ -124,16 +126,16 @@ def test_an_overwrite_cut_off_at_any_point_is_carried_on(basin, unfinished, monk
     changes = itertools.count()
 
     def cut_off(change):
-        def wrapper(store, key, *content):
-            if "runs" not in key and next(changes) >= step:
+        def wrapper(*arguments):
+            if "runs" not in Path(arguments[-1]).parts[-3:] and next(changes) >= step:
                 raise PowerCutError
-            change(store, key, *content)
+            return change(*arguments)
 
         return wrapper
 
     with monkeypatch.context() as patch:
-        for name in ("write", "remove"):
-            patch.setattr(DiskStore, name, cut_off(getattr(DiskStore, name)))
+        patch.setattr(DiskStore, "remove", cut_off(DiskStore.remove))
+        patch.setattr("gpuens.archive.store.replacing", cut_off(replacing))  # for every write
         with pytest.raises(PowerCutError):
             basin.run(unfinished, seed=4, overwrite=True, year_block=5)
     assert xr.open_zarr(unfinished).attrs["complete"] is False
