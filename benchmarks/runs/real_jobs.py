@@ -27,7 +27,7 @@ def _multimodel_against_r(scratch: Path) -> Iterator[Figure]:
     ours = min(run_hindcast(job, output, *options).seconds for _ in range(2))
     archive = xr.open_zarr(output, chunks=None)
 
-    spec = load_job(job)
+    spec = load_job(job, hindcast={"method": "multimodel"})  # which decides the stations
     inputs = inputs_as_of_issues(read_records(spec), spec)
     complete = np.flatnonzero(
         (archive["training_size"] == 37).all(["issue", "year"])
