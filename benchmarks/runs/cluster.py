@@ -66,7 +66,7 @@ def _measure_one(scratch: Path, sites: int) -> Iterator[Figure]:
 
 
 def measure(scratch: Path) -> Iterator[Figure]:
-    """Measure both runs, which needs 20 GB of disk."""
+    """Measure both runs, which needs 40 GB of disk."""
     small, large = (list(_measure_one(scratch, sites)) for sites in (2000, 20_000))
     yield from (*small, *large)
     yield Figure("ten times the sites, time", large[0].value / small[0].value, "×")
