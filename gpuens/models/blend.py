@@ -152,7 +152,7 @@ def prepare_series(
     # The user's own predictors are rooted, to match the target, if no training year's is negative.
     # Those that gpuens derives are roots already.
     is_rooted = is_amount[:, None] & ~((given < 0) & training).any(axis=2, keepdims=True)
-    series = np.where(is_rooted, signed_root(np, given), given)
+    series = np.where(is_rooted, signed_root(given), given)
 
     # Natural flow for the last month says how wet the basin is, as the gauge's winter predictors
     # do, and a gauge's flow may be a dam's releases.

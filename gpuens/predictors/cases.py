@@ -105,9 +105,9 @@ class Cases:
         return f"site {self.inputs.sites[site]}, issue {self.inputs.issues[issue]}, year {year}"
 
 
-def signed_root(xp: Any, values: Array) -> Array:
+def signed_root(values: Array) -> Array:
     """Take the square root and keep the sign, since computed natural flow can be negative."""
-    return xp.copysign(xp.sqrt(xp.abs(values)), values)
+    return np.copysign(np.sqrt(np.abs(values)), values)
 
 
 @kernel("target.hpp", items="case")
@@ -119,7 +119,7 @@ def transform_targets(
 ) -> Annotated[Floats, "case year"]:
     """Take the root, or else the log, before which values near or below zero are raised."""
     if TRANSFORMS[transform] == "sqrt":
-        return np.asarray(signed_root(np, target))
+        return np.asarray(signed_root(target))
     floor = LOG_FLOOR * ordered_sum(np.abs(target)) / np.maximum(training_size, 1) + 1e-300
     return np.where(train, np.log(np.maximum(target, floor[:, None])), 0.0)
 

@@ -47,9 +47,9 @@ def monthly_predictors(monthly: Floats, months_over: Integers) -> dict[str, Floa
     latest = np.concatenate([before_october, monthly], axis=1)
     so_far = np.concatenate([before_october, monthly.cumsum(axis=1)], axis=1)
     return {
-        "flow_last_month": signed_root(np, latest[:, months_over]),
-        "flow_october": signed_root(np, latest[:, np.minimum(months_over, 1)]),
-        "flow_oct_feb": signed_root(np, so_far[:, np.minimum(months_over, WINTER_MONTHS)]),
+        "flow_last_month": signed_root(latest[:, months_over]),
+        "flow_october": signed_root(latest[:, np.minimum(months_over, 1)]),
+        "flow_oct_feb": signed_root(so_far[:, np.minimum(months_over, WINTER_MONTHS)]),
     }
 
 
@@ -62,7 +62,7 @@ def months_to_date(records: xr.Dataset, months_over: Integers) -> Floats:
     sums = [
         seasonal_sums(months, np.where(over > start, start, 0), over - 1) for over in months_over
     ]
-    to_date = signed_root(np, np.stack(sums, axis=1))
+    to_date = signed_root(np.stack(sums, axis=1))
     return np.where(months_over[:, None] > 0, to_date, np.nan)
 
 
@@ -228,7 +228,7 @@ class DailyFlow:
     def _root_of_mean(self, first: Integers, end: Integers) -> Floats:
         total, days = self._sum(first, end)
         enough = (days > 0) & (days >= MIN_SHARE_OF_DAYS * (end - np.maximum(first, 0)))
-        return np.asarray(signed_root(np, total / np.where(enough, days, np.nan)))
+        return np.asarray(signed_root(total / np.where(enough, days, np.nan)))
 
 
 def _on_day(values: NDArray[Any], day: Integers) -> NDArray[Any]:

@@ -107,7 +107,7 @@ def arrange_readings(
     """Gather each site's readings into tiles, padded with NaN. A group is a site and issue date."""
     stations, issues, elements, years = readings.shape
     padded = np.full((stations + 1, issues, elements, year_tiles * YEAR_TILE), np.nan)
-    padded[:-1, ..., :years] = signed_root(np, readings) if rooted else readings
+    padded[:-1, ..., :years] = signed_root(readings) if rooted else readings
     own = padded[links].transpose(0, 2, 3, 1, 4).reshape(groups, elements, links.shape[1], -1)
     return Tiles(
         own[..., :years].reshape(groups, elements, station_tiles, -1, years).swapaxes(3, 4),
