@@ -88,6 +88,7 @@ nav:
       - Files:
           - jobs.md
           - files.md
+          - quality.md
           - archive.md
       - Scores and limits:
           - reference/scores.md

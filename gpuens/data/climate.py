@@ -12,7 +12,7 @@ from gpuens.data.calendar import month_position, months_from_calendar, months_si
 from gpuens.data.climate_fields import field_by_month, file_digest, is_netcdf, stated_last_month
 from gpuens.data.files import how_to_set
 from gpuens.data.job import MAX_CLIMATE_MONTHS, Climate
-from gpuens.data.quality import Screen
+from gpuens.data.quality.screen import Screen
 from gpuens.data.tables import column_names
 from gpuens.data.tables.grid import Grid
 from gpuens.data.tables.read import read_table

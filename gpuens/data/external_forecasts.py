@@ -17,7 +17,7 @@ from gpuens.data.calendar import year_and_day
 from gpuens.data.files import TableSource
 from gpuens.data.flows import UNNAMED_SITE
 from gpuens.data.job import TABLE_ISSUES, in_water_year_order
-from gpuens.data.quality import Screen
+from gpuens.data.quality.screen import Screen
 from gpuens.data.sites import site_axis
 from gpuens.data.tables.column_names import ISSUE_DATE, SITE, UNIT, YEAR, unit_of
 from gpuens.data.tables.grid import Grid

@@ -11,7 +11,7 @@ from gpuens.backends.base import Floats, Integers
 from gpuens.data.calendar import month_lengths, month_position, monthly_sums, seasonal_sums
 from gpuens.data.files import TableSource, how_to_set
 from gpuens.data.job import Hindcast, JobSpec
-from gpuens.data.quality import MAX_CFS, MAX_KAF, MAX_NUMBER, Screen
+from gpuens.data.quality.screen import MAX_CFS, MAX_KAF, MAX_NUMBER, Screen
 from gpuens.data.sites import unlisted_sites
 from gpuens.data.tables.column_names import ANY_LABEL, column_meaning
 from gpuens.data.tables.grid import year_axis

@@ -32,6 +32,7 @@ from pydantic_core import ErrorDetails
 
 from gpuens.data.calendar import month_and_day, month_position
 from gpuens.data.files import TableSource, check_confined, confining_folder, decode, read_bytes
+from gpuens.data.quality.flags import RULES, Rule
 from gpuens.errors import InputError, suggestion
 
 MAX_JOB_BYTES = 1 << 20
@@ -119,6 +120,12 @@ def _string_as_target_unit(units: object) -> object:
 
 def _number_as_id(station: object) -> object:
     return str(station) if type(station) is int else station
+
+
+def _check_rule(rule: object) -> object:
+    if rule not in RULES:
+        raise ValueError(f"there is no rule {rule!r}. {suggestion(str(rule), RULES)}")
+    return rule
 
 
 def _parse_window(text: object) -> str:
@@ -239,6 +246,7 @@ class Data(Section):
     site_stations: DataFile | None = None
     search_km: Annotated[float, Field(gt=0, le=MAX_SEARCH_KM, strict=True)] | None = None
     exclude_stations: tuple[Annotated[str, BeforeValidator(_number_as_id)], ...] | None = None
+    skip_checks: tuple[Annotated[Rule, BeforeValidator(_check_rule)], ...] | None = None
 
     @property
     def files(self) -> dict[str, tuple[TableSource, ...]]:

@@ -16,7 +16,8 @@ from gpuens.data.files import TableSource
 from gpuens.data.flows import daily_flows, flow_series, monthly_volumes, seasonal_outcomes
 from gpuens.data.job import MAX_YEARS, Hindcast, JobSpec
 from gpuens.data.predictor_table import table_records
-from gpuens.data.quality import Screen
+from gpuens.data.quality.flags import latest_first, log_flags
+from gpuens.data.quality.screen import Screen
 from gpuens.data.region import region_sites, with_region
 from gpuens.data.series_dates import KNOWN_ON
 from gpuens.data.sites import PLACE_COLUMNS, site_records, unlisted_sites
@@ -54,12 +55,13 @@ def read_records(job: JobSpec) -> xr.Dataset:
     """Read `outcome` (site, year) and each site's season, with all else that a job's files hold.
 
     Sites are sorted by ID. The attributes give the outcome's `units`, the first and last
-    `forecast_years`, the files' `sha256`, counts of what was `screened`, and what was `read`.
+    `forecast_years`, the files' `sha256`, counts of what was `screened`, the `quality_flags`, and
+    what was `read`.
     """
     already_read: dict[str, Table] = {}  # a region often names the job's own files
     tables = _read_tables(job.data.files, already_read)
     region_tables = _read_tables(job.region.files if job.region else {}, already_read)
-    screen = Screen()
+    screen = Screen(job.data.skip_checks or ())
     series: dict[str, list[Series]] = {}
     if "table" in tables:
         tables["table"][0] = transpose_years(tables["table"][0])
@@ -87,8 +89,12 @@ def read_records(job: JobSpec) -> xr.Dataset:
     for column, reasons in screen.counts.items():
         counts = "; ".join(f"{reason}: {count:,}" for reason, count in reasons.items())
         log.warning(f"Screened {column} ({counts}).")
+    flags = latest_first(screen.flags)
+    log_flags(flags, records.attrs["forecast_years"])
     read = _describe_tables(tables, series)
-    return records.assign_attrs(sha256=digests, screened=screen.counts, read=read)
+    return records.assign_attrs(
+        sha256=digests, screened=screen.counts, quality_flags=flags, read=read
+    )
 
 
 def _read_tables(
@@ -154,7 +160,7 @@ def _region_records(
     if target and not all(table.find(target) for table in tables.get("seasonal", ())):
         job = job.model_copy(update={"data": job.data.model_copy(update={"target": None})})
     series = _flow_series(tables, job)
-    own_screen = Screen()
+    own_screen = Screen(screen.skipped)
     settings = job.hindcast.model_copy(update={"years": job.hindcast.train_years})
     region = region_sites(tables["sites"], job.hindcast.season)
     region = _with_outcomes(region, series, settings, own_screen)
@@ -169,6 +175,7 @@ def _region_records(
     records, region = (sites.reindex(year=years) for sites in (records, region))
     _add_flows(region, series, own_screen, daily_read)
     screen.counts |= {f"[region] {name}": counts for name, counts in own_screen.counts.items()}
+    screen.flags += own_screen.flags
     return records, region, series
 
 
@@ -187,7 +194,7 @@ def _with_outcomes(
     role = next(iter(series))
     # A table that `_add_flows` reads again has its screened values counted there.
     outcomes = seasonal_outcomes(
-        series[role], sites, settings, screen if role == "seasonal" else Screen()
+        series[role], sites, settings, screen if role == "seasonal" else Screen(screen.skipped)
     )
     return sites.merge(outcomes).assign_attrs(sites.attrs | outcomes.attrs)
 
@@ -201,7 +208,7 @@ def _add_flows(
         aliases = frozenset(sites.attrs.get("usgs_id", {}).items())
         key = tuple(series["daily_flow"]), tuple(sites["site"].to_numpy()), aliases
         if key not in daily_read:
-            own_screen = Screen()
+            own_screen = Screen(screen.skipped)
             daily_read[key] = daily_flows(series["daily_flow"], sites, own_screen), own_screen
         sites["daily_flow"], screened = daily_read[key]
         screen.add(screened)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from gpuens.data.job import JobSpec, in_water_year_order
-from gpuens.data.quality import Screen
+from gpuens.data.quality.screen import Screen
 from gpuens.data.sites import site_axis
 from gpuens.data.tables.column_names import SITE, YEAR, unit_of
 from gpuens.data.tables.grid import Grid, year_axis

@@ -10,9 +10,8 @@ import numpy as np
 import xarray as xr
 
 from gpuens.backends.base import Floats, Integers
-from gpuens.data import quality
 from gpuens.data.job import JobSpec, Units
-from gpuens.data.quality import Screen
+from gpuens.data.quality.screen import MAX_PRECIP_IN, MAX_SWE_IN, SWE_DRIFT_IN, Screen
 from gpuens.data.station_links import StationChooser
 from gpuens.data.tables.column_names import ANY_STATION
 from gpuens.data.tables.series import (
@@ -34,8 +33,8 @@ STEMS = {
 }
 NAME_PATTERNS = {"swe": "swe|wteq|snow.?water", "precip": "prec"}  # of a file or a sheet
 LIMITS = {
-    "swe": (-quality.SWE_DRIFT_IN, quality.MAX_SWE_IN),
-    "precip": (0.0, quality.MAX_PRECIP_IN),
+    "swe": (-SWE_DRIFT_IN, MAX_SWE_IN),
+    "precip": (0.0, MAX_PRECIP_IN),
 }
 
 

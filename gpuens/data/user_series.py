@@ -11,7 +11,7 @@ from gpuens.backends.base import Integers
 from gpuens.data import calendar
 from gpuens.data.job import JobSpec, UserSeries
 from gpuens.data.known_values import DatedRows, known_values
-from gpuens.data.quality import Screen
+from gpuens.data.quality.screen import Screen
 from gpuens.data.series_dates import KNOWN_ON, RowDater, known_on_column
 from gpuens.data.tables import column_names
 from gpuens.data.tables.grid import MAX_CELLS

@@ -150,8 +150,9 @@ def hindcast(
         known, `site_name`, `latitude`, `longitude` and `elevation`.
 
         The attributes include `title`, `method`, `validation`, `backend`, `complete`, `history`,
-        `gpuens_version` and `format_version`. Six more hold JSON: `job`, `input_sha256`,
-        `screened`, `status_counts`, `backend_blocks` (the sites and years that each back end
+        `gpuens_version` and `format_version`. Seven more hold JSON: `job`, `input_sha256`,
+        `screened`, `quality_flags` (each fault in a record, with its place, date and cause),
+        `status_counts`, `backend_blocks` (the sites and years that each back end
         made), and `failed_sites`, which has the cause for each site that raised an error. Such a
         site does not stop the others, and a rerun tries it again.
 

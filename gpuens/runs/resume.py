@@ -29,6 +29,7 @@ from gpuens.archive.store import Store
 from gpuens.archive.tiling import Tiling
 from gpuens.archive.write import start_archive, write_labels
 from gpuens.data.job import JobSpec
+from gpuens.data.quality.flags import flags_as_json
 from gpuens.errors import InputError, format_bytes, format_count, format_list
 from gpuens.runs.cluster import Cluster
 from gpuens.runs.tasks import Plan
@@ -169,6 +170,7 @@ def provenance(job: JobSpec, records: xr.Dataset, method_fingerprint: str) -> di
         "job": json.dumps(settings),
         "input_sha256": json.dumps(records.attrs["sha256"]),
         "screened": json.dumps(records.attrs["screened"]),
+        "quality_flags": flags_as_json(records.attrs["quality_flags"]),
     }
 
 

@@ -13,7 +13,7 @@ from gpuens.backends.base import Booleans, Floats, Integers
 from gpuens.data.calendar import month_position
 from gpuens.data.flows import flow_series, monthly_volumes
 from gpuens.data.job import JobSpec, Traces
-from gpuens.data.quality import Screen
+from gpuens.data.quality.screen import Screen
 from gpuens.data.sites import PLACE_COLUMNS
 from gpuens.data.tables import column_names
 from gpuens.data.tables.read import read_table

@@ -18,7 +18,7 @@ from gpuens.data.calendar import days_in_months
 from gpuens.data.files import TableSource
 from gpuens.data.flows import VOLUMES, monthly_volumes
 from gpuens.data.job import DataFile, Month, Section, explain_invalid, read_toml
-from gpuens.data.quality import MAX_KAF, Screen
+from gpuens.data.quality.screen import MAX_KAF, Screen
 from gpuens.data.tables import column_names
 from gpuens.data.tables.read import read_table
 from gpuens.data.tables.series import (

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from gpuens.data.climate import index_by_month
-from gpuens.data.quality import Screen
+from gpuens.data.quality.screen import Screen
 from tests.data.reading import table_of
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from gpuens.data.agencies.web import Web
 from gpuens.data.climate import index_by_month
 from gpuens.data.files import TableSource, decode
-from gpuens.data.quality import Screen
+from gpuens.data.quality.screen import Screen
 from gpuens.data.tables.column_names import YEAR
 from gpuens.data.tables.delimited import delimited_table
 

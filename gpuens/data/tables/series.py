@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from gpuens.backends.base import Booleans, Floats, Integers
 from gpuens.data import calendar
 from gpuens.data.files import how_to_set
-from gpuens.data.quality import Screen
+from gpuens.data.quality.screen import Screen
 from gpuens.data.tables import column_names
 from gpuens.data.tables.cells import compact_name, month_number, unescape_formula
 from gpuens.data.tables.column_names import column_meaning, is_among, unit_of

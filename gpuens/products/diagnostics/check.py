@@ -14,7 +14,8 @@ from gpuens.data.climate_fields import field_by_month, field_extent, is_netcdf
 from gpuens.data.files import TableSource
 from gpuens.data.job import JobSource, JobSpec, is_job
 from gpuens.data.load import read_records
-from gpuens.data.quality import Screen
+from gpuens.data.quality.flags import flags_as_json
+from gpuens.data.quality.screen import Screen
 from gpuens.data.region import positions_in_region, region_of
 from gpuens.data.tables import column_names
 from gpuens.data.tables.column_names import is_among, unit_of
@@ -54,7 +55,8 @@ def check(job: JobSource, *, target: str | None = None, units: str | None = None
         - `has_series` (site, issue, series, year): whether each of the job's series has a value.
 
         The attribute `read` lists each table, as JSON, with the columns that the job ignores.
-        `region` counts the region's sites, as JSON, or is "null".
+        `region` counts the region's sites, as JSON, or is "null". `quality_flags` lists the
+        faults that quality control found, as JSON, each with its station or site, date and cause.
 
         For a file, each `column` has its `kind` (date, year, text or number), `unit`, `count` of
         values, and its `least` and `most` as text. In both, the attribute `screened` counts, as
@@ -122,6 +124,7 @@ def check_job(loaded: JobSpec, method: Method) -> xr.Dataset:
             "elements": len(inputs.elements),
             "region": json.dumps(_describe_region(records) if loaded.region else None),
             **{name: json.dumps(records.attrs[name]) for name in ("read", "screened")},
+            "quality_flags": flags_as_json(records.attrs["quality_flags"]),
         },
     )
 

@@ -13,7 +13,7 @@ from gpuens.data import climate_fields
 from gpuens.data.climate import index_by_month, months_needed, searched_boxes
 from gpuens.data.climate_fields import field_by_month, is_netcdf
 from gpuens.data.job import Climate, load_job
-from gpuens.data.quality import Screen
+from gpuens.data.quality.screen import Screen
 from gpuens.data.tables import column_names
 from gpuens.data.tables.read import read_table
 from gpuens.errors import InputError

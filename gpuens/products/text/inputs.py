@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gpuens.data.quality.flags import count_by_rule, stored_flags
 from gpuens.errors import format_count, format_list
 from gpuens.products.text.formats import as_json, format_number, text_table
 
@@ -129,6 +130,7 @@ def checked_as_json(checked: xr.Dataset) -> str:
             "series": _series_summaries(checked),
             "region": json.loads(checked.attrs["region"]),
             **screened,
+            "quality_flags": json.loads(checked.attrs["quality_flags"]),
             "sites": _site_summaries(checked),
         }
     )
@@ -182,7 +184,18 @@ def checked_as_text(checked: xr.Dataset) -> str:
         alone := [s for s in sites if not sites[s]["stations"]]
     ):
         lines.append(f"{format_count(len(alone), 'site')} with no station: {format_list(alone)}")
-    return "\n".join([*lines, "", *_first_rows(header, rows, 3)])
+    return "\n".join([*lines, *_flag_lines(checked), "", *_first_rows(header, rows, 3)])
+
+
+def _flag_lines(checked: xr.Dataset) -> list[str]:
+    """List the latest faults that quality control found: of other records, then of stations."""
+    if not (flags := stored_flags(checked.attrs)):
+        return []
+    lines = ["", f"Quality control found {count_by_rule(flags)}:"]
+    for is_of_station in (False, True):
+        listed = [f"  {flag}" for flag in flags if bool(flag.station) == is_of_station]
+        lines += [*listed[:MAX_ROWS_SHOWN], *(f"  {rest}" for rest in _rest(len(listed)))]
+    return lines
 
 
 def _first_rows(header: list[str], rows: list[list[str]], labels: int) -> list[str]:

@@ -11,7 +11,7 @@ from gpuens import InputError
 from gpuens.data.files import TableSource
 from gpuens.data.job import load_job
 from gpuens.data.load import read_records
-from gpuens.data.quality import Screen
+from gpuens.data.quality.screen import Screen
 from gpuens.data.tables import table
 from gpuens.data.tables.read import read_table
 

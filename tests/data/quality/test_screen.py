@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gpuens.data.quality import Screen
+from gpuens.data.quality.screen import Screen
 from tests.data.reading import records_of, table_of
 
 

@@ -1,4 +1,4 @@
-"""Quality control: screen out missing-value codes and values that cannot be true.
+"""Screen out missing-value codes and values that cannot be true.
 
 The limits are fixed, and the check of snow looks at no later day and no other year.
 """
@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuens.backends.base import Booleans, Floats
+from gpuens.data.quality.flags import Flag, Rule
 from gpuens.data.tables.table import Table
 
 MISSING_CODES = (-999999.0, -99999.0, -9999.0, -999.9, -999.0, -99.99, -99.9)
@@ -29,9 +30,18 @@ MAX_SWE_GAIN_IN_PER_DAY = 2.0  # added to that for each day since the last good 
 
 @dataclass
 class Screen:
-    """Screens columns, and counts the changes as {"file: column": {reason: count}}."""
+    """Screens columns, and counts the changes as {"file: column": {reason: count}}.
 
+    It also gathers the `flags` of the rules that look along a record, less those `skipped`.
+    """
+
+    skipped: tuple[Rule, ...] = ()
     counts: dict[str, dict[str, int]] = field(default_factory=dict)
+    flags: list[Flag] = field(default_factory=list)
+
+    def applies(self, rule: Rule) -> bool:
+        """Tell whether the job leaves a rule on."""
+        return rule not in self.skipped
 
     def values(
         self,
@@ -97,7 +107,8 @@ class Screen:
         self._count(name, "impossible values", jumps)
 
     def add(self, other: "Screen") -> None:
-        """Add another screen's counts to these."""
+        """Add another screen's counts and flags to these."""
+        self.flags += other.flags
         for name, reasons in other.counts.items():
             for reason, count in reasons.items():
                 self._count(name, reason, count)

@@ -1,0 +1,87 @@
+"""The faults that quality control finds in a record, and how they are reported."""
+
+import json
+import logging
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, get_args
+
+from gpuens.errors import format_count
+
+Rule = Literal["spike", "drop", "flat_line", "unit_change", "history", "neighbours"]
+RULES: tuple[Rule, ...] = get_args(Rule)
+MAX_FLAGS_LOGGED = 20  # of stations, and as many of other records
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Flag:
+    """A fault in one record, in one water year.
+
+    A date is written as 2024-03-01, or as 2024-03 or 2024 in a monthly or yearly record. A record
+    that serves all sites has neither a `station` nor a `site`.
+    """
+
+    station: str | None = None
+    site: str | None = None
+    input: str  # swe, precip, a job's key such as seasonal, or the name of a column or series
+    year: int
+    date: str  # when the fault began
+    last_date: str | None = None  # of the values that are affected, if there are several
+    found: str | None = None  # the date of the value that showed the fault, if that is later
+    rule: Rule
+    cause: str  # with the figures, such as "fell from 21.3 to 0.0 in"
+    left_out: bool = True  # otherwise the values are only suspect, and are used
+
+    def __str__(self) -> str:
+        places = [f"{kind} {name}" for kind in ("station", "site") if (name := getattr(self, kind))]
+        dates = f"{self.date} to {self.last_date}" if self.last_date else self.date
+        action = "left out" if self.left_out else "kept"
+        return f"{', '.join([*places, self.input, dates])}: {self.cause} ({self.rule}; {action})"
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return the fields that are set, as JSON has them."""
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+
+def latest_first(flags: Iterable[Flag]) -> list[Flag]:
+    """Sort flags from the latest to the earliest, and drop any repeats."""
+    return sorted(set(flags), key=lambda flag: (flag.year, flag.date, str(flag)), reverse=True)
+
+
+def flags_as_json(flags: Iterable[Flag]) -> str:
+    """Write flags as the attribute `quality_flags` holds them."""
+    return json.dumps([flag.as_dict() for flag in flags])
+
+
+def stored_flags(attributes: Mapping[str, Any]) -> list[Flag]:
+    """Read the flags from the attributes of an archive or a check. An older archive has none."""
+    return [Flag(**fields) for fields in json.loads(attributes.get("quality_flags", "[]"))]
+
+
+def count_by_rule(flags: Iterable[Flag]) -> str:
+    """Count flags, as in '3 faults (spike 2, drop 1)'."""
+    counts = Counter(flag.rule for flag in flags)
+    by_rule = ", ".join(f"{rule} {count:,}" for rule, count in counts.most_common())
+    return f"{format_count(counts.total(), 'fault')} ({by_rule})"
+
+
+def log_flags(flags: Sequence[Flag], forecast_years: tuple[int, int]) -> None:
+    """Name the latest of some sorted flags, and count the rest.
+
+    A station's fault in a training year has little effect, so it is only counted. So are those
+    before the last forecast year, where all would be too many to read.
+    """
+    first, last = forecast_years
+    of_stations = [flag for flag in flags if flag.station and first <= flag.year <= last]
+    if len(of_stations) > MAX_FLAGS_LOGGED:
+        of_stations = [flag for flag in of_stations if flag.year == last]
+    others = [flag for flag in flags if not flag.station]
+    named = of_stations[:MAX_FLAGS_LOGGED] + others[:MAX_FLAGS_LOGGED]
+    for flag in named:
+        log.warning(f"Quality control: {flag}.")
+    if rest := [flag for flag in flags if flag not in named]:
+        also = "also " if named else ""
+        log.warning(f"Quality control {also}found {count_by_rule(rest)}. gpuens check lists them.")
