@@ -16,21 +16,13 @@ from gpuens.verification.arithmetic import divide_or_nan, pearson_correlation
 from gpuens.verification.cases import Columns, flat_positions
 from gpuens.verification.distributions import sorted_quantiles
 from gpuens.verification.groups import FLOW, Groups, categories
+from gpuens.verification.metrics import SKILLS
 
 BINS = 10  # of the rank histogram and the reliability diagram
 MEANS = (
     *("quantile_loss", "crps", "fair_crps", "rps", "fair_rps", "brier"),
     *("coverage", "nominal_coverage", "width", "mae", "mse"),
 )
-# Each is one less the ratio of two sums, over the cases that have both.
-SKILLS = {
-    "quantile_skill": ("quantile_loss", "climatology_quantile_loss"),
-    "crpss": ("crps", "climatology_crps"),
-    "fair_crpss": ("fair_crps", "climatology_fair_crps"),
-    "rpss": ("rps", "climatology_rps"),
-    "fair_rpss": ("fair_rps", "climatology_rps"),
-    "brier_skill": ("brier", "climatology_brier"),
-}
 
 SiteScores = dict[tuple[str, ...], Columns]
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]  # as a Dataset takes them
@@ -73,11 +65,12 @@ def batch_sums(
     return {
         **{name: sums(column[name], ones) for name in MEANS},
         **{name: sums(column[score], column[base]) for name, (score, base) in SKILLS.items()},
+        "forecasts": sums(ones),
         "ranks": sums(*np.diff(below, axis=0)),
         "issued": binned(probability_bin, BINS, has_probability),
         "probability": binned(probability_bin, BINS, probability),
         "events": binned(probability_bin, BINS, has_probability * column["event"]),
-        "contingency": binned(3 * forecast_category + observed_category, 9, ones),
+        "contingency": binned(3 * forecast_category + observed_category, 9, ~np.isnan(error)),
     }
 
 
@@ -86,7 +79,7 @@ def pooled_scores(sums: dict[str, Floats], groups: Groups) -> xr.Dataset:
     means = {
         name: divide_or_nan(sums[name][..., 0], sums[name][..., 1]) for name in (*MEANS, *SKILLS)
     }
-    n_cases, issued = sums["mae"][..., 1], sums["issued"]
+    n_cases, issued = sums["forecasts"][..., 0], sums["issued"]
     scalars = {
         "forecasts": n_cases.astype(np.int64),
         **means,
@@ -107,7 +100,7 @@ def pooled_scores(sums: dict[str, Floats], groups: Groups) -> xr.Dataset:
         "far": divide_or_nan(false_alarms, hits + false_alarms),
         "frequency_bias": divide_or_nan(hits + false_alarms, hits + misses),
         "threat_score": divide_or_nan(hits, hits + misses + false_alarms),
-        "hit_rate": 1 - divide_or_nan(misses + false_alarms, n_cases[..., None]),
+        "hit_rate": 1 - divide_or_nan(misses + false_alarms, sums["mae"][..., 1:]),
     }
     dimensions = tuple(groups.labels)
     axes = {"bin": (np.arange(BINS) + 0.5) / BINS, "category": list(FLOW.labels)}
@@ -160,25 +153,34 @@ def _site_scores(cases: Columns, group: Integers) -> Columns:
     def median(values: Floats) -> Floats:
         return sorted_quantiles(np.sort(padded(values)), [0.5])[:, 0]
 
-    observed, reference = cases["observed"], cases["climatology_crps"]
+    # The scores of the median leave out the cases that have none, and their observations too.
+    has_median, reference = ~np.isnan(cases["median"]), cases["climatology_crps"]
+    observed, years = (np.where(has_median, cases[name], np.nan) for name in ("observed", "year"))
     mean_observed, outcomes = mean(observed), padded(observed)
     error, anomaly = cases["median"] - observed, observed - mean_observed[group]
     # By the extremes, since the anomalies of equal values are rounding errors and not zero.
-    varies = np.nanmax(outcomes, axis=1) > np.nanmin(outcomes, axis=1)
-    n_years = 1 + (np.diff(np.sort(padded(cases["year"]))) > 0).sum(axis=1)
+    varies = np.fmax.reduce(outcomes, axis=1) > np.fmin.reduce(outcomes, axis=1)
+    n_years = 1 + (np.diff(np.sort(padded(years))) > 0).sum(axis=1)
     correlation = pearson_correlation(padded(cases["median"]), outcomes, n_years=n_years)
     mse, crps = mean(error**2), mean(np.where(np.isnan(reference), np.nan, cases["crps"]))
+    variance, bias = varies * mean(anomaly**2), divide_or_nan(mean(error), mean_observed)
+    forecast_anomaly = cases["median"] - mean(cases["median"])[group]
+    spread_ratio = np.sqrt(divide_or_nan(mean(forecast_anomaly**2), variance))
+    # Climatology's median would beat the mean on a skewed river, with no skill at all.
+    reference_error = np.abs(np.where(cases["is_reference"], error, anomaly))
     return {
         "crpss_median_site": 1 - divide_or_nan(crps, mean(reference)),
         "rpss_median": median(1 - divide_or_nan(cases["rps"], cases["climatology_rps"])),
         "likelihood": median(cases["likelihood"]),
         "correlation": correlation,
-        "r2": correlation**2,
-        "nse": 1 - divide_or_nan(mse, varies * mean(anomaly**2)),
-        "mae_skill": 1 - divide_or_nan(mean(np.abs(error)), varies * mean(np.abs(anomaly))),
+        "r2": correlation.clip(min=0) ** 2,
+        "nse": 1 - divide_or_nan(mse, variance),
+        "kge": 1 - np.sqrt((correlation - 1) ** 2 + (spread_ratio - 1) ** 2 + bias**2),
+        "mae_skill": 1 - divide_or_nan(mean(np.abs(error)), varies * mean(reference_error)),
         "percent_bias": mean(divide_or_nan(100 * error, observed)),
+        "pbias": 100 * bias,
         "relative_rmse": divide_or_nan(np.sqrt(mse), mean_observed),
-        "relative_width": divide_or_nan(mean(cases["width"]), mean_observed),
+        "relative_width": divide_or_nan(mean(cases["width"]), mean(cases["observed"])),
     }
 
 

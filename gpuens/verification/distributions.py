@@ -92,7 +92,8 @@ class Quantiles:
 
     def crps(self, observed: Floats) -> tuple[Floats, Floats]:
         """Return the CRPS, in which the quantiles count as members. They have no fair CRPS."""
-        return crps(self.values, observed)[0], np.full(len(observed), np.nan)
+        blank = np.full(len(observed), np.nan)
+        return crps(self.values, observed)[0] if spans_median(self.levels) else blank, blank
 
     def probability_below(self, volumes: Floats) -> Floats:
         """Return the probability of each of the (row, k) `volumes` or less.
@@ -103,6 +104,8 @@ class Quantiles:
         from scipy.special import ndtr, ndtri
 
         values, scores = self.values, ndtri(self.levels)
+        if not spans_median(self.levels):
+            return np.full(volumes.shape, np.nan)
         if len(scores) == 1:
             return (values <= volumes).astype(np.float64)
         upper = count_at_or_below(values, volumes).clip(1, len(scores) - 1)
@@ -123,6 +126,11 @@ class Quantiles:
 
 
 Distributions = Ensembles | Quantiles
+
+
+def spans_median(levels: Floats) -> bool:
+    """Tell whether quantiles at these rising levels describe a distribution, and not one tail."""
+    return bool(levels[0] <= 0.5 <= levels[-1])
 
 
 def split_by_gaps(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuens.backends.base import Floats, Integers
+from gpuens.backends.base import Booleans, Floats, Integers
 from gpuens.backends.random import key_for, philox, uniform
 from gpuens.verification.arithmetic import divide_or_nan
 from gpuens.verification.cases import Columns, SiteLabels, SortedForecasts, flat_positions
@@ -19,12 +19,22 @@ from gpuens.verification.distributions import (
     crps,
     quantile_losses,
     sorted_quantiles,
+    spans_median,
 )
 
 VOLUME = "{}"  # as a score's unit: that of the forecasts
 TERCILES = np.array([1 / 3, 2 / 3])
 BAND_LEVELS = (0.1, 0.9)
 MIN_CLIMATOLOGY_YEARS = 3
+# Each is one less the ratio of two sums, over the cases that have both.
+SKILLS = {
+    "quantile_skill": ("quantile_loss", "climatology_quantile_loss"),
+    "crpss": ("crps", "climatology_crps"),
+    "fair_crpss": ("fair_crps", "climatology_fair_crps"),
+    "rpss": ("rps", "climatology_rps"),
+    "fair_rpss": ("fair_rps", "climatology_fair_rps"),
+    "brier_skill": ("brier", "climatology_brier"),
+}
 
 
 @dataclass(frozen=True)
@@ -59,14 +69,20 @@ SCORES = {
     "width": Score("width", "mean width of the band", VOLUME),
     "relative_width": Score("relative width", "width over the mean volume, at the median site"),
     "correlation": Score("correlation", "correlation of the median forecast, at the median site"),
-    "r2": Score("R2", "square of the correlation, at the median site"),
+    "r2": Score("R2", "squared correlation, or 0 if it is negative, at the median site"),
     "mae": Score("MAE", "mean absolute error of the median forecast", VOLUME),
     "mse": Score("MSE", "mean squared error of the median forecast", "({})^2"),
     "rmse": Score("RMSE", "root of the MSE", VOLUME),
     "relative_rmse": Score("relative RMSE", "RMSE over the mean volume, at the median site"),
     "mae_skill": Score("MAE skill", "skill of the MAE against the mean, at the median site"),
     "nse": Score("NSE", "Nash-Sutcliffe efficiency, at the median site"),
-    "percent_bias": Score("bias %", "mean percent error, at the median site", "percent"),
+    "kge": Score("KGE", "Kling-Gupta efficiency, at the median site"),
+    "percent_bias": Score(
+        "mean % error", "mean of each forecast's percent error, at the median site", "percent"
+    ),
+    "pbias": Score(
+        "PBIAS %", "total error over total volume, positive if high, at the median site", "percent"
+    ),
     "pod": Score("POD", "probability of detection"),
     "far": Score("FAR", "false alarm ratio"),
     "frequency_bias": Score("frequency bias", "times forecast over times observed"),
@@ -121,23 +137,57 @@ class Climatology:
         years = np.count_nonzero(~np.isnan(self.volumes), axis=-1)[:, None]
         return divide_or_nan(count_at_or_below(self.volumes, limits), years)
 
+    def is_repeated_by(self, forecasts: Distributions) -> Booleans:
+        """Flag the ensembles whose members are its years, each as often as the next within one."""
+        is_same = np.zeros(len(self.fold), dtype=bool)
+        if not isinstance(forecasts, Ensembles):
+            return is_same
+        members, volumes = forecasts.values, self.volumes.astype(forecasts.values.dtype)
+        # Few other ensembles start at the driest year, so few are looked at whole.
+        rows = np.flatnonzero(members[:, 0] == volumes[self.fold, 0])
+        members, volumes = members[rows], volumes[self.fold[rows]]
+        years, size = np.count_nonzero(~np.isnan(volumes), axis=-1)[:, None], members.shape[1]
+        limits = np.hstack([volumes, np.nextafter(volumes, -np.inf)])
+        excess = count_at_or_below(members, limits) * years
+        excess -= count_at_or_below(volumes, limits) * size
+        is_same[rows] = ((size >= years) & (np.abs(excess) < years)).all(axis=-1)
+        return is_same
+
 
 def score_cases(forecasts: SortedForecasts, labels: SiteLabels, scoring: Scoring) -> Columns:
     """Give each forecast's scores, or no columns if they lack a level that was asked for."""
     distributions, observed = forecasts.distributions, forecasts.observed
+    climatology = _climatology(forecasts, labels)
+    is_climatology = climatology.is_repeated_by(distributions)
+    has_blanks = labels.levels is not None and len(distributions.levels) < len(labels.levels)
     if scoring.levels:
         levels = np.array(scoring.levels)
-        distributions = Quantiles(distributions.quantiles(levels), levels)
+        distributions, has_blanks = Quantiles(distributions.quantiles(levels), levels), False
         if np.isnan(distributions.stated).any():
             return {}
-    climatology = _climatology(forecasts, labels)
-    return {
+    scores = {
         **_volume_scores(distributions, observed),
+        **_band_scores(distributions, observed, has_blanks),
         **_climatology_scores(distributions, climatology),
         **_tercile_scores(distributions, climatology, observed),
         **_event_scores(distributions, climatology, observed, scoring.threshold),
         **_rank_interval(distributions, observed, _tie_breaker(forecasts, labels, scoring.seed)),
     }
+    return _as_own_reference(scores, is_climatology)
+
+
+def _as_own_reference(scores: Columns, is_climatology: Booleans) -> Columns:
+    """Give exactly no skill to the forecasts that are climatology itself.
+
+    They would otherwise differ from it by about 1 / years, either way, since 20 years have no
+    exact tercile and quantiles between years can be interpolated in several ways.
+    """
+    references = {
+        reference: np.where(is_climatology, scores[score], scores[reference])
+        for score, reference in SKILLS.values()
+    }
+    likelihood = np.where(is_climatology, 1.0, scores["likelihood"])
+    return scores | references | {"likelihood": likelihood, "is_reference": 1.0 * is_climatology}
 
 
 def _climatology(forecasts: SortedForecasts, labels: SiteLabels) -> Climatology:
@@ -156,40 +206,45 @@ def _climatology(forecasts: SortedForecasts, labels: SiteLabels) -> Climatology:
 
 
 def _volume_scores(forecasts: Distributions, observed: Floats) -> Columns:
-    """Give the median, the quantile loss, the CRPS, and the band's width and coverage."""
+    """Give the quantile loss, the CRPS, and the median if it is among the levels."""
     levels, stated = forecasts.levels, forecasts.stated_quantiles()
-    quantiles, blank = np.sort(stated, axis=-1), np.full(len(observed), np.nan)
-
-    # The band is the 80% one if both its ends are stated, or else the widest.
-    band = np.flatnonzero(np.isin(levels, BAND_LEVELS))
-    low, high = band if len(band) == 2 else (0, len(levels) - 1)
-    has_band = high > low
-    as_stored = observed.astype(forecasts.values.dtype)
-    covered = (quantiles[:, low] <= as_stored) & (as_stored <= quantiles[:, high])
-
-    median_weights = np.array([np.interp(0.5, levels, unit) for unit in np.eye(len(levels))])
     plain, fair = forecasts.crps(observed)
     return {
-        "median": quantiles @ median_weights,
+        "median": Quantiles(np.sort(stated, axis=-1), levels).quantiles(np.array([0.5]))[:, 0],
         "quantile_loss": quantile_losses(stated, observed, levels).mean(axis=-1),
         "crps": plain,
         "fair_crps": fair,
-        "coverage": covered.astype(float) if has_band else blank,
-        "nominal_coverage": np.full_like(blank, levels[high] - levels[low]) if has_band else blank,
-        "width": quantiles[:, high] - quantiles[:, low] if has_band else blank,
     }
+
+
+def _band_scores(forecasts: Distributions, observed: Floats, has_blanks: bool) -> Columns:
+    """Give the width and coverage of the 80% band if both its ends are stated, or else the widest.
+
+    A forecast in which a blank has left the band lopsided has none.
+    """
+    levels, quantiles = forecasts.levels, np.sort(forecasts.stated_quantiles(), axis=-1)
+    band = np.flatnonzero(np.isin(levels, BAND_LEVELS))
+    low, high = band if len(band) == 2 else (0, len(levels) - 1)
+    has_band = high > low and (not has_blanks or np.isclose(levels[low] + levels[high], 1))
+    as_stored = observed.astype(forecasts.values.dtype)
+    scores = {
+        "coverage": (quantiles[:, low] <= as_stored) & (as_stored <= quantiles[:, high]),
+        "nominal_coverage": np.full(len(observed), levels[high] - levels[low]),
+        "width": quantiles[:, high] - quantiles[:, low],
+    }
+    return {name: np.where(has_band, score, np.nan) for name, score in scores.items()}
 
 
 def _climatology_scores(forecasts: Distributions, climatology: Climatology) -> Columns:
     """Give climatology's quantile loss and CRPS, at the resolution of the forecasts."""
     volumes, observed, levels = climatology.volumes, climatology.observed, forecasts.levels
     losses = quantile_losses(sorted_quantiles(volumes, levels), observed, levels)
-    # Climatology's years are a random sample, however the members were made.
-    plain, fair = crps(forecasts.at_same_resolution(volumes), observed)
+    # Any number of members can be drawn from climatology, so its CRPS is already the fair one.
+    plain, _ = crps(forecasts.at_same_resolution(volumes), observed)
     scores = {
         "climatology_quantile_loss": losses.mean(axis=-1),
-        "climatology_crps": plain,
-        "climatology_fair_crps": np.where(isinstance(forecasts, Ensembles), fair, np.nan),
+        "climatology_crps": np.where(spans_median(levels), plain, np.nan),
+        "climatology_fair_crps": np.where(isinstance(forecasts, Ensembles), plain, np.nan),
     }
     return {name: score[climatology.fold] for name, score in scores.items()}
 
@@ -201,7 +256,7 @@ def _tercile_scores(
     edges, climatology_probability = climatology.edges(TERCILES)
     probability = forecasts.probability_below(np.nan_to_num(edges))  # (case, edge), cumulative
     event = observed[:, None] <= edges
-    rps = _brier(probability, event).sum(axis=-1)
+    rps, reference = (_brier(p, event).sum(axis=-1) for p in (probability, climatology_probability))
 
     def of_observed_category(cumulative: Floats) -> Floats:
         by_category = np.diff(cumulative, prepend=0, append=1)
@@ -209,7 +264,8 @@ def _tercile_scores(
 
     scores = {
         "rps": rps,
-        "climatology_rps": _brier(climatology_probability, event).sum(axis=-1),
+        "climatology_rps": reference,
+        "climatology_fair_rps": reference,
         "fair_rps": rps - forecasts.sampling_variance(probability).sum(axis=-1),
         "likelihood": divide_or_nan(
             of_observed_category(probability), of_observed_category(climatology_probability)

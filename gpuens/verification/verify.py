@@ -131,6 +131,7 @@ def verify(
     Skill is 1 − mean score / climatology's mean score: 1 is perfect, and 0 is no better than
     climatology. Climatology is the fold's training years or, for a table, the record without the
     year forecast. It needs three years. Against quantiles it is reduced to the same quantiles.
+    An ensemble that is climatology itself is its own reference, so its skill is exactly 0.
 
     A score marked (site) is found for each site, and the median over sites is given. Pooling
     would credit a forecast for telling large rivers from small ones.
@@ -146,8 +147,9 @@ def verify(
       members are 0.1, 0.5 and 0.9 [4]. `quantile_skill` is its skill.
     - `crps`: mean of Σ|xᵢ − y| / m − ΣΣ|xᵢ − xⱼ| / (2m²), the continuous ranked probability
       score. Quantiles count as members [5]. `crpss` is its skill, as is `crpss_median_site` (site).
+      Quantiles that all lie on one side of 0.5 have no CRPS, RPS or Brier score.
     - `fair_crps`: the same with 2m(m − 1) for 2m², which removes the penalty on a small random
-      sample [6]. It needs two members. `fair_crpss` is its skill.
+      sample [6]. It needs two members. `fair_crpss` is its skill against climatology's `crps`.
 
     **Terciles and events**
 
@@ -165,7 +167,8 @@ def verify(
 
     **Calibration**
 
-    The band runs from q(0.1) to q(0.9) or, without those, between the outermost quantiles.
+    The band runs from q(0.1) to q(0.9) or, without those, between the outermost quantiles. A
+    forecast has none if a blank leaves those lopsided.
 
     - `coverage`: the share of cases with y in the band. `nominal_coverage` is the share expected.
     - `width`: the band's mean width. `relative_width` (site) is `width` / mean y.
@@ -173,11 +176,19 @@ def verify(
 
     **The median forecast** [3]
 
+    These and the flow categories leave out any forecast whose levels lack 0.5.
+
     - `mae`: mean |f − y|. `mae_skill` (site) is 1 − `mae` / mean |y − mean y|.
     - `mse`: mean (f − y)². `rmse` is its root, and `relative_rmse` (site) `rmse` / mean y [5].
     - `nse` (site): 1 − `mse` / mean (y − mean y)², the Nash-Sutcliffe efficiency.
-    - `correlation` (site): Pearson's, of f with y, given three years. `r2` (site) is its square.
-    - `percent_bias` (site): mean of 100 (f − y) / y, over the cases with y above zero.
+    - `correlation` (site): Pearson's r, of f with y, given three years. `r2` (site) is its square,
+      or 0 if it is negative.
+    - `kge` (site): 1 − √((r − 1)² + (sd f / sd y − 1)² + (mean f / mean y − 1)²), the Kling-Gupta
+      efficiency [7].
+    - `pbias` (site): 100 Σ(f − y) / Σy, hydrology's PBIAS. It is positive if forecasts are too
+      high, as in the library `scores`. `hydroeval` gives it the opposite sign.
+    - `percent_bias` (site): mean of 100 (f − y) / y, over the cases with y above zero. It is a
+      mean of ratios, which dry years dominate, and is not PBIAS.
 
     **Flow categories** [3]
 
@@ -200,6 +211,7 @@ def verify(
     4. The Water Supply Forecast Rodeo.
     5. Sturtevant, Wood, Frans, Ferguson and Pagano, CIROH HydrometBench P2.
     6. Ferro (2014), on fair scores for ensembles.
+    7. Gupta, Kling, Yilmaz and Martinez (2009), on the decomposition of the NSE.
 
     Examples
     --------

@@ -12,7 +12,7 @@ and 37, and the flow categories meet at 19 and 31. P is the share of members at 
 """
 
 import re
-from math import nan, sqrt
+from math import hypot, nan, sqrt
 from pathlib import Path
 
 import numpy as np
@@ -46,7 +46,7 @@ KNOWN = {
     "crpss": 1 - CRPS / CLIMATOLOGY_CRPS,
     "crpss_median_site": 1 - CRPS / CLIMATOLOGY_CRPS,
     "fair_crps": FAIR_CRPS / 5,
-    "fair_crpss": 1 - FAIR_CRPS / (CLIMATOLOGY_DISTANCE - CLIMATOLOGY_SPREAD / 24),
+    "fair_crpss": 1 - FAIR_CRPS / CLIMATOLOGY_CRPS,
     "rps": RPS / 5,
     "rpss": 1 - RPS / CLIMATOLOGY_RPS,
     "rpss_median": 1 - (1 / 16) / (2 / 9),  # the second year's
@@ -68,6 +68,8 @@ KNOWN = {
     "mae_skill": 1 - 27 / 46,
     "nse": 1 - 215 / 538,
     "percent_bias": 100 * (8 / 12 - 1 / 25 - 10 / 40 - 1 / 18 + 7 / 35) / 5,
+    "pbias": 100 * 3 / 130,
+    "kge": 1 - hypot(358 / sqrt(391.2 * 538) - 1, sqrt(391.2 / 538) - 1, 3 / 130),
     "pod": [1 / 2, 1, 1 / 2],
     "far": [0, 2 / 3, 0],
     "frequency_bias": [1 / 2, 3, 1 / 2],

@@ -83,7 +83,7 @@ def test_an_observation_on_the_bands_end_is_covered():
 
 @pytest.mark.parametrize(
     ("levels", "nominal", "median"),
-    [((0.05, 0.1, 0.9, 0.95), 0.8, 50), ((0.1, 0.2, 0.3), 0.2, 30), ((0.6,), nan, 60)],
+    [((0.05, 0.1, 0.9, 0.95), 0.8, nan), ((0.1, 0.2, 0.5), 0.4, 50), ((0.6,), nan, nan)],
 )
 def test_the_band_is_the_80_percent_one_or_else_the_widest(levels, nominal, median):
     scores = case([0, 100], 25, levels=levels)

@@ -8,6 +8,7 @@ import xarray as xr
 
 import gpuens
 from gpuens.archive import read
+from gpuens.verification.metrics import SKILLS
 from tests.basins import VALIDATIONS
 
 LEVELS = [0.1, 0.5, 0.9]
@@ -60,7 +61,7 @@ def test_scores_match_a_peer_library_and_their_definitions(basin, validation, is
         "quantile_loss": 2 * np.mean(pinball),
         **crps,
         "crpss": 1 - crps["crps"] / peer_crps(climatology, observed, "ecdf"),
-        "fair_crpss": 1 - crps["fair_crps"] / peer_crps(climatology, observed, "fair"),
+        "fair_crpss": 1 - crps["fair_crps"] / peer_crps(climatology, observed, "ecdf"),
         "rpss": 1 - rps.sum() / reference.sum(),
         "rpss_median": np.median(1 - rps / reference),
         "fair_rps": (rps if is_even else fair_rps).mean(),
@@ -68,6 +69,8 @@ def test_scores_match_a_peer_library_and_their_definitions(basin, validation, is
         "brier": peer.probability.brier_score(xr.DataArray(probability), 1.0 * (outcome <= 110)),
         "correlation": np.corrcoef(median, observed)[0, 1],
         "nse": peer.continuous.nse(middle, outcome),
+        "kge": peer.continuous.kge(middle, outcome),
+        "pbias": peer.continuous.pbias(middle, outcome),
         "mae": peer.continuous.mae(middle, outcome),
         "rmse": peer.continuous.rmse(middle, outcome),
         "coverage": np.mean((low <= observed) & (observed <= high)),
@@ -123,6 +126,51 @@ def test_climatologys_own_quantiles_have_no_skill(tmp_path):
         verify_table(tmp_path, observed, q10=others[:, 0], q50=others[:, 1], q90=others[:, 2])
     )
     assert [scores.crpss, scores.quantile_skill] == pytest.approx([0, 0], abs=1e-12)
+
+
+def assert_no_skill(scores):
+    skills = [*SKILLS, "crpss_median_site", "rpss_median", "mae_skill", "r2"]
+    assert {name: float(scores[name]) for name in skills} == dict.fromkeys(skills, 0)
+    assert scores.likelihood == 1
+    assert max(scores.correlation, scores.nse, scores.kge) < 0
+
+
+@pytest.mark.parametrize("validation", VALIDATIONS)
+def test_climatology_has_no_skill_on_any_score(basin, validation):
+    archive = basin.run(method="climatology", validation=validation)
+    assert_no_skill(gpuens.verify(archive).isel(issue=0))
+
+
+def test_a_table_of_the_other_years_has_no_skill_on_a_skewed_river(tmp_path):
+    observed = np.random.default_rng(0).lognormal(3, 1, 12).round(1)
+    others = np.array([np.delete(observed, n) for n in range(12)])
+    members = {f"m{n}": others[:, n] for n in range(11)}
+    assert_no_skill(overall(verify_table(tmp_path, observed, **members)))
+
+
+def test_pbias_and_the_mean_percent_error_can_differ_in_sign(tmp_path):
+    scores = overall(verify_table(tmp_path, [10, 100], forecast=[20, 80]))
+    assert [scores.percent_bias, scores.pbias] == pytest.approx([40, -100 / 11])
+
+
+@pytest.mark.parametrize(("levels", "loss"), [([0.9], 5), ([0.1, 0.9], 4.5)])
+def test_no_other_quantile_stands_in_for_the_median(tmp_path, levels, loss):
+    quantiles = {"q10": [5] * 4, "q50": [20] * 4, "q90": [50] * 4}
+    scores = overall(
+        verify_table(tmp_path, [10, 20, 30, 40], **quantiles, options={"levels": levels})
+    )
+    assert (scores.forecasts, scores.quantile_loss) == (4, pytest.approx(loss))
+    of_median = scores[["mae", "rmse", "nse", "kge", "pbias", "percent_bias", "pod", "hit_rate"]]
+    assert of_median.to_dataarray().isnull().all()
+    assert scores[["crps", "rps", "brier"]].to_dataarray().isnull().all() == (len(levels) == 1)
+
+
+def test_a_blank_median_is_left_out_of_the_medians_scores_with_its_observation(tmp_path):
+    quantiles = {"q10": [1] * 4, "q50": [12, 18, 33, None], "q90": [None, 99, 99, 99]}
+    scores = overall(verify_table(tmp_path, [10, 20, 30, 90], **quantiles))
+    assert (scores.forecasts, scores.pbias) == (4, 5)
+    assert [scores.mae, scores.nse] == pytest.approx([7 / 3, 1 - 17 / 200])
+    assert [scores.width, scores.coverage, scores.nominal_coverage] == pytest.approx([98, 1, 0.8])
 
 
 def test_ties_at_zero_flow_give_a_flat_seeded_histogram_and_no_false_skill(tmp_path):

@@ -15,7 +15,7 @@ MAIN = ("quantile_loss", "crps", "crpss", "rpss", "nse", "coverage")
 SETS = {
     "main": MAIN,
     "harrison": (
-        *("mae", "mse", "mae_skill", "nse", "r2", "percent_bias"),
+        *("mae", "mse", "mae_skill", "nse", "kge", "r2", "percent_bias", "pbias"),
         *("pod", "far", "frequency_bias", "threat_score", "hit_rate"),
     ),
     "calibration": (
@@ -23,6 +23,14 @@ SETS = {
         *("rank_histogram", "forecast_probability", "observed_frequency", "sharpness"),
     ),
     "all": tuple(SCORES),
+}
+READINGS = {  # how to read some of the scores
+    ("crpss", "rpss"): "Skill scores: 0 is climatology, 1 is perfect.",
+    ("nse",): "NSE: 0 is the observed mean, 1 is perfect.",
+    ("kge",): "KGE: -0.41 is the observed mean, 1 is perfect.",
+    ("r2",): "R2 is 0 where the correlation is negative.",
+    ("percent_bias",): "Mean % error (percent_bias) is a mean of ratios, which dry years dominate.",
+    ("pbias",): "PBIAS is the total error over the total volume. Positive means too high.",
 }
 REPEAT_PERCENTILES = (5, 25, 50, 75, 95)
 MAX_COLUMNS = 8
@@ -90,8 +98,7 @@ def _notes(scores: xr.Dataset, names: Sequence[str]) -> str:
     notes = []
     if volumes := [SCORES[name].heading for name in names if SCORES[name].unit == VOLUME]:
         notes.append(f"Unit of {format_list(volumes)}: {scores.attrs['units']}. Lower is better.")
-    if {"crpss", "rpss", "nse"} & set(names):
-        notes.append("Skill scores and NSE: 0 is climatology, 1 is perfect.")
+    notes += [note for about, note in READINGS.items() if set(about) & set(names)]
     nominal = scores["nominal_coverage"].to_numpy().flat[-1]
     if "coverage" in names and not np.isnan(nominal):
         notes.append(f"Coverage should be {nominal:.2g}.")
