@@ -1,4 +1,4 @@
-"""The SQLite file of jobs and schedules. A change is on the disk before its request is answered."""
+"""The SQLite file of jobs, schedules and sign-ins. A change is on disk before it is answered."""
 
 import sqlite3
 import threading
@@ -34,6 +34,13 @@ MIGRATIONS = (
         body TEXT NOT NULL,
         next_run REAL NOT NULL,
         last_skipped REAL
+    );
+    """,
+    """
+    CREATE TABLE sign_ins (
+        cookie_sha256 TEXT PRIMARY KEY,
+        proof TEXT NOT NULL,
+        expires REAL NOT NULL
     );
     """,
 )

@@ -80,7 +80,7 @@ def open_service(root: Root) -> Iterator[Service]:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             database = stack.enter_context(closing(Database(root.folder / DATABASE)))
             _prepare_folders(root)
-            access = Access(root.folder)
+            access = Access(root.folder, database)
         except BlockingIOError:
             raise InputError(f"{root.folder}: another service is using it.") from None
         except OSError as error:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Literal
 
 from gpuens.errors import InputError
+from gpuens.service.database import Database
 
 TOKEN_VARIABLE = "GPUENS_TOKEN"
 READ_TOKEN_VARIABLE = "GPUENS_READ_TOKEN"
@@ -26,19 +27,19 @@ def token_from_environment(variable: str) -> str:
 
 
 class Access:
-    """Checks tokens and cookies, holding only the tokens' hashes.
+    """Checks tokens and cookies, holding only their hashes.
 
     `generated_token` is set if a token was made at this start. It must be shown now, or be lost.
     """
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, database: Database) -> None:
+        self._database = database
         self.generated_token: str | None = None
         self.cookie_name = f"gpuens_{_hash(str(folder))[:8]}"  # browsers share cookies over ports
         write_token = token_from_environment(TOKEN_VARIABLE)
         read_token = token_from_environment(READ_TOKEN_VARIABLE)
         if read_token and read_token == write_token:
             raise InputError(f"{READ_TOKEN_VARIABLE} must differ from {TOKEN_VARIABLE}.")
-        self._cookie_key, _ = _load_or_store(folder / "cookie.key", secrets.token_hex())
         self._hashes: dict[Role, str] = {"write": _hash(write_token)}
         if not write_token:
             token = secrets.token_urlsafe()
@@ -53,20 +54,28 @@ class Access:
         matches = [role for role, known in self._hashes.items() if _equal(token_hash, known)]
         return matches[0] if matches else None
 
-    def cookie(self, role: Role) -> str:
-        """Make a signed cookie that gives a role for `COOKIE_SECONDS`."""
-        return self._signed(role, str(int(time.time()) + COOKIE_SECONDS))
+    def sign_in(self, role: Role) -> str:
+        """Make a cookie that gives a role for `COOKIE_SECONDS`, or until it is signed out."""
+        cookie, now = secrets.token_urlsafe(), time.time()
+        with self._database.transaction():
+            self._database.run("DELETE FROM sign_ins WHERE expires <= ?", now)
+            values = _hash(cookie), self._proof(role, cookie), now + COOKIE_SECONDS
+            self._database.run("INSERT INTO sign_ins VALUES (?, ?, ?)", *values)
+        return cookie
+
+    def sign_out(self, cookie: str) -> None:
+        """End the sign-in that a cookie stands for, and so every copy of that cookie."""
+        self._database.run("DELETE FROM sign_ins WHERE cookie_sha256 = ?", _hash(cookie))
 
     def role_of_cookie(self, cookie: str) -> Role | None:
-        """Return the role that a cookie gives, or None if it is forged or has expired."""
-        expiry = cookie.partition(".")[0]
-        matches = [role for role in self._hashes if _equal(cookie, self._signed(role, expiry))]
-        return matches[0] if matches and int(expiry) > time.time() else None
+        """Return the role that a cookie gives, or None if it is unknown, expired or signed out."""
+        query = "SELECT proof FROM sign_ins WHERE cookie_sha256 = ? AND expires > ?"
+        proofs = [row["proof"] for row in self._database.run(query, _hash(cookie), time.time())]
+        return next((role for role in self._hashes if self._proof(role, cookie) in proofs), None)
 
-    def _signed(self, role: Role, expiry: str) -> str:
-        """Sign an expiry time. The token's hash is signed too, so a new token ends old cookies."""
-        message = f"{role} {self._hashes[role]} {expiry}".encode(errors="replace")
-        return f"{expiry}.{hmac.new(self._cookie_key.encode(), message, 'sha256').hexdigest()}"
+    def _proof(self, role: Role, cookie: str) -> str:
+        """Tie a cookie to the token that it was given for, so that a new token ends it."""
+        return _hash(f"{role} {self._hashes[role]} {cookie}")
 
 
 def _hash(text: str) -> str:

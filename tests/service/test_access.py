@@ -56,6 +56,37 @@ def test_the_cookie_serves_only_the_services_own_page(idle, monkeypatch):
     assert idle.get("/api/jobs", headers={"Cookie": f"{name}={value}"}).status_code == 401
 
 
+def signed_in(client, token=TOKEN, headers=None):
+    """Sign in as a browser does, and return the headers of its later requests."""
+    answer = client.post("/sign-in", data={"token": token}, headers=headers, follow_redirects=False)
+    client.cookies.clear()
+    cookie = answer.headers["set-cookie"].partition(";")[0]
+    return {"Cookie": cookie, "Authorization": "", "X-Requested-With": "gpuens"}
+
+
+def answers(client, *browsers):
+    return [client.get("/api/jobs", headers=headers).status_code for headers in browsers]
+
+
+@pytest.mark.parametrize("token", [TOKEN, READ_TOKEN])
+def test_signing_out_ends_that_cookie_for_good_and_no_other(open_idle, token):
+    client = open_idle()
+    leaving, staying = signed_in(client, token), signed_in(client, token)
+    assert answers(client, leaving, staying) == [200, 200]
+    assert client.post("/sign-out", headers=leaving).status_code == 204
+    assert answers(client, leaving, staying) == [401, 200]
+    assert answers(open_idle(), leaving, staying) == [401, 200]
+
+
+def test_a_new_sign_in_or_a_new_token_ends_the_old_cookie(open_idle, monkeypatch):
+    client = open_idle()
+    first, reader = signed_in(client), signed_in(client, READ_TOKEN)
+    second = signed_in(client, headers=first)
+    assert answers(client, first, second) == [401, 200]
+    monkeypatch.setenv("GPUENS_TOKEN", "another token")
+    assert answers(open_idle(), second, reader) == [401, 200]
+
+
 @pytest.mark.slow
 def test_a_generated_token_is_shown_once_and_kept_nowhere(processes, tmp_path):
     first = processes.service(GPUENS_TOKEN="")

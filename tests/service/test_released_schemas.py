@@ -6,7 +6,13 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.processes import TOKEN
 from gpuens import InputError
+
+COOKIE, EXPIRES = (
+    "dm883oDyg6LFrO908PigDu5TvCam4O7Lq94dOqLEyDw",
+    1798743299,
+)  # of the sample of schema 2
 
 
 def stored(tmp_path, script):
@@ -16,10 +22,13 @@ def stored(tmp_path, script):
     return path
 
 
-def test_schema_1_opens_whole(tmp_path, open_idle):
-    stored(
-        tmp_path, (Path(__file__).parents[1] / "released/service_1.sql").read_text(encoding="utf-8")
-    )
+def sample(version):
+    return (Path(__file__).parents[1] / f"released/service_{version}.sql").read_text("utf-8")
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_schema_opens_whole(tmp_path, open_idle, version):
+    stored(tmp_path, sample(version))
     client = open_idle()
     interrupted, failed, finished = client.get("/api/jobs").json()["items"]
     assert [job["state"] for job in (interrupted, failed, finished)] == [
@@ -36,6 +45,16 @@ def test_schema_1_opens_whole(tmp_path, open_idle):
     schedule = client.get("/api/schedules/daily").json()
     assert (schedule["next_run"], schedule["keep"]) == ("2027-01-01T15:00:00Z", 14)
     assert schedule["request"]["fetch"]["sites"] == ["09361500"]
+    del client.headers["Authorization"]
+    assert client.post("/sign-in", data={"token": TOKEN}).status_code == 200
+
+
+def test_the_sign_in_of_schema_2_lasts_until_it_expires(tmp_path, open_idle, monkeypatch):
+    stored(tmp_path, sample(2))
+    access = open_idle().service.access
+    for now, role in ((EXPIRES - 1, "write"), (EXPIRES + 1, None)):
+        monkeypatch.setattr("time.time", lambda now=now: now)
+        assert access.role_of_cookie(COOKIE) == role
 
 
 def test_a_newer_or_damaged_database_is_refused_and_left_alone(tmp_path, open_idle):

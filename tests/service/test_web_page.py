@@ -94,5 +94,10 @@ def test_from_signing_in_to_a_download(processes, basin, tmp_path):
         # The two refusals to come in are the only complaints.
         errors = [line for line in browser.get_log("browser") if line["level"] == "SEVERE"]
         assert ["401" in line["message"] for line in errors] == [True, True]
+        (copy,) = browser.get_cookies()
         find("#sign-out").click()
         find("#token")
+        browser.add_cookie(copy)
+        browser.refresh()
+        assert browser.get_cookie(copy["name"])["value"] == copy["value"]
+        assert browser.find_elements(By.ID, "token")

@@ -35,10 +35,12 @@ async def sign_in(service: ServiceDep, request: Request) -> Response:
     form = parse_qs((await request.body()).decode(errors="replace"))
     if (role := service.access.role_of_token(form.get("token", [""])[0])) is None:
         return sign_in_page(401, was_wrong=True)
+    # The browser is about to forget any cookie that it has, and could then never sign it out.
+    service.access.sign_out(request.cookies.get(service.access.cookie_name, ""))
     response = RedirectResponse("/", 303)
     response.set_cookie(
         service.access.cookie_name,
-        service.access.cookie(role),
+        service.access.sign_in(role),
         COOKIE_SECONDS,
         secure=request.url.scheme == "https",
         httponly=True,
@@ -48,7 +50,9 @@ async def sign_in(service: ServiceDep, request: Request) -> Response:
 
 
 @router.post("/sign-out")
-async def sign_out(service: ServiceDep) -> Response:
+async def sign_out(service: ServiceDep, request: Request) -> Response:
+    """End this browser's sign-in, and no other."""
+    service.access.sign_out(request.cookies.get(service.access.cookie_name, ""))
     response = Response(status_code=204)
     response.delete_cookie(service.access.cookie_name)
     return response
