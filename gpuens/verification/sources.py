@@ -87,14 +87,7 @@ def open_source(
         forecasts = read_forecasts(file, units).assign_attrs(title=file.path.name)
         forecast_values(forecasts).attrs |= _exported_sampling(file.path)
         return ForecastSource(str(location), forecasts, is_stored=False)
-    source = open_archive_source(location, may_be_traces=may_be_traces)
-    for dimension in CASE_DIMENSIONS[:3]:
-        if (labels := source.forecasts.coords.get(dimension)) is not None and not labels.ndim:
-            raise InputError(
-                f"{source.name} has lost its dimension '{dimension}'. Select with a list, as in "
-                f".sel({dimension}=[{labels.item()!r}])."
-            )
-    return source
+    return open_archive_source(location, may_be_traces=may_be_traces)
 
 
 def _exported_sampling(path: Path) -> dict[str, Any]:
@@ -114,16 +107,35 @@ def holds_traces(archive: xr.Dataset) -> bool:
     return "month" in archive.dims and "index_volume" in archive
 
 
-def open_archive_source(location: Location, *, may_be_traces: bool = False) -> ForecastSource:
+def open_archive_source(
+    location: Location, *, may_be_traces: bool = False, needs_forecasts: bool = True
+) -> ForecastSource:
     """Open an archive, loading its labels and observations but not its members."""
     archive = open_archive(location)
     is_stored = not isinstance(location, xr.Dataset)
     name = str(location if is_stored else archive.encoding.get("source", "The Dataset"))
+    _check_dimensions(archive, name, needs_forecasts)
     if holds_traces(archive) and not may_be_traces:
         raise InputError(f"{name} holds traces. Use verify, reservoirs, or export to RiverWare.")
     if not holds_traces(archive):  # its arrays are read by position
         archive = archive.transpose(*CASE_DIMENSIONS, ..., missing_dims="ignore")
     return archive_source(name, archive, is_stored)
+
+
+def _check_dimensions(archive: xr.Dataset, name: str, needs_forecasts: bool) -> None:
+    """Refuse a Dataset that has lost its observations, or a dimension, as by `.sel(year=2020)`."""
+    if absent := [variable for variable in ("observed", "record") if variable not in archive]:
+        raise InputError(f"{name} lacks '{absent[0]}'. Keep all of an archive's variables.")
+    needed = ["site", "record_year"]
+    if needs_forecasts:
+        needed += ["issue", "year", "member", *["month"] * ("index_volume" in archive)]
+    for dimension in needed:
+        if dimension not in archive.dims:
+            label = repr(archive[dimension].item()) if dimension in archive.coords else "..."
+            raise InputError(
+                f"{name} has lost its dimension '{dimension}'. Select with a list, as in "
+                f".sel({dimension}=[{label}])."
+            )
 
 
 def archive_source(name: str, archive: xr.Dataset, is_stored: bool) -> ForecastSource:
@@ -138,7 +150,7 @@ def open_record(location: Location, target: str | None) -> xr.DataArray:
     """Read observations on (site, record_year) from a table or an archive, named after it."""
     if not (isinstance(location, xr.Dataset) or is_url(location) or Path(location).is_dir()):
         return read_observations(TableSource.parse(location), target).rename(str(location))
-    source = open_archive_source(location)
+    source = open_archive_source(location, needs_forecasts=False)
     return source.forecasts["record"].rename(source.name)
 
 
