@@ -1,6 +1,7 @@
 """Users' files: their names and settings, where they may lie, and reading and writing them."""
 
 import codecs
+import errno
 import glob
 import gzip
 import io
@@ -10,14 +11,14 @@ import uuid
 import zlib
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from os import PathLike, fspath
 from pathlib import Path
 from typing import Self
 
-from gpuens.errors import InputError, suggestion
+from gpuens.errors import InputError, RunError, suggestion
 
 SETTING_MARK = "::"
 SETTING_CHOICES = {"dates": ("mdy", "dmy", "ymd"), "decimal": (".", ",")}
@@ -41,6 +42,11 @@ BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+NO_ROOM_REMEDIES = {
+    errno.ENOSPC: "Make room on its disk, or write to another.",
+    errno.EDQUOT: "Delete some of your files, or write to another disk.",
+    errno.EFBIG: "Raise the limit on a file's size (ulimit -f), or write less to one file.",
+}
 
 _confinement: ContextVar[tuple[Path, set[Path]] | None] = ContextVar("confinement", default=None)
 
@@ -164,6 +170,7 @@ def atomic_write(output: str | PathLike[str], *inputs: object) -> Iterator[Path]
     """Write a user's output through `replacing`, with an InputError if it is a bad choice.
 
     It must be a file that can be created, and must not be, or lie within, any of the `inputs`.
+    Running out of room is a RunError.
     """
     path = Path(output)
     for source in inputs:
@@ -173,13 +180,24 @@ def atomic_write(output: str | PathLike[str], *inputs: object) -> Iterator[Path]
             raise InputError(f"{path}: writing there would change the input {source}.")
     if path.exists() and not path.is_file():
         raise InputError(f"{path} is not a file. Give a file's name for the output.")
-    with ExitStack() as stack:
-        try:
-            temp = stack.enter_context(replacing(path))
-            temp.touch()
-        except OSError as error:
-            raise InputError(f"{path}: cannot be written ({error.strerror}).") from None
-        yield temp
+    temp = None
+    try:
+        with replacing(path) as scratch:
+            scratch.touch()
+            yield (temp := scratch)
+    except OSError as error:
+        if temp and error.errno not in NO_ROOM_REMEDIES:
+            raise  # the body may have been reading
+        raise explain_write_error(path, error) from error
+
+
+def explain_write_error(path: Path, error: OSError) -> Exception:
+    """Make the error for an output that could not be written, and of which no part was kept."""
+    if error.errno not in NO_ROOM_REMEDIES:
+        return InputError(f"{path}: cannot be written ({error.strerror}).")
+    kept = " The older file is unchanged." if path.is_file() else ""
+    cause, remedy = os.strerror(error.errno), NO_ROOM_REMEDIES[error.errno]
+    return RunError(f"{path}: cannot be written ({cause}).{kept} {remedy}")
 
 
 @contextmanager

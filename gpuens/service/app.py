@@ -12,7 +12,7 @@ from pydantic import BaseModel
 from starlette.requests import ClientDisconnect
 
 import gpuens
-from gpuens.errors import InputError, describe_error, suggestion
+from gpuens.errors import InputError, RunError, describe_error, suggestion
 from gpuens.service.middleware import AccessMiddleware
 from gpuens.service.responses import error_response
 from gpuens.service.routes import data, jobs, page, results, schedules
@@ -87,7 +87,8 @@ def _status_and_message(error: Exception) -> tuple[int, str]:
         return error.status, describe_error(error)
     if isinstance(error, InputError | ClientDisconnect):
         return 422, describe_error(error)
-    if isinstance(error, OSError) and error.errno in FULL_DISK:
+    cause = error.__cause__ if isinstance(error, RunError) else error
+    if isinstance(cause, OSError) and cause.errno in FULL_DISK:
         return 507, "The service's disk is full."
     return 500, describe_error(error)
 

@@ -118,7 +118,10 @@ def export(
     ------
     InputError
         If the format is unknown or does not suit the file's ending or the archive, a site, year,
-        issue date or repeat is not in the archive, or the output cannot be written.
+        issue date or repeat is not in the archive, a Dataset has lost a dimension, or the output
+        cannot be created.
+    RunError
+        If the output runs out of room. No part of it is left.
 
     Notes
     -----

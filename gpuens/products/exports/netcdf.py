@@ -1,5 +1,7 @@
 """NetCDF: with the CF conventions, or laid out as climpred and xskillscore take forecasts."""
 
+import json
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -31,6 +33,7 @@ DAYS = {
     "units_metadata": "leap_seconds: none",
 }
 KEPT_ATTRIBUTES = ("title", "history", "method", "validation", "job", "input_sha256")
+TRIAL_MEGABYTES = 32  # more than HDF5 tries to write at once
 
 
 @contextmanager
@@ -39,11 +42,29 @@ def _new_file(archive: xr.Dataset, path: Path) -> Iterator["Dataset"]:
     require_extra("netcdf", "NetCDF", "netCDF4")
     import netCDF4
 
-    with netCDF4.Dataset(path, "w") as file:
-        file.setncatts({name: archive.attrs[name] for name in KEPT_ATTRIBUTES})
-        file.source = f"gpuens {archive.attrs['gpuens_version']}"
-        file.comment = archive.attrs["convention"]
-        yield file
+    try:
+        with netCDF4.Dataset(path, "w") as file:
+            file.setncatts({name: archive.attrs[name] for name in KEPT_ATTRIBUTES})
+            file.source = f"gpuens {archive.attrs['gpuens_version']}"
+            file.comment = archive.attrs["convention"]
+            yield file
+    except (RuntimeError, OSError):
+        _check_room(path)
+        raise
+
+
+def _check_room(path: Path) -> None:
+    """Write on at the end of a failed file, to raise the system's error if it has no room.
+
+    The library hides that error behind "HDF error", or "Permission denied" as it creates the file.
+    """
+    with path.open("ab", buffering=0) as file:
+        try:
+            for _ in range(TRIAL_MEGABYTES):
+                file.write(os.urandom(1 << 20))  # some file systems would compress zeros
+            os.fsync(file.fileno())
+        finally:
+            file.truncate(0)  # the library keeps it open, so deleting it would free no room
 
 
 def _add(file: "Dataset", name: str, axes: Sequence[str], data: ArrayLike, **attrs: Any) -> None:
@@ -68,9 +89,22 @@ def _add_volume(
     unchunked: Sequence[str],
     **attrs: Any,
 ) -> Any:
-    """Create the empty variable `volume`. A chunk spans the `unchunked` axes and no others."""
+    """Create the empty variable `volume`. A chunk spans the `unchunked` axes and no others.
+
+    A chunk that is never written takes no room, and is read as NaN. Members are compressed only if
+    they were rounded, as in the archive: whole ones would shrink little, and slowly.
+    """
+    is_rounded = json.loads(archive.attrs["job"])["hindcast"].get("keep_bits")
     chunks = [len(file.dimensions[axis]) if axis in unchunked else 1 for axis in axes]
-    volume = file.createVariable("volume", "f4", tuple(axes), fill_value=np.nan, chunksizes=chunks)
+    volume = file.createVariable(
+        "volume",
+        "f4",
+        tuple(axes),
+        compression="zlib" if is_rounded else None,
+        complevel=1,
+        fill_value=np.nan,
+        chunksizes=chunks,
+    )
     sampling = sampling_attributes(archive["volume"])
     volume.setncatts({"long_name": "forecast seasonal volume", **sampling, **attrs})
     return volume
@@ -121,7 +155,14 @@ def write_cf(archive: xr.Dataset, path: Path) -> None:
             file, archive, axes, ["issue", "realization"], **shared, coordinates=coordinates
         )
         for sites, years, piece in pieces(archive[["volume"]]):
-            volume[sites, :, years] = piece["volume"].to_numpy()
+            members = piece["volume"].to_numpy()
+            is_made = ~np.isnan(members).all(axis=(1, -1))  # (site, year[, repeat])
+            if is_made.all():
+                volume[sites, :, years] = members
+                continue
+            for site, year, *repeat in np.argwhere(is_made).tolist():
+                chunk = members[site, :, year, *repeat]
+                volume[sites.start + site, :, years.start + year, *repeat] = chunk
 
 
 def write_climpred(archive: xr.Dataset, path: Path) -> None:
@@ -142,6 +183,7 @@ def write_climpred(archive: xr.Dataset, path: Path) -> None:
         axes = ["site", "init", "lead", "member"]
         volume = _add_volume(file, archive, axes, ["member"], units=_units(archive))
         for sites, years, piece in pieces(archive[["volume"]]):
-            by_date = piece["volume"].to_numpy().swapaxes(1, 2)
-            inits = slice(years.start * issues, years.stop * issues)
-            volume[sites, inits] = by_date.reshape(len(by_date), -1, 1, by_date.shape[-1])
+            for site, by_date in enumerate(piece["volume"].to_numpy().swapaxes(1, 2), sites.start):
+                members = by_date.reshape(-1, 1, by_date.shape[-1])  # (init, lead, member)
+                if (made := np.flatnonzero(~np.isnan(members).all(axis=(1, 2)))).size:
+                    volume[site, years.start * issues + made] = members[made]

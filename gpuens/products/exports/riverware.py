@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from gpuens.data.calendar import month_starts
+from gpuens.data.files import explain_write_error
 from gpuens.errors import InputError, format_list
 from gpuens.verification.sources import ForecastSource, holds_traces
 
@@ -38,7 +39,7 @@ def write_riverware(source: ForecastSource, folder: Path) -> xr.Dataset:
             )
         staging.replace(folder)
     except OSError as error:
-        raise InputError(f"{folder}: cannot be written ({error.strerror}).") from None
+        raise explain_write_error(folder, error) from error
     finally:
         shutil.rmtree(staging, ignore_errors=True)
     return traces.assign_attrs(convention="Each trace has a folder; flows are in acre-ft a month.")

@@ -26,6 +26,8 @@ WRES_HEADER = (
     "start_date,value_date,variable_name,location,measurement_unit,value,"
     "ensemble_name,qualifier_id,ensemblemember_id\n"
 )
+# Parquet's default, a dictionary of the values, takes more room than these columns do without one.
+PARQUET_ENCODINGS = {"member": "PLAIN", "volume": "PLAIN"}
 
 Indices = tuple[Integers, Integers, Integers]  # of each row's site, issue date and year
 
@@ -68,7 +70,13 @@ def write_parquet(archive: xr.Dataset, path: Path) -> None:
 
     remaining = tables()
     first = next(remaining)
-    with pq.ParquetWriter(path, first.schema) as writer:
+    with pq.ParquetWriter(
+        path,
+        first.schema,
+        compression="zstd",
+        use_dictionary=[name for name in first.column_names if name not in PARQUET_ENCODINGS],
+        column_encoding=PARQUET_ENCODINGS,
+    ) as writer:
         writer.write_table(first)
         for table in remaining:
             writer.write_table(table)

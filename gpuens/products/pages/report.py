@@ -59,6 +59,8 @@ def report(
     InputError
         If the archive holds traces, a site, year or issue date is not in it, its sites times its
         years exceed 600,000, the output cannot be written, or the report extra is not installed.
+    RunError
+        If the output runs out of room. No part of it is left.
 
     Notes
     -----

@@ -1,5 +1,7 @@
 """Each format is read back by the tool that it is for."""
 
+import errno
+import resource
 import warnings
 from contextlib import contextmanager
 
@@ -13,7 +15,9 @@ import xarray as xr
 import gpuens
 from gpuens import InputError
 from gpuens.archive import read as pieces
+from gpuens.data.files import atomic_write
 from gpuens.products.exports import tables as quantile_tables
+from gpuens.products.exports.export import FORMATS
 from tests.basins import AWKWARD_IDS, AWKWARD_NAMES, with_awkward_names
 
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
@@ -169,3 +173,64 @@ def test_a_refused_export_leaves_the_old_file(archive, basin, tmp_path, monkeypa
         with pytest.raises(InputError, match=message):
             gpuens.export(source, old, **options)
     assert [path.read_text() for path in old.parent.iterdir()] == ["mine"]
+
+
+@contextmanager
+def files_limited_to(size):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+def test_an_export_with_no_room_names_its_file_and_keeps_the_old_one(basin, tmp_path):
+    archive = basin.run(settings={"years": [2011, 2014]})
+    (folder := tmp_path / "out").mkdir()
+    for name, format in FORMATS.items():
+        for ending in format.endings:
+            (old := folder / f"old{ending}").write_text("mine")
+            gpuens.export(archive, whole := tmp_path / old.name, name)
+            for room in (0, whole.stat().st_size // 2, whole.stat().st_size * 9 // 10):
+                with pytest.raises(gpuens.RunError) as raised, files_limited_to(room):
+                    gpuens.export(archive, old, name)
+                assert str(raised.value).startswith(f"{old}: cannot be written (File too large).")
+                assert [path.read_text() for path in folder.iterdir()] == ["mine"]
+            old.unlink()
+
+
+@pytest.mark.parametrize("code", [errno.ENOSPC, errno.EDQUOT])
+def test_a_full_disk_or_quota_has_a_remedy(tmp_path, code):
+    with (
+        pytest.raises(gpuens.RunError, match=r"a\.png: cannot be written .* write to another"),
+        atomic_write(tmp_path / "a.png"),
+    ):
+        raise OSError(code, "no room")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("settings", [{"validation": "drop10"}, {"keep_bits": 5}])
+def test_binary_exports_are_no_larger_than_their_archive(basin, tmp_path, settings):
+    settings = {"members": 2000, "repeats": 10, **settings}
+    archive = basin.run(path := tmp_path / "out.zarr", settings=settings)
+    for name in ("out.nc", "out.parquet"):
+        gpuens.export(path, tmp_path / name)
+        assert (tmp_path / name).stat().st_size < 1.1 * gpuens.status(path).stored_bytes
+    np.testing.assert_array_equal(xr.load_dataset(tmp_path / "out.nc").volume, archive.volume)
+    members = archive.volume.values
+    np.testing.assert_array_equal(
+        np.sort(pd.read_parquet(tmp_path / "out.parquet").volume),
+        np.sort(members[~np.isnan(members)]),
+    )
+
+
+def test_a_dataset_that_has_lost_a_dimension_is_told_how_to_keep_it(archive, tmp_path):
+    for use in (gpuens.schaake_shuffle, lambda part: gpuens.export(part, tmp_path / "a.nc")):
+        with pytest.raises(InputError, match=r"as in \.sel\(year=\[2012\]\)"):
+            use(archive.sel(year=2012))
+        with pytest.raises(InputError, match="lacks 'observed'"):
+            use(archive[["volume"]])
+        for dimension in ("site", "issue", "member", "record_year"):
+            with pytest.raises(InputError, match=f"lost its dimension '{dimension}'"):
+                use(archive.isel({dimension: 0}, drop=True))
