@@ -15,13 +15,14 @@ from gpuens.backends.base import Floats, Integers
 from gpuens.verification.arithmetic import divide_or_nan, pearson_correlation
 from gpuens.verification.cases import Columns, flat_positions
 from gpuens.verification.distributions import sorted_quantiles
+from gpuens.verification.fallbacks import cases_at, fell_back, is_missing
 from gpuens.verification.groups import FLOW, Groups, categories
 from gpuens.verification.metrics import SKILLS
 
 BINS = 10  # of the rank histogram and the reliability diagram
 MEANS = (
     *("quantile_loss", "crps", "fair_crps", "rps", "fair_rps", "brier"),
-    *("coverage", "nominal_coverage", "width", "mae", "mse"),
+    *("coverage", "nominal_coverage", "width", "mae", "mse", "fallback_share"),
 )
 
 SiteScores = dict[tuple[str, ...], Columns]
@@ -39,6 +40,8 @@ def batch_sums(
     ones, error = np.ones(len(cases["site"])), cases["median"] - cases["observed"]
     group, n_groups = groups.cells(positions, len(ones)), math.prod(groups.shape)
     column = cases | {"mae": np.abs(error), "mse": error**2}
+    column["fallback_share"] = fallback = fell_back(batch, cases)
+    method_crps = np.where(fallback == 1, np.nan, cases["crps"])
 
     def sums(*parts: np.ndarray) -> Floats:
         known = ~np.isnan(parts).any(axis=0)
@@ -65,6 +68,7 @@ def batch_sums(
     return {
         **{name: sums(column[name], ones) for name in MEANS},
         **{name: sums(column[score], column[base]) for name, (score, base) in SKILLS.items()},
+        "method_crpss": sums(method_crps, column["climatology_crps"]),
         "forecasts": sums(ones),
         "ranks": sums(*np.diff(below, axis=0)),
         "issued": binned(probability_bin, BINS, has_probability),
@@ -72,6 +76,13 @@ def batch_sums(
         "events": binned(probability_bin, BINS, has_probability * column["event"]),
         "contingency": binned(3 * forecast_category + observed_category, 9, ~np.isnan(error)),
     }
+
+
+def missing_counts(batch: xr.Dataset, cases: Columns, groups: Groups) -> Floats:
+    """Count a batch's missing forecasts in each group."""
+    missing = cases_at(batch, is_missing(batch, cases))
+    group = groups.cells(groups.positions(batch, missing), len(missing["site"]))
+    return np.bincount(group, minlength=math.prod(groups.shape)).reshape(groups.shape).astype(float)
 
 
 def pooled_scores(sums: dict[str, Floats], groups: Groups) -> xr.Dataset:
@@ -82,8 +93,10 @@ def pooled_scores(sums: dict[str, Floats], groups: Groups) -> xr.Dataset:
     n_cases, issued = sums["forecasts"][..., 0], sums["issued"]
     scalars = {
         "forecasts": n_cases.astype(np.int64),
+        "missing": sums["missing"].astype(np.int64),
         **means,
         **{name: 1 - means[name] for name in SKILLS},
+        "method_crpss": 1 - divide_or_nan(*np.moveaxis(sums["method_crpss"], -1, 0)),
         "rmse": np.sqrt(means["mse"]),
     }
     by_bin = {

@@ -95,9 +95,10 @@ class Groups:
 
     def joined(self, batches: Sequence["Sums"]) -> dict[str, Floats]:
         """Add up the sums of all batches, and append each dimension's total as its last label."""
+        examples = {name: sums for batch in batches for name, sums in batch.arrays.items()}
         totals = {
             name: np.zeros((*self.shape, *sums.shape[len(self.shape) :]))
-            for name, sums in batches[0].arrays.items()
+            for name, sums in examples.items()
         }
         sites = pd.Index(self.labels.get("site", []))
         for batch in batches:

@@ -94,6 +94,9 @@ SCORES = {
     "forecast_probability": Score("forecast probability", "mean probability given to the event"),
     "observed_frequency": Score("observed frequency", "share of those forecasts with the event"),
     "sharpness": Score("sharpness", "share of forecasts that gave such a probability"),
+    "fallback_share": Score("fallbacks", "share of the forecasts that fell back to climatology"),
+    "missing": Score("missing", "observations whose forecast is missing"),
+    "method_crpss": Score("method's CRPSS", "CRPSS of the forecasts that did not fall back"),
 }
 
 

@@ -87,6 +87,8 @@ def verify_protocol(
           The first row is for these forecasts. The others are the published scores of the River
           Forecast Centers, the NRCS and the best Rodeo entry, each over its own sites.
         - `forecasts` (issue): the number of cases.
+        - `fallback_share`, `missing` (issue): the share of them that fell back to climatology, and
+          the number of forecasts that are missing, as in `verify`.
         - `matched_crpss`, `matched_published_crpss` (against, issue): the median CRPSS of these
           forecasts, and of each of those three, over the sites that both have. NaN if none.
         - `matched_sites` (against, issue): the number of those sites.
@@ -149,7 +151,11 @@ def verify_protocol(
         {
             "crpss": (("forecast", "issue"), rows[:, 0]),
             "nrmse": (("forecast", "issue"), rows[:, 1], {"units": "percent"}),
-            "forecasts": ("issue", overall["forecasts"].fillna(0).to_numpy().astype(int)),
+            **{
+                name: ("issue", overall[name].fillna(0).to_numpy().astype(int))
+                for name in ("forecasts", "missing")
+            },
+            "fallback_share": ("issue", overall["fallback_share"].to_numpy()),
             **_matched_scores(scores["crpss_median_site"][:-1]),
         },
         {"forecast": [OURS, *PUBLISHED], "against": list(PUBLISHED), "issue": ISSUES},

@@ -270,7 +270,10 @@ def monthly_sources(source: ForecastSource, variable: str) -> dict[str, Forecast
 
     A month's climatology is that calendar month in the fold's training years.
     """
-    source = one_variable(source, variable)
+    # Gauges, reservoirs and older archives have one status, which is 0 unless some site fell back.
+    archive, source = source.forecasts, one_variable(source, variable)
+    is_by_site = "site" in archive[variable].dims and "site_status" in archive
+    status = archive["site_status" if is_by_site else "status"].variable.isel(member=0).compute()
     if "record" not in (traces := source.forecasts):
         raise InputError(f"{source.name} has no record of '{variable}' to score it against.")
     traces = traces.assign({name: traces[name].compute() for name in ("record", "in_training")})
@@ -284,7 +287,7 @@ def monthly_sources(source: ForecastSource, variable: str) -> dict[str, Forecast
         sources[month] = replace(
             source,
             forecasts=forecasts.assign(
-                observed=observed_in(traces, month), in_training=in_training
+                observed=observed_in(traces, month), in_training=in_training, status=status
             ),
         )
     return sources

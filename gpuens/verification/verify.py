@@ -17,6 +17,7 @@ from gpuens.verification.aggregate import (
     batch_site_scores,
     batch_sums,
     median_site_scores,
+    missing_counts,
     pooled_scores,
 )
 from gpuens.verification.cases import Columns, Scorer, SiteLabels, SortedForecasts
@@ -36,7 +37,7 @@ from gpuens.verification.sources import (
 
 CONVENTION = "Levels are quantiles: 0.1 is the dry end, and is 90% exceedance."
 
-BatchScores = tuple[Sums, SiteScores] | None  # None if the batch has no case
+BatchScores = tuple[Sums, SiteScores]  # a batch with no case has no site scores
 
 
 def verify(
@@ -140,6 +141,15 @@ def verify(
     says. They have no sampling noise to correct, so their fair CRPS and RPS equal the plain ones,
     and q(τ) is interpolated with rank i at the level (i + 1/2) / m. Other members count as a random
     sample: traces, tables, archives of release 0.1, and a part of a hindcast's members.
+
+    **Forecasts that the method did not make**
+
+    Where a method cannot forecast, climatology stands in. Those fallbacks are scored with the rest.
+
+    - `fallback_share`: their share of the cases. It is NaN for a table, which does not say.
+    - `method_crpss`: the `crpss` of the other cases, or NaN if there are none.
+    - `missing`: the number of sites, issue dates and years with an observation but no forecast,
+      because the site failed, it had under three training years, or a table lacks the row.
 
     **The whole distribution**
 
@@ -245,7 +255,8 @@ def verify(
 
 def _with_repeats_apart(scores: xr.Dataset) -> xr.Dataset:
     """Keep the scores that pool the drop-10% repeats, and move each repeat's to `by_repeat`."""
-    each = scores.drop_dims(["bin", "category"]).isel(repeat=slice(-1)).to_dataarray("score")
+    plain = scores.drop_dims(["bin", "category"]).drop_vars("missing")  # which no one repeat has
+    each = plain.isel(repeat=slice(-1)).to_dataarray("score")
     each.attrs = {"long_name": "each score in each repeat of drop-10%"}
     each = each.assign_coords(repeat=each["repeat"].astype(int))
     return scores.isel(repeat=-1, drop=True).assign(by_repeat=each)
@@ -259,7 +270,7 @@ def _score_months(
     # There must be a grouping, so if only the month is asked for, issues are grouped and pooled.
     verifier = Verifier(Groups.of(first.forecasts, others or "issue"), scoring)
     by_month = {
-        month: [batch for batch in pool.map_sites(verifier, [source]) if batch]
+        month: [batch for batch in pool.map_sites(verifier, [source]) if batch[1]]
         for month, source in months.items()
     }
     parts = {month: batches for month, batches in by_month.items() if batches and "month" in by}
@@ -284,12 +295,13 @@ class Verifier(Scorer[BatchScores]):
         return score_cases(forecasts, labels, self.scoring)
 
     def summarize(self, batch: xr.Dataset, cases: Columns) -> BatchScores:
-        if not cases or not (is_observed := ~np.isnan(cases["observed"])).any():
-            return None
-        cases = {name: values[is_observed] for name, values in cases.items()}
         groups = self.groups.within(batch)
+        missing = {"missing": missing_counts(batch, cases, groups)}
+        if not cases or not (is_observed := ~np.isnan(cases["observed"])).any():
+            return Sums(groups, missing), {}
+        cases = {name: values[is_observed] for name, values in cases.items()}
         positions = groups.positions(batch, cases)
-        sums = Sums(groups, batch_sums(batch, cases, groups, positions))
+        sums = Sums(groups, batch_sums(batch, cases, groups, positions) | missing)
         return sums, batch_site_scores(batch, cases, positions)
 
     def score_source(self, source: ForecastSource, pool: WorkerPool) -> xr.Dataset:
@@ -298,12 +310,12 @@ class Verifier(Scorer[BatchScores]):
 
     def scores(self, batches: Sequence[BatchScores], source: ForecastSource) -> xr.Dataset:
         """Make the labelled scores from the summaries of all batches."""
-        if not (scored := [batch for batch in batches if batch]):
+        if not (scored := [site_scores for _, site_scores in batches if site_scores]):
             raise InputError(
                 f"{source.name} has no forecast with an observation to score it against."
             )
-        sums = self.groups.joined([sums for sums, _ in scored])
-        by_site = median_site_scores([site_scores for _, site_scores in scored], self.groups)
+        sums = self.groups.joined([sums for sums, _ in batches])
+        by_site = median_site_scores(scored, self.groups)
         scores = pooled_scores(sums, self.groups).assign(by_site)[list(SCORES)]
         for name, score in SCORES.items():
             units = score.unit.format(source.units)

@@ -221,6 +221,7 @@ def test_drop10_gives_each_repeats_scores(basin):
     archive = basin.run(validation="drop10")
     each = gpuens.verify(archive).by_repeat
     alone = gpuens.verify(archive.isel(repeat=7, drop=True)).drop_dims(["bin", "category"])
+    alone = alone.drop_vars("missing")
     assert each.sizes["repeat"] == 12
     np.testing.assert_allclose(
         each.sel(repeat=7).T, alone.to_dataarray("score").transpose(*each.sel(repeat=7).T.dims)

@@ -107,6 +107,15 @@ def format_number(value: Any, decimals: int = 3) -> str:
     return "-" if pd.isna(value) else f"{value:z,.{decimals}f}"
 
 
+def format_share(share: float) -> str:
+    """Format a share as a percent. It is "0%" only for none, and "100%" only for all."""
+    if pd.isna(share):
+        return "-"
+    if share in (0, 1):
+        return f"{share:.0%}"
+    return "<0.1%" if share < 0.001 else ">99.9%" if share > 0.999 else f"{share:.1%}"
+
+
 def as_csv(table: pd.DataFrame) -> str:
     """Write a table as CSV, with its index as the first columns."""
     return csv_text(table.reset_index(), digits=10).rstrip("\n")

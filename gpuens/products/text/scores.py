@@ -1,14 +1,15 @@
 """Scores as a table, CSV or JSON."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpuens.errors import InputError, format_list, suggestion
-from gpuens.products.text.formats import as_csv, as_json, format_number, text_table
+from gpuens.errors import InputError, format_count, format_list, suggestion
+from gpuens.products.text.formats import as_csv, as_json, format_number, format_share, text_table
 from gpuens.verification.metrics import SCORES, VOLUME
 
 MAIN = ("quantile_loss", "crps", "crpss", "rpss", "nse", "coverage")
@@ -32,6 +33,7 @@ READINGS = {  # how to read some of the scores
     ("percent_bias",): "Mean % error (percent_bias) is a mean of ratios, which dry years dominate.",
     ("pbias",): "PBIAS is the total error over the total volume. Positive means too high.",
 }
+NOT_MADE = ("fallback_share", "missing")  # these go with any scores, whether asked for or not
 REPEAT_PERCENTILES = (5, 25, 50, 75, 95)
 MAX_COLUMNS = 8
 MATCHED = ("matched_crpss", "matched_published_crpss", "matched_sites")
@@ -47,20 +49,26 @@ def score_names(requested: Sequence[str]) -> list[str]:
 
 
 def _frame(scores: xr.Dataset, names: Sequence[str], extra: Sequence[str] = ()) -> pd.DataFrame:
-    """Make a row for each group that has forecasts, and each label of the `extra` dimensions."""
+    """Make a row for each group that has or lacks forecasts, and each label along `extra`."""
     dimensions = [*scores["forecasts"].dims, *extra]
-    frame = scores[list(dict.fromkeys(["forecasts", *names]))].to_dataframe(dimensions)
-    return frame.loc[frame["forecasts"] > 0, list(names)]
+    frame = scores[list(dict.fromkeys(["forecasts", "missing", *names]))].to_dataframe(dimensions)
+    is_shown = (frame["forecasts"] > 0) | ((frame["missing"] > 0) & (not extra))
+    return frame.loc[is_shown, list(names)]
 
 
 def _table(frame: pd.DataFrame) -> str:
     """Lay out scores, to three decimals if they have no unit and two otherwise."""
     scores = [SCORES[name] for name in frame.columns]
-    decimals = [3 if score.unit == "1" else 2 for score in scores]
+    formats = [
+        format_share
+        if name == "fallback_share"
+        else partial(format_number, decimals=3 if SCORES[name].unit == "1" else 2)
+        for name in frame.columns
+    ]
     labels = frame.index.to_frame().astype(str).to_numpy().tolist()
     header = [*map(str, frame.index.names), *(score.heading for score in scores)]
     rows = [
-        [*label, *map(format_number, values, decimals)]
+        [*label, *(write(value) for write, value in zip(formats, values, strict=True))]
         for label, values in zip(labels, frame.itertuples(index=False), strict=True)
     ]
     return text_table(header, rows, labels=frame.index.nlevels)
@@ -81,11 +89,13 @@ def scores_as_table(scores: xr.Dataset, names: Sequence[str] = ("forecasts", *MA
         bin=[f"{b - 0.05:.1f}-{b + 0.05:.1f}" for b in scores["bin"].values]
     )
     plain = [name for name in names if scores[name].ndim == scores["forecasts"].ndim]
+    unasked = [name for name in NOT_MADE if name not in names and (scores[name] > 0).any()]
     tables = []
     for first in range(0, len(plain), MAX_COLUMNS):
         shown = plain[first : first + MAX_COLUMNS]
-        tables.append(_table(_frame(scores, shown)))
-        if "by_repeat" in scores and (shown := [name for name in shown if name != "forecasts"]):
+        tables.append(_table(_frame(scores, shown if first else [*shown, *unasked])))
+        shown = [name for name in shown if name not in ("forecasts", "missing")]
+        if "by_repeat" in scores and shown:
             tables.append(_repeats_table(scores, shown))
     for extra in ("category", "bin"):
         if shown := [name for name in names if extra in scores[name].dims]:
@@ -95,7 +105,10 @@ def scores_as_table(scores: xr.Dataset, names: Sequence[str] = ("forecasts", *MA
 
 def _notes(scores: xr.Dataset, names: Sequence[str]) -> str:
     """Explain the units and the ideal values of the scores that are shown."""
-    notes = []
+    overall = scores.isel(dict.fromkeys(scores["forecasts"].dims, -1))
+    notes = not_made_notes(overall)
+    if 0 < overall["fallback_share"] < 1:
+        notes[0] += f" Without them, CRPSS is {format_number(overall['method_crpss'].item())}."
     if volumes := [SCORES[name].heading for name in names if SCORES[name].unit == VOLUME]:
         notes.append(f"Unit of {format_list(volumes)}: {scores.attrs['units']}. Lower is better.")
     notes += [note for about, note in READINGS.items() if set(about) & set(names)]
@@ -110,9 +123,29 @@ def _notes(scores: xr.Dataset, names: Sequence[str]) -> str:
     return "\n".join(notes)
 
 
+def not_made_notes(scores: xr.Dataset) -> list[str]:
+    """Say how many forecasts fell back and how many are missing, in groups that do not overlap."""
+    forecasts, missing = int(scores["forecasts"].sum()), int(scores["missing"].sum())
+    fallbacks = round(float((scores["fallback_share"] * scores["forecasts"]).sum()))
+    notes = []
+    if fallbacks == forecasts:
+        notes.append(
+            "Every forecast is a fallback to climatology, so the scores say nothing of the method."
+        )
+    elif fallbacks:
+        notes.append(
+            f"The scores include {format_count(fallbacks, 'fallback')} to climatology, "
+            f"{format_share(fallbacks / forecasts)} of the forecasts."
+        )
+    if missing:
+        notes.append(f"The scores leave out {format_count(missing, 'missing forecast')}.")
+    return notes
+
+
 def scores_as_csv(scores: xr.Dataset, names: Sequence[str]) -> str:
     """Write a column for each score, and for each of its categories or bins."""
     columns: dict[str, xr.DataArray] = {}
+    names = [*(name for name in names if name not in NOT_MADE), *NOT_MADE]
     for name in names:
         values = scores[name]
         if values.ndim > scores["forecasts"].ndim:
@@ -127,16 +160,20 @@ def scores_as_csv(scores: xr.Dataset, names: Sequence[str]) -> str:
         each = scores["by_repeat"].to_dataset("score")
         each = each[[name for name in names if name in each]]
         each = each.assign_coords(repeat=each["repeat"].astype(str))
+        each["missing"] = xr.full_like(each["fallback_share"], np.nan)
         table = xr.concat([each, table.expand_dims(repeat=["all"])], "repeat", data_vars="all")
     frame = _frame(table, list(columns))
     levels = ", ".join(map(str, scores.attrs["levels"]))
-    return as_csv(frame.assign(units=scores.attrs["units"], quantile_levels=levels))
+    labelled = frame.drop(columns=list(NOT_MADE))
+    labelled = labelled.assign(units=scores.attrs["units"], quantile_levels=levels)
+    return as_csv(labelled.assign(**{name: frame[name] for name in NOT_MADE}))
 
 
 def scores_as_json(scores: xr.Dataset, names: Sequence[str]) -> str:
     """Write the overall scores, then `by_issue`, `by_site` and so on, nested as in `by`."""
     dimensions = scores["forecasts"].dims
-    arrays = {name: scores[name].to_numpy() for name in dict.fromkeys([*names, "quantile_loss"])}
+    arrays = {name: scores[name].to_numpy() for name in (*names, "quantile_loss", *NOT_MADE)}
+    is_shown = (scores["forecasts"] + scores["missing"]).to_numpy() > 0
     repeats = {}
     if "by_repeat" in scores:
         each = scores["by_repeat"].transpose(..., "repeat").to_dataset("score")
@@ -152,7 +189,7 @@ def scores_as_json(scores: xr.Dataset, names: Sequence[str]) -> str:
             content[f"by_{dimensions[axis]}"] = {
                 label: group(chosen | {axis: index})
                 for index, label in enumerate(scores[dimensions[axis]].values.tolist()[:-1])
-                if arrays["forecasts"][(*position[:axis], index, *position[axis + 1 :])]
+                if is_shown[(*position[:axis], index, *position[axis + 1 :])]
             }
         return content
 
@@ -171,6 +208,11 @@ def protocol_as_table(table: xr.Dataset) -> str:
         parts.append(text_table([heading, *table["issue"].values], rows) + "\n")
     parts.append(_matched_table(table) + "\n")
     parts.append(f"Cases of these forecasts: {format_list(table['forecasts'].values)}.")
+    if (table["fallback_share"] > 0).any():
+        parts.append(
+            f"Fallbacks: {format_list(map(format_share, table['fallback_share'].values))}."
+        )
+    parts += not_made_notes(table)
     if departures := table.attrs["departures"]:
         parts.append(f"Not like for like: these forecasts have {'; '.join(departures)}.")
     return "\n".join([*parts, table.attrs["references"], table.attrs["convention"]])
@@ -199,7 +241,8 @@ def protocol_as_json(table: xr.Dataset) -> str:
     scores |= {
         f"mean_{name}": table[name].mean("issue").to_series().to_dict() for name in MATCHED[:2]
     }
-    return as_json({**table.attrs, "forecasts": table["forecasts"].to_series().to_dict(), **scores})
+    counts = {name: table[name].to_series().to_dict() for name in ("forecasts", *NOT_MADE)}
+    return as_json({**table.attrs, **counts, **scores})
 
 
 def protocol_as_csv(table: xr.Dataset) -> str:
@@ -208,7 +251,9 @@ def protocol_as_csv(table: xr.Dataset) -> str:
     ours = frame.index.get_level_values("forecast") == table["forecast"].values[0]
     frame["departures"] = np.where(ours, "; ".join(table.attrs["departures"]), "")
     matched = table[list(MATCHED)].rename(against="forecast").to_dataframe(["forecast", "issue"])
-    return as_csv(frame.join(matched.astype({"matched_sites": "Int64"})))
+    not_made = table[list(NOT_MADE)].expand_dims(forecast=table["forecast"].values[:1])
+    frame = frame.join(matched).join(not_made.to_dataframe(["forecast", "issue"]))
+    return as_csv(frame.astype({"matched_sites": "Int64", "missing": "Int64"}))
 
 
 SCORE_STYLES = {"table": scores_as_table, "csv": scores_as_csv, "json": scores_as_json}
