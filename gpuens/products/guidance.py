@@ -30,7 +30,7 @@ from gpuens.verification.distributions import quantiles_of
 from gpuens.verification.sources import ForecastSource, open_source, with_observations
 
 MIN_SKILL_YEARS = 5
-OUTLOOK = ("exceedance_volume", "percent_of_normal", "normal", "status")
+OUTLOOK = ("exceedance_volume", "percent_of_normal", "normal", "normal_period", "status")
 SITE_LABELS = ("site_name", "latitude", "longitude")
 
 log = logging.getLogger(__name__)
@@ -103,7 +103,8 @@ def guidance(
         - `exceedance_volume` (site, issue, exceedance): the volumes with a 90, 70, 50, 30 and 10%
           probability of being exceeded. 90% is the dry end.
         - `official`: the same from the official forecasts, and NaN on the days that have none.
-        - `normal` (site): the median of the last whole 30-year period, such as 1991-2020.
+        - `normal`, `normal_period` (site): the median of past years, as in `forecast`, and the
+          first and last of those years, such as "1991-2020".
         - `percent_of_normal`, `skill`, `status` (site, issue): 100 × the median forecast / the
           normal; the skill; and the status code, as in an archive.
         - `hindcast` (site, issue, record_year), `record` (site, record_year): the earlier years'

@@ -50,6 +50,7 @@ def summary_table(result: xr.Dataset) -> pd.DataFrame:
             "normal": now["normal"].to_numpy(),
             "units": result["exceedance_volume"].attrs["units"],
             "status": _status_texts(now["status"].to_numpy()),
+            "normal_period": now["normal_period"].to_numpy(),
         }
     )
 
@@ -101,5 +102,5 @@ def site_tables(result: xr.Dataset) -> Iterator[dict[str, dict[str, np.ndarray]]
             "daily": {name: column[is_made] for name, column in daily.items()},
             "calibration": {name: column[has_both] for name, column in years.items()},
             "history": dict(zip(HISTORY_LEVELS, history[:, [site]], strict=True))
-            | {"normal": values["normal"][[site]]},
+            | {name: values[name][[site]] for name in ("normal", "normal_period")},
         }

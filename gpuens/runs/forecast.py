@@ -96,7 +96,8 @@ def forecast(
 
         - `exceedance_volume` (site, issue, year, exceedance): the volumes with a probability of
           90, 70, 50, 30 and 10% of being exceeded. 90% is the dry end.
-        - `normal` (site): the median volume in the 30 years that its attribute `period` names.
+        - `normal`, `normal_period` (site): the median volume of past years, and the first and last
+          of those years, such as "1991-2020". The attribute `period` spans all the sites' years.
         - `percent_of_normal` (site, issue, year): 100 × the median forecast / `normal`, or NaN
           where the normal is not positive.
 
@@ -220,7 +221,8 @@ def exceedance_volumes(members: Float32s) -> Floats:
 def with_exceedance(archive: xr.Dataset, volumes: Floats) -> xr.Dataset:
     """Add the exceedance `volumes`, the normal of the years before, and the percent of normal."""
     year, units = int(archive["year"][0]), archive["record"].attrs["units"]
-    normal = normals(archive["record"].where(archive["record_year"] < year), year)
+    archive = archive.assign(normals(archive["record"], year))
+    normal = archive["normal"]
     exceedance = xr.DataArray(
         volumes,
         dims=("site", "issue", "year", "exceedance"),
@@ -229,4 +231,4 @@ def with_exceedance(archive: xr.Dataset, volumes: Floats) -> xr.Dataset:
     )
     percent = 100 * exceedance.sel(exceedance=50, drop=True) / normal.where(normal > 0)
     percent.attrs = {"long_name": "median forecast over the normal", "units": "percent"}
-    return archive.assign(exceedance_volume=exceedance, normal=normal, percent_of_normal=percent)
+    return archive.assign(exceedance_volume=exceedance, percent_of_normal=percent)

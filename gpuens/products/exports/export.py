@@ -112,7 +112,8 @@ def export(
     -------
     xarray.Dataset
         The part of the archive that was written, on the archive's dimensions. The attribute
-        `convention` says what the file's values are. Seasonal forecasts also get `normal` (`site`).
+        `convention` says what the file's values are. Seasonal forecasts also get `normal` (`site`),
+        and the first and last year that it is from, as `normal_period`.
 
     Raises
     ------
@@ -149,9 +150,8 @@ def export(
     name, chosen = _choose_format(Path(output), format)
     source = open_archive_source(archive)
     # From the whole archive, so that a choice of years does not move the normal.
-    record, last = source.forecasts["record"], int(source.forecasts["year"][-1])
-    normal = normals(record.where(record["record_year"] < last), last)
-    part = source.with_variables(normal=normal).narrowed(sites, years, issues).forecasts
+    normal = normals(source.forecasts["record"], int(source.forecasts["year"][-1]))
+    part = source.with_variables(**normal).narrowed(sites, years, issues).forecasts
     repeats = part.sizes.get("repeat", 0)
     if repeat is not None:
         if repeat not in range(repeats):

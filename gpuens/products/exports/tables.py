@@ -169,6 +169,7 @@ def _exceedance_tables(archive: xr.Dataset) -> Iterator[pd.DataFrame]:
                 "normal": normal,
                 "percent_of_normal": 100 * volumes[50] / np.where(normal > 0, normal, np.nan),
                 "observed": batch["observed"].to_numpy()[site, year],
+                "normal_period": batch["normal_period"].to_numpy()[site],
             }
         )
 
@@ -186,7 +187,7 @@ def write_exceedance(archive: xr.Dataset, path: Path) -> None:
     notes = [
         archive.attrs["title"],
         archive.attrs["convention"],
-        f"The normal is the median of {archive['normal'].attrs['period']}, or of all earlier years "
-        "where that period has few. The percent of normal is that of the 50% volume.",
+        "The normal is the median of the years under normal_period. The percent of normal is that "
+        "of the 50% volume.",
     ]
     write_workbook({"Forecasts": _exceedance_tables(archive)}, path, notes)

@@ -29,8 +29,8 @@ def _explanations(result: xr.Dataset) -> list[str]:
     """Define the page's and the workbooks' terms."""
     return [
         f"Volumes are in {result['exceedance_volume'].attrs['units']}, by their chance of being "
-        f"exceeded: 90% is the dry end. Normal is the {result['normal'].attrs['period']} median, "
-        "or that of all past years where the record is short.",
+        "exceeded: 90% is the dry end. Normal is the median of each site's normal period: its "
+        "years in the last whole 30-year period, or all its past years if those are few.",
         f"Change is in points of percent of normal, since the forecast {TREND_DAYS} or more days "
         "earlier. Skill is the squared correlation of that day's leave-one-out hindcasts with what "
         "was observed.",
@@ -72,6 +72,7 @@ def _page(
         Column(
             "% of normal", "The 50% volume as a percent of normal", summary["percent_of_normal"], 0
         ),
+        Column("normal period", "The years whose median is the normal", summary["normal_period"]),
         Column("change", "The recent change, in points of percent of normal", summary["change"], 0),
         Column("trend", "The direction of that change", summary["trend"]),
         *(

@@ -40,6 +40,7 @@ def _rows(forecast: xr.Dataset) -> list[dict[str, Any]]:
                 )
             },
             "normal": number(values["normal"][site]),
+            "normal_period": values["normal_period"][site] or None,
             "percent_of_normal": number(values["percent_of_normal"][site, issue]),
             "predictors": [],
             "stations": [],
@@ -66,8 +67,6 @@ def outlook_as_text(forecast: xr.Dataset) -> str:
         f"Water year {forecast['year'].item()}, method {forecast.attrs['method']}, unit: "
         f"{forecast['volume'].attrs['units']}.",
         "Volumes by their chance of being exceeded: 90% is the dry end (the 0.1 quantile).",
-        f"Normal is the {forecast['normal'].attrs['period']} median, or that of all past years "
-        "where the record is short.",
     ]
     rows, issues = _rows(forecast), forecast.sizes["issue"]
     for site in (rows[first : first + issues] for first in range(0, len(rows), issues)):
@@ -78,7 +77,9 @@ def outlook_as_text(forecast: xr.Dataset) -> str:
             volumes = (format_number(volume, decimals) for volume in row["exceedance"].values())
             note = format_list(row["predictors"], 8) or EXPLANATIONS[Status[row["status"].upper()]]
             table.append([row["issue"], *volumes, format_number(row["percent_of_normal"], 0), note])
-        lines += ["", f"{site[0]['site']} (normal {format_number(site[0]['normal'], decimals)})"]
+        normal, period = format_number(site[0]["normal"], decimals), site[0]["normal_period"]
+        about = f"normal {normal}, the {period} median" if period else "no normal"
+        lines += ["", f"{site[0]['site']} ({about})"]
         lines.append(text_table(header, table, notes=1, indent=2))
         if latest := next((row for row in reversed(site) if row["stations"]), None):
             stations = format_list(latest["stations"], 6)
@@ -91,10 +92,11 @@ def guidance_as_text(result: xr.Dataset) -> str:
     summary = summary_table(result)
     numbers = {"percent_of_normal": 0, "change": 0, "skill": 2}
     numbers |= {f"exceedance_{percent}": 1 for percent in (90, 50, 10)}
-    header = ["site", "issued", "trend", "% of normal", "change", "skill", "90%", "50%", "10%", ""]
+    header = ["site", "issued", "trend", "normal of", "% of normal", "change", "skill"]
+    header += ["90%", "50%", "10%", ""]
     rows = [
         [
-            *(row[name] for name in ("site_id", "issue_date", "trend")),
+            *(row[name] for name in ("site_id", "issue_date", "trend", "normal_period")),
             *(format_number(row[name], places) for name, places in numbers.items()),
             row["status"].replace("made by the method", ""),
         ]
@@ -104,7 +106,7 @@ def guidance_as_text(result: xr.Dataset) -> str:
         f"Volumes are in {summary['units'].iloc[0]}, by chance of exceedance: 90% is the dry end."
     )
     return "\n".join(
-        [CAUTION, headline(summary), text_table(header, rows, labels=3, notes=1), unit]
+        [CAUTION, headline(summary), text_table(header, rows, labels=4, notes=1), unit]
     )
 
 
