@@ -45,8 +45,8 @@ def _compute(scratch: Path, backend_name: str, is_sample: bool = False) -> tuple
     started = time.process_time()
     with dry(not is_sample), backend.task_scope():
         result = task.work(backend)
-    if result.errors:
-        raise next(iter(result.errors.values()))
+    if result.failures:
+        raise next(iter(result.failures.values())).error
     return result.rows["volume"].values.size, time.process_time() - started
 
 

@@ -116,10 +116,11 @@ class Manifest(BaseModel):
 
 
 class Failure(BaseModel):
-    """Why a site has no forecasts in a block."""
+    """Why a site lacks some forecasts in a block."""
 
-    cause: str
+    cause: str  # of the first that failed
     is_bad_input: bool
+    years: list[int] = []  # in which any failed; format 1 does not list them
 
 
 class TaskManifest(Manifest):

@@ -239,7 +239,8 @@ def _check_finished(name: str, attributes: dict[Any, Any]) -> None:
         raise InputError(f"{name}: the archive is unfinished. {rerun_advice(attributes, 'resume')}")
     if failed := json.loads(attributes.get("failed_sites", "{}")):
         sites = format_count(len(failed), "site")
-        log.warning(f"{name} lacks forecasts for {sites} that failed: {format_list(failed, 4)}.")
+        causes = format_list((f"{site} ({cause})" for site, cause in failed.items()), 3)
+        log.warning(f"{name} lacks forecasts for {sites} that failed: {causes}.")
 
 
 class _StrictStore(WrapperStore[ZarrStore]):

@@ -1,6 +1,7 @@
 """What a forecast method is, and what it returns."""
 
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -24,6 +25,7 @@ class MethodResult:
     bounds: Array = None  # (case, 2): the 0.1 and 0.9 quantiles, where the method states them
     errors: Array = None  # (case, year), which order the members; by default climatology's
     lacks_stations: Array = None  # (case,): too many stations are missing for a forecast
+    raised: dict[int, Exception] = field(default_factory=dict)  # by case
 
 
 class Method(Section, ABC):
@@ -52,6 +54,10 @@ class Method(Section, ABC):
     def check(self, inputs: Inputs) -> None:
         """Raise InputError for inputs that the method cannot use at all."""
 
-    def fingerprint(self) -> str:
-        """Identify what, beyond the job, must be the same for a run to be resumed."""
-        return ""
+    def fingerprint(self) -> dict[str, str]:
+        """Digest each part of what, beyond the job, must be the same for a run to be resumed."""
+        return {}
+
+    def in_use(self) -> AbstractContextManager[None]:
+        """Return the context within which a run calls the method."""
+        return nullcontext()

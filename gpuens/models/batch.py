@@ -21,12 +21,13 @@ FALLBACKS = [status for status in Status if status.name.startswith("CLIMATOLOGY"
 
 def draw_cases(
     cases: Cases, method: Method, slot: np.ndarray, members: Array, shares: Array = None
-) -> dict[str, np.ndarray]:
+) -> tuple[dict[str, np.ndarray], dict[int, Exception]]:
     """Forecast a batch, with climatology for the cases that the method cannot forecast.
 
     Each case's members go into row `slot` of `members`, and its stations' weights into that of
     `shares`, if they are kept. Both are on the device. Its other variables are returned on the
-    host, each (case, ...). The host waits for the device once, and once more if any falls back.
+    host, each (case, ...), with the errors of the cases that failed. The host waits for the device
+    once, and once more if any falls back.
     """
     can_run = cases.inputs.predictor_names or isinstance(method, Climatology)
     forecast, limits = method.forecast(cases) if can_run else None, limits_of(cases)
@@ -37,7 +38,8 @@ def draw_cases(
     if cases.picked:
         wanted["box"] = cases.xp.stack([box.edges for box in cases.picked.values()], axis=1)
     on_host = cases.backend.to_host_all(wanted)
-    status = _status(cases, on_host)
+    raised = forecast.raised if forecast else {}
+    status = _status(cases, on_host, list(raised))
     results = {"status": status} | ({"box": on_host["box"]} if cases.picked else {})
 
     def draw_and_record(
@@ -64,7 +66,7 @@ def draw_cases(
         draw_and_record(climatology(), downloaded, fell_back)
     if shares is not None:
         _record_shares(cases, forecast.choices if forecast else {}, status, slot, shares)
-    return results
+    return results, {case: error for case, error in raised.items() if status[case] == Status.FAILED}
 
 
 def _variables(result: MethodResult) -> dict[str, Array]:
@@ -103,15 +105,18 @@ def has_weight(weight: Annotated[Floats, "case component"]) -> Annotated[Boolean
     return np.asarray((weight > 0).any(axis=1))
 
 
-def _status(cases: Cases, on_host: dict[str, np.ndarray]) -> np.ndarray:
+def _status(cases: Cases, on_host: dict[str, np.ndarray], raised: list[int]) -> np.ndarray:
     """Give each case the first status whose condition it meets, or else OK."""
     none = np.zeros(cases.count, dtype=bool)
+    has_raised = none.copy()
+    has_raised[raised] = True
     conditions = {
         Status.MISSING_SEASON_OVER: ~cases.per_case(cases.inputs.season_open[..., None]),
         Status.MISSING_TOO_FEW_YEARS: on_host["years"] < MIN_CLIMATOLOGY_YEARS,
         Status.CLIMATOLOGY_SHORT_RECORD: on_host["years"] < MIN_REGRESSION_YEARS,
         Status.CLIMATOLOGY_STATIONS_MISSING: on_host.get("lacks_stations", none),
         Status.CLIMATOLOGY_NO_PREDICTOR: on_host.get("has_predictor", none) == 0,
+        Status.FAILED: has_raised,
         Status.CLIMATOLOGY_NO_FIT: ~on_host.get("has_fit", none),
     }
     return np.select(list(conditions.values()), list(conditions), Status.OK).astype(np.int8)

@@ -1,9 +1,8 @@
 """A user's own function as a method. It runs on the host, one case at a time."""
 
-import hashlib
-import inspect
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager
+from functools import partial
 from typing import ClassVar, TypeAlias
 
 import numpy as np
@@ -13,6 +12,7 @@ from gpuens.backends.base import Mixture
 from gpuens.errors import InputError, RunError
 from gpuens.models.base import Method, MethodResult
 from gpuens.models.choices import by_series, predictor_choices
+from gpuens.models.fingerprint import fingerprint, ignoring_own_changes
 from gpuens.predictors.candidates import fold_predictors
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import build_design
@@ -26,6 +26,8 @@ MAX_OUTCOMES = 10_000
 
 def function_name(function: UserFunction) -> str:
     """Return the name of a function, or of a callable object's class."""
+    while isinstance(function, partial):
+        function = function.func
     return getattr(function, "__name__", type(function).__name__)
 
 
@@ -41,11 +43,11 @@ class UserMethod(Method):
 
     function: UserFunction
 
-    def fingerprint(self) -> str:
-        source = ""
-        with suppress(OSError, TypeError):
-            source = inspect.getsource(self.function)
-        return hashlib.sha256(source.encode()).hexdigest()[:16]
+    def fingerprint(self) -> dict[str, str]:
+        return fingerprint(self.function)
+
+    def in_use(self) -> AbstractContextManager[None]:
+        return ignoring_own_changes(self.function)
 
     def extra_doubles_per_case(self, inputs: Inputs) -> int:
         return 3 * MAX_OUTCOMES
@@ -58,11 +60,14 @@ class UserMethod(Method):
         x, y, count, width = map(
             backend.to_host, (samples.x, samples.y, samples.count, design.width)
         )
-        outcomes_by_case = {}
+        outcomes_by_case, raised = {}, {}
         for case in np.flatnonzero(width).tolist():
             n, rows = count[case], x[case, : width[case]].T
             arguments = rows[:n].copy(), y[case, :n].copy(), rows[n : n + 1].copy()
-            outcomes_by_case[case] = self._call(cases, case, *arguments)
+            try:
+                outcomes_by_case[case] = self._call(cases, case, *arguments)
+            except (InputError, RunError) as error:
+                raised[case] = error
 
         components = max(map(len, outcomes_by_case.values()), default=1)
         weight, centre = np.zeros((2, cases.count, components))
@@ -76,6 +81,7 @@ class UserMethod(Method):
             backend.to_device(point),
             design.width,
             predictor_choices(cases, samples.count, used, predictors.station_weight),
+            raised=raised,
         )
 
     def _call(

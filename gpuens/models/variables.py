@@ -31,7 +31,7 @@ EXPLANATIONS = {
     Status.CLIMATOLOGY_STATIONS_MISSING: "climatology: half of the stations are missing",
     Status.MISSING_TOO_FEW_YEARS: "missing: under 3 training years",
     Status.MISSING_SEASON_OVER: "missing: the season is over",
-    Status.FAILED: "missing: the site failed",
+    Status.FAILED: "missing: an error was raised",
 }
 
 

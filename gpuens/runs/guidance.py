@@ -102,15 +102,11 @@ def _plan_guidance(
 def _guidance_block(
     inputs: Inputs, years: slice, config: RunConfig, backend: Backend
 ) -> BlockResult:
-    result = latest = hindcast_block(inputs, years, config, backend)
+    result = hindcast_block(inputs, years, config, backend)
     kept = {name: result.variables[name] for name in KEPT}
-    if result.errors:  # a site that fails in an earlier year loses its skill, but not its forecast
-        latest = hindcast_block(inputs, slice(years.stop - 1, years.stop), config, backend)
-        for name, values in kept.items():
-            values[..., -1] = latest.variables[name][..., -1]
-    members = latest.rows["volume"]
+    members = result.rows["volume"]
     site, issue, _ = np.unravel_index(members.cell, members.shape)
     volumes = np.full((*members.shape[:2], len(EXCEEDANCE_PERCENT)), np.nan)
     volumes[site, issue] = exceedance_volumes(members.values)
     status = kept["status"].reshape(len(inputs.sites), -1)
-    return BlockResult(kept | {"exceedance_volume": volumes}, status, result.errors | latest.errors)
+    return BlockResult(kept | {"exceedance_volume": volumes}, status, result.failures)

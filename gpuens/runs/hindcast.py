@@ -136,7 +136,7 @@ def hindcast(
         - `status`: 0 if the method made the forecast. Climatology stands in for it with 1 (under
           10 training years), 2 (no usable predictor), 3 (no model could be fitted) or 7 (half of
           the stations are missing). There is no forecast with 4 (under 3 training years), 5 (the
-          season is over), 6 (not held out in this repeat) or 8 (the site raised an error).
+          season is over), 6 (not held out in this repeat) or 8 (it raised an error).
         - `in_training` (record_year): whether the fold could learn from each year of the record.
         - `training_size`: the number of years that the model was fitted to.
         - `span`, `degree`: those of the local regression with the most weight.
@@ -153,8 +153,8 @@ def hindcast(
         `gpuens_version` and `format_version`. Seven more hold JSON: `job`, `input_sha256`,
         `screened`, `quality_flags` (each fault in a record, with its place, date and cause),
         `status_counts`, `backend_blocks` (the sites and years that each back end
-        made), and `failed_sites`, which has the cause for each site that raised an error. Such a
-        site does not stop the others, and a rerun tries it again.
+        made), and `failed_sites`, which has the cause and the years for each site where a forecast
+        raised an error. Only those forecasts are missing, and a rerun tries them again.
 
         A dry run returns the scalars `tasks`, `tasks_left`, `archive_bytes`, `bytes_left`,
         `free_bytes`, `worker_bytes` (the peak memory of a process that runs tasks), `workers` and
@@ -316,9 +316,9 @@ def hindcast_block(
     inputs: Inputs, years: slice, config: RunConfig, backend: Backend
 ) -> BlockResult:
     """Compute a task's forecasts, with the members rounded as the job asks."""
-    forecasts, errors = compute_isolating_failures(inputs, years, config, backend)
+    forecasts = compute_isolating_failures(inputs, years, config, backend)
     if bits := config.settings.keep_bits:
         members = forecasts.rows["volume"].values
         members[:] = rounded_to_bits(members, bits)
     status = forecasts.variables["status"].reshape(len(inputs.sites), -1)
-    return BlockResult(forecasts.variables, status, errors, forecasts.rows)
+    return BlockResult(forecasts.variables, status, forecasts.failures, forecasts.rows)

@@ -15,6 +15,7 @@ from gpuens import __version__
 from gpuens.archive.lock import Lock
 from gpuens.archive.metadata import (
     LAYOUT,
+    Failure,
     Manifest,
     TaskManifest,
     damaged_files,
@@ -31,6 +32,7 @@ from gpuens.archive.write import start_archive, write_labels
 from gpuens.data.job import JobSpec
 from gpuens.data.quality.flags import flags_as_json
 from gpuens.errors import InputError, format_bytes, format_count, format_list
+from gpuens.models.fingerprint import ITSELF, UNREADABLE
 from gpuens.runs.cluster import Cluster
 from gpuens.runs.tasks import Plan
 
@@ -131,14 +133,17 @@ def inspect_archive(store: Store, cluster: Cluster | None) -> IntegrityReport:
 
 
 def failed_sites(manifests: Mapping[str, TaskManifest]) -> dict[str, str]:
-    """Map each failed site to its cause, taken from the earliest years in which it failed."""
-    latest_first = sorted(manifests, key=lambda name: -int(name.split("-")[1]))
-    causes = {
-        site: failure.cause
-        for name in latest_first
-        for site, failure in manifests[name].failures.items()
-    }
-    return dict(sorted(causes.items()))
+    """Map each site where a forecast failed to its earliest error, and any later years of one."""
+    by_site: dict[str, list[Failure]] = {}
+    for name in sorted(manifests, key=lambda name: int(name.split("-")[1])):
+        for site, failure in manifests[name].failures.items():
+            by_site.setdefault(site, []).append(failure)
+    causes = {}
+    for site, failures in sorted(by_site.items()):
+        later = sorted({year for failure in failures for year in failure.years})[1:]
+        also = f"; it also failed in {format_list(later)}" if later else ""
+        causes[site] = failures[0].cause.removesuffix(".") + also
+    return causes
 
 
 def status_counts(
@@ -155,7 +160,9 @@ def status_counts(
     }
 
 
-def provenance(job: JobSpec, records: xr.Dataset, method_fingerprint: str) -> dict[str, Any]:
+def provenance(
+    job: JobSpec, records: xr.Dataset, method_fingerprint: Mapping[str, str]
+) -> dict[str, Any]:
     """Build the root attributes that say how an archive was made, and from which inputs."""
     settings = job.model_dump(mode="json", exclude_none=True)
     settings["hindcast"]["issues"] = list(job.issues)
@@ -215,6 +222,7 @@ def _check_same_job(store: Store, stored: dict[str, Any], requested: Mapping[str
     if changes:
         raise InputError(f"{store} holds another job ({'; '.join(changes)}). {OVERWRITE_ADVICE}")
     job = json.loads(requested["job"])
+    _check_same_method(store, json.loads(stored["job"])["hindcast"], job["hindcast"])
     old, new = json.loads(stored["input_sha256"]), json.loads(requested["input_sha256"])
     # A region often names the job's own files, and each is listed once.
     if changed := dict.fromkeys(file_name(job, role) for role in new if new[role] != old.get(role)):
@@ -223,13 +231,37 @@ def _check_same_job(store: Store, stored: dict[str, Any], requested: Mapping[str
         )
 
 
+def _check_same_method(store: Store, stored: dict[str, Any], requested: dict[str, Any]) -> None:
+    """Raise unless a user's method is known to be as it was, given two [hindcast] sections."""
+    old, new = stored.get("method_source", {}), requested.get("method_source", {})
+
+    def listed(parts: list[str]) -> str:
+        names = ("its own code or values" if part == ITSELF else part for part in parts)
+        return format_list(names, 4)
+
+    if unreadable := [part for part, digest in new.items() if digest == UNREADABLE]:
+        reason = f"there is no telling whether {listed(unreadable)} changed"
+    elif not isinstance(old, dict):
+        reason = "gpuens 0.1 kept too little of it to tell whether it changed"
+    elif changed := [part for part in old | new if old.get(part) != new.get(part)]:
+        reason = f"{listed(changed)} changed"
+    else:
+        return
+    raise InputError(
+        f"{store} holds another job (the method '{requested['method']}' does not match its "
+        f"method_source: {reason}). {OVERWRITE_ADVICE}"
+    )
+
+
 def _flat_settings(attributes: Mapping[str, Any]) -> dict[str, Any]:
     """Name each setting of a stored job: `seed`, `region.sites`, `series.NAME.lag_days`.
 
-    The title is left out, and so may change. The order of the named predictors counts, since it is
+    The title may change, and a user's method is compared apart.
+    The order of the named predictors counts, since it is
     that of the archive's `predictor` axis.
     """
     job = json.loads(attributes["job"])
+    job["hindcast"].pop("method_source", None)
     sections = {name: section for name, section in job.items() if isinstance(section, dict)}
     settings = _dotted(sections.pop("data") | sections.pop("hindcast") | sections)
     return settings | {name: list(job[name]) for name in ("series", "climate") if job.get(name)}

@@ -155,9 +155,10 @@ def run_job(
 
     if options.dry_run:
         plan = resumed_plan(read_plan(), store, stored) if stored else read_plan()
-        return _estimate(plan, store, options, cluster, time.perf_counter() - started)
+        with method.in_use():
+            return _estimate(plan, store, options, cluster, time.perf_counter() - started)
     check_unlocked(store)
-    with cluster:
+    with cluster, method.in_use():
         cluster.connect()
         plan = read_plan()
         _return_freed_memory()
@@ -284,8 +285,9 @@ def _mark_complete(lock: Lock, plan: Plan, manifests: dict[str, TaskManifest]) -
     if not arrived.issuperset(map(manifest_key, manifests)):
         raise InputError(f"{lock.store}: the workers' files did not arrive. {SHARED_STORE_ADVICE}")
     counts, failed = status_counts(plan.tiling, manifests), failed_sites(manifests)
-    if list(counts) == [Status.FAILED.name.lower()]:
-        raise _first_failure(manifests[plan.tiling.blocks[0].name])
+    if Status.OK.name.lower() not in counts and _all_sites_failed(plan, failed):
+        in_order = (manifests[block.name] for block in plan.tiling.blocks)
+        raise _first_failure(next(manifest for manifest in in_order if manifest.failures))
     if failed:
         causes = [f"{site} ({cause})" for site, cause in failed.items()]
         log.warning(f"{format_count(len(failed), 'site')} failed: {format_list(causes, 3)}.")
@@ -319,8 +321,14 @@ def _blocks_by_backend(
     return listed
 
 
+def _all_sites_failed(plan: Plan, failed: Mapping[str, str]) -> bool:
+    """Say whether every site is among the `failed`, or else an index gauge that stands for all."""
+    sites = set(plan.labels["site"].to_numpy().tolist())
+    return sites <= failed.keys() or not sites >= failed.keys()
+
+
 def _first_failure(manifest: TaskManifest) -> Exception:
-    """Rebuild a block's first error, for a run in which every site failed."""
+    """Rebuild a block's first error, for a run in which the method made no forecast."""
     failure = next(iter(manifest.failures.values()))
     error = (InputError if failure.is_bad_input else RunError)(failure.cause)
     error.add_note(manifest.traceback)

@@ -33,6 +33,7 @@ from gpuens.backends.base import Backend, Precision
 from gpuens.backends.select import choose_backend, self_check
 from gpuens.errors import InputError, describe_error
 from gpuens.models.ensemble import RunConfig
+from gpuens.models.failures import SiteFailure
 from gpuens.models.method_check import MethodCheck
 from gpuens.models.rows import Rows
 from gpuens.models.variables import Status
@@ -47,7 +48,7 @@ class BlockResult:
 
     variables: dict[str, np.ndarray]
     status: np.ndarray  # (site, forecast)
-    errors: dict[str, Exception] = field(default_factory=dict)  # by site
+    failures: dict[str, SiteFailure] = field(default_factory=dict)  # by site
     rows: dict[str, Rows] = field(default_factory=dict)  # a hindcast's largest variables
 
 
@@ -140,11 +141,11 @@ def compute_files(task: Task) -> tuple[dict[str, Content], TaskManifest]:
     started = time.perf_counter()
     with backend.task_scope():
         result = task.work(backend)
-        if errors := result.errors:
+        if failures := result.failures:
             self_check(backend)  # a GPU that has failed must stop the run, and not blame its sites
     compute_ended, status = time.perf_counter(), result.status
     files = encode_block(task.formats, task.block, {**result.variables, **result.rows})
-    first_error = next(iter(errors.values()), None)
+    first_error = next((failure.error for failure in failures.values()), None)
     return {key: file.content for key, file in files.items()}, TaskManifest(
         files={key: file.checksum for key, file in files.items()},
         run=0,
@@ -160,8 +161,12 @@ def compute_files(task: Task) -> tuple[dict[str, Content], TaskManifest]:
             for code in np.unique(status).tolist()
         },
         failures={
-            site: Failure(cause=describe_error(error), is_bad_input=isinstance(error, InputError))
-            for site, error in errors.items()
+            site: Failure(
+                cause=describe_error(failure.error),
+                is_bad_input=isinstance(failure.error, InputError),
+                years=sorted(failure.years),
+            )
+            for site, failure in failures.items()
         },
         traceback="".join(traceback.format_exception(first_error)) if first_error else "",
     )

@@ -124,7 +124,9 @@ def traces(
         On (issue, year, member) are `index_volume`, the seasonal volume summed over the sites;
         `donor_year`, the year whose monthly pattern the trace begins with; and `status`, which is
         0 unless climatology stood in for the method at some site. `site_status` adds the dimension
-        `site`, and both have the codes of `hindcast`. `observed` (site, year, month) has the
+        `site`, and both have the codes of `hindcast`. With 8, a site's forecast raised an error,
+        and there are no traces for that issue date and year.
+        `observed` (site, year, month) has the
         outcomes, and `in_training` (year, record_year) the folds. `record`, for `volume`, and
         `NAME_record` have the history, on (place, record_year, month_of_year). The attributes are
         those of `hindcast`.
@@ -135,7 +137,7 @@ def traces(
         If the job does not suit traces, a fold has under 15 whole years, or a reservoir has no
         storage to start from; and wherever `hindcast` raises it.
     RunError
-        If the store, the scheduler, the workers or the method fail.
+        If the store, the scheduler or the workers fail, or the method fails throughout.
 
     Notes
     -----
@@ -252,11 +254,11 @@ class TracePlan(Plan):
 
 
 def _trace_block(block: TraceBlock, backend: Backend) -> BlockResult:
-    variables = block.compute(backend)
+    variables, failures = block.compute(backend)
     # A forecast's status is counted once, by the block that has its first member.
     counted_members = 1 if block.members.start == 0 else 0
     status = variables["site_status"][..., :counted_members]
-    return BlockResult(variables, status.reshape(len(status), -1))
+    return BlockResult(variables, status.reshape(len(status), -1), failures)
 
 
 def _check_job_suits_traces(job: JobSpec, name: str) -> None:

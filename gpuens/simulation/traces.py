@@ -8,7 +8,9 @@ import numpy as np
 from gpuens.backends.base import Array, Backend, Floats, Integers
 from gpuens.backends.random import key_for, philox, uniform
 from gpuens.data.calendar import JANUARY, calendar_month, issue_month_position
-from gpuens.models.ensemble import RunConfig, compute_block
+from gpuens.models.ensemble import RunConfig, compute_isolating_failures
+from gpuens.models.failures import SiteFailure
+from gpuens.models.variables import Status
 from gpuens.predictors.inputs import Inputs
 from gpuens.simulation.basin import Basin
 from gpuens.simulation.disaggregation import draw_donors, split_totals
@@ -43,15 +45,16 @@ class TraceBlock:
     years: slice
     members: slice
 
-    def compute(self, backend: Backend) -> dict[str, np.ndarray]:
+    def compute(self, backend: Backend) -> tuple[dict[str, np.ndarray], dict[str, SiteFailure]]:
         """Forecast the season, and make trace k from member k of every forecast point.
 
         Flows and reservoirs are on (place, issue, year, month, member), NaN outside a trace's own
         months. `index_volume`, `donor_year` and `status` are on (issue, year, member), and
-        `site_status` is on (site, issue, year, member).
+        `site_status` is on (site, issue, year, member). Traces need every point's forecast, so
+        there are none where one of those failed. The failures are returned too.
         """
         issues, axis = self.inputs.issues, month_axis(self.inputs.issues, self.months)
-        members, status = self.seasonal_forecasts(backend)
+        members, status, failures = self.seasonal_forecasts(backend)
         shape = (len(issues), len(self.trace_model), len(axis), members.shape[-1])
         variables = {
             name: np.full((count, *shape), np.nan, np.float32)
@@ -61,7 +64,7 @@ class TraceBlock:
         variables["donor_year"] = np.zeros(members.shape[1:], np.int16)
         by_site = np.broadcast_to(status[..., None], (len(self.basin.sites), *members.shape[1:]))
         variables["site_status"], variables["status"] = by_site.copy(), by_site.max(axis=0)
-        for issue, year in np.ndindex(*shape[:2]):
+        for issue, year in np.argwhere((status != Status.FAILED).all(axis=0)).tolist():
             start = issue_month_position(issues[issue]) - axis[0]
             traces = self.one_forecast(backend, issues[issue], year, members[:, issue, year])
             donor = backend.to_host(traces.pop("donor"))
@@ -69,23 +72,27 @@ class TraceBlock:
             months = slice(start, start + self.months)
             for name, values in traces.items():
                 variables[name][:, issue, year, months] = backend.to_host(values)
-        return variables
+        return variables, failures
 
-    def seasonal_forecasts(self, backend: Backend) -> tuple[Floats, np.ndarray]:
-        """Return the block's members (point, issue, year, member) in kaf, and their status.
+    def seasonal_forecasts(
+        self, backend: Backend
+    ) -> tuple[Floats, np.ndarray, dict[str, SiteFailure]]:
+        """Return the members (point, issue, year, member) in kaf, their status and failures.
 
         A member's value depends on its rank among all of them, so all are drawn. That is done for
         a few points at a time, to bound the memory.
         """
         each = len(self.inputs.issues) * len(self.trace_model) * self.config.settings.members
         step, members, status = max(1, MAX_MEMBERS_AT_ONCE // each), [], []
+        failures: dict[str, SiteFailure] = {}
         for first in range(0, len(self.inputs.sites), step):
             points = self.inputs.for_sites(slice(first, first + step))
-            seasonal = compute_block(points, self.years, self.config, backend)
+            seasonal = compute_isolating_failures(points, self.years, self.config, backend)
             volume = seasonal.rows["volume"].dense()[..., self.members]
             members.append(self.kaf * volume.astype(np.float64))
             status.append(seasonal.variables["status"])
-        return np.concatenate(members), np.concatenate(status)
+            failures |= seasonal.failures
+        return np.concatenate(members), np.concatenate(status), failures
 
     def one_forecast(
         self, backend: Backend, issue: str, year: int, members: Floats

@@ -161,7 +161,7 @@ def test_a_site_that_fails_in_an_earlier_year_keeps_its_forecast(basin, monkeypa
     draw_cases = ensemble.draw_cases
 
     def faulty(cases, *arguments):
-        sites, has_past = cases.inputs.sites, cases.folds.year.shape[1] > 1
+        sites, has_past = cases.inputs.sites, 2000 in cases.inputs.years[cases.folds.year]
         if "gamma" in sites or ("beta" in sites and has_past):
             raise FloatingPointError
         return draw_cases(cases, *arguments)
@@ -172,6 +172,7 @@ def test_a_site_that_fails_in_an_earlier_year_keeps_its_forecast(basin, monkeypa
     result = run()
     assert_same_bits(result.exceedance_volume[:2], expected.exceedance_volume)
     assert_same_bits(result.status[:2], expected.status)
-    assert result.hindcast.notnull().any(["issue", "record_year"]).values.tolist() == [1, 0, 0]
+    is_lost = (expected.site == "beta") & (expected.record_year == 2000)
+    assert_same_bits(result.hindcast[:2], expected.hindcast.where(~is_lost))
     assert list(json.loads(result.attrs["failed_sites"])) == ["gamma"]
-    assert "beta (FloatingPointError" in caplog.text
+    assert "year 2000, failed: FloatingPointError" in caplog.text

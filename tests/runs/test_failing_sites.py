@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -20,11 +21,11 @@ def job(tmp_path):
     return write_synthetic(tmp_path / "made_up", sites=7, stations=20, years=16, issues=["04-01"])
 
 
-def break_one_site(monkeypatch, from_year=0):
+def break_one_site(monkeypatch, years=range(99)):
     draw_cases = ensemble.draw_cases
 
     def faulty(cases, *arguments):
-        if FAULTY in cases.inputs.sites and cases.folds.year.max() >= from_year:
+        if FAULTY in cases.inputs.sites and np.isin(cases.folds.year, years).any():
             raise FloatingPointError("overflow\nin a fit")
         return draw_cases(cases, *arguments)
 
@@ -38,15 +39,63 @@ def test_the_other_sites_keep_every_bit(job, monkeypatch, validation):
     partial = gpuens.hindcast(job, validation=validation, members=20)
     for name in whole.data_vars:
         assert_same_bits(partial[name].drop_sel(site=FAULTY), whole[name].drop_sel(site=FAULTY))
-    assert (partial.status.sel(site=FAULTY) == 8).all()
+    expected = xr.where(whole.status == 6, 6, 8)  # 6 is a year that drop10 did not drop
+    assert (partial.status == expected).sel(site=FAULTY).all()
     assert np.isnan(partial.volume.sel(site=FAULTY)).all()
+
+
+def assert_only_these_failed(partial, whole, failed):
+    assert failed.any()
+    assert (partial.status == xr.where(failed, 8, whole.status)).all()
+    for name in ("volume", "point", "station_weight"):
+        assert_same_bits(partial[name], whole[name].where(~failed))
+    assert_same_bits(partial.in_training, whole.in_training)
+
+
+@pytest.mark.parametrize("year_block", [None, 5])
+def test_a_built_in_method_loses_only_the_forecast_that_raised(job, monkeypatch, year_block):
+    whole = gpuens.hindcast(job, members=20)
+    break_one_site(monkeypatch, years=[6])
+    partial = gpuens.hindcast(job, members=20, year_block=year_block)
+    assert_only_these_failed(partial, whole, (whole.site == FAULTY) & (whole.year == whole.year[6]))
+
+
+def shifted(x, y, at, random):
+    return y + at[0, 0]
+
+
+def fails_in_wet_years(x, y, at, random):
+    if at[0, 0] > 1.5:
+        raise ValueError("too wet")
+    return shifted(x, y, at, random)
+
+
+@pytest.mark.parametrize("validation", ["loo", "drop10", "retroactive"])
+def test_a_function_loses_only_the_forecasts_that_raised(basin, validation):
+    basin.settings |= {"validation": validation, "years": [2003, 2017]}
+    whole = basin.run(method=shifted)
+    wetness = basin.run(method=lambda x, y, at, random: y.mean() * (1.1 if at[0, 0] > 1.5 else 1))
+    failed = wetness.point > basin.run(method=lambda x, y, at, random: y.mean()).point
+    first, second = (basin.run(method=fails_in_wet_years, year_block=n) for n in (None, 4))
+    for partial in (first, second):
+        assert_only_these_failed(partial, whole, failed)
+    assert first.attrs["failed_sites"] == second.attrs["failed_sites"]
+    for site, cause in json.loads(first.attrs["failed_sites"]).items():
+        years = failed.sel(site=site).stack(case=[...]).to_series().groupby("year").any()
+        assert f"at site {site}, issue" in cause
+        assert "ValueError('too wet')" in cause
+        assert [int(year) for year in re.findall(r" (20\d\d)", cause)] == list(years.index[years])
 
 
 def test_the_command_says_so_and_a_rerun_tries_only_that_block(job, run, tmp_path, monkeypatch):
     command, archive = ("hindcast", job, "--year-block", 8, "-o"), tmp_path / "out.zarr"
-    cause = "FloatingPointError: overflow in a fit"
+    first = int(gpuens.hindcast(job, members=1).year[9])
+    cause = (
+        f"The method 'blend', at site {FAULTY}, issue 04-01, year {first}, failed: "
+        f"FloatingPointError: overflow in a fit; it also failed in {first + 3}"
+    )
     with monkeypatch.context() as patch:
-        break_one_site(patch, from_year=8)
+        break_one_site(patch, years=[9, 12])
         status, out, _ = run(*command, archive)
     assert status == 1
     assert f"1 site failed. A rerun tries again.\n  {FAULTY}: {cause}" in out
