@@ -114,9 +114,12 @@ def index_by_month(table: Table, screen: Screen) -> "pd.Series[float]":
             f"{table}: it has several indices: {format_list(names)}. "
             f"{how_to_set('column', names[-1])} to choose."
         )
+    columns = [screen.split(table, series.column) for series in all_series]
+    last_months = [_last_months(series) for series in all_series]
+    if any(suspects.rows.size for _, suspects in columns):
+        screen.judge_series(columns, last_months, {0: ""}, [0 * months for months in last_months])
     parts = []
-    for series in all_series:
-        months, values = _last_months(series), screen.values(table, series.column)
+    for series, months, (values, _) in zip(all_series, last_months, columns, strict=True):
         distinct, row = np.unique(months, return_inverse=True)
         filled = Grid(table, (row,), distinct.shape).fill(series.column, values)
         parts.append(pd.Series(filled, distinct))

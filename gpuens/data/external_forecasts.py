@@ -17,6 +17,7 @@ from gpuens.data.calendar import year_and_day
 from gpuens.data.files import TableSource
 from gpuens.data.flows import UNNAMED_SITE
 from gpuens.data.job import TABLE_ISSUES, in_water_year_order
+from gpuens.data.quality.codes import site_ceilings
 from gpuens.data.quality.screen import Screen
 from gpuens.data.sites import site_axis
 from gpuens.data.tables.column_names import ISSUE_DATE, SITE, UNIT, YEAR, unit_of
@@ -88,10 +89,16 @@ def read_forecasts(source: TableSource, units: str | None) -> xr.Dataset:
             f"{size:,.0f} values, over the limit of {MAX_VALUES:,}. Split the file by site."
         )
     values = np.full(shape, np.nan)
+    screen = Screen()
+    columns = {column: screen.split(table, column) for column in layout.columns}
+    ceiling = np.max([site_ceilings(numbers, site) for numbers, _ in columns.values()], axis=0)
     for column, position in layout.columns.items():
+        numbers, suspects = columns[column]
+        rows = suspects.rows
+        numbers[rows] = screen.judge(suspects, ceiling[rows], sites, site[rows])
         first, count = int(position.min()), int(np.ptp(position)) + 1
         grid = Grid(table, (*indices, position - first), (*shape[:3], count))
-        values[..., first : first + count] = grid.fill(column, Screen().values(table, column))
+        values[..., first : first + count] = grid.fill(column, numbers)
     if np.isnan(values).all():
         raise InputError(f"{path}: every forecast is blank or a missing-value code.")
 

@@ -210,7 +210,7 @@ def _by_month(
         [s.unit in FLOW for s in group.series], [len(s.table) for s in group.series]
     )
     days = np.where(is_rate, month_lengths(group.time), 1)
-    return grid.fill(group.series[0].column, days * group.values(screen, limits, grid.inside))
+    return group.filled(grid, screen, limits, days)
 
 
 def _stated_season(source: TableSource) -> tuple[int, int]:

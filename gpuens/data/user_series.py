@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from gpuens.backends.base import Integers
+from gpuens.backends.base import Floats, Integers
 from gpuens.data import calendar
 from gpuens.data.job import JobSpec, UserSeries
 from gpuens.data.known_values import DatedRows, known_values
@@ -139,6 +139,27 @@ def _matched_to_sites(
     return [one for one in columns if one.id_column or position[one.place] >= 0], position
 
 
+def _screened_columns(
+    columns: list[Series], position: dict[str, int], dater: RowDater, screen: Screen
+) -> list[tuple[Series, Integers, Floats]]:
+    """Return each column with its rows' sites and values, which are NaN where they are missing."""
+    sites = [
+        one.table.positions(one.id_column, position).astype(np.int64)
+        if one.id_column
+        else np.full(len(one.table), position[one.place])
+        for one in columns
+    ]
+    split = [
+        screen.split(one.table, one.column, wanted=site >= 0)
+        for one, site in zip(columns, sites, strict=True)
+    ]
+    screened = list(zip(columns, sites, (values for values, _ in split), strict=True))
+    if any(suspects.rows.size for _, suspects in split):
+        known = [dater.days(one, site, ~np.isnan(value))[2] for one, site, value in screened]
+        screen.judge_series(split, known, {index: id for id, index in position.items()}, sites)
+    return screened
+
+
 def _sorted_rows(
     section: str,
     columns: list[Series],
@@ -148,12 +169,7 @@ def _sorted_rows(
 ) -> tuple[Integers, DatedRows]:
     """Gather the distinct rows that have a value, by site, date and then the day they are known."""
     dater, parts = RowDater(section, settings), []
-    for one in columns:
-        if one.id_column:
-            site = one.table.positions(one.id_column, position).astype(np.int64)
-        else:
-            site = np.full(len(one.table), position[one.place])
-        value = screen.values(one.table, one.column, wanted=site >= 0)
+    for one, site, value in _screened_columns(columns, position, dater, screen):
         is_kept = (site >= 0) & ~np.isnan(value)
         first, last, known = dater.days(one, site, ~np.isnan(value))
         parts.append([a[is_kept] for a in (site, first, last, known, value, np.arange(len(site)))])

@@ -3,21 +3,20 @@
 The limits are fixed, and the check of snow looks at no later day and no other year.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuens.backends.base import Booleans, Floats
+from gpuens.backends.base import Booleans, Floats, Integers
+from gpuens.data.quality.codes import Suspects, find_codes, series_ceilings, site_ceilings
 from gpuens.data.quality.flags import Flag, Rule
+from gpuens.data.tables.column_names import SITE
 from gpuens.data.tables.table import Table
+from gpuens.errors import format_list
 
-MISSING_CODES = (-999999.0, -99999.0, -9999.0, -999.9, -999.0, -99.99, -99.9)
-# These can be true, so they are codes only where they stand well above all else in their column.
-POSITIVE_CODES = (99.9, 99.99, 999.0, 999.9, 999.99, 9999.0, 99999.0, 999999.0)
-CODE_OVER_LARGEST_VALUE = 1.5
+MAX_PLACES_NAMED = 3
 MAX_NUMBER = 1e18
 MAX_KAF = 1e7  # twice the Amazon's yearly flow
 MAX_CFS = 2e7
@@ -50,16 +49,39 @@ class Screen:
         factor: float = 1.0,
         minimum: float = -MAX_NUMBER,
         maximum: float = MAX_NUMBER,
-        wanted: Booleans | bool = True,
     ) -> Floats:
         """Return a column times `factor`, with NaN for missing-value codes and beyond the limits.
 
-        The limits apply after the factor. Only the `wanted` rows are counted.
+        The limits apply after the factor. A positive code is judged by all the rows of its site,
+        which suits a yearly table.
         """
-        values = np.empty(len(table))
-        for rows, block in self.blocks(table, column, factor, minimum, maximum, wanted):
-            values[rows] = block
+        values, suspects = self.split(table, column, factor, minimum, maximum)
+        if suspects.rows.size:
+            places, site = [""], np.zeros(len(table), dtype=np.int32)
+            if ids := table.find(*SITE):
+                places = table.identifiers(ids)
+                site = table.positions(ids, places)
+            rows, ceilings = suspects.rows, site_ceilings(values, site)
+            values[rows] = self.judge(suspects, ceilings[rows], places, site[rows])
         return values
+
+    def split(
+        self,
+        table: Table,
+        column: str,
+        factor: float = 1.0,
+        minimum: float = -MAX_NUMBER,
+        maximum: float = MAX_NUMBER,
+        wanted: Booleans | bool = True,
+    ) -> tuple[Floats, Suspects]:
+        """Screen a column as `values` does, but leave its positive codes as NaN, to be judged.
+
+        Only the `wanted` rows are counted, or are among the suspects.
+        """
+        values, found = np.empty(len(table)), list[Suspects]()
+        for rows, block in self.blocks(table, column, factor, minimum, maximum, wanted, found):
+            values[rows] = block
+        return values, found[0]
 
     def blocks(
         self,
@@ -69,22 +91,65 @@ class Screen:
         minimum: float,
         maximum: float,
         wanted: Booleans | bool,
+        found: list[Suspects],
     ) -> Iterator[tuple[slice, Floats]]:
-        """Screen a column as `values` does, and yield the rows and the values of each block."""
-        stands_out = cache(partial(_stands_out, table, column))
+        """Yield the rows and values of each block of `split`. Then add its suspects to `found`."""
         wanted, codes, impossibles = np.broadcast_to(wanted, len(table)), 0, 0
+        name, suspects = f"{table.path.name}: {column}", []
         for rows, numbers in table.number_blocks(column):
-            coded, values = _missing_codes(numbers, stands_out), numbers.copy()
+            (coded, code), values = find_codes(numbers), numbers * factor
+            is_wanted, if_true = wanted[rows][coded], values[coded]
+            is_suspect = is_wanted & (code > 0) & (if_true <= maximum)
+            suspects.append([part[is_suspect] for part in (rows.start + coded, code, if_true)])
             values[coded] = np.nan
-            if factor != 1:
-                values *= factor
             impossible = np.flatnonzero((values < minimum) | (values > maximum))
             values[impossible] = np.nan
-            codes += int(wanted[rows][coded].sum())
+            codes += int((is_wanted & ~is_suspect).sum())
             impossibles += int(wanted[rows][impossible].sum())
             yield rows, values
-        self._count(f"{table.path.name}: {column}", "missing-value codes", codes)
-        self._count(f"{table.path.name}: {column}", "impossible values", impossibles)
+        self._count(name, "missing-value codes", codes)
+        self._count(name, "impossible values", impossibles)
+        found.append(Suspects(name, *map(np.concatenate, zip(*suspects, strict=True))))
+
+    def judge_series(
+        self,
+        columns: Sequence[tuple[Floats, Suspects]],
+        days: Sequence[Integers],
+        places: Mapping[int, str],
+        place: Sequence[Integers],
+    ) -> None:
+        """Put back the true suspects of a series' columns, which are judged by earlier rows.
+
+        `columns` are from `split`. `days` and `place` have an array for each, of its rows.
+        """
+        parts = [values for values, _ in columns], place, days
+        ceilings = series_ceilings(*map(np.concatenate, parts))
+        by_column = np.split(ceilings, np.cumsum([len(part) for part in days])[:-1])
+        for (values, suspects), ceiling, at in zip(columns, by_column, place, strict=True):
+            rows = suspects.rows
+            values[rows] = self.judge(suspects, ceiling[rows], places, at[rows])
+
+    def judge(
+        self,
+        suspects: Suspects,
+        ceiling: Floats,
+        places: Sequence[str] | Mapping[int, str],
+        place: NDArray[np.integer],
+    ) -> Floats:
+        """Return the suspects' values, with NaN for each above its `ceiling`, and count both kinds.
+
+        `place` is each one's index among `places`, whose IDs go into the counts' labels.
+        """
+        is_code = suspects.value > ceiling
+        self._count(suspects.name, "missing-value codes", is_code.sum())
+        for label, chosen in (("of which {}", is_code), ("{} kept as true", ~is_code)):
+            for code in np.unique(suspects.code[chosen]):
+                at = place[chosen & (suspects.code == code)]
+                ids = [places[index] for index in np.unique(at)]
+                where = f"{len(ids):,} places" if len(ids) > MAX_PLACES_NAMED else format_list(ids)
+                reason = label.format(f"{code:g}") + (f" at {where}" if where else "")
+                self._count(suspects.name, reason, len(at))
+        return np.where(is_code, np.nan, suspects.value)
 
     def snow(self, name: str, swe: Floats) -> None:
         """Screen snow water equivalent (day, ...), in inches, in place.
@@ -117,25 +182,3 @@ class Screen:
         if count:
             reasons = self.counts.setdefault(name, {})
             reasons[reason] = reasons.get(reason, 0) + int(count)
-
-
-def _missing_codes(values: Floats, is_code: Callable[[np.float32], bool]) -> NDArray[np.intp]:
-    """Return the indices of the codes for a missing value. `is_code` judges a positive one."""
-    suspects = np.flatnonzero((values < -99) | (values > 99))
-    # Single precision, since a Parquet file may hold -99.9 only that well.
-    single = np.clip(values[suspects], -1e9, 1e9).astype(np.float32)
-    is_coded = np.zeros(len(single), dtype=bool)
-    for code in np.array([*MISSING_CODES, *POSITIVE_CODES], dtype=np.float32):
-        if (matches := single == code).any() and (code < 0 or is_code(code)):
-            is_coded |= matches
-    return suspects[is_coded]
-
-
-def _stands_out(table: Table, column: str, code: np.float32) -> bool:
-    """Tell whether one of the `POSITIVE_CODES` is well above all of a column's other values."""
-    for _, values in table.number_blocks(column):
-        sizes = np.abs(values)
-        sizes[_missing_codes(values, lambda _: True)] = 0.0
-        if not code > CODE_OVER_LARGEST_VALUE * np.fmax.reduce(sizes, initial=0):
-            return False
-    return True

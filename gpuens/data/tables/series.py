@@ -10,9 +10,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuens.backends.base import Booleans, Floats, Integers
+from gpuens.backends.base import Floats, Integers
 from gpuens.data import calendar
 from gpuens.data.files import how_to_set
+from gpuens.data.quality.codes import (
+    MAX_RISE_IN_A_DAY,
+    MAX_RISE_IN_A_MONTH,
+    MAX_TIMES_THE_LARGEST,
+    Suspects,
+    ceiling_of,
+    dated_ceilings,
+)
 from gpuens.data.quality.screen import Screen
 from gpuens.data.tables import column_names
 from gpuens.data.tables.cells import compact_name, month_number, unescape_formula
@@ -21,7 +29,7 @@ from gpuens.data.tables.grid import Grid
 from gpuens.data.tables.headers import years_across
 from gpuens.data.tables.identifiers import matched_positions
 from gpuens.data.tables.table import Table, in_blocks
-from gpuens.data.units import UNKNOWN, known_unit
+from gpuens.data.units import DEPTH, UNKNOWN, known_unit
 from gpuens.errors import InputError, format_list, suggestion
 
 MIN_MONTH_COLUMNS = 3
@@ -167,28 +175,70 @@ class StackedSeries:
         ]
         return " and ".join(parts)
 
-    def values(self, screen: Screen, limits: Limits, wanted: Booleans) -> Floats:
-        """Return each row's value, converted and screened. Only `wanted` rows are counted."""
-        return _joined(
-            [
-                screen.values(series.table, series.column, *limits(series.unit), wanted[rows])
-                for series, rows in zip(self.series, self._rows(), strict=True)
-            ]
-        )
+    def filled(
+        self, grid: Grid, screen: Screen, limits: Limits, row_factor: Integers | None = None
+    ) -> Floats:
+        """Put each row's value in its grid, converted and screened, a block of rows at a time.
 
-    def filled(self, grid: Grid, screen: Screen, limits: Limits) -> Floats:
-        """Put the `values` in their grid, a block at a time, as `Grid.fill` would all at once."""
-        blocks = (
-            (slice(part.start + rows.start, part.start + rows.stop), values)
-            for series, part in zip(self.series, self._rows(), strict=True)
-            for rows, values in screen.blocks(
-                series.table, series.column, *limits(series.unit), grid.inside[part]
-            )
-        )
-        if (filled := grid.fill_distinct(blocks)) is not None:
-            return filled
-        # Repeated rows must be compared. What is screened out has been counted already.
-        return grid.fill(self.series[0].column, self.values(Screen(), limits, grid.inside))
+        Positive codes are left out at first, and are then judged by the grid's other values.
+        """
+        found: list[Suspects] = []
+
+        def blocks(screen: Screen, found: list[Suspects]) -> Iterator[tuple[slice, Floats]]:
+            for series, part in zip(self.series, self._rows(), strict=True):
+                for own_rows, values in screen.blocks(
+                    series.table, series.column, *limits(series.unit), grid.inside[part], found
+                ):
+                    rows = slice(part.start + own_rows.start, part.start + own_rows.stop)
+                    yield rows, values if row_factor is None else values * row_factor[rows]
+
+        def merged(rows: Integers, values: Floats) -> Floats:
+            """Compare repeated rows. What is screened out has been counted already."""
+            by_row = np.concatenate([block for _, block in blocks(Screen(), [])])
+            by_row[rows] = values
+            return grid.fill(self.series[0].column, by_row)
+
+        filled = grid.fill_distinct(blocks(screen, found))
+        if filled is None:
+            filled = merged(np.empty(0, np.int64), np.empty(0))
+        rows, values = self._true_suspects(found, filled, grid, screen, row_factor)
+        cells = grid.cell[rows]
+        if len(np.unique(cells)) < len(cells) or not np.isnan(filled.take(cells)).all():
+            return merged(rows, values)
+        filled.put(cells, values)
+        return filled
+
+    def _true_suspects(
+        self,
+        found: list[Suspects],
+        others: Floats,
+        grid: Grid,
+        screen: Screen,
+        row_factor: Integers | None,
+    ) -> tuple[Integers, Floats]:
+        """Judge each series' suspects, and return the rows and values of those that are true."""
+        ids = {index: place for place, index in self.place_index.items()}
+        all_rows, all_values = [np.empty(0, np.int64)], [np.empty(0)]
+        for series, part, suspects in zip(self.series, self._rows(), found, strict=True):
+            if not (rows := part.start + suspects.rows).size:
+                continue
+            if row_factor is not None:
+                suspects = replace(suspects, value=suspects.value * row_factor[rows])
+            cells = np.unravel_index(grid.cell[rows], grid.shape)
+            if self.step is Step.YEAR:
+                ceiling = ceiling_of(others[0, cells[1]])
+            else:
+                ceiling = dated_ceilings(others, cells, self._max_rise(series))
+            values = screen.judge(suspects, ceiling, ids, cells[1])
+            all_rows.append(rows[~np.isnan(values)])
+            all_values.append(values[~np.isnan(values)])
+        return np.concatenate(all_rows), np.concatenate(all_values)
+
+    def _max_rise(self, series: Series) -> float:
+        """Return the factor by which a true value may exceed the one before it."""
+        if series.unit in DEPTH:  # snow and precipitation build up slowly
+            return MAX_TIMES_THE_LARGEST
+        return MAX_RISE_IN_A_DAY if self.step is Step.DAY else MAX_RISE_IN_A_MONTH
 
     def water_years(self) -> Integers:
         """Return each row's water year."""
