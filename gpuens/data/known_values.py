@@ -5,7 +5,7 @@ step, which sets how long a value lasts, comes from the rows before.
 """
 
 from dataclasses import dataclass, fields
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -18,6 +18,7 @@ RECENT_GAPS = 6  # between rows, whose median is the time step
 GRACE_DAYS = 7  # for which a value stands in when the next one is late
 MIN_MONTH_DAYS, MAX_MONTH_DAYS, MIN_YEAR_DAYS = 28, 31, 300  # of a step that is a month, or a year
 MIN_SHARE_OF_WINDOW = 0.9  # of the rows that it should have
+NEVER = np.iinfo(np.int32).min  # as the day of a last value
 ROWS_AT_ONCE = 4_000_000  # in the windows of several issue dates
 
 
@@ -34,8 +35,17 @@ class DatedRows:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
-def known_values(rows: DatedRows, settings: UserSeries, days: Integers) -> tuple[Floats, int]:
-    """Return one site's value on each of `days`, and the day on which its next row is due.
+class KnownValues(NamedTuple):
+    """One site's series, on each of some issue dates."""
+
+    values: Floats
+    last: Integers  # the last day that the latest usable row is about, or the day it was issued
+    is_late: Booleans  # the row after that one is overdue
+    due: int  # the day on which the row after the last of all is due
+
+
+def known_values(rows: DatedRows, settings: UserSeries, days: Integers) -> KnownValues:
+    """Return one site's value on each of `days`, and how up to date it is.
 
     The rows are distinct, and sorted by `last` and then `known`. The value is that of the latest
     date that is known, as last revised, or a sum or mean over the window that ends with that date.
@@ -57,10 +67,12 @@ def known_values(rows: DatedRows, settings: UserSeries, days: Integers) -> tuple
 
     row = np.searchsorted(latest.known, days, side="right") - 1
     has_value = (row >= 0) & (days < expiry[row])
-    row, values = row[has_value], np.full(len(days), np.nan)
+    values, last = np.full(len(days), np.nan), np.minimum(latest.last, latest.known)[row]
+    known = KnownValues(values, np.where(row >= 0, last, NEVER), days >= due[row], int(due[-1]))
+    row = row[has_value]
     if not (window := settings.sum_over or settings.mean_over):
         values[has_value] = latest.value[row]
-        return values, int(due[-1])
+        return known
 
     days, end = days[has_value], latest.last[row]
     start = _window_start(window, end, days)
@@ -74,7 +86,7 @@ def known_values(rows: DatedRows, settings: UserSeries, days: Integers) -> tuple
     else:
         total, is_whole = total / np.maximum(count, 1), is_whole | ~is_regular
     values[has_value] = np.where(is_whole & (count > 0), total, np.nan)
-    return values, int(due[-1])
+    return known
 
 
 def _recent_step(days: Integers, if_first: Integers) -> Integers:

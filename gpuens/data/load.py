@@ -51,12 +51,12 @@ DailyFlowsRead = dict[Hashable, tuple[xr.Variable, Screen]]
 log = logging.getLogger(__name__)
 
 
-def read_records(job: JobSpec) -> xr.Dataset:
+def read_records(job: JobSpec, until: int = 0) -> xr.Dataset:
     """Read `outcome` (site, year) and each site's season, with all else that a job's files hold.
 
     Sites are sorted by ID. The attributes give the outcome's `units`, the first and last
     `forecast_years`, the files' `sha256`, counts of what was `screened`, the `quality_flags`, and
-    what was `read`.
+    what was `read`. The years are those that the job needs, and any later ones `until` that year.
     """
     already_read: dict[str, Table] = {}  # a region often names the job's own files
     tables = _read_tables(job.data.files, already_read)
@@ -65,9 +65,9 @@ def read_records(job: JobSpec) -> xr.Dataset:
     series: dict[str, list[Series]] = {}
     if "table" in tables:
         tables["table"][0] = transpose_years(tables["table"][0])
-        records = table_records(tables["table"][0], job, screen)
+        records = table_records(tables["table"][0], job, screen, until)
     else:
-        records, series = _site_and_station_records(tables, region_tables, job, screen)
+        records, series = _site_and_station_records(tables, region_tables, job, screen, until)
     tables |= {f"region.{role}": listed for role, listed in region_tables.items()}
     for name, settings in job.series.items():
         role = f"series.{name}"
@@ -117,6 +117,7 @@ def _site_and_station_records(
     region_tables: dict[str, list[Table]],
     job: JobSpec,
     screen: Screen,
+    until: int,
 ) -> tuple[xr.Dataset, dict[str, list[Series]]]:
     """Read a job's sites, region and stations. Also return the series found for each role."""
     series = _flow_series(tables, job)
@@ -125,6 +126,9 @@ def _site_and_station_records(
     else:
         records = unlisted_sites(places_of(next(iter(series.values()))), job.hindcast.season)
     records, region = _with_outcomes(records, series, job.hindcast, screen), None
+    first, last = records.indexes["year"][[0, -1]]
+    if last < until < first + MAX_YEARS:
+        records = records.reindex(year=np.arange(first, until + 1))
     daily_read: DailyFlowsRead = {}
     if region_tables:
         records, region, region_series = _region_records(

@@ -20,11 +20,11 @@ UNNAMED = re.compile(r"Unnamed: \d+")  # what pandas calls a column of row numbe
 log = logging.getLogger(__name__)
 
 
-def table_records(table: Table, job: JobSpec, screen: Screen) -> xr.Dataset:
+def table_records(table: Table, job: JobSpec, screen: Screen, until: int = 0) -> xr.Dataset:
     """Read `outcome` (site, year) and `predictor_table` (site, column, year) from one table.
 
     `known` (issue, column) marks the predictors that each issue date may use, and `known_last`
-    those of the last date for which the job lists any.
+    those of the last date for which the job lists any. Later rows are kept `until` that year.
     """
     year_column, site_column = table.require(*YEAR), table.find(*SITE)
     target = table.require(job.data.target or "")
@@ -41,6 +41,7 @@ def table_records(table: Table, job: JobSpec, screen: Screen) -> xr.Dataset:
     years, forecast_years = year_axis(
         table, row_years, row_years[~np.isnan(outcomes)], job.hindcast
     )
+    years = np.arange(years[0], max(years[-1], min(until, row_years.max())) + 1)
     sites, row_sites = site_axis(table, table.path.stem)
     grid = Grid(table, (row_sites, row_years - years[0]), (len(sites), len(years)))
     outcome = grid.fill(target, outcomes)

@@ -6,18 +6,26 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from gpuens.backends.base import Floats, Integers
-from gpuens.data.distances import nearest
+from gpuens.backends.base import Booleans, Floats, Integers
+from gpuens.data.distances import distances_km, nearest
 from gpuens.data.job import JobSpec
 from gpuens.data.sites import PLACE_COLUMNS, degrees, positions_of
-from gpuens.data.tables.column_names import ANY_STATION, SITE, STATION
+from gpuens.data.tables.column_names import ANY_SITE, ANY_STATION, SITE, STATION
 from gpuens.data.tables.grid import Grid
 from gpuens.data.tables.identifiers import matched_positions
 from gpuens.data.tables.table import Table
 from gpuens.errors import InputError, format_count, format_list, suggestion
+
+# A basin's stations lie within this many km, plus this many times the root of its area.
+BASIN_MARGIN_KM, BASIN_REACH = 75.0, 2.25
+FAR_KM, FAR_RATIO = 300.0, 3.0  # with no area: beyond this, and so many times the median distance
+BYPASS_KM, BYPASS_RATIO = 50.0, 1.5  # a list starts this much farther off than the nearest station
+MAX_SITES_LOGGED = 20
+KM2_IN_AREA = {"drainage_area_mi2": 2.59, "drain_area_va": 2.59, "drainage_area_km2": 1.0}
 
 MAX_NEARBY_STATIONS = 150
 MAX_REGION_STATIONS = 24  # of a region's site, which is fitted in every fold but never forecast
@@ -46,12 +54,44 @@ class Links:
         return type(self)(station, np.where(station >= 0, prior, 0.0))
 
 
+def far_stations(km: Floats, nearest_km: float, area_km2: float) -> Booleans:
+    """Flag the stations named for a site that are too far from it, given their distances.
+
+    The whole list is, if it passes over much nearer stations, as another basin's list would.
+    Otherwise the basin's size sets the limit, or if that is not known, the rest of the list does.
+    """
+    if not (is_located := ~np.isnan(km)).any():
+        return is_located
+    first, width = km[is_located].min(), np.sqrt(area_km2)
+    if first > np.fmax(width, max(nearest_km + BYPASS_KM, BYPASS_RATIO * nearest_km)):
+        return is_located
+    if not np.isnan(width):
+        return np.asarray(km > BASIN_MARGIN_KM + BASIN_REACH * width)
+    if first > FAR_KM:
+        return is_located
+    middle = np.quantile(km[is_located], 0.5, method="lower")
+    return np.asarray(km > max(FAR_KM, FAR_RATIO * middle))
+
+
+def describe_far_stations(far: Mapping[str, Mapping[str, int]]) -> list[str]:
+    """Put the first few sites' far stations, and their distances in km, into sentences."""
+    lines = [
+        f"{format_count(len(km), 'station')} named for {site} {'is' if len(km) == 1 else 'are'} "
+        f"far from it: {format_list((f'{name} ({km[name]:,} km)' for name in km), 3)}. Check the "
+        "list and the positions."
+        for site, km in list(far.items())[:MAX_SITES_LOGGED]
+    ]
+    rest = list(far)[MAX_SITES_LOGGED:]
+    return lines + [f"So are some that are named for {format_list(rest)}."] * bool(rest)
+
+
 class StationChooser:
     """Links sites to the stations that have records (`reporting`), less the job's exclusions."""
 
     def __init__(self, job: JobSpec, tables: Mapping[str, Table], reporting: list[str]) -> None:
         self.job, self.reporting = job, reporting
         self.pairs, self.positions = tables.get("site_stations"), tables.get("stations")
+        self.site_table = tables.get("sites")
         self.is_allowed = np.ones(len(reporting), dtype=bool)
         self.is_allowed[self._excluded()] = False
 
@@ -60,6 +100,7 @@ class StationChooser:
         if self.pairs is not None:
             self._warn_of_named_without_records(self.pairs, sites)
             named = self._named(self.pairs, sites)
+            self._warn_of_far_stations(self.pairs, sites, named)
             if not self.job.data.search_km:
                 return named
             station, km = self._nearby(sites, MAX_NEARBY_STATIONS)
@@ -110,10 +151,16 @@ class StationChooser:
                 f"{table.path}: none of these stations has daily records, whose IDs look like "
                 f"'{self.reporting[0]}'."
             )
+        return nearest(
+            positions_of(sites), self._located(table, position), self.job.search_km, limit
+        )
+
+    def _located(self, table: Table, position: NDArray[np.int32]) -> Floats:
+        """Read the allowed stations' latitudes and longitudes, as (2, station). Others are NaN."""
         grid = Grid(table, (position,), (len(self.reporting),))
         stations = np.array([degrees(table, grid, name) for name in PLACE_COLUMNS])
         stations[:, ~self.is_allowed] = np.nan
-        return nearest(positions_of(sites), stations, self.job.search_km, limit)
+        return stations
 
     def _excluded(self) -> list[int]:
         """Find the excluded stations. A mistyped one is refused, or it would stay in unnoticed."""
@@ -138,6 +185,35 @@ class StationChooser:
                 f"{table.path}: no daily records for {format_count(len(absent), 'station')}: "
                 f"{format_list(absent, 5)}."
             )
+
+    def _warn_of_far_stations(self, table: Table, sites: xr.Dataset, named: Links) -> None:
+        """Warn of named stations that are far from their site, and list them in its attributes."""
+        listed, columns = self.positions, (ANY_STATION, *PLACE_COLUMNS.values())
+        if listed is None or not all(listed.find(*names) for names in columns):
+            return
+        stations = self._located(listed, self._indices(listed, listed.require(*ANY_STATION)))
+        places, far = positions_of(sites), {}
+        nearest_km = nearest(places, stations, FAR_KM, 1)[1].min(axis=1, initial=np.inf)
+        for n, (site, area) in enumerate(
+            zip(sites.indexes["site"], self._areas(sites), strict=True)
+        ):
+            links = named.station[n, named.station[n] >= 0]
+            km = distances_km(places[:, [n]], stations[:, links])[0]
+            if len(slots := np.flatnonzero(far_stations(km, nearest_km[n], area))):
+                slots = slots[np.argsort(-km[slots], kind="stable")]
+                far[site] = {self.reporting[links[slot]]: round(km[slot]) for slot in slots}
+        for line in describe_far_stations(far):
+            log.warning(f"{table.path}: {line}")
+        sites.attrs["far_stations"] = far
+
+    def _areas(self, sites: xr.Dataset) -> Floats:
+        """Return the sites' drainage areas in km2, or NaN. They are optional, and never refused."""
+        areas, table = np.full(sites.sizes["site"], np.nan), self.site_table
+        for name, km2 in KM2_IN_AREA.items():
+            if table is not None and (column := table.find(name)):
+                site = table.positions(table.require(*ANY_SITE), sites.indexes["site"].tolist())
+                areas[site] = km2 * pd.to_numeric(table.texts(column), errors="coerce")
+        return np.where(areas > 0, areas, np.nan)
 
     def _pair_indices(
         self, table: Table, sites: xr.Dataset

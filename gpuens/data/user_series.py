@@ -10,7 +10,7 @@ import xarray as xr
 from gpuens.backends.base import Floats, Integers
 from gpuens.data import calendar
 from gpuens.data.job import JobSpec, UserSeries
-from gpuens.data.known_values import DatedRows, known_values
+from gpuens.data.known_values import NEVER, DatedRows, known_values
 from gpuens.data.quality.screen import Screen
 from gpuens.data.series_dates import KNOWN_ON, RowDater, known_on_column
 from gpuens.data.tables import column_names
@@ -38,7 +38,8 @@ def series_records(
 ) -> tuple[xr.Dataset, list[Series]]:
     """Read one [series.NAME] of a job. Also return the columns that it came from.
 
-    The result has `series NAME` (site, issue, year), the value known on each issue date, and
+    The result has `series NAME` (site, issue, year), the value known on each issue date, with
+    the day of its `last NAME` row and whether the next is `late NAME`. It also has
     `due NAME` (site), the day since 1970 on which the row after the site's last is due.
     """
     settings, section = job.series[name], f"[series.{name}]"
@@ -54,10 +55,12 @@ def series_records(
     place, rows = _sorted_rows(section, columns, position, settings, screen)
 
     values, due = np.full((len(sites), days.size), np.nan), np.full(len(sites), np.nan)
+    last_day, is_late = np.full(values.shape, NEVER, np.int32), np.zeros(values.shape, bool)
     places, starts = np.unique(place, return_index=True)
     for site, start, stop in zip(places, starts, [*starts[1:], len(place)], strict=True):
         into = slice(None) if ALL_SITES in position else site
-        values[into], due[into] = known_values(rows[start:stop], settings, days.ravel())
+        known = known_values(rows[start:stop], settings, days.ravel())
+        values[into], last_day[into], is_late[into], due[into] = known
     files = format_list(tables, 3)
     if np.isnan(values).all():
         first, last = np.array([rows.known.min(), rows.known.max()], "datetime64[D]")
@@ -72,10 +75,11 @@ def series_records(
             f"will do without it: {format_list(lacking)}."
         )
     variables = {
-        f"series {name}": (("site", "issue", "year"), values.reshape(-1, *days.shape)),
-        f"due {name}": ("site", due),
+        f"{kind} {name}": (("site", "issue", "year"), array.reshape(-1, *days.shape))
+        for kind, array in (("series", values), ("last", last_day), ("late", is_late))
     }
-    return xr.Dataset(variables, coords={"issue": list(job.issues)}), columns
+    dated = xr.Dataset(variables, coords={"issue": list(job.issues)})
+    return dated.assign({f"due {name}": ("site", due)}), columns
 
 
 def _find_columns(

@@ -56,7 +56,21 @@ def best_days_by_element(cases: Cases) -> Iterator[tuple[FilledDays, Array]]:
     for element in inputs.elements:
         filled = _filled_days(backend, inputs, element)
         days = (filled.readings, filled.trainable_days, filled.total_bound)
-        yield filled, best_days(backend, *days, *search)
+        best = best_days(backend, *days, *search)
+        yield (
+            filled,
+            _as_in_last_year(cases, filled, best) if inputs.daily_as_in_last_year else best,
+        )
+
+
+def _as_in_last_year(cases: Cases, filled: FilledDays, best: Array) -> Array:
+    """Drop a station from the earlier years' folds if the last year lacks its best day."""
+    xp, upload, last = cases.xp, cases.backend.to_device, cases.years - 1
+    readings = filled.readings[..., last]  # (station, kind, day)
+    first_row = np.maximum(cases.inputs.site_station, 0) * math.prod(readings.shape[1:])
+    row = upload(first_row[..., None, None]) + xp.astype(xp.maximum(best, 0), xp.int64)
+    is_lost = xp.isnan(xp.reshape(readings, (-1,)))[row]
+    return xp.where(is_lost & upload(cases.folds.year[:, None, None] != last), -1, best)
 
 
 def gap_filled_readings(inputs: Inputs) -> Floats:

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuens.backends.base import Booleans, Floats, Int32s, Integers
+from gpuens.backends.base import Array, Booleans, Floats, Int32s, Integers
 from gpuens.predictors.issue_values import IssueValues
 
 AGREEMENT = 0.02  # of a volume and its gauge's days, since agencies round one and revise the other
@@ -45,6 +45,13 @@ class GaugedVolume:
     def for_issues(self, chosen: slice) -> Self:
         return replace(self, cutoff=self.cutoff[:, chosen], at_least=self.at_least[:, chosen])
 
+    def as_in_last_year(self) -> Self:
+        """Cut every year off no later than the last."""
+        cutoff = np.minimum(self.cutoff, self.cutoff[..., -1:])
+        total = np.nan_to_num(np.take_along_axis(self.total, cutoff, axis=1))
+        at_least = np.where(cutoff < self.cutoff, total, self.at_least)
+        return replace(self, cutoff=cutoff, at_least=at_least)
+
 
 @dataclass(frozen=True)
 class NearbyGauges:
@@ -63,6 +70,11 @@ class NearbyGauges:
     def for_issues(self, chosen: slice) -> Self:
         recent = None if self.recent is None else self.recent[:, chosen]
         return replace(self, flow=self.flow[:, chosen], recent=recent)
+
+    def as_in_last_year(self) -> Self:
+        """Blank every year's flow where the last year has none."""
+        recent = None if self.recent is None else _blank_as_last_year(self.recent)
+        return replace(self, flow=_blank_as_last_year(self.flow), recent=recent)
 
     def any_reports(self) -> Booleans:
         """Flag where (site, issue, year) any of a site's gauges has a flow."""
@@ -127,6 +139,7 @@ class Inputs:
     gauged: GaugedVolume | None = None  # if a gauge may measure the outcome, and a season has begun
     nearby_gauges: NearbyGauges | None = None  # for the region's direct predictors
     region: RegionCorrelations | None = None
+    daily_as_in_last_year: bool = False  # see `as_in_last_year`; the search of the days applies it
 
     @property
     def predictor_names(self) -> tuple[str, ...]:
@@ -185,6 +198,31 @@ class Inputs:
             region=self.region and self.region.for_issues(chosen),
         )
 
+    def months_lost(self) -> Booleans:
+        """Flag the season's past months (site, month) that the last year lacks."""
+        return np.asarray(self.months_due.any(axis=1) & np.isnan(self.monthly[..., -1]))
+
+    def as_in_last_year(self) -> Self:
+        """Return the inputs with every year lacking what the last one lacks on that issue date."""
+        gauged, gauges = self.gauged, self.nearby_gauges
+        columns_lost = self.known.any(axis=0)[:, None] & np.isnan(self.table[..., -1:])
+        return replace(
+            self,
+            monthly=np.where(self.months_lost()[..., None], np.nan, self.monthly),
+            direct_values=self.direct_values.mapped(_blank_as_last_year),
+            searches=tuple(
+                replace(
+                    search, means=np.where(np.isnan(search.means[:, -1:]), np.nan, search.means)
+                )
+                for search in self.searches
+            ),
+            table=np.where(columns_lost, np.nan, self.table),
+            station_values=self.station_values.mapped(_blank_as_last_year),
+            daily_as_in_last_year=True,
+            gauged=gauged and gauged.as_in_last_year(),
+            nearby_gauges=gauges and gauges.as_in_last_year(),
+        )
+
     def whole_season_on(self, issue: int) -> Self:
         """Return the inputs of one issue date, with nothing to take off the outcomes."""
         on_date = self.for_issues(slice(issue, issue + 1))
@@ -196,6 +234,11 @@ class Inputs:
             station_values=IssueValues.of(on_date.readings),
             gauged=None,
         )
+
+
+def _blank_as_last_year(values: Array) -> Array:
+    """Blank values (..., year), on the host or a device, where the last year is NaN."""
+    return values + 0.0 * values[..., -1:]
 
 
 def _links_of(links: Integers) -> tuple[Integers, Booleans, Integers]:

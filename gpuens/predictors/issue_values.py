@@ -68,6 +68,19 @@ class IssueValues:
     def for_issues(self, chosen: slice) -> Self:
         return replace(self, issues=self.issues[chosen], _array=None)
 
+    def mapped(self, change: Callable[[Array], Array]) -> Self:
+        """Return the values as `change` alters them, whenever and wherever they are derived."""
+        derive, derive_on = self.derive, self.derive_on
+
+        def on_host(places: Integers, issues: Integers) -> Array:
+            return change(derive(places, issues))
+
+        def on_device(backend: Backend, places: Integers, issues: Integers) -> Array:
+            values = derive_on(backend, places, issues) if derive_on else None
+            return None if values is None else change(values)
+
+        return replace(self, derive=on_host, derive_on=on_device, _array=None)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return self.of, (self.derive(self.places, self.issues),)
 

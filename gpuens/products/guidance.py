@@ -16,6 +16,7 @@ import xarray as xr
 from gpuens.data.calendar import issue_dates
 from gpuens.data.job import EVERY_DAY, JobSource, JobSpec
 from gpuens.data.normals import EXCEEDANCE_PERCENT
+from gpuens.data.quality.flags import flags_as_json, stored_flags
 from gpuens.errors import InputError
 from gpuens.models.base import Method
 from gpuens.models.custom import UserFunction
@@ -30,8 +31,15 @@ from gpuens.verification.distributions import quantiles_of
 from gpuens.verification.sources import ForecastSource, open_source, with_observations
 
 MIN_SKILL_YEARS = 5
-OUTLOOK = ("exceedance_volume", "percent_of_normal", "normal", "normal_period", "status")
-SITE_LABELS = ("site_name", "latitude", "longitude")
+OUTLOOK = (
+    "exceedance_volume",
+    "percent_of_normal",
+    "normal",
+    "normal_period",
+    "status",
+    "spoilt_trend",
+)
+SITE_LABELS = ("site_name", "latitude", "longitude", "station")
 
 log = logging.getLogger(__name__)
 
@@ -110,7 +118,11 @@ def guidance(
         - `hindcast` (site, issue, record_year), `record` (site, record_year): the earlier years'
           point forecasts, and what was observed.
         - `latest`, `change` (site): the last issue date with a forecast, and the change in the
-          percent of normal over the week up to it.
+          percent of normal over the week up to it. It is NaN where missing data may have caused
+          it, which `spoilt_trend` (site, issue) flags for every day.
+
+        The attributes `outages` and `data_end` are as in `forecast`, and `quality_flags` has the
+        year's faults, as JSON. The coordinate `station` (site, slot) names each site's stations.
 
     Raises
     ------
@@ -124,7 +136,8 @@ def guidance(
     -----
     Skill is max(r, 0)², where r is Pearson's correlation of `hindcast` with `record`. It needs
     five years. Hindcasts with no information correlate negatively, since leaving out a wet year
-    lowers the mean of the rest, and squaring that would look like skill.
+    lowers the mean of the rest, and squaring that would look like skill. The hindcasts do
+    without any input that this year lacks on that day, and climatology has no skill.
 
     References
     ----------
@@ -199,10 +212,13 @@ def year_to_date(
     last = min(year - 1, (job.hindcast.train_years or (year, year))[1])
     past = archive[["point", "status"]].reset_coords(drop=True).compute()
     past = past.sel(issue=is_made, year=slice(None, last))
-    hindcast = past["point"].where(past["status"] == Status.OK)
+    hindcast = past["point"].where((past["status"] == Status.OK) & (result["status"] == Status.OK))
     result["hindcast"] = hindcast.rename(year="record_year").reindex_like(record)
     result["skill"] = hindcast_skill(result["hindcast"], result["record"])
-    kept = {name: outlook.attrs[name] for name in ("title", "method", "history")}
+    kept = {
+        name: outlook.attrs[name] for name in ("title", "method", "history", "outages", "data_end")
+    }
+    kept["quality_flags"] = flags_as_json(f for f in stored_flags(outlook.attrs) if f.year == year)
     kept["failed_sites"] = _failed_forecasts(outlook)
     return result.compute().drop_attrs(deep=False).assign_attrs(kept, year=year)
 

@@ -8,35 +8,55 @@ import pandas as pd
 import xarray as xr
 
 from gpuens.data.normals import EXCEEDANCE_PERCENT
+from gpuens.errors import format_count
+from gpuens.models.batch import FALLBACKS
 from gpuens.models.variables import EXPLANATIONS, Status
+from gpuens.predictors.feeds import week_before
+from gpuens.products.data_notes import DataNotes, as_of_note, notes_by_site
 from gpuens.products.sites import site_names
 
 NOTICE = "Automated guidance from provisional data."
 CAUTION = f"{NOTICE} It does not replace the official forecasts."
-TREND_DAYS = 7
 HISTORY_LEVELS = {"least": 0, "low": 0.1, "high": 0.9, "most": 1}
 STEADY_POINTS = 3  # of percent of normal: a week's change of less than this is steady
 
 
 def with_summary(result: xr.Dataset) -> xr.Dataset:
-    """Add each site's `latest` issue date, and its `change` since the last one a week before."""
+    """Add each site's `latest` issue date, and its `change` since the last one a week before.
+
+    There is no change where data went or came meanwhile, or either forecast is climatology.
+    """
     is_made = result["exceedance_volume"].notnull().any("exceedance").to_numpy()
     latest = is_made.shape[1] - 1 - is_made[:, ::-1].argmax(axis=1)
-    dates, percent = result["date"].to_numpy(), result["percent_of_normal"].to_numpy()
-    before = np.searchsorted(dates, dates[latest] - np.timedelta64(TREND_DAYS, "D"), "right") - 1
-    site = np.arange(len(latest))
-    change = np.where(before >= 0, percent[site, latest] - percent[site, before], np.nan)
+    before, percent = week_before(result["date"].to_numpy()), result["percent_of_normal"].to_numpy()
+    fell_back = np.isin(result["status"], FALLBACKS)
+    spoilt = (result["spoilt_trend"].to_numpy() | fell_back | fell_back[:, before]) & (before >= 0)
+    changes = np.where((before >= 0) & ~spoilt, percent - percent[:, before], np.nan)
+    change = changes[np.arange(len(latest)), latest]
     return result.assign(
+        spoilt_trend=(
+            ("site", "issue"),
+            spoilt,
+            {"long_name": "missing data may cause the change"},
+        ),
         latest=("site", result["issue"].to_numpy()[latest], {"long_name": "last issue date"}),
         change=("site", change, {"long_name": "change in a week", "units": "percent of normal"}),
     )
 
 
+def latest_notes(result: xr.Dataset) -> list[DataNotes]:
+    """List what bears on each site's latest forecast."""
+    dates = result["date"].sel(issue=result["latest"]).dt.strftime("%Y-%m-%d").to_numpy()
+    notes = notes_by_site(result, result.attrs["year"]).values()
+    return [own.on(date) for own, date in zip(notes, dates, strict=True)]
+
+
 def summary_table(result: xr.Dataset) -> pd.DataFrame:
-    """Tabulate each site's latest forecast, with its trend and skill."""
+    """Tabulate each site's latest forecast, with its trend, skill, outages and faults."""
     now = result.sel(issue=result["latest"])
-    change = now["change"].to_numpy()
+    change, notes = now["change"].to_numpy(), latest_notes(result)
     trends = {"rising": change >= STEADY_POINTS, "falling": change <= -STEADY_POINTS}
+    trends |= {"steady": ~np.isnan(change), "unknown": now["spoilt_trend"].to_numpy()}
     return pd.DataFrame(
         {
             "site_id": now["site"].to_numpy(),
@@ -44,24 +64,33 @@ def summary_table(result: xr.Dataset) -> pd.DataFrame:
             "issue_date": now["date"].dt.strftime("%Y-%m-%d").to_numpy(),
             "percent_of_normal": now["percent_of_normal"].to_numpy(),
             "change": change,
-            "trend": np.select([*trends.values(), ~np.isnan(change)], [*trends, "steady"], ""),
+            "trend": np.select(list(trends.values()), list(trends), ""),
             "skill": now["skill"].to_numpy(),
             **_by_exceedance("exceedance", now["exceedance_volume"].to_numpy()),
             "normal": now["normal"].to_numpy(),
             "units": result["exceedance_volume"].attrs["units"],
             "status": _status_texts(now["status"].to_numpy()),
+            "outages": [own.outage_text() for own in notes],
+            "quality_flags": ["; ".join(own.flag_texts()) for own in notes],
             "normal_period": now["normal_period"].to_numpy(),
         }
     )
 
 
-def headline(summary: pd.DataFrame) -> str:
-    """Sum up `summary_table` in a sentence or two."""
+def findings(result: xr.Dataset, summary: pd.DataFrame) -> list[str]:
+    """Sum up the guidance and its `summary_table` in a few sentences."""
+    lacking = (summary["outages"] != "").sum()
+    outages = [f"Usual inputs are lost or stale at {format_count(lacking, 'site')}."]
+    return [CAUTION, *as_of_note(result), _headline(summary), *(outages if lacking else ())]
+
+
+def _headline(summary: pd.DataFrame) -> str:
     percent, trends = summary["percent_of_normal"].dropna(), Counter(summary["trend"])
     if percent.empty:
         return "No site has a normal to set its forecast against."
     subject = "The median site's forecast" if len(summary) > 1 else "The forecast"
     counts = ", ".join(f"{trends[word]:,} {word}" for word in ("rising", "steady", "falling"))
+    counts += f", {trends['unknown']:,} unknown for lack of data" if trends["unknown"] else ""
     trend = f" Sites' trends: {counts}." if any(trends) else ""
     return f"{subject} is {percent.median():.0f}% of normal.{trend}"
 
@@ -70,6 +99,15 @@ def _status_texts(status: np.ndarray) -> np.ndarray:
     """Put status codes into words."""
     codes, position = np.unique(status, return_inverse=True)
     return np.array([EXPLANATIONS[Status(code)] for code in codes], dtype=object)[position]
+
+
+def _outage_texts(notes: DataNotes, dates: np.ndarray) -> np.ndarray:
+    """Sum up a site's outages on each of some ascending dates."""
+    texts = np.full(len(dates), "", dtype=object)
+    for outage in notes.outages:
+        days = (dates >= outage.first_issue_date) & (dates <= outage.last_issue_date)
+        texts[days] = [f"{text}; {outage.summary}".removeprefix("; ") for text in texts[days]]
+    return texts
 
 
 def _by_exceedance(prefix: str, volumes: np.ndarray) -> dict[str, np.ndarray]:
@@ -84,6 +122,8 @@ def site_tables(result: xr.Dataset) -> Iterator[dict[str, dict[str, np.ndarray]]
     record = pd.DataFrame(values["record"].T)
     history = record.quantile(list(HISTORY_LEVELS.values())).to_numpy()  # (level, site)
     latest = result.indexes["issue"].get_indexer(result["latest"].to_index())
+    notes = list(notes_by_site(result, result.attrs["year"]).values())
+    dates = np.datetime_as_string(values["date"], "D")
     for site, normal in enumerate(values["normal"]):
         official = _by_exceedance("official", values["official"][site])
         daily = {
@@ -94,6 +134,7 @@ def site_tables(result: xr.Dataset) -> Iterator[dict[str, dict[str, np.ndarray]]
             **official,
             "official_percent": 100 * official["official_50"] / (normal if normal > 0 else np.nan),
             "status": _status_texts(values["status"][site]),
+            "outages": _outage_texts(notes[site], dates),
         }
         hindcast, observed = values["hindcast"][site, latest[site]], values["record"][site]
         years = {"year": values["record_year"], "hindcast": hindcast, "observed": observed}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from os import PathLike
 
 import numpy as np
@@ -16,11 +17,12 @@ from gpuens.data.files import TableSource
 from gpuens.data.job import JobSource, JobSpec
 from gpuens.data.load import read_records
 from gpuens.data.normals import EXCEEDANCE_PERCENT, normals
-from gpuens.errors import InputError, format_count, format_list
+from gpuens.data.quality.outages import Outage, log_outages, outages_as_json
+from gpuens.errors import InputError, format_list
 from gpuens.models.base import Method
 from gpuens.models.custom import UserFunction
+from gpuens.predictors.feeds import Feeds
 from gpuens.predictors.issue_dates import issues_reached
-from gpuens.predictors.series import warn_of_stale_series
 from gpuens.runs.hindcast import HindcastPlan, plan_hindcast
 from gpuens.runs.runner import ExecutionOptions, job_and_method, run_job
 
@@ -101,6 +103,11 @@ def forecast(
         - `percent_of_normal` (site, issue, year): 100 × the median forecast / `normal`, or NaN
           where the normal is not positive.
 
+        Two more attributes, which are stored, say what the forecasts lack. `outages` lists as JSON
+        each usual `input` of a `site` that is lost or stale, with its `last_date` and the issue
+        dates that it affects. `data_end` is the date on which the records end, if that left issue
+        dates out, and is otherwise empty.
+
     Raises
     ------
     InputError
@@ -167,37 +174,29 @@ def read_available_issues(job: JobSpec) -> tuple[JobSpec, xr.Dataset]:
             f"{format_list(files) or 'The job'}: the data for water year {year} do not reach the "
             f"first issue date, {job.issues[0]}. Add them, or choose another with --year."
         )
-    if skipped := [issue for issue in job.issues if issue not in available]:
-        log.info(f"The data for {year} do not yet reach {format_list(skipped, 4)}.")
-    narrowed = job.with_settings(issues=available)
-    warn_of_stale_series(records, narrowed, year)
+    if skipped := tuple(issue for issue in job.issues if issue not in available):
+        awaited = Feeds.of(records, job.with_settings(issues=skipped[:1]), year)
+        if end := awaited.is_open.any() and awaited.data_end():
+            records.attrs["data_end"] = end
+        as_of = f" They end on {end}, so the outlook is as of that date." if end else ""
+        log.info(f"The data for {year} do not yet reach {format_list(skipped, 4)}.{as_of}")
     if "issue" in records.dims:
         records = records.sel(issue=list(available))
-    return narrowed, records
+    return job.with_settings(issues=available), records
 
 
 def _plan_forecast(
     job: JobSpec, records: xr.Dataset, method: Method, year_block: int | None
 ) -> HindcastPlan:
     plan = plan_hindcast(job, records, method, year_block)
-    warn_of_stale_region(job, plan)
-    return plan
+    outages = Feeds.of(records, job, records.attrs["forecast_years"][-1]).outages()
+    log_outages(outages)
+    return replace(plan, attributes={**plan.attributes, **outage_attributes(records, outages)})
 
 
-def warn_of_stale_region(job: JobSpec, plan: HindcastPlan) -> None:
-    """Say where a plan's last year lacks the region's flow that other years have."""
-    inputs, now = plan.inputs, plan.config.forecast_years.stop - 1
-    if inputs.nearby_gauges:
-        reports = inputs.nearby_gauges.any_reports()
-        is_stale = reports.any(axis=2) & ~reports[..., now] & inputs.season_open
-        if is_stale.any():
-            sites = np.array(inputs.sites)[is_stale.any(axis=1)]
-            log.warning(
-                f"{format_list(_region_flow_files(job), 3)}: the region's flow is missing or too "
-                f"old on {format_list(np.array(inputs.issues)[is_stale.any(axis=0)], 4)} of water "
-                f"year {inputs.years[now]}, near {format_count(len(sites), 'site')} "
-                f"({format_list(sites, 3)}). Those forecasts do without it."
-            )
+def outage_attributes(records: xr.Dataset, outages: list[Outage]) -> dict[str, str]:
+    """Build the root attributes that say what a year's forecasts lack."""
+    return {"outages": outages_as_json(outages), "data_end": records.attrs.get("data_end", "")}
 
 
 def _region_flow_files(job: JobSpec) -> list[TableSource]:

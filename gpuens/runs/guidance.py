@@ -3,10 +3,13 @@
 One leave-one-out run makes both, so that each day's readings are prepared once. Only the earlier
 years may be trained on, so the last year's fold is that of `forecast`. There are millions of
 forecasts, so the archive keeps their points alone, and the last year's exceedance volumes.
+
+The earlier years are hindcast without whatever the last one lacks on that day, so that their skill
+is that of the model which made its forecast.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -19,11 +22,13 @@ from gpuens.backends.base import Backend
 from gpuens.data.calendar import issue_month_position, month_position
 from gpuens.data.job import JobSpec
 from gpuens.data.normals import EXCEEDANCE_PERCENT
+from gpuens.data.quality.outages import log_outages
 from gpuens.errors import InputError
 from gpuens.models.base import Method
 from gpuens.models.ensemble import RunConfig
+from gpuens.predictors.feeds import Feeds
 from gpuens.predictors.inputs import Inputs
-from gpuens.runs.forecast import exceedance_volumes, read_available_issues, warn_of_stale_region
+from gpuens.runs.forecast import exceedance_volumes, outage_attributes, read_available_issues
 from gpuens.runs.hindcast import HindcastPlan, hindcast_block, plan_hindcast
 from gpuens.runs.runner import ExecutionOptions, run_job
 from gpuens.runs.tasks import BlockResult
@@ -37,7 +42,7 @@ def run_guidance(
     """Run a job that has `forecast_settings`, and hindcast the earlier `years` too.
 
     The archive has `point` and `status` (site, issue, year), and `exceedance_volume` (site, issue,
-    exceedance) for the last year.
+    exceedance) and `spoilt_trend` (site, issue) for the last year.
     """
     return run_job(job, method, options, _plan_guidance, partial(_read_with_past_years, years))
 
@@ -95,16 +100,29 @@ def _plan_guidance(
     job: JobSpec, records: xr.Dataset, method: Method, _: int | None
 ) -> GuidancePlan:
     plan = plan_hindcast(job, records, method, records.sizes["year"], for_guidance=True)
-    warn_of_stale_region(job, plan)
+    feeds = Feeds.of(records, job, records.attrs["forecast_years"][-1])
+    outages, latest = feeds.outages(), feeds.dates[feeds.is_open.sum(axis=1) - 1].astype(str)
+    latest_of = dict(zip(feeds.sites, latest.tolist(), strict=True))
+    log_outages(outage for outage in outages if outage.affects(latest_of[outage.site]))
+    plan = replace(
+        plan,
+        labels=plan.labels.assign(spoilt_trend=(("site", "issue"), feeds.spoils_trend())),
+        attributes={**plan.attributes, **outage_attributes(records, outages)},
+    )
     return GuidancePlan(**vars(plan))
 
 
 def _guidance_block(
     inputs: Inputs, years: slice, config: RunConfig, backend: Backend
 ) -> BlockResult:
-    result = hindcast_block(inputs, years, config, backend)
+    result = latest = hindcast_block(inputs.as_in_last_year(), years, config, backend)
     kept = {name: result.variables[name] for name in KEPT}
-    members = result.rows["volume"]
+    # A forecast does learn from the months, and from a table's columns, that its own year lacks.
+    if inputs.is_table or inputs.months_lost().any():
+        latest = hindcast_block(inputs, slice(years.stop - 1, years.stop), config, backend)
+        for name, values in kept.items():
+            values[..., -1] = latest.variables[name][..., -1]
+    members = latest.rows["volume"]
     site, issue, _ = np.unravel_index(members.cell, members.shape)
     volumes = np.full((*members.shape[:2], len(EXCEEDANCE_PERCENT)), np.nan)
     volumes[site, issue] = exceedance_volumes(members.values)

@@ -28,6 +28,7 @@ PROVENANCE = (
     "job",
     "input_sha256",
     "backend_blocks",
+    "outages",
 )
 
 

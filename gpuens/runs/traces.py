@@ -18,13 +18,14 @@ from gpuens.archive.tiling import Block, plan_member_tiling
 from gpuens.backends.base import Backend
 from gpuens.data.calendar import JANUARY, issue_month_position, month_position
 from gpuens.data.job import JobSource, JobSpec, Traces, source_name
+from gpuens.data.quality.outages import Outage, log_outages, outages_as_json
 from gpuens.data.units import VOLUME
 from gpuens.errors import InputError, format_list
 from gpuens.models.base import Method
 from gpuens.models.custom import UserFunction
+from gpuens.predictors.feeds import Feeds
 from gpuens.predictors.folds import make_folds
 from gpuens.predictors.issue_dates import issues_reached
-from gpuens.predictors.series import warn_of_stale_series
 from gpuens.runs.hindcast import inputs_and_config
 from gpuens.runs.resume import provenance
 from gpuens.runs.runner import ExecutionOptions, job_and_method, run_job
@@ -201,7 +202,7 @@ def plan_traces(job: JobSpec, records: xr.Dataset, method: Method, year_block: i
         for fold, fold_train in enumerate(train)
     ]
     _check_initial_storage(basin, years, job.issues, str(settings.reservoirs))
-    _warn_of_late_data(job, records)
+    outages = _warn_of_late_data(job, records)
     whole = TraceBlock(
         inputs=inputs,
         by_site=by_site,
@@ -221,7 +222,8 @@ def plan_traces(job: JobSpec, records: xr.Dataset, method: Method, year_block: i
         config,
         trace_labels(records, basin, job.issues, years, months, members, train),
         plan_member_tiling(len(basin.sites), len(train), members, values, year_block),
-        provenance(job, records.assign_attrs(sha256=sha256), method.fingerprint()),
+        provenance(job, records.assign_attrs(sha256=sha256), method.fingerprint())
+        | {"outages": outages_as_json(outages)},
         whole,
     )
 
@@ -291,8 +293,8 @@ def _check_seasons(job: JobSpec, settings: Traces, records: xr.Dataset) -> None:
             raise InputError(f"Traces cannot start on {issue}: the season of {site} is over.")
 
 
-def _warn_of_late_data(job: JobSpec, records: xr.Dataset) -> None:
-    """Say which issue dates of the last year lie beyond the records, and which series are stale."""
+def _warn_of_late_data(job: JobSpec, records: xr.Dataset) -> list[Outage]:
+    """Say which issue dates of the last year lie beyond the records. Also return its outages."""
     year = records.attrs["forecast_years"][-1]
     reached = issues_reached(records, job, year)
     if early := [issue for issue in job.issues if issue not in reached]:
@@ -300,8 +302,8 @@ def _warn_of_late_data(job: JobSpec, records: xr.Dataset) -> None:
             f"The data for {year} do not yet reach {format_list(early, 4)}. Traces from then rest "
             "on older data, or on climatology."
         )
-    if reached:
-        warn_of_stale_series(records, job.with_settings(issues=reached), year)
+    log_outages(outages := Feeds.of(records, job, year).outages())
+    return outages
 
 
 def _check_initial_storage(basin: Basin, years: slice, issues: tuple[str, ...], file: str) -> None:

@@ -15,8 +15,10 @@ from anyio import CapacityLimiter, to_thread
 
 import gpuens
 from gpuens.archive.read import Labels, Years, quantile_method, select
+from gpuens.data.calendar import issue_dates
 from gpuens.data.files import atomic_write
 from gpuens.errors import InputError, suggestion
+from gpuens.products.data_notes import DataNotes, notes_by_site
 from gpuens.service.root import Root
 from gpuens.service.schemas import Job, Paged, RefusedError
 
@@ -116,6 +118,24 @@ def page_of_forecasts(
     if levels is not None:
         header["levels"] = list(levels)
     return header | dict(Paged[Any].of(items, total, offset))
+
+
+def with_data_notes(page: dict[str, Any], archive: xr.Dataset) -> dict[str, Any]:
+    """Add to a page's forecasts any outages and quality flags, if the archive is an outlook.
+
+    A gauge, a reservoir or the whole basin has the outages of every site.
+    """
+    if "outages" not in archive.attrs:
+        return page
+    year, issues = int(archive["year"][-1]), archive["issue"].to_numpy().tolist()
+    dates = dict(zip(issues, issue_dates(archive)[:, -1].astype(str).tolist(), strict=True))
+    notes = notes_by_site(archive, year)
+    of_all = DataNotes([outage for own in notes.values() for outage in own.outages])
+    for item in page["items"]:
+        if item["year"] == year:
+            listed = notes.get(item.get("site"), of_all).on(dates[item["issue"]]).as_dict()
+            item.update({name: found for name, found in listed.items() if found})
+    return page | ({"data_end": end} if (end := archive.attrs.get("data_end")) else {})
 
 
 def _forecast_items(

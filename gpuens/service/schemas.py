@@ -186,6 +186,8 @@ class Forecast(BaseModel):
     month: str | None = None
     quantiles: list[float] | None = None
     members: list[float] | None = None
+    outages: list[dict[str, Any]] = Field([], description="Usual inputs that are lost or stale.")
+    quality_flags: list[dict[str, Any]] = Field([], description="Faults in its year's records.")
 
 
 class Forecasts(Paged[Forecast]):
@@ -193,6 +195,7 @@ class Forecasts(Paged[Forecast]):
 
     units: str | None
     levels: list[float] | None = None
+    data_end: str | None = Field(None, description="The records' end, if it left out issue dates.")
 
 
 class Problem(BaseModel):

@@ -37,7 +37,7 @@ def revised(*rows):
 
 def assert_values(rows, expected, **settings):
     settings = UserSeries.model_validate({"file": "series.csv", **settings})
-    found, _ = known_values(rows, settings, days_of(list(expected)))
+    found = known_values(rows, settings, days_of(list(expected))).values
     np.testing.assert_allclose(found, list(expected.values()))
 
 

@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gpuens.data.calendar import current_water_year
 from gpuens.data.climate import with_anomalies_named
 from gpuens.data.climate_fields import field_by_month, field_extent, is_netcdf
 from gpuens.data.files import TableSource
 from gpuens.data.job import JobSource, JobSpec, is_job
 from gpuens.data.load import read_records
 from gpuens.data.quality.flags import flags_as_json
+from gpuens.data.quality.outages import Outage, outages_as_json
 from gpuens.data.quality.screen import Screen
 from gpuens.data.region import positions_in_region, region_of
 from gpuens.data.tables import column_names
@@ -24,6 +26,8 @@ from gpuens.data.tables.table import Table
 from gpuens.data.units import UNKNOWN
 from gpuens.models.base import Method
 from gpuens.predictors.best_days import gap_filled_readings
+from gpuens.predictors.feeds import Feeds
+from gpuens.predictors.issue_dates import issues_reached
 from gpuens.runs.hindcast import method_inputs
 from gpuens.runs.runner import job_and_method
 from gpuens.simulation.basin import read_basin
@@ -57,6 +61,8 @@ def check(job: JobSource, *, target: str | None = None, units: str | None = None
         The attribute `read` lists each table, as JSON, with the columns that the job ignores.
         `region` counts the region's sites, as JSON, or is "null". `quality_flags` lists the
         faults that quality control found, as JSON, each with its station or site, date and cause.
+        `outages` lists, as in `forecast`, the usual inputs that the latest year with data lacks.
+        `far_stations` maps each site to the stations named for it that are far off, and their km.
 
         For a file, each `column` has its `kind` (date, year, text or number), `unit`, `count` of
         values, and its `least` and `most` as text. In both, the attribute `screened` counts, as
@@ -82,12 +88,22 @@ def check(job: JobSource, *, target: str | None = None, units: str | None = None
         if is_netcdf(source):
             return _describe_field(source)
         return _describe_table(read_table(source, column_names.ANY_LABEL))
-    return check_job(*job_and_method(job, None, {"target": target, "units": units}, {}))
+    loaded, method = job_and_method(job, None, {"target": target, "units": units}, {})
+    return check_job(loaded, method, current_water_year())
 
 
-def check_job(loaded: JobSpec, method: Method) -> xr.Dataset:
-    """Read a job's files, and describe the inputs that its method would be given."""
-    records = read_records(loaded)
+def check_job(loaded: JobSpec, method: Method, until: int = 0) -> xr.Dataset:
+    """Read a job's files, and describe the inputs that its method would be given.
+
+    The records after the job's last year, `until` that year, are read for their faults and outages.
+    """
+    records = read_records(loaded, until)
+    outages = _latest_outages(records, loaded)
+    outcomes = [
+        records[name].notnull() for name in ("outcome", "region_outcome") if name in records
+    ]
+    last = max(int(known["year"].where(known).max()) for known in outcomes)
+    records = records.sel(year=slice(None, max(last, records.attrs["forecast_years"][-1])))
     if loaded.traces and "monthly" in records:
         read_basin(loaded, loaded.traces, records)
     inputs = method_inputs(loaded, records, method)
@@ -125,8 +141,18 @@ def check_job(loaded: JobSpec, method: Method) -> xr.Dataset:
             "region": json.dumps(_describe_region(records) if loaded.region else None),
             **{name: json.dumps(records.attrs[name]) for name in ("read", "screened")},
             "quality_flags": flags_as_json(records.attrs["quality_flags"]),
+            "outages": outages_as_json(outages),
+            "far_stations": json.dumps(records.attrs.get("far_stations", {})),
         },
     )
+
+
+def _latest_outages(records: xr.Dataset, job: JobSpec) -> list[Outage]:
+    """Find what a forecast would lack, in the last year whose data reach an issue date."""
+    for year in reversed(records.indexes["year"].tolist()):
+        if reached := issues_reached(records, job, year):
+            return Feeds.of(records, job.with_settings(issues=reached), year).outages()
+    return []
 
 
 def _describe_region(records: xr.Dataset) -> dict[str, int]:

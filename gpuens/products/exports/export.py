@@ -13,6 +13,7 @@ from gpuens.archive.read import Labels, Years, are_even_quantiles
 from gpuens.data.files import atomic_write
 from gpuens.data.normals import normals
 from gpuens.errors import InputError, format_list, suggestion
+from gpuens.products.data_notes import warn_of_outages
 from gpuens.products.exports.fews import write_fews
 from gpuens.products.exports.netcdf import write_cf, write_climpred
 from gpuens.products.exports.riverware import write_riverware
@@ -146,12 +147,14 @@ def export(
     """
     if format == "riverware":
         traces = open_archive_source(archive, may_be_traces=True).narrowed(sites, years, issues)
+        warn_of_outages(traces.forecasts)
         return write_riverware(traces, Path(output))
     name, chosen = _choose_format(Path(output), format)
     source = open_archive_source(archive)
     # From the whole archive, so that a choice of years does not move the normal.
     normal = normals(source.forecasts["record"], int(source.forecasts["year"][-1]))
     part = source.with_variables(**normal).narrowed(sites, years, issues).forecasts
+    warn_of_outages(part)
     repeats = part.sizes.get("repeat", 0)
     if repeat is not None:
         if repeat not in range(repeats):

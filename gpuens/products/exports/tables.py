@@ -14,8 +14,10 @@ from gpuens.archive.read import pieces, reduce_pieces, sampling_attributes, site
 from gpuens.backends.base import Floats, Integers
 from gpuens.data.calendar import issue_dates, season_bounds
 from gpuens.data.normals import EXCEEDANCE_PERCENT
+from gpuens.data.quality.outages import stored_outages
 from gpuens.data.units import VOLUME
 from gpuens.errors import InputError
+from gpuens.products.data_notes import as_of_note, notes_by_site
 from gpuens.products.exports.spreadsheets import csv_cells, write_csv
 from gpuens.products.exports.workbooks import WORKBOOK_ROWS, write_workbook
 from gpuens.products.sites import site_names
@@ -155,10 +157,13 @@ def write_rodeo(archive: xr.Dataset, path: Path) -> None:
 def _exceedance_tables(archive: xr.Dataset) -> Iterator[pd.DataFrame]:
     """Yield tables of exceedance volumes, with the 50% volume as a percent of normal."""
     levels = 1 - EXCEEDANCE_PERCENT / 100
+    notes = (
+        notes_by_site(archive, int(archive["year"][-1])) if stored_outages(archive.attrs) else None
+    )
     for batch, (site, issue, year), quantiles in _quantile_batches(archive, levels):
         volumes = dict(zip(EXCEEDANCE_PERCENT, quantiles.T, strict=True))
         normal = batch["normal"].to_numpy()[site]
-        yield pd.DataFrame(
+        table = pd.DataFrame(
             {
                 "site_id": batch["site"].to_numpy()[site],
                 "name": site_names(batch)[site],
@@ -172,6 +177,10 @@ def _exceedance_tables(archive: xr.Dataset) -> Iterator[pd.DataFrame]:
                 "normal_period": batch["normal_period"].to_numpy()[site],
             }
         )
+        if notes is not None:
+            rows = zip(table["site_id"], table["issue_date"].astype(str), strict=True)
+            table["outages"] = [notes[name].on(date).outage_text() for name, date in rows]
+        yield table
 
 
 def write_exceedance(archive: xr.Dataset, path: Path) -> None:
@@ -189,5 +198,6 @@ def write_exceedance(archive: xr.Dataset, path: Path) -> None:
         archive.attrs["convention"],
         "The normal is the median of the years under normal_period. The percent of normal is that "
         "of the 50% volume.",
+        *as_of_note(archive),
     ]
     write_workbook({"Forecasts": _exceedance_tables(archive)}, path, notes)

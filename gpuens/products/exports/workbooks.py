@@ -24,7 +24,7 @@ Columns = Mapping[str, ArrayLike] | pd.DataFrame
 
 WORKBOOK_ROWS = 1_048_576
 CELL_CHARACTERS = 32_767
-WIDE_COLUMNS = ("site_id", "name", "status")
+WIDE_COLUMNS = ("site_id", "name", "status", "outages", "quality_flags")
 
 DECLARATION = '<?xml version="1.0" encoding="UTF-8" standalone="yes"?>\n'
 SCHEMAS = "http://schemas.openxmlformats.org"

@@ -8,13 +8,15 @@ import xarray as xr
 
 from gpuens.data.files import atomic_write, file_names
 from gpuens.errors import format_count
+from gpuens.predictors.feeds import TREND_DAYS
+from gpuens.products.data_notes import as_of_note
 from gpuens.products.exports.spreadsheets import write_csv
 from gpuens.products.exports.workbooks import write_workbook
 from gpuens.products.guidance_tables import (
     CAUTION,
     NOTICE,
-    TREND_DAYS,
-    headline,
+    findings,
+    latest_notes,
     site_tables,
     summary_table,
 )
@@ -32,8 +34,9 @@ def _explanations(result: xr.Dataset) -> list[str]:
         "exceeded: 90% is the dry end. Normal is the median of each site's normal period: its "
         "years in the last whole 30-year period, or all its past years if those are few.",
         f"Change is in points of percent of normal, since the forecast {TREND_DAYS} or more days "
-        "earlier. Skill is the squared correlation of that day's leave-one-out hindcasts with what "
-        "was observed.",
+        "earlier. The trend is unknown where missing data may have caused the change. Skill is the "
+        "squared correlation of that day's leave-one-out hindcasts with what was observed. They do "
+        "without any input that this year lacks.",
     ]
 
 
@@ -42,7 +45,7 @@ def write_products(
 ) -> None:
     """Write sites/NAME.xlsx, summary.csv and index.html, and each site's charts into `png`."""
     vega_script()  # it is bundled meanwhile
-    summary, notes = summary_table(result), [CAUTION, *_explanations(result)]
+    summary, notes = summary_table(result), [CAUTION, *as_of_note(result), *_explanations(result)]
     names, sites = file_names(summary["site_id"].tolist()), []
     latest = {str(key): column.to_numpy() for key, column in summary.assign(notice=NOTICE).items()}
     for row, (name, tables) in enumerate(zip(names, site_tables(result), strict=True)):
@@ -87,17 +90,19 @@ def _page(
         Column("skill", "Squared correlation in the hindcasts", summary["skill"], 2),
         Column("issued", "The date of the latest forecast", summary["issue_date"]),
         Column("status", "How the latest forecast was made", summary["status"]),
+        Column("outages", "The usual inputs that are lost or stale", summary["outages"]),
     ]
     return Page(
         sites=result,
         scope=f"Water year {result.attrs['year']}, to {summary['issue_date'].max()}, at "
         f"{format_count(len(summary), 'site')}. Method {result.attrs['method']}.",
-        findings=[CAUTION, headline(summary)],
+        findings=findings(result, summary),
         overall_heading="Status",
         overall_charts=guidance_map(result),
         columns=columns,
         site_charts=blank_site_charts(result),
         site_tables=sites,
+        site_notes=[notes.lines() for notes in latest_notes(result)],
         notes=_explanations(result),
         workbooks=[f"sites/{name}.xlsx" for name in names],
     )

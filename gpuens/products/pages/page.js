@@ -89,6 +89,7 @@ function chooseSite(index, scroll) {
     chosen = { label: content.labels[index], datasets: {} };
     for (const [name, table] of Object.entries(content.packed[index])) chosen.datasets[name] = await unpack(table);
     byId("site-label").textContent = chosen.label;
+    byId("data-notes").textContent = (content.siteNotes[index] ?? []).join("\n");
     byId("workbook")?.setAttribute("href", content.workbooks[index]);
     await drawSite();
     if (scroll) byId("site").scrollIntoView();

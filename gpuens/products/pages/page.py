@@ -48,6 +48,7 @@ class Page:
     notes: Sequence[str]
     default_issue: str | None = None  # with one, the reader chooses an issue date and a year
     workbooks: Sequence[str] = ()
+    site_notes: Sequence[Sequence[str]] = ()  # each site's lines, shown above its charts
 
     def render(self) -> str:
         """Return the page as HTML, with its scripts and data inside it."""
@@ -69,6 +70,7 @@ class Page:
                 "defaultIssue": self.default_issue,
                 "packed": self.site_tables,
                 "workbooks": self.workbooks,
+                "siteNotes": self.site_notes,
             },
             vega=Markup(vega_script().result()),
         )

@@ -32,12 +32,40 @@ from gpuens.products.sites import site_labels
 DAILY, YEARS, HISTORY = (alt.Chart(alt.NamedData(n)) for n in ("daily", "calibration", "history"))
 LINES = {10: "#004466", 30: SKY, 50: BLACK, 70: "#E69F00", 90: ORANGE}
 YELLOW, OFFICIAL = "#F0E442", "Official"
+PINK, RED, OUTAGE = "#CC79A7", "#a33b00", "Input lost or stale"
 
 
 def _official(days: alt.Chart) -> alt.Chart:
     """Start a layer of squares, for the official forecasts."""
     squares: alt.Chart = days.mark_square(size=60, opacity=1, stroke=BLACK, strokeWidth=0.7)
     return squares
+
+
+def _outages(days: alt.Chart) -> alt.Chart:
+    """Make a layer that shades the days on which a usual input was lost or stale."""
+    spans = days.transform_filter("datum.outages").transform_calculate(
+        start="time(datum.day) - 432e5",
+        end="time(datum.day) + 432e5",  # half a day, in ms
+    )
+    shade: alt.Chart = spans.mark_rect(opacity=0.35).encode(
+        issue_axis("start"), x2="end:T", tooltip=["issue:N", "outages:N"]
+    )
+    return shade
+
+
+def _outage_caption() -> alt.Chart:
+    """Make a layer that names the latest forecast's outages, in the plot's top corner."""
+    lines = _latest().transform_calculate(line="split(datum.outages, '; ')")
+    caption: alt.Chart = lines.mark_text(
+        align="left", baseline="top", dx=6, dy=6, color=RED
+    ).encode(x=alt.value(0), y=alt.value(0), text="line:N")
+    return caption
+
+
+def _latest() -> alt.Chart:
+    """Start a layer of the latest day."""
+    days = DAILY.transform_window(day="row_number()").transform_joinaggregate(days="count()")
+    return days.transform_filter("datum.day == datum.days")
 
 
 def calibration(units: str, year: int) -> Chart:
@@ -48,8 +76,7 @@ def calibration(units: str, year: int) -> Chart:
         partial(axis, title=f"{word} {volume_title(units).lower()}", scale=alt.Scale(zero=False))
         for axis, word in ((alt.X, "Forecast"), (alt.Y, "Observed"))
     )
-    today = DAILY.transform_window(day="row_number()").transform_joinaggregate(days="count()")
-    today = today.transform_filter("datum.day == datum.days").encode(x("exceedance_50:Q"))
+    today = _latest().encode(x("exceedance_50:Q"))
     years = YEARS.transform_calculate(label="slice(toString(datum.year), -2)").mark_text(size=11)
     tips = ["year:O", "hindcast:Q", "observed:Q"]
     layers = [
@@ -63,6 +90,7 @@ def calibration(units: str, year: int) -> Chart:
             today.mark_rule(strokeWidth=2).encode(y("exceedance_90:Q"), y2="exceedance_10:Q"),
         ),
         legend(latest, today.mark_circle(size=110, opacity=1).encode(y("exceedance_50:Q"))),
+        _outage_caption(),
     ]
     return layered_chart(layers, f"The latest forecast of {year}, among hindcasts", ["", NOTICE])
 
@@ -74,17 +102,20 @@ def daily(units: str, year: int) -> Chart:
         "Middle 80% of past years": ("low", "high", "#d4d4d4"),
     }
     lines = {f"{percent}%": colour for percent, colour in LINES.items()}
-    legend = Legend({**lines, OFFICIAL: YELLOW, **{name: band[2] for name, band in bands.items()}})
+    shades = {name: band[2] for name, band in bands.items()} | {OUTAGE: PINK}
+    legend = Legend({**lines, OFFICIAL: YELLOW, **shades})
     y, days = partial(alt.Y, title=volume_title(units)), with_issue_day(DAILY).encode(issue_axis())
     layers = [
         legend(name, HISTORY.mark_rect().encode(y(f"{low}:Q"), y2=f"{high}:Q"))
         for name, (low, high, _) in bands.items()
     ]
+    layers.append(legend(OUTAGE, _outages(days)))
     for percent in LINES:
         at = y(f"exceedance_{percent}:Q")
         line = days.mark_line(strokeWidth=2.5 if percent == 50 else 1.5, point={"size": 4})
         layers.append(legend(f"{percent}%", line.encode(at, tooltip=["issue:N", at.shorthand])))
     layers += [legend(OFFICIAL, _official(days).encode(y(f"official_{p}:Q"))) for p in LINES]
+    layers.append(_outage_caption())
     title = f"{year} by exceedance probability (90% is the dry end)"
     return layered_chart(layers, title, ["", NOTICE], 2 * WIDTH + 80)
 
@@ -92,7 +123,7 @@ def daily(units: str, year: int) -> Chart:
 def percent(units: str, year: int) -> Chart:
     """Draw each day's forecast as a percent of normal, and that day's hindcast skill."""
     skill = "Skill (r², in percent)"
-    legend = Legend({"Percent of normal": BLUE, OFFICIAL: YELLOW, skill: GREY})
+    legend = Legend({"Percent of normal": BLUE, OFFICIAL: YELLOW, skill: GREY, OUTAGE: PINK})
     y, days = partial(alt.Y, title="Percent"), with_issue_day(DAILY).encode(issue_axis())
     tips = ["issue:N", "percent_of_normal:Q", "skill:Q"]
     explained = days.transform_calculate(share="isValid(datum.skill) ? 100 * datum.skill : null")
@@ -101,6 +132,7 @@ def percent(units: str, year: int) -> Chart:
     )
     hundred = alt.YDatum(100, title="Percent")
     layers = [
+        legend(OUTAGE, _outages(days)),
         HISTORY.mark_rule(color=GREY).encode(hundred),
         normal.mark_text(align="left", x=4, dy=-7).encode(hundred, text="label:N"),
         legend(skill, explained.mark_line(strokeDash=[4, 3]).encode(y("share:Q"))),
@@ -109,6 +141,7 @@ def percent(units: str, year: int) -> Chart:
             days.mark_line(point={"size": 4}).encode(y("percent_of_normal:Q"), tooltip=tips),
         ),
         legend(OFFICIAL, _official(days).encode(y("official_percent:Q"))),
+        _outage_caption(),
     ]
     return layered_chart(layers, f"{year} as a percent of normal, with its skill", ["", NOTICE])
 

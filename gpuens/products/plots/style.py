@@ -28,10 +28,10 @@ def chart_of(table: pd.DataFrame) -> alt.Chart:
     return alt.Chart(alt.InlineData(to_records(table)))
 
 
-def issue_axis() -> alt.X:
+def issue_axis(field: str = "day") -> alt.X:
     """Make an x axis of issue dates, spaced as in the calendar. It needs `with_issue_day`."""
     axis = alt.Axis(format="%-d %b", tickCount="month", labelOverlap=True, labelSeparation=6)
-    return alt.X("day:T", title="Issue date", axis=axis, scale=alt.Scale(padding=14))
+    return alt.X(f"{field}:T", title="Issue date", axis=axis, scale=alt.Scale(padding=14))
 
 
 def with_issue_day(chart: alt.Chart) -> alt.Chart:

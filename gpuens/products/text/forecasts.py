@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gpuens.data.calendar import issue_dates
 from gpuens.errors import format_list
 from gpuens.models.variables import EXPLANATIONS, Status
-from gpuens.products.guidance_tables import CAUTION, headline, summary_table
+from gpuens.products.data_notes import DataNotes, as_of_note, notes_by_site
+from gpuens.products.guidance_tables import findings, latest_notes, summary_table
 from gpuens.products.text.formats import as_json, format_number, text_table
 
 MIN_SHOWN_WEIGHT = 0.005
 
 
-def _rows(forecast: xr.Dataset) -> list[dict[str, Any]]:
+def _rows(forecast: xr.Dataset, notes: dict[str, DataNotes]) -> list[dict[str, Any]]:
     """Make a record of plain values for each site and issue date, with None for a gap."""
     one = forecast.isel(year=0).drop_vars(["volume", "in_training"])
     values: dict[str, Any] = {
@@ -27,7 +29,7 @@ def _rows(forecast: xr.Dataset) -> list[dict[str, Any]]:
     def number(value: float) -> float | None:
         return None if math.isnan(value) else float(f"{value:.7g}")
 
-    rows = []
+    rows, dates = [], issue_dates(forecast)[:, 0].astype(str).tolist()
     for site, issue in np.ndindex(values["status"].shape):
         row: dict[str, Any] = {
             "site": str(values["site"][site]),
@@ -44,6 +46,7 @@ def _rows(forecast: xr.Dataset) -> list[dict[str, Any]]:
             "percent_of_normal": number(values["percent_of_normal"][site, issue]),
             "predictors": [],
             "stations": [],
+            **notes[values["site"][site]].on(dates[issue]).as_dict(),
         }
         if "predictor_weight" in values:
             weights = values["predictor_weight"][site, issue]
@@ -56,9 +59,11 @@ def _rows(forecast: xr.Dataset) -> list[dict[str, Any]]:
 
 
 def outlook_as_json(forecast: xr.Dataset) -> str:
-    """Write a forecast's exceedance volumes, with the predictors and stations behind them."""
+    """Write a forecast's exceedance volumes, with the inputs that they have and lack."""
     heading = {"year": forecast["year"].item(), "units": forecast["volume"].attrs["units"]}
-    return as_json({**heading, "forecasts": _rows(forecast)})
+    heading["data_end"] = forecast.attrs.get("data_end") or None
+    rows = _rows(forecast, notes_by_site(forecast, heading["year"]))
+    return as_json({**heading, "forecasts": rows})
 
 
 def outlook_as_text(forecast: xr.Dataset) -> str:
@@ -67,8 +72,11 @@ def outlook_as_text(forecast: xr.Dataset) -> str:
         f"Water year {forecast['year'].item()}, method {forecast.attrs['method']}, unit: "
         f"{forecast['volume'].attrs['units']}.",
         "Volumes by their chance of being exceeded: 90% is the dry end (the 0.1 quantile).",
+        *as_of_note(forecast),
     ]
-    rows, issues = _rows(forecast), forecast.sizes["issue"]
+    notes = notes_by_site(forecast, forecast["year"].item())
+    rows, issues = _rows(forecast, notes), forecast.sizes["issue"]
+    last_date = str(issue_dates(forecast)[-1, 0])
     for site in (rows[first : first + issues] for first in range(0, len(rows), issues)):
         decimals = 1 if abs(site[0]["normal"] or 0) >= 10 else 3
         percents = (f"{percent}%" for percent in site[0]["exceedance"])
@@ -76,6 +84,7 @@ def outlook_as_text(forecast: xr.Dataset) -> str:
         for row in site:
             volumes = (format_number(volume, decimals) for volume in row["exceedance"].values())
             note = format_list(row["predictors"], 8) or EXPLANATIONS[Status[row["status"].upper()]]
+            note = f"OUTAGE; {note}" if row["outages"] else note
             table.append([row["issue"], *volumes, format_number(row["percent_of_normal"], 0), note])
         normal, period = format_number(site[0]["normal"], decimals), site[0]["normal_period"]
         about = f"normal {normal}, the {period} median" if period else "no normal"
@@ -84,11 +93,13 @@ def outlook_as_text(forecast: xr.Dataset) -> str:
         if latest := next((row for row in reversed(site) if row["stations"]), None):
             stations = format_list(latest["stations"], 6)
             lines.append(f"  stations on {latest['issue']}, heaviest first: {stations}")
+        own = notes[site[0]["site"]]
+        lines += [f"  {line}" for line in DataNotes(own.outages, own.on(last_date).flags).lines()]
     return "\n".join(lines)
 
 
 def guidance_as_text(result: xr.Dataset) -> str:
-    """Show each site's latest daily forecast, its trend and its skill."""
+    """Show each site's latest daily forecast, with its trend, its skill and its data's faults."""
     summary = summary_table(result)
     numbers = {"percent_of_normal": 0, "change": 0, "skill": 2}
     numbers |= {f"exceedance_{percent}": 1 for percent in (90, 50, 10)}
@@ -98,19 +109,27 @@ def guidance_as_text(result: xr.Dataset) -> str:
         [
             *(row[name] for name in ("site_id", "issue_date", "trend", "normal_period")),
             *(format_number(row[name], places) for name, places in numbers.items()),
-            row["status"].replace("made by the method", ""),
+            "; ".join(
+                filter(None, [row["status"].replace("made by the method", ""), row["outages"]])
+            ),
         ]
         for row in summary.to_dict("records")
     ]
     unit = (
         f"Volumes are in {summary['units'].iloc[0]}, by chance of exceedance: 90% is the dry end."
     )
-    return "\n".join(
-        [CAUTION, headline(summary), text_table(header, rows, labels=4, notes=1), unit]
-    )
+    flags = [
+        f"Quality control at {site}: {text}"
+        for site, notes in zip(summary["site_id"], latest_notes(result), strict=True)
+        for text in notes.flag_texts()
+    ]
+    table = text_table(header, rows, labels=4, notes=1)
+    return "\n".join([*findings(result, summary), table, unit, *flags])
 
 
 def guidance_as_json(result: xr.Dataset) -> str:
     """Write the guidance's summary, with a record for each site."""
     heading = {name: result.attrs[name] for name in ("notice", "title", "year", "method")}
-    return as_json({**heading, "sites": summary_table(result).to_dict("records")})
+    rows = zip(summary_table(result).to_dict("records"), latest_notes(result), strict=True)
+    sites = [{**row, **notes.as_dict()} for row, notes in rows]
+    return as_json({**heading, "data_end": result.attrs["data_end"] or None, "sites": sites})

@@ -9,6 +9,8 @@ import numpy as np
 import xarray as xr
 
 from gpuens.data.quality.flags import count_by_rule, stored_flags
+from gpuens.data.quality.outages import describe_outages, stored_outages
+from gpuens.data.station_links import describe_far_stations
 from gpuens.errors import format_count, format_list
 from gpuens.products.text.formats import as_json, format_number, text_table
 
@@ -130,7 +132,10 @@ def checked_as_json(checked: xr.Dataset) -> str:
             "series": _series_summaries(checked),
             "region": json.loads(checked.attrs["region"]),
             **screened,
-            "quality_flags": json.loads(checked.attrs["quality_flags"]),
+            **{
+                name: json.loads(checked.attrs[name])
+                for name in ("quality_flags", "outages", "far_stations")
+            },
             "sites": _site_summaries(checked),
         }
     )
@@ -184,6 +189,9 @@ def checked_as_text(checked: xr.Dataset) -> str:
         alone := [s for s in sites if not sites[s]["stations"]]
     ):
         lines.append(f"{format_count(len(alone), 'site')} with no station: {format_list(alone)}")
+    lines += describe_far_stations(json.loads(checked.attrs["far_stations"]))
+    if outages := stored_outages(checked.attrs):
+        lines += ["", f"In water year {outages[0].year}:", *describe_outages(outages)]
     return "\n".join([*lines, *_flag_lines(checked), "", *_first_rows(header, rows, 3)])
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import xarray as xr
 
 from gpuens.archive.metadata import rerun_advice
+from gpuens.data.quality.outages import describe_outages, stored_outages
 from gpuens.errors import format_bytes, format_count
 from gpuens.models.variables import EXPLANATIONS
 from gpuens.products.text.formats import as_json, text_table
@@ -40,6 +41,7 @@ def run_summary(archive: xr.Dataset, location: str) -> str:
         f"Method {archive.attrs['method']}, validation {archive.attrs['validation']}, "
         f"back end {archive.attrs['backend']}",
         text_table(["", "forecasts", "sites"], rows, indent=2),
+        *describe_outages(stored_outages(archive.attrs)),
         *_failure_lines(json.loads(archive.attrs["failed_sites"])),
     ]
     return "\n".join(lines)
@@ -102,6 +104,7 @@ def _status_summary(status: xr.Dataset) -> dict[str, Any]:
         "tasks_done": done.sizes["task"],
         **status.attrs,
         **stored,
+        "outages": json.loads(status.attrs.get("outages", "[]")),
         "failed_sites": status["cause"].to_series().to_dict(),
         "damaged_files": status["fault"].to_series().to_dict(),
         "seconds": done["seconds"].sum("task").to_series().to_dict(),
@@ -139,6 +142,7 @@ def status_as_text(status: xr.Dataset, location: str) -> str:
         f"{location}: {summary['state']}, {summary['tasks_done']:,} of "
         f"{format_count(summary['tasks'], 'task')} "
         f"done, {format_bytes(summary['stored_bytes'])}. {outlook}".rstrip(),
+        *describe_outages(stored_outages(status.attrs)),
         *_failure_lines(summary["failed_sites"]),
         *_fault_lines(f"{format_count(len(damage), 'file')} damaged.", damage),
     ]

@@ -6,9 +6,11 @@ import pandas as pd
 import xarray as xr
 
 import gpuens
+from gpuens.archive.read import select
 from gpuens.data.calendar import month_starts
 from gpuens.errors import format_list
 from gpuens.models.variables import Status
+from gpuens.products.data_notes import warn_of_outages
 from gpuens.products.text import formats
 from gpuens.verification.sources import one_variable, open_archive_source
 
@@ -50,9 +52,14 @@ def reservoir_outlook(
     Each of `watched` is ("below" or "above", a reservoir, feet). Also returns the year and issue
     date that the table is for, by default the last, and the reservoirs' names.
     """
-    source = one_variable(open_archive_source(location, may_be_traces=True), "elevation")
+    archive = open_archive_source(location, may_be_traces=True)
+    source = one_variable(archive, "elevation")
     elevation = source.narrowed(None, year, issue).forecasts["volume"].isel(issue=-1, year=-1)
-    choice = {"year": int(elevation["year"]), "issue": str(elevation["issue"].item())}
+    choice: dict[str, Any] = {
+        "year": int(elevation["year"]),
+        "issue": str(elevation["issue"].item()),
+    }
+    warn_of_outages(select(archive.forecasts, location, None, choice["year"], choice["issue"]))
     median = elevation.compute().median("member", skipna=False)
     table = pd.DataFrame(median.T.to_pandas()).astype(float)
     names = list(table.columns)

@@ -17,7 +17,7 @@ import gpuens
 from gpuens.data.option_lists import parse_list, parse_numbers, parse_years
 from gpuens.products.text.comparisons import comparison_as_json
 from gpuens.products.text.scores import score_names, scores_as_json
-from gpuens.service.results import page_of_forecasts, select_ensembles
+from gpuens.service.results import page_of_forecasts, select_ensembles, with_data_notes
 from gpuens.service.routes.dependencies import (
     DEFAULT_LIMIT,
     JobDep,
@@ -135,8 +135,11 @@ async def _forecasts_response(
     offset: int,
 ) -> Response:
     def read() -> str:
-        values = select_ensembles(service.results.archive(job), variable, **selection.arguments())
-        return json.dumps(page_of_forecasts(values, levels, limit, offset))
+        archive = service.results.archive(job)
+        values = select_ensembles(archive, variable, **selection.arguments())
+        return json.dumps(
+            with_data_notes(page_of_forecasts(values, levels, limit, offset), archive)
+        )
 
     answer = await to_thread.run_sync(read, limiter=service.results.slicing)
     return Response(answer, media_type="application/json")

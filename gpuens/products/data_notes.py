@@ -1,0 +1,94 @@
+"""What a site's forecast is shown with: its outages, and its records' faults of that year."""
+
+import logging
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from gpuens.data.calendar import issue_dates
+from gpuens.data.quality.flags import Flag, stored_flags
+from gpuens.data.quality.outages import Outage, log_outages, stored_outages
+from gpuens.errors import format_count
+
+MAX_FLAGS_SHOWN = 5  # beside a site
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class DataNotes:
+    """One site's outages and quality flags."""
+
+    outages: list[Outage] = field(default_factory=list)
+    flags: list[Flag] = field(default_factory=list)
+
+    def on(self, issue_date: str) -> Self:
+        """Keep those that bear on the forecast of a date, such as 2023-04-01."""
+        outages = [outage for outage in self.outages if outage.affects(issue_date)]
+        return type(self)(outages, [f for f in self.flags if (f.found or f.date) < issue_date])
+
+    def as_dict(self) -> dict[str, list[dict[str, Any]]]:
+        """Return both lists, as JSON has them."""
+        return {
+            "outages": [outage.as_dict() for outage in self.outages],
+            "quality_flags": [flag.as_dict() for flag in self.flags],
+        }
+
+    def outage_text(self) -> str:
+        """Sum up the outages on one line."""
+        return "; ".join(outage.summary for outage in self.outages)
+
+    def flag_texts(self) -> list[str]:
+        """Describe the first few flags, and count the rest."""
+        rest = len(self.flags) - MAX_FLAGS_SHOWN
+        more = [f"and {format_count(rest, 'more fault')}, in the JSON"] * (rest > 0)
+        return [*map(str, self.flags[:MAX_FLAGS_SHOWN]), *more]
+
+    def lines(self) -> list[str]:
+        """Describe each on a line of its own."""
+        outages = [f"outage: {outage}" for outage in self.outages]
+        return outages + [f"quality control: {text}" for text in self.flag_texts()]
+
+
+def notes_by_site(result: xr.Dataset, year: int) -> dict[str, DataNotes]:
+    """Gather a year's notes for each site of an archive, a forecast or guidance.
+
+    A site's flags are those of its own records, of records that all sites share, and then of its
+    stations, in the order of its list.
+    """
+    notes = {site: DataNotes() for site in result["site"].to_numpy().tolist()}
+    for outage in stored_outages(result.attrs):
+        if outage.site in notes and outage.year == year:
+            notes[outage.site].outages.append(outage)
+    of_place: dict[tuple[str | None, str | None], list[Flag]] = defaultdict(list)
+    for flag in stored_flags(result.attrs):
+        if flag.year == year:
+            of_place[flag.site, flag.station].append(flag)
+    if of_place:
+        stations = (
+            result["station"].to_numpy() if "station" in result else np.empty((len(notes), 0))
+        )
+        for (site, own), names in zip(notes.items(), stations.tolist(), strict=True):
+            for place in ((site, None), (None, None), *((None, name) for name in names)):
+                own.flags.extend(of_place.get(place, ()))
+    return notes
+
+
+def as_of_note(result: xr.Dataset) -> list[str]:
+    """Say, in a line or none, that the records ended before the last issue date."""
+    if not (end := result.attrs.get("data_end")):
+        return []
+    return [f"The records end on {end}: this outlook is as of that date, and knows nothing later."]
+
+
+def warn_of_outages(forecasts: xr.Dataset) -> None:
+    """Warn of the outages that touch the chosen sites, years and issue dates of an archive."""
+    if outages := stored_outages(forecasts.attrs):
+        dates = issue_dates(forecasts).astype(str).ravel().tolist()
+        sites = set(forecasts["site"].to_numpy().tolist())
+        log_outages(o for o in outages if o.site in sites and any(map(o.affects, dates)))
+    for line in as_of_note(forecasts):
+        log.info(line)
