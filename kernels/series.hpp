@@ -11,21 +11,20 @@ struct GatherSeries {
     In<double, 4> direct;         // (site, issue, direct, year)
     In<double, 3> learned;        // (case, learned, year)
     In<int, 1> source;            // (direct): a position in `learned`, or -1
-    In<bool, 2> repeats_outcome;  // (site, direct)
-    In<bool, 3> withheld;         // (site, fold, year)
+    In<bool, 3> withheld;         // (case, direct, year), or no cases
     Out<double, 3> out;           // (case, element + direct, year)
 
     template <class L>
     GPUENS_INLINE void run(int c, int) const {
-        const CasePlace at(c, direct.shape[1], withheld.shape[1]);
+        const CasePlace at(c, direct.shape[1], index.shape[0] / (direct.shape[0] * direct.shape[1]));
         const int elements = index.shape[1], years = index.shape[2];
         for (int k = 0; k < elements; ++k) copy_row<L>(index.row(c, k), years, out.row(c, k));
         for (int k = 0; k < direct.shape[2]; ++k) {
             double* column = out.row(c, elements + k);
             copy_row<L>(source(k) < 0 ? direct.row(at.site, at.issue, k) : learned.row(c, source(k)), years, column);
-            if (source(k) >= 0 || !repeats_outcome(at.site, k)) continue;
+            if (source(k) >= 0 || !withheld.shape[0]) continue;
             for (int year = 0; year < years; ++year)
-                if (withheld(at.site, at.fold, year)) column[year] = L::nan();
+                if (withheld(c, k, year)) column[year] = L::nan();
         }
     }
 };

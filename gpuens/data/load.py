@@ -200,6 +200,8 @@ def _with_outcomes(
     outcomes = seasonal_outcomes(
         series[role], sites, settings, screen if role == "seasonal" else Screen(screen.skipped)
     )
+    may_be_code = screen.may_be_code(sites.sizes["site"], outcomes["year"].to_numpy())
+    outcomes["may_be_code"] = ("site", "year"), may_be_code
     return sites.merge(outcomes).assign_attrs(sites.attrs | outcomes.attrs)
 
 

@@ -3,6 +3,8 @@
 import numpy as np
 import xarray as xr
 
+from gpuens.data.quality.codes import codes_in_folds, is_positive_code
+
 EXCEEDANCE_PERCENT = np.array([90, 70, 50, 30, 10])
 MIN_NORMAL_YEARS = 20
 
@@ -16,8 +18,10 @@ def normals(record: xr.DataArray, year: int) -> dict[str, xr.DataArray]:
     `period` spans the years of all the sites.
     """
     volumes = record.to_pandas()
+    values = volumes.to_numpy(np.float64)
     years, last = volumes.columns.to_numpy(), (year - 1) // 10 * 10
-    is_used = volumes.notna().to_numpy() & (years < year)
+    is_used = ~np.isnan(values) & (years < year)
+    is_used &= ~codes_in_folds(values, is_positive_code(values), is_used)
     in_period = is_used & (years > last - 30) & (years <= last)
     is_used = np.where(in_period.sum(axis=1, keepdims=True) >= MIN_NORMAL_YEARS, in_period, is_used)
     return {

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from gpuens.data.job import JobSpec, in_water_year_order
+from gpuens.data.quality.codes import is_positive_code
 from gpuens.data.quality.screen import Screen
 from gpuens.data.sites import site_axis
 from gpuens.data.tables.column_names import SITE, YEAR, unit_of
@@ -45,6 +46,8 @@ def table_records(table: Table, job: JobSpec, screen: Screen, until: int = 0) ->
     sites, row_sites = site_axis(table, table.path.stem)
     grid = Grid(table, (row_sites, row_years - years[0]), (len(sites), len(years)))
     outcome = grid.fill(target, outcomes)
+    is_coded = is_positive_code(table.numbers(target))
+    screen.coded_outcomes += zip(row_sites[is_coded], row_years[is_coded], strict=True)
     predictors = np.empty((len(sites), len(columns), len(years)))
     for index, column in enumerate(columns):
         predictors[:, index] = grid.fill(column, screen.values(table, column))
@@ -60,6 +63,7 @@ def table_records(table: Table, job: JobSpec, screen: Screen, until: int = 0) ->
     return xr.Dataset(
         {
             "outcome": (("site", "year"), outcome),
+            "may_be_code": (("site", "year"), screen.may_be_code(len(sites), years)),
             "predictor_table": (("site", "column", "year"), predictors),
             "known": (("issue", "column"), np.array([is_known[issue] for issue in job.issues])),
             "known_last": ("column", list(is_known.values())[-1]),

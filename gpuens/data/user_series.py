@@ -157,11 +157,14 @@ def _screened_columns(
         screen.split(one.table, one.column, wanted=site >= 0)
         for one, site in zip(columns, sites, strict=True)
     ]
-    screened = list(zip(columns, sites, (values for values, _ in split), strict=True))
     if any(suspects.rows.size for _, suspects in split):
-        known = [dater.days(one, site, ~np.isnan(value))[2] for one, site, value in screened]
+        known = []
+        for one, site, (values, suspects) in zip(columns, sites, split, strict=True):
+            is_dated = ~np.isnan(values)  # a code's row may leave its known_on blank
+            is_dated[suspects.rows] = not known_on_column(one.table, dater.settings)
+            known.append(dater.days(one, site, is_dated)[2])
         screen.judge_series(split, known, {index: id for id, index in position.items()}, sites)
-    return screened
+    return list(zip(columns, sites, (values for values, _ in split), strict=True))
 
 
 def _sorted_rows(

@@ -115,7 +115,6 @@ def _with_series_and_region(inputs: Inputs) -> Inputs:
         inputs,
         direct_names=("outlook",),
         direct_values=IssueValues.of(outlook[None, None]),
-        repeats_last_outcome=np.zeros((1, 1), bool),
         series_names=("outlook",),
         region=RegionCorrelations(
             np.full((*draws, len(PAIRS[0])), 0.7, np.float32), np.ones(draws, np.float32), 0

@@ -12,6 +12,7 @@ from gpuens.predictors.climate import picked_boxes
 from gpuens.predictors.correlation import correlate, mean_z_score
 from gpuens.predictors.design import usable_predictors
 from gpuens.predictors.inputs import REGION_FLOW, REGION_RECENT_FLOW, NearbyGauges
+from gpuens.predictors.past_outcomes import withheld_values
 from gpuens.predictors.readings import suited_elements
 from gpuens.predictors.station_index import Network, learn_indices
 
@@ -61,16 +62,16 @@ def fold_predictors(cases: Cases, transform: Transform) -> Predictors:
 def direct_series(cases: Cases, values: np.ndarray | None = None, after: Array = None) -> Array:
     """Give each case the direct predictors, or other `values` (site, issue, predictor, year).
 
-    Three things depend on the fold. A column that repeats last year's outcome is blanked in a
-    training year that follows a held-out one, where it would bring that outcome back. A searched
-    climate predictor is filled in from the box that the fold picks. And the region's flow is an
-    index of the nearby gauges, learned as that of the stations is.
+    Three things depend on the fold. Some values are withheld, such as those that would bring a
+    held-out outcome back. A searched climate predictor is filled in from the box that the fold
+    picks. And the region's flow is an index of the nearby gauges, learned as that of the stations
+    is.
 
     They come `after` those series, if any are given.
     """
     inputs, folds, backend = cases.inputs, cases.folds, cases.backend
-    withheld = np.zeros_like(folds.held_out)
-    withheld[..., 1:] = folds.held_out[..., :-1] & folds.train[..., 1:]
+    values = inputs.direct if values is None else np.broadcast_to(values, inputs.direct.shape)
+    withheld = withheld_values(inputs, folds, values)
     boxes = picked_boxes(cases)
     names, parts = list(boxes), [box.series[:, None, :] for box in boxes.values()]
     if inputs.nearby_gauges:
@@ -80,10 +81,9 @@ def direct_series(cases: Cases, values: np.ndarray | None = None, after: Array =
     return gather_series(
         backend,
         none if after is None else after,
-        inputs.direct if values is None else np.broadcast_to(values, inputs.direct.shape),
+        values,
         cases.xp.concat(parts, axis=1) if len(parts) > 1 else next(iter(parts), none),
         np.array([names.index(name) if name in names else -1 for name in inputs.direct_names]),
-        inputs.repeats_last_outcome,
         withheld,
     )
 
@@ -94,12 +94,15 @@ def gather_series(
     direct: Annotated[Floats, "site issue direct year"],
     learned: Annotated[Floats, "case learned year"],
     source: Annotated[Int32s, "direct"],
-    repeats_outcome: Annotated[Booleans, "site direct"],
-    withheld: Annotated[Booleans, "site fold year"],
+    withheld: Annotated[Booleans, "flagged direct year"],
 ) -> Annotated[Floats, "case element+direct year"]:
-    """Append the direct series to `index`. One whose `source` is not -1 is that `learned` one."""
-    is_blank = withheld[:, None, :, None] & repeats_outcome[:, None, None, :, None]
-    series = np.where(is_blank, np.nan, direct[:, :, None]).reshape(len(index), *direct.shape[2:])
+    """Append the direct series to `index`. One whose `source` is not -1 is that `learned` one.
+
+    `withheld` has flags for every case, or for none.
+    """
+    folds = len(index) // (direct.shape[0] * direct.shape[1])
+    series = np.repeat(direct, folds, axis=1).reshape(len(index), *direct.shape[2:])
+    series[: len(withheld)][withheld] = np.nan
     series[:, source >= 0] = learned[:, source[source >= 0]]
     return np.concatenate([index, series], axis=1)
 

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from gpuens.backends.base import Booleans, Integers
 from gpuens.backends.random import key_for, philox
 from gpuens.data.job import Hindcast
+from gpuens.data.quality.codes import codes_in_folds
 from gpuens.predictors.inputs import Inputs
 
 DROPPED_SHARE = 0.1
@@ -72,9 +73,19 @@ def make_folds(
         year = np.tile(positions[block], (sites, 1))
         repeat, real = np.zeros_like(year), np.ones(year.shape, dtype=bool)
         held_out = _held_out_around(year, len(positions), settings, held_out_years)
-    available = inputs.trainable & ~np.isnan(inputs.outcome)  # (site, year)
-    train = available[:, None] & ~held_out & real[..., None]
-    return Folds(year, repeat, real, train, held_out)
+    return Folds(year, repeat, real, training_years(inputs, held_out) & real[..., None], held_out)
+
+
+def training_years(inputs: Inputs, held_out: Booleans) -> Booleans:
+    """Flag the years (site, fold, year) that have an outcome to train on, and are not held out.
+
+    Whether an outcome of 999 is a missing-value code is decided by the fold's other years.
+    """
+    train = (inputs.trainable & ~np.isnan(inputs.outcome))[:, None] & ~held_out
+    if (sites := np.flatnonzero(inputs.may_be_code.any(axis=1))).size:
+        outcome, is_suspect = inputs.outcome[sites, None], inputs.may_be_code[sites, None]
+        train[sites] &= ~codes_in_folds(outcome, is_suspect, train[sites])
+    return train
 
 
 def withheld_in_region(
@@ -126,8 +137,10 @@ def _dropped_years(inputs: Inputs, settings: Hindcast, is_forecast: Booleans) ->
     repeats = np.arange(settings.repeats)[:, None]
     permutation = _shuffled_years(inputs, settings)
     dropped = np.zeros((len(inputs.sites), *permutation.shape), dtype=bool)
+    # Whether 999 was kept can hang on a held-out outcome, so its year counts either way.
+    has_entry = ~np.isnan(inputs.outcome) | inputs.may_be_code
     for group, at_least in ((is_forecast, 1), (inputs.trainable & ~is_forecast, 0)):
-        eligible = (group & ~np.isnan(inputs.outcome))[:, permutation]  # in shuffled order
+        eligible = (group & has_entry)[:, permutation]  # in shuffled order
         tenth = np.floor(DROPPED_SHARE * eligible.sum(axis=-1, keepdims=True) + 0.5)
         n_dropped = np.maximum(tenth, at_least)
         dropped[:, repeats, permutation] |= eligible & (eligible.cumsum(axis=-1) <= n_dropped)

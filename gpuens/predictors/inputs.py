@@ -110,6 +110,7 @@ class Inputs:
     issues: tuple[str, ...]
     years: Integers  # water years
     outcome: Floats  # (site, year): the observed seasonal volume
+    may_be_code: Booleans  # (site, year): it was given as 999 or the like, and may now be NaN
     trainable: Booleans  # (year,): within the job's `train_years`
     before_season: Booleans  # (site, issue): the season has not begun
     season_open: Booleans  # (site, issue): the season has days left
@@ -119,7 +120,6 @@ class Inputs:
 
     direct_names: tuple[str, ...]
     direct_values: IssueValues  # see `direct`
-    repeats_last_outcome: Booleans  # (site, predictor): the column is last year's outcome
     series_names: tuple[str, ...]  # those of the direct predictors that are the job's [series]
     climate_names: tuple[str, ...]  # the last of the direct predictors
     searches: tuple[BoxSearch, ...]  # for those of them whose box each fold picks
@@ -162,13 +162,13 @@ class Inputs:
             self,
             sites=self.sites[chosen],
             outcome=self.outcome[chosen],
+            may_be_code=self.may_be_code[chosen],
             before_season=self.before_season[chosen],
             season_open=self.season_open[chosen],
             month_over=self.month_over[chosen],
             months_due=self.months_due[chosen],
             monthly=self.monthly[chosen],
             direct_values=self.direct_values.for_places(chosen),
-            repeats_last_outcome=self.repeats_last_outcome[chosen],
             stations=tuple(self.stations[index] for index in used.tolist()),
             table=self.table[chosen],
             station_values=self.station_values.for_places(used),

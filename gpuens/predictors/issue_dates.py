@@ -1,6 +1,5 @@
 """Cut the records off at each issue date, and find the issue dates that they reach."""
 
-import logging
 from typing import Any
 
 import numpy as np
@@ -25,8 +24,6 @@ from gpuens.predictors.readings import station_readings
 from gpuens.predictors.series import series_reach, series_values
 
 ELEMENTS = ("swe", "precip")
-
-log = logging.getLogger(__name__)
 
 
 def inputs_as_of_issues(
@@ -105,6 +102,7 @@ def inputs_as_of_issues(
         issues=job.issues,
         years=years,
         outcome=outcome,
+        may_be_code=np.asarray(records.get("may_be_code", np.zeros(outcome.shape))) == 1,
         trainable=(years >= first) & (years <= last),
         before_season=months_over < start[:, None],
         season_open=season_open,
@@ -113,7 +111,6 @@ def inputs_as_of_issues(
         monthly=monthly,
         direct_names=tuple(direct),
         direct_values=_direct_values(direct, flow, winter_flow, shape),
-        repeats_last_outcome=_repeats_last_outcome(records, direct, job),
         series_names=tuple(job.series),
         climate_names=tuple(climate),
         searches=tuple(searches),
@@ -148,31 +145,6 @@ def _direct_values(
         return stacked
 
     return IssueValues.derived(derive, (shape[0], shape[1], len(direct), shape[2]))
-
-
-def _repeats_last_outcome(records: xr.Dataset, direct: dict[str, Floats], job: JobSpec) -> Booleans:
-    """Flag the columns and series (site, predictor) that equal last year's outcome in most years.
-
-    Such a predictor would carry a held-out outcome back in through the next year's row.
-    """
-    repeats = np.zeros((records.sizes["site"], len(direct)), dtype=bool)
-    last_outcome = records["outcome"].to_numpy()[:, None, :-1]
-    for position, name in enumerate(direct):
-        if name in job.series:
-            values = direct[name][..., 1:]
-        elif name in records.indexes.get("column", ()):
-            values = records["predictor_table"].sel(column=[name]).to_numpy()[..., 1:]
-        else:
-            continue
-        compared = ~np.isnan(values + last_outcome) & (last_outcome != 0)
-        matches = (compared & np.isclose(values, last_outcome, rtol=2e-3, atol=0)).sum(axis=-1)
-        repeats[:, position] = (matches > np.maximum(compared.sum(axis=-1) / 2, 2)).any(axis=1)
-        if repeats[:, position].any():
-            log.info(
-                f"'{name}' is last year's outcome, so it is withheld in the year after a held-out "
-                "one."
-            )
-    return repeats
 
 
 def issues_reached(records: xr.Dataset, job: JobSpec, year: int) -> tuple[str, ...]:

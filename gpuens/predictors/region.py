@@ -27,7 +27,7 @@ from gpuens.predictors.candidates import fold_predictors
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.correlation import correlate
 from gpuens.predictors.design import usable_predictors
-from gpuens.predictors.folds import Folds, withheld_in_region
+from gpuens.predictors.folds import Folds, training_years, withheld_in_region
 from gpuens.predictors.inputs import Inputs, RegionCorrelations
 from gpuens.predictors.issue_dates import inputs_as_of_issues
 
@@ -146,7 +146,7 @@ def _sums(sites: Inputs, held_out: Booleans, backend: Backend) -> Floats:
 
     Returns (site, set, 2, pair).
     """
-    train = ~held_out & (sites.trainable & ~np.isnan(sites.outcome) & ~sites.month_over)[:, None]
+    train = training_years(sites, held_out) & ~sites.month_over[:, None]
     no_year = np.full(train.shape[:2], -1)
     folds = Folds(no_year, 0 * no_year, no_year < 0, train, np.broadcast_to(held_out, train.shape))
     cases = Cases(sites, folds, backend, seed=0)

@@ -27,6 +27,7 @@ from gpuens.models.variables import VARIABLES, extra_sizes
 from gpuens.predictors.folds import DROPPED_SHARE
 from gpuens.predictors.inputs import Inputs
 from gpuens.predictors.issue_dates import inputs_as_of_issues
+from gpuens.predictors.past_outcomes import report_past_outcomes
 from gpuens.predictors.region import pool_correlations
 from gpuens.runs.resume import provenance
 from gpuens.runs.runner import ExecutionOptions, job_and_method, run_job
@@ -254,6 +255,8 @@ def method_inputs(job: JobSpec, records: xr.Dataset, method: Method) -> Inputs:
         records, job, searches_days=method.searches_days, winter_flow=method.takes_winter_flow
     )
     method.check(inputs)
+    if job.hindcast.validation != "retroactive":  # which trains on nothing after a held-out year
+        report_past_outcomes(inputs)
     return inputs
 
 

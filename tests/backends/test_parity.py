@@ -144,6 +144,7 @@ def awkward_inputs(seed, years, stations):
     direct[:, :, -3, : years // 3], direct[0, :, -1] = np.nan, 2.0
     direct[:, :, -3] += np.sqrt(outcome)[:, None]
     direct[:, :, -2] -= 3
+    direct[1, :, -1, 1:] = outcome[1, :-1]  # which is withheld after a held-out year
     links = np.where(np.arange(stations) < [[stations], [stations // 2]], np.arange(stations), -1)
     total = outcome[:, None] * random.uniform(0.1, 1.05, (sites, 2, years)) + 0 * related(sites, 2)
     draws = (sites, issues, years)
@@ -159,7 +160,7 @@ def awkward_inputs(seed, years, stations):
         monthly=0.2 * outcome[:, None] * (related(sites, 3, gaps=0.02) - 1),
         direct_names=names,
         direct_values=IssueValues.of(direct),
-        repeats_last_outcome=random.random((sites, len(names))) < 0.2,
+        may_be_code=np.zeros(outcome.shape, bool),
         series_names=names[-3:],
         is_table=seed % 4 == 0,
         elements=("swe", "precip", "peak_swe"),

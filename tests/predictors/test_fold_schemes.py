@@ -19,6 +19,7 @@ def folds_of(*records, forecast=None, block=None, outside=(), settings=None, **o
         trainable=~np.isin(years, outside),
     )
     forecast = forecast or slice(0, len(years))
+    inputs.may_be_code = np.zeros(inputs.outcome.shape, dtype=bool)
     return make_folds(inputs, Hindcast(**settings or {}), forecast, block or forecast, **options)
 
 

@@ -37,6 +37,8 @@ class Screen:
     skipped: tuple[Rule, ...] = ()
     counts: dict[str, dict[str, int]] = field(default_factory=dict)
     flags: list[Flag] = field(default_factory=list)
+    # The site's index and the year of each outcome that was given as a positive code.
+    coded_outcomes: list[tuple[int, int]] = field(default_factory=list)
 
     def applies(self, rule: Rule) -> bool:
         """Tell whether the job leaves a rule on."""
@@ -110,6 +112,13 @@ class Screen:
         self._count(name, "missing-value codes", codes)
         self._count(name, "impossible values", impossibles)
         found.append(Suspects(name, *map(np.concatenate, zip(*suspects, strict=True))))
+
+    def may_be_code(self, sites: int, years: Integers) -> Floats:
+        """Lay `coded_outcomes` out as (site, year), with 1 for each and otherwise 0."""
+        flags = np.zeros((sites, len(years)))
+        for site, year in self.coded_outcomes:
+            flags[site, years == year] = 1
+        return flags
 
     def judge_series(
         self,

@@ -227,6 +227,7 @@ class StackedSeries:
             cells = np.unravel_index(grid.cell[rows], grid.shape)
             if self.step is Step.YEAR:
                 ceiling = ceiling_of(others[0, cells[1]])
+                screen.coded_outcomes += zip(cells[1], self.time[rows], strict=True)
             else:
                 ceiling = dated_ceilings(others, cells, self._max_rise(series))
             values = screen.judge(suspects, ceiling, ids, cells[1])
