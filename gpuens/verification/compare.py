@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial, reduce
+from functools import partial, reduce
 from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -14,10 +15,9 @@ from typing import Self
 
 import numpy as np
 import xarray as xr
-from scipy.special import bdtr, ndtr, stdtrit
 
 from gpuens.archive.read import Labels, Years, forecast_values
-from gpuens.backends.base import Floats
+from gpuens.backends.base import Booleans, Floats, Integers
 from gpuens.data.job import JobSource, JobSpec
 from gpuens.data.tables.identifiers import check_leading_zeros
 from gpuens.errors import InputError, format_list
@@ -32,8 +32,10 @@ from gpuens.verification.cases import (
     mean_over_repeats,
 )
 from gpuens.verification.distributions import quantile_losses
+from gpuens.verification.fallbacks import cases_at, fallback_shares, is_missing
 from gpuens.verification.groups import Groups, Sums, check_groupings
 from gpuens.verification.hindcasts import ScoredHindcast
+from gpuens.verification.significance import CONFIDENCE, sign_test, skill_interval, skill_of_pairs
 from gpuens.verification.sources import (
     ForecastSource,
     Location,
@@ -47,9 +49,10 @@ from gpuens.verification.verify import CONVENTION
 
 MAX_FORECASTS = 20
 OBSERVATIONS_AGREE_WITHIN = 1e-3
-CONFIDENCE = 0.95
-RESAMPLES = 2000
-MIN_YEARS = 5  # for a confidence interval
+TIE = 5e-4  # the skill that rounded files, or another number of members, can make of nothing
+MAX_FALLBACK_SHARE = 0.5  # beyond which a score says little of the method
+CELL = ("site", "issue", "year")
+SUMMARY = {"loss": (*CELL, "loss_level"), "fallback": CELL, "missing": CELL}  # of one set
 
 MEANINGS = {
     "score": "mean score over the shared cases; less is better",
@@ -59,9 +62,17 @@ MEANINGS = {
     "skill": "one less the ratio of its score to the other's",
     "skill_low": f"lower end of the {CONFIDENCE:.0%} interval, from resampling whole years",
     "skill_high": f"upper end of the {CONFIDENCE:.0%} interval, from resampling whole years",
-    "years_better": "years in which it has the better score",
+    "years_better": "years in which it scores better, where neither fell back",
     "p_value": "two-sided sign test over the years",
-    "sites_better": "sites at which it has the better score",
+    "sites_better": "sites at which it scores better, where neither fell back",
+    "fallback_share": "share of its forecasts of the shared cases that fell back to climatology",
+    "missing": "observations for which it lacks a forecast",
+    "method_cases": "shared cases in which neither fell back to climatology",
+    "method_years": "years with such a case",
+    "method_sites": "sites with such a case",
+    "method_skill": "skill over the cases in which neither fell back",
+    "method_skill_low": f"lower end of that skill's {CONFIDENCE:.0%} interval",
+    "method_skill_high": f"upper end of that skill's {CONFIDENCE:.0%} interval",
 }
 
 log = logging.getLogger(__name__)
@@ -138,7 +149,18 @@ def compare(
         - `cases`, `years`, `sites` (group): how many all the sets share.
         - `skill` (forecast, against, group): 1 − its score / the other's score.
         - `skill_low`, `skill_high`: the ends of its 95% interval, or NaN with under five years.
-        - `years_better`, `sites_better`: in how many it scores better than the other.
+        - `fallback_share` (forecast, group): the share of those cases in which climatology stood in
+          for its method. It is NaN for a table, which does not say.
+        - `missing` (forecast, group): the cases that it lacks, as in `verify`.
+
+        Those scores include fallbacks. The rest judge the methods, so each pair's leave out the
+        cases in which either fell back.
+
+        - `method_cases`, `method_years`, `method_sites` (forecast, against, group): those left.
+        - `method_skill`, `method_skill_low`, `method_skill_high`: the skill over them, and its
+          interval. They are NaN if none are left.
+        - `years_better`, `sites_better`: in how many it scores better than the other. Scores within
+          0.05% are a tie.
         - `p_value`: of the two-sided sign test on the years.
 
     Raises
@@ -206,6 +228,9 @@ def compare(
     sources[0] = sources[0].narrowed(sites, years, issues).with_site_table(site_table)
     result = _compare(align_sources(sources), by, seed, pool if given else WorkerPool())
     names = _distinct_names([*methods, *(name for name, _ in named)])
+    for name, share in zip(names, result["fallback_share"][:, -1].to_numpy(), strict=True):
+        if share > MAX_FALLBACK_SHARE:
+            log.warning(f"{name}: {share:.0%} of its forecasts are fallbacks to climatology.")
     return result.assign_coords(forecast=names, against=names)
 
 
@@ -240,15 +265,18 @@ def _hindcast_losses(
     others: list[ForecastSource],
     record: xr.DataArray | None,
 ) -> ForecastSource:
-    """Hindcast a job, and attach the `loss` of each forecast, so that no member is read again."""
+    """Hindcast a job, and attach its `SUMMARY`, so that no member is read again."""
 
-    def prepare(source: ForecastSource) -> tuple[ForecastSource, Scorer[Floats]]:
+    def prepare(source: ForecastSource) -> tuple[ForecastSource, Scorer[Columns]]:
         return with_observations(source, record), Measure.of([source, *others])
 
     hindcast = ScoredHindcast(options, prepare)
-    losses = np.concatenate(hindcast.summaries(hindcast.run(job, method)))
-    loss = xr.DataArray(losses, dims=("site", "issue", "year", "loss_level"))
-    return replace(hindcast.source, is_stored=False).with_variables(loss=loss)
+    batches = hindcast.summaries(hindcast.run(job, method))
+    summary = {
+        name: xr.DataArray(np.concatenate([batch[name] for batch in batches]), dims=dimensions)
+        for name, dimensions in SUMMARY.items()
+    }
+    return replace(hindcast.source, is_stored=False).with_variables(**summary)
 
 
 def _with_shared_observations(
@@ -270,35 +298,38 @@ def _compare(sources: list[ForecastSource], by: str, seed: int, pool: WorkerPool
     measure, groups = Measure.of(sources), Groups.of(sources[0].forecasts, by)
     factors = [unit_factor(source.units, sources[0].units, source.name) for source in sources]
     batches = pool.map_sites(partial(_total_batch, measure, factors, groups), sources)
-    yearly = groups.joined([sums for sums, _ in batches])["yearly"]
-    counts, yearly = yearly[..., 0], yearly[..., 1:]
-    if not counts.any():
+    yearly = groups.joined([sums for sums, _ in batches])  # (group, year, ...)
+    if not yearly["cases"].any():
         raise InputError("There is no case with an observation that all the forecasts have.")
-    by_site = np.concatenate([totals for _, totals in batches])  # (site, group, 1 + forecast)
-    by_site = _with_total(by_site, axis=1)
-    sites, sites_better = by_site[..., 0] > 0, wins(by_site[..., 1:])
-    if by == "site":
-        sites, sites_better = _with_total(sites[:, 0]), _with_total(sites_better[:, 0])
-    else:
-        sites, sites_better = sites.sum(axis=0), sites_better.sum(axis=0)
-    totals, years_better = yearly.sum(axis=1), wins(yearly).sum(axis=1)
-    low, high = np.stack(
-        [skill_interval(group[had > 0], seed) for group, had in zip(yearly, counts, strict=True)],
-        axis=1,
-    )
-    pair = (by, "forecast", "against")
+    totals = {name: values.sum(axis=1) for name, values in yearly.items()}
+    sites = {}
+    for name in batches[0][1]:
+        flags = np.concatenate([flags[name] for _, flags in batches])  # (site, group, ...)
+        sites[name] = _with_total(flags[:, 0]) if by == "site" else flags.sum(axis=0)
+    years_better, cases = wins(yearly["method_loss"]), totals["cases"][:, None]
+    (low, high), (method_low, method_high) = _intervals(yearly, seed)
+    against = np.swapaxes(totals["method_loss"], -1, -2)
+    each, pair = (by, "forecast"), (by, "forecast", "against")
     result = xr.Dataset(
         {
-            "score": ((by, "forecast"), divide_or_nan(totals, counts.sum(axis=1)[:, None])),
-            "cases": (by, counts.sum(axis=1).astype(int)),
-            "years": (by, np.count_nonzero(counts, axis=1)),
-            "sites": (by, sites),
-            "skill": (pair, skill_of_pairs(totals)),
+            "score": (each, divide_or_nan(totals["loss"], cases)),
+            "cases": (by, totals["cases"].astype(int)),
+            "years": (by, np.count_nonzero(yearly["cases"], axis=1)),
+            "sites": (by, sites["cases"]),
+            "skill": (pair, skill_of_pairs(totals["loss"])),
             "skill_low": (pair, low),
             "skill_high": (pair, high),
-            "years_better": (pair, years_better),
-            "p_value": (pair, sign_test(years_better)),
-            "sites_better": (pair, sites_better),
+            "years_better": (pair, years_better.sum(axis=1)),
+            "p_value": (pair, sign_test(years_better.sum(axis=1))),
+            "sites_better": (pair, sites["wins"]),
+            "fallback_share": (each, divide_or_nan(totals["fallbacks"], totals["statuses"])),
+            "missing": (each, totals["missing"].astype(int)),
+            "method_cases": (pair, totals["method_cases"].astype(int)),
+            "method_years": (pair, np.count_nonzero(yearly["method_cases"], axis=1)),
+            "method_sites": (pair, sites["method_cases"]),
+            "method_skill": (pair, 1 - divide_or_nan(totals["method_loss"], against)),
+            "method_skill_low": (pair, method_low),
+            "method_skill_high": (pair, method_high),
         },
         groups.coordinates,
         {"measure": measure.name, "units": sources[0].units, "convention": CONVENTION},
@@ -308,6 +339,19 @@ def _compare(sources: list[ForecastSource], by: str, seed: int, pool: WorkerPool
     return result.transpose("forecast", "against", by)
 
 
+def _intervals(yearly: dict[str, Floats], seed: int) -> tuple[Floats, Floats]:
+    """Return the (2, group, forecast, against) intervals of the skill, and of the methods' own."""
+    by_group = zip(yearly["loss"], yearly["cases"], strict=True)
+    overall = np.stack([skill_interval(loss[had > 0], seed) for loss, had in by_group], axis=1)
+    own = overall.copy()
+    has_fallbacks = (yearly["method_cases"] < yearly["cases"][..., None, None]).any(axis=1)
+    for group, one, other in np.argwhere(np.triu(has_fallbacks)):
+        cell = (group, slice(None), [one, other], [other, one])  # the pair, in both orders
+        losses = yearly["method_loss"][cell].T[yearly["method_cases"][group, :, one, other] > 0]
+        own[:, group, [one, other], [other, one]] = skill_interval(losses, seed)[:, [0, 1], [1, 0]]
+    return overall, own
+
+
 def _with_total(values: np.ndarray, axis: int = 0) -> np.ndarray:
     """Append the sum along an axis, for its label "all"."""
     return np.concatenate([values, values.sum(axis, keepdims=True)], axis)
@@ -315,25 +359,51 @@ def _with_total(values: np.ndarray, axis: int = 0) -> np.ndarray:
 
 def _total_batch(
     measure: Measure, factors: list[float], groups: Groups, *batches: xr.Dataset
-) -> tuple[Sums, Floats]:
-    """Total a batch's losses: by group and year, and by site and group.
+) -> tuple[Sums, dict[str, Booleans]]:
+    """Total a batch by group and year, and flag the (site, group)s that have cases, and the wins.
 
-    The last axis of each holds the count of cases, and then each set's total. If the groups are
-    the sites, the second has one group, since a square of sites by sites would be mostly empty.
+    If the groups are the sites, the flags have one group, since a square of sites by sites would be
+    mostly empty. Otherwise they have the group "all" too.
     """
-    losses, first = measure.losses(batches, factors), batches[0]
-    site, issue, year = index = np.nonzero(~np.isnan(losses[..., 0]))
-    observed = first["observed"].to_numpy()[site, year]
-    cases = {"site": site, "issue": issue, "year": year, "observed": observed}
-    groups = groups.within(first)
+    first, groups = batches[0], groups.within(batches[0])
+    each = measure.of_sets(batches, factors)
+    is_shared = ~np.isnan(each["loss"][..., 0])
+    is_listed = is_shared | each["missing"].any(axis=-1)
+    cases, is_shared = cases_at(first, is_listed), is_shared[is_listed]
+    loss = np.nan_to_num(each["loss"][is_listed])
+    fallback = np.where(is_shared[:, None], each["fallback"][is_listed], np.nan)
+    is_own = is_shared[:, None] & ~(fallback > 0)
+    both_own = is_own[:, :, None] & is_own[:, None, :]
+    tested = {
+        "cases": is_shared,
+        "method_cases": both_own,
+        "method_loss": loss[..., None] * both_own,
+    }
+    terms = tested | {
+        "loss": loss,
+        "fallbacks": np.nan_to_num(fallback),
+        "statuses": ~np.isnan(fallback),
+        "missing": each["missing"][is_listed],
+    }
     (group,) = groups.positions(first, cases).values()
-    terms = np.column_stack([np.ones(len(site)), losses[index]])
-    yearly = np.zeros((*groups.shape, first.sizes["year"], terms.shape[1]))
-    np.add.at(yearly, (group, year), terms)
-    is_by_site = "site" in groups.labels
-    by_site = np.zeros((first.sizes["site"], 1 if is_by_site else groups.shape[0], terms.shape[1]))
-    np.add.at(by_site, (site, 0 * group if is_by_site else group), terms)
-    return Sums(groups, {"yearly": yearly}), by_site
+    yearly = _totals(terms, (group, cases["year"]), (*groups.shape, first.sizes["year"]))
+    if "site" in groups.labels:
+        by_site = {name: yearly[name].sum(axis=1, keepdims=True) for name in tested}
+    else:
+        by_site = _totals(tested, (cases["site"], group), (first.sizes["site"], *groups.shape))
+        by_site = {name: _with_total(totals, axis=1) for name, totals in by_site.items()}
+    flags = {name: by_site[name] > 0 for name in ("cases", "method_cases")}
+    return Sums(groups, yearly), flags | {"wins": wins(by_site["method_loss"])}
+
+
+def _totals(terms: Columns, index: tuple[Integers, ...], shape: tuple[int, ...]) -> Columns:
+    """Add up each (case, ...) array in the cells of a `shape`, at each case's `index`."""
+    cell, size, totals = np.ravel_multi_index(index, shape), math.prod(shape), {}
+    for name, values in terms.items():
+        columns = values.reshape(len(cell), math.prod(values.shape[1:])).T
+        sums = np.column_stack([np.bincount(cell, column, size) for column in columns])
+        totals[name] = sums.reshape(*shape, *values.shape[1:])
+    return totals
 
 
 def align_sources(sources: Sequence[ForecastSource]) -> list[ForecastSource]:
@@ -372,7 +442,7 @@ def _check_same_observations(first: ForecastSource, other: ForecastSource) -> No
 
 
 @dataclass(frozen=True)
-class Measure(Scorer[Floats]):
+class Measure(Scorer[Columns]):
     """The score of a comparison: the finest that all sets support, so none gains by its size."""
 
     levels: tuple[float, ...]  # none: the fair CRPS
@@ -399,18 +469,21 @@ class Measure(Scorer[Floats]):
         levels = format_list(f"{level:g}" for level in self.levels)
         return f"quantile loss at {levels}" if levels else "fair CRPS"
 
-    def losses(self, batches: Sequence[xr.Dataset], factors: Sequence[float]) -> Floats:
-        """Return (site, issue, year, forecast) losses, averaged over the levels that all have.
+    def of_sets(self, batches: Sequence[xr.Dataset], factors: Sequence[float]) -> Columns:
+        """Stack each set's `summarize` on (site, issue, year, forecast).
 
-        The `factors` convert each set's unit to the first's.
+        The losses are averaged over the levels that all have. The `factors` convert each set's unit
+        to the first's.
         """
         each = [
-            factor * (batch["loss"].to_numpy() if "loss" in batch else self(batch))
-            for batch, factor in zip(batches, factors, strict=True)
+            {name: batch[name].to_numpy() for name in SUMMARY} if "loss" in batch else self(batch)
+            for batch in batches
         ]
-        losses = np.stack(each, axis=-1)
+        stacked = {name: np.stack([one[name] for one in each], axis=-1) for name in SUMMARY}
+        losses = stacked["loss"] * factors
         shared = ~np.isnan(losses).any(axis=-1, keepdims=True)
-        return divide_or_nan(np.where(shared, losses, 0).sum(axis=-2), shared.sum(axis=-2))
+        loss = divide_or_nan(np.where(shared, losses, 0).sum(axis=-2), shared.sum(axis=-2))
+        return stacked | {"loss": loss}
 
     def score(self, forecasts: SortedForecasts, labels: SiteLabels) -> Columns:
         distributions, observed = forecasts.distributions, forecasts.observed
@@ -420,45 +493,15 @@ class Measure(Scorer[Floats]):
         levels = np.array(self.levels)
         return {"loss": quantile_losses(distributions.quantiles(levels), observed, levels)}
 
-    def summarize(self, batch: xr.Dataset, cases: Columns) -> Floats:
-        """Return one set's (site, issue, year, level) losses, in its own unit."""
-        return mean_over_repeats(batch, cases, "loss", len(self.levels) or 1)
+    def summarize(self, batch: xr.Dataset, cases: Columns) -> Columns:
+        """Give one set's losses in its own unit, and its fallbacks and gaps, as `SUMMARY` lists."""
+        return {
+            "loss": mean_over_repeats(batch, cases, "loss", len(self.levels) or 1),
+            "fallback": fallback_shares(batch, cases),
+            "missing": is_missing(batch, cases),
+        }
 
 
-def skill_of_pairs(totals: Floats) -> Floats:
-    """Turn (..., forecast) total losses into (..., forecast, against) skills."""
-    return 1 - divide_or_nan(totals[..., :, None], totals[..., None, :])
-
-
-def skill_interval(yearly: Floats, seed: int) -> Floats:
-    """Return the (2, forecast, against) ends of the skills' intervals, by resampling years.
-
-    `yearly` holds (year, forecast) total losses. Plain percentiles are too narrow for 20 years, so
-    they are expanded (Hesterberg, 2015).
-    """
-    years, forecasts = yearly.shape
-    if years < MIN_YEARS:
-        return np.full((2, forecasts, forecasts), np.nan)
-    tail = ndtr(np.sqrt(years / (years - 1)) * stdtrit(years - 1, (1 - CONFIDENCE) / 2))
-    skill = skill_of_pairs(_resample_counts(years, seed) @ yearly)
-    return np.asarray(np.quantile(skill, [tail, 1 - tail], axis=0))
-
-
-@lru_cache(maxsize=64)
-def _resample_counts(years: int, seed: int) -> Floats:
-    """Return how often each year is drawn, on (resample, year)."""
-    probabilities = np.full(years, 1 / years)
-    return (
-        np.random.default_rng(seed).multinomial(years, probabilities, RESAMPLES).astype(np.float64)
-    )
-
-
-def wins(totals: Floats) -> np.ndarray:
-    """Tell, on (..., forecast, against), which totals are lower by more than float32 rounding."""
-    return np.asarray(totals[..., :, None] < totals[..., None, :] * (1 - 1e-6))
-
-
-def sign_test(better: np.ndarray) -> Floats:
-    """Return two-sided p-values from (..., forecast, against) counts of the years won."""
-    worse = np.swapaxes(better, -1, -2)
-    return np.asarray(np.minimum(1, 2 * bdtr(np.minimum(better, worse), better + worse, 0.5)))
+def wins(losses: Floats) -> Booleans:
+    """Tell which (..., forecast, against) losses are lower than the other's, and are no tie."""
+    return np.asarray(losses < np.swapaxes(losses, -1, -2) * (1 - TIE))

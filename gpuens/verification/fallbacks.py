@@ -7,7 +7,7 @@ from gpuens.backends.base import Booleans, Floats
 from gpuens.models.batch import FALLBACKS
 from gpuens.models.climatology import Climatology
 from gpuens.models.variables import Status
-from gpuens.verification.cases import CASE_DIMENSIONS, Columns
+from gpuens.verification.cases import CASE_DIMENSIONS, Columns, mean_over_repeats
 
 # No forecast is due once the season is over, or for a year that a drop-10% repeat trains on.
 MISSING = [Status.MISSING_TOO_FEW_YEARS, Status.FAILED]
@@ -19,6 +19,13 @@ def fell_back(batch: xr.Dataset, cases: Columns) -> Floats:
         return np.full(len(cases["site"]), np.nan)
     index = tuple(cases[name] for name in CASE_DIMENSIONS[: status.ndim])
     return (np.isin(status[index], FALLBACKS) & (not is_climatology(batch))).astype(np.float64)
+
+
+def fallback_shares(batch: xr.Dataset, cases: Columns) -> Floats:
+    """Lay out `fell_back` on (site, issue, year). Any drop-10% repeats are averaged."""
+    if cases:
+        cases = cases | {"fallback": fell_back(batch, cases)[:, None]}
+    return mean_over_repeats(batch, cases, "fallback", 1)[..., 0]
 
 
 def is_climatology(forecasts: xr.Dataset) -> bool:

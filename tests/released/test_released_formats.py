@@ -199,3 +199,12 @@ def test_a_job_with_every_key_means_what_it_did():
     assert job.data.seasonal[0].settings == {"sheet": "Seasons", "dates": "dmy"}
     assert (job.climate["oni"].lag, job.traces.states, job.hindcast.keep_bits) == (1, 3, 10)
     assert method_of(job, "the job").neighbours == 8
+
+
+@pytest.mark.parametrize("sample", ["hindcast_1.zip", "traces_1.zip"])
+def test_the_fallbacks_in_archives_of_format_1_are_counted(tmp_path, sample):
+    shutil.unpack_archive(HERE / sample, tmp_path / "old.zarr")
+    archive = gpuens.open_archive(tmp_path / "old.zarr")
+    assert gpuens.verify(archive).fallback_share[-1] == 0
+    archive["status"] = archive.status.where(archive.issue != archive.issue[0], 2)
+    assert gpuens.verify(archive).fallback_share[0] == 1

@@ -5,7 +5,7 @@ from scipy.stats import binomtest
 
 import gpuens
 from gpuens import InputError
-from gpuens.verification.compare import sign_test, skill_interval, skill_of_pairs
+from gpuens.verification.significance import sign_test, skill_interval, skill_of_pairs
 
 
 def test_skill_is_one_less_the_ratio_of_the_losses():

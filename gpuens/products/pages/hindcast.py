@@ -1,11 +1,13 @@
-"""The page of a hindcast, and what its scores say in words."""
+"""The page of a hindcast."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import pandas as pd
 import xarray as xr
 
 from gpuens.errors import InputError, format_count
+from gpuens.products.pages.findings import findings, yearly_totals
 from gpuens.products.pages.packing import pack_tables
 from gpuens.products.pages.page import Column, Page
 from gpuens.products.plots.site import DEFAULT_ISSUE, SITE_CHARTS, SiteTables, with_selection
@@ -30,13 +32,13 @@ VALIDATIONS = {
     "drop10": "a tenth of the years left out at random, many times",
     "retroactive": "each year forecast from earlier ones alone",
 }
-NOMINAL_COVERAGE = 0.8
-COVERAGE_TOLERANCE = 0.04
+
+PageBatch = tuple[BatchScores, Columns, list[dict[str, str]]]
 
 
 @dataclass(frozen=True)
-class PageScorer(Scorer[tuple[BatchScores, list[dict[str, str]]]]):
-    """Gets both the scores and each site's packed tables from one reading of the members."""
+class PageScorer(Scorer[PageBatch]):
+    """Gets the scores, the yearly totals and each site's packed tables from one reading."""
 
     verifier: Verifier
     tables: SiteTables
@@ -44,31 +46,29 @@ class PageScorer(Scorer[tuple[BatchScores, list[dict[str, str]]]]):
     def score(self, forecasts: SortedForecasts, labels: SiteLabels) -> Columns:
         return self.verifier.score(forecasts, labels) | self.tables.score(forecasts, labels)
 
-    def summarize(
-        self, batch: xr.Dataset, cases: Columns
-    ) -> tuple[BatchScores, list[dict[str, str]]]:
+    def summarize(self, batch: xr.Dataset, cases: Columns) -> PageBatch:
         packed = [pack_tables(tables) for tables in self.tables.summarize(batch, cases)]
-        return self.verifier.summarize(batch, cases), packed
+        yearly = yearly_totals(batch, cases, self.tables.issues)
+        return self.verifier.summarize(batch, cases), yearly, packed
 
 
 def skill_page(source: ForecastSource, pool: WorkerPool) -> tuple[Page, xr.Dataset]:
     """Score a hindcast by site and issue date, and lay out its page. Return both."""
     archive, issues, verifier = source.forecasts, _plotted_issues(source), chart_verifier(source)
     batches = pool.map_sites(PageScorer(verifier, SiteTables(tuple(issues))), [source])
-    scores = verifier.scores([scored for scored, _ in batches], source)
-    columns = [
-        Column(
-            SCORES[name].heading + (f" ({source.units})" if SCORES[name].unit == VOLUME else ""),
-            SCORES[name].meaning,
-            scores[name][:-1, -1].to_series(),
-            decimals,
-        )
-        for name, decimals in TABLE_SCORES.items()
-    ]
+    scores = verifier.scores([scored for scored, _, _ in batches], source)
+    found = findings(archive, scores, [yearly for _, yearly, _ in batches], issues)
     notes = [
         f"The table's scores are over all issue dates. {scores.attrs['convention']} Climatology "
-        "is made of each forecast's training years."
+        "is made of each forecast's training years.",
+        "Verdicts allow for sampling error, with each year as one observation. Each site is "
+        "tested alone, so about one in twenty looks better or worse by chance.",
     ]
+    if scores["fallback_share"][-1, -1] > 0:
+        notes.append(
+            "A fallback is a forecast in which climatology stood in for the method. The table's "
+            "scores include them, but the method's CRPSS and the verdict do not."
+        )
     if len(issues) < archive.sizes["issue"]:
         notes.append(
             "To keep this file small, a site's plots have only some of the issue dates. A report "
@@ -79,18 +79,37 @@ def skill_page(source: ForecastSource, pool: WorkerPool) -> tuple[Page, xr.Datas
     page = Page(
         sites=archive,
         scope=scope(archive, scores),
-        findings=findings(scores),
+        findings=found.sentences,
         overall_heading="Skill and calibration",
         overall_charts=overall_charts(archive, scores),
-        columns=columns,
+        columns=_columns(scores, found.verdicts),
         site_charts={
             k: with_selection(draw(source.units), "", "", 0) for k, draw in SITE_CHARTS.items()
         },
-        site_tables=[site for _, packed in batches for site in packed],
+        site_tables=[site for _, _, packed in batches for site in packed],
         notes=notes,
         default_issue=DEFAULT_ISSUE,
     )
     return page, scores
+
+
+def _columns(scores: xr.Dataset, verdicts: list[str]) -> list[Column]:
+    """Choose the table's columns. Fallbacks and missing forecasts get theirs if there are any."""
+    sites = scores.drop_dims(["bin", "category"]).isel(site=slice(-1), issue=-1)
+
+    def column(name: str, decimals: int) -> Column:
+        score = SCORES[name]
+        unit = f" ({scores.attrs['units']})" if score.unit == VOLUME else ""
+        return Column(score.heading + unit, score.meaning, sites[name].to_series(), decimals)
+
+    count, *others = (column(name, decimals) for name, decimals in TABLE_SCORES.items())
+    not_made = [column("missing", 0)] if sites["missing"].any() else []
+    if (sites["fallback_share"] > 0).any():
+        share = column("fallback_share", 1)
+        not_made.append(replace(share, heading="fallbacks %", values=100 * share.values))
+        not_made.append(column("method_crpss", 3))
+    meaning = "the method's own forecasts against climatology, allowing for sampling error"
+    return [count, *not_made, *others, Column("verdict", meaning, pd.Series(verdicts))]
 
 
 def _plotted_issues(source: ForecastSource) -> list[str]:
@@ -115,37 +134,3 @@ def scope(archive: xr.Dataset, scores: xr.Dataset) -> str:
         f"{format_count(int(overall['sites']), 'site')}, water years {years[0]} to {years[-1]}. "
         f"Method {archive.attrs['method']}, with {VALIDATIONS[archive.attrs['validation']]}."
     )
-
-
-def findings(scores: xr.Dataset) -> list[str]:
-    """Put the skill and the coverage into a few sentences."""
-    by_site = scores["crpss"][:-1, -1].to_series().dropna()
-    by_issue = scores["crpss_median_site"][-1, :-1].to_series().dropna()
-    where = "At the median site, the" if len(by_site) > 1 else "The"
-    sentences = []
-    if len(by_site):
-        sentences.append(f"{where} forecasts' error (CRPS) is {_against(by_site.median())}.")
-    if len(by_site) > 1:
-        sentences.append(
-            f"They beat climatology at {(by_site > 0).sum():,} of {len(by_site):,} sites."
-        )
-    if len(by_issue) > 1:
-        first, last = (
-            f"on {by_issue.index[n]} it is {_against(by_issue.iloc[n])}" for n in (0, -1)
-        )
-        sentences.append(f"By issue date: {first}, and {last}.")
-    coverage = float(scores["coverage"][-1, -1])
-    verdict = "too narrow" if coverage < NOMINAL_COVERAGE else "too wide"
-    if abs(coverage - NOMINAL_COVERAGE) <= COVERAGE_TOLERANCE:
-        verdict = "about right"
-    return [
-        *sentences,
-        f"The 80% band held {coverage:.0%} of observations, so it was {verdict}.",
-    ]
-
-
-def _against(skill: float) -> str:
-    """Word a skill score as an error beside climatology's: 0.3 is 30% below it."""
-    if abs(skill) < 0.005:
-        return "the same as climatology's"
-    return f"{abs(skill):.0%} {'below' if skill > 0 else 'above'} climatology's"

@@ -64,6 +64,9 @@ def report(
 
     Notes
     -----
+    The summary, the map and the chart of skill leave out the forecasts that fell back to
+    climatology, and say how many did. The summary's verdicts allow for sampling error.
+
     The page plots up to 600,000 forecasts. Beyond that, a site's charts have only some of the issue
     dates, while the scores still cover them all.
 

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from gpuens.backends.base import Booleans, Floats
-from gpuens.products.plots.style import Chart, chart_of, layered_chart
+from gpuens.products.plots.style import BLACK, Chart, chart_of, layered_chart
 from gpuens.products.sites import site_names
 
 MAP_MARGIN_DEGREES = 1.5
@@ -42,9 +42,12 @@ def _alaska_inset(positions: Floats) -> Floats:
 
 
 def site_map(
-    sites: pd.DataFrame, scale: alt.Scale, quantity: str, title: str, subtitle: str
+    sites: pd.DataFrame, scale: alt.Scale, quantity: str, title: str, subtitle: str | list[str]
 ) -> Chart:
-    """Map `located_sites`, coloured by their values. Alaska is an inset if few are there."""
+    """Map `located_sites`, coloured by their values. Alaska is an inset if few are there.
+
+    A site whose value is NaN gets a cross. Any column `note` shows under the pointer.
+    """
     outlines = json.loads(
         files("gpuens.products.plots").joinpath("state_outlines.json").read_text()
     )
@@ -65,15 +68,23 @@ def site_map(
     text = alt.InlineData(json.dumps([outlines], separators=(",", ":")), format={"type": "json"})
     states = alt.Chart(text).mark_geoshape(filled=False, stroke="#aaa", strokeWidth=0.7, clip=True)
     size = float(np.clip(12_000 / len(sites), 16, 130))
+    names, has_value = ["site:N", "name:N"], sites["value"].notna()
+    note = ["note:N"] if "note" in sites else []
+    crosses = (
+        chart_of(sites[~has_value])
+        .mark_point(shape="cross", angle=45, size=size, filled=True, color=BLACK, cursor="pointer")
+        .encode(longitude="longitude:Q", latitude="latitude:Q", tooltip=[*names, *note])
+    )
     points = (
-        chart_of(sites)
+        chart_of(sites[has_value])
         .mark_circle(size=size, opacity=1, stroke="#444", strokeWidth=0.4, cursor="pointer")
         .encode(
             longitude="longitude:Q",
             latitude="latitude:Q",
             color=alt.Color("value:Q", scale=scale, title=quantity),
-            tooltip=["site:N", "name:N", alt.Tooltip("value:Q", title=quantity)],
+            tooltip=[*names, alt.Tooltip("value:Q", title=quantity), *note],
         )
     )
-    chart = layered_chart([states, points], title, subtitle, height=MAP_HEIGHT)
+    layers = [states, points] if has_value.all() else [states, points, crosses]
+    chart = layered_chart(layers, title, subtitle, height=MAP_HEIGHT)
     return chart.properties(projection={"type": "mercator", "fit": [{**frame, "properties": {}}]})

@@ -1,7 +1,7 @@
 """Charts of one site. They take their data by name, so that a page can swap in another site's.
 
-`forecasts` has issue, year and a column for each of `LEVELS`; `record` has year and volume. The
-parameters `issue` and `year` say what is shown.
+`forecasts` has issue, year, fallback and a column for each of `LEVELS`; `record` has year and
+volume. The parameters `issue` and `year` say what is shown.
 """
 
 from collections.abc import Callable
@@ -40,6 +40,7 @@ from gpuens.verification.cases import (
     SortedForecasts,
     mean_over_repeats,
 )
+from gpuens.verification.fallbacks import fallback_shares
 from gpuens.verification.sources import ForecastSource
 
 LEVELS = np.arange(1, 20) / 20
@@ -66,9 +67,11 @@ class SiteTables(Scorer[list[dict[str, Columns]]]):
         issues = np.array(labels.issues)
         is_shown = np.isin(issues, self.issues or issues)[:, None]
         quantiles = mean_over_repeats(batch, cases, "quantiles", len(LEVELS))
-        for values, volumes in zip(quantiles, labels.record, strict=True):
+        fallbacks = fallback_shares(batch, cases) > 0
+        for values, is_fallback, volumes in zip(quantiles, fallbacks, labels.record, strict=True):
             issue, year = np.nonzero(is_shown & ~np.isnan(values[..., 0]))
             forecasts = {"issue": issues[issue], "year": labels.years[year]}
+            forecasts["fallback"] = is_fallback[issue, year].astype(int)
             forecasts |= zip(COLUMNS, values[issue, year].T, strict=True)
             is_known = ~np.isnan(volumes)
             record = {"year": labels.record_years[is_known], "volume": volumes[is_known]}
@@ -79,6 +82,22 @@ class SiteTables(Scorer[list[dict[str, Columns]]]):
 def _site_chart(layers: list[alt.Chart], title: str, width: int = WIDTH) -> Chart:
     """Finish a chart whose `title` is a Vega expression, so that it follows the parameters."""
     return layered_chart(layers, alt.ExprRef(title), [""], width)
+
+
+def _fallback_note(shown: str, where: str = "in this forecast") -> alt.Chart:
+    """Write above a chart, only if any of the forecasts that are `shown` fell back."""
+    note: alt.Chart = (
+        FORECASTS.transform_filter(f"{shown} && datum.fallback")
+        .transform_aggregate(n="count()")
+        .transform_filter("datum.n > 0")
+        .mark_text(align="left", baseline="bottom", fontSize=12, fontWeight="bold", color=ORANGE)
+        .encode(
+            text=alt.value(f"Climatology stood in for the method {where}"),
+            x=alt.value(0),
+            y=alt.value(-4),
+        )
+    )
+    return note
 
 
 def _tooltips() -> list[alt.Tooltip]:
@@ -100,7 +119,12 @@ def boxes(units: str) -> Chart:
     observed = base.transform_lookup("year", alt.LookupData(RECORD.data, "year", ["volume"]))
     layers = [
         legend(whisker, base.mark_rule().encode(y("q5:Q"), y2="q95:Q")),
-        legend(box, base.mark_bar().encode(y("q25:Q"), y2="q75:Q", tooltip=_tooltips())),
+        legend(
+            box,
+            base.mark_bar(stroke=SKY, fillOpacity=alt.ExprRef("datum.fallback ? 0 : 1")).encode(
+                y("q25:Q"), y2="q75:Q", tooltip=_tooltips()
+            ),
+        ),
         legend("Median", base.mark_tick(thickness=2, opacity=1).encode(y("q50:Q"))),
         legend(
             "Observed",
@@ -108,6 +132,7 @@ def boxes(units: str) -> Chart:
                 y("volume:Q"), tooltip=["year:O", "volume:Q"]
             ),
         ),
+        _fallback_note(OF_ISSUE, "in the years with hollow boxes"),
     ]
     return _site_chart(layers, "'Forecasts issued on ' + issue + ', by year'", 2 * WIDTH + 80)
 
@@ -130,7 +155,11 @@ def evolution(units: str) -> Chart:
     ]
     layers += [
         legend("Median", base.mark_line(point=True).encode(y("q50:Q"), tooltip=_tooltips())),
+        base.transform_filter("datum.fallback")
+        .mark_point(size=70, fill="white", stroke=BLUE, opacity=1)
+        .encode(y("q50:Q")),
         legend("Observed", _observed().encode(y("volume:Q"))),
+        _fallback_note(OF_YEAR, "at the hollow points"),
     ]
     return _site_chart(layers, "'How the forecast of ' + year + ' evolved'")
 
@@ -167,6 +196,7 @@ def exceedance(units: str) -> Chart:
         legend(CLIMATOLOGY, climatology.mark_line().encode(x, y)),
         legend("Forecast", forecast.mark_line(strokeWidth=3).encode(x, y)),
         legend("Observed", _observed().encode(y)),
+        _fallback_note(f"{OF_ISSUE} && {OF_YEAR}"),
     ]
     return _site_chart(layers, "'Exceedance curve of ' + year + ', issued on ' + issue")
 
@@ -211,6 +241,7 @@ def density(units: str) -> Chart:
             _kernel_density(_one_forecast()).mark_line(strokeWidth=3).encode(x("at:Q"), y),
         ),
         legend("Observed", _observed().encode(x("volume:Q"))),
+        _fallback_note(f"{OF_ISSUE} && {OF_YEAR}"),
     ]
     return _site_chart(layers, "'Smoothed density of ' + year + ', issued on ' + issue")
 

@@ -6,6 +6,7 @@ import altair as alt
 import pandas as pd
 import xarray as xr
 
+from gpuens.errors import format_count
 from gpuens.products.plots.maps import located_sites, site_map
 from gpuens.products.plots.style import (
     BLACK,
@@ -19,6 +20,7 @@ from gpuens.products.plots.style import (
     layered_chart,
     with_issue_day,
 )
+from gpuens.products.text.formats import format_share
 from gpuens.verification.groups import Groups
 from gpuens.verification.metrics import Scoring
 from gpuens.verification.sources import ForecastSource
@@ -32,25 +34,48 @@ def chart_verifier(source: ForecastSource) -> Verifier:
 
 def overall_charts(archive: xr.Dataset, scores: xr.Dataset) -> dict[str, Chart]:
     """Draw every chart of the scores. There is a map only if sites have coordinates."""
-    sites = located_sites(archive, scores["crpss"][:-1, -1].round(3))
+    due = (scores["forecasts"] + scores["missing"])[:-1, -1]
+    sites = located_sites(archive, due.where(due > 0))
     return {
-        **({} if sites.empty else {"map": skill_map(sites)}),
+        **({} if sites.empty else {"map": skill_map(sites, scores)}),
         "skill": skill_by_issue(scores),
         "reliability": reliability(scores),
         "ranks": rank_histogram(scores),
     }
 
 
-def skill_map(sites: pd.DataFrame) -> Chart:
-    """Map each site's CRPSS over all issue dates."""
+def _subtitle(scores: xr.Dataset, first_line: str, *, has_fallbacks: bool) -> list[str]:
+    """Add lines on any fallbacks, which a chart either has or leaves out, and on any gaps."""
+    share, missing = (scores[name][-1, -1].item() for name in ("fallback_share", "missing"))
+    lines = [first_line]
+    if share > 0:
+        verb = "Includes" if has_fallbacks else "Leaves out"
+        lines.append(f"{verb} the {format_share(share)} of forecasts that fell back to climatology")
+    if missing:
+        lines.append(f"Lacks {format_count(missing, 'missing forecast')}")
+    return lines
+
+
+def skill_map(sites: pd.DataFrame, scores: xr.Dataset) -> Chart:
+    """Map the CRPSS of the method's own forecasts at some `located_sites`, over all issue dates."""
+    own = scores[["method_crpss", "fallback_share", "missing"]].isel(site=sites.index, issue=-1)
+    notes = [
+        f"{format_share(share)} fallbacks, {missing:,} missing"
+        for share, missing in zip(
+            own["fallback_share"].fillna(0).values, own["missing"].values, strict=True
+        )
+    ]
+    sites = sites.assign(value=own["method_crpss"].to_numpy().round(3), note=notes)
     scale = alt.Scale(scheme="purpleorange", reverse=True, domain=[-0.7, 0.7], clamp=True)
-    titles = "CRPSS (0 is climatology)", "Skill at each site", "All issue dates"
-    return site_map(sites, scale, *titles)
+    subtitle = _subtitle(scores, "All issue dates", has_fallbacks=False)
+    if crossed := int(sites["value"].isna().sum()):
+        subtitle.append(f"Crosses: {format_count(crossed, 'site')} with no forecast by the method")
+    return site_map(sites, scale, "CRPSS (0 is climatology)", "Skill at each site", subtitle)
 
 
 def skill_by_issue(scores: xr.Dataset) -> Chart:
-    """Draw the median and the quartiles of the sites' CRPSS on each issue date."""
-    by_site = scores["crpss"][:-1, :-1].to_pandas()
+    """Draw the median and the quartiles over sites of the method's CRPSS on each issue date."""
+    by_site = scores["method_crpss"][:-1, :-1].to_pandas()
     spread = by_site.quantile([0.25, 0.5, 0.75]).T.set_axis(["low", "median", "high"], axis=1)
     legend = Legend({"Median site": BLUE, "Middle half of the sites": PALE})
     base = with_issue_day(chart_of(spread.reset_index())).encode(issue_axis())
@@ -70,10 +95,9 @@ def skill_by_issue(scores: xr.Dataset) -> Chart:
             ),
         ),
     ]
+    subtitle = "CRPS against the climatology of each forecast's training years"
     return layered_chart(
-        layers,
-        "Skill by issue date",
-        "CRPS against the climatology of each forecast's training years",
+        layers, "Skill by issue date", _subtitle(scores, subtitle, has_fallbacks=False)
     )
 
 
@@ -116,7 +140,8 @@ def reliability(scores: xr.Dataset) -> Chart:
             .encode(alt.X("forecast_probability:Q", **x), alt.Y("observed_frequency:Q", **y)),
         ),
     ]
-    return layered_chart(layers, "Reliability", f"The event: a {scores.attrs['event']}")
+    subtitle = _subtitle(scores, f"The event: a {scores.attrs['event']}", has_fallbacks=True)
+    return layered_chart(layers, "Reliability", subtitle)
 
 
 def rank_histogram(scores: xr.Dataset) -> Chart:
@@ -132,6 +157,5 @@ def rank_histogram(scores: xr.Dataset) -> Chart:
         .mark_rule(color=BLACK, strokeDash=[4, 4])
         .encode(alt.Y("flat:Q", **y)),
     ]
-    return layered_chart(
-        layers, "Rank histogram", "Flat is ideal. A U shape means that the forecasts are too narrow"
-    )
+    subtitle = "Flat is ideal, though few years look ragged. A U suggests too little spread"
+    return layered_chart(layers, "Rank histogram", _subtitle(scores, subtitle, has_fallbacks=True))

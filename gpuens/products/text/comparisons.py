@@ -1,107 +1,208 @@
 """A comparison in words and as a table, CSV or JSON."""
 
+from collections.abc import Sequence
+from typing import TypeAlias
+
 import pandas as pd
 import xarray as xr
 
 from gpuens.errors import format_count
-from gpuens.products.text.formats import as_csv, as_json, format_number, text_table
-from gpuens.verification.compare import CONFIDENCE, MIN_YEARS
-from gpuens.verification.groups import ALL
+from gpuens.products.text.formats import as_csv, as_json, format_number, format_share, text_table
+from gpuens.verification.compare import MAX_FALLBACK_SHARE, TIE
+from gpuens.verification.significance import CONFIDENCE, MIN_YEARS
+
+Pair: TypeAlias = "pd.Series[float]"  # a row of `_pairs`
 
 
 def _pairs(result: xr.Dataset) -> pd.DataFrame:
-    """Make a row for each ordered pair of forecasts, in each group that has cases."""
-    other = result["score"].rename(forecast="against")
-    frame = result.assign(against_score=other).to_dataframe(result["skill"].dims)
+    """Make a row for each ordered pair of forecasts, in each group that has or lacks cases."""
+    others = {
+        f"against_{name}": result[name].rename(forecast="against")
+        for name in ("score", "fallback_share", "missing")
+    }
+    table = result.assign(
+        **others, is_shown=result["cases"] + result["missing"].sum("forecast") > 0
+    )
+    frame = table.to_dataframe(result["skill"].dims)
     forecast, against = (frame.index.get_level_values(name) for name in ("forecast", "against"))
-    return frame[(forecast != against) & (frame["cases"] > 0)]
+    is_shown = frame.pop("is_shown")
+    return frame[(forecast != against) & is_shown]
 
 
-def _verdict(pair: "pd.Series[float]") -> str:
-    """Say on which side of zero the confidence interval of a pair's skill lies."""
-    if pd.isna(pair["skill_low"]):
-        return "too few years" if pair["years"] < MIN_YEARS else "no interval"
-    return "better" if pair["skill_low"] > 0 else "worse" if pair["skill_high"] < 0 else "unclear"
+def _verdict(pair: Pair) -> str:
+    """Say on which side of zero the interval of the methods' own skill lies."""
+    if not pair["method_cases"]:
+        return "only fallbacks" if pair["cases"] else "no cases"
+    if abs(pair["method_skill"]) <= TIE or pair["score"] == pair["against_score"] == 0:
+        return "same"
+    low, high = pair["method_skill_low"], pair["method_skill_high"]
+    if pd.isna(low):
+        return "too few years" if pair["method_years"] < MIN_YEARS else "no interval"
+    return "better" if low > 0 else "worse" if high < 0 else "unclear"
 
 
-def _sentence(best: str, other: str, pair: "pd.Series[float]") -> str:
-    """Say by how much the best forecast beats another, and whether that could be luck."""
-    if not pair["skill"] > 1e-6:
-        return f"{best} and {other} score the same."
-    interval = f"{CONFIDENCE:.0%} interval {pair['skill_low']:z.1%} to {pair['skill_high']:z.1%}"
-    luck = {
-        "better": f"more than luck ({interval})",
-        "unclear": f"which could be luck ({interval})",
-    }.get(_verdict(pair), "with too few years to tell it from luck")
-    return f"{best} is {pair['skill']:.1%} better than {other}, {luck}."
+def _sentences(pairs: pd.DataFrame, one: str, other: str) -> str:
+    """Say which of two methods is better, whether by luck, and what they did not forecast."""
+    pair, reverse = (_groups(pairs, *names).iloc[-1] for names in ((one, other), (other, one)))
+    sets = {one: pair, other: reverse}
+    if reverse["method_skill"] > TIE:
+        finding = _finding(other, one, reverse)
+    else:
+        finding = _finding(one, other, pair)
+    fallbacks = [
+        f"Climatology stood in for {name} in {format_share(row['fallback_share'])} of the cases."
+        for name, row in sets.items()
+        if row["fallback_share"] > 0
+    ]
+    missing = [
+        f"{name} has {format_count(int(row['missing']), 'missing forecast')}."
+        for name, row in sets.items()
+        if row["missing"]
+    ]
+    return " ".join([finding, *fallbacks, *missing])
+
+
+def _finding(best: str, other: str, pair: Pair) -> str:
+    """Word the verdict on a pair whose first does not score worse."""
+    verdict, cases = _verdict(pair), int(pair["method_cases"])
+    if not cases:
+        return f"{best} and {other} cannot be compared: no case was forecast by both methods."
+    where = ""
+    if cases < pair["cases"]:
+        where = f" in the {format_count(cases, 'case')} that both methods forecast"
+    if verdict == "same" or pd.isna(pair["method_skill"]):
+        return f"{best} and {other} score the same{where}."
+    ends = (f"{pair[f'method_skill_{end}']:z.1%}" for end in ("low", "high"))
+    interval = f"{CONFIDENCE:.0%} interval {' to '.join(ends)}"
+    if verdict == "better":
+        return (
+            f"{best} is {pair['method_skill']:.1%} better than {other}{where}, more than luck "
+            f"({interval})."
+        )
+    luck = f"which could be luck ({interval})"
+    if verdict != "unclear":
+        luck = "with too few years to tell it from luck"
+    return f"{best}'s error is {pair['method_skill']:.1%} below {other}'s{where}, {luck}."
+
+
+def _groups(pairs: pd.DataFrame, one: str, other: str) -> pd.DataFrame:
+    """Select one ordered pair's rows, of which the last pools the others."""
+    forecast, against = (pairs.index.get_level_values(name) for name in ("forecast", "against"))
+    return pairs[(forecast == one) & (against == other)].droplevel(["forecast", "against"])
+
+
+def _ranking(result: xr.Dataset) -> pd.DataFrame:
+    """Order the sets by their overall score, with those that are mostly fallbacks at the end."""
+    overall = result.isel({result["cases"].dims[0]: -1}, drop=True)
+    sets = overall[["score", "fallback_share", "missing"]].to_dataframe()
+    sets["is_mostly_fallbacks"] = sets["fallback_share"] > MAX_FALLBACK_SHARE
+    return sets.sort_values(["is_mostly_fallbacks", "score"])
+
+
+def _best(ranking: pd.DataFrame, pairs: pd.DataFrame) -> str | None:
+    """Name the set with the lowest score, unless it ties, or owes its place to fallbacks."""
+    first, *others = ranking.index
+    rows = [_groups(pairs, first, other).iloc[-1] for other in others]
+    leads = all(row["skill"] > TIE and not row["method_skill"] <= TIE for row in rows)
+    return first if leads and not ranking["is_mostly_fallbacks"].iloc[0] else None
+
+
+def _table(columns: Sequence[tuple[str, list[str]]], notes: int = 0) -> str:
+    header, cells = zip(*columns, strict=True)
+    return text_table(header, list(zip(*cells, strict=True)), notes=notes)
+
+
+def _ranking_table(ranking: pd.DataFrame) -> str:
+    scores = [format_number(score, 2) for score in ranking["score"]]
+    columns = [("", list(map(str, ranking.index))), ("score", scores)]
+    if (ranking["fallback_share"] > 0).any():
+        columns.append(("fallbacks", list(map(format_share, ranking["fallback_share"]))))
+    if ranking["missing"].any():
+        columns.append(("missing", list(map(format_number, ranking["missing"]))))
+    return _table(columns)
+
+
+def _pair_table(groups: pd.DataFrame, one: str, other: str) -> str:
+    """Set two forecasts side by side in each group. Fallbacks and gaps show if there are any."""
+
+    def cells(name: str, decimals: int = 3) -> list[str]:
+        return [format_number(value, decimals) for value in groups[name]]
+
+    def joined(separator: str, *names: str) -> list[str]:
+        return [separator.join(parts) for parts in zip(*map(cells, names), strict=True)]
+
+    sets = {one: "", other: "against_"}
+    columns = [(str(groups.index.name), list(map(str, groups.index))), ("cases", cells("cases"))]
+    columns += [(name, cells(f"{prefix}score", 2)) for name, prefix in sets.items()]
+    for name, prefix in sets.items():
+        if ((shares := groups[f"{prefix}fallback_share"]) > 0).any():
+            columns.append((f"{name} fallbacks", list(map(format_share, shares))))
+        if groups[f"{prefix}missing"].any():
+            columns.append((f"{name} missing", cells(f"{prefix}missing")))
+    if (groups["method_cases"] < groups["cases"]).any():
+        columns.append(("by both methods", cells("method_cases")))
+    columns += [
+        ("skill", cells("method_skill")),
+        ("interval", joined(" to ", "method_skill_low", "method_skill_high")),
+        ("years won", joined("/", "years_better", "method_years")),
+        ("sign test p", cells("p_value")),
+        ("sites won", joined("/", "sites_better", "method_sites")),
+        ("verdict", [_verdict(pair) for _, pair in groups.iterrows()]),
+    ]
+    return _table(columns, notes=1)
 
 
 def comparison_as_text(result: xr.Dataset) -> str:
-    """Rank the forecasts, then set the best against each of the others, group by group."""
-    by = result["cases"].dims[0]
-    overall, pairs = result.isel({by: -1}), _pairs(result)
-    ranking = overall["score"].to_series().sort_values(kind="stable")
-    best, *others = ranking.index
+    """Rank the forecasts, then set the first against each of the others, group by group."""
+    ranking, pairs = _ranking(result), _pairs(result)
+    first, *others = ranking.index
     shared = ", ".join(
-        format_count(int(overall[f"{noun}s"]), noun) for noun in ("case", "site", "year")
+        format_count(int(result[f"{noun}s"][-1]), noun) for noun in ("case", "site", "year")
     )
     parts = [
         f"Shared by all: {shared}.\n"
         f"Score: {result.attrs['measure']} (unit: {result.attrs['units']}). Lower is better.",
-        text_table(
-            ["", "score"], [[str(name), format_number(s, 2)] for name, s in ranking.items()]
-        ),
+        _ranking_table(ranking),
     ]
     for other in others:
-        groups = pairs.xs((best, other))
-        assert isinstance(groups, pd.DataFrame)
-        header = [str(by), "cases", best, other, "skill", "interval"]
-        header += ["years won", "sign test p", "sites won", "verdict"]
-        rows = []
-        for label, pair in groups.iterrows():
-            rows.append(
-                [
-                    str(label),
-                    format_number(int(pair["cases"])),
-                    *(format_number(pair[name], 2) for name in ("score", "against_score")),
-                    format_number(pair["skill"]),
-                    " to ".join(format_number(pair[end]) for end in ("skill_low", "skill_high")),
-                    f"{pair['years_better']:.0f}/{pair['years']:.0f}",
-                    format_number(pair["p_value"]),
-                    f"{pair['sites_better']:.0f}/{pair['sites']:.0f}",
-                    _verdict(pair),
-                ]
-            )
-        parts.append(
-            f"{_sentence(best, other, groups.iloc[-1])}\n{text_table(header, rows, notes=1)}"
-        )
-    parts.append(
+        table = _pair_table(_groups(pairs, first, other), first, other)
+        parts.append(f"{_sentences(pairs, first, other)}\n{table}")
+    notes = [
         "The intervals come from resampling whole years. Each row is tested alone, so about one in "
-        f"twenty looks better or worse by chance.\n{result.attrs['convention']}"
-    )
-    return "\n\n".join(parts)
+        "twenty looks better or worse by chance.",
+        result.attrs["convention"],
+    ]
+    if (ranking["fallback_share"] > 0).any():
+        notes.insert(
+            0,
+            "The scores include fallbacks to climatology. Skill, wins and verdicts count only the "
+            "cases that both methods forecast.",
+        )
+    return "\n\n".join([*parts, "\n".join(notes)])
 
 
 def comparison_as_csv(result: xr.Dataset) -> str:
     """Write a row for each pair of forecasts and group."""
-    return as_csv(
-        _pairs(result).assign(measure=result.attrs["measure"], units=result.attrs["units"])
-    )
+    pairs = _pairs(result).assign(measure=result.attrs["measure"], units=result.attrs["units"])
+    # Last, so that a script which reads the other columns by position finds them.
+    last = pairs.filter(regex="fallback_share|missing|^method_")
+    return as_csv(pd.concat([pairs.drop(columns=last.columns), last], axis=1))
 
 
 def comparison_as_json(result: xr.Dataset) -> str:
     """Write the overall scores, the summary sentences and every pair."""
-    overall = result.isel({result["cases"].dims[0]: -1})
-    scores, pairs = overall["score"].to_series(), _pairs(result)
-    rows = dict(pairs.iterrows())
-    best, *others = scores.sort_values(kind="stable").index
+    ranking, pairs = _ranking(result), _pairs(result)
+    first, *others = ranking.index
+    sets = ranking.loc[result["forecast"].to_numpy()]
     return as_json(
         {
             **result.attrs,
-            "cases": overall["cases"].item(),
-            "best": best,
-            "summary": [_sentence(best, other, rows[best, other, ALL]) for other in others],
-            "scores": scores.to_dict(),
+            "cases": result["cases"][-1].item(),
+            "best": _best(ranking, pairs),
+            "summary": [_sentences(pairs, first, other) for other in others],
+            "scores": sets["score"].to_dict(),
+            "fallback_share": sets["fallback_share"].to_dict(),
+            "missing": sets["missing"].to_dict(),
             "pairs": pairs.assign(verdict=pairs.apply(_verdict, axis=1))
             .reset_index()
             .to_dict("records"),

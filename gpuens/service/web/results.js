@@ -62,11 +62,16 @@ byId("plots").onload = ({ target: frame }) => {
 async function compareRuns(first, second) {
   const answer = await callApi(`/api/comparisons?job=${first.id}&job=${second.id}`);
   const fixed = (value, places) => (value === null ? "-" : value.toFixed(places));
+  const percent = (share) => (share === null ? "-" : `${Number((100 * share).toPrecision(3))}%`);
   byId("verdict").textContent = answer.summary.join(" ").replaceAll(first.id, "A").replaceAll(second.id, "B");
-  byId("compared").textContent = `A: ${nameOf(first)}\nB: ${nameOf(second)}\nScore: ${answer.measure} (unit: ${answer.units}). Lower is better.`;
+  byId("compared").textContent = `A: ${nameOf(first)}\nB: ${nameOf(second)}\nScore: ${answer.measure} (unit: ${answer.units}). Lower is better.\nThe skill and the verdict count only the cases in which neither fell back to climatology.`;
   byId("pairs").replaceChildren(...answer.pairs.filter((pair) => pair.forecast === first.id).map((pair) => {
-    const interval = `${fixed(pair.skill_low, 3)} to ${fixed(pair.skill_high, 3)}`;
-    const cells = [pair.issue, pair.cases, fixed(pair.score, 2), fixed(pair.against_score, 2), fixed(pair.skill, 3), interval, pair.verdict];
+    const interval = `${fixed(pair.method_skill_low, 3)} to ${fixed(pair.method_skill_high, 3)}`;
+    const cells = [
+      pair.issue, pair.cases, fixed(pair.score, 2), fixed(pair.against_score, 2),
+      `${percent(pair.fallback_share)}, ${percent(pair.against_fallback_share)}`, `${pair.missing}, ${pair.against_missing}`,
+      pair.method_cases, fixed(pair.method_skill, 3), interval, pair.verdict,
+    ];
     return element("tr", {}, ...cells.map((cell) => element("td", {}, cell)));
   }));
   byId("comparison").hidden = false;

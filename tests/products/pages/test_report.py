@@ -2,7 +2,6 @@ import re
 
 import numpy as np
 import pytest
-import xarray as xr
 from selenium.webdriver.common.by import By
 from selenium.webdriver.support.select import Select
 
@@ -117,27 +116,3 @@ def test_a_page_that_would_be_too_large_plots_fewer_dates(basin, tmp_path, monke
     monkeypatch.setattr(hindcast, "MAX_PLOTTED_FORECASTS", 10)
     with pytest.raises(gpuens.InputError, match="limit of 10"):
         gpuens.report(archive, tmp_path / "report.html")
-
-
-@pytest.mark.parametrize(
-    ("coverage", "verdict"), [(0.7, "too narrow"), (0.83, "about right"), (0.9, "too wide")]
-)
-def test_the_findings_put_skill_and_coverage_into_words(coverage, verdict):
-    def by_site_and_issue(values):
-        return ("site", "issue"), np.broadcast_to(values, (4, 3))
-
-    scores = xr.Dataset(
-        {
-            "crpss": by_site_and_issue([[0.5], [0.3], [-0.1], [0.4]]),
-            "crpss_median_site": by_site_and_issue([-0.2, 0.001, 0.3]),
-            "coverage": by_site_and_issue(coverage),
-        },
-        {"site": ["a", "b", "c", "all"], "issue": ["01-01", "04-01", "all"]},
-    )
-    assert hindcast.findings(scores) == [
-        "At the median site, the forecasts' error (CRPS) is 30% below climatology's.",
-        "They beat climatology at 2 of 3 sites.",
-        "By issue date: on 01-01 it is 20% above climatology's, and on 04-01 it is the same as "
-        "climatology's.",
-        f"The 80% band held {coverage:.0%} of observations, so it was {verdict}.",
-    ]
