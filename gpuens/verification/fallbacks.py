@@ -43,7 +43,7 @@ def is_missing(batch: xr.Dataset, cases: Columns) -> Booleans:
     if (status := _status(batch)) is None:
         lacks = np.ones(shape, dtype=bool)
     else:
-        lacks = np.isin(status, MISSING).reshape(*shape, -1).any(axis=-1)
+        lacks = np.asarray(np.isin(status, MISSING).reshape(*shape, -1).any(axis=-1))
     if cases:
         lacks[cases["site"], cases["issue"], cases["year"]] = False
     return np.asarray(lacks & ~np.isnan(batch.variables["observed"].values)[:, None])
@@ -58,8 +58,11 @@ def cases_at(batch: xr.Dataset, flags: Booleans) -> Columns:
 
 def _status(batch: xr.Dataset) -> np.ndarray | None:
     """Read the statuses on (site, issue, year[, repeat]). Only gpuens's archives have them."""
-    sizes = {name: batch.sizes[name] for name in CASE_DIMENSIONS if name in batch.dims}
+    dimensions = [name for name in CASE_DIMENSIONS if name in batch.dims]
     status = batch.variables.get("status")
-    if status is None or not set(status.dims) <= set(sizes) or status.dtype.kind not in "if":
+    if status is None or not set(status.dims) <= set(dimensions) or status.dtype.kind not in "if":
         return None
-    return xr.Variable(status.dims, status.values).set_dims(sizes).values
+    # Traces may have one status for all sites.
+    absent = [axis for axis, name in enumerate(dimensions) if name not in status.dims]
+    values = np.expand_dims(status.values, absent)
+    return np.broadcast_to(values, [batch.sizes[name] for name in dimensions])

@@ -2,6 +2,8 @@
 
 import io
 import json
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,7 @@ from gpuens.products.text import comparisons, scores
 from gpuens.verification.groups import GROUPINGS
 from tests.verification.ensembles import FALLBACK, OK, archive_with_statuses
 
+RELEASED = Path(__file__).parents[1] / "released"
 MIXED = {
     "made": [OK] * 10,
     "part": [Status.MISSING_TOO_FEW_YEARS] * 2 + [FALLBACK] * 2 + [OK] * 6,
@@ -145,3 +148,15 @@ def test_methods_that_are_run_to_be_compared_keep_their_fallbacks(basin):
     del basin.tables["station_daily"], basin.tables["stations"]
     result = gpuens.compare(job=basin.job(), methods=["zscore", "climatology"]).sel(issue="all")
     assert result.fallback_share.values.tolist() == [1, 0]
+
+
+def test_traces_count_the_fallbacks_of_their_seasonal_forecasts(tmp_path):
+    shutil.unpack_archive(RELEASED / "traces_1.zip", tmp_path / "traces.zarr")
+    traces = gpuens.open_archive(tmp_path / "traces.zarr")
+    is_first = traces.site == traces.site[0]
+    traces["site_status"] = (FALLBACK * is_first + traces.status).astype(np.int8)
+    traces["status"] = traces.site_status.max("site")
+    result = gpuens.verify(traces, by=["site", "month"])
+    assert (result.fallback_share[:-1] == is_first).all()
+    assert not result.missing.any()
+    assert gpuens.verify(traces, variable="elevation").fallback_share[-1] == 1

@@ -109,7 +109,7 @@ def _columns(scores: xr.Dataset, verdicts: list[str]) -> list[Column]:
         not_made.append(replace(share, heading="fallbacks %", values=100 * share.values))
         not_made.append(column("method_crpss", 3))
     meaning = "the method's own forecasts against climatology, allowing for sampling error"
-    return [count, *not_made, *others, Column("verdict", meaning, pd.Series(verdicts))]
+    return [count, Column("verdict", meaning, pd.Series(verdicts)), *not_made, *others]
 
 
 def _plotted_issues(source: ForecastSource) -> list[str]:

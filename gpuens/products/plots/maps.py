@@ -14,6 +14,7 @@ from gpuens.products.sites import site_names
 
 MAP_MARGIN_DEGREES = 1.5
 MAP_HEIGHT = 440
+CROSS = "M-1,-1L1,1M-1,1L1,-1"  # as an SVG path
 
 
 def located_sites(archive: xr.Dataset, values: xr.DataArray) -> pd.DataFrame:
@@ -72,7 +73,7 @@ def site_map(
     note = ["note:N"] if "note" in sites else []
     crosses = (
         chart_of(sites[~has_value])
-        .mark_point(shape="cross", angle=45, size=size, filled=True, color=BLACK, cursor="pointer")
+        .mark_point(shape=CROSS, size=size, stroke=BLACK, strokeWidth=1.2, cursor="pointer")
         .encode(longitude="longitude:Q", latitude="latitude:Q", tooltip=[*names, *note])
     )
     points = (

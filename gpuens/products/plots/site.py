@@ -155,9 +155,9 @@ def evolution(units: str) -> Chart:
     ]
     layers += [
         legend("Median", base.mark_line(point=True).encode(y("q50:Q"), tooltip=_tooltips())),
-        base.transform_filter("datum.fallback")
-        .mark_point(size=70, fill="white", stroke=BLUE, opacity=1)
-        .encode(y("q50:Q")),
+        base.mark_point(
+            size=70, fill="white", stroke=BLUE, opacity=alt.ExprRef("datum.fallback")
+        ).encode(y("q50:Q"), tooltip=_tooltips()),
         legend("Observed", _observed().encode(y("volume:Q"))),
         _fallback_note(OF_YEAR, "at the hollow points"),
     ]

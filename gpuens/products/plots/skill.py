@@ -157,5 +157,5 @@ def rank_histogram(scores: xr.Dataset) -> Chart:
         .mark_rule(color=BLACK, strokeDash=[4, 4])
         .encode(alt.Y("flat:Q", **y)),
     ]
-    subtitle = "Flat is ideal, though few years look ragged. A U suggests too little spread"
+    subtitle = "Flat is ideal, but a short record is ragged. A U suggests too little spread"
     return layered_chart(layers, "Rank histogram", _subtitle(scores, subtitle, has_fallbacks=True))

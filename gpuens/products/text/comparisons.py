@@ -20,13 +20,10 @@ def _pairs(result: xr.Dataset) -> pd.DataFrame:
         f"against_{name}": result[name].rename(forecast="against")
         for name in ("score", "fallback_share", "missing")
     }
-    table = result.assign(
-        **others, is_shown=result["cases"] + result["missing"].sum("forecast") > 0
-    )
-    frame = table.to_dataframe(result["skill"].dims)
+    others["due"] = result["cases"] + result["missing"].sum("forecast")
+    frame = result.assign(others).to_dataframe(result["skill"].dims)
     forecast, against = (frame.index.get_level_values(name) for name in ("forecast", "against"))
-    is_shown = frame.pop("is_shown")
-    return frame[(forecast != against) & is_shown]
+    return frame.loc[(forecast != against) & (frame["due"] > 0)].drop(columns="due")
 
 
 def _verdict(pair: Pair) -> str:

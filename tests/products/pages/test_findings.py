@@ -21,7 +21,7 @@ def summary_and_verdicts(archive, folder):
     gpuens.report(archive, folder / "report.html")
     page = (folder / "report.html").read_text()
     summary = html.unescape(re.search('id="headline">(.*)</p>', page)[1])
-    return summary, re.findall("<td>([a-z ]+)</td></tr>", page)
+    return summary, re.findall(r"\d</td><td>([a-z ]+)</td>", page)
 
 
 def test_only_the_methods_own_forecasts_win_a_site(tmp_path):
