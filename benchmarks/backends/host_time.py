@@ -45,7 +45,7 @@ def time_tasks(scratch: Path) -> list[tuple[int, float, float]]:
     """Return each task's bytes, its CPU seconds, and those of a plain write that follows it."""
     plan, store, trials = large_plan(scratch), DiskStore(scratch / "host_time.zarr"), []
     # With no kernels run, every forecast would seem to lack its training years, and not be stored.
-    all_made = patch.object(batch, "_status", lambda cases, _: np.full(cases.count, Status.OK))
+    all_made = patch.object(batch, "_status", lambda cases, *_: np.full(cases.count, Status.OK))
     with locked(store) as lock, all_made:
         for block in plan.tiling.blocks[: 1 + TASKS]:
             started = time.process_time()

@@ -83,7 +83,7 @@ class ArrayFormat:
         }
 
     def _codecs(self) -> list[Any]:
-        codecs: list[Any] = [BYTES_CODEC]
+        codecs: list[Any] = [BYTES_CODEC if self.dtype.itemsize > 1 else {"name": "bytes"}]
         if self.in_rows:
             codecs.insert(0, _named("transpose", order=[0, 2, 1, *range(3, len(self.sizes))]))
         if self.is_compressed:
@@ -153,8 +153,9 @@ class ArrayFormat:
 
     def _shard(self, chunks: Mapping[int, Sequence[Part]]) -> EncodedFile:
         count = math.prod(self.chunk_grid)
-        parts, crc32 = build_shard(chunks, count)
-        return EncodedFile(parts, Checksum(size=sum(map(len, parts)), crc32=crc32, chunks=count))
+        parts, crcs, crc32 = build_shard(chunks, count)
+        size = sum(map(len, parts))
+        return EncodedFile(parts, Checksum(size=size, crc32=crc32, chunks=count, chunk_crcs=crcs))
 
 
 def rows_format(

@@ -77,6 +77,7 @@ class Lock:
     store: Store
     number: int
     has_written: bool = False  # a run that has not leaves no record
+    archive_id: str = ""  # that its manifests carry
     writers: _Writers = field(default_factory=_Writers, compare=False, repr=False)
 
     @contextmanager

@@ -1,11 +1,13 @@
 """What an archive says of itself: its root attributes, and a manifest for each finished block."""
 
+import gzip
 import json
 import zlib
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError
 
 from gpuens import __version__
 from gpuens.archive.shards import shard_checksum
@@ -17,44 +19,142 @@ FORMAT_VERSION = 2
 ROOT = "zarr.json"
 MANIFEST_FOLDER = "receipts"
 RUN_FOLDER = f"{MANIFEST_FOLDER}/runs"
+ROOT_COPY = f"{MANIFEST_FOLDER}/root.json.gz"
 LAYOUT = "layout"  # the manifest of the labels and metadata, which no task writes
 EVEN_QUANTILES = "even_quantiles"  # as the attribute `sampling` of an array of members
+FOREIGN = "from another run or place"  # as a fault
+# A difference in these between the root and its copy is no sign of damage.
+FREE_ATTRIBUTES = ("complete", "title", "history", "gpuens_version")
+
+
+@dataclass(frozen=True)
+class Root:
+    """What an archive's root says, or should say, and the `damage` to it or to its copy."""
+
+    document: dict[str, Any]
+    damage: dict[str, str]  # what is wrong, by key
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        return dict(self.document["attributes"])
+
+    @property
+    def archive_id(self) -> str:
+        """What tells this archive's manifests from another's. Format 1 has none."""
+        return str(self.document["attributes"].get("archive_id", ""))
+
+    @property
+    def nodes(self) -> dict[str, Any]:
+        """The metadata of the arrays, and of the manifests' folder, by name."""
+        return dict((self.document.get("consolidated_metadata") or {}).get("metadata", {}))
+
+    @property
+    def has_manifests(self) -> bool:
+        """Whether a run wrote the archive. One that xarray saved has only the same attributes."""
+        return MANIFEST_FOLDER in self.nodes
+
+
+def possible_roots(store: Store) -> list[Root]:
+    """Read the root, or its copy if it is damaged. The list is empty if this is no gpuens archive.
+
+    If the two are of different runs, either may be the stray one. Both are then listed, with the
+    likelier first.
+    """
+    try:
+        # A live run updates the copy last, so it is read first, and is never the newer.
+        packed, content = store.read(ROOT_COPY), store.read(ROOT)
+    except OSError as error:
+        raise InputError(f"{store}: cannot be read ({error.strerror or error}).") from None
+    document, copy = _parse_node(content), _parse_node(packed, is_packed=True)
+    is_ours = _is_archive(store, document)
+    if not _is_archive(store, copy):
+        root = Root(document, {})
+        if is_ours and root.archive_id and root.has_manifests:
+            root.damage[ROOT_COPY] = "missing" if packed is None else "corrupted"
+        return [root] if is_ours else []
+    restored = Root(copy, {ROOT: "missing" if content is None else "corrupted"})
+    attributes = document.get("attributes", {})
+    if is_ours and (_is_being_replaced(attributes) or _agrees(document, copy)):
+        return [Root(document, {})]
+    if is_ours and attributes.get("archive_id") != restored.archive_id:
+        labels = read_manifest(store, LAYOUT, Manifest)
+        roots = Root(copy, {ROOT: FOREIGN}), Root(document, {ROOT_COPY: FOREIGN})
+        return sorted(roots, key=lambda root: not labels or root.archive_id != labels.archive_id)
+    is_another_tools = "archive_id" not in attributes and (attributes or "shape" in document)
+    return [] if is_another_tools else [restored]
+
+
+def read_root(store: Store) -> Root | None:
+    """Read the likeliest of the `possible_roots`, or None if the store holds no gpuens archive."""
+    return next(iter(possible_roots(store)), None)
+
+
+def required_root(store: Store) -> Root:
+    """Read the root, and raise if the store holds no gpuens archive."""
+    if (root := read_root(store)) is None:
+        raise InputError(explain_not_an_archive(store))
+    return root
 
 
 def archive_attributes(store: Store) -> dict[str, Any] | None:
     """Read the root attributes, or return None if the store holds no gpuens archive."""
+    return root.attributes if (root := read_root(store)) else None
+
+
+def _parse_node(content: bytes | None, *, is_packed: bool = False) -> dict[str, Any]:
+    """Parse a Zarr node's metadata. The result is empty if they are absent or unreadable."""
     try:
-        root = store.read(ROOT)
-    except OSError as error:
-        raise InputError(f"{store}: cannot be read ({error.strerror or error}).") from None
-    try:
-        attributes = json.loads(root or b"")["attributes"]
-        version = attributes["format_version"]
-    except (ValueError, KeyError, TypeError):
-        return None
-    if "gpuens_version" not in attributes:
-        return None
-    if not isinstance(version, int) or version > FORMAT_VERSION:
+        document = json.loads(gzip.decompress(content or b"") if is_packed else content or b"")
+        return dict(document) if isinstance(document["attributes"], dict) else {}
+    except (ValueError, KeyError, TypeError, OSError, EOFError, zlib.error):
+        return {}
+
+
+def _is_archive(store: Store, document: dict[str, Any]) -> bool:
+    """Say whether a root is that of a gpuens archive, and raise if its format is too new."""
+    attributes = document.get("attributes", {})
+    if not {"format_version", "gpuens_version"} <= attributes.keys():
+        return False
+    if not isinstance(version := attributes["format_version"], int) or version > FORMAT_VERSION:
         raise InputError(
             f"{store}: the archive has format version {version}, and this gpuens knows only up to "
             f"{FORMAT_VERSION}. Upgrade gpuens."
         )
-    return dict(attributes)
+    return True
 
 
-def required_attributes(store: Store) -> dict[str, Any]:
-    """Read the root attributes, and raise if the store holds no gpuens archive."""
-    if (attributes := archive_attributes(store)) is None:
-        raise InputError(explain_not_an_archive(store))
-    return attributes
+def _is_being_replaced(attributes: Mapping[str, Any]) -> bool:
+    return attributes.keys() == {"format_version", "gpuens_version", "complete"}
+
+
+def _agrees(root: dict[str, Any], copy: dict[str, Any]) -> bool:
+    """Say whether a root has all that its copy has. A user may have added to it."""
+    free = {
+        name: root["attributes"][name] for name in FREE_ATTRIBUTES if name in root["attributes"]
+    }
+    return _contains(root, copy | {"attributes": copy["attributes"] | free})
+
+
+def _contains(whole: object, part: object) -> bool:
+    if isinstance(whole, dict) and isinstance(part, dict):
+        return all(key in whole and _contains(whole[key], part[key]) for key in part)
+    return whole == part
+
+
+def has_lost_its_root(store: Store) -> bool:
+    """Say whether a store holds the rest of an archive, and no readable root."""
+    return not _parse_node(store.read(ROOT)) and bool(read_manifest(store, LAYOUT, Manifest))
 
 
 def explain_not_an_archive(store: Store) -> str:
     """Word the error for a store that has no readable root."""
     if is_empty(store):
         return f"{store}: no such archive."
-    if store.children(RUN_FOLDER):
-        return f"{store}: its {ROOT} is missing or damaged, so nothing says what it holds."
+    if has_lost_its_root(store):
+        return (
+            f"{store}: its {ROOT} is missing or damaged, and it has no sound copy of it. Run its "
+            "hindcast again with --overwrite."
+        )
     return f"{store}: not a gpuens archive."
 
 
@@ -90,25 +190,40 @@ def is_empty(store: Store) -> bool:
     return not names or (names == [MANIFEST_FOLDER] and store.children(MANIFEST_FOLDER) == ["runs"])
 
 
-def update_attributes(store: Store, **attributes: Any) -> None:
-    """Add to the root attributes, or replace some of them."""
-    root = json.loads(store.read(ROOT) or b"")
-    root["attributes"] |= attributes
-    store.write(ROOT, json.dumps(root, indent=2).encode())
+def update_attributes(store: Store, root: Root | None = None, /, **attributes: Any) -> None:
+    """Add to the attributes of `root`, by default the stored one, or replace some of them.
+
+    The root and its copy are both written, so this also repairs them.
+    """
+    root = root or required_root(store)
+    write_root(store, root.document | {"attributes": root.attributes | attributes})
+
+
+def write_root(store: Store, document: dict[str, Any], *, is_new: bool = False) -> None:
+    """Write the root, and a copy from which it can be restored. gzip gives the copy a CRC."""
+    files = {ROOT: json.dumps(document).encode()}
+    if "archive_id" in document["attributes"]:
+        files[ROOT_COPY] = gzip.compress(files[ROOT], compresslevel=1, mtime=0)
+    for key in reversed(files) if is_new else files:
+        store.write(key, files[key])
 
 
 class Checksum(BaseModel):
     """A file's size and CRC-32. That of a shard is taken over its index and its chunks' CRCs."""
 
+    model_config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")
+
     size: int
     crc32: int
     chunks: int = 0  # in the index, if the file is such a shard; format 1 has none
+    chunk_crcs: bytes = b""  # of those that are stored, so that a reader can test each by itself
 
 
 class Manifest(BaseModel):
     """The checksums of some files, by key. It is written only once they are all durable."""
 
     files: dict[str, Checksum]
+    archive_id: str = ""
 
     @property
     def size(self) -> int:
@@ -175,13 +290,17 @@ def damaged_files(store: Store, expected: Mapping[str, Checksum]) -> dict[str, s
     """Read the expected files, and list those that are "missing", "truncated" or "corrupted"."""
 
     def fault(key: str) -> str | None:
-        if (content := store.read(key)) is None:
-            return "missing"
-        written = expected[key]
-        if len(content) < written.size:
-            return "truncated"
-        crc32 = shard_checksum(content, written.chunks) if written.chunks else zlib.crc32(content)
-        return None if (len(content), crc32) == (written.size, written.crc32) else "corrupted"
+        return file_fault(store.read(key), expected[key])
 
     faults = zip(expected, map_concurrently(fault, expected), strict=True)
     return {key: fault for key, fault in faults if fault}
+
+
+def file_fault(content: bytes | memoryview | None, written: Checksum) -> str | None:
+    """Say what is wrong with a file's content, if anything."""
+    if content is None:
+        return "missing"
+    if len(content) < written.size:
+        return "truncated"
+    crc32 = shard_checksum(content, written.chunks) if written.chunks else zlib.crc32(content)
+    return None if (len(content), crc32) == (written.size, written.crc32) else "corrupted"

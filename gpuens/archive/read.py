@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import json
 import logging
 from collections.abc import Callable, Iterable, Iterator
@@ -13,18 +14,22 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 from zarr.abc.buffer import Buffer, BufferPrototype
-from zarr.abc.store import ByteRequest
+from zarr.abc.store import ByteRequest, RangeByteRequest
 from zarr.abc.store import Store as ZarrStore
 from zarr.storage import WrapperStore
 
+from gpuens.archive.checks import Checks
 from gpuens.archive.metadata import (
     EVEN_QUANTILES,
+    FOREIGN,
     LAYOUT,
+    ROOT,
     Manifest,
+    Root,
     archive_attributes,
     damaged_files,
     read_manifest,
-    required_attributes,
+    required_root,
     rerun_advice,
     task_manifests,
 )
@@ -48,7 +53,8 @@ def open_archive(archive: str | PathLike[str] | xr.Dataset) -> xr.Dataset:
     """Open a finished archive of forecasts or traces, without loading its values.
 
     Unlike `xarray.open_zarr`, it refuses an unfinished archive, and it never reads a lost file as
-    missing forecasts. It logs a warning if any site failed.
+    missing forecasts, or a file from another run as this one's. It logs a warning if any forecast
+    failed.
 
     Parameters
     ----------
@@ -87,19 +93,31 @@ def open_archive(archive: str | PathLike[str] | xr.Dataset) -> xr.Dataset:
         _check_finished("the Dataset", archive.attrs)
         return archive
     store = open_store(archive)
-    _check_finished(str(store), required_attributes(store))
-    return open_checked(store)
+    root = required_root(store)
+    checks = Checks(store, root)
+    if fault := root.damage.get(ROOT):
+        fault = fault if fault == FOREIGN else "missing or damaged"
+        raise InputError(f"{store}: its {ROOT} is {fault}. {checks.advice}")
+    _check_finished(str(store), root.attributes)
+    if damage := root.damage | checks.damaged_metadata():
+        faults = format_list((f"{key} is {fault}" for key, fault in damage.items()), 3)
+        log.warning(f"{store}: {faults}. That does not affect what is read. {checks.advice}")
+    return _open(root, checks)
 
 
 def open_checked(store: Store) -> xr.Dataset:
-    """Open an archive lazily, so that reading a missing or damaged file raises an InputError."""
+    """Open an archive lazily, so that reading a missing or wrong file raises an InputError."""
+    root = required_root(store)
+    return _open(root, Checks(store, root))
+
+
+def _open(root: Root, checks: Checks) -> xr.Dataset:
+    store = checks.store
     try:
-        archive: xr.Dataset = xr.open_zarr(
-            _StrictStore(store.zarr_store()), chunks=None, zarr_format=3
-        )
+        archive: xr.Dataset = xr.open_zarr(_StrictStore(checks), chunks=None, zarr_format=3)
     except Exception as error:
         raise explain_read_error(store, "", error) from None
-    readers = row_readers(store)
+    readers = row_readers(root, checks)
     for name, variable in archive.variables.items():
         if name not in archive.dims:
             checked = _CheckedArray(variable.copy(deep=False), store, name, readers.get(str(name)))
@@ -244,14 +262,29 @@ def _check_finished(name: str, attributes: dict[Any, Any]) -> None:
 
 
 class _StrictStore(WrapperStore[ZarrStore]):
-    """Raises for an absent or empty shard, which Zarr would read as the fill value."""
+    """Checks what Zarr reads. Zarr would take an absent or empty shard for the fill value."""
+
+    # In newer Zarr, a wrapper would pass some reads straight on, and not through `get`.
+    get_ranges = getattr(ZarrStore, "get_ranges", None)
+    _supports_sync_io = False
+
+    def __init__(self, checks: Checks) -> None:
+        super().__init__(checks.store.zarr_store())
+        self.checks = checks
 
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
         content = await self._store.get(key, prototype, byte_range)
-        if not content and ("/c/" in key or "/c." in key):
-            raise FileNotFoundError(key)
+        if "/c/" in key or "/c." in key:
+            if not content:
+                raise FileNotFoundError(key)
+            data = content.as_numpy_array().data
+            if byte_range is None:
+                await asyncio.to_thread(self.checks.check_file, key, data)
+            else:  # only format 1 is asked for a suffix, and it is tested whole
+                start = byte_range.start if isinstance(byte_range, RangeByteRequest) else 0
+                await asyncio.to_thread(self.checks.check_range, key, start, data)
         return content
 
 
@@ -279,6 +312,8 @@ class _CheckedArray(BackendArray):
 
 def explain_read_error(store: Store, prefix: str, error: Exception) -> Exception:
     """Make an error that names the first file under `prefix` that fails its checksum."""
+    if isinstance(error, InputError):
+        return error
     advice = rerun_advice(archive_attributes(store) or {}, "repair it")
     for manifest in (read_manifest(store, LAYOUT, Manifest), *task_manifests(store).values()):
         files = manifest.files if manifest else {}

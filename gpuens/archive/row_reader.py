@@ -3,7 +3,6 @@
 Zarr reads them too, but it spends longer on each chunk, even an absent one, than its bytes take.
 """
 
-import json
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -12,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from gpuens.archive.checks import Checks
 from gpuens.archive.encoding import LZ4, ArrayFormat, rows_format
-from gpuens.archive.metadata import ROOT
+from gpuens.archive.metadata import Root
 from gpuens.archive.shards import CRC_BYTES, read_chunks, read_index
 from gpuens.archive.store import Store, map_concurrently
 from gpuens.archive.tiling import Block, Tiling
@@ -30,6 +30,7 @@ class RowReader:
 
     store: Store
     array: ArrayFormat
+    checks: Checks | None = None  # against the manifests
 
     def blocks(self, sites: Integers, years: Integers) -> list[Block]:
         """Span some positions with a block in each file that holds any of them."""
@@ -105,11 +106,21 @@ class RowReader:
         extra = array.file_shape[len(self._forecast_shape) :]
         values = np.empty((len(site), issues, *extra), "<f4")
         numbers, starts = np.unique(number, return_index=True)
-        self._fill_chunks(key, index[numbers], values, starts)
+        crcs = self.checks.chunk_crcs(key, index) if self.checks else None
+        self._fill_chunks(
+            key, index[numbers], values, starts, None if crcs is None else crcs[numbers]
+        )
         kept = slice(None) if in_chunks.sum() == len(years) else np.isin(year, years)
         return site[kept], year[kept], repeat[kept], values[kept]
 
-    def _fill_chunks(self, key: str, entries: Integers, values: Float32s, starts: Integers) -> None:
+    def _fill_chunks(
+        self,
+        key: str,
+        entries: Integers,
+        values: Float32s,
+        starts: Integers,
+        crcs: np.ndarray | None,
+    ) -> None:
         """Read chunks into `values`, in which each begins at one of `starts`."""
         assert self.array.chunk_shape
         data, size = (
@@ -120,7 +131,7 @@ class RowReader:
         targets = [data[start:stop] for start, stop in pairwise(edges)]
         if self.array.is_compressed:
             chunks = [[np.empty(length - CRC_BYTES, np.uint8)] for length in entries[:, 1].tolist()]
-            read_chunks(self.store, key, entries, chunks)
+            read_chunks(self.store, key, entries, chunks, crcs)
             for target, (chunk,) in zip(targets, chunks, strict=True):
                 target[:] = np.frombuffer(LZ4.decode(chunk), np.uint8).reshape(size)[: len(target)]
         else:
@@ -131,25 +142,24 @@ class RowReader:
                 else [target, np.empty(size - len(target), np.uint8)]
                 for target in targets
             ]
-            read_chunks(self.store, key, entries, chunks)
+            read_chunks(self.store, key, entries, chunks, crcs)
 
 
-def row_readers(store: Store) -> dict[str, RowReader]:
+def row_readers(root: Root, checks: Checks) -> dict[str, RowReader]:
     """Make a reader for each array that is stored in rows, just as gpuens writes them.
 
     Others, such as those of format 1 or of a copy with other chunks, are left to Zarr.
     """
-    root = json.loads(store.read(ROOT) or b"{}")
-    if not isinstance(tiling := root.get("attributes", {}).get("tiling"), dict):
+    if not isinstance(tiling := root.attributes.get("tiling"), dict):
         return {}
     readers = {}
-    for name, stored in (root.get("consolidated_metadata") or {}).get("metadata", {}).items():
+    for name, stored in root.nodes.items():
         if (dimensions := stored.get("dimension_names") or [])[:3] == ["site", "issue", "year"]:
             sizes = dict(zip(dimensions, stored["shape"], strict=True))
             for is_compressed in (False, True):
                 array = rows_format(name, sizes, Tiling(**tiling), is_compressed=is_compressed)
                 if array.metadata().items() <= stored.items():
-                    readers[name] = RowReader(store, array)
+                    readers[name] = RowReader(checks.store, array, checks)
     return readers
 
 

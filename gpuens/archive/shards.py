@@ -27,10 +27,11 @@ def crc32c(parts: Sequence[Any]) -> bytes:
     return crc.to_bytes(CRC_BYTES, "little")
 
 
-def build_shard(chunks: Mapping[int, Sequence[Part]], count: int) -> tuple[list[Part], int]:
-    """Lay out some of a shard's `count` chunks, by number. Return its parts, and its checksum.
+def build_shard(chunks: Mapping[int, Sequence[Part]], count: int) -> tuple[list[Part], bytes, int]:
+    """Lay out some of a shard's `count` chunks, by number.
 
-    The checksum is the CRC-32 of the index and of the chunks' own CRCs, so no byte is read twice.
+    Returns its parts, its chunks' CRCs, and its checksum. That is the CRC-32 of the index and of
+    those CRCs, so no byte is read twice.
     """
     parts: list[Part] = []
     crcs, lengths = [], []
@@ -41,11 +42,20 @@ def build_shard(chunks: Mapping[int, Sequence[Part]], count: int) -> tuple[list[
     entries = np.full((count, 2), ABSENT, "<u8")
     offsets = np.cumsum([_index_bytes(count), *lengths])[:-1]
     entries[list(chunks)] = np.stack([offsets, np.array(lengths, np.int64)], axis=1)
-    index = entries.tobytes() + crc32c([entries])
-    return [index, *parts], zlib.crc32(b"".join([index, *crcs]))
+    index, chunk_crcs = _index_of(entries), b"".join(crcs)
+    return [index, *parts], chunk_crcs, zlib.crc32(index + chunk_crcs)
 
 
-def shard_checksum(content: bytes, count: int) -> int | None:
+def crcs_by_chunk(entries: np.ndarray, chunk_crcs: bytes, checksum: int) -> np.ndarray | None:
+    """Lay out a shard's CRCs as (chunk, byte), or return None if the index is another shard's."""
+    if zlib.crc32(_index_of(entries) + chunk_crcs) != checksum:
+        return None
+    crcs = np.zeros((len(entries), CRC_BYTES), np.uint8)
+    crcs[entries[:, 0] >= 0] = np.frombuffer(chunk_crcs, np.uint8).reshape(-1, CRC_BYTES)
+    return crcs
+
+
+def shard_checksum(content: bytes | memoryview, count: int) -> int | None:
     """Compute a stored shard's checksum, or return None if any of it fails its own CRC."""
     data = np.frombuffer(content, np.uint8)
     index, crcs = data[: _index_bytes(count)], []
@@ -67,19 +77,30 @@ def read_index(store: Store, key: str, count: int) -> np.ndarray:
 
 
 def read_chunks(
-    store: Store, key: str, entries: np.ndarray, chunks: Sequence[Sequence[np.ndarray]]
+    store: Store,
+    key: str,
+    entries: np.ndarray,
+    chunks: Sequence[Sequence[np.ndarray]],
+    expected: np.ndarray | None,
 ) -> None:
     """Fill the parts of some chunks, given their `entries` of the index, and check their CRCs.
 
-    Chunks that are next to each other in the file are read together.
+    Those must also be the `expected` ones, if any are given. Chunks that are next to each other in
+    the file are read together.
     """
-    crcs = list(np.empty((len(chunks), CRC_BYTES), np.uint8))
+    crcs = np.empty((len(chunks), CRC_BYTES), np.uint8)
     after_gap = 1 + np.flatnonzero(entries[1:, 0] != entries[:-1].sum(axis=1))
     for run in np.split(np.arange(len(chunks)), after_gap) if chunks else ():
         parts = [part for number in run.tolist() for part in (*chunks[number], crcs[number])]
         store.read_into(key, int(entries[run[0], 0]), parts)
     for chunk, crc in zip(chunks, crcs, strict=True):
         _check_crc(chunk, crc)
+    if expected is not None and (crcs != expected).any():
+        raise ValueError("a chunk does not match its manifest")
+
+
+def _index_of(entries: np.ndarray) -> bytes:
+    return entries.tobytes() + crc32c([entries.tobytes()])
 
 
 def _index_bytes(count: int) -> int:

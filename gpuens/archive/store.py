@@ -141,7 +141,8 @@ class InMemoryStore(Store):
 
     def zarr_store(self) -> ZarrStore:
         as_buffer = default_buffer_prototype().buffer.from_bytes
-        return MemoryStore({key: as_buffer(file) for key, file in self.files.items()})
+        files = {key: as_buffer(file) for key, file in self.files.items()}
+        return MemoryStore(files, read_only=True)
 
 
 class DiskStore(Store):

@@ -1,6 +1,7 @@
 """Start an archive in its store, and turn a block's values into its files."""
 
 import json
+import uuid
 from collections.abc import Mapping
 
 import numpy as np
@@ -17,7 +18,9 @@ from gpuens.archive.metadata import (
     RUN_FOLDER,
     Manifest,
     checksum,
+    read_manifest,
     write_manifest,
+    write_root,
 )
 from gpuens.archive.store import Store, map_concurrently
 from gpuens.archive.tiling import Block
@@ -41,28 +44,33 @@ def start_archive(lock: Lock, layout: Mapping[str, bytes]) -> None:
 
     Other files in its folder stay.
     """
-    store = lock.store
+    store, lock.archive_id = lock.store, uuid.uuid4().hex
+    old = read_manifest(store, LAYOUT, Manifest)
     store.write(ROOT, json.dumps(EMPTY_ROOT).encode())
     lock.forget_earlier_runs()
     for name in store.children(MANIFEST_FOLDER):
         if f"{MANIFEST_FOLDER}/{name}" != RUN_FOLDER:
             store.remove(f"{MANIFEST_FOLDER}/{name}")
     for name in store.children():
-        if _is_array(store, name):
+        # The old manifest also knows the arrays whose own metadata are damaged.
+        is_listed = old and name != MANIFEST_FOLDER and f"{name}/{ROOT}" in old.files
+        if is_listed or _is_array(store, name):
             # Its metadata go last, since only they mark a folder as an array.
             files = [f"{name}/{child}" for child in store.children(name) if child != ROOT]
             map_concurrently(store.remove, files)
             store.remove(name)
-    write_labels(store, layout)
-    store.write(ROOT, layout[ROOT])
+    write_labels(lock, layout)
+    root = json.loads(layout[ROOT])
+    root["attributes"]["archive_id"] = lock.archive_id
+    write_root(store, root, is_new=True)
 
 
-def write_labels(store: Store, layout: Mapping[str, bytes]) -> None:
+def write_labels(lock: Lock, layout: Mapping[str, bytes]) -> None:
     """Write all of the layout but the root, and then its manifest."""
     files = {key: content for key, content in layout.items() if key != ROOT}
-    store.write_changed(files)
+    lock.store.write_changed(files)
     checksums = {key: checksum(content) for key, content in files.items()}
-    write_manifest(store, LAYOUT, Manifest(files=checksums))
+    write_manifest(lock.store, LAYOUT, Manifest(files=checksums, archive_id=lock.archive_id))
 
 
 def _is_array(store: Store, name: str) -> bool:

@@ -3,6 +3,7 @@
 import json
 import logging
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import partial
@@ -12,17 +13,22 @@ import numpy as np
 import xarray as xr
 
 from gpuens import __version__
+from gpuens.archive.checks import Checks
 from gpuens.archive.lock import Lock
 from gpuens.archive.metadata import (
+    FOREIGN,
     LAYOUT,
     Failure,
     Manifest,
+    Root,
     TaskManifest,
     damaged_files,
     is_of_this_version,
     maker,
     manifest_key,
+    possible_roots,
     read_manifest,
+    read_root,
     task_manifests,
     update_attributes,
 )
@@ -48,6 +54,7 @@ class IntegrityReport:
     labels: Manifest | None
     manifests: dict[str, TaskManifest]  # by block name
     damage: dict[str, str]  # what is wrong, by key
+    strays: set[str]  # the names of manifests that are another archive's or block's
 
     @property
     def labels_are_intact(self) -> bool:
@@ -71,26 +78,25 @@ class IntegrityReport:
 
 def start_anew(lock: Lock, plan: Plan) -> dict[str, TaskManifest]:
     """Replace any archive that is there with an empty one. Return its manifests: none."""
-    old = inspect_archive(lock.store, None)
+    old = inspect_archive(lock.store, read_root(lock.store), None)
     check_disk_space(lock.store, plan.stored_bytes(plan.tiling.blocks), old.stored_bytes)
     lock.has_written = True
     start_archive(lock, plan.layout)
     return {}
 
 
-def resume(
-    lock: Lock, plan: Plan, stored: dict[str, Any], cluster: Cluster
-) -> dict[str, TaskManifest] | None:
+def resume(lock: Lock, plan: Plan, cluster: Cluster) -> dict[str, TaskManifest] | None:
     """Make an archive ready to be carried on, and return the manifests of its intact blocks.
 
     The other blocks' manifests are removed, so that they are computed again. If the archive is
     finished and whole, nothing is written and the result is None.
     """
     store, blocks = lock.store, plan.tiling.blocks
-    integrity = inspect_archive(store, cluster)
+    root = _root_of_job(store, plan)
+    stored, integrity = root.attributes, inspect_archive(store, root, cluster)
     kept = integrity.intact_manifests
     pending = [block for block in blocks if block.name not in kept]
-    if stored["complete"] and not pending and integrity.labels_are_intact:
+    if stored["complete"] and not pending and not integrity.damage:
         log.info("The archive is finished, and every file matches its checksum.")
         if not is_of_this_version(stored):
             log.warning(
@@ -102,34 +108,56 @@ def resume(
     unwritten = [block for block in pending if block.name not in integrity.manifests]
     check_disk_space(store, plan.stored_bytes(unwritten))
     _log_remaining_work(integrity, len(kept), len(blocks))
-    lock.has_written = True
-    update_attributes(store, complete=False)
+    lock.has_written, lock.archive_id = True, root.archive_id
+    update_attributes(store, root, complete=False)
     store.remove_temp_files()
+    for name in (*integrity.manifests.keys() - kept.keys(), *integrity.strays):
+        store.remove(manifest_key(name))
     if not integrity.labels_are_intact:
-        write_labels(store, plan.layout)
-    for block in pending:
-        if block.name in integrity.manifests:
-            store.remove(manifest_key(block.name))
+        write_labels(lock, plan.layout)
     return kept
 
 
-def resumed_plan(plan: Plan, store: Store, stored: dict[str, Any]) -> Plan:
+def resumed_plan(plan: Plan, store: Store) -> Plan:
     """Check that the stored archive is of the same job, and give the plan its tiling."""
-    _check_same_job(store, stored, plan.attributes)
-    return replace(plan, tiling=Tiling(**stored["tiling"]))
+    return replace(plan, tiling=Tiling(**_root_of_job(store, plan).attributes["tiling"]))
 
 
-def inspect_archive(store: Store, cluster: Cluster | None) -> IntegrityReport:
+def _root_of_job(store: Store, plan: Plan) -> Root:
+    """Return the archive's root, and raise unless it is of the plan's job.
+
+    Where the root and its copy are of different runs, the job says which is the archive's own.
+    """
+    likeliest, *others = possible_roots(store)
+    try:
+        _check_same_job(store, likeliest.attributes, plan.attributes)
+    except InputError:
+        for root in others:
+            with suppress(InputError):
+                _check_same_job(store, root.attributes, plan.attributes)
+                return root
+        raise
+    return likeliest
+
+
+def inspect_archive(store: Store, root: Root | None, cluster: Cluster | None) -> IntegrityReport:
     """Read an archive's manifests. With a `cluster`, also test every file against its checksum."""
     labels, manifests = read_manifest(store, LAYOUT, Manifest), task_manifests(store)
-    damage: dict[str, str] = {}
+    damage = dict(root.damage) if root else {}
+    strays: set[str] = set()
+    if root and root.has_manifests:
+        owns, found = Checks(store, root).owns, {LAYOUT: labels, **manifests}
+        strays = {name for name, manifest in found.items() if manifest and not owns(name, manifest)}
+        labels = None if LAYOUT in strays else labels
+        manifests = {name: manifests[name] for name in manifests if name not in strays}
     if cluster is not None:
         expected = (manifest.files for manifest in (labels, *manifests.values()) if manifest)
         for faults in cluster.run(partial(damaged_files, store), expected):
             damage |= faults
         if labels is None:
             damage[manifest_key(LAYOUT)] = "missing"
-    return IntegrityReport(labels, manifests, dict(sorted(damage.items())))
+    damage |= {manifest_key(name): FOREIGN for name in strays}
+    return IntegrityReport(labels, manifests, dict(sorted(damage.items())), strays)
 
 
 def failed_sites(manifests: Mapping[str, TaskManifest]) -> dict[str, str]:

@@ -22,8 +22,10 @@ from gpuens.archive.metadata import (
     TaskManifest,
     archive_attributes,
     explain_not_an_archive,
+    has_lost_its_root,
     is_empty,
     manifest_key,
+    read_root,
     update_attributes,
 )
 from gpuens.archive.read import open_checked
@@ -154,7 +156,7 @@ def run_job(
         return plan.for_gpus() if options.backend == "cuda" else plan
 
     if options.dry_run:
-        plan = resumed_plan(read_plan(), store, stored) if stored else read_plan()
+        plan = resumed_plan(read_plan(), store) if stored else read_plan()
         with method.in_use():
             return _estimate(plan, store, options, cluster, time.perf_counter() - started)
     check_unlocked(store)
@@ -211,7 +213,10 @@ def _start_gpus(plan: Plan, blocks: list[Block], cluster: Cluster, backend: str)
 def _attributes_to_resume(store: Store, overwrite: bool) -> dict[str, Any] | None:
     """Return the attributes of the archive to carry on, or None to start a new one."""
     stored = archive_attributes(store)
-    if stored is None and not is_empty(store):
+    if stored is None and has_lost_its_root(store):
+        if not overwrite:
+            raise InputError(explain_not_an_archive(store))
+    elif stored is None and not is_empty(store):
         raise InputError(
             f"{explain_not_an_archive(store)} It is left alone, even with --overwrite. Choose "
             "another output."
@@ -236,9 +241,9 @@ def _write_archive(store: Store, plan: Plan, cluster: Cluster, options: Executio
     with locked(store) as lock:
         try:
             # Read again, since another run may have written before the lock was taken.
-            if stored := _attributes_to_resume(store, options.overwrite):
-                plan = resumed_plan(plan, store, stored)
-                if (manifests := resume(lock, plan, stored, cluster)) is None:
+            if _attributes_to_resume(store, options.overwrite):
+                plan = resumed_plan(plan, store)
+                if (manifests := resume(lock, plan, cluster)) is None:
                     return
                 _start_gpus(plan, _pending(plan, manifests), cluster, options.backend)
             else:  # a GPU that fails must do so before an old archive is overwritten
@@ -343,7 +348,7 @@ def _estimate(
     Slurm's nodes are not asked for, so this machine stands in for them. Under `auto`, its GPUs are
     left out, to spare compiling for them.
     """
-    integrity, blocks = inspect_archive(store, None), plan.tiling.blocks
+    integrity, blocks = inspect_archive(store, read_root(store), None), plan.tiling.blocks
     done = {} if options.overwrite else integrity.intact_manifests
     pending = _pending(plan, done)
     if pending and (stored := _attributes_to_resume(store, options.overwrite)):

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from gpuens.archive.lock import RunRecord, run_records
-from gpuens.archive.metadata import TaskManifest, manifest_key, required_attributes
+from gpuens.archive.metadata import TaskManifest, manifest_key, required_root
 from gpuens.archive.store import open_store
 from gpuens.archive.tiling import Tiling
 from gpuens.runs.cluster import Cluster
@@ -43,7 +43,7 @@ def status(archive: str | PathLike[str], *, check: bool = False) -> xr.Dataset:
         The folder or `s3://` URL of a hindcast, forecast or traces, finished or not.
     check : bool, default False
         Read every file and test it against its checksum. Without this, the only damage that is
-        seen is a finished archive's loss of a task's manifest.
+        seen is that to the root `zarr.json` and to the manifests.
 
     Returns
     -------
@@ -55,7 +55,8 @@ def status(archive: str | PathLike[str], *, check: bool = False) -> xr.Dataset:
         - By `run`, for each start or resumption: `host`, `started` (UTC), `run_seconds`, and
           `outcome`, which is "running", "finished", "interrupted", "killed" or an error's text.
         - By `failed_site`: `cause`.
-        - By `damaged_file`: `fault`, which is "missing", "truncated" or "corrupted".
+        - By `damaged_file`: `fault`, which is "missing", "truncated", "corrupted" or, of a
+          manifest or the root, "from another run or place".
 
         The other attributes are `stored_bytes`; `seconds_left`, while a run is under way; and the
         archive's own `title`, `method`, `validation`, `history`, `gpuens_version`,
@@ -80,13 +81,16 @@ def status(archive: str | PathLike[str], *, check: bool = False) -> xr.Dataset:
     ('finished', [True, True], 0)
     """
     store = open_store(archive)
-    stored, runs = required_attributes(store), run_records(store)
-    integrity = inspect_archive(store, Cluster(0, None) if check else None)
+    root, runs = required_root(store), run_records(store)
+    stored, integrity = (
+        root.attributes,
+        inspect_archive(store, root, Cluster(0, None) if check else None),
+    )
     names = [block.name for block in Tiling(**stored["tiling"]).blocks] if "job" in stored else []
     damage = dict(integrity.damage)
     if stored["complete"]:
         lost = (name for name in names if name not in integrity.manifests)
-        damage |= {manifest_key(name): "missing" for name in lost}
+        damage = {manifest_key(name): "missing" for name in lost} | damage
     failed = failed_sites(integrity.manifests)
     result = xr.Dataset(
         {

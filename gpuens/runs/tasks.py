@@ -129,6 +129,7 @@ def run_task(lock: Lock, task: Task) -> tuple[str, TaskManifest]:
     started = time.perf_counter()
     with lock.writing():
         store.write_changed(files, before_waiting=pass_turn)
+    manifest.archive_id = lock.archive_id
     manifest.run, manifest.seconds["store"] = lock.number, time.perf_counter() - started
     with lock.writing():
         write_manifest(store, name, manifest)

@@ -10,9 +10,10 @@ import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
 
 import gpuens
+from gpuens.archive.checks import Checks
 from gpuens.archive.encoding import ArrayFormat, rows_format
 from gpuens.archive.forecast_rows import forecast_rows
-from gpuens.archive.metadata import damaged_files
+from gpuens.archive.metadata import damaged_files, required_root
 from gpuens.archive.row_reader import RowReader, row_readers
 from gpuens.archive.store import DiskStore, InMemoryStore
 from gpuens.archive.tiling import Block, Tiling
@@ -147,8 +148,9 @@ def test_only_the_forecasts_of_drop10_are_stored_and_a_recompressed_copy_gives_t
 
     encoding = {"volume": {"compressors": [ZstdCodec()]}}
     plain.drop_encoding().to_zarr(tmp_path / "copy.zarr", encoding=encoding)
-    stores = [DiskStore(tmp_path / name) for name in ("out.zarr", "copy.zarr")]
-    assert [set(row_readers(store)) for store in stores] == [{"volume", "station_weight"}, set()]
+    for name, in_rows in (("out.zarr", {"volume", "station_weight"}), ("copy.zarr", set())):
+        root = required_root(store := DiskStore(tmp_path / name))
+        assert set(row_readers(root, Checks(store, root))) == in_rows
     copy = gpuens.open_archive(tmp_path / "copy.zarr")
     np.testing.assert_array_equal(copy.volume, archive.volume)
     (tmp_path / "out.zarr/volume/c.0.0.0.0.0").write_bytes(b"short")

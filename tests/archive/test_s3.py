@@ -113,6 +113,13 @@ def test_damage_is_found_and_repaired_and_overwrite_stays_within_the_archive(sto
     assert run("status", URL, "--check")[0] == 1
     assert "2 of 3 tasks already done" in run(*command)[2]
     assert objects(store) == whole
+    first = store.bucket.Object("2026/out.zarr/volume/c.0.0.0.0").get()["Body"].read()
+    store.bucket.put_object(Key="2026/out.zarr/volume/c.0.0.1.0", Body=first)
+    assert "volume/c.0.0.1.0 is corrupted" in run("verify", URL)[2]
+    store.bucket.Object("2026/out.zarr/zarr.json").delete()
+    assert "zarr.json is missing or damaged" in run("verify", URL)[2]
+    assert "2 of 3 tasks already done" in run(*command)[2]
+    assert objects(store) == whole
     assert run("compare", URL, URL, "--observed", URL)[0] == 0
 
     assert run(*command[:4], "--overwrite", "--seed", 9)[0] == 0

@@ -227,6 +227,39 @@ def test_blocks_workers_other_years_and_a_repair_change_no_bit(river, basin, tmp
     assert stored_files(archive) == files
 
 
+def test_a_shard_of_other_traces_is_refused_even_when_read_in_part(river, tmp_path):
+    job, key = river(**QUICK), "volume/c.0.0.0.0.0"
+    own, _ = (gpuens.traces(job, tmp_path / str(seed), year=2018, seed=seed) for seed in (1, 2))
+    assert_same_bits(
+        own.volume.sel(month="Y1-06"), xr.open_zarr(tmp_path / "1").volume.sel(month="Y1-06")
+    )
+    (tmp_path / "1" / key).write_bytes((tmp_path / "2" / key).read_bytes())
+    for months in ("Y1-06", slice(None)):
+        with pytest.raises(gpuens.InputError, match=f"{key} is (corrupted|truncated)"):
+            own.volume.sel(month=months).load()
+
+
+@pytest.mark.parametrize("index_gauge", [False, True])
+def test_a_method_that_raises_loses_only_that_forecasts_traces(river, index_gauge):
+    def fails_when_wettest(x, y, at, random):
+        if at[0, 0] > 1.2:
+            raise ValueError("too wet")
+        return y
+
+    job = river(index_gauge=index_gauge, **QUICK)
+    whole = gpuens.traces(job, method=lambda x, y, *_: y)
+    first, second = (gpuens.traces(job, method=fails_when_wettest, year_block=n) for n in (1, 9))
+    failed = first.status == 8
+    assert 0 < failed.mean() < 1
+    for made in (first, second):
+        for name in ("volume", "storage", "index_volume"):
+            assert_same_bits(made[name], whole[name].where(~failed))
+    assert first.attrs["failed_sites"] == second.attrs["failed_sites"]
+    assert "failed: ValueError('too wet')" in first.attrs["failed_sites"]
+    with pytest.raises(gpuens.RunError, match="ZeroDivisionError"):
+        gpuens.traces(job, method=lambda *_: 1 / 0)
+
+
 def test_verify_scores_each_month_against_its_own_climatology(river):
     made = gpuens.traces(river())
     scores = gpuens.verify(made, by=["month", "site", "issue"]).sel(
