@@ -57,6 +57,11 @@ class Checks:
             return False
         return name == LAYOUT or all(self._block_of(key) == name for key in manifest.files)
 
+    def covers(self, key: str) -> bool:
+        """Say whether a run wrote a file's array. Other writers leave out blank chunks."""
+        layout = self._layout()
+        return f"{key.partition('/')[0]}/{ROOT}" in layout if layout else self.has_manifests
+
     def damaged_metadata(self) -> dict[str, str]:
         """Test the arrays' own zarr.json files. Readers use the root's copy of them instead."""
         files = self._layout()
@@ -110,8 +115,8 @@ class Checks:
         return manifest.files if manifest else {}
 
     def _checksum(self, key: str) -> Checksum | None:
-        layout, array = self._layout(), key.partition("/")[0]
-        if key in layout or f"{array}/{ROOT}" not in layout:  # the user may have added an array
+        layout = self._layout()
+        if key in layout or not (layout and self.covers(key)):
             return layout.get(key)
         manifest = self._manifest(self._block_of(key), key)
         return manifest.files.get(key) if manifest else None

@@ -276,7 +276,7 @@ class _StrictStore(WrapperStore[ZarrStore]):
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
         content = await self._store.get(key, prototype, byte_range)
-        if "/c/" in key or "/c." in key:
+        if ("/c/" in key or "/c." in key) and self.checks.covers(key):
             if not content:
                 raise FileNotFoundError(key)
             data = content.as_numpy_array().data
