@@ -106,11 +106,11 @@ ObservedColumn = Annotated[
 ]
 ForecastUnits = Annotated[
     str | None,
-    Option("--units", metavar="UNIT", help="The forecasts' unit, if their columns state none."),
+    Option("--units", metavar="UNIT", help="The forecasts' unit, if they state none."),
 ]
 SiteTable = Annotated[
     Path | None,
-    Option(metavar="FILE", help="A table of the sites' elevations, for grouping by elevation."),
+    Option(metavar="FILE", help="A table of the sites' elevations or seasons."),
 ]
 OneSite = Annotated[
     str | None, Option(metavar="ID", help="The site to use, if the table has several.")

@@ -76,21 +76,33 @@ def verify(
     An archive holds its own observations. A table of forecasts needs --observed.
     """
     from gpuens.products.text import scores as output
+    from gpuens.verification.sources import warn_unused
 
     style = _style(as_json, as_csv)
+    names = output.score_names(parse_list(scores) or ["main" if style == "table" else "all"])
+    if seed and (protocol or "rank_histogram" not in names):
+        warn_unused("--seed", "breaks ties in the score rank_histogram")
+    if threshold and not protocol and not output.OF_THE_EVENT & set(names):
+        warn_unused("--threshold", "sets the event of --scores brier, brier_skill or calibration")
     if protocol:
         fixed = {"by": by, "scores": scores, "threshold": threshold, "levels": levels}
         fixed |= {"years": years, "issues": issues, "site": format_list(sites or ())}
+        fixed |= {"variable": None if variable == "volume" else variable}
         if given := [f"--{name}" for name, value in fixed.items() if value]:
             raise InputError(
                 f"The protocol fixes its cases and scores. Leave out {format_list(given)}."
             )
         table = gpuens.verify_protocol(
-            forecasts, observed, target=target, units=units, workers=workers, scheduler=scheduler
+            forecasts,
+            observed,
+            target=target,
+            units=units,
+            site_table=site_table,
+            workers=workers,
+            scheduler=scheduler,
         )
         print(output.PROTOCOL_STYLES[style](table))
         return
-    names = output.score_names(parse_list(scores) or ["main" if style == "table" else "all"])
     arguments = keywords(
         context,
         without=["scores", "protocol"],

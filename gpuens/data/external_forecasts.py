@@ -17,6 +17,7 @@ from gpuens.data.calendar import year_and_day
 from gpuens.data.files import TableSource
 from gpuens.data.flows import UNNAMED_SITE
 from gpuens.data.job import TABLE_ISSUES, in_water_year_order
+from gpuens.data.observations import season_axes, stated_seasons
 from gpuens.data.quality.codes import site_ceilings
 from gpuens.data.quality.screen import Screen
 from gpuens.data.sites import site_axis
@@ -103,17 +104,22 @@ def read_forecasts(source: TableSource, units: str | None) -> xr.Dataset:
         raise InputError(f"{path}: every forecast is blank or a missing-value code.")
 
     axes = {"site": sites, "issue": issues, "year": years}
+    coordinates = axes | season_axes(stated_seasons(table, sites))
     attributes = {"units": _stated_unit(table, list(layout.columns), units)}
     if layout.convention is Convention.MEMBER:
-        return xr.Dataset({"volume": ((*axes, "member"), values, attributes)}, axes)
+        return xr.Dataset({"volume": ((*axes, "member"), values, attributes)}, coordinates)
     levels = layout.numbers
     if _is_exceedance(path, layout.convention, values):
         levels, values = 1 - levels[::-1], values[..., ::-1]
     is_below_a_lower_level = np.fmax.accumulate(values, axis=-1) > values
     if crossed := int(is_below_a_lower_level.any(axis=-1).sum()):
-        log.warning(f"{path}: the quantiles cross in {format_count(crossed, 'forecast')}.")
+        log.warning(
+            f"{path}: the quantiles cross in {format_count(crossed, 'forecast')}. The quantile "
+            "loss takes them as given, and the other scores in rising order."
+        )
     return xr.Dataset(
-        {"quantile": ((*axes, "level"), values, attributes)}, axes | {"level": levels.round(6)}
+        {"quantile": ((*axes, "level"), values, attributes)},
+        coordinates | {"level": levels.round(6)},
     )
 
 

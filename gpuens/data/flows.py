@@ -9,14 +9,12 @@ import xarray as xr
 
 from gpuens.backends.base import Floats, Integers
 from gpuens.data.calendar import month_lengths, month_position, monthly_sums, seasonal_sums
-from gpuens.data.files import TableSource, how_to_set
+from gpuens.data.files import how_to_set
 from gpuens.data.job import Hindcast, JobSpec
 from gpuens.data.quality.screen import MAX_CFS, MAX_KAF, MAX_NUMBER, Screen
-from gpuens.data.sites import unlisted_sites
-from gpuens.data.tables.column_names import ANY_LABEL, column_meaning
+from gpuens.data.tables.column_names import column_meaning
 from gpuens.data.tables.grid import year_axis
 from gpuens.data.tables.identifiers import check_leading_zeros
-from gpuens.data.tables.read import read_table
 from gpuens.data.tables.series import (
     Quantity,
     Series,
@@ -130,23 +128,6 @@ def daily_flows(all_series: Sequence[Series], records: xr.Dataset, screen: Scree
     return xr.Variable(("day", "site", "year"), group.filled(grid, screen, limits))
 
 
-def read_observations(source: TableSource, target: str | None) -> xr.DataArray:
-    """Read a table of observed volumes as (site, record_year).
-
-    Months and days are summed over April to July, or the file's `season` setting. A table that
-    names no site is about one site, `UNNAMED_SITE`.
-    """
-    table, quantity = read_table(source, ANY_LABEL), Quantity("target", VOLUMES, tuple(VOLUME))
-    all_series = [
-        replace(series, needs=None, place=series.place if series.is_named else UNNAMED_SITE)
-        for series in find_series(table, quantity, target)
-    ]
-    sites = unlisted_sites(places_of(all_series), _stated_season(source))
-    outcomes = seasonal_outcomes(all_series, sites, None, Screen())
-    record = outcomes["outcome"].assign_coords(site=sites["site"]).rename(year="record_year")
-    return record.dropna("record_year", how="all").assign_attrs(units=outcomes.attrs["units"])
-
-
 def _stack_by_site(all_series: Sequence[Series], sites: xr.Dataset) -> list[StackedSeries]:
     """Match series to the job's sites, check their units, and stack them by time step."""
     known, name = sites.indexes["site"].tolist(), str(all_series[0].table)
@@ -211,12 +192,3 @@ def _by_month(
     )
     days = np.where(is_rate, month_lengths(group.time), 1)
     return group.filled(grid, screen, limits, days)
-
-
-def _stated_season(source: TableSource) -> tuple[int, int]:
-    if not (stated := source.settings.get("season")):
-        return Hindcast().season
-    try:
-        return Hindcast.model_validate({"season": list(map(int, stated.split("-")))}).season
-    except ValueError:
-        raise InputError(f"{source}: ::season= needs months of one water year, as 10-9.") from None

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from itertools import combinations
 from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -18,12 +19,16 @@ import xarray as xr
 
 from gpuens.archive.read import Labels, Years, forecast_values
 from gpuens.backends.base import Booleans, Floats, Integers
+from gpuens.data.flows import UNNAMED_SITE
 from gpuens.data.job import JobSource, JobSpec
 from gpuens.data.tables.identifiers import check_leading_zeros
+from gpuens.data.units import UNKNOWN
 from gpuens.errors import InputError, format_list
 from gpuens.models.base import Method
 from gpuens.runs.runner import ExecutionOptions, job_and_method
+from gpuens.verification.agreement import check_seasons
 from gpuens.verification.arithmetic import divide_or_nan
+from gpuens.verification.blanks import ON_THE_SHARED, with_blanks_noted
 from gpuens.verification.cases import (
     Columns,
     Scorer,
@@ -37,15 +42,22 @@ from gpuens.verification.groups import Groups, Sums, check_groupings
 from gpuens.verification.hindcasts import ScoredHindcast
 from gpuens.verification.significance import CONFIDENCE, sign_test, skill_interval, skill_of_pairs
 from gpuens.verification.sources import (
+    TARGET_PURPOSE,
     ForecastSource,
     Location,
     WorkerPool,
+    forecast_seasons,
+    in_units_of_archive,
+    lone_site_name,
     open_record,
+    open_site_table,
     open_source,
     unit_factor,
+    warn_unused,
+    with_declared_units,
     with_observations,
 )
-from gpuens.verification.verify import CONVENTION
+from gpuens.verification.verify import CONVENTION, NOTES
 
 MAX_FORECASTS = 20
 OBSERVATIONS_AGREE_WITHIN = 1e-3
@@ -106,7 +118,8 @@ def compare(
         name them; otherwise their files or methods do. With `methods`, there must be 2 to 20 sets.
     observed : str, path or xarray.Dataset, optional
         A table or an archive of observed volumes. By default each archive keeps its own, which
-        must agree within 0.1%, and tables take the first archive's.
+        must agree within 0.1%, and tables take the first archive's. Months or days are summed over
+        each site's season, as in `verify`.
     job : str, path or dict, optional
         A job to hindcast with each of `methods`. Those hindcasts come first in the result.
     methods : list of str, optional
@@ -129,7 +142,8 @@ def compare(
         The unit of a table of forecasts whose columns state none, such as "kaf". By default the
         observations' unit. With a `job`, this and `target` also go to `hindcast`.
     site_table : str or path, optional
-        A table of sites with an `elevation_ft` or `elevation_m` column, to group by elevation.
+        A table of sites with an `elevation_ft` or `elevation_m` column, to group by elevation,
+        or with `season_start_month` and `season_end_month`, for tables of forecasts.
     seed : int, default 0
         The seed of the resampling, 0 or more.
     workers : int, optional
@@ -167,7 +181,7 @@ def compare(
     ------
     InputError
         If a file cannot be read, an argument is invalid, the sets share no case or no quantile,
-        or their observations differ.
+        or their seasons or observations differ.
     RunError
         If a method, a worker or the store fails.
 
@@ -207,8 +221,15 @@ def compare(
     named = _open_named(forecasts, units)
     if not 2 <= len(named) + len(methods) <= MAX_FORECASTS:
         raise InputError(f"Give 2 to {MAX_FORECASTS} sets of forecasts, or methods, to compare.")
-    record = None if observed is None else open_record(observed, target)
+    if seed < 0:
+        raise InputError(f"The seed must be 0 or more, not {seed}.")
     given = [source for _, source in named]
+    given = [with_declared_units(s, units) if s.units == UNKNOWN else s for s in given]
+    if job is None and all(source.is_archive for source in given):
+        with_declared_units(given[0], units)  # the scores are in its unit
+    if job is None and observed is None and target is not None:
+        warn_unused("--target", TARGET_PURPOSE)
+    observations = Observations(observed, target, open_site_table(site_table, [by], observed))
     made: list[ForecastSource] = []
     if job is not None:
         if isinstance(methods, str) or len(set(methods)) < len(methods):
@@ -223,9 +244,9 @@ def compare(
             keeper = nullcontext(output) if output else TemporaryDirectory(prefix="gpuens-")
             with keeper as folder:
                 options = replace(options, output=f"{str(folder).rstrip('/')}/{name}.zarr")
-                made.append(_hindcast_losses(spec, method, options, given, record))
-    sources = _with_shared_observations(made, given, record)
-    sources[0] = sources[0].narrowed(sites, years, issues).with_site_table(site_table)
+                made.append(_hindcast_losses(spec, method, options, given, observations))
+    sources = observations.shared(made, given)
+    sources[0] = sources[0].narrowed(sites, years, issues)
     result = _compare(align_sources(sources), by, seed, pool if given else WorkerPool())
     names = _distinct_names([*methods, *(name for name, _ in named)])
     for name, share in zip(names, result["fallback_share"][:, -1].to_numpy(), strict=True):
@@ -263,12 +284,13 @@ def _hindcast_losses(
     method: Method,
     options: ExecutionOptions,
     others: list[ForecastSource],
-    record: xr.DataArray | None,
+    observations: Observations,
 ) -> ForecastSource:
     """Hindcast a job, and attach its `SUMMARY`, so that no member is read again."""
 
     def prepare(source: ForecastSource) -> tuple[ForecastSource, Scorer[Columns]]:
-        return with_observations(source, record), Measure.of([source, *others])
+        record = observations.read([source, *others])
+        return with_observations(source, record, observations.sites), Measure.of([source, *others])
 
     hindcast = ScoredHindcast(options, prepare)
     batches = hindcast.summaries(hindcast.run(job, method))
@@ -279,23 +301,60 @@ def _hindcast_losses(
     return replace(hindcast.source, is_stored=False).with_variables(**summary)
 
 
-def _with_shared_observations(
-    made: list[ForecastSource], given: list[ForecastSource], record: xr.DataArray | None
-) -> list[ForecastSource]:
-    """Attach `record` to every `given` set or, without one, the first archive's to the tables.
+@dataclass
+class Observations:
+    """The observations of a comparison, which are read once the forecasts' seasons are known."""
 
-    The hindcasts that were just `made` come first, and have theirs already.
-    """
-    if record is not None:
-        return made + [with_observations(source, record) for source in given]
-    archives = (s.forecasts["record"].rename(s.name) for s in made + given if s.is_archive)
-    record = next(archives, None)
-    return made + [s if s.is_archive else with_observations(s, record) for s in given]
+    location: Location | None
+    target: str | None
+    sites: xr.Dataset | None  # the table of sites
+    record: xr.DataArray | None = None
+
+    def read(self, sources: list[ForecastSource]) -> xr.DataArray | None:
+        """Return those that were given, if any, summed over the seasons of these sets."""
+        if self.location is not None and self.record is None:
+            seasons = forecast_seasons(sources, self.sites)
+            self.record = open_record(self.location, self.target, seasons)
+        return self.record
+
+    def shared(
+        self, made: list[ForecastSource], given: list[ForecastSource]
+    ) -> list[ForecastSource]:
+        """Attach them to every `given` set or, if there are none, the first archive's to tables.
+
+        The hindcasts that were just `made` come first, and have theirs already.
+        """
+        for first, other in combinations(made[:1] + given, 2):
+            _check_same_seasons(first, other)
+        record = self.read(made + given)
+        archives = (s.forecasts["record"].rename(s.name) for s in made + given if s.is_archive)
+        for_tables = next(archives, None) if record is None else record
+        if for_tables is not None and UNNAMED_SITE in for_tables.indexes["site"]:
+            lone = [lone_site_name(made + given, self.sites)]
+            given = [
+                replace(s, forecasts=s.forecasts.assign_coords(site=lone))
+                if UNNAMED_SITE in s.forecasts.indexes["site"]
+                else s
+                for s in given
+            ]
+        return made + [
+            with_observations(s, record if s.is_archive else for_tables, self.sites) for s in given
+        ]
+
+
+def _check_same_seasons(first: ForecastSource, other: ForecastSource) -> None:
+    """Refuse two sets that state different seasons, which one record cannot both match."""
+    if first.is_archive and other.is_archive:
+        volumes = in_units_of_archive(other.forecasts["record"].rename(other.name), first)
+    else:
+        volumes = forecast_values(other.forecasts).rename(other.name)
+    check_seasons(first.forecasts, first.name, volumes)
 
 
 def _compare(sources: list[ForecastSource], by: str, seed: int, pool: WorkerPool) -> xr.Dataset:
     """Total the losses of aligned sets, and derive the skills and tests from those totals."""
     measure, groups = Measure.of(sources), Groups.of(sources[0].forecasts, by)
+    noted = [with_blanks_noted(s, measure.levels, ON_THE_SHARED).forecasts.attrs for s in sources]
     factors = [unit_factor(source.units, sources[0].units, source.name) for source in sources]
     batches = pool.map_sites(partial(_total_batch, measure, factors, groups), sources)
     yearly = groups.joined([sums for sums, _ in batches])  # (group, year, ...)
@@ -334,6 +393,9 @@ def _compare(sources: list[ForecastSource], by: str, seed: int, pool: WorkerPool
         groups.coordinates,
         {"measure": measure.name, "units": sources[0].units, "convention": CONVENTION},
     )
+    for name in NOTES:
+        if notes := dict.fromkeys(attributes[name] for attributes in noted if name in attributes):
+            result.attrs[name] = " ".join(notes)
     for name, meaning in MEANINGS.items():
         result[name].attrs["long_name"] = meaning
     return result.transpose("forecast", "against", by)

@@ -5,12 +5,14 @@ from __future__ import annotations
 import json
 from dataclasses import replace
 from importlib.resources import files
+from os import PathLike
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from gpuens.errors import InputError, format_count, format_list
+from gpuens.verification.blanks import LEFT_OUT, with_blanks_noted
 from gpuens.verification.distributions import RODEO_LEVELS
 from gpuens.verification.groups import Groups
 from gpuens.verification.metrics import Scoring
@@ -18,11 +20,12 @@ from gpuens.verification.sources import (
     ForecastSource,
     Location,
     WorkerPool,
-    open_record,
+    open_site_table,
     open_source,
-    with_observations,
+    ready_to_score,
+    with_declared_units,
 )
-from gpuens.verification.verify import CONVENTION, Verifier
+from gpuens.verification.verify import CONVENTION, NOTES, Verifier
 
 ISSUES = ["01-01", "02-01", "03-01", "04-01"]
 YEARS = range(2004, 2024)
@@ -54,6 +57,7 @@ def verify_protocol(
     *,
     target: str | None = None,
     units: str | None = None,
+    site_table: str | PathLike[str] | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> xr.Dataset:
@@ -69,12 +73,14 @@ def verify_protocol(
         An archive, or a table of anyone's members, quantiles or single values.
     observed : str, path or xarray.Dataset, optional
         A table or an archive of observed volumes. A table of forecasts needs it. An archive has
-        its own, which this replaces.
+        its own, which this replaces. Months or days are summed over each site's season.
     target : str, optional
         The column of `observed` that holds the volumes, if its name does not make that plain.
     units : str, optional
-        The unit of a table of forecasts whose columns state none, such as "kaf". By default the
-        observations' unit.
+        The unit of forecasts that state none, such as "kaf". By default the observations' unit.
+    site_table : str or path, optional
+        A table of sites with `season_start_month` and `season_end_month`, which gives a table of
+        forecasts its seasons.
     workers : int, optional
         How many batches of sites are scored at once. By default, up to one for each core.
     scheduler : str, optional
@@ -135,8 +141,9 @@ def verify_protocol(
     pool, source = WorkerPool(workers, scheduler), open_source(forecasts, units)
     if not (issues := [issue for issue in ISSUES if issue in source.forecasts.indexes["issue"]]):
         raise InputError(f"{source.name} has none of the protocol's dates, {format_list(ISSUES)}.")
-    source = source.narrowed(None, YEARS, issues)
-    source = with_observations(source, None if observed is None else open_record(observed, target))
+    source = with_declared_units(source, units).narrowed(None, YEARS, issues)
+    source = ready_to_score(source, observed, target, open_site_table(site_table, (), observed))
+    source = with_blanks_noted(source, RODEO_LEVELS.tolist(), LEFT_OUT)
     # Without the folds' own years, climatology is the record less the year that is forecast.
     cases = source.forecasts.drop_vars("in_training", errors="ignore")
     cases = cases.sel(record_year=CLIMATOLOGY_YEARS)
@@ -162,6 +169,7 @@ def verify_protocol(
         {
             "title": scores.attrs["title"],
             "departures": _departures(source),
+            **{name: scores.attrs[name] for name in NOTES if name in scores.attrs},
             "matching": MATCHING,
             "references": CREDIT,
             "convention": CONVENTION,

@@ -19,17 +19,31 @@ from gpuens.archive.store import is_url
 from gpuens.data.calendar import months_of
 from gpuens.data.external_forecasts import read_forecasts
 from gpuens.data.files import TableSource
-from gpuens.data.flows import UNNAMED_SITE, read_observations
+from gpuens.data.flows import UNNAMED_SITE
+from gpuens.data.observations import (
+    EDGES,
+    Seasons,
+    read_observations,
+    season_axes,
+    seasons_of,
+    stated_seasons,
+)
 from gpuens.data.sites import FEET, METRES, site_records
 from gpuens.data.tables.column_names import ANY_SITE
 from gpuens.data.tables.identifiers import check_leading_zeros
 from gpuens.data.tables.read import read_table
-from gpuens.data.units import UNKNOWN, VOLUME
+from gpuens.data.units import UNKNOWN, VOLUME, known_unit
 from gpuens.errors import InputError, format_count, format_list, suggestion
 from gpuens.runs.cluster import Cluster, check_workers
+from gpuens.verification.agreement import (
+    check_like_own_record,
+    check_seasons,
+    is_credible,
+    season_clash,
+)
 from gpuens.verification.cases import CASE_DIMENSIONS
 
-MAX_CREDIBLE_RATIO = 20  # of forecasts to observations, beyond which their units must differ
+TARGET_PURPOSE = "chooses the column of a table given as --observed"
 
 Location = str | PathLike[str] | xr.Dataset
 Result = TypeVar("Result")
@@ -65,17 +79,48 @@ class ForecastSource:
         """Keep those sites, years and issue dates. None keeps all."""
         return replace(self, forecasts=select(self.forecasts, self.name, sites, years, issues))
 
-    def with_site_table(self, path: str | PathLike[str] | None) -> Self:
-        """Attach the elevations from a table of sites, if there is one."""
-        if path is None:
+    def with_sites(self, table: xr.Dataset | None) -> Self:
+        """Attach the elevations in a table of sites, and its seasons where the set states none."""
+        if table is None:
             return self
-        table = read_table(TableSource.parse(path), ANY_SITE)
+        sites, listed = self.forecasts.indexes["site"], table.indexes["site"]
+        name, forecasts = table.attrs["name"], self.forecasts
+        check_leading_zeros(listed, name, sites, self.name)
+        if len(absent := sites.difference(listed)):
+            log.warning(
+                f"{name}: no rows for {format_count(len(absent), 'site')}: {format_list(absent)}."
+            )
+        if "elevation" in table:
+            elevation = table["elevation"].reindex(site=sites).variable
+            forecasts = forecasts.assign_coords(elevation=elevation)
+        own, theirs = seasons_of(forecasts), seasons_of(table)
+        if clash := season_clash(own, self.name, theirs, name):
+            log.warning(f"{clash[1]} The forecasts' own season stands.")
+        seasons = {site: season or theirs.get(site) for site, season in own.items()}
+        return replace(self, forecasts=forecasts.assign_coords(season_axes(seasons)))
+
+
+def open_site_table(
+    path: str | PathLike[str] | None, by: Sequence[str], observed: Location | None
+) -> xr.Dataset | None:
+    """Read the elevations and seasons in a table of sites, and warn if neither will be used."""
+    if path is None:
+        return None
+    table = read_table(TableSource.parse(path), ANY_SITE)
+    records = site_records(table, (10, 9))  # with which one stated month never runs backwards
+    seasons = stated_seasons(table, records.indexes["site"].tolist())
+    if "elevation" in by or not any(seasons.values()):
         table.require(*FEET, *METRES)
-        elevation = site_records(table, (4, 7))["elevation"]
-        sites = self.forecasts.indexes["site"]
-        check_leading_zeros(elevation.indexes["site"], str(path), sites, self.name)
-        forecasts = self.forecasts.assign_coords(elevation=elevation.reindex(site=sites))
-        return replace(self, forecasts=forecasts)
+    if "elevation" not in by and (observed is None or not any(seasons.values())):
+        warn_unused(
+            "--site-table", "gives elevations for --by elevation, and seasons for --observed"
+        )
+    return records.assign_coords(season_axes(seasons)).assign_attrs(name=str(path))
+
+
+def warn_unused(option: str, purpose: str) -> None:
+    """Say that an option, which can do no harm, does nothing with these inputs."""
+    log.warning(f"{option} has no effect here. It {purpose}.")
 
 
 def open_source(
@@ -88,6 +133,18 @@ def open_source(
         forecast_values(forecasts).attrs |= _exported_sampling(file.path)
         return ForecastSource(str(location), forecasts, is_stored=False)
     return open_archive_source(location, may_be_traces=may_be_traces)
+
+
+def with_declared_units(source: ForecastSource, units: str | None) -> ForecastSource:
+    """Give an archive the `units` if it states none, and refuse any that contradict its own."""
+    if not units or (unit := known_unit(units) or units) == source.units:
+        return source
+    if source.units != UNKNOWN:
+        raise InputError(
+            f"{source.name} is in {source.units}, not {unit}. Leave out --units, which names the "
+            "unit of forecasts that state none, and converts nothing."
+        )
+    return source.with_variables(volume=source.forecasts["volume"].assign_attrs(units=unit))
 
 
 def _exported_sampling(path: Path) -> dict[str, Any]:
@@ -146,34 +203,81 @@ def archive_source(name: str, archive: xr.Dataset, is_stored: bool) -> ForecastS
     return ForecastSource(name, archive, is_stored)
 
 
-def open_record(location: Location, target: str | None) -> xr.DataArray:
-    """Read observations on (site, record_year) from a table or an archive, named after it."""
+def open_record(
+    location: Location, target: str | None, seasons: Seasons | None = None
+) -> xr.DataArray:
+    """Read observations on (site, record_year) from a table or an archive, named after it.
+
+    A table of months or days is summed over the `seasons`, unless it states its own.
+    """
     if not (isinstance(location, xr.Dataset) or is_url(location) or Path(location).is_dir()):
-        return read_observations(TableSource.parse(location), target).rename(str(location))
+        return read_observations(TableSource.parse(location), target, seasons).rename(str(location))
+    if target is not None:
+        warn_unused("--target", TARGET_PURPOSE)
     source = open_archive_source(location, needs_forecasts=False)
     return source.forecasts["record"].rename(source.name)
 
 
-def with_observations(source: ForecastSource, record: xr.DataArray | None) -> ForecastSource:
+def forecast_seasons(sources: Sequence[ForecastSource], table: xr.Dataset | None) -> Seasons:
+    """Give each site the season of the first set that states one, or else the table of sites'."""
+    stated = [seasons_of(source.forecasts) for source in sources]
+    listed = {} if table is None else seasons_of(table)
+    sites = [site for seasons in stated for site in seasons]
+    if set(sites) == {UNNAMED_SITE}:  # it may prove to be any of the table's
+        sites += listed
+    return {
+        site: next(filter(None, (seasons.get(site) for seasons in (*stated, listed))), None)
+        for site in sites
+    }
+
+
+def ready_to_score(
+    source: ForecastSource, observed: Location | None, target: str | None, table: xr.Dataset | None
+) -> ForecastSource:
+    """Attach the `observed` volumes of the forecasts' seasons, and a `table` of sites."""
+    if observed is not None:
+        record = open_record(observed, target, forecast_seasons([source], table))
+        return with_observations(source, record, table)
+    if target is not None and source.is_archive:
+        warn_unused("--target", TARGET_PURPOSE)
+    return with_observations(source, None, table)
+
+
+def with_observations(
+    source: ForecastSource, record: xr.DataArray | None, table: xr.Dataset | None = None
+) -> ForecastSource:
     """Attach the observations in `record`, matching their sites and units to the forecasts'.
 
     An archive needs none. If given some, it still keeps its own `record`, which is the climatology
-    that its folds knew.
+    that its folds knew. A `table` of sites is attached too.
     """
     if record is None:
         if not source.is_archive:
             raise InputError(f"{source.name}: give the observed volumes too, with --observed.")
-        return source
-    forecasts, record = _with_sites_matched(source, record)
-    if not source.is_archive:
+        return source.with_sites(table)
+    forecasts, record = _with_sites_matched(source, record, table)
+    forecasts = replace(source, forecasts=forecasts).with_sites(table).forecasts
+    if "summed" in record.attrs:
+        forecasts = forecasts.assign_attrs(summed=record.attrs["summed"])
+    if source.is_archive:
+        record = in_units_of_archive(record, source)
+    check_seasons(forecasts, source.name, record)
+    if source.is_archive:
+        check_like_own_record(forecasts, source.name, record)
+    else:
         forecasts = _in_units_of(record, forecasts, source)
-    elif UNKNOWN not in (source.units, record.attrs["units"]):
-        record = record * unit_factor(record.attrs["units"], source.units, str(record.name))
     observed = record.rename(record_year="year").reindex(year=forecasts["year"].to_numpy())
     forecasts = forecasts.assign(observed=observed.reset_coords(drop=True))
     if not source.is_archive:
-        forecasts = forecasts.assign(record=record)
+        forecasts = forecasts.assign(record=record.drop_vars(EDGES, errors="ignore"))
     return replace(source, forecasts=forecasts)
+
+
+def in_units_of_archive(record: xr.DataArray, archive: ForecastSource) -> xr.DataArray:
+    """Convert a record to an archive's unit, if both state theirs."""
+    if UNKNOWN in (archive.units, record.attrs["units"]):
+        return record
+    return record * unit_factor(record.attrs["units"], archive.units, str(record.name))
 
 
 def unit_factor(unit: str, wanted: str, name: str) -> float:
@@ -186,7 +290,7 @@ def unit_factor(unit: str, wanted: str, name: str) -> float:
 
 
 def _with_sites_matched(
-    source: ForecastSource, record: xr.DataArray
+    source: ForecastSource, record: xr.DataArray, table: xr.Dataset | None
 ) -> tuple[xr.Dataset, xr.DataArray]:
     """Put the record on the forecasts' sites. A lone site with no ID matches the other's."""
     forecasts = source.forecasts
@@ -201,7 +305,7 @@ def _with_sites_matched(
                 f"{format_list(sites if len(sites) > 1 else known, 4)}. "
                 "If those are its columns, choose one with --target."
             )
-        lone = [sites[0] or known[0] or Path(source.name).stem]
+        lone = [sites[0] or known[0] or lone_site_name([source], table)]
         return forecasts.assign_coords(site=lone), record.assign_coords(site=lone)
     check_leading_zeros(sites, source.name, known, str(record.name))
     absent = sites.difference(known)
@@ -217,21 +321,30 @@ def _with_sites_matched(
     return forecasts, record.reindex(site=sites)
 
 
+def lone_site_name(sources: Sequence[ForecastSource], table: xr.Dataset | None) -> str:
+    """Name a site that has no ID: as the one site of a set or table, or after the first file."""
+    listings = [source.forecasts for source in sources] + ([] if table is None else [table])
+    names = (str(each.indexes["site"][0]) for each in listings if each.sizes["site"] == 1)
+    return next(filter(None, names), Path(sources[0].name).stem)
+
+
 def _in_units_of(record: xr.DataArray, forecasts: xr.Dataset, source: ForecastSource) -> xr.Dataset:
-    """Convert external forecasts to the record's unit or, lacking a unit, check their size."""
+    """Convert external forecasts to the record's unit, and check that they are of its size."""
     values, wanted = forecast_values(forecasts), record.attrs["units"]
-    if UNKNOWN not in (source.units, wanted):
+    if are_stated := UNKNOWN not in (source.units, wanted):  # the Rodeo's format states no unit
         values = values * unit_factor(source.units, wanted, source.name)
-    else:  # the Rodeo's format states no unit
-        typical = [abs(volumes).to_series().groupby("site").mean() for volumes in (values, record)]
-        ratios = (typical[0] / typical[1]).replace([0, np.inf], np.nan).dropna()
-        ratio = ratios.median() if len(ratios) else 1
-        if not 1 / MAX_CREDIBLE_RATIO < ratio < MAX_CREDIBLE_RATIO:
+    typical = [
+        abs(volumes).mean(set(volumes.dims) - {"site"}).to_series() for volumes in (values, record)
+    ]
+    ratios = (typical[0] / typical[1]).replace([0, np.inf], np.nan).dropna()
+    if not is_credible(ratio := ratios.median() if len(ratios) else 1):
+        fault = f"{source.name} is about {ratio:.2g} times the volumes in {record.name}."
+        if not are_stated:
             raise InputError(
-                f"{source.name}: the forecasts are about {ratio:.2g} times the volumes in "
-                f"{record.name}. End the columns' names with their units, as in 'volume_50_af'."
+                f"{fault} End the columns' names with their units, as in 'volume_50_af'."
             )
-        wanted = source.units if wanted == UNKNOWN else wanted
+        log.warning(f"{fault} Check the units that the two state.")
+    wanted = source.units if wanted == UNKNOWN else wanted
     attributes = forecast_values(forecasts).attrs | {"units": wanted}
     return forecasts.assign({values.name: values.assign_attrs(attributes)})
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,24 +21,32 @@ from gpuens.verification.aggregate import (
     missing_counts,
     pooled_scores,
 )
+from gpuens.verification.blanks import LEFT_OUT, ON_THE_REST, with_blanks_noted
 from gpuens.verification.cases import Columns, Scorer, SiteLabels, SortedForecasts
 from gpuens.verification.distributions import RODEO_LEVELS
 from gpuens.verification.groups import ALL, Groups, Sums
 from gpuens.verification.metrics import SCORES, Scoring, Threshold, score_cases
 from gpuens.verification.sources import (
+    TARGET_PURPOSE,
     ForecastSource,
     Location,
     WorkerPool,
     holds_traces,
     monthly_sources,
-    open_record,
+    open_site_table,
     open_source,
-    with_observations,
+    ready_to_score,
+    warn_unused,
+    with_declared_units,
 )
 
 CONVENTION = "Levels are quantiles: 0.1 is the dry end, and is 90% exceedance."
+NOTES = ("summed", "incomplete")  # attributes that say what became of the inputs
+NO_MEDIAN = "the scores of the median, such as MAE and NSE, are blank."
 
 BatchScores = tuple[Sums, SiteScores]  # a batch with no case has no site scores
+
+log = logging.getLogger(__name__)
 
 
 def verify(
@@ -70,7 +79,9 @@ def verify(
         An archive, or a table of anyone's members, quantiles or single values.
     observed : str, path or xarray.Dataset, optional
         A table or an archive of observed volumes. A table of forecasts needs it. An archive has
-        its own, which this replaces. Traces are always scored against their own.
+        its own, which this replaces. Months or days are summed over each site's season: that of
+        the archive or of `site_table`, or else April to July. Traces are always scored against
+        their own.
     by : str or list of str, default "issue"
         Up to three groupings, which may make up to 2 million groups.
 
@@ -94,12 +105,13 @@ def verify(
     target : str, optional
         The column of `observed` that holds the volumes, if its name does not make that plain.
     units : str, optional
-        The unit of a table of forecasts whose columns state none, such as "kaf". By default the
-        observations' unit.
+        The unit of forecasts that state none, such as "kaf". By default the observations' unit.
+        It converts nothing, and one that contradicts the forecasts' own is refused.
     variable : str, default "volume"
         Which variable of an archive of traces to score, such as "elevation". It needs a record.
     site_table : str or path, optional
-        A table of sites with an `elevation_ft` or `elevation_m` column, to group by elevation.
+        A table of sites with an `elevation_ft` or `elevation_m` column, to group by elevation,
+        or with `season_start_month` and `season_end_month`, for a table of forecasts.
     seed : int, default 0
         The seed that breaks ties in the rank histogram.
     workers : int, optional
@@ -114,13 +126,14 @@ def verify(
         "all", pools the others. `forecasts` counts the cases and `sites` their sites. The category
         scores also have the dimension `category` (low, middle, high), and the histograms `bin`
         (ten). A score that is undefined for a group is NaN. A drop-10% hindcast adds `by_repeat`,
-        with each repeat's own scores along `score` and `repeat`.
+        with each repeat's own scores along `score` and `repeat`. The attribute `summed` names the
+        months that were summed, if any, and `incomplete` counts any forecasts with blanks.
 
     Raises
     ------
     InputError
-        If a file cannot be read, an argument is invalid, the sites or units of the forecasts and
-        observations do not match, or no forecast has an observation.
+        If a file cannot be read, an argument is invalid, the sites, seasons or units of forecasts
+        and observations do not match, or no forecast has an observation.
     RunError
         If a worker or the store fails.
 
@@ -238,17 +251,27 @@ def verify(
     scoring = Scoring(_parse_threshold(threshold), _parse_levels(levels), seed)
     pool = WorkerPool(workers, scheduler)
     source = open_source(forecasts, units, may_be_traces=True)
+    groupings = [by] if isinstance(by, str) else list(by)
+    table = open_site_table(site_table, groupings, observed)
+    if scoring.levels and 0.5 not in scoring.levels:
+        log.warning(f"--levels lacks 0.5, so {NO_MEDIAN}")
     if holds_traces(source.forecasts):
         if observed is not None:
             raise InputError("Traces are scored against the records that they hold.")
-        months = monthly_sources(source, variable)
-        narrowed = {month: one.narrowed(sites, years, issues) for month, one in months.items()}
-        return _score_months(narrowed, [by] if isinstance(by, str) else list(by), scoring, pool)
+        if target is not None:
+            warn_unused("--target", TARGET_PURPOSE)
+        months = {
+            month: with_declared_units(one, units).narrowed(sites, years, issues).with_sites(table)
+            for month, one in monthly_sources(source, variable).items()
+        }
+        return _score_months(months, groupings, scoring, pool)
     if variable != "volume":
         raise InputError(f"{source.name} has no '{variable}' to score: only traces have others.")
-    source = source.narrowed(sites, years, issues)
-    source = with_observations(source, None if observed is None else open_record(observed, target))
-    source = source.with_site_table(site_table)
+    source = with_declared_units(source, units).narrowed(sites, years, issues)
+    source = ready_to_score(source, observed, target, table)
+    source = with_blanks_noted(source, scoring.levels, LEFT_OUT if scoring.levels else ON_THE_REST)
+    if not scoring.levels and 0.5 not in source.forecasts.indexes.get("level", [0.5]):
+        log.warning(f"{source.name} has no 0.5 quantile, so {NO_MEDIAN}")
     verifier = Verifier(Groups.of(source.forecasts, by, repeats=True), scoring)
     return verifier.score_source(source, pool)
 
@@ -327,6 +350,7 @@ class Verifier(Scorer[BatchScores]):
             "units": source.units,
             "levels": [float(level) for level in self.scoring.levels or stated],
             "convention": CONVENTION,
+            **{name: forecasts.attrs[name] for name in NOTES if name in forecasts.attrs},
             "event": f"volume at or below the {limit.value:.3g} quantile of climatology"
             if limit.is_quantile
             else f"volume at or below {limit.value:g} {source.units}",

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 
 from gpuens.data.files import TableSource
-from gpuens.data.flows import read_observations
+from gpuens.data.observations import read_observations
 
 KAF_A_CFS_DAY = 86400 / 43560 / 1000
 

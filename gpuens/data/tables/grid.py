@@ -98,7 +98,10 @@ def year_axis(
     `years` has each row's year, and `outcome_years` the years that have an outcome.
     """
     if not outcome_years.size:
-        raise InputError(f"{table}: there is no outcome for any of the job's sites.")
+        raise InputError(
+            f"{table}: there is no outcome for any of the job's sites. A season that is summed "
+            "needs every one of its months."
+        )
     record = int(outcome_years.min()), int(outcome_years.max())
     if settings is None:
         return np.arange(record[0], record[1] + 1), record

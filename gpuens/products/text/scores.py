@@ -11,6 +11,7 @@ import xarray as xr
 from gpuens.errors import InputError, format_count, format_list, suggestion
 from gpuens.products.text.formats import as_csv, as_json, format_number, format_share, text_table
 from gpuens.verification.metrics import SCORES, VOLUME
+from gpuens.verification.verify import NOTES
 
 MAIN = ("quantile_loss", "crps", "crpss", "rpss", "nse", "coverage")
 SETS = {
@@ -25,6 +26,7 @@ SETS = {
     ),
     "all": tuple(SCORES),
 }
+OF_THE_EVENT = {"brier", "brier_skill", "forecast_probability", "observed_frequency", "sharpness"}
 READINGS = {  # how to read some of the scores
     ("crpss", "rpss"): "Skill scores: 0 is climatology, 1 is perfect.",
     ("nse",): "NSE: 0 is the observed mean, 1 is perfect.",
@@ -115,8 +117,9 @@ def _notes(scores: xr.Dataset, names: Sequence[str]) -> str:
     nominal = scores["nominal_coverage"].to_numpy().flat[-1]
     if "coverage" in names and not np.isnan(nominal):
         notes.append(f"Coverage should be {nominal:.2g}.")
-    if {"brier", "brier_skill", "forecast_probability", "observed_frequency"} & set(names):
+    if OF_THE_EVENT & set(names):
         notes.append(f"The event is a {scores.attrs['event']}.")
+    notes += input_notes(scores)
     notes.append(
         f"Quantiles scored: {format_list(scores.attrs['levels'])}. {scores.attrs['convention']}"
     )
@@ -140,6 +143,11 @@ def not_made_notes(scores: xr.Dataset) -> list[str]:
     if missing:
         notes.append(f"The scores leave out {format_count(missing, 'missing forecast')}.")
     return notes
+
+
+def input_notes(result: xr.Dataset) -> list[str]:
+    """Say which months were summed, and which forecasts had blanks, if any."""
+    return [result.attrs[name] for name in NOTES if name in result.attrs]
 
 
 def scores_as_csv(scores: xr.Dataset, names: Sequence[str]) -> str:
@@ -212,7 +220,7 @@ def protocol_as_table(table: xr.Dataset) -> str:
         parts.append(
             f"Fallbacks: {format_list(map(format_share, table['fallback_share'].values))}."
         )
-    parts += not_made_notes(table)
+    parts += not_made_notes(table) + input_notes(table)
     if departures := table.attrs["departures"]:
         parts.append(f"Not like for like: these forecasts have {'; '.join(departures)}.")
     return "\n".join([*parts, table.attrs["references"], table.attrs["convention"]])
