@@ -17,9 +17,9 @@ from gpuens.data.calendar import year_and_day
 from gpuens.data.files import TableSource
 from gpuens.data.flows import UNNAMED_SITE
 from gpuens.data.job import TABLE_ISSUES, in_water_year_order
-from gpuens.data.observations import season_axes, stated_seasons
 from gpuens.data.quality.codes import site_ceilings
 from gpuens.data.quality.screen import Screen
+from gpuens.data.seasons import season_axes, stated_seasons
 from gpuens.data.sites import site_axis
 from gpuens.data.tables.column_names import ISSUE_DATE, SITE, UNIT, YEAR, unit_of
 from gpuens.data.tables.grid import Grid

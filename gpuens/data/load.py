@@ -19,6 +19,7 @@ from gpuens.data.predictor_table import table_records
 from gpuens.data.quality.flags import latest_first, log_flags
 from gpuens.data.quality.screen import Screen
 from gpuens.data.region import region_sites, with_region
+from gpuens.data.seasons import listed_seasons, volumes_seasons, with_stated_seasons
 from gpuens.data.series_dates import KNOWN_ON
 from gpuens.data.sites import PLACE_COLUMNS, site_records, unlisted_sites
 from gpuens.data.stations import station_records, station_series
@@ -125,6 +126,7 @@ def _site_and_station_records(
         records = site_records(tables["sites"][0], job.hindcast.season)
     else:
         records = unlisted_sites(places_of(next(iter(series.values()))), job.hindcast.season)
+    records = _with_seasons(records, tables, series, job.hindcast)
     records, region = _with_outcomes(records, series, job.hindcast, screen), None
     first, last = records.indexes["year"][[0, -1]]
     if last < until < first + MAX_YEARS:
@@ -167,6 +169,7 @@ def _region_records(
     own_screen = Screen(screen.skipped)
     settings = job.hindcast.model_copy(update={"years": job.hindcast.train_years})
     region = region_sites(tables["sites"], job.hindcast.season)
+    region = _with_seasons(region, tables, series, None)
     region = _with_outcomes(region, series, settings, own_screen)
 
     spans = [records["year"].to_numpy(), region.dropna("year", how="all")["year"].to_numpy()]
@@ -190,6 +193,17 @@ def _flow_series(tables: dict[str, list[Table]], job: JobSpec) -> dict[str, list
         for role, key in UNIT_KEYS.items()
         if role in tables
     }
+
+
+def _with_seasons(
+    sites: xr.Dataset,
+    tables: dict[str, list[Table]],
+    series: dict[str, list[Series]],
+    settings: Hindcast | None,
+) -> xr.Dataset:
+    listed = listed_seasons(tables.get("sites", ()), sites.indexes["site"].tolist())
+    of_volumes = volumes_seasons(next(iter(series.values())), sites)
+    return with_stated_seasons(sites, settings, listed, of_volumes)
 
 
 def _with_outcomes(

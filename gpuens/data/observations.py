@@ -1,9 +1,7 @@
 """Tables of observed volumes to score forecasts against, and the season that each site's cover."""
 
 import logging
-from calendar import month_name
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import xarray as xr
@@ -12,18 +10,19 @@ from gpuens.data.files import TableSource, how_to_set
 from gpuens.data.flows import UNNAMED_SITE, VOLUMES, seasonal_outcomes
 from gpuens.data.job import Hindcast
 from gpuens.data.quality.screen import Screen
-from gpuens.data.tables.column_names import ANY_LABEL, ANY_SITE
+from gpuens.data.seasons import (
+    SEASON_COLUMNS,
+    Seasons,
+    describe_seasons,
+    season_axes,
+    stated_seasons,
+    yearly_column,
+)
+from gpuens.data.tables.column_names import ANY_LABEL
 from gpuens.data.tables.read import read_table
 from gpuens.data.tables.series import Quantity, Step, find_series, places_of
-from gpuens.data.tables.table import Table
 from gpuens.data.units import VOLUME
-from gpuens.errors import InputError, format_count, format_list
-
-Season = tuple[int, int]  # its first and last calendar month
-Seasons = Mapping[str, Season | None]  # by site, with None where it is not known
-
-EDGES = ("season_start", "season_end")
-SEASON_COLUMNS = ("season_start_month", "season_end_month")
+from gpuens.errors import format_count, format_list
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +42,7 @@ def read_observations(
         for series in find_series(table, quantity, target)
     ]
     places = places_of(all_series)
-    seasons = stated_seasons(table, places)
+    seasons = stated_seasons(table, places, yearly_column(all_series[0]))
     used = _wanted_here(wanted or dict.fromkeys(places), places)
     if is_summed := all_series[0].times[0] is not Step.YEAR:
         seasons = {site: season or used.get(site) for site, season in seasons.items()}
@@ -74,68 +73,3 @@ def _wanted_here(wanted: Seasons, places: Sequence[str]) -> Seasons:
         known = set(filter(None, wanted.values()))
         return {places[0]: known.pop() if len(known) == 1 else None}
     return {site: wanted[site] for site in places if site in wanted}
-
-
-def stated_seasons(table: Table, sites: Sequence[str]) -> Seasons:
-    """Read each site's season from a table's `season` setting, or else from its columns."""
-    if stated := table.settings.get("season"):
-        advice = f"{table.source}: ::season= needs months of one water year, as 10-9."
-        return dict.fromkeys(sites, _checked_season(stated.split("-"), advice))
-    seasons: dict[str, Season | None] = dict.fromkeys(sites)
-    if not all(columns := [table.find(name) or "" for name in SEASON_COLUMNS]):
-        return seasons
-    id_column = table.find(*ANY_SITE)
-    site = table.positions(id_column, sites).tolist() if id_column else [-1] * len(table)
-    rows = zip(site, *(table.months(column, 0).tolist() for column in columns), strict=True)
-    for position, *months in sorted(row for row in set(rows) if all(row[1:])):
-        season = _checked_season(months, f"{table}: a season must lie within one water year.")
-        for name in sites if position < 0 else [sites[position]]:
-            if other := seasons[name]:
-                raise InputError(
-                    f"{table}: {name or 'its site'} has two seasons, {season_name(other)} and "
-                    f"{season_name(season)}. Keep the rows of one."
-                )
-            seasons[name] = season
-    return seasons
-
-
-def _checked_season(months: Sequence[str | int], fault: str) -> Season:
-    try:
-        return Hindcast.model_validate({"season": list(map(int, months))}).season
-    except ValueError:
-        raise InputError(fault) from None
-
-
-def season_axes(seasons: Seasons) -> dict[str, tuple[str, list[str] | list[int]]]:
-    """Make the coordinates `site`, `season_start` and `season_end`, with 0 for an unknown month."""
-    return {"site": ("site", list(seasons))} | {
-        name: ("site", [season[side] if season else 0 for season in seasons.values()])
-        for side, name in enumerate(EDGES)
-    }
-
-
-def seasons_of(values: xr.Dataset | xr.DataArray) -> Seasons:
-    """Return the seasons that the coordinates give."""
-    sites = values.indexes["site"].tolist()
-    if not set(EDGES) <= set(values.coords):
-        return dict.fromkeys(sites)
-    edges = (values[name].variable.set_dims({"site": len(sites)}).values for name in EDGES)
-    return {
-        site: (int(first), int(last)) if first > 0 else None
-        for site, first, last in zip(sites, *edges, strict=True)
-    }
-
-
-def season_name(season: Season) -> str:
-    """Write a season as 'April to July'."""
-    return " to ".join(month_name[month] for month in dict.fromkeys(season))
-
-
-def describe_seasons(seasons: Mapping[str, Season]) -> str:
-    """Name the commonest season, and then each other one with its sites."""
-    sites = defaultdict(list)
-    for site, season in seasons.items():
-        sites[season].append(site)
-    usual, *others = sorted(sites, key=lambda season: -len(sites[season]))
-    exceptions = [f"{season_name(season)} at {format_list(sites[season], 3)}" for season in others]
-    return season_name(usual) + (f" (but {'; '.join(exceptions)})" if others else "")

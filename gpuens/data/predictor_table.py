@@ -9,6 +9,7 @@ import xarray as xr
 from gpuens.data.job import JobSpec, in_water_year_order
 from gpuens.data.quality.codes import is_positive_code
 from gpuens.data.quality.screen import Screen
+from gpuens.data.seasons import stated_seasons, with_stated_seasons
 from gpuens.data.sites import site_axis
 from gpuens.data.tables.column_names import SITE, YEAR, unit_of
 from gpuens.data.tables.grid import Grid, year_axis
@@ -51,8 +52,6 @@ def table_records(table: Table, job: JobSpec, screen: Screen, until: int = 0) ->
     predictors = np.empty((len(sites), len(columns), len(years)))
     for index, column in enumerate(columns):
         predictors[:, index] = grid.fill(column, screen.values(table, column))
-        if len(sites) == 1:
-            _warn_if_nearly_the_target(table, column, predictors[0, index], outcome[0])
 
     # A date with no list of its own, as a job with series may have, keeps that of the date before.
     is_known = {}
@@ -60,7 +59,7 @@ def table_records(table: Table, job: JobSpec, screen: Screen, until: int = 0) ->
     for issue in in_water_year_order((*known, *job.issues)):
         listed = known.get(issue, listed)
         is_known[issue] = np.array([column in listed for column in columns], dtype=bool)
-    return xr.Dataset(
+    records = xr.Dataset(
         {
             "outcome": (("site", "year"), outcome),
             "may_be_code": (("site", "year"), screen.may_be_code(len(sites), years)),
@@ -76,6 +75,9 @@ def table_records(table: Table, job: JobSpec, screen: Screen, until: int = 0) ->
             "forecast_years": forecast_years,
         },
     )
+    stated = stated_seasons(table, sites, target)
+    of_volumes = {site: (season, table) for site, season in stated.items() if season}
+    return with_stated_seasons(records, job.hindcast, {}, of_volumes)
 
 
 def _known_columns(
@@ -101,16 +103,3 @@ def _known_columns(
                 f"{issue}, which would leak the answer."
             )
     return known
-
-
-def _warn_if_nearly_the_target(
-    table: Table, column: str, values: np.ndarray, outcome: np.ndarray
-) -> None:
-    both = ~np.isnan(values + outcome)
-    if both.sum() < 10 or np.ptp(values[both]) == 0 or np.ptp(outcome[both]) == 0:
-        return
-    if abs(r := np.corrcoef(values[both], outcome[both])[0, 1]) > 0.99:
-        log.warning(
-            f"{table.path}: '{column}' is nearly the target itself (r = {r:.3f}). Unless it is "
-            "known on the issue date, the hindcast will flatter the method."
-        )

@@ -29,6 +29,7 @@ from gpuens.predictors.inputs import Inputs
 from gpuens.predictors.issue_dates import inputs_as_of_issues
 from gpuens.predictors.past_outcomes import report_past_outcomes
 from gpuens.predictors.region import pool_correlations
+from gpuens.predictors.target_copies import warn_of_target_copies
 from gpuens.runs.resume import provenance
 from gpuens.runs.runner import ExecutionOptions, job_and_method, run_job
 from gpuens.runs.tasks import BlockResult, Plan
@@ -255,6 +256,7 @@ def method_inputs(job: JobSpec, records: xr.Dataset, method: Method) -> Inputs:
         records, job, searches_days=method.searches_days, winter_flow=method.takes_winter_flow
     )
     method.check(inputs)
+    warn_of_target_copies(records, job)
     if job.hindcast.validation != "retroactive":  # which trains on nothing after a held-out year
         report_past_outcomes(inputs)
     return inputs

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from gpuens.data.job import Hindcast
-from gpuens.data.observations import Seasons, season_name, seasons_of
+from gpuens.data.seasons import Seasons, season_name, seasons_of
 from gpuens.errors import InputError, format_count, format_list
 
 MAX_CREDIBLE_RATIO = 20  # of two sets of volumes, beyond which their units must differ

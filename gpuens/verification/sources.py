@@ -20,10 +20,10 @@ from gpuens.data.calendar import months_of
 from gpuens.data.external_forecasts import read_forecasts
 from gpuens.data.files import TableSource
 from gpuens.data.flows import UNNAMED_SITE
-from gpuens.data.observations import (
+from gpuens.data.observations import read_observations
+from gpuens.data.seasons import (
     EDGES,
     Seasons,
-    read_observations,
     season_axes,
     seasons_of,
     stated_seasons,

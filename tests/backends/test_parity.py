@@ -189,7 +189,7 @@ def forecast_last_years(inputs, method, backend):
     members = backend.to_device(np.zeros((cases.count, 20), np.float32))
     shape = cases.count, len(inputs.elements), inputs.site_station.shape[1] + 3
     shares = backend.to_device(np.zeros(shape, np.float32))
-    results = draw_cases(cases, method, np.arange(cases.count), members, shares)
+    results, _ = draw_cases(cases, method, np.arange(cases.count), members, shares)
     return results | {"members": backend.to_host(members), "shares": backend.to_host(shares)}
 
 

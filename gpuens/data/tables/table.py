@@ -172,7 +172,7 @@ class Table:
         """Read a column of months, by name or number, as 1 to 12."""
 
         def parse(text: str) -> int:
-            return if_blank if if_blank and is_blank(text) else parse_month(text)
+            return if_blank if if_blank is not None and is_blank(text) else parse_month(text)
 
         return self._convert(column, parse, np.int64)
 
