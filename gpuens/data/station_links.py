@@ -23,7 +23,8 @@ from gpuens.errors import InputError, format_count, format_list, suggestion
 # A basin's stations lie within this many km, plus this many times the root of its area.
 BASIN_MARGIN_KM, BASIN_REACH = 75.0, 2.25
 FAR_KM, FAR_RATIO = 300.0, 3.0  # with no area: beyond this, and so many times the median distance
-BYPASS_KM, BYPASS_RATIO = 50.0, 1.5  # a list starts this much farther off than the nearest station
+# A list passes over nearer stations if its nearest is this much farther than the third of them all.
+BYPASS_KM, BYPASS_RATIO, BYPASS_RANK = 50.0, 1.5, 3
 MAX_SITES_LOGGED = 20
 KM2_IN_AREA = {"drainage_area_mi2": 2.59, "drain_area_va": 2.59, "drainage_area_km2": 1.0}
 
@@ -54,16 +55,17 @@ class Links:
         return type(self)(station, np.where(station >= 0, prior, 0.0))
 
 
-def far_stations(km: Floats, nearest_km: float, area_km2: float) -> Booleans:
+def far_stations(km: Floats, nearby_km: float, area_km2: float) -> Booleans:
     """Flag the stations named for a site that are too far from it, given their distances.
 
     The whole list is, if it passes over much nearer stations, as another basin's list would.
-    Otherwise the basin's size sets the limit, or if that is not known, the rest of the list does.
+    Those are within `nearby_km`. Otherwise the basin's size sets the limit, or if that is not
+    known, the rest of the list does.
     """
     if not (is_located := ~np.isnan(km)).any():
         return is_located
     first, width = km[is_located].min(), np.sqrt(area_km2)
-    if first > np.fmax(width, max(nearest_km + BYPASS_KM, BYPASS_RATIO * nearest_km)):
+    if first > np.fmax(width, max(nearby_km + BYPASS_KM, BYPASS_RATIO * nearby_km)):
         return is_located
     if not np.isnan(width):
         return np.asarray(km > BASIN_MARGIN_KM + BASIN_REACH * width)
@@ -193,13 +195,14 @@ class StationChooser:
             return
         stations = self._located(listed, self._indices(listed, listed.require(*ANY_STATION)))
         places, far = positions_of(sites), {}
-        nearest_km = nearest(places, stations, FAR_KM, 1)[1].min(axis=1, initial=np.inf)
+        ranked = nearest(places, stations, FAR_KM, BYPASS_RANK)[1]
+        nearby_km = ranked[:, BYPASS_RANK - 1 :].min(axis=1, initial=np.inf)
         for n, (site, area) in enumerate(
             zip(sites.indexes["site"], self._areas(sites), strict=True)
         ):
             links = named.station[n, named.station[n] >= 0]
             km = distances_km(places[:, [n]], stations[:, links])[0]
-            if len(slots := np.flatnonzero(far_stations(km, nearest_km[n], area))):
+            if len(slots := np.flatnonzero(far_stations(km, nearby_km[n], area))):
                 slots = slots[np.argsort(-km[slots], kind="stable")]
                 far[site] = {self.reporting[links[slot]]: round(km[slot]) for slot in slots}
         for line in describe_far_stations(far):

@@ -3,12 +3,14 @@
 import logging
 from collections import defaultdict
 from dataclasses import dataclass, field
+from datetime import date
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
-from gpuens.data.calendar import issue_dates
+from gpuens.backends.base import Floats
+from gpuens.data.calendar import issue_dates, water_year
 from gpuens.data.quality.flags import Flag, stored_flags
 from gpuens.data.quality.outages import Outage, log_outages, stored_outages
 from gpuens.errors import format_count
@@ -51,6 +53,21 @@ class DataNotes:
         """Describe each on a line of its own."""
         outages = [f"outage: {outage}" for outage in self.outages]
         return outages + [f"quality control: {text}" for text in self.flag_texts()]
+
+    def before_snow_was_lost(self, dates: list[str], medians: Floats) -> list[str]:
+        """Recall, in a line or none, the last forecast with snow, if the latest one lacks it."""
+        snow = [outage for outage in self.outages if outage.input == "swe"]
+        made = [(dates[n], medians[n]) for n in np.flatnonzero(~np.isnan(medians))] if snow else []
+        if not (made and any(o.state == "lost" and o.affects(made[-1][0]) for o in snow)):
+            return []
+        last_value = max(outage.last_date for outage in snow)
+        whole = [(day, median) for day, median in made if not any(o.affects(day) for o in snow)]
+        if not whole or water_year(date.fromisoformat(last_value)) < snow[0].year:
+            return []
+        day, median = whole[-1]
+        return [
+            f"the last forecast with up-to-date snow, of {day[-5:]}, had a median of {median:,.1f}"
+        ]
 
 
 def notes_by_site(result: xr.Dataset, year: int) -> dict[str, DataNotes]:

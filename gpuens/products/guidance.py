@@ -17,10 +17,12 @@ from gpuens.data.calendar import issue_dates
 from gpuens.data.job import EVERY_DAY, JobSource, JobSpec
 from gpuens.data.normals import EXCEEDANCE_PERCENT
 from gpuens.data.quality.flags import flags_as_json, stored_flags
+from gpuens.data.quality.outages import Outage, stored_outages
 from gpuens.errors import InputError
 from gpuens.models.base import Method
 from gpuens.models.custom import UserFunction
 from gpuens.models.variables import Status
+from gpuens.predictors.issue_dates import ELEMENTS
 from gpuens.products.guidance_tables import NOTICE, with_summary
 from gpuens.products.plots.plot import require_charts
 from gpuens.runs.forecast import forecast_settings, with_exceedance
@@ -214,13 +216,27 @@ def year_to_date(
     past = past.sel(issue=is_made, year=slice(None, last))
     hindcast = past["point"].where((past["status"] == Status.OK) & (result["status"] == Status.OK))
     result["hindcast"] = hindcast.rename(year="record_year").reindex_like(record)
-    result["skill"] = hindcast_skill(result["hindcast"], result["record"])
+    skill = hindcast_skill(result["hindcast"], result["record"])
+    result["skill"] = _held_while_stale(skill, stored_outages(outlook.attrs))
     kept = {
         name: outlook.attrs[name] for name in ("title", "method", "history", "outages", "data_end")
     }
     kept["quality_flags"] = flags_as_json(f for f in stored_flags(outlook.attrs) if f.year == year)
     kept["failed_sites"] = _failed_forecasts(outlook)
     return result.compute().drop_attrs(deep=False).assign_attrs(kept, year=year)
+
+
+def _held_while_stale(skill: xr.DataArray, outages: list[Outage]) -> xr.DataArray:
+    """Keep the skill (site, issue) from rising on readings that only the earlier years have."""
+    held, dates = skill.copy(), np.datetime_as_string(skill["date"].to_numpy(), "D")
+    for outage in outages:
+        days = np.flatnonzero(
+            (dates >= outage.first_issue_date) & (dates <= outage.last_issue_date)
+        )
+        if outage.state == "stale" and outage.input in ELEMENTS and len(days) and days[0]:
+            own = held.data[skill.indexes["site"].get_loc(outage.site)]
+            own[days] = np.minimum(own[days], own[days[0] - 1])
+    return held
 
 
 def _failed_forecasts(outlook: xr.Dataset) -> str:

@@ -51,6 +51,17 @@ def latest_notes(result: xr.Dataset) -> list[DataNotes]:
     return [own.on(date) for own, date in zip(notes, dates, strict=True)]
 
 
+def site_remarks(result: xr.Dataset) -> list[list[str]]:
+    """Put into lines what bears on each site's latest forecast."""
+    dates = np.datetime_as_string(result["date"].to_numpy(), "D").tolist()
+    medians = result["exceedance_volume"].sel(exceedance=50).to_numpy()
+    of_year = notes_by_site(result, result.attrs["year"]).values()
+    return [
+        latest.lines() + own.before_snow_was_lost(dates, median)
+        for latest, own, median in zip(latest_notes(result), of_year, medians, strict=True)
+    ]
+
+
 def summary_table(result: xr.Dataset) -> pd.DataFrame:
     """Tabulate each site's latest forecast, with its trend, skill, outages and faults."""
     now = result.sel(issue=result["latest"])

@@ -117,8 +117,10 @@ def _guidance_block(
 ) -> BlockResult:
     result = latest = hindcast_block(inputs.as_in_last_year(), years, config, backend)
     kept = {name: result.variables[name] for name in KEPT}
-    # A forecast does learn from the months, and from a table's columns, that its own year lacks.
-    if inputs.is_table or inputs.months_lost().any():
+    # Blanking changes the last year's forecast only where that learns from what its year lacks:
+    # from a table's columns, from the season's months, or from the series in a Z-score index.
+    has_indexed_series = config.method.searches_days and inputs.series_names
+    if inputs.is_table or has_indexed_series or inputs.months_lost().any():
         latest = hindcast_block(inputs, slice(years.stop - 1, years.stop), config, backend)
         for name, values in kept.items():
             values[..., -1] = latest.variables[name][..., -1]

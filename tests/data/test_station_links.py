@@ -94,19 +94,19 @@ def test_a_search_needs_the_positions_of_both(basin):
 
 
 @pytest.mark.parametrize(
-    ("km", "nearest_km", "area_km2", "expected"),
+    ("km", "nearby_km", "area_km2", "expected"),
     [
-        ([135, 218, 334], 66, 4825, [1, 1, 1]),  # the San Joaquin's list, at the American
-        ([131, 209, 327], 49, np.nan, [1, 1, 1]),  # and the reverse
-        ([135, 218, 334], 135, 4825, [0, 0, 1]),  # with no other stations to go by
+        ([135, 218, 334], 72, 4825, [1, 1, 1]),  # the San Joaquin's list, at the American
+        ([131, 209, 327], 51, np.nan, [1, 1, 1]),  # and the reverse
+        ([135, 218, 334], 149, 4825, [0, 0, 1]),  # with no other stations to go by
         ([53, 250, 295], 53, 28900, [0, 0, 0]),  # the Owyhee's own
-        ([140, 163, 188], 109, np.nan, [0, 0, 0]),  # the Sweetwater's
+        ([140, 163, 188], 105, np.nan, [0, 0, 0]),  # the Sweetwater's
         ([20, 900, np.nan], 20, np.nan, [0, 1, 0]),
         ([400, 450], np.inf, np.nan, [1, 1]),
     ],
 )
-def test_which_named_stations_are_far(km, nearest_km, area_km2, expected):
-    assert far_stations(np.array(km, float), nearest_km, area_km2).tolist() == expected
+def test_which_named_stations_are_far(km, nearby_km, area_km2, expected):
+    assert far_stations(np.array(km, float), nearby_km, area_km2).tolist() == expected
 
 
 def test_check_and_runs_warn_of_a_far_station(basin, caplog):

@@ -167,7 +167,11 @@ def test_guidance_without_snow_has_no_trend_and_the_skill_of_a_job_without_it(ba
     summary = summary_table(result)
     assert set(summary.trend) == {"unknown"}
     assert summary.change.isna().all()
-    assert guidance_as_text(result).count("snow lost (last value 2017-12-09)") == 3
+    text = guidance_as_text(result)
+    assert "beta: outage: snow lost (last value 2017-12-09), in the forecasts of 12-18 to" in text
+    assert text.count("the last forecast with up-to-date snow, of 12-11, had a median of") == 3
+    stale = result.skill.sel(issue=slice("12-11", "12-17"))
+    assert (stale <= stale[:, 0]).all()
     assert json.loads(guidance_as_json(result))["sites"][1]["outages"][0]["input"] == "swe"
     del basin.tables["station_daily"], basin.tables["stations"]
     without = gpuens.guidance(basin.job(), year=2018, issue="12-20")

@@ -16,7 +16,7 @@ from gpuens.products.guidance_tables import (
     CAUTION,
     NOTICE,
     findings,
-    latest_notes,
+    site_remarks,
     site_tables,
     summary_table,
 )
@@ -102,7 +102,7 @@ def _page(
         columns=columns,
         site_charts=blank_site_charts(result),
         site_tables=sites,
-        site_notes=[notes.lines() for notes in latest_notes(result)],
+        site_notes=site_remarks(result),
         notes=_explanations(result),
         workbooks=[f"sites/{name}.xlsx" for name in names],
     )

@@ -33,6 +33,7 @@ DAILY, YEARS, HISTORY = (alt.Chart(alt.NamedData(n)) for n in ("daily", "calibra
 LINES = {10: "#004466", 30: SKY, 50: BLACK, 70: "#E69F00", 90: ORANGE}
 YELLOW, OFFICIAL = "#F0E442", "Official"
 PINK, RED, OUTAGE = "#CC79A7", "#a33b00", "Input lost or stale"
+LINE_HEIGHT = 14
 
 
 def _official(days: alt.Chart) -> alt.Chart:
@@ -54,11 +55,14 @@ def _outages(days: alt.Chart) -> alt.Chart:
 
 
 def _outage_caption() -> alt.Chart:
-    """Make a layer that names the latest forecast's outages, in the plot's top corner."""
-    lines = _latest().transform_calculate(line="split(datum.outages, '; ')")
-    caption: alt.Chart = lines.mark_text(
-        align="left", baseline="top", dx=6, dy=6, color=RED
-    ).encode(x=alt.value(0), y=alt.value(0), text="line:N")
+    """Make a layer that names the latest forecast's outages, a line each, above the plot."""
+    listed = _latest().transform_filter("datum.outages")
+    above = alt.ExprRef(f"-{LINE_HEIGHT} * length(datum.lines) - 4")
+    caption: alt.Chart = (
+        listed.transform_calculate(lines="split(datum.outages, '; ')")
+        .mark_text(align="left", baseline="top", dy=above, lineHeight=LINE_HEIGHT, color=RED)
+        .encode(x=alt.value(0), y=alt.value(0), text="lines:N")
+    )
     return caption
 
 

@@ -10,7 +10,7 @@ from gpuens.data.calendar import issue_dates
 from gpuens.errors import format_list
 from gpuens.models.variables import EXPLANATIONS, Status
 from gpuens.products.data_notes import DataNotes, as_of_note, notes_by_site
-from gpuens.products.guidance_tables import findings, latest_notes, summary_table
+from gpuens.products.guidance_tables import findings, latest_notes, site_remarks, summary_table
 from gpuens.products.text.formats import as_json, format_number, text_table
 
 MIN_SHOWN_WEIGHT = 0.005
@@ -76,7 +76,7 @@ def outlook_as_text(forecast: xr.Dataset) -> str:
     ]
     notes = notes_by_site(forecast, forecast["year"].item())
     rows, issues = _rows(forecast, notes), forecast.sizes["issue"]
-    last_date = str(issue_dates(forecast)[-1, 0])
+    dates = issue_dates(forecast)[:, 0].astype(str).tolist()
     for site in (rows[first : first + issues] for first in range(0, len(rows), issues)):
         decimals = 1 if abs(site[0]["normal"] or 0) >= 10 else 3
         percents = (f"{percent}%" for percent in site[0]["exceedance"])
@@ -94,7 +94,9 @@ def outlook_as_text(forecast: xr.Dataset) -> str:
             stations = format_list(latest["stations"], 6)
             lines.append(f"  stations on {latest['issue']}, heaviest first: {stations}")
         own = notes[site[0]["site"]]
-        lines += [f"  {line}" for line in DataNotes(own.outages, own.on(last_date).flags).lines()]
+        remarks = DataNotes(own.outages, own.on(dates[-1]).flags).lines()
+        medians = np.array([row["exceedance"]["50"] for row in site], dtype=float)
+        lines += [f"  {line}" for line in (*remarks, *own.before_snow_was_lost(dates, medians))]
     return "\n".join(lines)
 
 
@@ -118,13 +120,13 @@ def guidance_as_text(result: xr.Dataset) -> str:
     unit = (
         f"Volumes are in {summary['units'].iloc[0]}, by chance of exceedance: 90% is the dry end."
     )
-    flags = [
-        f"Quality control at {site}: {text}"
-        for site, notes in zip(summary["site_id"], latest_notes(result), strict=True)
-        for text in notes.flag_texts()
+    remarks = [
+        f"{site}: {line}"
+        for site, lines in zip(summary["site_id"], site_remarks(result), strict=True)
+        for line in lines
     ]
     table = text_table(header, rows, labels=4, notes=1)
-    return "\n".join([*findings(result, summary), table, unit, *flags])
+    return "\n".join([*findings(result, summary), table, unit, *remarks])
 
 
 def guidance_as_json(result: xr.Dataset) -> str:
