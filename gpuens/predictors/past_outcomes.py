@@ -30,7 +30,7 @@ MIN_AGREEMENT_OF_LAG, MIN_AGREEMENT_OF_OTHERS = 0.8, 0.9
 # like those of a long mean, since both hold last year's outcome.
 MIN_DEVIATE_OF_VALUES, MIN_DEVIATE_OF_CHANGES = 3.0, 3.6
 # Successive years are compared first, since that is cheap and rules out nearly every pattern.
-MIN_AGREEMENT_OF_STEPS, MIN_DEVIATE_OF_STEPS = 0.6, 2.2
+AGREEMENT_SLACK, DEVIATE_SLACK = 0.15, 0.8  # by which they may fall short
 SAME_VALUE = 2e-3  # a relative difference
 PAIRS_AT_ONCE = 1 << 21
 ISSUES_REPORTED = 12
@@ -107,6 +107,8 @@ def withheld_values(inputs: Inputs, folds: Folds, values: Floats) -> Booleans:
     flags[site, row] |= codes_in_folds(
         series[site, row, None], is_suspect[site, row, None], folds.train[site] & ~flags[site, row]
     )
+    if not flags.any():
+        return nothing
     withheld = np.zeros((sites, issues, pattern.shape[2], predictors, years), dtype=bool)
     withheld[:, :, :, supplied] = flags.reshape(sites, issues, len(supplied), -1, years).swapaxes(
         2, 3
@@ -154,11 +156,11 @@ def find_patterns(series: Floats, outcome: Floats, train: Booleans, held_out: Bo
             rows[:, n] = train
             for lag in (*pattern.added, *pattern.subtracted):
                 rows[:, n] &= ~was_held_out[lag]
-        may_fit = _steps_agree(x, y, rows)
-        candidates = np.argwhere(may_fit.any(axis=2))
-        pieces = 1 + len(candidates) * y.shape[2] * max(rows.shape[2:]) // PAIRS_AT_ONCE
         needed = np.array([pattern.min_agreement for pattern in patterns])
         min_deviate = MIN_DEVIATE_OF_VALUES if form == "value" else MIN_DEVIATE_OF_CHANGES
+        may_fit = _steps_agree(x, y, rows, needed - AGREEMENT_SLACK, min_deviate - DEVIATE_SLACK)
+        candidates = np.argwhere(may_fit.any(axis=2))
+        pieces = 1 + len(candidates) * y.shape[2] * max(rows.shape[2:]) // PAIRS_AT_ONCE
         for part in np.array_split(candidates, pieces):
             site, n, row = part.T
             agreement = _agreement(x[site, row], y[site, n], rows[site, n], min_deviate)
@@ -212,13 +214,15 @@ def _order(first: Floats, second: Floats) -> Float32s:
     return ((first > second).view(np.int8) - (first < second).view(np.int8)).astype(np.float32)
 
 
-def _steps_agree(x: Floats, y: Floats, rows: Booleans) -> Booleans:
+def _steps_agree(
+    x: Floats, y: Floats, rows: Booleans, min_agreement: Floats, min_deviate: float
+) -> Booleans:
     """Flag where (site, pattern, fold, series) x and y rise and fall together, or oppositely."""
     x_steps, y_steps = (_order(values[..., 1:], values[..., :-1]) for values in (x, y))
     products = y_steps[..., None] * x_steps.swapaxes(1, 2)[:, None]  # (site, pattern, step, series)
     steps = (rows[..., 1:] & rows[..., :-1]).astype(np.float32)
     net, count = np.abs(steps @ products), steps @ np.abs(products)
-    needed = np.maximum(MIN_AGREEMENT_OF_STEPS * count, MIN_DEVIATE_OF_STEPS * np.sqrt(count))
+    needed = np.maximum(min_agreement[:, None, None] * count, min_deviate * np.sqrt(count))
     return np.asarray(net > needed)
 
 
