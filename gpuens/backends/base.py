@@ -161,6 +161,10 @@ class Backend(ABC):
         """Return the context in which one task does all of its work."""
         return nullcontext()
 
+    def is_device_error(self, error: Exception) -> bool:
+        """Say whether an error is surely the device's, so that no smaller batch is worth a try."""
+        return False
+
     def to_device(self, array: NDArray[Any]) -> Array:
         return array
 

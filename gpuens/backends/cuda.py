@@ -56,6 +56,10 @@ class CudaBackend(Backend):
         with cupy.cuda.Stream.ptds:
             yield
 
+    def is_device_error(self, error: Exception) -> bool:
+        is_cupys = type(error).__module__.startswith(("cupy", "cuda"))
+        return is_cupys and not isinstance(error, MemoryError)  # a smaller batch may fit
+
     def to_device(self, array: NDArray[Any]) -> Array:
         return cupy.asarray(np.ascontiguousarray(array))
 

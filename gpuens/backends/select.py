@@ -50,9 +50,8 @@ def choose_backend(
     cannot fit a regression with that many `rows`.
     """
     check_backend_name(name)
-    if name == "cuda" or (name == "auto" and not _are_gpus_hidden.get() and count_gpus()):
-        with _first_use:  # a worker's threads all start at once
-            gpu = checked_gpu(precision, check)
+    if asks_for_gpu(name):
+        gpu = try_gpu(precision, check)
         if isinstance(gpu, Backend):
             if name == "cuda" or rows <= gpu.max_rows:
                 return gpu
@@ -61,6 +60,17 @@ def choose_backend(
         else:
             _log_once(logging.WARNING, f"No GPU in use: {gpu}.")
     return choose_host_backend(name, precision)
+
+
+def asks_for_gpu(name: str) -> bool:
+    """Say whether the back end of that name is a GPU, here and now, if one works."""
+    return name == "cuda" or (name == "auto" and not _are_gpus_hidden.get() and count_gpus() > 0)
+
+
+def try_gpu(precision: Precision, check: SelfCheck | None) -> Backend | str:
+    """Call `checked_gpu`, one thread at a time, since a worker's threads all start at once."""
+    with _first_use:
+        return checked_gpu(precision, check)
 
 
 @contextmanager

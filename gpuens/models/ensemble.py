@@ -125,6 +125,8 @@ def compute_block(
                 record_failure(failures, *place_of(slots[case]), error)
 
     def give_up(some: slice, dates: slice, part: slice, error: Exception) -> None:
+        if backend.is_device_error(error):
+            raise error
         if not failures:
             self_check(backend)  # if it is the GPU that has failed, every forecast would in turn
         if (slot := slots_of(some, dates, part).item()) >= 0:
@@ -163,6 +165,8 @@ def compute_isolating_failures(
     try:
         return compute_block(inputs, years, config, backend, isolate=True)
     except Exception as error:
+        if backend.is_device_error(error):
+            raise
         if sites == 1:
             return _failed_block(inputs, years, config, error)
     first, second = (

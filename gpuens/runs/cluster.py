@@ -1,4 +1,4 @@
-"""Choose where tasks run, hand them to the workers, and outlive the workers that die."""
+"""Choose where tasks run, hand them to the workers, and outlive those that die or fail."""
 
 import logging
 import math
@@ -15,9 +15,19 @@ from typing import Any, TypeVar
 from gpuens.backends.base import TASKS_PER_GPU
 from gpuens.backends.cores import available_cores
 from gpuens.backends.select import gpus_hidden
-from gpuens.errors import InputError, RunError, format_count
+from gpuens.errors import InputError, RunError, describe_error, format_count
 from gpuens.runs import dask_clients
-from gpuens.runs.pools import DaskPool, Future, Pool, ProcessPool, ThreadPool, WorkerDiedError
+from gpuens.runs.gpu_faults import GpuError
+from gpuens.runs.pools import (
+    DaskPool,
+    Future,
+    Pool,
+    ProcessPool,
+    SlurmPool,
+    ThreadPool,
+    WorkerDiedError,
+)
+from gpuens.runs.stalls import NoWorkersError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -31,6 +41,7 @@ MIN_TASKS_FOR_PROCESSES = 100
 # Dask gives up on a submission after four dead workers, which pre-emption can cause.
 MAX_SUBMISSIONS = 3
 POLL_SECONDS = 0.2  # between looks for workers that have arrived
+ALL_GPUS = "Every GPU"  # for a fault that is not known to be one device's
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +72,9 @@ class Cluster(ExitStack):
         self.pool: Pool | None = None
         self.gpu_pool: Pool | None = None
         self.gpu_workers, self.uses_cores = 0, True
+        self.warm_up: Callable[[], None] | None = None
         self.warming_up: Future | None = None
+        self.gpu_faults: dict[str, str] = {}  # the cause, by GPU
 
     def start_gpus(self, gpus: int, warm_up: Callable[[], None], *, beside_cores: bool) -> None:
         """Give workers to this machine's GPUs, before `prepare`. One of them calls `warm_up` first.
@@ -78,25 +91,56 @@ class Cluster(ExitStack):
             workers = 1
         elif self.workers:
             workers = self.workers
-        self.gpu_workers, self.uses_cores = workers, beside_cores
         # Only a process that runs tasks may touch a GPU, since some admit just one process.
         if (processes := min(gpus, workers)) == 1:
-            self.gpu_pool = self.enter_context(ThreadPool(workers))
+            pool: Pool = self.enter_context(ThreadPool(workers))
         else:
-            self.gpu_pool = self._start_processes(dask_clients.gpu_client, processes, workers)
-        self.warming_up = self.gpu_pool.submit(warm_up)
-        while not (beside_cores or self._gpu_capacity(self.gpu_pool)):
-            time.sleep(POLL_SECONDS / 10)
+            try:
+                pool = self._start_processes(dask_clients.gpu_client, processes, workers)
+            except Exception as error:  # dask-cuda passes on whatever the driver raises
+                cause = f"dask-cuda did not start ({describe_error(error)})"
+                if not beside_cores:
+                    raise InputError(f"The cuda back end cannot run: {cause}.") from error
+                self._note_gpu_fault(ALL_GPUS, cause)
+                return
+        self.gpu_pool, self.gpu_workers, self.uses_cores = pool, workers, beside_cores
+        self.warm_up, self.warming_up = warm_up, pool.submit(warm_up)
+        try:
+            while not (beside_cores or self._is_warm(pool)):
+                pool.watch([])
+                time.sleep(POLL_SECONDS / 10)
+        except NoWorkersError:
+            if self.gpu_faults:
+                cause = next(iter(self.gpu_faults.values()))
+                raise InputError(f"The cuda back end cannot run: {cause}.") from None
+            raise
 
-    def _gpu_capacity(self, pool: Pool) -> int:
-        """Count the tasks that the GPUs should have in flight: none until they have warmed up."""
-        capacity = pool.capacity()
-        if self.warming_up:
-            if not self.warming_up.done():
-                return 0
-            pool.result(self.warming_up)
-            self.warming_up = None
-        return capacity
+    def _is_warm(self, pool: Pool) -> bool:
+        """Say whether the GPUs have warmed up. If the one that tried has failed, another tries."""
+        if self.warm_up and self.warming_up and self.warming_up.done():
+            future, self.warming_up = self.warming_up, None
+            try:
+                pool.result(future)
+            except GpuError as fault:
+                self._hand_over(pool, fault)
+                if not fault.falls_back:
+                    self.warming_up = pool.submit(self.warm_up)
+        return self.warming_up is None
+
+    def _hand_over(self, pool: Pool, fault: GpuError) -> None:
+        """Note a GPU's fault. Raise NoWorkersError if that leaves its pool with no worker."""
+        if not fault.falls_back:
+            try:
+                pool.exclude(fault)
+            except NoWorkersError:
+                self.gpu_faults.setdefault(fault.gpu, fault.cause)
+                raise
+        self._note_gpu_fault(fault.gpu, fault.cause)
+
+    def _note_gpu_fault(self, gpu: str, cause: str) -> None:
+        if gpu not in self.gpu_faults:
+            self.gpu_faults[gpu] = cause
+            log.warning(f"{gpu} is out of use: {cause}. Its tasks go to the other workers.")
 
     def expected_workers(self, tasks: int) -> int:
         """Count the workers that would run this many tasks; 0 means the calling thread.
@@ -122,11 +166,10 @@ class Cluster(ExitStack):
         """Connect to the scheduler, if one is named. Slurm is not yet asked for any node."""
         if self.scheduler and not self.remote:
             if self.scheduler == SLURM:
-                client = self.enter_context(dask_clients.slurm_client())
+                self.remote = SlurmPool(self.enter_context(dask_clients.slurm_client()))
             else:
                 client = self.enter_context(dask_clients.existing_client(self.scheduler))
-                self.pool = DaskPool(client)
-            self.remote = DaskPool(client)
+                self.pool = self.remote = DaskPool(client)
             self.remote.check_versions()
 
     def prepare(self, tasks: int) -> None:
@@ -169,7 +212,7 @@ class Cluster(ExitStack):
     def _results(
         self, functions: Mapping[Pool, Callable[[Item], Result]], items: Iterator[Item]
     ) -> Iterator[Result]:
-        """Submit the items a few at a time, and resubmit those whose workers died.
+        """Submit the items a few at a time, and resubmit those that a worker could not finish.
 
         With few tasks in flight, the inputs that they hold stay small.
         """
@@ -177,32 +220,63 @@ class Cluster(ExitStack):
         in_flight: dict[Pool, dict[Future, tuple[Item, int]]] = {pool: {} for pool in functions}
         fresh = ((item, 1) for item in items)  # each with the number of its submission
         upcoming, abandoned = deque(islice(fresh, 1)), 0
+        taking = list(functions)  # the pools that are still given tasks
 
         def fill(pool: Pool) -> None:
-            capacity = self._gpu_capacity(pool) if pool is self.gpu_pool else pool.capacity()
+            capacity = pool.capacity() if pool is not self.gpu_pool or self._is_warm(pool) else 0
             while upcoming and len(in_flight[pool]) < capacity:
                 future = pool.submit(functions[pool], upcoming[0][0])
                 in_flight[pool][future] = upcoming.popleft()
                 future.add_done_callback(lambda future: finished.put((pool, future)))
                 upcoming.extend(islice(fresh, 0 if upcoming else 1))
 
+        def take_back(pool: Pool, futures: list[Future]) -> None:
+            pool.withdraw(futures)
+            upcoming.extend(map(in_flight[pool].pop, futures))
+
+        def retire(pool: Pool, error: RunError) -> None:
+            """Leave the rest of the tasks to the other pool, or raise if there is none."""
+            if taking == [pool]:
+                raise error
+            if pool in taking:
+                taking.remove(pool)
+                if pool is self.gpu_pool:
+                    self._note_gpu_fault(ALL_GPUS, str(error).rstrip("."))
+                else:
+                    log.warning(f"{error} The GPUs take their tasks.")
+
         while upcoming or any(in_flight.values()):
-            for pool in functions:
-                fill(pool)
+            for pool, futures in in_flight.items():
+                try:
+                    take_back(pool, pool.watch(futures) if futures or pool in taking else [])
+                    if pool in taking:
+                        fill(pool)
+                except (NoWorkersError, WorkerDiedError) as error:  # the latter in warming up
+                    retire(pool, error)
+                    take_back(pool, list(futures))
             try:
                 pool, future = finished.get(timeout=POLL_SECONDS)
             except Empty:
                 continue
+            if future not in in_flight[pool]:  # it was taken back
+                continue
             item, submission = in_flight[pool].pop(future)
             try:
                 result = pool.result(future)
-            except WorkerDiedError:
+            except GpuError as fault:
+                self._hand_over(pool, fault)
+                upcoming.append((item, submission))
+            except WorkerDiedError as error:
+                if pool is self.gpu_pool and self.pool in taking:
+                    retire(pool, error)
+                elif submission == 1:
+                    log.warning(f"{error} It is being tried again.")
                 if submission < MAX_SUBMISSIONS:
                     upcoming.append((item, submission + 1))
                 else:
                     abandoned += 1
-                continue
-            yield result
+            else:
+                yield result
         if abandoned:
             raise RunError(
                 f"Workers died every time that they ran {format_count(abandoned, 'task')}. They "

@@ -6,7 +6,7 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from multiprocessing import resource_tracker
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from distributed import Client, Security
 
 CONNECT_SECONDS = 10
+SQUEUE_SECONDS = 30
+WAITING_STATES = "PENDING,CONFIGURING,SUSPENDED"  # of a Slurm job that may yet bring a worker
 NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 WORKER_ENVIRONMENT = {
     # Dask's default hands freed memory straight back, so that every temporary faults in anew.
@@ -129,6 +131,25 @@ def slurm_client() -> Iterator["Client"]:
             yield client
 
 
+def slurm_wait(client: "Client") -> str | None:
+    """Say why some of this client's Slurm jobs wait in the queue, or return None if none does.
+
+    A queue that cannot be read may hold some.
+    """
+    cluster: Any = client.cluster
+    ours = {str(job.job_id) for job in list(cluster.workers.values())}
+    options = "--noheader", f"--user={os.getuid()}", f"--states={WAITING_STATES}", "--format=%i %r"
+    try:
+        listing = subprocess.check_output(
+            ["squeue", *options], text=True, stderr=subprocess.DEVNULL, timeout=SQUEUE_SECONDS
+        )
+    except (OSError, subprocess.SubprocessError):
+        return "squeue does not answer"
+    jobs = (line.strip().partition(" ") for line in listing.splitlines())
+    reasons = sorted({reason for job, _, reason in jobs if job in ours})
+    return f"reason: {', '.join(reasons)}" if reasons else None
+
+
 def _temporary_tls(folder: Path) -> "Security":
     """Write new TLS keys to a folder, so that only those who can read it may connect.
 
@@ -164,7 +185,8 @@ def existing_client(address: str) -> Iterator["Client"]:
                 log.warning(f"The scheduler at {address} has no workers yet. Waiting for one.")
             yield client
         finally:
-            client.close()
+            with suppress(TimeoutError):  # from a scheduler that has stopped answering
+                client.close()
 
 
 @contextmanager

@@ -11,9 +11,10 @@ from gpuens import __version__
 from gpuens.archive.size import MEMBER_BYTES
 from gpuens.archive.tiling import Block
 from gpuens.backends.base import Precision
-from gpuens.backends.select import choose_backend, count_gpus
+from gpuens.backends.select import asks_for_gpu, count_gpus, try_gpu
 from gpuens.models.method_check import MethodCheck
 from gpuens.predictors.folds import DROPPED_SHARE
+from gpuens.runs.gpu_faults import gpu_error
 from gpuens.runs.tasks import Plan
 
 # Rough costs on one core. The members' includes storing them.
@@ -56,7 +57,9 @@ def cpu_seconds(plan: Plan, blocks: list[Block]) -> float:
 
 def warm_up(backend: str, precision: Precision, check: MethodCheck) -> None:
     """Compile and check a method's kernels on a GPU's worker, and note that they are cached."""
-    if choose_backend(backend, precision, check=check).name == "cuda":
+    if asks_for_gpu(backend):
+        if isinstance(cause := try_gpu(precision, check), str):
+            raise gpu_error(cause, backend)
         with suppress(OSError, RuntimeError):
             _compiled_marker(check, precision).touch()
 

@@ -8,6 +8,7 @@ import statistics
 import sys
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
@@ -26,6 +27,7 @@ from gpuens.archive.metadata import (
     is_empty,
     manifest_key,
     read_root,
+    required_root,
     update_attributes,
 )
 from gpuens.archive.read import open_checked
@@ -203,7 +205,7 @@ def _start_gpus(plan: Plan, blocks: list[Block], cluster: Cluster, backend: str)
     if gpus := gpus_to_use(backend, plan, blocks, max(1, cluster.expected_workers(len(blocks)))):
         start = partial(warm_up, backend, plan.config.precision, MethodCheck.of(method))
         cluster.start_gpus(gpus, start, beside_cores=backend == "auto")
-        if backend == "auto":
+        if backend == "auto" and cluster.gpu_workers:
             log.info(
                 "GPUs and CPU cores may share this run, so the members' last bits can differ from "
                 "another run's. With --backend cuda or cpu, they repeat."
@@ -277,10 +279,25 @@ def _run_pending_tasks(
     if pending := _pending(plan, manifests):
         cluster.prepare(len(pending))
         tasks = (plan.task(block, options.backend) for block in pending)
-        for name, manifest in run_tasks(cluster, lock, tasks, options.scorer):
-            manifests[name] = manifest
-            progress(len(manifests), len(blocks))
+        try:
+            for name, manifest in run_tasks(cluster, lock, tasks, options.scorer):
+                manifests[name] = manifest
+                progress(len(manifests), len(blocks))
+        except BaseException:
+            with suppress(OSError, InputError, RunError):  # they must not hide why it stopped
+                _record_gpu_faults(lock, cluster.gpu_faults)
+            raise
+        _record_gpu_faults(lock, cluster.gpu_faults)
     _mark_complete(lock, plan, manifests)
+
+
+def _record_gpu_faults(lock: Lock, faults: dict[str, str]) -> None:
+    """Add the GPUs that failed, if any did, to those of the archive's earlier runs."""
+    if faults:
+        lock.confirm()
+        root = required_root(lock.store)
+        earlier = json.loads(root.attributes.get("gpu_faults", "{}"))
+        update_attributes(lock.store, root, gpu_faults=json.dumps(earlier | faults))
 
 
 def _mark_complete(lock: Lock, plan: Plan, manifests: dict[str, TaskManifest]) -> None:

@@ -11,7 +11,6 @@ from gpuens.archive.lock import Lock
 from gpuens.archive.metadata import TaskManifest
 from gpuens.archive.read import open_checked
 from gpuens.archive.tiling import Block
-from gpuens.backends.base import Backend
 from gpuens.runs.cluster import Cluster
 from gpuens.runs.tasks import BlockResult, Task, run_task
 from gpuens.runs.turns import take_turn
@@ -49,12 +48,8 @@ def _run_and_score(
     lock: Lock, pair: tuple[Task, Callable[[BlockResult], Any]]
 ) -> tuple[Block, TaskManifest, Any]:
     """Store a block, and then score it. One that a worker stored before it died has no scores."""
-    (task, score), results = pair, []
-
-    def work(backend: Backend) -> BlockResult:
-        results.append(task.work(backend))
-        return results[-1]
-
-    _, manifest = run_task(lock, replace(task, work=work))
+    task, score = pair
+    results: list[BlockResult] = []
+    _, manifest = run_task(lock, replace(task, on_result=results.append))
     take_turn()
     return task.block, manifest, score(results[-1]) if results else None

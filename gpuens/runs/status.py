@@ -29,6 +29,7 @@ PROVENANCE = (
     "input_sha256",
     "backend_blocks",
     "outages",
+    "gpu_faults",
 )
 
 
@@ -61,7 +62,8 @@ def status(archive: str | PathLike[str], *, check: bool = False) -> xr.Dataset:
         The other attributes are `stored_bytes`; `seconds_left`, while a run is under way; and the
         archive's own `title`, `method`, `validation`, `history`, `gpuens_version`,
         `format_version`, `job`, `input_sha256` and, once it is finished, `backend_blocks`, which
-        lists the sites and years that each back end made. The last three hold JSON.
+        lists the sites and years that each back end made. The last three hold JSON, as does
+        `gpu_faults`, which is there if a GPU failed, and gives each one's cause.
 
     Raises
     ------

@@ -5,6 +5,7 @@ import os
 import socket
 import time
 import traceback
+import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -30,13 +31,13 @@ from gpuens.archive.store import Content
 from gpuens.archive.tiling import Block, Tiling
 from gpuens.archive.write import encode_block
 from gpuens.backends.base import Backend, Precision
-from gpuens.backends.select import choose_backend, self_check
 from gpuens.errors import InputError, describe_error
 from gpuens.models.ensemble import RunConfig
 from gpuens.models.failures import SiteFailure
 from gpuens.models.method_check import MethodCheck
 from gpuens.models.rows import Rows
 from gpuens.models.variables import Status
+from gpuens.runs.gpu_faults import choose_for_task, compute_on
 from gpuens.runs.turns import pass_turn, worker_number
 
 FILE_OVERHEAD_BYTES = 4096  # one block of a disk
@@ -62,6 +63,8 @@ class Task:
     precision: Precision
     check: MethodCheck  # that a GPU must pass first
     formats: Mapping[str, ArrayFormat]  # of the arrays that it writes to
+    run: str  # the same for all the tasks of a run, and for no others
+    on_result: Callable[[BlockResult], None] | None = None  # is shown the values that are stored
 
 
 @dataclass(frozen=True)
@@ -99,6 +102,10 @@ class Plan(ABC):
         """How the arrays that tasks fill are stored, by name."""
         return {name: array.format for name, array in self.arrays().items()}
 
+    @cached_property
+    def _run(self) -> str:
+        return uuid.uuid4().hex
+
     @property
     def member_bytes(self) -> int:
         """The memory that all of the members take when loaded, the missing ones too."""
@@ -108,7 +115,7 @@ class Plan(ABC):
     def task(self, block: Block, backend: str) -> Task:
         """Make the task of a block, for the back end with that name."""
         precision, check = self.config.precision, MethodCheck.of(self.config.method)
-        return Task(block, self.work(block), backend, precision, check, self.formats)
+        return Task(block, self.work(block), backend, precision, check, self.formats, self._run)
 
     def stored_bytes(self, blocks: list[Block]) -> int:
         """Estimate the disk space that some blocks need."""
@@ -138,12 +145,12 @@ def run_task(lock: Lock, task: Task) -> tuple[str, TaskManifest]:
 
 def compute_files(task: Task) -> tuple[dict[str, Content], TaskManifest]:
     """Compute and encode a block, and return its files and manifest without storing them."""
-    backend = choose_backend(task.backend, task.precision, check=task.check)
+    backend = choose_for_task(task)
     started = time.perf_counter()
-    with backend.task_scope():
-        result = task.work(backend)
-        if failures := result.failures:
-            self_check(backend)  # a GPU that has failed must stop the run, and not blame its sites
+    result = compute_on(backend, task)
+    if task.on_result:
+        task.on_result(result)
+    failures = result.failures
     compute_ended, status = time.perf_counter(), result.status
     files = encode_block(task.formats, task.block, {**result.variables, **result.rows})
     first_error = next((failure.error for failure in failures.values()), None)

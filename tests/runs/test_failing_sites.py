@@ -7,10 +7,10 @@ import xarray as xr
 
 import gpuens
 from benchmarks.processes import manifests, stored_files
-from gpuens.backends.select import SelfCheckError
 from gpuens.models import ensemble
 from gpuens.products.demo.synthetic import write_synthetic
 from tests.basins import assert_same_bits
+from tests.runs import failing_gpu
 
 FAULTY = "synthetic_site_00004"
 pytestmark = pytest.mark.usefixtures("in_process")
@@ -110,12 +110,9 @@ def test_the_command_says_so_and_a_rerun_tries_only_that_block(job, run, tmp_pat
     assert stored_files(archive) == stored_files(tmp_path / "undisturbed.zarr")
 
 
-def test_a_back_end_that_has_failed_blames_no_site(job, monkeypatch, tmp_path):
-    def failing(backend):
-        raise SelfCheckError("off")
-
+def test_on_a_gpu_a_site_that_fails_on_the_cpu_too_is_a_failed_site(job, monkeypatch):
+    failing_gpu.install(None, monkeypatch.setattr)
     break_one_site(monkeypatch)
-    monkeypatch.setattr("gpuens.runs.tasks.self_check", failing)
-    with pytest.raises(SelfCheckError):
-        gpuens.hindcast(job, tmp_path / "out.zarr")
-    assert not manifests(tmp_path / "out.zarr")
+    archive = gpuens.hindcast(job, backend="cuda", members=20)
+    assert list(json.loads(archive.failed_sites)) == [FAULTY]
+    assert (archive.backend, "gpu_faults" in archive.attrs) == ("cuda (made up)", False)

@@ -56,7 +56,8 @@ def test_auto_takes_a_gpu_only_for_a_job_that_outlasts_its_start(
     monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(gpus, "count_gpus", lambda: 1)
     monkeypatch.setattr(gpus, "cpu_seconds", lambda *_: 16 * seconds)
-    monkeypatch.setattr(gpus, "choose_backend", lambda *_, check: SimpleNamespace(name="cuda"))
+    monkeypatch.setattr(gpus, "asks_for_gpu", lambda _: True)
+    monkeypatch.setattr(gpus, "try_gpu", lambda *_: NumpyBackend())
     assert gpus.gpus_to_use(backend, plan, plan.tiling.blocks, cores=16) == when_cold
     gpus.warm_up("auto", "float64", gpus.MethodCheck.of(plan.config.method))
     assert gpus.gpus_to_use(backend, plan, plan.tiling.blocks, cores=16) == when_warm

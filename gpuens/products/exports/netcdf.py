@@ -161,8 +161,8 @@ def write_cf(archive: xr.Dataset, path: Path) -> None:
                 volume[sites, :, years] = members
                 continue
             for site, year, *repeat in np.argwhere(is_made).tolist():
-                chunk = members[site, :, year, *repeat]
-                volume[sites.start + site, :, years.start + year, *repeat] = chunk
+                cell: Any = site, slice(None), year, *repeat
+                volume[sites.start + site, :, years.start + year, *repeat] = members[cell]
 
 
 def write_climpred(archive: xr.Dataset, path: Path) -> None:

@@ -18,7 +18,7 @@ from gpuens.runs.resume import file_name
 MAX_FAULTS_SHOWN = 10
 MAX_RUNS_SHOWN = 10
 MAX_BLOCKS_SHOWN = 5  # of each back end
-JSON_ATTRIBUTES = ("job", "input_sha256", "backend_blocks")
+JSON_ATTRIBUTES = ("job", "input_sha256", "backend_blocks", "gpu_faults")
 RERUN_PURPOSES = {"stopped": "resume", "damaged": "repair it"}
 
 
@@ -43,12 +43,17 @@ def run_summary(archive: xr.Dataset, location: str) -> str:
         text_table(["", "forecasts", "sites"], rows, indent=2),
         *describe_outages(stored_outages(archive.attrs)),
         *_failure_lines(json.loads(archive.attrs["failed_sites"])),
+        *_gpu_lines(json.loads(archive.attrs.get("gpu_faults", "{}"))),
     ]
     return "\n".join(lines)
 
 
 def _failure_lines(causes: Mapping[str, str]) -> list[str]:
     return _fault_lines(f"{format_count(len(causes), 'site')} failed. A rerun tries again.", causes)
+
+
+def _gpu_lines(causes: Mapping[str, str]) -> list[str]:
+    return _fault_lines("GPUs that failed, and whose tasks were left to other workers:", causes)
 
 
 def _fault_lines(heading: str, faults: Mapping[str, str]) -> list[str]:
@@ -144,6 +149,7 @@ def status_as_text(status: xr.Dataset, location: str) -> str:
         f"done, {format_bytes(summary['stored_bytes'])}. {outlook}".rstrip(),
         *describe_outages(stored_outages(status.attrs)),
         *_failure_lines(summary["failed_sites"]),
+        *_gpu_lines(summary["gpu_faults"]),
         *_fault_lines(f"{format_count(len(damage), 'file')} damaged.", damage),
     ]
     backends = _backend_blocks(summary["backend_blocks"])
