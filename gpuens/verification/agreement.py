@@ -9,6 +9,7 @@ import xarray as xr
 from gpuens.data.job import Hindcast
 from gpuens.data.seasons import Seasons, season_name, seasons_of
 from gpuens.errors import InputError, format_count, format_list
+from gpuens.verification.distributions import sorted_quantiles
 
 MAX_CREDIBLE_RATIO = 20  # of two sets of volumes, beyond which their units must differ
 REVISIONS_WITHIN = 0.02  # of a volume: what two records of it may differ by in a typical year
@@ -63,7 +64,7 @@ def check_like_own_record(archive: xr.Dataset, name: str, record: xr.DataArray) 
             "column's name with its true unit, as in 'volume_af'."
         )
     if len(unlike := ratios[abs(ratios - 1) > REVISIONS_WITHIN]):
-        worst = abs(unlike - 1).idxmax()
+        worst = str(abs(unlike - 1).idxmax())
         log.warning(
             f"{record.name} differs from the observations in {name} at "
             f"{format_count(len(unlike), 'site')}, and by {unlike[worst] - 1:+.0%} in a typical "
@@ -80,5 +81,5 @@ def _typical_ratios(archive: xr.Dataset, record: xr.DataArray) -> xr.DataArray:
     """Return each site's median ratio of `record` to the archive's, or NaN if no year has both."""
     own = archive["record"].reset_coords(drop=True)
     ratios = record.reset_coords(drop=True).reindex_like(own) / own.where(own != 0)
-    by_site = ratios.transpose("site", "record_year").to_pandas().median(axis=1)
-    return xr.DataArray(np.asarray(by_site), {"site": own["site"]})
+    by_site = sorted_quantiles(np.sort(ratios.transpose("site", "record_year").to_numpy()), [0.5])
+    return xr.DataArray(by_site[:, 0], {"site": own["site"]})

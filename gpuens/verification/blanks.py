@@ -28,9 +28,9 @@ def with_blanks_noted(
     values = forecast_values(source.forecasts)
     if not values.variable._in_memory:  # gpuens stores an ensemble whole or not at all
         return source
-    is_blank = values.isnull()
-    is_case = ~is_blank.all(values.dims[-1]) & source.forecasts["observed"].notnull()
-    if levels and "level" in values.dims:
+    is_blank, kind = values.isnull(), "quantile" if "level" in values.dims else "member"
+    is_case = ~is_blank.all(values.dims[-1:]) & source.forecasts["observed"].notnull()
+    if levels and kind == "quantile":
         stated = values["level"].to_numpy().tolist()
         if absent := [level for level in levels if level not in stated]:
             raise InputError(
@@ -38,11 +38,10 @@ def with_blanks_noted(
                 f"{format_list(stated)}."
             )
         is_blank = is_blank.sel(level=list(levels))
-    if not (lacks := is_case & is_blank.any(values.dims[-1])).any():
+    if not (lacks := is_case & is_blank.any(values.dims[-1:])).any():
         return source
     first = lacks[np.unravel_index(lacks.to_numpy().argmax(), lacks.shape)]
     example = " ".join(str(first[name].item()) for name in ("site", "issue", "year"))
-    kind = "quantile" if "level" in values.dims else "member"
     note = (
         f"{source.name}: a {kind} is blank in {int(lacks.sum()):,} of "
         f"{format_count(int(is_case.sum()), 'forecast')}, such as {example}. "

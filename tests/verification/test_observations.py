@@ -105,6 +105,9 @@ def test_another_stated_season_is_refused(both):
     for observed in ("monthly.csv::season=4-7", "yearly.csv", other):
         with pytest.raises(InputError, match="of April to September, but .* of April to July"):
             gpuens.verify(both, observed)
+    pd.DataFrame({"year": YEARS, "April-July (kaf)": 30}).to_csv("named.csv", index=False)
+    with pytest.raises(InputError, match="named.csv is of April to July"):
+        gpuens.verify(archive("long"), "named.csv")
     with pytest.raises(InputError, match="same season"):
         gpuens.verify("one.csv::season=4-9", "lone.csv::season=4-7")
     for second in (other, "table.csv::season=4-7"):

@@ -8,6 +8,7 @@ import xarray as xr
 
 from gpuens.errors import format_count
 from gpuens.products.text.formats import as_csv, as_json, format_number, format_share, text_table
+from gpuens.products.text.scores import input_notes
 from gpuens.verification.compare import MAX_FALLBACK_SHARE, TIE
 from gpuens.verification.significance import CONFIDENCE, MIN_YEARS
 
@@ -167,6 +168,7 @@ def comparison_as_text(result: xr.Dataset) -> str:
     notes = [
         "The intervals come from resampling whole years. Each row is tested alone, so about one in "
         "twenty looks better or worse by chance.",
+        *input_notes(result),
         result.attrs["convention"],
     ]
     if (ranking["fallback_share"] > 0).any():
