@@ -6,6 +6,7 @@ from calendar import month_name
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import xarray as xr
 
 from gpuens.data.calendar import calendar_month, month_position
@@ -155,7 +156,7 @@ def seasons_of(values: xr.Dataset | xr.DataArray) -> Seasons:
     sites = values.indexes["site"].tolist()
     if not set(EDGES) <= set(values.coords):
         return dict.fromkeys(sites)
-    edges = (values[name].variable.set_dims({"site": len(sites)}).values for name in EDGES)
+    edges = (np.broadcast_to(values[name].to_numpy(), len(sites)) for name in EDGES)
     return {
         site: (int(first), int(last)) if first > 0 else None
         for site, first, last in zip(sites, *edges, strict=True)
