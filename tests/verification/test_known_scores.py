@@ -79,6 +79,9 @@ KNOWN = {
     "forecast_probability": [0, nan, 1 / 4, nan, nan, 2 / 4, nan, 3 / 4, nan, nan],
     "observed_frequency": [0, nan, 0, nan, nan, 1, nan, 1, nan, nan],
     "sharpness": [2 / 5, 0, 1 / 5, 0, 0, 1 / 5, 0, 1 / 5, 0, 0],
+    "fallback_share": nan,  # these forecasts have no status
+    "missing": 0,
+    "method_crpss": 1 - CRPS / CLIMATOLOGY_CRPS,
 }
 
 
