@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import bdtr, betaincinv, ndtr, stdtrit
+from threadpoolctl import threadpool_limits
 
 from gpuens.backends.base import Booleans, Floats
 from gpuens.verification.arithmetic import divide_or_nan
@@ -59,10 +60,11 @@ def site_skills(loss: Floats, reference: Floats) -> SiteSkills:
     is_significant, interval = np.zeros(len(skill), dtype=bool), (np.nan, np.nan)
     if years >= MIN_YEARS:
         contrary, medians = np.zeros(len(skill)), []
-        for counts in np.split(_resample_counts(years, 0), RESAMPLES // RESAMPLES_AT_ONCE):
-            resampled = 1 - divide_or_nan(counts @ loss.T, counts @ reference.T)
-            contrary += (resampled * skill <= 0).sum(axis=0)
-            medians.append(_median(resampled))
+        with threadpool_limits(1):  # BLAS's threads would spin between these small products
+            for counts in np.split(_resample_counts(years, 0), RESAMPLES // RESAMPLES_AT_ONCE):
+                resampled = 1 - divide_or_nan(counts @ loss.T, counts @ reference.T)
+                contrary += (resampled * skill <= 0).sum(axis=0)
+                medians.append(_median(resampled))
         tails = _expanded_tail(np.maximum(site_years, MIN_YEARS))
         is_significant = (contrary / RESAMPLES < tails) & (site_years >= MIN_YEARS)
         tail = _expanded_tail(years)
