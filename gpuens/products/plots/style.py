@@ -56,16 +56,20 @@ def layered_chart(
 ) -> Chart:
     """Stack layers into a titled chart, in the style that all charts share."""
     heading = alt.Title(title, subtitle=subtitle, anchor="start", limit=width + 40, offset=10)
-    chart: Chart = (
-        alt.LayerChart(layer=layers, title=heading, width=width, height=height)
-        .configure(font="sans-serif", background="white")
-        .configure_axis(
-            labelFontSize=12, titleFontSize=12, titleFontWeight="normal", gridColor="#eee"
-        )
-        .configure_legend(orient="bottom", labelFontSize=12, labelLimit=320, symbolOpacity=1)
-        .configure_title(fontSize=15, subtitleFontSize=12, subtitleColor="#555")
+    # In one step, since each of Altair's `configure` methods copies the chart with all its data.
+    config = alt.Config(
+        font="sans-serif",
+        background="white",
+        axis={
+            "labelFontSize": 12,
+            "titleFontSize": 12,
+            "titleFontWeight": "normal",
+            "gridColor": "#eee",
+        },
+        legend={"orient": "bottom", "labelFontSize": 12, "labelLimit": 320, "symbolOpacity": 1},
+        title={"fontSize": 15, "subtitleFontSize": 12, "subtitleColor": "#555"},
     )
-    return chart
+    return alt.LayerChart(layer=layers, title=heading, width=width, height=height, config=config)
 
 
 def with_site_subtitle(chart: Chart, site: str) -> Chart:

@@ -126,8 +126,10 @@ def _pair_table(groups: pd.DataFrame, one: str, other: str) -> str:
     def cells(name: str, decimals: int = 3) -> list[str]:
         return [format_number(value, decimals) for value in groups[name]]
 
-    def joined(separator: str, *names: str) -> list[str]:
-        return [separator.join(parts) for parts in zip(*map(cells, names), strict=True)]
+    def tested(*names: str, separator: str = "") -> list[str]:
+        """Join some columns, in the rows that have a case to test."""
+        rows = zip(groups["method_cases"], *map(cells, names), strict=True)
+        return [separator.join(parts) if cases else "-" for cases, *parts in rows]
 
     sets = {one: "", other: "against_"}
     columns = [(str(groups.index.name), list(map(str, groups.index))), ("cases", cells("cases"))]
@@ -141,10 +143,10 @@ def _pair_table(groups: pd.DataFrame, one: str, other: str) -> str:
         columns.append(("by both methods", cells("method_cases")))
     columns += [
         ("skill", cells("method_skill")),
-        ("interval", joined(" to ", "method_skill_low", "method_skill_high")),
-        ("years won", joined("/", "years_better", "method_years")),
-        ("sign test p", cells("p_value")),
-        ("sites won", joined("/", "sites_better", "method_sites")),
+        ("interval", tested("method_skill_low", "method_skill_high", separator=" to ")),
+        ("years won", tested("years_better", "method_years", separator="/")),
+        ("sign test p", tested("p_value")),
+        ("sites won", tested("sites_better", "method_sites", separator="/")),
         ("verdict", [_verdict(pair) for _, pair in groups.iterrows()]),
     ]
     return _table(columns, notes=1)
