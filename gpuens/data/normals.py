@@ -1,6 +1,7 @@
 """The NRCS's way to state a forecast: exceedance levels, set against a normal."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from gpuens.data.quality.codes import codes_in_folds, is_positive_code
@@ -17,16 +18,15 @@ def normals(record: xr.DataArray, year: int) -> dict[str, xr.DataArray]:
     years in the period takes the median of all its years before `year`. The normal's attribute
     `period` spans the years of all the sites.
     """
-    volumes = record.to_pandas()
-    values = volumes.to_numpy(np.float64)
-    years, last = volumes.columns.to_numpy(), (year - 1) // 10 * 10
+    values = record.to_numpy().astype(np.float64)
+    years, last = record["record_year"].to_numpy(), (year - 1) // 10 * 10
     is_used = ~np.isnan(values) & (years < year)
     is_used &= ~codes_in_folds(values, is_positive_code(values), is_used)
     in_period = is_used & (years > last - 30) & (years <= last)
     is_used = np.where(in_period.sum(axis=1, keepdims=True) >= MIN_NORMAL_YEARS, in_period, is_used)
     return {
         "normal": xr.DataArray(
-            volumes.where(is_used).median(axis=1).to_numpy(),
+            pd.DataFrame(values).where(is_used).median(axis=1).to_numpy(),
             dims="site",
             attrs={"units": record.attrs["units"], "period": _span(years[is_used.any(axis=0)])},
         ),

@@ -62,7 +62,7 @@ def site_ceilings(others: Floats, site: NDArray[np.integer]) -> Floats:
     """Return each row's ceiling, from all the rows of its site."""
     largest = np.zeros(int(site.max()) + 1)
     np.fmax.at(largest, site, np.abs(others))
-    return MAX_TIMES_THE_LARGEST * largest[site]
+    return np.asarray(MAX_TIMES_THE_LARGEST * largest[site])
 
 
 def series_ceilings(others: Floats, site: NDArray[np.integer], day: Integers) -> Floats:

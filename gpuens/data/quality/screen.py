@@ -131,8 +131,8 @@ class Screen:
 
         `columns` are from `split`. `days` and `place` have an array for each, of its rows.
         """
-        parts = [values for values, _ in columns], place, days
-        ceilings = series_ceilings(*map(np.concatenate, parts))
+        others = np.concatenate([values for values, _ in columns])
+        ceilings = series_ceilings(others, np.concatenate(place), np.concatenate(days))
         by_column = np.split(ceilings, np.cumsum([len(part) for part in days])[:-1])
         for (values, suspects), ceiling, at in zip(columns, by_column, place, strict=True):
             rows = suspects.rows

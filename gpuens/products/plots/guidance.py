@@ -132,13 +132,12 @@ def percent(units: str, year: int) -> Chart:
     tips = ["issue:N", "percent_of_normal:Q", "skill:Q"]
     explained = days.transform_calculate(share="isValid(datum.skill) ? 100 * datum.skill : null")
     normal = HISTORY.transform_filter("datum.normal_period").transform_calculate(
-        label="'Median of ' + datum.normal_period"
+        label="'Normal is the median of ' + datum.normal_period"
     )
-    hundred = alt.YDatum(100, title="Percent")
     layers = [
         legend(OUTAGE, _outages(days)),
-        HISTORY.mark_rule(color=GREY).encode(hundred),
-        normal.mark_text(align="left", x=4, dy=-7).encode(hundred, text="label:N"),
+        HISTORY.mark_rule(color=GREY).encode(alt.YDatum(100, title="Percent")),
+        normal.mark_text(align="left", x=0, y=-7).encode(text="label:N"),
         legend(skill, explained.mark_line(strokeDash=[4, 3]).encode(y("share:Q"))),
         legend(
             "Percent of normal",
