@@ -139,21 +139,25 @@ class Feeds:
                     )
         return is_spoilt
 
-    def data_end(self) -> str | None:
-        """Return the last date, up to the first issue date, of the records that forecasts await.
 
-        Those are the sites' daily records, or else their monthly ones, or else any dated input.
-        """
-        dated = [feed.name for feed in self.feeds if not feed.name.startswith("table.")]
-        for names in ((*ELEMENTS, "daily_flow"), ("monthly",), dated):
-            days = [
-                feed.last[feed.links[feed.links >= 0], 0].max(initial=NEVER)
-                for feed in self.feeds
-                if feed.name in names
-            ]
-            if (day := max(days, default=NEVER)) > NEVER:
-                return str(np.datetime64(int(day), "D"))
-        return None
+def data_end(records: xr.Dataset, job: JobSpec, year: int, reached: tuple[str, ...]) -> str:
+    """Return the date on which a year's records end, if that keeps it from an issue date, or "".
+
+    They are the sites' daily records, or else their monthly ones, or else any dated input.
+    """
+    if not (skipped := tuple(issue for issue in job.issues if issue not in reached)):
+        return ""
+    awaited = Feeds.of(records, job.with_settings(issues=skipped[:1]), year)
+    dated = [feed.name for feed in awaited.feeds if not feed.name.startswith("table.")]
+    for names in ((*ELEMENTS, "daily_flow"), ("monthly",), dated):
+        days = [
+            feed.last[feed.links[feed.links >= 0], 0].max(initial=NEVER)
+            for feed in awaited.feeds
+            if feed.name in names
+        ]
+        if (day := max(days, default=NEVER)) > NEVER and awaited.is_open.any():
+            return str(np.datetime64(int(day), "D"))
+    return ""
 
 
 def week_before(dates: Dates) -> Integers:
@@ -218,8 +222,8 @@ class _FeedReader:
             first = calendar.first_of_month(self.years, 0).astype(np.int64)
             ends = first + np.arange(calendar.DAYS)[:, None]
         else:
-            ends = calendar.first_of_month(self.years, np.arange(1, 13)[:, None])
-            ends, values = ends.astype(np.int64) - 1, values.transpose("month", ...)
+            next_months = calendar.first_of_month(self.years, np.arange(1, 13)[:, None])
+            ends, values = next_months.astype(np.int64) - 1, values.transpose("month", ...)
         over = (ends[:, None] < self.issue_days).sum(axis=0)  # (issue, year)
         recorded = values.to_numpy()  # (step, place, year); a rejected reading is infinite
 

@@ -73,8 +73,8 @@ class NearbyGauges:
 
     def as_in_last_year(self) -> Self:
         """Blank every year's flow where the last year has none."""
-        recent = None if self.recent is None else _blank_as_last_year(self.recent)
-        return replace(self, flow=_blank_as_last_year(self.flow), recent=recent)
+        recent = None if self.recent is None else _blank_as_last_year(self.recent.copy())
+        return replace(self, flow=_blank_as_last_year(self.flow.copy()), recent=recent)
 
     def any_reports(self) -> Booleans:
         """Flag where (site, issue, year) any of a site's gauges has a flow."""
@@ -237,8 +237,10 @@ class Inputs:
 
 
 def _blank_as_last_year(values: Array) -> Array:
-    """Blank values (..., year), on the host or a device, where the last year is NaN."""
-    return values + 0.0 * values[..., -1:]
+    """Blank values (..., year) in place, on the host or a device, where the last year is NaN."""
+    last = values[..., -1]
+    values[last != last] = np.nan
+    return values
 
 
 def _links_of(links: Integers) -> tuple[Integers, Booleans, Integers]:

@@ -69,7 +69,10 @@ class IssueValues:
         return replace(self, issues=self.issues[chosen], _array=None)
 
     def mapped(self, change: Callable[[Array], Array]) -> Self:
-        """Return the values as `change` alters them, whenever and wherever they are derived."""
+        """Return the values as `change` alters them, whenever and wherever they are derived.
+
+        It may work in place, since each derivation makes a new array.
+        """
         derive, derive_on = self.derive, self.derive_on
 
         def on_host(places: Integers, issues: Integers) -> Array:

@@ -21,7 +21,7 @@ from gpuens.data.quality.outages import Outage, log_outages, outages_as_json
 from gpuens.errors import InputError, format_list
 from gpuens.models.base import Method
 from gpuens.models.custom import UserFunction
-from gpuens.predictors.feeds import Feeds
+from gpuens.predictors.feeds import Feeds, data_end
 from gpuens.predictors.issue_dates import issues_reached
 from gpuens.runs.hindcast import HindcastPlan, plan_hindcast
 from gpuens.runs.runner import ExecutionOptions, job_and_method, run_job
@@ -174,10 +174,8 @@ def read_available_issues(job: JobSpec) -> tuple[JobSpec, xr.Dataset]:
             f"{format_list(files) or 'The job'}: the data for water year {year} do not reach the "
             f"first issue date, {job.issues[0]}. Add them, or choose another with --year."
         )
-    if skipped := tuple(issue for issue in job.issues if issue not in available):
-        awaited = Feeds.of(records, job.with_settings(issues=skipped[:1]), year)
-        if end := awaited.is_open.any() and awaited.data_end():
-            records.attrs["data_end"] = end
+    records.attrs["data_end"] = end = data_end(records, job, year, available)
+    if skipped := [issue for issue in job.issues if issue not in available]:
         as_of = f" They end on {end}, so the outlook is as of that date." if end else ""
         log.info(f"The data for {year} do not yet reach {format_list(skipped, 4)}.{as_of}")
     if "issue" in records.dims:
@@ -196,7 +194,7 @@ def _plan_forecast(
 
 def outage_attributes(records: xr.Dataset, outages: list[Outage]) -> dict[str, str]:
     """Build the root attributes that say what a year's forecasts lack."""
-    return {"outages": outages_as_json(outages), "data_end": records.attrs.get("data_end", "")}
+    return {"outages": outages_as_json(outages), "data_end": records.attrs["data_end"]}
 
 
 def _region_flow_files(job: JobSpec) -> list[TableSource]:

@@ -17,7 +17,7 @@ from gpuens.products.text.forecasts import (
     outlook_as_text,
 )
 from gpuens.service.results import page_of_forecasts, with_data_notes
-from tests.basins import METHODS, assert_same_bits, with_own_gauge, with_region, with_series
+from tests.basins import assert_same_bits, river_job, with_own_gauge, with_region, with_series
 from tests.runs.grids import slow_except
 
 SNOW_LOST = "snow lost (last value 2018-03-09)"
@@ -123,6 +123,10 @@ def test_check_reads_on_into_the_year_that_has_no_outcome(basin):
     checked = gpuens.check(basin.job())
     assert ("swe", "lost", "2020-03-09") in outages(checked)
     assert checked.year[-1] == 2019
+    cut(basin, "daily_flow", "2020-03-24")  # so that no issue date has been affected yet
+    checked = gpuens.check(basin.job())
+    assert ("swe", "lost", "2020-03-09") in outages(checked)
+    assert checked.data_end == "2020-03-24"
 
 
 def test_an_archive_shows_its_outages_wherever_it_goes(basin, tmp_path, caplog):
@@ -198,7 +202,7 @@ def test_climatology_has_no_skill_and_no_trend(basin):
     assert gamma.skill > 0
 
 
-@pytest.mark.parametrize("method", slow_except(METHODS[:-1], "blend"))
+@pytest.mark.parametrize("method", slow_except(["blend", "zscore", "pcr", "ols"], "blend"))
 @pytest.mark.parametrize("has_months", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_guidance_in_an_outage_is_still_that_days_forecast(basin, method, has_months):
     if has_months:
@@ -223,3 +227,13 @@ def test_the_files_of_guidance_name_the_outage(basin, tmp_path):
     for sheet in ("Latest", "Daily"):
         *_, last_row = openpyxl.load_workbook(out / "sites" / "beta.xlsx")[sheet].values
         assert any(lost in str(cell) for cell in last_row)
+
+
+def test_traces_record_the_outages_of_their_year(basin):
+    job = river_job(basin)
+    basin.settings["issues"] = ["04-01"]
+    cut(basin, "station_daily", "2018-03-09")
+    archive = gpuens.traces(job(), year=2018, months=4, members=10)
+    assert ("swe", "lost", "2018-03-09") in outages(archive)
+    page = with_data_notes(page_of_forecasts(archive.volume, [0.5], 1, 0), archive)
+    assert page["items"][0]["outages"][0]["last_date"] == "2018-03-09"

@@ -13,7 +13,7 @@ from gpuens.data.calendar import current_water_year
 from gpuens.data.climate import with_anomalies_named
 from gpuens.data.climate_fields import field_by_month, field_extent, is_netcdf
 from gpuens.data.files import TableSource
-from gpuens.data.job import JobSource, JobSpec, is_job
+from gpuens.data.job import EVERY_DAY, JobSource, JobSpec, is_job
 from gpuens.data.load import read_records
 from gpuens.data.quality.flags import flags_as_json
 from gpuens.data.quality.outages import Outage, outages_as_json
@@ -26,7 +26,7 @@ from gpuens.data.tables.table import Table
 from gpuens.data.units import UNKNOWN
 from gpuens.models.base import Method
 from gpuens.predictors.best_days import gap_filled_readings
-from gpuens.predictors.feeds import Feeds
+from gpuens.predictors.feeds import Feeds, data_end
 from gpuens.predictors.issue_dates import issues_reached
 from gpuens.runs.hindcast import method_inputs
 from gpuens.runs.runner import job_and_method
@@ -61,7 +61,7 @@ def check(job: JobSource, *, target: str | None = None, units: str | None = None
         The attribute `read` lists each table, as JSON, with the columns that the job ignores.
         `region` counts the region's sites, as JSON, or is "null". `quality_flags` lists the
         faults that quality control found, as JSON, each with its station or site, date and cause.
-        `outages` lists, as in `forecast`, the usual inputs that the latest year with data lacks.
+        `outages` and `data_end` are as in `forecast`, for the latest year that has data.
         `far_stations` maps each site to the stations named for it that are far off, and their km.
 
         For a file, each `column` has its `kind` (date, year, text or number), `unit`, `count` of
@@ -98,7 +98,7 @@ def check_job(loaded: JobSpec, method: Method, until: int = 0) -> xr.Dataset:
     The records after the job's last year, `until` that year, are read for their faults and outages.
     """
     records = read_records(loaded, until)
-    outages = _latest_outages(records, loaded)
+    outages, end = _latest_outages(records, loaded)
     outcomes = [
         records[name].notnull() for name in ("outcome", "region_outcome") if name in records
     ]
@@ -142,17 +142,31 @@ def check_job(loaded: JobSpec, method: Method, until: int = 0) -> xr.Dataset:
             **{name: json.dumps(records.attrs[name]) for name in ("read", "screened")},
             "quality_flags": flags_as_json(records.attrs["quality_flags"]),
             "outages": outages_as_json(outages),
+            "data_end": end,
             "far_stations": json.dumps(records.attrs.get("far_stations", {})),
         },
     )
 
 
-def _latest_outages(records: xr.Dataset, job: JobSpec) -> list[Outage]:
-    """Find what a forecast would lack, in the last year whose data reach an issue date."""
+def _latest_outages(records: xr.Dataset, job: JobSpec) -> tuple[list[Outage], str]:
+    """Find what a forecast would lack in the last year that has one, and when its records end.
+
+    Daily records may run on past the last issue date that they reach. What has stopped by their end
+    is listed too, since the next forecast will lack it.
+    """
     for year in reversed(records.indexes["year"].tolist()):
         if reached := issues_reached(records, job, year):
-            return Feeds.of(records, job.with_settings(issues=reached), year).outages()
-    return []
+            break
+    else:
+        return [], ""
+    outages = Feeds.of(records, job.with_settings(issues=reached), year).outages()
+    end = data_end(records, job, year, reached)
+    if end and job.data.is_daily and (next_day := str(np.datetime64(end) + 1)[-5:]) in EVERY_DAY:
+        later = job.model_copy(update={"series": {}}).with_settings(issues=(next_day,))
+        listed = {(outage.site, outage.input, outage.last_date) for outage in outages}
+        found = Feeds.of(records, later, year).outages()
+        outages += [one for one in found if (one.site, one.input, one.last_date) not in listed]
+    return outages, end
 
 
 def _describe_region(records: xr.Dataset) -> dict[str, int]:

@@ -136,6 +136,7 @@ def checked_as_json(checked: xr.Dataset) -> str:
                 name: json.loads(checked.attrs[name])
                 for name in ("quality_flags", "outages", "far_stations")
             },
+            "data_end": checked.attrs["data_end"] or None,
             "sites": _site_summaries(checked),
         }
     )
@@ -190,6 +191,8 @@ def checked_as_text(checked: xr.Dataset) -> str:
     ):
         lines.append(f"{format_count(len(alone), 'site')} with no station: {format_list(alone)}")
     lines += describe_far_stations(json.loads(checked.attrs["far_stations"]))
+    if end := checked.attrs["data_end"]:
+        lines.append(f"The records end on {end}, short of that year's later issue dates.")
     if outages := stored_outages(checked.attrs):
         lines += ["", f"In water year {outages[0].year}:", *describe_outages(outages)]
     return "\n".join([*lines, *_flag_lines(checked), "", *_first_rows(header, rows, 3)])
