@@ -71,6 +71,7 @@ def _page(
 ) -> Page:
     """Lay out the page from each site's packed tables and its workbook's name."""
     units = summary["units"].iloc[0]
+    has_outage = summary["outages"].map(lambda text: "yes" if text else "")
     columns = [
         Column(
             "% of normal", "The 50% volume as a percent of normal", summary["percent_of_normal"], 0
@@ -78,6 +79,7 @@ def _page(
         Column("normal period", "The years whose median is the normal", summary["normal_period"]),
         Column("change", "The recent change, in points of percent of normal", summary["change"], 0),
         Column("trend", "The direction of that change", summary["trend"]),
+        Column("outage", "Whether a usual input is lost or stale", has_outage),
         *(
             Column(
                 f"{p}% ({units})",
@@ -90,7 +92,7 @@ def _page(
         Column("skill", "Squared correlation in the hindcasts", summary["skill"], 2),
         Column("issued", "The date of the latest forecast", summary["issue_date"]),
         Column("status", "How the latest forecast was made", summary["status"]),
-        Column("outages", "The usual inputs that are lost or stale", summary["outages"]),
+        Column("lost or stale", "Which inputs, and since when", summary["outages"]),
     ]
     return Page(
         sites=result,
