@@ -29,6 +29,7 @@ MODULES = {
     "host_time": "backends.host_time",
     "skill": "models.skill",
     "blend": "models.blend",
+    "station_faults": "quality.stations",
     "float32": "backends.float32",
     "verification": "verification",
     "cluster": "runs.cluster",

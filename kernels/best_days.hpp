@@ -34,8 +34,9 @@ struct FillGaps {
             Vec total = zero;
             for (const auto year : in_lanes<L>(years)) {
                 const Vec reading = year.load(is_leap.data) ? year.load(in_leap_year) : year.load(usual);
-                const Vec missed = year.load(missed_so_far) + (is_present(reading) ? zero : one);
-                const Vec latest = is_present(reading) ? reading : day ? year.load(filled - years) : zero;
+                const auto is_report = reading > -1e300;  // neither blank nor rejected
+                const Vec missed = year.load(missed_so_far) + (is_report ? zero : one);
+                const Vec latest = is_report ? reading : day ? year.load(filled - years) : zero;
                 const auto is_known = missed <= max_missing_days;
                 year.store(missed_so_far, missed);
                 year.store(filled, is_known ? latest : none);
@@ -44,8 +45,8 @@ struct FillGaps {
                 total += is_known ? larger(latest, zero) : zero;
 
                 // A year's days count from its first report, and a report after too many gaps cancels them.
-                const Vec days = is_present(reading) | (year.load(trainable) > 0) ? L::splat(day + 1) : zero;
-                year.store(trainable, is_known ? days : is_present(reading) ? zero : year.load(trainable));
+                const Vec days = is_report | (year.load(trainable) > 0) ? L::splat(day + 1) : zero;
+                year.store(trainable, is_known ? days : is_report ? zero : year.load(trainable));
             }
             const double of_all_years = L::sum(total);
             if (L::is_first()) total_bound(station, day) = margin_for_rounding * of_all_years;

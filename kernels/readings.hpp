@@ -18,12 +18,13 @@ struct ReadOnEves {
     static constexpr int MAX_AGE_DAYS = 8;
     enum Element { SWE, PRECIP, PEAK, FROM_APRIL, FROM_MONTH, ELEMENTS };
 
-    // The latest recent reading before the day `end`.
+    // The latest recent reading before the day `end`. A negative one was rejected by quality control.
     template <class L>
     GPUENS_INLINE static double latest(const In<double, 3>& daily, int end, int station, int year) {
         if (daily.shape[0])
             for (int day = end - 1; day >= larger(end - MAX_AGE_DAYS, 0); --day)
-                if (const double reading = daily(day, station, year); is_present(reading)) return reading;
+                if (const double reading = daily(day, station, year); is_present(reading))
+                    return reading < 0 ? L::nan() : reading;
         return L::nan();
     }
 
@@ -34,18 +35,18 @@ struct ReadOnEves {
         const double april_swe = latest<L>(swe, april, station, year);
         const double april_precip = latest<L>(precip, april, station, year);
         double peak = L::nan(), month_swe = 0, month_precip = 0;
+        bool is_rejected = false;
         int days_searched = 0, month_start = -1;
         for (int issue = 0; issue < out.shape[1]; ++issue) {
             const int end = days_over(issue, year);
             double value[ELEMENTS] = {latest<L>(swe, end, station, year), latest<L>(precip, end, station, year),
                                       L::nan(), L::nan(), L::nan()};
-            if (end > april) {
-                if (is_present(april_swe)) {
-                    for (; days_searched < end; ++days_searched)
-                        if (const double reading = swe(days_searched, station, year); is_present(reading))
-                            peak = larger(peak, reading);
-                    value[PEAK] = peak;
-                }
+            if (end > april && swe.shape[0])
+                for (; days_searched < end; ++days_searched)
+                    if (const double reading = swe(days_searched, station, year); is_present(reading))
+                        peak = larger(peak, reading), is_rejected = reading < 0;
+            if (end > april && !is_rejected) {
+                if (is_present(april_swe)) value[PEAK] = peak;
                 if (month_start != month_starts(issue, year)) {
                     month_start = month_starts(issue, year);
                     month_swe = latest<L>(swe, month_start, station, year);

@@ -91,7 +91,7 @@ def read_records(job: JobSpec, until: int = 0) -> xr.Dataset:
         counts = "; ".join(f"{reason}: {count:,}" for reason, count in reasons.items())
         log.warning(f"Screened {column} ({counts}).")
     flags = latest_first(screen.flags)
-    log_flags(flags, records.attrs["forecast_years"])
+    log_flags(flags, records.attrs["forecast_years"], job.issues[-1])
     read = _describe_tables(tables, series)
     return records.assign_attrs(
         sha256=digests, screened=screen.counts, quality_flags=flags, read=read

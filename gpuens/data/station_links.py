@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,7 @@ MAX_REGION_STATIONS = 24  # of a region's site, which is fitted in every fold bu
 DECAY_KM = 60.0  # a nearby station's prior weight is exp(-distance / this)
 # Beside named stations, whose weight is 1, a nearby one has 0.3 exp(-distance / 100 km).
 UNNAMED_WEIGHT, UNNAMED_DECAY_KM = 0.3, 100.0
+MAX_NEIGHBOURS, MAX_NEIGHBOUR_KM = 10, 150.0  # that a station is checked against
 
 log = logging.getLogger(__name__)
 
@@ -116,6 +117,39 @@ class StationChooser:
         if self.positions is None and self.pairs is not None:
             return self._named(self.pairs, sites)
         return self._unnamed(sites, MAX_REGION_STATIONS)
+
+    def neighbours(self) -> Integers:
+        """List the stations that each one is checked against, as (station, rank), padded with -1.
+
+        They are the nearest. A station with no position takes those that are named for the same
+        sites, or else any. The list does not depend on which sites are forecast.
+        """
+        located = np.full((2, len(self.reporting)), np.nan)
+        if (table := self.positions) is not None and all(
+            table.find(*names) for names in (ANY_STATION, *PLACE_COLUMNS.values())
+        ):
+            located = self._located(table, self._indices(table, table.require(*ANY_STATION)))
+        neighbours = np.full((len(self.reporting), MAX_NEIGHBOURS + 1), -1)
+        nearby = nearest(located, located, MAX_NEIGHBOUR_KM, MAX_NEIGHBOURS + 1)[0]
+        neighbours[:, : nearby.shape[1]] = nearby
+        if (unlocated := np.flatnonzero(np.isnan(located).any(axis=0) & self.is_allowed)).size:
+            site, station = self._all_pairs()
+            for one in unlocated:
+                others = np.unique(station[np.isin(site, site[station == one])])
+                neighbours[one, : len(others)] = others[: MAX_NEIGHBOURS + 1]
+        is_other = (neighbours >= 0) & (neighbours != np.arange(len(neighbours))[:, None])
+        order = np.argsort(~is_other, axis=1, kind="stable")[:, :MAX_NEIGHBOURS]
+        return np.take_along_axis(np.where(is_other, neighbours, -1), order, axis=1)
+
+    def _all_pairs(self) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Pair sites, forecast or not, with their allowed stations. With no table, one has all."""
+        if self.pairs is None:
+            station = np.flatnonzero(self.is_allowed & (self.positions is None))
+            return np.zeros_like(station), station
+        site = self.pairs.coded_identifiers(self.pairs.require(*SITE))[1]
+        station = self._indices(self.pairs, self.pairs.require(*STATION))
+        kept = (station >= 0) & self.is_allowed[station]
+        return site[kept], station[kept]
 
     def _unnamed(self, sites: xr.Dataset, limit: int) -> Links:
         if self.positions is not None:

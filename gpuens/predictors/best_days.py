@@ -11,6 +11,7 @@ from gpuens.backends.base import Array, Backend, Booleans, Float32s, Floats, Int
 from gpuens.backends.kernels import kernel
 from gpuens.backends.numpy import NumpyBackend, ordered_product
 from gpuens.data.calendar import days_before, months_and_days
+from gpuens.data.quality.station_days import REJECTED
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.correlation import correlation_from_sums
 from gpuens.predictors.design import MIN_REGRESSION_YEARS
@@ -57,10 +58,32 @@ def best_days_by_element(cases: Cases) -> Iterator[tuple[FilledDays, Array]]:
         filled = _filled_days(backend, inputs, element)
         days = (filled.readings, filled.trainable_days, filled.total_bound)
         best = best_days(backend, *days, *search)
+        if (is_faulty := _faulty_stations(cases, element)).any():
+            best = xp.where(backend.to_device(is_faulty), -1, best)
         yield (
             filled,
             _as_in_last_year(cases, filled, best) if inputs.daily_as_in_last_year else best,
         )
+
+
+def _faulty_stations(cases: Cases, element: str) -> Booleans:
+    """Flag (site, slot, issue, fold) where the forecast year's latest reading was rejected.
+
+    The station's best day may be an earlier one, on which it was already wrong.
+    """
+    inputs, daily = cases.inputs, cases.inputs.daily[element]
+    station, year = np.nonzero((daily == REJECTED).any(axis=1))
+    readings = np.pad(daily[station, :, year], ((0, 0), (1, 0)))  # by the number of days over
+    latest = np.maximum.accumulate(np.arange(readings.shape[1]) * ~np.isnan(readings), axis=1)
+    month, day = months_and_days(inputs.issues)
+    days_over = days_before(inputs.years[year, None], month, day)
+    row = np.arange(len(station))[:, None]
+    # The spare station and year are those of position -1.
+    is_faulty = np.zeros((len(daily) + 1, cases.years + 1, len(inputs.issues)), dtype=bool)
+    is_faulty[station, year] = readings[row, latest[row, days_over]] == REJECTED
+    if inputs.daily_as_in_last_year:
+        is_faulty |= is_faulty[:, -2:-1]
+    return is_faulty[inputs.site_station[..., None], cases.folds.year[:, None]].swapaxes(2, 3)
 
 
 def _as_in_last_year(cases: Cases, filled: FilledDays, best: Array) -> Array:
@@ -94,9 +117,9 @@ def fill_gaps(
 ) -> FilledDays:
     """Fill short gaps in the stations' daily records, and drop the leap days.
 
-    A missing day repeats the day before, until a station-year has missed more than 8; from then on
-    it is NaN. The year may be trained on if no more than 8 days are missing before its last report.
-    `kind` counts the kinds of reading to give: see `FilledDays`.
+    A missing or rejected day repeats the day before, until a station-year has missed more than 8;
+    from then on it is NaN. The year may be trained on if no more than 8 days are missing before its
+    last report. `kind` counts the kinds of reading to give: see `FilledDays`.
     """
     stations, _, years = reported.shape
     readings = np.empty((stations, kind, DAYS_IN_YEAR, years))
@@ -104,9 +127,10 @@ def fill_gaps(
     missed_by_last_report = np.full((stations, years), np.inf)
     for day in range(DAYS_IN_YEAR):
         reading = np.where(is_leap & (day >= DAYS_TO_MARCH), reported[:, day + 1], reported[:, day])
-        missed += np.isnan(reading)
-        np.copyto(missed_by_last_report, missed, where=~np.isnan(reading))
-        np.copyto(latest, reading, where=~np.isnan(reading))
+        is_report = np.isfinite(reading)
+        missed += ~is_report
+        np.copyto(missed_by_last_report, missed, where=is_report)
+        np.copyto(latest, reading, where=is_report)
         days += missed <= MAX_MISSING_DAYS
         readings[:, 0, day] = np.where(missed <= MAX_MISSING_DAYS, latest, np.nan)
     if kind > 1:

@@ -10,9 +10,9 @@ from gpuens.backends.base import Array, Backend, Booleans, Floats, Int32s, Integ
 from gpuens.backends.kernels import kernel
 from gpuens.backends.select import host_backend
 from gpuens.data.calendar import days_before
+from gpuens.data.quality.station_days import MAX_READING_AGE_DAYS, REJECTED
 from gpuens.predictors.issue_values import IssueValues
 
-MAX_READING_AGE_DAYS = 8  # how old a reading may be, where later days are missing
 # In the order that the kernel numbers them. The last three allow for snow that has melted.
 ALL_ELEMENTS = ("swe", "precip", "peak_swe", "april_swe_plus_precip", "month_swe_plus_precip")
 # Snow at the start of the target's period, plus precipitation since, is the water that it has had.
@@ -84,10 +84,11 @@ def read_on_eves(
     if melting.any():
         # A station that was silent around 1 April may have missed its peak.
         has_peak = melting & ~np.isnan(_latest(swe, to_april[None]))
-        values.append(np.where(has_peak, _peak(swe, days_over), np.nan))
+        peak = _peak(swe, days_over)
+        values.append(np.where(has_peak, peak, np.nan))
         for start in (to_april[None], month_starts):
             since = values[1] - _latest(precip, start)
-            values.append(np.where(melting, _latest(swe, start) + since, np.nan))
+            values.append(np.where(melting & ~np.isnan(peak), _latest(swe, start) + since, np.nan))
     else:
         values += [np.full_like(values[0], np.nan)] * 3
     return np.stack(values, axis=2)[:, :, elements]
@@ -100,15 +101,16 @@ def _latest(daily: Floats, days_over: Int32s) -> Floats:
     for age in range(MAX_READING_AGE_DAYS if len(daily) else 0, 0, -1):
         reading = daily[np.maximum(days_over - age, 0), station, year]
         latest = np.where((days_over >= age) & ~np.isnan(reading), reading, latest)
-    return latest
+    return np.where(latest == REJECTED, np.nan, latest)
 
 
 def _peak(daily: Floats, days_over: Int32s) -> Floats:
-    """Take the highest reading before each date, from (day, station, year)."""
+    """Take the highest reading before each date, or NaN if the latest one was rejected."""
     peaks = np.full((daily.shape[1], *days_over.shape), np.nan)
-    running = np.full(daily.shape[1:], np.nan)
+    running, is_rejected = np.full(daily.shape[1:], np.nan), np.zeros(daily.shape[1:], dtype=bool)
     for day, today in enumerate(daily[: days_over.max()]):
         np.fmax(running, today, out=running)
+        np.copyto(is_rejected, today == REJECTED, where=~np.isnan(today))
         issue, year = np.nonzero(days_over == day + 1)
-        peaks[:, issue, year] = running[:, year]
+        peaks[:, issue, year] = np.where(is_rejected, np.nan, running)[:, year]
     return peaks

@@ -7,11 +7,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
+from gpuens.data.calendar import dates_of_issues
 from gpuens.errors import format_count
 
 Rule = Literal["spike", "drop", "flat_line", "unit_change", "history", "neighbours"]
 RULES: tuple[Rule, ...] = get_args(Rule)
-MAX_FLAGS_LOGGED = 20  # of stations, and as many of other records
+MAX_FLAGS_LOGGED, MAX_STATIONS_LOGGED = 20, 100  # of all years, and of the last forecast year
 
 log = logging.getLogger(__name__)
 
@@ -68,20 +69,26 @@ def count_by_rule(flags: Iterable[Flag]) -> str:
     return f"{format_count(counts.total(), 'fault')} ({by_rule})"
 
 
-def log_flags(flags: Sequence[Flag], forecast_years: tuple[int, int]) -> None:
-    """Name the latest of some sorted flags, and count the rest.
+def log_flags(flags: Sequence[Flag], forecast_years: tuple[int, int], last_issue: str) -> None:
+    """Name the flags, of those that `latest_first` sorted, that matter most. Count the rest.
 
-    A station's fault in a training year has little effect, so it is only counted. So are those
-    before the last forecast year, where all would be too many to read.
+    A station is named once for each element and year, if it failed before the last issue date of
+    a forecast year. Where that would be too many to read, only the last forecast year's are.
     """
-    first, last = forecast_years
-    of_stations = [flag for flag in flags if flag.station and first <= flag.year <= last]
+    years = range(forecast_years[0], forecast_years[1] + 1)
+    last_issues = dict(zip(years, map(str, dates_of_issues([last_issue], years)[0]), strict=True))
+    by_record: dict[tuple[str, str, int], Flag] = {}
+    for flag in flags:
+        if flag.station and (flag.found or flag.date) < last_issues.get(flag.year, ""):
+            by_record.setdefault((flag.station, flag.input, flag.year), flag)
+    of_stations = list(by_record.values())
     if len(of_stations) > MAX_FLAGS_LOGGED:
-        of_stations = [flag for flag in of_stations if flag.year == last]
+        of_stations = [flag for flag in of_stations if flag.year == years[-1]]
     others = [flag for flag in flags if not flag.station]
-    named = of_stations[:MAX_FLAGS_LOGGED] + others[:MAX_FLAGS_LOGGED]
+    named = of_stations[:MAX_STATIONS_LOGGED] + others[:MAX_FLAGS_LOGGED]
     for flag in named:
         log.warning(f"Quality control: {flag}.")
-    if rest := [flag for flag in flags if flag not in named]:
+    is_named = set(named)
+    if rest := [flag for flag in flags if flag not in is_named]:
         also = "also " if named else ""
         log.warning(f"Quality control {also}found {count_by_rule(rest)}. gpuens check lists them.")

@@ -1,7 +1,4 @@
-"""Screen out missing-value codes and values that cannot be true.
-
-The limits are fixed, and the check of snow looks at no later day and no other year.
-"""
+"""Screen out missing-value codes and values that cannot be true."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -20,11 +17,6 @@ MAX_PLACES_NAMED = 3
 MAX_NUMBER = 1e18
 MAX_KAF = 1e7  # twice the Amazon's yearly flow
 MAX_CFS = 2e7
-MAX_SWE_IN = 200.0
-MAX_PRECIP_IN = 1000.0
-SWE_DRIFT_IN = 5.0  # an empty snow pillow can read this far below zero
-MAX_SWE_JUMP_IN = 15.0  # above the year's peak so far
-MAX_SWE_GAIN_IN_PER_DAY = 2.0  # added to that for each day since the last good reading
 
 
 @dataclass
@@ -109,8 +101,8 @@ class Screen:
             codes += int((is_wanted & ~is_suspect).sum())
             impossibles += int(wanted[rows][impossible].sum())
             yield rows, values
-        self._count(name, "missing-value codes", codes)
-        self._count(name, "impossible values", impossibles)
+        self.count(name, "missing-value codes", codes)
+        self.count(name, "impossible values", impossibles)
         found.append(Suspects(name, *map(np.concatenate, zip(*suspects, strict=True))))
 
     def may_be_code(self, sites: int, years: Integers) -> Floats:
@@ -150,44 +142,25 @@ class Screen:
         `place` is each one's index among `places`, whose IDs go into the counts' labels.
         """
         is_code = suspects.value > ceiling
-        self._count(suspects.name, "missing-value codes", is_code.sum())
+        self.count(suspects.name, "missing-value codes", is_code.sum())
         for label, chosen in (("of which {}", is_code), ("{} kept as true", ~is_code)):
             for code in np.unique(suspects.code[chosen]):
                 at = place[chosen & (suspects.code == code)]
                 ids = [places[index] for index in np.unique(at)]
                 where = f"{len(ids):,} places" if len(ids) > MAX_PLACES_NAMED else format_list(ids)
                 reason = label.format(f"{code:g}") + (f" at {where}" if where else "")
-                self._count(suspects.name, reason, len(at))
+                self.count(suspects.name, reason, len(at))
         return np.where(is_code, np.nan, suspects.value)
-
-    def snow(self, name: str, swe: Floats) -> None:
-        """Screen snow water equivalent (day, ...), in inches, in place.
-
-        Negative values become zero, and a jump too far above the year's peak so far becomes NaN.
-        """
-        peak, allowance = np.zeros(swe.shape[1:]), np.full(swe.shape[1:], MAX_SWE_JUMP_IN)
-        drifts = jumps = 0
-        for today in swe:
-            is_drift = today < 0
-            drifts += int(np.count_nonzero(is_drift))
-            today[is_drift] = 0.0
-            allowance += MAX_SWE_GAIN_IN_PER_DAY
-            is_jump = today > peak + allowance
-            jumps += int(np.count_nonzero(is_jump))
-            today[is_jump] = np.nan
-            np.fmax(peak, today, out=peak)
-            allowance[today >= 0] = MAX_SWE_JUMP_IN
-        self._count(name, "small negatives set to zero", drifts)
-        self._count(name, "impossible values", jumps)
 
     def add(self, other: "Screen") -> None:
         """Add another screen's counts and flags to these."""
         self.flags += other.flags
         for name, reasons in other.counts.items():
             for reason, count in reasons.items():
-                self._count(name, reason, count)
+                self.count(name, reason, count)
 
-    def _count(self, name: str, reason: str, count: int | np.integer) -> None:
+    def count(self, name: str, reason: str, count: int | np.integer) -> None:
+        """Add to the number of values that were changed in a column for one reason."""
         if count:
             reasons = self.counts.setdefault(name, {})
             reasons[reason] = reasons.get(reason, 0) + int(count)

@@ -247,10 +247,11 @@ class StackedSeries:
             return calendar.year_and_day(self.time.view("datetime64[D]"))[0]
         return self.time if self.step is Step.YEAR else calendar.year_and_month(self.time)[0]
 
-    def grid(self, places: int, years: Integers) -> Grid:
+    def grid(self, places: int, years: Integers, since: int | None = None) -> Grid:
         """Make the rows' grid: (day or month of the water year, place, year).
 
-        For yearly values the first axis has length 1.
+        For yearly values the first axis has length 1. A daily grid also takes in any earlier years
+        that have rows, back to the year `since`.
         """
         if self.step is Step.YEAR:
             indices = (np.zeros_like(self.time), self.position, self.time - years[0])
@@ -258,6 +259,13 @@ class StackedSeries:
         if self.step is Step.MONTH:
             year, month = calendar.year_and_month(self.time)
             return Grid(self, (month, self.position, year - years[0]), (12, places, len(years)))
+        cell = np.empty(len(self), dtype=np.int32)  # it holds each row's day at first
+        for series, part in zip(self.series, self._rows(), strict=True):
+            for rows, days in series.day_blocks():
+                cell[part][rows] = days
+        if since is not None and len(cell):
+            earliest = calendar.year_and_day(cell.min().astype("datetime64[D]"))[0]
+            years = np.arange(min(years[0], max(earliest, since)), years[-1] + 1)
         # Millions of rows share a few thousand dates, so convert the calendar and look them up.
         # It has a day to spare at each end, to which rows outside the years are clipped.
         first, last = calendar.first_of_month([years[0], years[-1] + 1], 0)
@@ -267,9 +275,10 @@ class StackedSeries:
         for series, part in zip(self.series, self._rows(), strict=True):
             position, codes = self._coded_positions(series)
             by_place = grid.cells_at(0, position, 0)
-            for rows, days in series.day_blocks():
-                cell = by_date.take(days - eve, mode="clip") + by_place.take(codes[rows])
-                np.minimum(cell, grid.size, out=grid.cell[part][rows])
+            for rows, days in in_blocks(cell[part]):
+                cells = by_date.take(days - eve, mode="clip") + by_place.take(codes[rows])
+                np.minimum(cells, grid.size, out=days)
+        grid.cell = cell
         return grid
 
 

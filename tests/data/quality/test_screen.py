@@ -5,22 +5,6 @@ from gpuens.data.quality.screen import Screen
 from tests.data.reading import records_of, table_of
 
 
-@pytest.mark.parametrize(
-    ("readings", "expected"),
-    [
-        ([10, 27], [10, 27]),
-        ([10, 27.5], [10, np.nan]),
-        ([10, np.nan, 29], [10, np.nan, 29]),
-        ([10, np.nan, 29.5], [10, np.nan, np.nan]),
-        ([10, 1, 27], [10, 1, 27]),
-    ],
-)
-def test_snow_may_pass_its_peak_by_15_inches_and_2_for_each_day_since_a_reading(readings, expected):
-    swe = np.array(readings, float)[:, None]
-    Screen().snow("swe", swe)
-    np.testing.assert_array_equal(swe[:, 0], expected)
-
-
 def test_codes_are_found_before_the_unit_is_converted_and_limits_apply_after(tmp_path):
     table, screen = table_of(tmp_path, "year,a\n2001,-999\n2002,40\n2003,60\n"), Screen()
     values = screen.values(table, "a", factor=0.5, minimum=-1000, maximum=25)
@@ -30,17 +14,20 @@ def test_codes_are_found_before_the_unit_is_converted_and_limits_apply_after(tmp
 
 def test_impossible_values_are_screened_and_counted(basin, caplog):
     snow, seasonal = basin.tables["station_daily"], basin.tables["seasonal"]
-    snow.loc[100:104, "swe_in"] = [96192, -2805.6, -9999, -0.4, 90]
+    snow.loc[100:104, "swe_in"] = [96192, -2805.6, -9999, 90, 90]
+    snow.loc[2, "swe_in"] = -0.4
     seasonal.loc[:1, "volume_kaf"] = [-999999, -3.5]
     records = records_of(basin)
-    np.testing.assert_array_equal(records.swe[100:105, 0, 0], [np.nan] * 3 + [0, np.nan])
+    assert not np.isfinite(records.swe[100:105, 0, 0]).any()
+    assert records.swe[2, 0, 0] == 0
+    assert records.swe[105, 0, 0] == snow.swe_in[105]
     np.testing.assert_array_equal(records.outcome[0].sel(year=[1996, 1997]), [np.nan, -3.5])
     assert records.attrs["screened"]["station_daily.parquet: swe_in"] == {
         "missing-value codes": 1,
-        "impossible values": 3,
+        "impossible values": 2,
         "small negatives set to zero": 1,
     }
-    assert "impossible values: 3" in caplog.text
+    assert "impossible values: 2" in caplog.text
 
 
 @pytest.mark.parametrize(("others", "expected"), [(2.5, np.nan), (130.0, 99.99)])

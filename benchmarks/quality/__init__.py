@@ -1,0 +1,1 @@
+"""The faults that quality control catches, and its false alarms."""
