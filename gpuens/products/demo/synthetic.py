@@ -99,7 +99,10 @@ def _write_station_days(
 ) -> None:
     """Write daily precipitation and snow, which builds up until April and then melts."""
     day = np.arange(RECORDED_DAYS)
-    storms = random.gamma(0.4, 0.35, (*wetness.shape[:2], RECORDED_DAYS)) * wetness[..., day // 30]
+    # Storms come to all stations at once, or quality control would take them for spikes.
+    shared = random.gamma(0.4, 0.25, (len(years), RECORDED_DAYS))
+    storms = shared + random.gamma(0.4, 0.1, (len(names), *shared.shape))
+    storms *= wetness[..., day // 30]
     precip = (storms * random.lognormal(0, 0.3, (len(names), 1, 1))).cumsum(axis=-1)
     snowfall = 0.7 * precip[..., np.minimum(day, SNOWFALL_DAYS)]
     swe = np.maximum(snowfall - 0.4 * np.maximum(day - SNOWFALL_DAYS, 0), 0)
