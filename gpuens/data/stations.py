@@ -139,7 +139,7 @@ def _checked_values(
             fault._replace(
                 station=int(used.searchsorted(read[fault.station])), year=fault.year - earlier
             )
-            for fault in screen_stations(record, column, is_used, own_screen)
+            for fault in (screen_stations(record, column, is_used, own_screen) if used.size else ())
         ]
         return _narrowed(depths, position[used], len(years)), faults
 

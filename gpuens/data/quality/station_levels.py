@@ -32,6 +32,7 @@ MIN_EARLIER_YEARS, MIN_RECORD_YEARS = 3, 8  # to know what is usual, and what is
 OFFSET_IN = 4.0
 MIN_FACTOR = {"swe": 1.4, "precip": 1.25}
 MIN_DEVIATIONS = {"swe": 5.0, "precip": 4.0}
+PRIOR_STD, PRIOR_YEARS = 0.15, 2  # since a few years can agree closely by chance
 MIN_LEAD = 0.15  # in the logarithm, over the second most extreme neighbour
 
 # Against the station's own record, with and without neighbours to go by.
@@ -107,7 +108,8 @@ class _Moments:
     def widened_std(self, mean: Floats) -> Floats:
         """Estimate the standard deviation, and widen it where it rests on few years."""
         count = np.maximum(self.count, MIN_EARLIER_YEARS)
-        variance = np.maximum(self.squares - self.total * mean, 0) / (count - 1)
+        squares = self.squares - self.total * mean + PRIOR_YEARS * PRIOR_STD**2
+        variance = squares / (count - 1 + PRIOR_YEARS)
         return np.asarray(np.sqrt(variance) * (1 + 3 / count))
 
 
