@@ -37,6 +37,7 @@ from gpuens.archive.row_reader import RowReader, row_readers
 from gpuens.archive.store import Store, open_store
 from gpuens.backends.base import Integers
 from gpuens.errors import InputError, describe_error, format_count, format_list, suggestion
+from gpuens.models.variables import Status
 from gpuens.predictors.folds import DROPPED_SHARE
 
 Labels = str | Iterable[str] | None
@@ -153,6 +154,15 @@ def select(
             )
         forecasts = forecasts.isel(year=kept)
     return forecasts
+
+
+def check_has_traces(traces: xr.Dataset, name: str, year: int, issue: str) -> None:
+    """Raise if one start has no traces, because a seasonal forecast failed."""
+    if "status" in traces and (traces["status"].sel(year=year, issue=issue) == Status.FAILED).any():
+        raise InputError(
+            f"{name} has no traces from {issue} of water year {year}, since a forecast for them "
+            "failed. gpuens status gives the cause."
+        )
 
 
 def forecast_values(forecasts: xr.Dataset) -> xr.DataArray:

@@ -240,7 +240,7 @@ def test_a_shard_of_other_traces_is_refused_even_when_read_in_part(river, tmp_pa
 
 
 @pytest.mark.parametrize("index_gauge", [False, True])
-def test_a_method_that_raises_loses_only_that_forecasts_traces(river, index_gauge):
+def test_a_method_that_raises_loses_only_that_forecasts_traces(river, tmp_path, index_gauge):
     def fails_when_wettest(x, y, at, random):
         if at[0, 0] > 1.2:
             raise ValueError("too wet")
@@ -256,6 +256,10 @@ def test_a_method_that_raises_loses_only_that_forecasts_traces(river, index_gaug
             assert_same_bits(made[name], whole[name].where(~failed))
     assert first.attrs["failed_sites"] == second.attrs["failed_sites"]
     assert "failed: ValueError('too wet')" in first.attrs["failed_sites"]
+    lost = first.isel(failed.any("member").argmax(...))
+    start = {"years": lost.year.item(), "issues": lost.issue.item()}
+    with pytest.raises(gpuens.InputError, match=f"no traces from {start['issues']} of water year"):
+        gpuens.export(first, tmp_path / "riverware", format="riverware", **start)
     with pytest.raises(gpuens.RunError, match="ZeroDivisionError"):
         gpuens.traces(job, method=lambda *_: 1 / 0)
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from gpuens.archive.read import check_has_traces
 from gpuens.data.calendar import month_starts
 from gpuens.data.files import explain_write_error
 from gpuens.errors import InputError, format_list
@@ -25,6 +26,7 @@ def write_riverware(source: ForecastSource, folder: Path) -> xr.Dataset:
         raise InputError(f"{source.name} holds no traces, which the RiverWare format needs.")
     if traces.sizes["issue"] * traces.sizes["year"] != 1:
         raise InputError("RiverWare takes one start. Choose it with --years and --issues.")
+    check_has_traces(traces, source.name, traces["year"].item(), traces["issue"].item())
     if folder.exists() and (folder.is_file() or any(folder.iterdir())):
         raise InputError(f"{folder} already holds files. Name a new or empty folder.")
     slots, members = _slots(traces), traces.sizes["member"]

@@ -4,6 +4,7 @@ import altair as alt
 import numpy as np
 import pandas as pd
 
+from gpuens.archive.read import check_has_traces
 from gpuens.data.calendar import month_starts
 from gpuens.errors import InputError, format_list
 from gpuens.products.plots.style import (
@@ -32,6 +33,7 @@ def fan_chart(
             f"Say which to plot, with site=: {format_list(traces['site'].to_numpy())}."
         )
     traces = traces.isel(issue=[-1], year=[-1])
+    check_has_traces(source.forecasts, source.name, traces["year"].item(), traces["issue"].item())
     values = traces["volume"].isel(site=0, issue=0, year=0).compute().dropna("month", how="all")
     months = values["month"].to_numpy().tolist()
     table = pd.DataFrame(

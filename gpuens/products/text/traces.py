@@ -6,7 +6,7 @@ import pandas as pd
 import xarray as xr
 
 import gpuens
-from gpuens.archive.read import select
+from gpuens.archive.read import check_has_traces, select
 from gpuens.data.calendar import month_starts
 from gpuens.errors import format_list
 from gpuens.models.variables import Status
@@ -59,6 +59,7 @@ def reservoir_outlook(
         "year": int(elevation["year"]),
         "issue": str(elevation["issue"].item()),
     }
+    check_has_traces(archive.forecasts, location, **choice)
     warn_of_outages(select(archive.forecasts, location, None, choice["year"], choice["issue"]))
     median = elevation.compute().median("member", skipna=False)
     table = pd.DataFrame(median.T.to_pandas()).astype(float)
