@@ -64,8 +64,7 @@ class Checks:
 
     def damaged_metadata(self) -> dict[str, str]:
         """Test the arrays' own zarr.json files. Readers use the root's copy of them instead."""
-        files = self._layout()
-        return damaged_files(self.store, {key: files[key] for key in files if key.endswith(ROOT)})
+        return damaged_files(self.store, metadata_files(self._layout()))
 
     def check_file(self, key: str, content: bytes | memoryview | None) -> None:
         """Test a whole file."""
@@ -149,6 +148,11 @@ class Checks:
             return InputError(f"{self.store} was replaced after it was opened. Open it again.")
         self._manifests.clear()  # a rerun may replace them
         return InputError(f"{self.store}: {problem}. {self.advice}")
+
+
+def metadata_files(files: Mapping[str, Checksum]) -> dict[str, Checksum]:
+    """Pick the arrays' own zarr.json files, which are few and small."""
+    return {key: checksum for key, checksum in files.items() if key.endswith(ROOT)}
 
 
 def _grid(node: Mapping[str, Any]) -> dict[str, int]:

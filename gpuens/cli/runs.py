@@ -94,7 +94,7 @@ def hindcast(
         from gpuens.products.text.scores import scores_as_table
 
         print(f"\n{scores_as_table(scores())}")
-    raise Exit(_exit_status(archive))
+    raise Exit(exit_status(archive))
 
 
 def forecast(
@@ -125,7 +125,7 @@ def forecast(
     with progress_display() as progress:
         outlook = gpuens.forecast(**keywords(context), progress=progress)
     print(outlook_as_json(outlook) if as_json else outlook_as_text(outlook))
-    raise Exit(_exit_status(outlook))
+    raise Exit(exit_status(outlook))
 
 
 def guidance(
@@ -162,7 +162,7 @@ def guidance(
         result = gpuens.guidance(**keywords(context), progress=progress)
     wrote = f"Wrote {output / 'index.html'}, with the summary and workbooks beside it."
     print(guidance_as_json(result) if as_json else f"{guidance_as_text(result)}\n{wrote}")
-    raise Exit(_exit_status(result))
+    raise Exit(exit_status(result))
 
 
 def status(
@@ -193,6 +193,6 @@ def print_run(result: "xr.Dataset", location: str) -> None:
     print(run_summary(result, location))
 
 
-def _exit_status(archive: "xr.Dataset") -> int:
+def exit_status(archive: "xr.Dataset") -> int:
     """Return 1 if any site failed, and otherwise 0."""
     return 0 if archive.attrs["failed_sites"] == "{}" else 1

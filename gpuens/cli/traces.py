@@ -2,12 +2,12 @@
 
 from typing import Annotated
 
-from typer import Argument, Context, Option
+from typer import Argument, Context, Exit, Option
 
 import gpuens
 from gpuens.cli import options
 from gpuens.cli.options import keywords, write_plots
-from gpuens.cli.runs import print_run
+from gpuens.cli.runs import exit_status, print_run
 from gpuens.data.option_lists import parse_numbers
 from gpuens.errors import InputError
 from gpuens.products.text.terminal import progress_display
@@ -44,6 +44,7 @@ def traces(
     with progress_display() as progress:
         archive = gpuens.traces(**keywords(context), progress=progress)
     print_run(archive, output)
+    raise Exit(exit_status(archive))
 
 
 def control_run(

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from functools import partial
-from typing import ClassVar, TypeAlias
+from functools import cached_property, partial
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,7 @@ from gpuens.backends.base import Mixture
 from gpuens.errors import InputError, RunError
 from gpuens.models.base import Method, MethodResult
 from gpuens.models.choices import by_series, predictor_choices
-from gpuens.models.fingerprint import fingerprint, ignoring_own_changes
+from gpuens.models.fingerprint import ModuleVariables, fingerprint, ignoring_own_changes
 from gpuens.predictors.candidates import fold_predictors
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import build_design
@@ -43,6 +43,17 @@ class UserMethod(Method):
 
     function: UserFunction
 
+    @cached_property
+    def module_variables(self) -> ModuleVariables:
+        return ModuleVariables.of(self.function)
+
+    def __getstate__(self) -> dict[Any, Any]:
+        return super().__getstate__() | {"module_variables": self.module_variables}
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        state["module_variables"].adopt()
+        super().__setstate__(state)
+
     def fingerprint(self) -> dict[str, str]:
         return fingerprint(self.function)
 
@@ -60,7 +71,8 @@ class UserMethod(Method):
         x, y, count, width = map(
             backend.to_host, (samples.x, samples.y, samples.count, design.width)
         )
-        outcomes_by_case, raised = {}, {}
+        outcomes_by_case = {}
+        raised: dict[int, Exception] = {}
         for case in np.flatnonzero(width).tolist():
             n, rows = count[case], x[case, : width[case]].T
             arguments = rows[:n].copy(), y[case, :n].copy(), rows[n : n + 1].copy()

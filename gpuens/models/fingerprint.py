@@ -15,14 +15,17 @@ import io
 import itertools
 import logging
 import os
+import pickle
 import site
 import sys
 import sysconfig
 import threading
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from functools import cache, partial
-from importlib import metadata
+from importlib import import_module, metadata
 from importlib.util import find_spec
 from pathlib import Path
 from types import (
@@ -35,13 +38,14 @@ from types import (
     MethodType,
     ModuleType,
 )
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 ITSELF = "itself"  # the part that is not a global variable
 UNREADABLE = "unreadable"  # as a part's digest
 UNSET = "unset"
+MAX_SENT_BYTES = 1 << 20  # of one variable. A worker's own import must give it a larger one.
 PLAIN = (type(None), type(...), bool, int, float, complex, str, range, itertools.count)
 # What these hold cannot change a forecast, or is the same in no two processes.
 IGNORED = (
@@ -60,6 +64,7 @@ IMPORTERS = ("import_module", "__import__")
 
 # By a part's name and the digest that a run left it with, its digest before that run.
 _before_runs: dict[tuple[str, str], str] = {}
+_adopted: set[uuid.UUID] = set()  # the `ModuleVariables` that this process already has
 
 
 def fingerprint(function: Callable[..., object]) -> dict[str, str]:
@@ -86,6 +91,41 @@ def ignoring_own_changes(function: Callable[..., object]) -> Iterator[None]:
         for name, digest in _Walk(function).parts.items():
             if digest not in (earlier := before.get(name, UNSET), UNREADABLE):
                 _before_runs[name, digest] = earlier
+
+
+@dataclass(frozen=True)
+class ModuleVariables:
+    """The values of the variables that a function uses in the user's modules, for its workers.
+
+    A worker process imports those modules afresh. After `settings.SCALE = 2`, it would otherwise
+    run another method than the one that was fingerprinted.
+    """
+
+    pickles: dict[tuple[str, str], bytes]  # by module and name
+    token: uuid.UUID
+
+    @classmethod
+    def of(cls, function: Callable[..., object]) -> Self:
+        pickles: dict[tuple[str, str], bytes] = {}
+        for part in _Walk(function).parts:
+            module, _, name = part.rpartition(".")
+            if module != "__main__":  # a script's variables travel with its functions
+                with suppress(Exception):  # not all can be pickled
+                    content = pickle.dumps(getattr(sys.modules[module], name))
+                    pickles |= {(module, name): content} if len(content) <= MAX_SENT_BYTES else {}
+        _adopted.add(token := uuid.uuid4())
+        return cls(pickles, token)
+
+    def adopt(self) -> None:
+        """Set the variables that differ in this process, once for each run."""
+        if self.token in _adopted:
+            return
+        for (module, name), content in self.pickles.items():
+            with suppress(Exception):  # the module or the value's class may be absent here
+                variables = vars(import_module(module))
+                if name not in variables or pickle.dumps(variables[name]) != content:
+                    variables[name] = pickle.loads(content)
+        _adopted.add(self.token)
 
 
 class _Walk:

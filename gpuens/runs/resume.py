@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from gpuens import __version__
-from gpuens.archive.checks import Checks
+from gpuens.archive.checks import Checks, metadata_files
 from gpuens.archive.lock import Lock
 from gpuens.archive.metadata import (
     FOREIGN,
@@ -141,7 +141,7 @@ def _root_of_job(store: Store, plan: Plan) -> Root:
 
 
 def inspect_archive(store: Store, root: Root | None, cluster: Cluster | None) -> IntegrityReport:
-    """Read an archive's manifests. With a `cluster`, also test every file against its checksum."""
+    """Test an archive's manifests and metadata. With a `cluster`, test every other file too."""
     labels, manifests = read_manifest(store, LAYOUT, Manifest), task_manifests(store)
     damage = dict(root.damage) if root else {}
     strays: set[str] = set()
@@ -156,6 +156,8 @@ def inspect_archive(store: Store, root: Root | None, cluster: Cluster | None) ->
             damage |= faults
         if labels is None:
             damage[manifest_key(LAYOUT)] = "missing"
+    elif labels:
+        damage |= damaged_files(store, metadata_files(labels.files))
     damage |= {manifest_key(name): FOREIGN for name in strays}
     return IntegrityReport(labels, manifests, dict(sorted(damage.items())), strays)
 
@@ -284,9 +286,8 @@ def _check_same_method(store: Store, stored: dict[str, Any], requested: dict[str
 def _flat_settings(attributes: Mapping[str, Any]) -> dict[str, Any]:
     """Name each setting of a stored job: `seed`, `region.sites`, `series.NAME.lag_days`.
 
-    The title may change, and a user's method is compared apart.
-    The order of the named predictors counts, since it is
-    that of the archive's `predictor` axis.
+    The title may change, and a user's method is compared apart. The order of the named predictors
+    counts, since it is that of the archive's `predictor` axis.
     """
     job = json.loads(attributes["job"])
     job["hindcast"].pop("method_source", None)

@@ -307,7 +307,10 @@ def _mark_complete(lock: Lock, plan: Plan, manifests: dict[str, TaskManifest]) -
     if not arrived.issuperset(map(manifest_key, manifests)):
         raise InputError(f"{lock.store}: the workers' files did not arrive. {SHARED_STORE_ADVICE}")
     counts, failed = status_counts(plan.tiling, manifests), failed_sites(manifests)
-    if Status.OK.name.lower() not in counts and _all_sites_failed(plan, failed):
+    failed_everywhere = len(failed) == plan.tiling.sites or list(counts) == [
+        Status.FAILED.name.lower()
+    ]
+    if failed_everywhere and Status.OK.name.lower() not in counts:
         in_order = (manifests[block.name] for block in plan.tiling.blocks)
         raise _first_failure(next(manifest for manifest in in_order if manifest.failures))
     if failed:
@@ -341,12 +344,6 @@ def _blocks_by_backend(
         ends = {name: labels[name][part][[0, -1]].tolist() for name, part in slices.items()}
         listed.setdefault(backend, []).append(ends)
     return listed
-
-
-def _all_sites_failed(plan: Plan, failed: Mapping[str, str]) -> bool:
-    """Say whether every site is among the `failed`, or else an index gauge that stands for all."""
-    sites = set(plan.labels["site"].to_numpy().tolist())
-    return sites <= failed.keys() or not sites >= failed.keys()
 
 
 def _first_failure(manifest: TaskManifest) -> Exception:

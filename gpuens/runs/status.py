@@ -44,7 +44,7 @@ def status(archive: str | PathLike[str], *, check: bool = False) -> xr.Dataset:
         The folder or `s3://` URL of a hindcast, forecast or traces, finished or not.
     check : bool, default False
         Read every file and test it against its checksum. Without this, the only damage that is
-        seen is that to the root `zarr.json` and to the manifests.
+        seen is that to the `zarr.json` files and to the manifests.
 
     Returns
     -------

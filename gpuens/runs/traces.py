@@ -127,10 +127,10 @@ def traces(
         0 unless climatology stood in for the method at some site. `site_status` adds the dimension
         `site`, and both have the codes of `hindcast`. With 8, a site's forecast raised an error,
         and there are no traces for that issue date and year.
-        `observed` (site, year, month) has the
-        outcomes, and `in_training` (year, record_year) the folds. `record`, for `volume`, and
-        `NAME_record` have the history, on (place, record_year, month_of_year). The attributes are
-        those of `hindcast`.
+
+        `observed` (site, year, month) has the outcomes, and `in_training` (year, record_year) the
+        folds. `record`, for `volume`, and `NAME_record` have the history, on (place, record_year,
+        month_of_year). The attributes are those of `hindcast`.
 
     Raises
     ------

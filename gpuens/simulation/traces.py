@@ -55,6 +55,8 @@ class TraceBlock:
         """
         issues, axis = self.inputs.issues, month_axis(self.inputs.issues, self.months)
         members, status, failures = self.seasonal_forecasts(backend)
+        has_failed = (status == Status.FAILED).any(axis=0)
+        status[:, has_failed] = Status.FAILED
         shape = (len(issues), len(self.trace_model), len(axis), members.shape[-1])
         variables = {
             name: np.full((count, *shape), np.nan, np.float32)
@@ -64,7 +66,7 @@ class TraceBlock:
         variables["donor_year"] = np.zeros(members.shape[1:], np.int16)
         by_site = np.broadcast_to(status[..., None], (len(self.basin.sites), *members.shape[1:]))
         variables["site_status"], variables["status"] = by_site.copy(), by_site.max(axis=0)
-        for issue, year in np.argwhere((status != Status.FAILED).all(axis=0)).tolist():
+        for issue, year in np.argwhere(~has_failed).tolist():
             start = issue_month_position(issues[issue]) - axis[0]
             traces = self.one_forecast(backend, issues[issue], year, members[:, issue, year])
             donor = backend.to_host(traces.pop("donor"))

@@ -198,6 +198,7 @@ def test_damaged_spare_metadata_are_reported_and_restored(rerun, tmp_path, caplo
     flip(archive / key, 50)
     gpuens.open_archive(archive).load()
     assert f"{key} is corrupted" in caplog.text
+    assert gpuens.status(archive).damaged_file.values.tolist() == [key]
     rerun()
     assert ((archive / key).read_bytes(), manifests(archive)) == (whole, before)
 

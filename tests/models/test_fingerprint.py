@@ -1,6 +1,7 @@
 import importlib
 import json
 import os
+import pickle
 import subprocess
 import sys
 import textwrap
@@ -8,6 +9,7 @@ import textwrap
 import pytest
 
 import gpuens
+from gpuens.models.custom import UserMethod
 from gpuens.models.fingerprint import UNREADABLE, fingerprint
 
 HEADER = """
@@ -104,6 +106,18 @@ def test_another_process_folder_hash_seed_and_line_number_change_nothing(tmp_pat
     environment = os.environ | {"PYTHONHASHSEED": "17"}
     output = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment)
     assert json.loads(output) == expected
+
+
+def test_a_worker_gets_a_constant_that_was_set_after_import(tmp_path, monkeypatch):
+    write(tmp_path, 1)
+    monkeypatch.syspath_prepend(tmp_path)
+    method = UserMethod(function=importlib.import_module("own_helper").method)
+    sys.modules["helpers"].FACTOR = 7
+    sent = pickle.dumps(method)
+    del sys.modules["own_helper"], sys.modules["helpers"]
+    monkeypatch.setattr("gpuens.models.fingerprint._adopted", set())  # as in a new process
+    assert pickle.loads(sent).function(2) == 14
+    del sys.modules["own_helper"], sys.modules["helpers"]
 
 
 def test_a_docstring_changes_nothing():

@@ -251,6 +251,7 @@ def test_a_method_that_raises_loses_only_that_forecasts_traces(river, tmp_path, 
     first, second = (gpuens.traces(job, method=fails_when_wettest, year_block=n) for n in (1, 9))
     failed = first.status == 8
     assert 0 < failed.mean() < 1
+    assert ((first.site_status == 8) == failed).all()
     for made in (first, second):
         for name in ("volume", "storage", "index_volume"):
             assert_same_bits(made[name], whole[name].where(~failed))
