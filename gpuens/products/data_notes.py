@@ -50,8 +50,12 @@ class DataNotes:
         return [*map(str, self.flags[:MAX_FLAGS_SHOWN]), *more]
 
     def lines(self) -> list[str]:
-        """Describe each on a line of its own."""
-        outages = [f"outage: {outage}" for outage in self.outages]
+        """Describe each on a line. Of outages that differ in a few stations, it gives the last."""
+        distinct = {
+            (one.input, one.state, one.last_date if one.stations == one.usual_stations else ""): one
+            for one in self.outages
+        }
+        outages = [f"outage: {outage}" for outage in distinct.values()]
         return outages + [f"quality control: {text}" for text in self.flag_texts()]
 
     def before_snow_was_lost(self, dates: list[str], medians: Floats) -> list[str]:

@@ -41,7 +41,7 @@ OUTLOOK = (
     "status",
     "spoilt_trend",
 )
-SITE_LABELS = ("site_name", "latitude", "longitude", "station")
+SITE_LABELS = ("site_name", "latitude", "longitude")
 
 log = logging.getLogger(__name__)
 
@@ -210,6 +210,8 @@ def year_to_date(
     record = outlook["record"].sel(record_year=slice(None, year - 1)).compute()
     others = [name for name in outlook.coords if name not in (*outlook.dims, *SITE_LABELS, "date")]
     result = outlook[list(OUTLOOK)].assign(record=record).drop_vars(others, errors="ignore")
+    if "station" in archive.coords:
+        result.coords["station"] = archive["station"].variable
 
     last = min(year - 1, (job.hindcast.train_years or (year, year))[1])
     past = archive[["point", "status"]].reset_coords(drop=True).compute()

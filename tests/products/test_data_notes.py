@@ -237,3 +237,13 @@ def test_traces_record_the_outages_of_their_year(basin):
     assert ("swe", "lost", "2018-03-09") in outages(archive)
     page = with_data_notes(page_of_forecasts(archive.volume, [0.5], 1, 0), archive)
     assert page["items"][0]["outages"][0]["last_date"] == "2018-03-09"
+
+
+def test_a_station_that_is_screened_out_is_named_and_makes_no_trend(basin):
+    snow = basin.tables["station_daily"]
+    snow.loc[(snow.station_id == "S1") & (snow.date >= "2017-12-15"), "precip_accum_in"] *= 25.4
+    result = gpuens.guidance(basin.job(), year=2018, issue="12-20")
+    site = json.loads(guidance_as_json(result))["sites"][0]
+    assert site["trend"] == "unknown"
+    assert ("S1", "2017-12-15") in {(f["station"], f["date"]) for f in site["quality_flags"]}
+    assert "09361500: quality control: station S1, precip, 2017-12-15" in guidance_as_text(result)
