@@ -18,11 +18,11 @@ from gpuens.data.calendar import Dates
 from gpuens.data.job import JobSpec
 from gpuens.data.known_values import NEVER
 from gpuens.data.quality.outages import Outage, State
+from gpuens.data.quality.station_days import MAX_READING_AGE_DAYS
 from gpuens.predictors.climate import climate_predictors
 from gpuens.predictors.flow import MIN_SHARE_OF_DAYS, RECENT_DAYS
 from gpuens.predictors.gauges import GAUGE_DECAY_KM, gauge_links, has_region_flow
 from gpuens.predictors.issue_dates import ELEMENTS
-from gpuens.predictors.readings import MAX_READING_AGE_DAYS
 
 USUAL_YEARS = 3  # an input is usual on a date if most of these had it
 MIN_STALE_DAYS = 2  # that are missing before the issue date; one is the common delay

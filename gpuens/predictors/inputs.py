@@ -205,7 +205,7 @@ class Inputs:
     def as_in_last_year(self) -> Self:
         """Return the inputs with every year lacking what the last one lacks on that issue date."""
         gauged, gauges = self.gauged, self.nearby_gauges
-        columns_lost = self.known.any(axis=0)[:, None] & np.isnan(self.table[..., -1:])
+        columns_lost = self.known.T.any(axis=1, keepdims=True) & np.isnan(self.table[..., -1:])
         return replace(
             self,
             monthly=np.where(self.months_lost()[..., None], np.nan, self.monthly),

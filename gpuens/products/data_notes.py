@@ -90,7 +90,7 @@ def notes_by_site(result: xr.Dataset, year: int) -> dict[str, DataNotes]:
             of_place[flag.site, flag.station].append(flag)
     if of_place:
         stations = (
-            result["station"].to_numpy() if "station" in result else np.empty((len(notes), 0))
+            result["station"].to_numpy() if "station" in result else np.empty((len(notes), 0), str)
         )
         for (site, own), names in zip(notes.items(), stations.tolist(), strict=True):
             for place in ((site, None), (None, None), *((None, name) for name in names)):
