@@ -144,8 +144,8 @@ class StationChooser:
     def _all_pairs(self) -> tuple[NDArray[Any], NDArray[Any]]:
         """Pair sites, forecast or not, with their allowed stations. With no table, one has all."""
         if self.pairs is None:
-            station = np.flatnonzero(self.is_allowed & (self.positions is None))
-            return np.zeros_like(station), station
+            allowed = np.flatnonzero(self.is_allowed & (self.positions is None))
+            return np.zeros_like(allowed), allowed
         site = self.pairs.coded_identifiers(self.pairs.require(*SITE))[1]
         station = self._indices(self.pairs, self.pairs.require(*STATION))
         kept = (station >= 0) & self.is_allowed[station]

@@ -21,10 +21,10 @@ from gpuens.data.calendar import (
     months_and_days,
     seasonal_sums,
 )
+from gpuens.data.quality.station_days import MAX_READING_AGE_DAYS
 from gpuens.data.units import CFS_DAY_IN_KAF, VOLUME
 from gpuens.predictors.cases import signed_root
 from gpuens.predictors.inputs import AGREEMENT, GaugedVolume
-from gpuens.predictors.readings import MAX_READING_AGE_DAYS
 
 SEASON_PREDICTORS = ("gauged_this_month", "gauged_season_so_far")
 WINTER_PREDICTORS = ("gauged_last_10_days", "gauged_october")

@@ -16,6 +16,7 @@
 #include "../quantiles.hpp"
 #include "../region.hpp"
 #include "../series.hpp"
+#include "../station_checks.hpp"
 #include "../station_index.hpp"
 #include "../target.hpp"
 #include "../zscore.hpp"
@@ -39,6 +40,8 @@ void run_items(const void* fields, int items) {
 
 #define GPUENS_KERNEL(name) {#name, sizeof(name), run_items<name>}
 const KernelEntry kernels[] = {
+    GPUENS_KERNEL(MarkReadings),
+    GPUENS_KERNEL(MedianOfNeighbours),
     GPUENS_KERNEL(ReadOnEves),
     GPUENS_KERNEL(BalanceMonths),
     GPUENS_KERNEL(RankedNeighbours),

@@ -69,6 +69,10 @@ def test_the_sanitizers_find_nothing_in_any_kernel(gpu, tmp_path, sanitizer):
             moved_to_gpu("read_on_eves"),
             moved_to_gpu("sum_products"),
         ):
+            # Runs check their stations on the host.
+            depths = np.random.default_rng(0).normal(3, 3, (30, 23))
+            KERNELS["mark_readings"](CudaBackend(), depths, 3.0, 1.5, 8.0, 4)
+            KERNELS["median_of_neighbours"](CudaBackend(), depths, np.resize([-1, 0, 29], (30, 10)))
             return [call(backend="cuda") for call in calls], launched
 
     results, launched = gpu.run(run_all)

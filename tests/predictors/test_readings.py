@@ -4,6 +4,7 @@ import xarray as xr
 
 from gpuens.backends.numpy import NumpyBackend
 from gpuens.backends.select import host_backend
+from gpuens.data.quality.station_days import REJECTED
 from gpuens.predictors.readings import read_on_eves, station_readings
 from tests.predictors.batches import with_gaps
 
@@ -46,6 +47,7 @@ def test_the_compiled_readings_are_numpys(swe_days, precip_days):
     random = np.random.default_rng(0)
     swe, precip = random.uniform(0, 50, (2, 366, 6, 3))
     for values in (swe, precip):  # the last stations report seldom
+        values[random.random(values.shape) < 0.2] = REJECTED
         values[random.random(values.shape) < np.linspace(0, 0.95, 6)[:, None]] = np.nan
     leap = np.array([0, 1, 0])
     days = np.array([[0], [3], [APRIL_1], [APRIL_1 + 1], [MAY_1], [MAY_8], [364]]) + leap

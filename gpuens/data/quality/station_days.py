@@ -1,12 +1,11 @@
 """One element's daily readings at many stations, and a fault in them."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuens.backends.base import Booleans, Floats, Integers
+from gpuens.backends.base import Floats, Integers
 from gpuens.data.quality.flags import Rule
 
 MAX_DEPTH_IN = {"swe": 200.0, "precip": 1000.0}
@@ -27,11 +26,6 @@ class StationDays:
     depths: Floats  # (day, station, year), in inches
     years: Integers
     neighbours: Integers  # (station, rank): other stations, padded with -1
-
-    @cached_property
-    def has_readings(self) -> Booleans:
-        """Flags (station, year), so that the search for late readings can skip empty years."""
-        return ~np.isnan(np.fmax.reduce(self.depths, axis=0))
 
     def around(self, days: Integers, stations: Integers, years: Integers) -> Floats:
         """Read `stations` (case, rank) on each case's day of its year. Station -1 reads NaN."""

@@ -5,10 +5,13 @@ day and against earlier years. Arrays are (year, station, check), or one year's 
 """
 
 from collections.abc import Iterator
+from typing import Annotated
 
 import numpy as np
 
-from gpuens.backends.base import Booleans, Floats, Integers
+from gpuens.backends.base import Booleans, Floats, Int32s, Integers
+from gpuens.backends.kernels import kernel
+from gpuens.backends.select import host_backend
 from gpuens.data.calendar import days_before
 from gpuens.data.quality.flags import Rule
 from gpuens.data.quality.screen import Screen
@@ -46,12 +49,16 @@ EMPTY_PILLOW_IN = 2.0  # a bare pillow can read this much all summer
 Test = tuple[Rule, Booleans, str, Floats]
 
 
-def screen_levels(record: StationDays, screen: Screen) -> list[Fault]:
-    """List the first check that each station fails in a year. The fault lasts to its end."""
+def screen_levels(record: StationDays, has_readings: Booleans, screen: Screen) -> list[Fault]:
+    """List the first check that each station fails in a year. The fault lasts to its end.
+
+    `has_readings` (station, year) is false where there is no need to look for any.
+    """
     days = days_before(record.years[:, None], CHECK_MONTHS, CHECK_DAYS) - 1
-    depths = _latest_readings(record, days)
+    depths = _latest_readings(record, has_readings, days)
     flat_lines = _flat_lines(record, depths, days) if screen.applies("flat_line") else {}
-    comparison, faults = _Comparison(record, depths.shape[1:]), []
+    comparison = _Comparison(record, depths.shape[1:])
+    faults: list[Fault] = []
     for year, depth in enumerate(depths):
         found = flat_lines.get(year, {})
         for rule, fails, benchmark, expected in comparison.tests(depth):
@@ -69,11 +76,11 @@ def screen_levels(record: StationDays, screen: Screen) -> list[Fault]:
     return faults
 
 
-def _latest_readings(record: StationDays, days: Integers) -> Floats:
+def _latest_readings(record: StationDays, has_readings: Booleans, days: Integers) -> Floats:
     """Take each station's latest recent reading on `days` (year, check), as a forecast would."""
     years = np.arange(len(days))[:, None]
-    depths = record.depths[days, :, years].swapaxes(1, 2).astype(np.float32, order="C")
-    year, station, check = np.nonzero(np.isnan(depths) & record.has_readings.T[..., None])
+    depths = record.depths[days, :, years].swapaxes(1, 2).copy()
+    year, station, check = np.nonzero(np.isnan(depths) & has_readings.T[..., None])
     for age in range(MAX_READING_AGE_DAYS - 1, 0, -1):
         older = record.depths[days[year, check] - age, station, year]
         depths[year, station, check] = np.where(
@@ -93,7 +100,7 @@ class _Moments:
     """The mean and the standard deviation of the years so far, or NaN where they are too few."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        self.count, self.total, self.squares = np.zeros((3, *shape), np.float32)
+        self.count, self.total, self.squares = np.zeros((3, *shape))
 
     def add(self, values: Floats) -> None:
         is_present = values == values
@@ -103,7 +110,7 @@ class _Moments:
         self.squares += values * values
 
     def mean(self) -> Floats:
-        return self.total / np.where(self.count < MIN_EARLIER_YEARS, np.nan, self.count)
+        return np.asarray(self.total / np.where(self.count < MIN_EARLIER_YEARS, np.nan, self.count))
 
     def widened_std(self, mean: Floats) -> Floats:
         """Estimate the standard deviation, and widen it where it rests on few years."""
@@ -122,16 +129,17 @@ class _Comparison:
 
     def __init__(self, record: StationDays, shape: tuple[int, ...]) -> None:
         self.element, self.neighbours = record.element, record.neighbours
+        self.backend = host_backend()
         self.departure = MIN_DEPARTURE_IN[self.element]
         self.compared = slice(WINTER_CHECKS if self.element == "swe" else None)
-        self.highest, self.lowest = np.full((2, *shape), np.nan, np.float32)
+        self.highest, self.lowest = np.full((2, *shape), np.nan)
         self.sound_years = np.zeros(shape, np.int32)
         self.log, self.relative = self.lowest[:, self.compared], self.lowest[:, self.compared]
         self.logs, self.relatives = _Moments(self.log.shape), _Moments(self.log.shape)
 
     def tests(self, depth: Floats) -> Iterator[Test]:
         """Test the next year's depths. Where two tests fail on one day, the first is reported."""
-        fails, expected = np.zeros(depth.shape, bool), np.full(depth.shape, np.nan, np.float32)
+        fails, expected = np.zeros(depth.shape, bool), np.full(depth.shape, np.nan)
         fails[:, self.compared], expected[:, self.compared] = self._against_neighbours(
             depth[:, self.compared]
         )
@@ -143,7 +151,7 @@ class _Comparison:
             yield "neighbours", fails & ~is_unit, "its neighbours suggest", expected
 
         is_known = self.sound_years >= MIN_RECORD_YEARS
-        times = np.where(np.isnan(expected), TIMES_RECORD_ALONE, TIMES_RECORD).astype(np.float32)
+        times = np.where(np.isnan(expected), TIMES_RECORD_ALONE, TIMES_RECORD)
         highest = self.highest
         if self.element == "swe":  # the peak, because a late spring can hold any share of it
             highest = np.broadcast_to(np.fmax.reduce(highest, axis=1, keepdims=True), depth.shape)
@@ -160,21 +168,22 @@ class _Comparison:
         """Flag the depths that are out of line, and give the depths that were expected."""
         self.log = np.log(np.maximum(depth, 0) + OFFSET_IN)
         anomaly = self.log - self.logs.mean()
-        around = np.sort(_of_neighbours(anomaly, self.neighbours).swapaxes(1, 2))
-        regional = _quantile(around, 0.5)
+        regional = median_of_neighbours(self.backend, anomaly, self.neighbours)
         self.relative = self.log - regional
         usual = self.relatives.mean()
         expected = np.exp(usual + regional) - OFFSET_IN
         limit = np.maximum(
             MIN_DEVIATIONS[self.element] * self.relatives.widened_std(usual),
-            np.log(np.float32(MIN_FACTOR[self.element])),
+            np.log(MIN_FACTOR[self.element]),
         )
         fails = (abs(self.relative - usual) > limit) & (abs(depth - expected) > self.departure)
         if self.element == "swe":  # a warm winter melts a low pillow and spares those above it
             has_melted = depth < np.fmax.accumulate(depth, axis=1) - FLAT_TOLERANCE_IN
             fails &= (depth > expected) | ~np.logical_or.accumulate(has_melted, axis=1)
         # Where the neighbours differ among themselves, as by elevation, it must outdo them too.
-        own, others = anomaly[fails, None], around[fails]
+        station, check = np.nonzero(fails)
+        own, links = anomaly[fails, None], self.neighbours[station]
+        others = np.where(links < 0, np.nan, anomaly[links, check[:, None]])
         sign = np.sign(depth - expected)[fails, None]
         fails[fails] = (sign * (own - others) < MIN_LEAD).sum(axis=1) <= 1
         return fails, expected
@@ -245,16 +254,20 @@ def _flat_lines(record: StationDays, depths: Floats, days: Integers) -> dict[int
     return faults
 
 
-def _of_neighbours(values: Floats, neighbours: Integers) -> Floats:
-    """Gather (station, check) to (station, neighbour, check), with NaN for neighbour -1."""
-    return np.vstack([values, np.full_like(values[:1], np.nan)]).take(neighbours, axis=0)
+@kernel("station_checks.hpp", items="station")
+def median_of_neighbours(
+    values: Annotated[Floats, "station check"], neighbours: Annotated[Int32s, "station 10"]
+) -> Annotated[Floats, "station check"]:
+    """Take the median of each station's neighbours, or NaN if under 3 of them have a value."""
+    around = np.where(neighbours[..., None] < 0, np.nan, values[neighbours])
+    return _quantile(np.sort(around.swapaxes(1, 2)), 0.5)
 
 
 def _quantile(ascending: Floats, share: float, fewest: int = MIN_NEIGHBOURS) -> Floats:
     """Pick a quantile of each sorted row, which ends with its NaNs. Too few values give NaN."""
     if ascending.shape[-1] < fewest:
-        return np.full(ascending.shape[:-1], np.nan, np.float32)
-    count = np.einsum("...i->...", (ascending == ascending).view(np.int8), dtype=np.int16)
+        return np.full(ascending.shape[:-1], np.nan)
+    count = np.count_nonzero(~np.isnan(ascending), axis=-1)
     rank = share * (count[..., None] - 1)
     low, high = (
         np.take_along_axis(ascending, side(rank).astype(np.intp), -1)

@@ -36,7 +36,7 @@ UNIT_TOLERANCE = 0.05
 
 @dataclass(frozen=True)
 class Steps:
-    """Large changes from one reading to the next. Each array has an entry for each change."""
+    """Changes from one reading to the next. Each array has an entry for each change."""
 
     day: Integers
     station: Integers
@@ -46,11 +46,14 @@ class Steps:
     days_apart: Integers
 
 
-def screen_steps(record: StationDays, screen: Screen) -> list[Fault]:
-    """Blank the readings from each sudden fault until they step back, and list those faults."""
-    steps = _large_steps(record)
+def screen_steps(record: StationDays, suspects: Integers, screen: Screen) -> list[Fault]:
+    """Blank the readings from each sudden fault until they step back, and list those faults.
+
+    `suspects` are the flat positions of the readings that may begin one.
+    """
+    steps = _steps_to(record, suspects)
     is_fault = _is_too_large(record, steps)
-    faults = []
+    faults: list[Fault] = []
     order = np.lexsort((steps.day, steps.year, steps.station))
     for (station, year), of_year in groupby(
         order[is_fault[order]].tolist(), lambda n: (steps.station[n], steps.year[n])
@@ -59,41 +62,34 @@ def screen_steps(record: StationDays, screen: Screen) -> list[Fault]:
     return faults
 
 
-def _large_steps(record: StationDays) -> Steps:
-    """Find the changes that may be faults. A year starts from zero."""
-    depths = record.depths.reshape(len(record.depths), -1)
-    latest, found = np.zeros(depths.shape[1]), []
-    change, is_large = np.empty_like(latest), np.empty(len(latest), dtype=bool)
-    # Halfway between the limits of a gain and of a loss, so that one comparison tests both.
-    middle = (FREE_GAIN_IN - MAX_LOSS_IN[record.element]) / 2
-    for day, today in enumerate(depths):
-        np.subtract(today, latest, out=change)
-        change -= middle
-        np.greater(np.abs(change, out=change), FREE_GAIN_IN - middle, out=is_large)
-        cells = np.flatnonzero(is_large)
-        found.append((np.full(len(cells), day), cells, latest[cells], today[cells]))
-        np.copyto(latest, today, where=today == today)
-    day, cell, before, after = map(np.concatenate, zip(*found, strict=True))
-    days_apart, searching = np.ones(len(day), dtype=np.int64), np.arange(len(day))
+def _steps_to(record: StationDays, positions: Integers) -> Steps:
+    """Find the reading before each of some. A year starts from zero."""
+    depths = record.depths
+    day, station, year = np.unravel_index(positions, depths.shape)
+    earlier, searching = day - 1, np.arange(len(day))
     while len(searching):
-        earlier = day[searching] - days_apart[searching]
-        searching = searching[(earlier >= 0) & np.isnan(depths[earlier, cell[searching]])]
-        days_apart[searching] += 1
-    return Steps(day, *np.divmod(cell, record.depths.shape[2]), before, after, days_apart)
+        at = earlier[searching], station[searching], year[searching]
+        searching = searching[(at[0] >= 0) & np.isnan(depths[at])]
+        earlier[searching] -= 1
+    before = np.where(earlier < 0, 0, depths[earlier, station, year])
+    after = depths.take(positions)
+    has_moved = after != before
+    return Steps(*(part[has_moved] for part in (day, station, year, before, after, day - earlier)))
 
 
 def _is_too_large(record: StationDays, steps: Steps) -> Booleans:
     """Flag the steps that no weather could cause, or that the neighbours did not share."""
     gain = steps.after - steps.before
-    neighbours, first = record.neighbours[steps.station], steps.day - steps.days_apart
-    gains = record.around(steps.day, neighbours, steps.year) - np.where(
-        first[:, None] < STORM_DAYS, 0, record.around(first - STORM_DAYS, neighbours, steps.year)
+    free = FREE_GAIN_IN + FREE_GAIN_SHARE * steps.before
+    is_alone = (gain > free) & (steps.days_apart <= STORM_DAYS)
+    day, year, station = (part[is_alone] for part in (steps.day, steps.year, steps.station))
+    neighbours, first = record.neighbours[station], day - steps.days_apart[is_alone] - STORM_DAYS
+    at_first = np.where(first[:, None] < 0, 0, record.around(first, neighbours, year))
+    gains = record.around(day, neighbours, year) - at_first
+    shared = np.sort(np.fmax(gains, 0))[:, -2]  # not the largest, in case that one is faulty too
+    is_alone[is_alone] = ((gain - free)[is_alone] > TIMES_NEIGHBOURS_GAIN * shared) & (
+        np.count_nonzero(~np.isnan(gains), axis=1) >= MIN_NEIGHBOURS
     )
-    count = (~np.isnan(gains)).sum(axis=1)
-    # The second largest, in case one of them is faulty too.
-    shared = np.sort(np.fmax(gains, 0), axis=1)[:, -2:].min(axis=1, initial=np.inf)
-    believed = FREE_GAIN_IN + TIMES_NEIGHBOURS_GAIN * shared + FREE_GAIN_SHARE * steps.before
-    is_alone = (count >= MIN_NEIGHBOURS) & (gain > believed) & (steps.days_apart <= STORM_DAYS)
     is_possible = _is_possible(
         record.element, steps.before, steps.after, steps.day, steps.days_apart
     )

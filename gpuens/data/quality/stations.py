@@ -1,11 +1,16 @@
 """Quality control of snow and precipitation stations: run the checks, and report the faults."""
 
+import math
 from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import date, timedelta
+from typing import Annotated
 
 import numpy as np
 
 from gpuens.backends.base import Booleans, Floats, Integers
-from gpuens.data.calendar import first_of_month
+from gpuens.backends.kernels import kernel
+from gpuens.backends.select import host_backend
 from gpuens.data.quality.flags import Flag
 from gpuens.data.quality.screen import Screen
 from gpuens.data.quality.station_days import (
@@ -16,8 +21,17 @@ from gpuens.data.quality.station_days import (
     StationDays,
 )
 from gpuens.data.quality.station_levels import screen_levels
-from gpuens.data.quality.station_steps import screen_steps
-from gpuens.data.tables.table import in_blocks
+from gpuens.data.quality.station_steps import FREE_GAIN_IN, MAX_LOSS_IN, screen_steps
+
+CELLS_IN_BLOCK = 2048
+
+
+@dataclass(frozen=True)
+class Marks:
+    """The readings that need a closer look, and each year's last. A cell is a station-year."""
+
+    is_odd: Annotated[Booleans, "day cell"]
+    latest: Annotated[Floats, "cell"]
 
 
 def with_their_neighbours(stations: Integers, neighbours: Integers) -> Integers:
@@ -35,24 +49,43 @@ def screen_stations(
 
     Only the station-years that are flagged by `is_used` (station, year) are counted and listed.
     """
-    depths = record.depths.reshape(-1)
-    is_counted = is_used.reshape(-1)
-    beyond = np.concatenate(
-        [
-            rows.start + np.flatnonzero((block < 0) | (block > MAX_DEPTH_IN[record.element]))
-            for rows, block in in_blocks(depths)
-        ]
+    element, depths = record.element, record.depths.reshape(-1)
+    marks = mark_readings(
+        host_backend(),
+        record.depths.reshape(-1, is_used.size),
+        FREE_GAIN_IN,
+        MAX_LOSS_IN[element],
+        MAX_DEPTH_IN[element],
+        math.ceil(is_used.size / CELLS_IN_BLOCK),
     )
-    is_drift = (depths[beyond] < 0) & (depths[beyond] >= -MAX_DRIFT_IN[record.element])
-    drifts, impossible = beyond[is_drift], beyond[~is_drift]
-    for reason, cells in ("impossible values", impossible), ("small negatives set to zero", drifts):
-        screen.count(column, reason, is_counted[cells % is_used.size].sum())
-
+    odd = np.flatnonzero(marks.is_odd)
+    drifts = odd[(depths[odd] < 0) & (depths[odd] >= -MAX_DRIFT_IN[element])]
     depths[drifts] = 0.0
-    faults = screen_steps(record, screen)  # before the impossible values go, so as to name them
+    impossible = odd[(depths[odd] < 0) | (depths[odd] > MAX_DEPTH_IN[element])]
+    for reason, cells in ("impossible values", impossible), ("small negatives set to zero", drifts):
+        screen.count(column, reason, is_used.take(cells % is_used.size).sum())
+
+    faults = screen_steps(record, odd, screen)  # before the impossible values go, to name them
     depths[impossible] = np.nan
-    faults += screen_levels(record, screen)
+    faults += screen_levels(record, ~np.isnan(marks.latest).reshape(is_used.shape), screen)
     return [fault for fault in faults if is_used[fault.station, fault.year]]
+
+
+@kernel("station_checks.hpp", items="block")
+def mark_readings(
+    depths: Annotated[Floats, "day cell"],
+    max_gain: float,
+    max_loss: float,
+    max_depth: float,
+    block: int,
+) -> Marks:
+    """Mark the few readings that are out of range, or far from the one before or else from zero."""
+    is_odd, latest = (depths < 0) | (depths > max_depth), np.full(depths.shape[1], np.nan)
+    for today, marks in zip(depths, is_odd, strict=True):
+        gain = today - np.where(np.isnan(latest), 0, latest)
+        marks |= (gain > max_gain) | (gain < -max_loss)
+        np.copyto(latest, today, where=~np.isnan(today))
+    return Marks(is_odd, latest)
 
 
 def reject(daily: Mapping[str, Floats], element: str, fault: Fault) -> None:
@@ -69,8 +102,8 @@ def reject(daily: Mapping[str, Floats], element: str, fault: Fault) -> None:
 
 def flag_of(fault: Fault, element: str, station: str, year: int) -> Flag:
     """Describe a fault by its station's ID and its dates."""
-    days = np.array([fault.first_day, fault.days[0], fault.days[-1]])
-    first, found, last = map(str, first_of_month(year, 0) + days)
+    days = fault.first_day, fault.days[0], fault.days[-1]
+    first, found, last = (str(date(year - 1, 10, 1) + timedelta(int(day))) for day in days)
     return Flag(
         station=station,
         input=element,

@@ -8,9 +8,13 @@ import pytest
 
 import gpuens
 from gpuens.data.quality.flags import RULES, stored_flags
+from gpuens.data.quality.station_levels import median_of_neighbours
+from gpuens.data.quality.stations import mark_readings
 from gpuens.products.text.inputs import checked_as_json, checked_as_text
+from tests.backends.builds import COMPILED
 from tests.basins import YEARS, Basin, assert_same_bits, water_years
 from tests.data.reading import records_of
+from tests.models.test_method_kernels import agreed
 
 YEAR, SWE, PRECIP = 2018, "swe_in", "precip_accum_in"
 
@@ -177,6 +181,16 @@ def test_a_fault_is_named_in_the_log_and_by_check(basin, caplog):
     assert json.loads(checked_as_json(checked))["quality_flags"] == [
         place | {"rule": "spike", "cause": cause, "left_out": True}
     ]
+
+
+@pytest.mark.parametrize("backend", COMPILED)
+def test_the_kernels_agree_with_numpy(backend):
+    random = np.random.default_rng(0)
+    depths = np.where(random.random((30, 23)) < 0.4, np.nan, random.normal(3, 3, (30, 23)))
+    depths[:, 5] = np.nan
+    assert agreed(backend, mark_readings, depths, 3.0, 1.5, 8.0, 4).is_odd.any()
+    medians = agreed(backend, median_of_neighbours, depths, random.integers(-9, 30, (30, 10)))
+    assert 0 < np.isnan(medians).mean() < 0.5
 
 
 def test_a_job_can_turn_a_rule_off(basin):
