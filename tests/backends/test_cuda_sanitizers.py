@@ -64,6 +64,8 @@ def test_the_sanitizers_find_nothing_in_any_kernel(gpu, tmp_path, sanitizer):
     ]
 
     def run_all():
+        from gpuens.backends.cuda import CudaBackend
+
         with (
             sanitized(sanitizer) as launched,
             moved_to_gpu("read_on_eves"),
