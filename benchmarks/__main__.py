@@ -30,6 +30,7 @@ MODULES = {
     "skill": "models.skill",
     "blend": "models.blend",
     "station_faults": "quality.stations",
+    "value_faults": "quality.values",
     "float32": "backends.float32",
     "verification": "verification",
     "cluster": "runs.cluster",

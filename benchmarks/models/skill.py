@@ -20,7 +20,7 @@ M4_COLUMNS = {"deschutes": "ObsFlow_kaf", "gila": "ObsMarMayFlow_kaf"}
 TABLE_STATIONS = 3  # of each element
 
 
-def _westwide_table(path: Path) -> Path:
+def westwide_table(path: Path) -> Path:
     """Write a table of the nearest stations' 1 April readings, for sites with long records."""
     job = load_job(real_job("westwide"), hindcast={"method": "pcr", "issues": ["04-01"]})
     inputs, parts = inputs_as_of_issues(read_records(job), job), []
@@ -39,7 +39,7 @@ def _westwide_table(path: Path) -> Path:
 
 
 def measure(scratch: Path) -> Iterator[Figure]:
-    table = _westwide_table(scratch / "westwide_table.csv")
+    table = westwide_table(scratch / "westwide_table.csv")
     for method in METHODS:
         is_default = method == "blend"
         overall = gpuens.verify(hindcast("rodeo", method=method)).sel(issue="all")

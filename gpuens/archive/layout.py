@@ -49,17 +49,17 @@ class TaskArray:
 
 def hindcast_labels(records: xr.Dataset, inputs: Inputs, config: RunConfig) -> xr.Dataset:
     """Build a hindcast's coordinates, and the observations, which no task writes."""
-    units = records.attrs["units"]
+    units, outcome = records.attrs["units"], records["outcome"].to_numpy()
     labels = xr.Dataset(
         {
             "observed": (
                 ("site", "year"),
-                inputs.outcome[:, config.forecast_years],
+                outcome[:, config.forecast_years],
                 {"long_name": "observed seasonal volume", "units": units},
             ),
             "record": (
                 ("site", "record_year"),
-                inputs.outcome,
+                outcome,
                 {"long_name": "observed volume in every year of the job", "units": units},
             ),
         }

@@ -8,10 +8,11 @@ import xarray as xr
 
 from gpuens.backends.base import Floats, Integers
 from gpuens.data import climate_fields
-from gpuens.data.calendar import month_position, months_from_calendar, months_since_1970
+from gpuens.data.calendar import first_days, month_position, months_from_calendar, months_since_1970
 from gpuens.data.climate_fields import field_by_month, file_digest, is_netcdf, stated_last_month
 from gpuens.data.files import how_to_set
 from gpuens.data.job import MAX_CLIMATE_MONTHS, Climate
+from gpuens.data.quality.dated import SERIES, Naming, check_readings
 from gpuens.data.quality.screen import Screen
 from gpuens.data.tables import column_names
 from gpuens.data.tables.grid import Grid
@@ -40,7 +41,8 @@ def climate_records(name: str, climate: Climate, years: Integers, screen: Screen
         table = with_anomalies_named(read_table(source, (*column_names.YEAR, *column_names.DATE)))
         if climate.box or climate.search:
             raise InputError(f"{source}: a box needs a NetCDF field, and this is a table.")
-        values = index_by_month(table, screen).reindex(months).to_numpy()[:, None]
+        index = _without_faults(index_by_month(table, screen), name, screen)
+        values = index.reindex(months).to_numpy()[:, None]
         records.attrs |= {"sha256": table.digest, "table": table}
     else:
         field = field_by_month(source, months)
@@ -56,6 +58,13 @@ def climate_records(name: str, climate: Climate, years: Integers, screen: Screen
             f"{source}: it has no value in the job's years, {years[0]} to {years[-1]}."
         )
     return records.assign({f"climate {name}": (("climate_month", candidates), values)})
+
+
+def _without_faults(index: "pd.Series[float]", name: str, screen: Screen) -> "pd.Series[float]":
+    days = first_days(index.index.to_numpy(np.int64)).astype(np.int64)
+    naming = Naming(name, [None], is_monthly=True)
+    values = np.asarray(index, np.float64)
+    return index.mask(check_readings(0 * days, days, days, values, SERIES, naming, screen))
 
 
 def months_needed(years: Integers) -> range:

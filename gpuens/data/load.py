@@ -17,7 +17,10 @@ from gpuens.data.flows import daily_flows, flow_series, monthly_volumes, seasona
 from gpuens.data.job import MAX_YEARS, Hindcast, JobSpec
 from gpuens.data.predictor_table import table_records
 from gpuens.data.quality.flags import latest_first, log_flags
+from gpuens.data.quality.flows import check_daily_flows, check_monthly_volumes, resum_outcomes
+from gpuens.data.quality.outcomes import check_outcomes
 from gpuens.data.quality.screen import Screen
+from gpuens.data.quality.yearly import check_columns
 from gpuens.data.region import region_sites, with_region
 from gpuens.data.seasons import listed_seasons, volumes_seasons, with_stated_seasons
 from gpuens.data.series_dates import KNOWN_ON
@@ -45,8 +48,8 @@ DAILY_ROLES = ("daily_flow", "station_daily")
 # its outcomes.
 UNIT_KEYS = {"seasonal": "target", "monthly": "monthly", "daily_flow": "daily_flow"}
 
-# Daily flows and what was screened from them, by their series and sites. A region that has the
-# job's own sites and files shares their array.
+# Daily flows and what was screened from them, by their series, sites and years with an outcome. A
+# region that has the job's own sites and files shares their array.
 DailyFlowsRead = dict[Hashable, tuple[xr.Variable, Screen]]
 
 log = logging.getLogger(__name__)
@@ -67,6 +70,8 @@ def read_records(job: JobSpec, until: int = 0) -> xr.Dataset:
     if "table" in tables:
         tables["table"][0] = transpose_years(tables["table"][0])
         records = table_records(tables["table"][0], job, screen, until)
+        check_columns(records, screen)
+        check_outcomes(records, job.data.target or "", screen)
     else:
         records, series = _site_and_station_records(tables, region_tables, job, screen, until)
     tables |= {f"region.{role}": listed for role, listed in region_tables.items()}
@@ -222,16 +227,23 @@ def _with_outcomes(
 def _add_flows(
     sites: xr.Dataset, series: dict[str, list[Series]], screen: Screen, daily_read: DailyFlowsRead
 ) -> None:
-    if "monthly" in series:
-        sites["monthly"] = monthly_volumes(series["monthly"], sites, screen)
+    """Add the sites' days and months. Check those, and then the outcomes."""
     if "daily_flow" in series:
         aliases = frozenset(sites.attrs.get("usgs_id", {}).items())
-        key = tuple(series["daily_flow"]), tuple(sites["site"].to_numpy()), aliases
+        history = np.isnan(sites["outcome"].to_numpy()).tobytes()
+        key = tuple(series["daily_flow"]), tuple(sites["site"].to_numpy()), aliases, history
         if key not in daily_read:
             own_screen = Screen(screen.skipped)
             daily_read[key] = daily_flows(series["daily_flow"], sites, own_screen), own_screen
+            check_daily_flows(daily_read[key][0].to_numpy(), sites, own_screen)
         sites["daily_flow"], screened = daily_read[key]
         screen.add(screened)
+    if "monthly" in series:
+        sites["monthly"] = monthly_volumes(series["monthly"], sites, screen)
+        check_monthly_volumes(sites, screen)
+    if (role := next(iter(series))) != "seasonal":
+        resum_outcomes(sites, role, screen)
+    check_outcomes(sites, "seasonal", screen)
 
 
 def _combined_digest(digests: Iterable[str]) -> str:

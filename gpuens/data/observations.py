@@ -9,6 +9,8 @@ import xarray as xr
 from gpuens.data.files import TableSource, how_to_set
 from gpuens.data.flows import UNNAMED_SITE, VOLUMES, seasonal_outcomes
 from gpuens.data.job import Hindcast
+from gpuens.data.quality.flags import latest_first, log_flags
+from gpuens.data.quality.outcomes import check_outcomes
 from gpuens.data.quality.screen import Screen
 from gpuens.data.seasons import (
     SEASON_COLUMNS,
@@ -48,7 +50,10 @@ def read_observations(
         seasons = {site: season or used.get(site) for site, season in seasons.items()}
     months = {site: season or Hindcast().season for site, season in seasons.items()}
     outcomes = seasonal_outcomes(all_series, xr.Dataset(coords=season_axes(months)), None, Screen())
-    record = outcomes["outcome"].assign_coords(season_axes(seasons)).rename(year="record_year")
+    outcomes, screen = outcomes.assign_coords(season_axes(seasons)), Screen()
+    check_outcomes(outcomes, source.name, screen)  # one slip would swamp every score
+    log_flags(latest_first(screen.flags), outcomes.attrs["forecast_years"], "09-30")
+    record = outcomes["outcome"].rename(year="record_year")
     record.attrs = {"units": outcomes.attrs["units"]}
     if is_summed and used:
         summed = f"{source} is summed over {describe_seasons({s: months[s] for s in used})}."

@@ -26,7 +26,8 @@ def table_records(table: Table, job: JobSpec, screen: Screen, until: int = 0) ->
     """Read `outcome` (site, year) and `predictor_table` (site, column, year) from one table.
 
     `known` (issue, column) marks the predictors that each issue date may use, and `known_last`
-    those of the last date for which the job lists any. Later rows are kept `until` that year.
+    those of the last date for which the job lists any. `first_known` ranks them by their first
+    date. Later rows are kept `until` that year.
     """
     year_column, site_column = table.require(*YEAR), table.find(*SITE)
     target = table.require(job.data.target or "")
@@ -66,6 +67,7 @@ def table_records(table: Table, job: JobSpec, screen: Screen, until: int = 0) ->
             "predictor_table": (("site", "column", "year"), predictors),
             "known": (("issue", "column"), np.array([is_known[issue] for issue in job.issues])),
             "known_last": ("column", list(is_known.values())[-1]),
+            "first_known": ("column", np.argmax(list(is_known.values()), axis=0)),
             "season_start": ("site", np.full(len(sites), job.hindcast.season[0])),
             "season_end": ("site", np.full(len(sites), job.hindcast.season[1])),
         },

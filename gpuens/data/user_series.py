@@ -11,6 +11,7 @@ from gpuens.backends.base import Floats, Integers
 from gpuens.data import calendar
 from gpuens.data.job import JobSpec, UserSeries
 from gpuens.data.known_values import NEVER, DatedRows, known_values
+from gpuens.data.quality.dated import SERIES, Naming, check_readings
 from gpuens.data.quality.screen import Screen
 from gpuens.data.series_dates import KNOWN_ON, RowDater, known_on_column
 from gpuens.data.tables import column_names
@@ -53,6 +54,13 @@ def series_records(
     columns = [one for table in tables for one in _find_columns(section, table, settings, sites)]
     columns, position = _matched_to_sites(section, columns, records)
     place, rows = _sorted_rows(section, columns, position, settings, screen)
+    naming = Naming(
+        name,
+        [None] if ALL_SITES in position else sites,
+        is_monthly=bool((rows.first < rows.last).all()),
+    )
+    is_sound = ~check_readings(place, rows.known, rows.last, rows.value, SERIES, naming, screen)
+    place, rows = place[is_sound], rows[is_sound]
 
     values, due = np.full((len(sites), days.size), np.nan), np.full(len(sites), np.nan)
     last_day, is_late = np.full(values.shape, NEVER, np.int32), np.zeros(values.shape, bool)

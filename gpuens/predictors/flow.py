@@ -21,6 +21,7 @@ from gpuens.data.calendar import (
     months_and_days,
     seasonal_sums,
 )
+from gpuens.data.quality.outcomes import as_read
 from gpuens.data.quality.station_days import MAX_READING_AGE_DAYS
 from gpuens.data.units import CFS_DAY_IN_KAF, VOLUME
 from gpuens.predictors.cases import signed_root
@@ -149,7 +150,7 @@ class DailyFlow:
             return None
         to_volume = CFS_DAY_IN_KAF / VOLUME[records.attrs["units"]]
         first, last = (month_position(records[name]) for name in ("season_start", "season_end"))
-        years, outcome = records["year"].to_numpy(), records["outcome"].to_numpy()
+        years, outcome = records["year"].to_numpy(), as_read(records)
         months = to_volume * monthly_sums(records["daily_flow"].to_numpy(), years)
         gauged = seasonal_sums(months, first, last)
         is_natural = np.zeros(months.shape, dtype=bool)

@@ -79,13 +79,14 @@ def make_folds(
 def training_years(inputs: Inputs, held_out: Booleans) -> Booleans:
     """Flag the years (site, fold, year) that have an outcome to train on, and are not held out.
 
-    Whether an outcome of 999 is a missing-value code is decided by the fold's other years.
+    Whether an outcome of 999 is a missing-value code, and whether any other is wrong, is decided
+    by the fold's own years.
     """
     train = (inputs.trainable & ~np.isnan(inputs.outcome))[:, None] & ~held_out
     if (sites := np.flatnonzero(inputs.may_be_code.any(axis=1))).size:
         outcome, is_suspect = inputs.outcome[sites, None], inputs.may_be_code[sites, None]
         train[sites] &= ~codes_in_folds(outcome, is_suspect, train[sites])
-    return train
+    return inputs.outcome_check.sound(train) if inputs.outcome_check else train
 
 
 def withheld_in_region(

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuens.backends.base import Array, Booleans, Floats, Int32s, Integers
+from gpuens.data.quality.outcomes import OutcomeCheck
 from gpuens.predictors.issue_values import IssueValues
 
 AGREEMENT = 0.02  # of a volume and its gauge's days, since agencies round one and revise the other
@@ -109,7 +110,7 @@ class Inputs:
     sites: tuple[str, ...]
     issues: tuple[str, ...]
     years: Integers  # water years
-    outcome: Floats  # (site, year): the observed seasonal volume
+    outcome: Floats  # (site, year): the seasonal volume as it was read, right or wrong
     may_be_code: Booleans  # (site, year): it was given as 999 or the like, and may now be NaN
     trainable: Booleans  # (year,): within the job's `train_years`
     before_season: Booleans  # (site, issue): the season has not begun
@@ -136,6 +137,7 @@ class Inputs:
     station_prior: Floats  # (site, slot): 1 for a station that the user named, less with distance
     daily: dict[str, Floats]  # each element's records (station, day, year), for methods that search
 
+    outcome_check: OutcomeCheck | None = None  # with which each fold leaves out wrong outcomes
     gauged: GaugedVolume | None = None  # if a gauge may measure the outcome, and a season has begun
     nearby_gauges: NearbyGauges | None = None  # for the region's direct predictors
     region: RegionCorrelations | None = None
@@ -175,6 +177,7 @@ class Inputs:
             daily={element: values[used] for element, values in self.daily.items()},
             station_prior=self.station_prior[chosen][:, slots],
             site_station=links,
+            outcome_check=self.outcome_check and self.outcome_check.for_sites(chosen),
             gauged=self.gauged and self.gauged.for_sites(chosen),
             nearby_gauges=self.nearby_gauges and self.nearby_gauges.for_sites(chosen),
             region=self.region and self.region.for_sites(chosen),

@@ -8,6 +8,7 @@ import xarray as xr
 from gpuens.backends.base import Booleans, Floats, Integers
 from gpuens.data.calendar import days_before, month_position, months_and_days
 from gpuens.data.job import JobSpec
+from gpuens.data.quality.outcomes import OutcomeCheck, as_read
 from gpuens.data.region import region_of
 from gpuens.errors import InputError
 from gpuens.predictors.climate import climate_is_known, climate_predictors
@@ -36,7 +37,7 @@ def inputs_as_of_issues(
     before the season.
     """
     sites, years = records["site"].to_numpy(), records["year"].to_numpy()
-    outcome = records["outcome"].to_numpy()
+    outcome = as_read(records)
     month, day = months_and_days(job.issues)
     months_over = month_position(month)
     days_over = days_before(years, month[:, None], day[:, None])  # (issue, year)
@@ -124,6 +125,7 @@ def inputs_as_of_issues(
         table=optional("predictor_table", len(sites), 0, len(years)),
         known=optional("known", len(month), 0),
         known_last=optional("known_last", 0),
+        outcome_check=OutcomeCheck.of(records, job.data.skip_checks or ()),
         gauged=gauged,
         nearby_gauges=gauges,
     )

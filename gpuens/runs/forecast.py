@@ -18,6 +18,7 @@ from gpuens.data.job import JobSource, JobSpec
 from gpuens.data.load import read_records
 from gpuens.data.normals import EXCEEDANCE_PERCENT, normals
 from gpuens.data.quality.outages import Outage, log_outages, outages_as_json
+from gpuens.data.quality.outcomes import warn_of_medians_beyond_record
 from gpuens.errors import InputError, format_list
 from gpuens.models.base import Method
 from gpuens.models.custom import UserFunction
@@ -228,4 +229,6 @@ def with_exceedance(archive: xr.Dataset, volumes: Floats) -> xr.Dataset:
     )
     percent = 100 * exceedance.sel(exceedance=50, drop=True) / normal.where(normal > 0)
     percent.attrs = {"long_name": "median forecast over the normal", "units": "percent"}
-    return archive.assign(exceedance_volume=exceedance, percent_of_normal=percent)
+    archive = archive.assign(exceedance_volume=exceedance, percent_of_normal=percent)
+    warn_of_medians_beyond_record(archive)
+    return archive

@@ -13,6 +13,7 @@ from gpuens.backends.base import Booleans, Floats, Integers
 from gpuens.data.calendar import month_position
 from gpuens.data.flows import flow_series, monthly_volumes
 from gpuens.data.job import JobSpec, Traces
+from gpuens.data.quality.outcomes import FOLD_VARIABLES
 from gpuens.data.quality.screen import Screen
 from gpuens.data.sites import PLACE_COLUMNS
 from gpuens.data.tables import column_names
@@ -104,7 +105,9 @@ def index_gauge(records: xr.Dataset, series: Iterable[str]) -> xr.Dataset:
     if any(np.ptp(records[edge].to_numpy()) for edge in SEASON_EDGES):
         raise InputError("[traces] index_gauge: every site must have the same season.")
     index = records.isel(site=[0]).assign_coords(site=[INDEX_GAUGE])
-    index = index.drop_vars(["daily_flow", "site_station", "station_prior"], errors="ignore")
+    index = index.drop_vars(
+        ["daily_flow", "site_station", "station_prior", *FOLD_VARIABLES], errors="ignore"
+    )
     for name in ("outcome", "monthly"):
         index[name] = index[name].copy(data=records[name].to_numpy().sum(axis=0, keepdims=True))
     for name in (f"series {name}" for name in series):

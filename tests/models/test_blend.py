@@ -48,7 +48,8 @@ def test_a_year_far_outside_the_record_gives_no_absurd_member(tmp_path, method):
     table = pd.read_csv(AMERICAN_FORK)[["year", "flow_apr_sep", "swe_apr1", "precip_winter"]]
     table.loc[25, ["swe_apr1", "precip_winter"]] = 5000.0
     table.to_csv(tmp_path / "t.csv", index=False)
-    volume = gpuens.forecast(tmp_path / "t.csv", 1986, target="flow_apr_sep", method=method).volume
+    data = {"table": tmp_path / "t.csv", "target": "flow_apr_sep", "skip_checks": ["history"]}
+    volume = gpuens.forecast({"data": data}, 1986, method=method).volume
     assert 0 <= volume.min() <= volume.max() <= 3.001 * 69.6
     if method == "blend":  # it limits the predictors, and so stays well clear of that ceiling
         assert volume.quantile(0.99) < 2 * 69.6

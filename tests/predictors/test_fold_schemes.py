@@ -17,6 +17,7 @@ def folds_of(*records, forecast=None, block=None, outside=(), settings=None, **o
         years=years,
         outcome=np.where([[mark == "x" for mark in record] for record in records], 1.0, np.nan),
         trainable=~np.isin(years, outside),
+        outcome_check=None,
     )
     forecast = forecast or slice(0, len(years))
     inputs.may_be_code = np.zeros(inputs.outcome.shape, dtype=bool)

@@ -85,6 +85,7 @@ def log_flags(flags: Sequence[Flag], forecast_years: tuple[int, int], last_issue
     if len(of_stations) > MAX_FLAGS_LOGGED:
         of_stations = [flag for flag in of_stations if flag.year == years[-1]]
     others = [flag for flag in flags if not flag.station]
+    others.sort(key=lambda flag: (flag.year != years[-1], not flag.left_out))
     named = of_stations[:MAX_STATIONS_LOGGED] + others[:MAX_FLAGS_LOGGED]
     for flag in named:
         log.warning(f"Quality control: {flag}.")
