@@ -103,7 +103,7 @@ def test_a_row_that_is_not_yet_usable_changes_nothing(basin, validation):
     lagged.loc[lagged.date >= "2020-02-01", "soil"] *= -40
     revisions = dated[dated.date > "2019-10-01"].assign(known_on=pd.Timestamp("2020-02-02"))
     basin.series["outlook"] = pd.concat(
-        [dated[dated.known_on <= "2020-02-01"], revisions.assign(outlook=300.0)]
+        [dated[dated.known_on <= "2020-02-01"], revisions.assign(outlook=1.3 * revisions.outlook)]
     )
     basin.job()
     assert_same_bits(gpuens.hindcast(job).volume, before)

@@ -26,6 +26,7 @@ from gpuens.data.quality.station_days import (
 # The checks are made on the eves of the 1st and the 15th, from 15 October to 1 July.
 CHECK_MONTHS = np.repeat([10, 11, 12, 1, 2, 3, 4, 5, 6, 7], 2)[1:-1]
 CHECK_DAYS = np.tile([15, 1], 9)
+AUTUMN_CHECKS = 3  # before 1 December, when one local storm can be most of a depth
 WINTER_CHECKS = 12  # to 1 April. After that, each pillow melts out at its own pace.
 
 MIN_DEPARTURE_IN = {"swe": 4.0, "precip": 3.0}  # less than this is never a fault
@@ -176,7 +177,8 @@ class _Comparison:
             MIN_DEVIATIONS[self.element] * self.relatives.widened_std(usual),
             np.log(MIN_FACTOR[self.element]),
         )
-        fails = (abs(self.relative - usual) > limit) & (abs(depth - expected) > self.departure)
+        departure = self.departure * np.where(np.arange(depth.shape[1]) < AUTUMN_CHECKS, 2, 1)
+        fails = (abs(self.relative - usual) > limit) & (abs(depth - expected) > departure)
         if self.element == "swe":  # a warm winter melts a low pillow and spares those above it
             has_melted = depth < np.fmax.accumulate(depth, axis=1) - FLAT_TOLERANCE_IN
             fails &= (depth > expected) | ~np.logical_or.accumulate(has_melted, axis=1)
