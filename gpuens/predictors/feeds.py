@@ -17,7 +17,7 @@ from gpuens.data import calendar
 from gpuens.data.calendar import Dates
 from gpuens.data.job import JobSpec
 from gpuens.data.known_values import NEVER
-from gpuens.data.quality.outages import Outage, State
+from gpuens.data.quality.outages import Outage, State, joined
 from gpuens.data.quality.station_days import MAX_READING_AGE_DAYS
 from gpuens.predictors.climate import climate_predictors
 from gpuens.predictors.flow import MIN_SHARE_OF_DAYS, RECENT_DAYS
@@ -48,9 +48,18 @@ class Feed:
         weight = np.ones(1) if self.prior is None else self.prior[site, is_linked]
         return self.links[site, is_linked], weight
 
-    def sites_with(self, flags: Booleans) -> list[int]:
-        """List the sites that have a place which is flagged on any issue date."""
-        return np.flatnonzero(np.append(flags.any(axis=1), False)[self.links].any(axis=1)).tolist()
+    def sites_with(self, flags: Booleans, share: float) -> list[int]:
+        """List the sites whose flagged places may have that share of the usual weight on any date.
+
+        This cheap bound spares most sites a closer look, date by date.
+        """
+        weight = np.ones(self.links.shape) if self.prior is None else self.prior
+        most_flagged, least_usual = (
+            (np.append(places, False)[self.links] * weight).sum(axis=1)
+            for places in (flags.any(axis=1), self.is_usual.all(axis=1))
+        )
+        could_be = most_flagged >= 0.99 * share * least_usual  # with room for rounding
+        return np.flatnonzero((most_flagged > 0) & could_be).tolist()
 
 
 @dataclass(frozen=True)
@@ -84,10 +93,16 @@ class Feeds:
             outage
             for feed in self.feeds
             for state, flags in feed.faults.items()
-            for site in feed.sites_with(flags)
+            for site in feed.sites_with(flags, MIN_OUTAGE_SHARE)
             for outage in self._outages_of(feed, state, site)
         ]
         return sorted(found, key=lambda outage: (outage.site, outage.first_issue_date))
+
+    def still_out(self, outages: list[Outage]) -> list[Outage]:
+        """Keep the outages that affect their site's latest forecast."""
+        dates = self.dates[self.is_open.sum(axis=1) - 1].astype(str).tolist()
+        latest = dict(zip(self.sites, dates, strict=True))
+        return [outage for outage in joined(outages) if outage.affects(latest[outage.site])]
 
     def _outages_of(self, feed: Feed, state: State, site: int) -> Iterator[Outage]:
         places, weight = feed.of_site(site)
@@ -115,14 +130,14 @@ class Feeds:
                 usual_stations=None if feed.prior is None else int(usual[end]),
             )
 
-    def spoils_trend(self) -> Booleans:
+    def is_trend_unknown(self) -> Booleans:
         """Flag the forecasts (site, issue) whose change in a week may come from missing data.
 
         That is where inputs have gone, returned or grown staler. It is also where the stations are
         lost, since the forecast then no longer follows the weather.
         """
         before = np.maximum(week_before(self.dates), 0)
-        is_spoilt = np.zeros(self.is_open.shape, dtype=bool)
+        is_unknown = np.zeros(self.is_open.shape, dtype=bool)
         for feed in self.feeds:
             changed = np.zeros(feed.is_usual.shape, dtype=bool)
             for state, flags in feed.faults.items():
@@ -130,14 +145,15 @@ class Feeds:
                     flags | flags[:, before] if state == "stale" else flags ^ flags[:, before]
                 )
             causes = [(changed, MIN_CHANGED_SHARE)]
-            causes += [(feed.faults["lost"], MIN_OUTAGE_SHARE)] * (feed.name in ELEMENTS)
+            if feed.name in ELEMENTS:
+                causes.append((feed.faults["lost"], MIN_OUTAGE_SHARE))
             for flags, share in causes:
-                for site in feed.sites_with(flags):
+                for site in feed.sites_with(flags, share):
                     places, weight = feed.of_site(site)
-                    is_spoilt[site] |= _has_share(
+                    is_unknown[site] |= _has_share(
                         flags[places], feed.is_usual[places], weight, share
                     )
-        return is_spoilt
+        return is_unknown
 
 
 def data_end(records: xr.Dataset, job: JobSpec, year: int, reached: tuple[str, ...]) -> str:
@@ -230,7 +246,9 @@ class _FeedReader:
         # Position n of these is for the time when n steps are over. A step is numbered from 1.
         number = np.arange(len(ends) + 1, dtype=np.int16)[:, None, None]
         present = np.concatenate([np.zeros(recorded[:1].shape, bool), np.isfinite(recorded)])
-        latest = np.maximum.accumulate(number * present, axis=0)
+        latest = number * present
+        for n in range(1, len(latest)):  # several times as fast as np.maximum.accumulate
+            np.maximum(latest[n - 1], latest[n], out=latest[n])
         place, year = np.arange(present.shape[1])[:, None], np.arange(len(self.years))
 
         def at(running: np.ndarray, steps: Integers) -> np.ndarray:
@@ -276,7 +294,7 @@ class _FeedReader:
             ends = np.append(NEVER, calendar.first_days(months + 1).astype(np.int64) - 1)
             last = ends[np.searchsorted(months, issue_months - self.job.climate[name].lag)]
             is_usual, faults = self._faults({"lost": np.isnan(values)[None]})
-            yield Feed(f"climate.{name}", is_usual, faults, last[None], 0 * self.own)
+            yield Feed(f"climate.{name}", is_usual, faults, last[None], np.zeros_like(self.own))
 
     def _of_column(self, column: str) -> Feed:
         present = self.records["predictor_table"].sel(column=column).notnull().to_numpy()
@@ -284,4 +302,4 @@ class _FeedReader:
         is_usual, faults = self._faults({"lost": ~(present[:, None] & known[:, None])})
         ends = calendar.first_of_month(self.years, 11).astype(np.int64)  # any day in the year
         last = np.where(present, ends, NEVER).max(axis=1, keepdims=True)
-        return Feed(f"table.{column}", is_usual, faults, last + 0 * known, self.own)
+        return Feed(f"table.{column}", is_usual, faults, last.repeat(len(known), axis=1), self.own)

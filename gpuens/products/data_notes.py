@@ -12,12 +12,19 @@ import xarray as xr
 from gpuens.backends.base import Floats
 from gpuens.data.calendar import issue_dates, water_year
 from gpuens.data.quality.flags import Flag, stored_flags
-from gpuens.data.quality.outages import Outage, log_outages, stored_outages
+from gpuens.data.quality.outages import Outage, joined, log_outages, stored_outages
 from gpuens.errors import format_count
 
-MAX_FLAGS_SHOWN = 5  # beside a site
+MAX_NOTES_SHOWN = 5  # beside a site, or on a chart
 
 log = logging.getLogger(__name__)
+
+
+def _first_few(lines: list[str], noun: str) -> list[str]:
+    """Keep the first few lines, and count the rest."""
+    if (rest := len(lines) - MAX_NOTES_SHOWN) <= 0:
+        return lines
+    return [*lines[:MAX_NOTES_SHOWN], f"and {format_count(rest, noun)}"]
 
 
 @dataclass(frozen=True)
@@ -45,17 +52,11 @@ class DataNotes:
 
     def flag_texts(self) -> list[str]:
         """Describe the first few flags, and count the rest."""
-        rest = len(self.flags) - MAX_FLAGS_SHOWN
-        more = [f"and {format_count(rest, 'more fault')}, in the JSON"] * (rest > 0)
-        return [*map(str, self.flags[:MAX_FLAGS_SHOWN]), *more]
+        return _first_few(list(map(str, self.flags)), "more fault")
 
     def lines(self) -> list[str]:
-        """Describe each on a line. Of outages that differ in a few stations, it gives the last."""
-        distinct = {
-            (one.input, one.state, one.last_date if one.stations == one.usual_stations else ""): one
-            for one in self.outages
-        }
-        outages = [f"outage: {outage}" for outage in distinct.values()]
+        """Describe each on a line."""
+        outages = [f"outage: {outage}" for outage in joined(self.outages)]
         return outages + [f"quality control: {text}" for text in self.flag_texts()]
 
     def before_snow_was_lost(self, dates: list[str], medians: Floats) -> list[str]:
@@ -105,11 +106,30 @@ def as_of_note(result: xr.Dataset) -> list[str]:
     return [f"The records end on {end}: this outlook is as of that date, and knows nothing later."]
 
 
+def outages_of(forecasts: xr.Dataset) -> list[Outage]:
+    """List the outages that touch the chosen sites, years and issue dates of an archive."""
+    if not (outages := stored_outages(forecasts.attrs)):
+        return []
+    dates = issue_dates(forecasts).astype(str).ravel().tolist()
+    sites = set(forecasts["site"].to_numpy().tolist())
+    return [o for o in outages if o.site in sites and any(map(o.affects, dates))]
+
+
+def outage_captions(forecasts: xr.Dataset) -> list[str]:
+    """Sum up `outages_of` in a few short lines, for a chart."""
+    lines = list(dict.fromkeys(f"{o.year}: {o.summary}" for o in joined(outages_of(forecasts))))
+    return _first_few(lines, "more outage")
+
+
+def outage_count(sites: int, year: int) -> list[str]:
+    """Say, in a line or none, at how many sites there is an outage."""
+    if not sites:
+        return []
+    return [f"In {year}, usual inputs are lost or stale at {format_count(sites, 'site')}."]
+
+
 def warn_of_outages(forecasts: xr.Dataset) -> None:
-    """Warn of the outages that touch the chosen sites, years and issue dates of an archive."""
-    if outages := stored_outages(forecasts.attrs):
-        dates = issue_dates(forecasts).astype(str).ravel().tolist()
-        sites = set(forecasts["site"].to_numpy().tolist())
-        log_outages(o for o in outages if o.site in sites and any(map(o.affects, dates)))
+    """Warn of `outages_of` an archive, and say if its records ended early."""
+    log_outages(outages_of(forecasts))
     for line in as_of_note(forecasts):
         log.info(line)

@@ -39,7 +39,7 @@ OUTLOOK = (
     "normal",
     "normal_period",
     "status",
-    "spoilt_trend",
+    "is_trend_unknown",
 )
 SITE_LABELS = ("site_name", "latitude", "longitude")
 
@@ -120,8 +120,8 @@ def guidance(
         - `hindcast` (site, issue, record_year), `record` (site, record_year): the earlier years'
           point forecasts, and what was observed.
         - `latest`, `change` (site): the last issue date with a forecast, and the change in the
-          percent of normal over the week up to it. It is NaN where missing data may have caused
-          it, which `spoilt_trend` (site, issue) flags for every day.
+          percent of normal over the week up to it. It is NaN where missing data may be the
+          cause.
 
         The attributes `outages` and `data_end` are as in `forecast`, and `quality_flags` has the
         year's faults, as JSON. The coordinate `station` (site, slot) names each site's stations.

@@ -8,11 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from gpuens.data.normals import EXCEEDANCE_PERCENT
-from gpuens.errors import format_count
+from gpuens.data.quality.outages import joined
 from gpuens.models.batch import FALLBACKS
 from gpuens.models.variables import EXPLANATIONS, Status
 from gpuens.predictors.feeds import week_before
-from gpuens.products.data_notes import DataNotes, as_of_note, notes_by_site
+from gpuens.products.data_notes import DataNotes, as_of_note, notes_by_site, outage_count
 from gpuens.products.sites import site_names
 
 NOTICE = "Automated guidance from provisional data."
@@ -24,58 +24,70 @@ STEADY_POINTS = 3  # of percent of normal: a week's change of less than this is 
 def with_summary(result: xr.Dataset) -> xr.Dataset:
     """Add each site's `latest` issue date, and its `change` since the last one a week before.
 
-    There is no change where data went or came meanwhile, or either forecast is climatology.
+    There is no change where data went or came meanwhile, which `is_trend_unknown` flags and the
+    result does not keep, or where either forecast is climatology.
     """
     is_made = result["exceedance_volume"].notnull().any("exceedance").to_numpy()
     latest = is_made.shape[1] - 1 - is_made[:, ::-1].argmax(axis=1)
     before, percent = week_before(result["date"].to_numpy()), result["percent_of_normal"].to_numpy()
     fell_back = np.isin(result["status"], FALLBACKS)
-    spoilt = (result["spoilt_trend"].to_numpy() | fell_back | fell_back[:, before]) & (before >= 0)
-    changes = np.where((before >= 0) & ~spoilt, percent - percent[:, before], np.nan)
+    is_unknown = result["is_trend_unknown"].to_numpy() | fell_back | fell_back[:, before]
+    changes = np.where(is_unknown | (before < 0), np.nan, percent - percent[:, before])
     change = changes[np.arange(len(latest)), latest]
-    return result.assign(
-        spoilt_trend=(
-            ("site", "issue"),
-            spoilt,
-            {"long_name": "missing data may cause the change"},
-        ),
+    return result.drop_vars("is_trend_unknown").assign(
         latest=("site", result["issue"].to_numpy()[latest], {"long_name": "last issue date"}),
         change=("site", change, {"long_name": "change in a week", "units": "percent of normal"}),
     )
 
 
+def _trends(result: xr.Dataset) -> np.ndarray:
+    """Name each site's trend. It is blank if there is no normal, or no forecast a week before."""
+    latest = result.indexes["issue"].get_indexer(result["latest"].to_index())
+    before, change = week_before(result["date"].to_numpy())[latest], result["change"].to_numpy()
+    earlier = result["percent_of_normal"].to_numpy()[np.arange(len(latest)), before]
+    trends = {
+        "rising": change >= STEADY_POINTS,
+        "falling": change <= -STEADY_POINTS,
+        "steady": ~np.isnan(change),
+        "unknown": (before >= 0) & ~np.isnan(earlier),
+    }
+    return np.select(list(trends.values()), list(trends), "")
+
+
+def _latest_dates(result: xr.Dataset) -> list[str]:
+    latest = result["date"].sel(issue=result["latest"]).to_numpy()
+    return list(np.datetime_as_string(latest, "D").tolist())
+
+
 def latest_notes(result: xr.Dataset) -> list[DataNotes]:
     """List what bears on each site's latest forecast."""
-    dates = result["date"].sel(issue=result["latest"]).dt.strftime("%Y-%m-%d").to_numpy()
     notes = notes_by_site(result, result.attrs["year"]).values()
-    return [own.on(date) for own, date in zip(notes, dates, strict=True)]
+    return [own.on(date) for own, date in zip(notes, _latest_dates(result), strict=True)]
 
 
 def site_remarks(result: xr.Dataset) -> list[list[str]]:
-    """Put into lines what bears on each site's latest forecast."""
+    """Put into lines what bears on each site's latest forecast, with each outage from its start."""
     dates = np.datetime_as_string(result["date"].to_numpy(), "D").tolist()
     medians = result["exceedance_volume"].sel(exceedance=50).to_numpy()
-    of_year = notes_by_site(result, result.attrs["year"]).values()
+    notes = notes_by_site(result, result.attrs["year"]).values()
     return [
-        latest.lines() + own.before_snow_was_lost(dates, median)
-        for latest, own, median in zip(latest_notes(result), of_year, medians, strict=True)
+        DataNotes(joined(own.outages), own.flags).on(latest).lines()
+        + own.before_snow_was_lost(dates, median)
+        for own, latest, median in zip(notes, _latest_dates(result), medians, strict=True)
     ]
 
 
 def summary_table(result: xr.Dataset) -> pd.DataFrame:
     """Tabulate each site's latest forecast, with its trend, skill, outages and faults."""
-    now = result.sel(issue=result["latest"])
-    change, notes = now["change"].to_numpy(), latest_notes(result)
-    trends = {"rising": change >= STEADY_POINTS, "falling": change <= -STEADY_POINTS}
-    trends |= {"steady": ~np.isnan(change), "unknown": now["spoilt_trend"].to_numpy()}
+    now, notes = result.sel(issue=result["latest"]), latest_notes(result)
     return pd.DataFrame(
         {
             "site_id": now["site"].to_numpy(),
             "name": site_names(now),
-            "issue_date": now["date"].dt.strftime("%Y-%m-%d").to_numpy(),
+            "issue_date": _latest_dates(result),
             "percent_of_normal": now["percent_of_normal"].to_numpy(),
-            "change": change,
-            "trend": np.select(list(trends.values()), list(trends), ""),
+            "change": now["change"].to_numpy(),
+            "trend": _trends(result),
             "skill": now["skill"].to_numpy(),
             **_by_exceedance("exceedance", now["exceedance_volume"].to_numpy()),
             "normal": now["normal"].to_numpy(),
@@ -90,9 +102,8 @@ def summary_table(result: xr.Dataset) -> pd.DataFrame:
 
 def findings(result: xr.Dataset, summary: pd.DataFrame) -> list[str]:
     """Sum up the guidance and its `summary_table` in a few sentences."""
-    lacking = (summary["outages"] != "").sum()
-    outages = [f"Usual inputs are lost or stale at {format_count(lacking, 'site')}."]
-    return [CAUTION, *as_of_note(result), _headline(summary), *(outages if lacking else ())]
+    outages = outage_count(int((summary["outages"] != "").sum()), result.attrs["year"])
+    return [CAUTION, *as_of_note(result), _headline(summary), *outages]
 
 
 def _headline(summary: pd.DataFrame) -> str:

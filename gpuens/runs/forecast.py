@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
-from dataclasses import replace
 from os import PathLike
 
 import numpy as np
@@ -17,14 +16,12 @@ from gpuens.data.files import TableSource
 from gpuens.data.job import JobSource, JobSpec
 from gpuens.data.load import read_records
 from gpuens.data.normals import EXCEEDANCE_PERCENT, normals
-from gpuens.data.quality.outages import Outage, log_outages, outages_as_json
 from gpuens.data.quality.outcomes import warn_of_medians_beyond_record
 from gpuens.errors import InputError, format_list
-from gpuens.models.base import Method
 from gpuens.models.custom import UserFunction
-from gpuens.predictors.feeds import Feeds, data_end
+from gpuens.predictors.feeds import data_end
 from gpuens.predictors.issue_dates import issues_reached
-from gpuens.runs.hindcast import HindcastPlan, plan_hindcast
+from gpuens.runs.hindcast import plan_hindcast
 from gpuens.runs.runner import ExecutionOptions, job_and_method, run_job
 
 DATED_FILES = ("table", "station_daily", "daily_flow", "monthly")
@@ -104,7 +101,7 @@ def forecast(
         - `percent_of_normal` (site, issue, year): 100 × the median forecast / `normal`, or NaN
           where the normal is not positive.
 
-        Two more attributes, which are stored, say what the forecasts lack. `outages` lists as JSON
+        Two of the stored attributes say what the forecasts lack. `outages` lists as JSON
         each usual `input` of a `site` that is lost or stale, with its `last_date` and the issue
         dates that it affects. `data_end` is the date on which the records end, if that left issue
         dates out, and is otherwise empty.
@@ -148,7 +145,7 @@ def forecast(
         overwrite=overwrite,
         progress=progress,
     )
-    archive = run_job(spec, chosen, options, _plan_forecast, read_available_issues)
+    archive = run_job(spec, chosen, options, plan_hindcast, read_available_issues)
     volume = archive["volume"]
     batches = [exceedance_volumes(volume[sites].to_numpy()) for sites in site_batches(archive)]
     return with_exceedance(archive, np.concatenate(batches))
@@ -182,20 +179,6 @@ def read_available_issues(job: JobSpec) -> tuple[JobSpec, xr.Dataset]:
     if "issue" in records.dims:
         records = records.sel(issue=list(available))
     return job.with_settings(issues=available), records
-
-
-def _plan_forecast(
-    job: JobSpec, records: xr.Dataset, method: Method, year_block: int | None
-) -> HindcastPlan:
-    plan = plan_hindcast(job, records, method, year_block)
-    outages = Feeds.of(records, job, records.attrs["forecast_years"][-1]).outages()
-    log_outages(outages)
-    return replace(plan, attributes={**plan.attributes, **outage_attributes(records, outages)})
-
-
-def outage_attributes(records: xr.Dataset, outages: list[Outage]) -> dict[str, str]:
-    """Build the root attributes that say what a year's forecasts lack."""
-    return {"outages": outages_as_json(outages), "data_end": records.attrs["data_end"]}
 
 
 def _region_flow_files(job: JobSpec) -> list[TableSource]:

@@ -9,7 +9,7 @@ is that of the model which made its forecast.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -22,13 +22,11 @@ from gpuens.backends.base import Backend
 from gpuens.data.calendar import issue_month_position, month_position
 from gpuens.data.job import JobSpec
 from gpuens.data.normals import EXCEEDANCE_PERCENT
-from gpuens.data.quality.outages import log_outages
 from gpuens.errors import InputError
 from gpuens.models.base import Method
 from gpuens.models.ensemble import RunConfig
-from gpuens.predictors.feeds import Feeds
 from gpuens.predictors.inputs import Inputs
-from gpuens.runs.forecast import exceedance_volumes, outage_attributes, read_available_issues
+from gpuens.runs.forecast import exceedance_volumes, read_available_issues
 from gpuens.runs.hindcast import HindcastPlan, hindcast_block, plan_hindcast
 from gpuens.runs.runner import ExecutionOptions, run_job
 from gpuens.runs.tasks import BlockResult
@@ -42,7 +40,7 @@ def run_guidance(
     """Run a job that has `forecast_settings`, and hindcast the earlier `years` too.
 
     The archive has `point` and `status` (site, issue, year), and `exceedance_volume` (site, issue,
-    exceedance) and `spoilt_trend` (site, issue) for the last year.
+    exceedance) and `is_trend_unknown` (site, issue) for the last year.
     """
     return run_job(job, method, options, _plan_guidance, partial(_read_with_past_years, years))
 
@@ -100,15 +98,6 @@ def _plan_guidance(
     job: JobSpec, records: xr.Dataset, method: Method, _: int | None
 ) -> GuidancePlan:
     plan = plan_hindcast(job, records, method, records.sizes["year"], for_guidance=True)
-    feeds = Feeds.of(records, job, records.attrs["forecast_years"][-1])
-    outages, latest = feeds.outages(), feeds.dates[feeds.is_open.sum(axis=1) - 1].astype(str)
-    latest_of = dict(zip(feeds.sites, latest.tolist(), strict=True))
-    log_outages(outage for outage in outages if outage.affects(latest_of[outage.site]))
-    plan = replace(
-        plan,
-        labels=plan.labels.assign(spoilt_trend=(("site", "issue"), feeds.spoils_trend())),
-        attributes={**plan.attributes, **outage_attributes(records, outages)},
-    )
     return GuidancePlan(**vars(plan))
 
 

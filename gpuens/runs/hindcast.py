@@ -20,10 +20,12 @@ from gpuens.archive.tiling import Block, Tiling, plan_tiling
 from gpuens.archive.write import rounded_to_bits
 from gpuens.backends.base import Backend, Floats, Integers
 from gpuens.data.job import JobSource, JobSpec
+from gpuens.data.quality.outages import log_outages, outages_as_json
 from gpuens.models.base import Method
 from gpuens.models.custom import UserFunction
 from gpuens.models.ensemble import RunConfig, compute_isolating_failures
 from gpuens.models.variables import VARIABLES, extra_sizes
+from gpuens.predictors.feeds import Feeds
 from gpuens.predictors.folds import DROPPED_SHARE
 from gpuens.predictors.inputs import Inputs
 from gpuens.predictors.issue_dates import inputs_as_of_issues
@@ -152,11 +154,12 @@ def hindcast(
         known, `site_name`, `latitude`, `longitude` and `elevation`.
 
         The attributes include `title`, `method`, `validation`, `backend`, `complete`, `history`,
-        `gpuens_version` and `format_version`. Seven more hold JSON: `job`, `input_sha256`,
+        `gpuens_version` and `format_version`. Eight more hold JSON: `job`, `input_sha256`,
         `screened`, `quality_flags` (each fault in a record, with its place, date and cause),
-        `status_counts`, `backend_blocks` (the sites and years that each back end
-        made), and `failed_sites`, which has the cause and the years for each site where a forecast
-        raised an error. Only those forecasts are missing, and a rerun tries them again.
+        `outages` (the usual inputs that the last year lacks, as in `forecast`), `status_counts`,
+        `backend_blocks` (the sites and years that each back end made), and `failed_sites`, which
+        has the cause and the years for each site where a forecast raised an error. Only those
+        forecasts are missing, and a rerun tries them again.
 
         A dry run returns the scalars `tasks`, `tasks_left`, `archive_bytes`, `bytes_left`,
         `free_bytes`, `worker_bytes` (the peak memory of a process that runs tasks), `workers` and
@@ -211,6 +214,7 @@ def plan_hindcast(
     """Lay out a hindcast's archive, and cut it into tasks.
 
     A plan `for_guidance` keeps no stations' weights, and draws members for its last year alone.
+    It marks the trends that outages leave unknown, and logs only the outages that have not ended.
     """
     inputs, config = inputs_and_config(job, records, method)
     if for_guidance:
@@ -218,7 +222,16 @@ def plan_hindcast(
         config = replace(config, extra_sizes=sizes, draws_last_year_only=True)
     labels = hindcast_labels(records, inputs, config)
     tiling = _tiling(inputs, config, year_block, for_gpus=False)
+    feeds = Feeds.of(records, job, records.attrs["forecast_years"][-1])
+    outages = feeds.outages()
+    log_outages(feeds.still_out(outages) if for_guidance else outages)
+    if for_guidance:
+        labels["is_trend_unknown"] = ("site", "issue"), feeds.is_trend_unknown()
     attributes = provenance(job, records, method.fingerprint())
+    attributes |= {
+        "outages": outages_as_json(outages),
+        "data_end": records.attrs.get("data_end", ""),
+    }
     return HindcastPlan(config, labels, tiling, attributes, inputs, year_block)
 
 

@@ -121,7 +121,7 @@ def page_of_forecasts(
 
 
 def with_data_notes(page: dict[str, Any], archive: xr.Dataset) -> dict[str, Any]:
-    """Add to a page's forecasts any outages and quality flags, if the archive is an outlook.
+    """Add any outages and quality flags to a page's forecasts of the archive's last year.
 
     A gauge, a reservoir or the whole basin has the outages of every site.
     """

@@ -158,8 +158,12 @@ def test_a_forecast_says_when_a_series_is_late_or_dead(basin, caplog):
     monthly_series(basin, "2020-01")
     result = gpuens.forecast(basin.job(issues=["02-01", "03-01", "04-01"], method="ols"), 2020)
     assert result.predictor_weight.sel(predictor="soil")[0, :, 0].values.tolist() == [1, 1, 0]
-    assert "[series.soil] stale (last value 2020-01-31), in the forecast of 03-01" in caplog.text
-    assert "[series.soil] lost (last value 2020-01-31), in the forecast of 04-01" in caplog.text
+    assert (
+        "[series.soil] stale (last value 2020-01-31), in the forecast of 2020-03-01" in caplog.text
+    )
+    assert (
+        "[series.soil] lost (last value 2020-01-31), in the forecast of 2020-04-01" in caplog.text
+    )
 
 
 def test_check_shows_ignored_columns_coverage_and_the_region(basin, run):

@@ -8,8 +8,12 @@ import pandas as pd
 import pytest
 
 import gpuens
+from gpuens.data.job import EVERY_DAY, load_job
+from gpuens.data.load import read_records
 from gpuens.data.quality.flags import Flag, flags_as_json
+from gpuens.predictors.feeds import Feeds
 from gpuens.products.guidance_tables import summary_table
+from gpuens.products.pages.hindcast import skill_page
 from gpuens.products.text.forecasts import (
     guidance_as_json,
     guidance_as_text,
@@ -17,6 +21,7 @@ from gpuens.products.text.forecasts import (
     outlook_as_text,
 )
 from gpuens.service.results import page_of_forecasts, with_data_notes
+from gpuens.verification.sources import WorkerPool, open_archive_source
 from tests.basins import assert_same_bits, river_job, with_own_gauge, with_region, with_series
 from tests.runs.grids import slow_except
 
@@ -132,7 +137,7 @@ def test_check_reads_on_into_the_year_that_has_no_outcome(basin):
 def test_an_archive_shows_its_outages_wherever_it_goes(basin, tmp_path, caplog):
     cut(basin, "station_daily", "2018-03-09")
     result = gpuens.forecast(basin.job(), 2018, out := tmp_path / "out.zarr")
-    assert f"09361500, beta, gamma: {SNOW_LOST}, in the forecast of 05-08." in caplog.text
+    assert f"09361500, beta, gamma: {SNOW_LOST}, in the forecast of 2018-05-08." in caplog.text
     assert outlook_as_text(result).count(f"outage: {SNOW_LOST}") == 3
     rows = json.loads(outlook_as_json(result))["forecasts"]
     assert [len(row["outages"]) for row in rows] == [0, 2] * 3
@@ -146,6 +151,34 @@ def test_an_archive_shows_its_outages_wherever_it_goes(basin, tmp_path, caplog):
     gpuens.export(out, tmp_path / "beta.csv", "exceedance", sites="beta")
     assert f"Outage at beta: {SNOW_LOST}" in caplog.text
     assert pd.read_csv(tmp_path / "beta.csv").outages[1].startswith(SNOW_LOST)
+
+
+def test_a_hindcast_names_the_outages_of_its_last_year(basin, caplog):
+    cut(basin, "station_daily", "2018-03-09", "2018-10-01")
+    job = basin.job(years=[2016, 2018])
+    result = gpuens.hindcast(job)
+    assert f"{SNOW_LOST}, in the forecast of 2018-05-08." in caplog.text
+    assert ("swe", "lost", "2018-03-09") in outages(result) == outages(gpuens.check(job))
+
+    def subtitle(kind, **shown):
+        return gpuens.plot(result, kind, site="beta", **shown).title.to_dict()["subtitle"]
+
+    assert f"2018: {SNOW_LOST}" in subtitle("exceedance", issue="05-08")
+    assert len(subtitle("exceedance", issue="02-01")) == len(subtitle("evolution", year=2017)) == 1
+    page, _ = skill_page(open_archive_source(result), WorkerPool())
+    assert page.findings[-1] == "In 2018, usual inputs are lost or stale at 3 sites."
+    assert page.site_notes[1][0].startswith(f"outage: {SNOW_LOST}")
+
+
+def test_an_outage_that_spreads_is_told_once_from_its_start(basin):
+    cut(basin, "station_daily", "2018-02-09", only="station_id in ['S0', 'S1', 'S3']")
+    cut(basin, "station_daily", "2018-03-09", only="station_id == 'S4'")
+    result = forecast(basin, "03-01", "04-01")
+    assert {outage[3] for outage in outages(result, "stations")} == {3, 4}
+    assert (
+        "snow lost at 4 of 5 stations (last value 2018-02-09), in the forecasts of 2018-03-01 to "
+        "2018-04-01" in outlook_as_text(result)
+    )
 
 
 def test_a_site_is_shown_the_flags_of_its_own_records_of_that_year(basin):
@@ -172,7 +205,7 @@ def test_guidance_without_snow_has_no_trend_and_the_skill_of_a_job_without_it(ba
     assert set(summary.trend) == {"unknown"}
     assert summary.change.isna().all()
     text = guidance_as_text(result)
-    assert "beta: outage: snow lost (last value 2017-12-09), in the forecasts of 12-18 to" in text
+    assert "beta: outage: snow lost (last value 2017-12-09), in the forecasts of 2017-12-18" in text
     assert text.count("the last forecast with up-to-date snow, of 12-11, had a median of") == 3
     stale = result.skill.sel(issue=slice("12-11", "12-17"))
     assert (stale <= stale[:, 0]).all()
@@ -184,9 +217,10 @@ def test_guidance_without_snow_has_no_trend_and_the_skill_of_a_job_without_it(ba
 
 def test_the_trend_is_unknown_until_a_week_after_the_data_return(basin):
     cut(basin, "station_daily", "2017-11-01", "2017-11-15")
-    spoilt = gpuens.guidance(basin.job(), year=2018, issue="11-25").spoilt_trend.sel(site="beta")
-    spoilt = spoilt.sel(issue=slice("10-15", None))
-    assert spoilt.issue[spoilt].values[[0, -1]].tolist() == ["11-04", "11-22"]
+    job = load_job(basin.job(issues=list(EVERY_DAY[14:56])))
+    feeds = Feeds.of(read_records(job), job, 2018)
+    unknown = feeds.dates[feeds.is_trend_unknown()[1]].astype(str)
+    assert unknown[[0, -1]].tolist() == ["2017-11-04", "2017-11-22"]
 
 
 def test_climatology_has_no_skill_and_no_trend(basin):

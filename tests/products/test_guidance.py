@@ -51,7 +51,7 @@ def test_the_change_is_over_the_week_up_to_each_sites_latest_forecast():
             "percent_of_normal": (("site", "issue"), percent),
             "exceedance_volume": (("site", "issue", "exceedance"), percent[..., None]),
             "status": (("site", "issue"), np.zeros(percent.shape, int)),
-            "spoilt_trend": (("site", "issue"), np.zeros(percent.shape, bool)),
+            "is_trend_unknown": (("site", "issue"), np.zeros(percent.shape, bool)),
         },
         {"issue": list(dates.strftime("%m-%d")), "date": ("issue", dates)},
     )

@@ -48,9 +48,8 @@ def test_a_stale_region_is_left_out_with_a_warning(basin, caplog):
     flow = with_region(basin).region["daily_flow"]
     basin.region["daily_flow"] = flow[flow.date < "2018-04-29"]  # 28 of the season's 37 days
     stale = gpuens.forecast(basin.job(), 2018)
-    assert (
-        "region's gauged flow lost (last value 2018-04-28), in the forecast of 05-08" in caplog.text
-    )
+    lost = "region's gauged flow lost (last value 2018-04-28), in the forecast of 2018-05-08"
+    assert lost in caplog.text
     weight = stale.predictor_weight.sel(predictor="region_flow").max(["site", "year"])
     assert (weight > 0).values.tolist() == [True, False]
     assert (stale.status == 0).all()

@@ -42,6 +42,11 @@ class Outage:
     usual_stations: int | None = None
 
     @property
+    def is_partial(self) -> bool:
+        """Say whether some of the usual stations still report."""
+        return self.stations != self.usual_stations
+
+    @property
     def summary(self) -> str:
         """Say what is wrong, as in 'snow lost at 19 of 20 stations (last value 2023-03-09)'."""
         section, _, key = self.input.partition(".")
@@ -49,13 +54,13 @@ class Outage:
         name, where = INPUT_NAMES.get(self.input, name), ""
         if self.state == "gap":
             return f"{name} has a gap after {self.last_date}"
-        if self.usual_stations and self.stations != self.usual_stations:
+        if self.usual_stations and self.is_partial:
             noun = "gauge" if section == "region" else "station"
             where = f" at {self.stations} of {format_count(self.usual_stations, noun)}"
         return f"{name} {self.state}{where} (last value {self.last_date})"
 
     def __str__(self) -> str:
-        first, last = self.first_issue_date[-5:], self.last_issue_date[-5:]
+        first, last = self.first_issue_date, self.last_issue_date
         issues = f"forecast of {first}" if first == last else f"forecasts of {first} to {last}"
         return f"{self.summary}, in the {issues}"
 
@@ -74,22 +79,45 @@ def outages_as_json(outages: Iterable[Outage]) -> str:
 
 
 def stored_outages(attributes: Mapping[str, Any]) -> list[Outage]:
-    """Read the outages from a result's attributes. A hindcast or an older archive has none."""
+    """Read the outages from a result's attributes. An older archive has none."""
     return [Outage(**fields) for fields in json.loads(attributes.get("outages", "[]"))]
 
 
-def describe_outages(outages: Iterable[Outage], most: int = MAX_OUTAGES_LOGGED) -> list[str]:
+def joined(outages: Iterable[Outage]) -> list[Outage]:
+    """Join the parts of an outage whose count of stations changes from date to date.
+
+    The parts must be in order of date. The whole has the last one's counts and last date.
+    """
+    wholes: list[Outage] = []
+    position: dict[tuple[str, str, State, int], int] = {}
+    for part in outages:
+        key = part.site, part.input, part.state, part.year
+        before = wholes[position[key]] if key in position else None
+        if (
+            before
+            and before.is_partial
+            and part.is_partial
+            and part.last_date < before.last_issue_date
+        ):
+            wholes[position[key]] = replace(part, first_issue_date=before.first_issue_date)
+        else:
+            position[key] = len(wholes)
+            wholes.append(part)
+    return wholes
+
+
+def describe_outages(outages: Iterable[Outage]) -> list[str]:
     """Put outages into sentences, the latest first. Sites that have the same one share a line."""
     sites: dict[Outage, list[str]] = defaultdict(list)
-    for outage in sorted(outages, key=lambda outage: outage.last_issue_date, reverse=True):
-        if outage.stations == outage.usual_stations:
+    for outage in sorted(joined(outages), key=lambda outage: outage.last_issue_date, reverse=True):
+        if not outage.is_partial:
             outage = replace(outage, stations=None, usual_stations=None)
         sites[replace(outage, site="")].append(outage.site)
     lines = [
         f"Outage at {format_list(names, 5)}: {outage}."
-        for outage, names in list(sites.items())[:most]
+        for outage, names in list(sites.items())[:MAX_OUTAGES_LOGGED]
     ]
-    if rest := sum(map(len, list(sites.values())[most:])):
+    if rest := sum(map(len, list(sites.values())[MAX_OUTAGES_LOGGED:])):
         lines.append(f"And {format_count(rest, 'more outage')}, in the attribute 'outages'.")
     return lines
 

@@ -62,6 +62,7 @@ def check(job: JobSource, *, target: str | None = None, units: str | None = None
         `region` counts the region's sites, as JSON, or is "null". `quality_flags` lists the
         faults that quality control found, as JSON, each with its station or site, date and cause.
         `outages` and `data_end` are as in `forecast`, for the latest year that has data.
+        `outages` also has those of the job's last forecast year.
         `far_stations` maps each site to the stations named for it that are far off, and their km.
 
         For a file, each `column` has its `kind` (date, year, text or number), `unit`, `count` of
@@ -152,7 +153,7 @@ def _latest_outages(records: xr.Dataset, job: JobSpec) -> tuple[list[Outage], st
     """Find what a forecast would lack in the last year that has one, and when its records end.
 
     Daily records may run on past the last issue date that they reach. What has stopped by their end
-    is listed too, since the next forecast will lack it.
+    is listed too, since the next forecast will lack it. So is what a hindcast's last year lacks.
     """
     for year in reversed(records.indexes["year"].tolist()):
         if reached := issues_reached(records, job, year):
@@ -166,6 +167,8 @@ def _latest_outages(records: xr.Dataset, job: JobSpec) -> tuple[list[Outage], st
         listed = {(outage.site, outage.input, outage.last_date) for outage in outages}
         found = Feeds.of(records, later, year).outages()
         outages += [one for one in found if (one.site, one.input, one.last_date) not in listed]
+    if (last_hindcast := records.attrs["forecast_years"][-1]) < year:
+        outages += Feeds.of(records, job, last_hindcast).outages()
     return outages, end
 
 

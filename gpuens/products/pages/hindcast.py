@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from gpuens.errors import InputError, format_count
+from gpuens.products.data_notes import DataNotes, outage_count, outages_of
 from gpuens.products.pages.findings import findings, yearly_totals
 from gpuens.products.pages.packing import pack_tables
 from gpuens.products.pages.page import Column, Page
@@ -76,10 +77,15 @@ def skill_page(source: ForecastSource, pool: WorkerPool) -> tuple[Page, xr.Datas
         )
     if "repeat" in archive.dims:
         notes.append("Each quantile is the mean over the repeats that left the year out.")
+    lacking = {site: DataNotes() for site in archive["site"].to_numpy().tolist()}
+    for outage in outages_of(archive):
+        lacking[outage.site].outages.append(outage)
+    site_notes = [own.lines() for own in lacking.values()]
+    outages = outage_count(sum(map(bool, site_notes)), int(archive["year"][-1]))
     page = Page(
         sites=archive,
         scope=scope(archive, scores),
-        findings=found.sentences,
+        findings=[*found.sentences, *outages],
         overall_heading="Skill and calibration",
         overall_charts=overall_charts(archive, scores),
         columns=_columns(scores, found.verdicts),
@@ -89,6 +95,7 @@ def skill_page(source: ForecastSource, pool: WorkerPool) -> tuple[Page, xr.Datas
         site_tables=[site for _, _, packed in batches for site in packed],
         notes=notes,
         default_issue=DEFAULT_ISSUE,
+        site_notes=site_notes,
     )
     return page, scores
 

@@ -9,13 +9,14 @@ import xarray as xr
 
 from gpuens.archive.read import select
 from gpuens.errors import InputError
-from gpuens.products.guidance_tables import NOTICE, site_tables
+from gpuens.products.guidance_tables import NOTICE, latest_notes, site_tables
 from gpuens.products.plots.maps import located_sites, site_map
 from gpuens.products.plots.style import (
     BLACK,
     BLUE,
     GREY,
     ORANGE,
+    RED,
     SKY,
     WIDTH,
     Chart,
@@ -32,7 +33,7 @@ from gpuens.products.sites import site_labels
 DAILY, YEARS, HISTORY = (alt.Chart(alt.NamedData(n)) for n in ("daily", "calibration", "history"))
 LINES = {10: "#004466", 30: SKY, 50: BLACK, 70: "#E69F00", 90: ORANGE}
 YELLOW, OFFICIAL = "#F0E442", "Official"
-PINK, RED, OUTAGE = "#CC79A7", "#a33b00", "Input lost or stale"
+PINK, OUTAGE = "#CC79A7", "Input lost or stale"
 LINE_HEIGHT = 14
 
 
@@ -54,10 +55,10 @@ def _outages(days: alt.Chart) -> alt.Chart:
     return shade
 
 
-def _outage_caption() -> alt.Chart:
+def _outage_caption(lines_below: int = 0) -> alt.Chart:
     """Make a layer that names the latest forecast's outages, a line each, above the plot."""
     listed = _latest().transform_filter("datum.outages")
-    above = alt.ExprRef(f"-{LINE_HEIGHT} * length(datum.lines) - 4")
+    above = alt.ExprRef(f"-{LINE_HEIGHT} * (length(datum.lines) + {lines_below}) - 4")
     caption: alt.Chart = (
         listed.transform_calculate(lines="split(datum.outages, '; ')")
         .mark_text(align="left", baseline="top", dy=above, lineHeight=LINE_HEIGHT, color=RED)
@@ -144,7 +145,7 @@ def percent(units: str, year: int) -> Chart:
             days.mark_line(point={"size": 4}).encode(y("percent_of_normal:Q"), tooltip=tips),
         ),
         legend(OFFICIAL, _official(days).encode(y("official_percent:Q"))),
-        _outage_caption(),
+        _outage_caption(lines_below=1),
     ]
     return layered_chart(layers, f"{year} as a percent of normal, with its skill", ["", NOTICE])
 
@@ -166,7 +167,13 @@ def guidance_map(result: xr.Dataset) -> dict[str, Chart]:
     """Map the latest percent of normal. There is no chart if the sites have no coordinates."""
     sites = located_sites(result, result["percent_of_normal"].sel(issue=result["latest"]).round())
     scale = alt.Scale(scheme="brownbluegreen", domain=[40, 160], clamp=True)
-    titles = "Percent of normal", "The latest forecast at each site", NOTICE
+    subtitle = [NOTICE]
+    if (
+        outages := pd.Series([own.outage_text() for own in latest_notes(result)])[sites.index]
+    ).any():
+        sites = sites.assign(note=outages, ringed=outages != "")
+        subtitle.append("A ring marks a site whose usual inputs are lost or stale.")
+    titles = "Percent of normal", "The latest forecast at each site", subtitle
     return {} if sites.empty else {"map": site_map(sites, scale, *titles)}
 
 

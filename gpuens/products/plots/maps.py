@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from gpuens.backends.base import Booleans, Floats
-from gpuens.products.plots.style import BLACK, Chart, chart_of, layered_chart
+from gpuens.products.plots.style import BLACK, RED, Chart, chart_of, layered_chart
 from gpuens.products.sites import site_names
 
 MAP_MARGIN_DEGREES = 1.5
@@ -47,7 +47,8 @@ def site_map(
 ) -> Chart:
     """Map `located_sites`, coloured by their values. Alaska is an inset if few are there.
 
-    A site whose value is NaN gets a cross. Any column `note` shows under the pointer.
+    A site whose value is NaN gets a cross. Any column `note` shows under the pointer, and any
+    column `ringed` flags the sites to draw a ring around.
     """
     outlines = json.loads(
         files("gpuens.products.plots").joinpath("state_outlines.json").read_text()
@@ -87,5 +88,8 @@ def site_map(
         )
     )
     layers = [states, points] if has_value.all() else [states, points, crosses]
+    if "ringed" in sites:
+        rings = chart_of(sites[sites["ringed"]]).mark_point(size=3 * size, stroke=RED, opacity=1)
+        layers.insert(1, rings.encode(longitude="longitude:Q", latitude="latitude:Q"))
     chart = layered_chart(layers, title, subtitle, height=MAP_HEIGHT)
     return chart.properties(projection={"type": "mercator", "fit": [{**frame, "properties": {}}]})

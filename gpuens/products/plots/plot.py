@@ -9,7 +9,6 @@ import xarray as xr
 
 from gpuens.data.files import atomic_write
 from gpuens.errors import InputError, require_extra, suggestion
-from gpuens.products.data_notes import warn_of_outages
 from gpuens.verification.sources import Location, WorkerPool, holds_traces, open_archive_source
 
 if TYPE_CHECKING:
@@ -90,7 +89,6 @@ def plot(
             raise InputError(f"This result has no plot '{kind}'. {suggestion(kind, charts)}")
         return charts[kind]
     source = open_archive_source(archive, may_be_traces=True)
-    warn_of_outages(source.forecasts)
     if holds_traces(source.forecasts):
         from gpuens.products.plots.traces import fan_chart
 

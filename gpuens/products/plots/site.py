@@ -4,7 +4,7 @@
 volume. The parameters `issue` and `year` say what is shown.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,6 +15,7 @@ import xarray as xr
 
 from gpuens.data.units import UNKNOWN
 from gpuens.errors import InputError
+from gpuens.products.data_notes import outage_captions
 from gpuens.products.plots.style import (
     BLACK,
     BLUE,
@@ -254,11 +255,12 @@ SITE_CHARTS: dict[str, Callable[[str], Chart]] = {
 }
 
 
-def with_selection(chart: Chart, site: str, issue: str, year: int) -> Chart:
-    """Set the site's label, and the issue date and year that a chart shows."""
-    return with_site_subtitle(
-        chart.add_params(alt.param("issue", issue), alt.param("year", year)), site
-    )
+def with_selection(
+    chart: Chart, site: str, issue: str, year: int, notes: Sequence[str] = ()
+) -> Chart:
+    """Set the site's label with any notes, and the issue date and year that a chart shows."""
+    selected = chart.add_params(alt.param("issue", issue), alt.param("year", year))
+    return with_site_subtitle(selected, site, notes)
 
 
 def charts_of_site(source: ForecastSource, issue: str | None, year: int | None) -> dict[str, Chart]:
@@ -277,9 +279,13 @@ def charts_of_site(source: ForecastSource, issue: str | None, year: int | None) 
     on_default_issue = forecasts[forecasts["issue"] == DEFAULT_ISSUE]
     shown = (forecasts if on_default_issue.empty else on_default_issue).iloc[-1]
     datasets = {name: to_records(table) for name, table in tables.items()}
-    return {
-        kind: with_selection(
-            draw(source.units), label, shown["issue"], int(shown["year"])
-        ).properties(datasets=datasets)
-        for kind, draw in SITE_CHARTS.items()
-    }
+    issue, year, charts = str(shown["issue"]), int(shown["year"]), {}
+    for kind, draw in SITE_CHARTS.items():
+        drawn = source.narrowed(
+            None, None if kind == "boxes" else year, None if kind == "evolution" else issue
+        )
+        chart = with_selection(
+            draw(source.units), label, issue, year, outage_captions(drawn.forecasts)
+        )
+        charts[kind] = chart.properties(datasets=datasets)
+    return charts

@@ -1,6 +1,7 @@
 """What the charts share. The colours are Okabe and Ito's, safe for colour-blind readers."""
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
 import altair as alt
@@ -9,6 +10,7 @@ import pandas as pd
 from gpuens.data.units import UNKNOWN
 
 BLUE, SKY, PALE, ORANGE, GREY, BLACK = "#0072B2", "#56B4E9", "#C4E3F6", "#D55E00", "#777", "#000"
+RED = "#a33b00"  # for outages
 WIDTH, HEIGHT = 440, 280
 Chart = alt.LayerChart
 
@@ -72,7 +74,8 @@ def layered_chart(
     return alt.LayerChart(layer=layers, title=heading, width=width, height=height, config=config)
 
 
-def with_site_subtitle(chart: Chart, site: str) -> Chart:
-    """Put the site's label in the first line of the subtitle, which is kept for it."""
+def with_site_subtitle(chart: Chart, site: str, notes: Sequence[str] = ()) -> Chart:
+    """Put the site's label in the subtitle's first line, which is kept for it, and `notes` last."""
     title = chart.title.to_dict()
-    return chart.properties(title=alt.Title(**title | {"subtitle": [site, *title["subtitle"][1:]]}))
+    subtitle = [site, *title["subtitle"][1:], *notes]
+    return chart.properties(title=alt.Title(**title | {"subtitle": subtitle}))

@@ -7,6 +7,7 @@ import pandas as pd
 from gpuens.archive.read import check_has_traces
 from gpuens.data.calendar import month_starts
 from gpuens.errors import InputError, format_list
+from gpuens.products.data_notes import outage_captions
 from gpuens.products.plots.style import (
     BLACK,
     BLUE,
@@ -61,7 +62,8 @@ def fan_chart(
         legend("Observed", at("observed").mark_line(strokeDash=[4, 3], strokeWidth=1.5)),
     ]
     start = f"{values['issue'].item()} of water year {int(values['year'])}"
-    subtitle = f"{values.sizes['member']:,} traces issued on {start}"
+    of_start = source.narrowed(None, int(values["year"]), values["issue"].item()).forecasts
+    subtitle = [f"{values.sizes['member']:,} traces issued on {start}", *outage_captions(of_start)]
     return layered_chart(
         layers, f"{values['site'].item()}: {values.attrs['long_name']}", subtitle, WIDTH
     )

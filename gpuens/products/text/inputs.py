@@ -194,7 +194,7 @@ def checked_as_text(checked: xr.Dataset) -> str:
     if end := checked.attrs["data_end"]:
         lines.append(f"The records end on {end}, short of that year's later issue dates.")
     if outages := stored_outages(checked.attrs):
-        lines += ["", f"In water year {outages[0].year}:", *describe_outages(outages)]
+        lines += ["", *describe_outages(outages)]
     return "\n".join([*lines, *_flag_lines(checked), "", *_first_rows(header, rows, 3)])
 
 
