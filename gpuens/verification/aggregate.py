@@ -17,13 +17,22 @@ from gpuens.verification.cases import Columns, flat_positions
 from gpuens.verification.distributions import sorted_quantiles
 from gpuens.verification.fallbacks import cases_at, fell_back, is_missing
 from gpuens.verification.groups import FLOW, Groups, categories
-from gpuens.verification.metrics import SKILLS
 
 BINS = 10  # of the rank histogram and the reliability diagram
 MEANS = (
     *("quantile_loss", "crps", "fair_crps", "rps", "fair_rps", "brier"),
     *("coverage", "nominal_coverage", "width", "mae", "mse", "fallback_share"),
 )
+# Each is one less the ratio of two sums, over the cases that have both. An endless ensemble that
+# is drawn from climatology has its plain score, so that is the reference of the fair scores too.
+SKILLS = {
+    "quantile_skill": ("quantile_loss", "climatology_quantile_loss"),
+    "crpss": ("crps", "climatology_crps"),
+    "fair_crpss": ("fair_crps", "climatology_crps"),
+    "rpss": ("rps", "climatology_rps"),
+    "fair_rpss": ("fair_rps", "climatology_rps"),
+    "brier_skill": ("brier", "climatology_brier"),
+}
 
 SiteScores = dict[tuple[str, ...], Columns]
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]  # as a Dataset takes them
@@ -179,8 +188,6 @@ def _site_scores(cases: Columns, group: Integers) -> Columns:
     variance, bias = varies * mean(anomaly**2), divide_or_nan(mean(error), mean_observed)
     forecast_anomaly = cases["median"] - mean(cases["median"])[group]
     spread_ratio = np.sqrt(divide_or_nan(mean(forecast_anomaly**2), variance))
-    # Climatology's median would beat the mean on a skewed river, with no skill at all.
-    reference_error = np.abs(np.where(cases["is_reference"], error, anomaly))
     return {
         "crpss_median_site": 1 - divide_or_nan(crps, mean(reference)),
         "rpss_median": median(1 - divide_or_nan(cases["rps"], cases["climatology_rps"])),
@@ -189,7 +196,7 @@ def _site_scores(cases: Columns, group: Integers) -> Columns:
         "r2": correlation.clip(min=0) ** 2,
         "nse": 1 - divide_or_nan(mse, variance),
         "kge": 1 - np.sqrt((correlation - 1) ** 2 + (spread_ratio - 1) ** 2 + bias**2),
-        "mae_skill": 1 - divide_or_nan(mean(np.abs(error)), varies * mean(reference_error)),
+        "mae_skill": 1 - divide_or_nan(mean(np.abs(error)), varies * mean(np.abs(anomaly))),
         "percent_bias": mean(divide_or_nan(100 * error, observed)),
         "pbias": 100 * bias,
         "relative_rmse": divide_or_nan(np.sqrt(mse), mean_observed),

@@ -40,6 +40,7 @@ from gpuens.verification.distributions import quantile_losses
 from gpuens.verification.fallbacks import cases_at, fallback_shares, is_missing
 from gpuens.verification.groups import Groups, Sums, check_groupings
 from gpuens.verification.hindcasts import ScoredHindcast
+from gpuens.verification.metrics import lists_climatology
 from gpuens.verification.significance import CONFIDENCE, sign_test, skill_interval, skill_of_pairs
 from gpuens.verification.sources import (
     TARGET_PURPOSE,
@@ -550,8 +551,8 @@ class Measure(Scorer[Columns]):
     def score(self, forecasts: SortedForecasts, labels: SiteLabels) -> Columns:
         distributions, observed = forecasts.distributions, forecasts.observed
         if not self.levels:
-            _, fair = distributions.crps(observed)
-            return {"loss": fair[:, None]}
+            plain, fair = distributions.crps(observed)
+            return {"loss": np.where(lists_climatology(forecasts, labels), plain, fair)[:, None]}
         levels = np.array(self.levels)
         return {"loss": quantile_losses(distributions.quantiles(levels), observed, levels)}
 

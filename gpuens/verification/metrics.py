@@ -9,6 +9,7 @@ import numpy as np
 
 from gpuens.backends.base import Booleans, Floats, Integers
 from gpuens.backends.random import key_for, philox, uniform
+from gpuens.models.batch import MIN_CLIMATOLOGY_YEARS
 from gpuens.verification.arithmetic import divide_or_nan
 from gpuens.verification.cases import Columns, SiteLabels, SortedForecasts, flat_positions
 from gpuens.verification.distributions import (
@@ -25,16 +26,6 @@ from gpuens.verification.distributions import (
 VOLUME = "{}"  # as a score's unit: that of the forecasts
 TERCILES = np.array([1 / 3, 2 / 3])
 BAND_LEVELS = (0.1, 0.9)
-MIN_CLIMATOLOGY_YEARS = 3
-# Each is one less the ratio of two sums, over the cases that have both.
-SKILLS = {
-    "quantile_skill": ("quantile_loss", "climatology_quantile_loss"),
-    "crpss": ("crps", "climatology_crps"),
-    "fair_crpss": ("fair_crps", "climatology_fair_crps"),
-    "rpss": ("rps", "climatology_rps"),
-    "fair_rpss": ("fair_rps", "climatology_fair_rps"),
-    "brier_skill": ("brier", "climatology_brier"),
-}
 
 
 @dataclass(frozen=True)
@@ -140,34 +131,17 @@ class Climatology:
         years = np.count_nonzero(~np.isnan(self.volumes), axis=-1)[:, None]
         return divide_or_nan(count_at_or_below(self.volumes, limits), years)
 
-    def is_repeated_by(self, forecasts: Distributions) -> Booleans:
-        """Flag the ensembles whose members are its years, each as often as the next within one."""
-        is_same = np.zeros(len(self.fold), dtype=bool)
-        if not isinstance(forecasts, Ensembles):
-            return is_same
-        members, volumes = forecasts.values, self.volumes.astype(forecasts.values.dtype)
-        # Few other ensembles start at the driest year, so few are looked at whole.
-        rows = np.flatnonzero(members[:, 0] == volumes[self.fold, 0])
-        members, volumes = members[rows], volumes[self.fold[rows]]
-        years, size = np.count_nonzero(~np.isnan(volumes), axis=-1)[:, None], members.shape[1]
-        limits = np.hstack([volumes, np.nextafter(volumes, -np.inf)])
-        excess = count_at_or_below(members, limits) * years
-        excess -= count_at_or_below(volumes, limits) * size
-        is_same[rows] = ((size >= years) & (np.abs(excess) < years)).all(axis=-1)
-        return is_same
-
 
 def score_cases(forecasts: SortedForecasts, labels: SiteLabels, scoring: Scoring) -> Columns:
     """Give each forecast's scores, or no columns if they lack a level that was asked for."""
     distributions, observed = forecasts.distributions, forecasts.observed
-    climatology = _climatology(forecasts, labels)
-    is_climatology = climatology.is_repeated_by(distributions)
     has_blanks = labels.levels is not None and len(distributions.levels) < len(labels.levels)
     if scoring.levels:
         levels = np.array(scoring.levels)
         distributions, has_blanks = Quantiles(distributions.quantiles(levels), levels), False
         if np.isnan(distributions.stated).any():
             return {}
+    climatology = _climatology(forecasts, labels)
     scores = {
         **_volume_scores(distributions, observed),
         **_band_scores(distributions, observed, has_blanks),
@@ -176,21 +150,26 @@ def score_cases(forecasts: SortedForecasts, labels: SiteLabels, scoring: Scoring
         **_event_scores(distributions, climatology, observed, scoring.threshold),
         **_rank_interval(distributions, observed, _tie_breaker(forecasts, labels, scoring.seed)),
     }
-    return _as_own_reference(scores, is_climatology)
+    if (is_whole := lists_climatology(forecasts, labels)).any() and not scoring.levels:
+        for name in ("crps", "rps"):
+            scores[f"fair_{name}"] = np.where(is_whole, scores[name], scores[f"fair_{name}"])
+    return scores
 
 
-def _as_own_reference(scores: Columns, is_climatology: Booleans) -> Columns:
-    """Give exactly no skill to the forecasts that are climatology itself.
+def lists_climatology(forecasts: SortedForecasts, labels: SiteLabels) -> Booleans:
+    """Flag the ensembles whose members are climatology's years, each once.
 
-    They would otherwise differ from it by about 1 / years, either way, since 20 years have no
-    exact tercile and quantiles between years can be interpolated in several ways.
+    They are the whole of that distribution and not a random sample of it, so the fair scores have
+    no sampling noise to take off.
     """
-    references = {
-        reference: np.where(is_climatology, scores[score], scores[reference])
-        for score, reference in SKILLS.values()
-    }
-    likelihood = np.where(is_climatology, 1.0, scores["likelihood"])
-    return scores | references | {"likelihood": likelihood, "is_reference": 1.0 * is_climatology}
+    members = forecasts.distributions.values
+    size = members.shape[1]
+    if not isinstance(forecasts.distributions, Ensembles) or size > len(labels.record_years):
+        return np.zeros(len(members), dtype=bool)
+    climatology = _climatology(forecasts, labels)
+    volumes = climatology.volumes[climatology.fold]
+    is_same = np.isclose(members, volumes[:, :size], atol=0).all(axis=-1)
+    return np.asarray(is_same & np.isnan(volumes[:, size:]).all(axis=-1))
 
 
 def _climatology(forecasts: SortedForecasts, labels: SiteLabels) -> Climatology:
@@ -242,12 +221,10 @@ def _climatology_scores(forecasts: Distributions, climatology: Climatology) -> C
     """Give climatology's quantile loss and CRPS, at the resolution of the forecasts."""
     volumes, observed, levels = climatology.volumes, climatology.observed, forecasts.levels
     losses = quantile_losses(sorted_quantiles(volumes, levels), observed, levels)
-    # Any number of members can be drawn from climatology, so its CRPS is already the fair one.
     plain, _ = crps(forecasts.at_same_resolution(volumes), observed)
     scores = {
         "climatology_quantile_loss": losses.mean(axis=-1),
         "climatology_crps": np.where(spans_median(levels), plain, np.nan),
-        "climatology_fair_crps": np.where(isinstance(forecasts, Ensembles), plain, np.nan),
     }
     return {name: score[climatology.fold] for name, score in scores.items()}
 
@@ -259,7 +236,7 @@ def _tercile_scores(
     edges, climatology_probability = climatology.edges(TERCILES)
     probability = forecasts.probability_below(np.nan_to_num(edges))  # (case, edge), cumulative
     event = observed[:, None] <= edges
-    rps, reference = (_brier(p, event).sum(axis=-1) for p in (probability, climatology_probability))
+    rps = _brier(probability, event).sum(axis=-1)
 
     def of_observed_category(cumulative: Floats) -> Floats:
         by_category = np.diff(cumulative, prepend=0, append=1)
@@ -267,8 +244,7 @@ def _tercile_scores(
 
     scores = {
         "rps": rps,
-        "climatology_rps": reference,
-        "climatology_fair_rps": reference,
+        "climatology_rps": _brier(climatology_probability, event).sum(axis=-1),
         "fair_rps": rps - forecasts.sampling_variance(probability).sum(axis=-1),
         "likelihood": divide_or_nan(
             of_observed_category(probability), of_observed_category(climatology_probability)

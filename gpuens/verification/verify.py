@@ -145,7 +145,6 @@ def verify(
     Skill is 1 − mean score / climatology's mean score: 1 is perfect, and 0 is no better than
     climatology. Climatology is the fold's training years or, for a table, the record without the
     year forecast. It needs three years. Against quantiles it is reduced to the same quantiles.
-    An ensemble that is climatology itself is its own reference, so its skill is exactly 0.
 
     A score marked (site) is found for each site, and the median over sites is given. Pooling
     would credit a forecast for telling large rivers from small ones.
@@ -153,7 +152,8 @@ def verify(
     A hindcast's members are evenly spaced quantiles, as the attribute `sampling` of its `volume`
     says. They have no sampling noise to correct, so their fair CRPS and RPS equal the plain ones,
     and q(τ) is interpolated with rank i at the level (i + 1/2) / m. Other members count as a random
-    sample: traces, tables, archives of release 0.1, and a part of a hindcast's members.
+    sample: traces, tables, archives of release 0.1, and a part of a hindcast's members. Members
+    that are climatology's years, each once, are the whole of it and are not corrected either.
 
     **Forecasts that the method did not make**
 
@@ -172,7 +172,8 @@ def verify(
       score. Quantiles count as members [5]. `crpss` is its skill, as is `crpss_median_site` (site).
       Quantiles that all lie on one side of 0.5 have no CRPS, RPS or Brier score.
     - `fair_crps`: the same with 2m(m − 1) for 2m², which removes the penalty on a small random
-      sample [6]. It needs two members. `fair_crpss` is its skill against climatology's `crps`.
+      sample [6]. It needs two members. `fair_crpss` is its skill against climatology's `crps`,
+      which is what an endless ensemble drawn from climatology would score.
 
     **Terciles and events**
 

@@ -95,7 +95,7 @@ def test_only_two_members_or_more_have_fair_scores():
     fair = ["fair_crps", "fair_rps"]
     assert case([15, 25], 25)[fair].tolist() == [0, 0]
     assert case([15], 25)[fair].isna().all()
-    assert case([15, 25], 25, levels=(0.1, 0.9))[[*fair, "climatology_fair_crps"]].isna().all()
+    assert case([15, 25], 25, levels=(0.1, 0.9))[fair].isna().all()
 
 
 def test_quantiles_are_set_against_the_same_quantiles_of_climatology():

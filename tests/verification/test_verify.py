@@ -8,7 +8,6 @@ import xarray as xr
 
 import gpuens
 from gpuens.archive import read
-from gpuens.verification.metrics import SKILLS
 from tests.basins import VALIDATIONS
 
 LEVELS = [0.1, 0.5, 0.9]
@@ -128,24 +127,43 @@ def test_climatologys_own_quantiles_have_no_skill(tmp_path):
     assert [scores.crpss, scores.quantile_skill] == pytest.approx([0, 0], abs=1e-12)
 
 
-def assert_no_skill(scores):
-    skills = [*SKILLS, "crpss_median_site", "rpss_median", "mae_skill", "r2"]
-    assert {name: float(scores[name]) for name in skills} == dict.fromkeys(skills, 0)
-    assert scores.likelihood == 1
-    assert max(scores.correlation, scores.nse, scores.kge) < 0
-
-
 @pytest.mark.parametrize("validation", VALIDATIONS)
-def test_climatology_has_no_skill_on_any_score(basin, validation):
-    archive = basin.run(method="climatology", validation=validation)
-    assert_no_skill(gpuens.verify(archive).isel(issue=0))
+def test_climatology_has_no_skill(basin, validation):
+    archive = basin.run(method="climatology", validation=validation, members=1000)
+    scores = gpuens.verify(archive).isel(issue=0)
+    assert [scores.crpss, scores.fair_crpss] == pytest.approx([0, 0], abs=1e-3)
+    others = scores[["quantile_skill", "rpss", "fair_rpss", "brier_skill"]].to_dataarray()
+    assert others.values == pytest.approx(0, abs=0.06)  # few years have no exact terciles
+    assert scores.r2 == 0 > max(scores.correlation, scores.nse, scores.kge)
 
 
-def test_a_table_of_the_other_years_has_no_skill_on_a_skewed_river(tmp_path):
-    observed = np.random.default_rng(0).lognormal(3, 1, 12).round(1)
-    others = np.array([np.delete(observed, n) for n in range(12)])
-    members = {f"m{n}": others[:, n] for n in range(11)}
-    assert_no_skill(overall(verify_table(tmp_path, observed, **members)))
+OBSERVED = np.random.default_rng(0).lognormal(3, 1, 13).round(1)
+OTHER_YEARS = np.array([np.delete(OBSERVED, n) for n in range(13)])
+
+
+def test_a_table_of_the_other_years_is_no_sample_and_has_no_skill(tmp_path):
+    members = {f"m{n}": column for n, column in enumerate(OTHER_YEARS.T)}
+    scores = overall(verify_table(tmp_path, OBSERVED, **members))
+    skills = scores[["crpss", "fair_crpss", "rpss", "fair_rpss"]].to_dataarray()
+    assert skills.values == pytest.approx(0, abs=1e-6)
+    table = tmp_path / "f.csv"
+    compared = gpuens.compare([table, table], tmp_path / "o.csv")
+    assert compared.score[0, -1] == pytest.approx(scores.crps)
+
+
+def test_every_pair_of_draws_from_climatology_has_on_average_no_fair_skill(tmp_path):
+    sites = [f"{first} {second}" for first in range(12) for second in range(12)]
+    rows = [
+        (site, 2001 + n, OBSERVED[n], *OTHER_YEARS[n, list(map(int, site.split()))])
+        for site in sites
+        for n in range(13)
+    ]
+    table = pd.DataFrame(rows, columns=["site_id", "year", "volume", "m1", "m2"])
+    table.drop(columns="volume").assign(issue="04-01").to_csv(tmp_path / "f.csv", index=False)
+    table.drop(columns=["m1", "m2"]).to_csv(tmp_path / "o.csv", index=False)
+    scores = overall(gpuens.verify(tmp_path / "f.csv", tmp_path / "o.csv"))
+    assert [scores.fair_crpss, scores.fair_rpss] == pytest.approx([0, 0], abs=1e-6)
+    assert scores.crpss < -0.4
 
 
 def test_pbias_and_the_mean_percent_error_can_differ_in_sign(tmp_path):
