@@ -104,7 +104,7 @@ def read_forecasts(source: TableSource, units: str | None) -> xr.Dataset:
         raise InputError(f"{path}: every forecast is blank or a missing-value code.")
 
     axes = {"site": sites, "issue": issues, "year": years}
-    coordinates = axes | season_axes(stated_seasons(table, sites))
+    coordinates = axes | season_axes(stated_seasons(table, sites, column=""))
     attributes = {"units": _stated_unit(table, list(layout.columns), units)}
     if layout.convention is Convention.MEMBER:
         return xr.Dataset({"volume": ((*axes, "member"), values, attributes)}, coordinates)

@@ -18,6 +18,7 @@ from gpuens.data.job import EVERY_DAY, JobSource, JobSpec
 from gpuens.data.normals import EXCEEDANCE_PERCENT
 from gpuens.data.quality.flags import flags_as_json, stored_flags
 from gpuens.data.quality.outages import Outage, stored_outages
+from gpuens.data.seasons import Seasons, seasons_of
 from gpuens.errors import InputError
 from gpuens.models.base import Method
 from gpuens.models.custom import UserFunction
@@ -28,6 +29,7 @@ from gpuens.products.plots.plot import require_charts
 from gpuens.runs.forecast import forecast_settings, with_exceedance
 from gpuens.runs.guidance import no_forecast_error, run_guidance
 from gpuens.runs.runner import ExecutionOptions, job_and_method
+from gpuens.verification.agreement import season_clash
 from gpuens.verification.arithmetic import pearson_correlation
 from gpuens.verification.distributions import quantiles_of
 from gpuens.verification.sources import ForecastSource, open_source, with_observations
@@ -184,8 +186,8 @@ def guidance(
         if scratch:
             stack.callback(shutil.rmtree, scratch, ignore_errors=True)
         forecast = loaded.with_settings(issues=issues, **forecast_settings(year))
-        result = year_to_date(forecast, chosen, options, loaded.hindcast.years)
-    result["official"] = official_forecasts(official_source, result)
+        result, seasons = year_to_date(forecast, chosen, options, loaded.hindcast.years)
+    result["official"] = official_forecasts(official_source, result, seasons)
     result = with_summary(result).assign_attrs(notice=NOTICE)
     if output is not None:
         from gpuens.products.pages.guidance import write_products
@@ -196,8 +198,11 @@ def guidance(
 
 def year_to_date(
     job: JobSpec, method: Method, options: ExecutionOptions, years: tuple[int, int] | None
-) -> xr.Dataset:
-    """Run the forecast `job`, with a hindcast of the earlier `years` for each day's skill."""
+) -> tuple[xr.Dataset, Seasons]:
+    """Run the forecast `job`, with a hindcast of the earlier `years` for each day's skill.
+
+    The sites' seasons are returned too.
+    """
     archive = run_guidance(job, method, options, years)
     volumes = archive["exceedance_volume"].to_numpy()[:, :, None]
     outlook = with_exceedance(archive.isel(year=[-1]), volumes)
@@ -225,7 +230,8 @@ def year_to_date(
     }
     kept["quality_flags"] = flags_as_json(f for f in stored_flags(outlook.attrs) if f.year == year)
     kept["failed_sites"] = _failed_forecasts(outlook)
-    return result.compute().drop_attrs(deep=False).assign_attrs(kept, year=year)
+    result = result.compute().drop_attrs(deep=False).assign_attrs(kept, year=year)
+    return result, seasons_of(archive)
 
 
 def _held_while_stale(skill: xr.DataArray, outages: list[Outage]) -> xr.DataArray:
@@ -264,8 +270,13 @@ def hindcast_skill(hindcast: xr.DataArray, record: xr.DataArray) -> xr.DataArray
     return (correlation.clip(min=0) ** 2).drop_attrs().assign_attrs(long_name=meaning)
 
 
-def official_forecasts(source: ForecastSource | None, result: xr.Dataset) -> xr.DataArray:
-    """Lay out the official forecasts as `exceedance_volume`, with NaN on the days without."""
+def official_forecasts(
+    source: ForecastSource | None, result: xr.Dataset, seasons: Seasons
+) -> xr.DataArray:
+    """Lay out the official forecasts as `exceedance_volume`, with NaN on the days without.
+
+    Those of another season than the site's are left out, since they are of another volume.
+    """
     ours, year = result["exceedance_volume"], result.attrs["year"]
     official = xr.full_like(ours, np.nan).assign_attrs(long_name="official forecast")
     if source is None:
@@ -275,4 +286,8 @@ def official_forecasts(source: ForecastSource | None, result: xr.Dataset) -> xr.
     official.data = levels[:, :, 0].reindex(site=ours["site"].data, issue=ours["issue"].data).data
     if official.isnull().all():
         log.warning(f"{source.name} has no forecast for these sites and days of water year {year}.")
+    if clash := season_clash(seasons, "the guidance", seasons_of(theirs), source.name):
+        sites, message = clash
+        log.warning(f"{message} Those official forecasts are left out.")
+        official.loc[{"site": sites}] = np.nan
     return official

@@ -109,9 +109,9 @@ def open_site_table(
     table = read_table(TableSource.parse(path), ANY_SITE)
     records = site_records(table, (10, 9))  # with which one stated month never runs backwards
     seasons = stated_seasons(table, records.indexes["site"].tolist())
-    if "elevation" in by or not any(seasons.values()):
+    if "elevation" in by:
         table.require(*FEET, *METRES)
-    if "elevation" not in by and (observed is None or not any(seasons.values())):
+    elif observed is None or not any(seasons.values()):
         warn_unused(
             "--site-table", "gives elevations for --by elevation, and seasons for --observed"
         )

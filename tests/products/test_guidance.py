@@ -131,6 +131,17 @@ def test_every_product_has_its_numbers_and_the_notice(basin, tmp_path):
         assert not [line for line in browser.get_log("browser") if line["level"] == "SEVERE"]
 
 
+def test_official_forecasts_of_another_season_are_left_out(basin, tmp_path, caplog):
+    (official := tmp_path / "official.csv").write_text(
+        "site_id,issue_date,forecast_period,volume_10,volume_50,volume_90\n"
+        "beta,2017-11-01,APR-SEP,90,120,160\n"
+        "gamma,2017-11-01,APR-JUL,90,120,160\n"
+    )
+    medians = guide(basin, official=official).official.sel(issue="11-01", exceedance=50)
+    np.testing.assert_array_equal(medians.sel(site=["beta", "gamma"]), [np.nan, 120])
+    assert "At beta, the guidance is of April to July, but" in caplog.text
+
+
 def test_a_table_keeps_its_own_issue_date(run, tmp_path):
     command = "guidance", AMERICAN_FORK, "--target", "flow_apr_sep", "-o", "out"
     status, printed, _ = run(*command, "--year", 1986, "--json", "--png", "plots")
