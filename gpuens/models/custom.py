@@ -12,7 +12,8 @@ from gpuens.backends.base import Mixture
 from gpuens.errors import InputError, RunError
 from gpuens.models.base import Method, MethodResult
 from gpuens.models.choices import by_series, predictor_choices
-from gpuens.models.fingerprint import ModuleVariables, fingerprint, ignoring_own_changes
+from gpuens.models.fingerprint import fingerprint, ignoring_own_changes
+from gpuens.models.module_variables import ModuleVariables
 from gpuens.predictors.candidates import fold_predictors
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.design import build_design

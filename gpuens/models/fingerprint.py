@@ -15,17 +15,14 @@ import io
 import itertools
 import logging
 import os
-import pickle
 import site
 import sys
 import sysconfig
 import threading
-import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from functools import cache, partial
-from importlib import import_module, metadata
+from importlib import metadata
 from importlib.util import find_spec
 from pathlib import Path
 from types import (
@@ -38,14 +35,13 @@ from types import (
     MethodType,
     ModuleType,
 )
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 ITSELF = "itself"  # the part that is not a global variable
 UNREADABLE = "unreadable"  # as a part's digest
 UNSET = "unset"
-MAX_SENT_BYTES = 1 << 20  # of one variable. A worker's own import must give it a larger one.
 PLAIN = (type(None), type(...), bool, int, float, complex, str, range, itertools.count)
 # What these hold cannot change a forecast, or is the same in no two processes.
 IGNORED = (
@@ -60,17 +56,18 @@ IGNORED = (
 # Code that uses one of these may reach variables whose names it does not spell out.
 ANY_ATTRIBUTE = {"getattr", "vars", "__dict__", "globals", "eval"}
 ANY_GLOBAL = {"globals", "eval"}
+ENVIRONMENT_READERS = {"environ", "getenv"}
 IMPORTERS = ("import_module", "__import__")
 
 # By a part's name and the digest that a run left it with, its digest before that run.
 _before_runs: dict[tuple[str, str], str] = {}
-_adopted: set[uuid.UUID] = set()  # the `ModuleVariables` that this process already has
 
 
 def fingerprint(function: Callable[..., object]) -> dict[str, str]:
     """Digest the function `ITSELF`, and each global variable that it uses, as `module.name`.
 
-    A part that holds something which cannot be read, such as a connection, is `UNREADABLE`.
+    An environment variable that it reads by name is `$NAME`. A part that holds something which
+    cannot be read, such as a connection, is `UNREADABLE`.
     """
     parts = sorted(_Walk(function).parts.items())
     digests = {name: _before_runs.get((name, digest), digest) for name, digest in parts}
@@ -93,39 +90,29 @@ def ignoring_own_changes(function: Callable[..., object]) -> Iterator[None]:
                 _before_runs[name, digest] = earlier
 
 
-@dataclass(frozen=True)
-class ModuleVariables:
-    """The values of the variables that a function uses in the user's modules, for its workers.
+def global_variables(function: Callable[..., object]) -> list[tuple[str, str]]:
+    """List the module and name of each global variable that the function uses."""
+    parts = (part.rpartition(".") for part in _Walk(function).parts)
+    return [(module, name) for module, _, name in parts if module]
 
-    A worker process imports those modules afresh. After `settings.SCALE = 2`, it would otherwise
-    run another method than the one that was fingerprinted.
+
+def source_digest(function: Callable[..., object]) -> str | None:
+    """Digest a function's source text, which is all that release 0.1 kept of it.
+
+    It is None unless that text settles the result, as when the function uses only libraries.
     """
-
-    pickles: dict[tuple[str, str], bytes]  # by module and name
-    token: uuid.UUID
-
-    @classmethod
-    def of(cls, function: Callable[..., object]) -> Self:
-        pickles: dict[tuple[str, str], bytes] = {}
-        for part in _Walk(function).parts:
-            module, _, name = part.rpartition(".")
-            if module != "__main__":  # a script's variables travel with its functions
-                with suppress(Exception):  # not all can be pickled
-                    content = pickle.dumps(getattr(sys.modules[module], name))
-                    pickles |= {(module, name): content} if len(content) <= MAX_SENT_BYTES else {}
-        _adopted.add(token := uuid.uuid4())
-        return cls(pickles, token)
-
-    def adopt(self) -> None:
-        """Set the variables that differ in this process, once for each run."""
-        if self.token in _adopted:
-            return
-        for (module, name), content in self.pickles.items():
-            with suppress(Exception):  # the module or the value's class may be absent here
-                variables = vars(import_module(module))
-                if name not in variables or pickle.dumps(variables[name]) != content:
-                    variables[name] = pickle.loads(content)
-        _adopted.add(self.token)
+    if not isinstance(function, FunctionType):
+        return None
+    walk = _Walk(function)
+    held = function.__defaults__, function.__kwdefaults__, function.__closure__, vars(function)
+    used = (
+        function.__globals__.get(part.rpartition(".")[2]) for part in walk.parts.keys() - {ITSELF}
+    )
+    if any(held) or walk.modules or not all(map(walk.is_library_code, used)):
+        return None
+    with suppress(OSError):
+        return hashlib.sha256(inspect.getsource(function).encode()).hexdigest()[:16]
+    return None
 
 
 class _Walk:
@@ -218,6 +205,11 @@ class _Walk:
         package = module.partition(".")[0]
         return package != self.own_package and _is_installed(package)
 
+    def is_library_code(self, value: object) -> bool:
+        if isinstance(value, ModuleType):
+            return self._is_library(value.__name__)
+        return callable(value) and self._name_in_library(value) is not None
+
     def _name_in_library(self, value: object) -> list[str] | None:
         """Name a library's function, class or object, such as `scipy.stats.norm`, and version."""
         module = getattr(value, "__module__", None) or type(value).__module__
@@ -252,6 +244,9 @@ class _Walk:
         self.names.update(code.co_names)
         if ANY_GLOBAL.intersection(code.co_names):
             self.modules[str(namespace.get("__name__"))] = namespace
+        if ENVIRONMENT_READERS.intersection(code.co_names):
+            for name in os.environ.keys() & {c for c in code.co_consts if isinstance(c, str)}:
+                self.parts[f"${name}"] = self.digest(os.environ[name]).hex()[:16]
         imported: list[object] = []
         steps = _instructions(code)
         for number, step in enumerate(steps):

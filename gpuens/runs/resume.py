@@ -38,7 +38,9 @@ from gpuens.archive.write import start_archive, write_labels
 from gpuens.data.job import JobSpec
 from gpuens.data.quality.flags import flags_as_json
 from gpuens.errors import InputError, format_bytes, format_count, format_list
-from gpuens.models.fingerprint import ITSELF, UNREADABLE
+from gpuens.models.base import Method
+from gpuens.models.custom import UserMethod
+from gpuens.models.fingerprint import ITSELF, UNREADABLE, source_digest
 from gpuens.runs.cluster import Cluster
 from gpuens.runs.tasks import Plan
 
@@ -130,11 +132,11 @@ def _root_of_job(store: Store, plan: Plan) -> Root:
     """
     likeliest, *others = possible_roots(store)
     try:
-        _check_same_job(store, likeliest.attributes, plan.attributes)
+        _check_same_job(store, likeliest.attributes, plan)
     except InputError:
         for root in others:
             with suppress(InputError):
-                _check_same_job(store, root.attributes, plan.attributes)
+                _check_same_job(store, root.attributes, plan)
                 return root
         raise
     return likeliest
@@ -241,8 +243,9 @@ def check_disk_space(store: Store, needed: int, freed: int = 0) -> None:
         )
 
 
-def _check_same_job(store: Store, stored: dict[str, Any], requested: Mapping[str, Any]) -> None:
-    """Raise unless two sets of root attributes have the same settings and input files."""
+def _check_same_job(store: Store, stored: dict[str, Any], plan: Plan) -> None:
+    """Raise unless the stored root attributes have the plan's settings, method and input files."""
+    requested = plan.attributes
     old, new = _flat_settings(stored), _flat_settings(requested)
     changes = [
         f"{key} was {old.get(key, 'unset')}, now {new.get(key, 'unset')}"
@@ -252,7 +255,9 @@ def _check_same_job(store: Store, stored: dict[str, Any], requested: Mapping[str
     if changes:
         raise InputError(f"{store} holds another job ({'; '.join(changes)}). {OVERWRITE_ADVICE}")
     job = json.loads(requested["job"])
-    _check_same_method(store, json.loads(stored["job"])["hindcast"], job["hindcast"])
+    _check_same_method(
+        store, json.loads(stored["job"])["hindcast"], job["hindcast"], plan.config.method
+    )
     old, new = json.loads(stored["input_sha256"]), json.loads(requested["input_sha256"])
     # A region often names the job's own files, and each is listed once.
     if changed := dict.fromkeys(file_name(job, role) for role in new if new[role] != old.get(role)):
@@ -261,7 +266,9 @@ def _check_same_job(store: Store, stored: dict[str, Any], requested: Mapping[str
         )
 
 
-def _check_same_method(store: Store, stored: dict[str, Any], requested: dict[str, Any]) -> None:
+def _check_same_method(
+    store: Store, stored: dict[str, Any], requested: dict[str, Any], method: Method
+) -> None:
     """Raise unless a user's method is known to be as it was, given two [hindcast] sections."""
     old, new = stored.get("method_source", {}), requested.get("method_source", {})
 
@@ -272,7 +279,10 @@ def _check_same_method(store: Store, stored: dict[str, Any], requested: dict[str
     if unreadable := [part for part, digest in new.items() if digest == UNREADABLE]:
         reason = f"there is no telling whether {listed(unreadable)} changed"
     elif not isinstance(old, dict):
-        reason = "gpuens 0.1 kept too little of it to tell whether it changed"
+        digest = source_digest(method.function) if isinstance(method, UserMethod) else None
+        if digest == old:
+            return
+        reason = "its code changed" if digest else "gpuens 0.1 did not keep the values that it uses"
     elif changed := [part for part in old | new if old.get(part) != new.get(part)]:
         reason = f"{listed(changed)} changed"
     else:

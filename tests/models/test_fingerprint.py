@@ -10,7 +10,7 @@ import pytest
 
 import gpuens
 from gpuens.models.custom import UserMethod
-from gpuens.models.fingerprint import UNREADABLE, fingerprint
+from gpuens.models.fingerprint import UNREADABLE, fingerprint, source_digest
 
 HEADER = """
 import dataclasses, enum, functools, importlib, logging, re, threading
@@ -115,7 +115,7 @@ def test_a_worker_gets_a_constant_that_was_set_after_import(tmp_path, monkeypatc
     sys.modules["helpers"].FACTOR = 7
     sent = pickle.dumps(method)
     del sys.modules["own_helper"], sys.modules["helpers"]
-    monkeypatch.setattr("gpuens.models.fingerprint._adopted", set())  # as in a new process
+    monkeypatch.setattr("gpuens.models.module_variables._adopted", set())  # as in a new process
     assert pickle.loads(sent).function(2) == 14
     del sys.modules["own_helper"], sys.modules["helpers"]
 
@@ -129,6 +129,26 @@ def test_a_docstring_changes_nothing():
         return 2 * y
 
     assert fingerprint(plain) == fingerprint(explained)
+
+
+def test_an_environment_variable_counts_if_the_function_names_it(monkeypatch):
+    def method(y):
+        return y * float(os.environ.get("OWN_SCALE", "1"))
+
+    found = [fingerprint(method)]
+    for name, value in [("OWN_SCALE", "2"), ("OWN_SCALE", "3"), ("UNUSED", "4")]:
+        monkeypatch.setenv(name, value)
+        found.append(fingerprint(method))
+    assert found[0] != found[1] != found[2] == found[3]
+
+
+def test_the_source_stands_for_a_method_only_if_it_shows_every_change(tmp_path, monkeypatch):
+    names = write(tmp_path, 1)
+    monkeypatch.syspath_prepend(tmp_path)
+    settled = [name for name in names if source_digest(importlib.import_module(name).method)]
+    for name in (*names, "helpers"):
+        del sys.modules[name]
+    assert settled == ["own_code", "own_argument_name", "own_set_literal"]
 
 
 SCALE = 1.0

@@ -1,8 +1,11 @@
 """Every release must open what the earlier ones stored. Never make these fixtures again."""
 
+import hashlib
+import inspect
 import json
 import shutil
 import zlib
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -141,6 +144,21 @@ def test_a_finished_archive_of_an_earlier_version_is_kept_and_said_to_be_so(form
     assert stored_files(format_1) == before
     assert run(*command, "--overwrite")[0] == 0
     assert gpuens.open_archive(format_1).attrs["gpuens_version"] == gpuens.__version__
+
+
+def halved(x, y, at, random):
+    return np.divide(y, 2)
+
+
+def test_a_users_method_keeps_its_finished_archive_if_its_source_says_all(format_1, basin):
+    job, store = rerun_of(format_1, basin)[1], open_store(format_1)
+    stored = json.loads(gpuens.open_archive(format_1).attrs["job"])
+    digest = hashlib.sha256(inspect.getsource(halved).encode()).hexdigest()[:16]
+    stored["hindcast"] |= {"method": "halved", "method_source": digest}
+    update_attributes(store, job=json.dumps(stored))
+    assert gpuens.hindcast(job, format_1, method=halved).attrs["gpuens_version"] == "0.1.0"
+    with pytest.raises(gpuens.InputError, match="did not keep the values"):
+        gpuens.hindcast(job, format_1, method=partial(halved))
 
 
 @pytest.mark.parametrize("fault", ["unfinished", "lost task", "truncated"])
