@@ -99,7 +99,7 @@ def year_axis(
     """
     if not outcome_years.size:
         raise InputError(
-            f"{table}: there is no outcome for any of the job's sites. A season that is summed "
+            f"{table}: there is no outcome for any of the sites. A season that is summed "
             "needs every one of its months."
         )
     record = int(outcome_years.min()), int(outcome_years.max())
