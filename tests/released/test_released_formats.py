@@ -1,5 +1,6 @@
 """Every release must open what the earlier ones stored. Never make these fixtures again."""
 
+import gzip
 import hashlib
 import inspect
 import json
@@ -49,6 +50,12 @@ FORMAT_2_CHECKSUMS = {
         "status": 2509513763,
         "point": 2204058592,
     },
+}
+# Format 2 as it is written with an `archive_id`, a copy of the root, and each chunk's CRC.
+WITH_IDS_CHECKSUMS = {
+    "own": {"volume": 1217649852, "status": 3901151946, "point": 2420129978},
+    "drop10": {"volume": 4044040626, "station_weight": 2833645516, "status": 2910782748},
+    "traces": {"volume": 3401637535, "storage": 4126862169, "site_status": 2077607535},
 }
 TRACES_1_CHECKSUMS = {
     "donor_year": 3472574942,
@@ -193,6 +200,27 @@ def test_format_2_opens_whole(tmp_path, validation):
     archive = gpuens.open_archive(path)
     assert {name: zlib.crc32(archive[name].values.tobytes()) for name in expected} == expected
     assert gpuens.status(path, check=True).state == "finished"
+
+
+@pytest.mark.parametrize("name", WITH_IDS_CHECKSUMS)
+def test_format_2_with_ids_opens_whole_from_the_copy_of_its_root(tmp_path, name):
+    shutil.unpack_archive(HERE / "archives_2_with_ids.zip", tmp_path)
+    path, expected = tmp_path / f"{name}.zarr", WITH_IDS_CHECKSUMS[name]
+    assert gpuens.status(path, check=True).state == "finished"
+    (path / "zarr.json").write_text("{")
+    assert gpuens.status(path).state == "damaged"
+    (path / "zarr.json").write_bytes(gzip.decompress((path / "receipts/root.json.gz").read_bytes()))
+    archive = gpuens.open_archive(path)
+    assert {name: zlib.crc32(archive[name].values.tobytes()) for name in expected} == expected
+
+
+def test_format_2_with_ids_notices_a_shard_in_the_wrong_place(tmp_path):
+    shutil.unpack_archive(HERE / "archives_2_with_ids.zip", tmp_path)
+    path = tmp_path / "own.zarr"
+    assert gpuens.verify(path).missing[-1] == 4
+    shutil.copy(path / "volume/c.0.0.1.0", path / "volume/c.0.0.0.0")
+    with pytest.raises(gpuens.InputError, match=r"volume/c\.0\.0\.0\.0 is corrupted"):
+        gpuens.verify(path)
 
 
 def test_traces_of_format_1_open_whole(tmp_path, run):
