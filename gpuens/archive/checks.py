@@ -11,20 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from gpuens.archive.metadata import (
-    FOREIGN,
+from gpuens.archive.manifests import (
     LAYOUT,
-    ROOT,
     Checksum,
     Manifest,
-    Root,
     damaged_files,
     file_fault,
     manifest_key,
     read_manifest,
-    read_root,
-    rerun_advice,
 )
+from gpuens.archive.metadata import FOREIGN, ROOT, Root, read_root, rerun_advice
 from gpuens.archive.shards import CRC_BYTES, crcs_by_chunk, read_index
 from gpuens.archive.store import Store
 from gpuens.errors import InputError

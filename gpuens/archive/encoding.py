@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numcodecs import Blosc, blosc
 
-from gpuens.archive.metadata import Checksum, checksum
+from gpuens.archive.manifests import Checksum, checksum
 from gpuens.archive.shards import build_shard, crc32c
 from gpuens.archive.store import Content, Part
 from gpuens.archive.tiling import Tiling

@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from gpuens.archive.encoding import ArrayFormat, rows_format, shape_of
-from gpuens.archive.metadata import EVEN_QUANTILES, FORMAT_VERSION, MANIFEST_FOLDER, ROOT
+from gpuens.archive.manifests import MANIFEST_FOLDER
+from gpuens.archive.metadata import EVEN_QUANTILES, FORMAT_VERSION, ROOT
 from gpuens.archive.store import joined
 from gpuens.archive.tiling import Tiling
 from gpuens.backends.base import Booleans, Integers

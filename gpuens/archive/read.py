@@ -19,19 +19,15 @@ from zarr.abc.store import Store as ZarrStore
 from zarr.storage import WrapperStore
 
 from gpuens.archive.checks import Checks
+from gpuens.archive.manifests import LAYOUT, Manifest, damaged_files, read_manifest, task_manifests
 from gpuens.archive.metadata import (
     EVEN_QUANTILES,
     FOREIGN,
-    LAYOUT,
     ROOT,
-    Manifest,
     Root,
     archive_attributes,
-    damaged_files,
-    read_manifest,
     required_root,
     rerun_advice,
-    task_manifests,
 )
 from gpuens.archive.row_reader import RowReader, row_readers
 from gpuens.archive.store import Store, open_store

@@ -10,18 +10,15 @@ from numcodecs import BitRound
 from gpuens import __version__
 from gpuens.archive.encoding import ArrayFormat, EncodedFile
 from gpuens.archive.lock import Lock
-from gpuens.archive.metadata import (
-    FORMAT_VERSION,
+from gpuens.archive.manifests import (
     LAYOUT,
     MANIFEST_FOLDER,
-    ROOT,
-    RUN_FOLDER,
     Manifest,
     checksum,
     read_manifest,
     write_manifest,
-    write_root,
 )
+from gpuens.archive.metadata import FORMAT_VERSION, ROOT, RUN_FOLDER, write_root
 from gpuens.archive.store import Store, map_concurrently
 from gpuens.archive.tiling import Block
 from gpuens.models.rows import Rows

@@ -32,7 +32,8 @@ from gpuens.runs.runner import ExecutionOptions, job_and_method
 from gpuens.verification.agreement import season_clash
 from gpuens.verification.arithmetic import pearson_correlation
 from gpuens.verification.distributions import quantiles_of
-from gpuens.verification.sources import ForecastSource, open_source, with_observations
+from gpuens.verification.observations import with_observations
+from gpuens.verification.sources import ForecastSource, open_source
 
 MIN_SKILL_YEARS = 5
 OUTLOOK = (

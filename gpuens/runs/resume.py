@@ -15,21 +15,23 @@ import xarray as xr
 from gpuens import __version__
 from gpuens.archive.checks import Checks, metadata_files
 from gpuens.archive.lock import Lock
-from gpuens.archive.metadata import (
-    FOREIGN,
+from gpuens.archive.manifests import (
     LAYOUT,
     Failure,
     Manifest,
-    Root,
     TaskManifest,
     damaged_files,
+    manifest_key,
+    read_manifest,
+    task_manifests,
+)
+from gpuens.archive.metadata import (
+    FOREIGN,
+    Root,
     is_of_this_version,
     maker,
-    manifest_key,
     possible_roots,
-    read_manifest,
     read_root,
-    task_manifests,
     update_attributes,
 )
 from gpuens.archive.store import Store

@@ -18,14 +18,12 @@ from typing import Any
 import xarray as xr
 
 from gpuens.archive.lock import SHARED_STORE_ADVICE, Lock, check_unlocked, locked
+from gpuens.archive.manifests import MANIFEST_FOLDER, TaskManifest, manifest_key
 from gpuens.archive.metadata import (
-    MANIFEST_FOLDER,
-    TaskManifest,
     archive_attributes,
     explain_not_an_archive,
     has_lost_its_root,
     is_empty,
-    manifest_key,
     read_root,
     required_root,
     update_attributes,

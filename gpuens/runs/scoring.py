@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import xarray as xr
 
 from gpuens.archive.lock import Lock
-from gpuens.archive.metadata import TaskManifest
+from gpuens.archive.manifests import TaskManifest
 from gpuens.archive.read import open_checked
 from gpuens.archive.tiling import Block
 from gpuens.runs.cluster import Cluster

@@ -11,7 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from gpuens.archive.lock import RunRecord, run_records
-from gpuens.archive.metadata import TaskManifest, manifest_key, required_root
+from gpuens.archive.manifests import TaskManifest, manifest_key
+from gpuens.archive.metadata import required_root
 from gpuens.archive.store import open_store
 from gpuens.archive.tiling import Tiling
 from gpuens.runs.cluster import Cluster

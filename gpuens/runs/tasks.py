@@ -20,12 +20,7 @@ import xarray as xr
 from gpuens.archive.encoding import ArrayFormat
 from gpuens.archive.layout import TaskArray, allocate
 from gpuens.archive.lock import Lock
-from gpuens.archive.metadata import (
-    Failure,
-    TaskManifest,
-    read_manifest,
-    write_manifest,
-)
+from gpuens.archive.manifests import Failure, TaskManifest, read_manifest, write_manifest
 from gpuens.archive.size import MEMBER_BYTES
 from gpuens.archive.store import Content
 from gpuens.archive.tiling import Block, Tiling

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from itertools import combinations
 from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -19,14 +18,12 @@ import xarray as xr
 
 from gpuens.archive.read import Labels, Years, forecast_values
 from gpuens.backends.base import Booleans, Floats, Integers
-from gpuens.data.flows import UNNAMED_SITE
 from gpuens.data.job import JobSource, JobSpec
 from gpuens.data.tables.identifiers import check_leading_zeros
 from gpuens.data.units import UNKNOWN
 from gpuens.errors import InputError, format_list
 from gpuens.models.base import Method
 from gpuens.runs.runner import ExecutionOptions, job_and_method
-from gpuens.verification.agreement import check_seasons
 from gpuens.verification.arithmetic import divide_or_nan
 from gpuens.verification.blanks import ON_THE_SHARED, with_blanks_noted
 from gpuens.verification.cases import (
@@ -41,24 +38,23 @@ from gpuens.verification.fallbacks import cases_at, fallback_shares, is_missing
 from gpuens.verification.groups import Groups, Sums, check_groupings
 from gpuens.verification.hindcasts import ScoredHindcast
 from gpuens.verification.metrics import lists_climatology
-from gpuens.verification.significance import CONFIDENCE, sign_test, skill_interval, skill_of_pairs
-from gpuens.verification.sources import (
+from gpuens.verification.observations import (
     TARGET_PURPOSE,
-    ForecastSource,
-    Location,
-    WorkerPool,
-    forecast_seasons,
-    in_units_of_archive,
-    lone_site_name,
-    open_record,
-    open_site_table,
-    open_source,
+    Observations,
     unit_factor,
-    warn_unused,
-    with_declared_units,
     with_observations,
 )
+from gpuens.verification.significance import CONFIDENCE, sign_test, skill_interval, skill_of_pairs
+from gpuens.verification.sources import (
+    ForecastSource,
+    Location,
+    open_site_table,
+    open_source,
+    warn_unused,
+    with_declared_units,
+)
 from gpuens.verification.verify import CONVENTION, NOTES
+from gpuens.verification.workers import WorkerPool
 
 MAX_FORECASTS = 20
 OBSERVATIONS_AGREE_WITHIN = 1e-3
@@ -300,56 +296,6 @@ def _hindcast_losses(
         for name, dimensions in SUMMARY.items()
     }
     return replace(hindcast.source, is_stored=False).with_variables(**summary)
-
-
-@dataclass
-class Observations:
-    """The observations of a comparison, which are read once the forecasts' seasons are known."""
-
-    location: Location | None
-    target: str | None
-    sites: xr.Dataset | None  # the table of sites
-    record: xr.DataArray | None = None
-
-    def read(self, sources: list[ForecastSource]) -> xr.DataArray | None:
-        """Return those that were given, if any, summed over the seasons of these sets."""
-        if self.location is not None and self.record is None:
-            seasons = forecast_seasons(sources, self.sites)
-            self.record = open_record(self.location, self.target, seasons)
-        return self.record
-
-    def shared(
-        self, made: list[ForecastSource], given: list[ForecastSource]
-    ) -> list[ForecastSource]:
-        """Attach them to every `given` set or, if there are none, the first archive's to tables.
-
-        The hindcasts that were just `made` come first, and have theirs already.
-        """
-        for first, other in combinations(made[:1] + given, 2):
-            _check_same_seasons(first, other)
-        record = self.read(made + given)
-        archives = (s.forecasts["record"].rename(s.name) for s in made + given if s.is_archive)
-        for_tables = next(archives, None) if record is None else record
-        if for_tables is not None and UNNAMED_SITE in for_tables.indexes["site"]:
-            lone = [lone_site_name(made + given, self.sites)]
-            given = [
-                replace(s, forecasts=s.forecasts.assign_coords(site=lone))
-                if UNNAMED_SITE in s.forecasts.indexes["site"]
-                else s
-                for s in given
-            ]
-        return made + [
-            with_observations(s, record if s.is_archive else for_tables, self.sites) for s in given
-        ]
-
-
-def _check_same_seasons(first: ForecastSource, other: ForecastSource) -> None:
-    """Refuse two sets that state different seasons, which one record cannot both match."""
-    if first.is_archive and other.is_archive:
-        volumes = in_units_of_archive(other.forecasts["record"].rename(other.name), first)
-    else:
-        volumes = forecast_values(other.forecasts).rename(other.name)
-    check_seasons(first.forecasts, first.name, volumes)
 
 
 def _compare(sources: list[ForecastSource], by: str, seed: int, pool: WorkerPool) -> xr.Dataset:

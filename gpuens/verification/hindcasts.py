@@ -21,8 +21,9 @@ from gpuens.runs.tasks import BlockResult
 from gpuens.verification.cases import Columns, Scorer, SiteLabels, Summary, joined
 from gpuens.verification.groups import Groups
 from gpuens.verification.metrics import Scoring
-from gpuens.verification.sources import ForecastSource, WorkerPool, archive_source
+from gpuens.verification.sources import ForecastSource, archive_source
 from gpuens.verification.verify import Verifier
+from gpuens.verification.workers import WorkerPool
 
 Preparation = Callable[[ForecastSource], tuple[ForecastSource, Scorer[Summary]]]
 

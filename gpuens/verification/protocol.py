@@ -16,16 +16,16 @@ from gpuens.verification.blanks import LEFT_OUT, with_blanks_noted
 from gpuens.verification.distributions import RODEO_LEVELS
 from gpuens.verification.groups import Groups
 from gpuens.verification.metrics import Scoring
+from gpuens.verification.observations import ready_to_score
 from gpuens.verification.sources import (
     ForecastSource,
     Location,
-    WorkerPool,
     open_site_table,
     open_source,
-    ready_to_score,
     with_declared_units,
 )
 from gpuens.verification.verify import CONVENTION, NOTES, Verifier
+from gpuens.verification.workers import WorkerPool
 
 ISSUES = ["01-01", "02-01", "03-01", "04-01"]
 YEARS = range(2004, 2024)

@@ -26,19 +26,18 @@ from gpuens.verification.cases import Columns, Scorer, SiteLabels, SortedForecas
 from gpuens.verification.distributions import RODEO_LEVELS
 from gpuens.verification.groups import ALL, Groups, Sums
 from gpuens.verification.metrics import SCORES, Scoring, Threshold, score_cases
+from gpuens.verification.observations import TARGET_PURPOSE, ready_to_score
 from gpuens.verification.sources import (
-    TARGET_PURPOSE,
     ForecastSource,
     Location,
-    WorkerPool,
     holds_traces,
     monthly_sources,
     open_site_table,
     open_source,
-    ready_to_score,
     warn_unused,
     with_declared_units,
 )
+from gpuens.verification.workers import WorkerPool
 
 CONVENTION = "Levels are quantiles: 0.1 is the dry end, and is 90% exceedance."
 NOTES = ("summed", "incomplete")  # attributes that say what became of the inputs

@@ -13,7 +13,8 @@ import gpuens
 from gpuens.archive.checks import Checks
 from gpuens.archive.encoding import ArrayFormat, rows_format
 from gpuens.archive.forecast_rows import forecast_rows
-from gpuens.archive.metadata import damaged_files, required_root
+from gpuens.archive.manifests import damaged_files
+from gpuens.archive.metadata import required_root
 from gpuens.archive.row_reader import RowReader, row_readers
 from gpuens.archive.store import DiskStore, InMemoryStore
 from gpuens.archive.tiling import Block, Tiling

@@ -1,6 +1,6 @@
 import numpy as np
 
-from gpuens.archive.metadata import checksum
+from gpuens.archive.manifests import checksum
 from gpuens.archive.write import rounded_to_bits
 
 

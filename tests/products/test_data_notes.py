@@ -21,7 +21,8 @@ from gpuens.products.text.forecasts import (
     outlook_as_text,
 )
 from gpuens.service.results import page_of_forecasts, with_data_notes
-from gpuens.verification.sources import WorkerPool, open_archive_source
+from gpuens.verification.sources import open_archive_source
+from gpuens.verification.workers import WorkerPool
 from tests.basins import assert_same_bits, river_job, with_own_gauge, with_region, with_series
 from tests.runs.grids import slow_except
 

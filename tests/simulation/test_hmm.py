@@ -8,7 +8,7 @@ from scipy import stats
 
 import gpuens
 from gpuens.simulation.hmm import maximum_likelihood_std
-from gpuens.verification.sources import site_volumes
+from gpuens.verification.observations import site_volumes
 
 TRANSITION = np.array([[0.9, 0.1], [0.25, 0.75]])
 

@@ -19,7 +19,8 @@ from gpuens.data.tables.read import read_table
 from gpuens.errors import InputError
 from gpuens.predictors.climate import FALSE_DISCOVERY_RATE, known_on
 from gpuens.verification.arithmetic import pearson_correlation
-from gpuens.verification.sources import Location, site_volumes
+from gpuens.verification.observations import site_volumes
+from gpuens.verification.sources import Location
 
 SIGNIFICANCE = 0.05
 COMPOSITE_YEARS = 6

@@ -16,7 +16,8 @@ from gpuens.simulation.hmm import HiddenMarkovModel
 from gpuens.simulation.hmm_fit import fit_hmm
 from gpuens.verification.arithmetic import pearson_correlation
 from gpuens.verification.metrics import TERCILES
-from gpuens.verification.sources import Location, site_volumes
+from gpuens.verification.observations import site_volumes
+from gpuens.verification.sources import Location
 
 BASELINE = "AR(1)"
 SIMULATIONS = 1200

@@ -15,8 +15,9 @@ from gpuens.products.plots.site import DEFAULT_ISSUE, SITE_CHARTS, SiteTables, w
 from gpuens.products.plots.skill import chart_verifier, overall_charts
 from gpuens.verification.cases import Columns, Scorer, SiteLabels, SortedForecasts
 from gpuens.verification.metrics import SCORES, VOLUME
-from gpuens.verification.sources import ForecastSource, WorkerPool
+from gpuens.verification.sources import ForecastSource
 from gpuens.verification.verify import BatchScores, Verifier
+from gpuens.verification.workers import WorkerPool
 
 MAX_PLOTTED_FORECASTS = 600_000  # about 20 MB of the page
 TABLE_SCORES = {  # with their decimals

@@ -10,7 +10,8 @@ import xarray as xr
 from gpuens.archive.read import Labels, Years
 from gpuens.data.files import atomic_write
 from gpuens.products.plots.plot import require_charts, save_png
-from gpuens.verification.sources import Location, WorkerPool, open_archive_source
+from gpuens.verification.sources import Location, open_archive_source
+from gpuens.verification.workers import WorkerPool
 
 
 def report(

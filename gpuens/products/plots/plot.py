@@ -9,7 +9,8 @@ import xarray as xr
 
 from gpuens.data.files import atomic_write
 from gpuens.errors import InputError, require_extra, suggestion
-from gpuens.verification.sources import Location, WorkerPool, holds_traces, open_archive_source
+from gpuens.verification.sources import Location, holds_traces, open_archive_source
+from gpuens.verification.workers import WorkerPool
 
 if TYPE_CHECKING:
     from altair import LayerChart
