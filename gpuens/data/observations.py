@@ -52,7 +52,8 @@ def read_observations(
     outcomes = seasonal_outcomes(all_series, xr.Dataset(coords=season_axes(months)), None, Screen())
     outcomes, screen = outcomes.assign_coords(season_axes(seasons)), Screen()
     check_outcomes(outcomes, source.name, screen)  # one slip would swamp every score
-    log_flags(latest_first(screen.flags), outcomes.attrs["forecast_years"], "09-30")
+    flags = [flag for flag in screen.flags if not flag.site or flag.site in used]
+    log_flags(latest_first(flags), outcomes.attrs["forecast_years"], "09-30")
     record = outcomes["outcome"].rename(year="record_year")
     record.attrs = {"units": outcomes.attrs["units"]}
     if is_summed and used:

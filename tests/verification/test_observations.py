@@ -73,6 +73,20 @@ def test_months_are_summed_over_each_sites_own_season(both, caplog):
     assert mae(archive("long"), "lone.csv") == 1
 
 
+def test_only_the_faults_of_the_sites_that_are_scored_are_named(caplog):
+    years = range(1981, 2021)
+    volumes = [40 + year % 7 for year in years]
+    slipped = [*volumes[:30], 1000 * volumes[30], *volumes[31:]]
+    sites = {"long": volumes, "short": slipped}
+    rows = [(site, *row) for site in sites for row in zip(years, sites[site], strict=True)]
+    pd.DataFrame(rows, columns=["site_id", "year", "volume_kaf"]).to_csv("slip.csv", index=False)
+    pd.read_csv("table.csv").query("site_id == 'long'").to_csv("long.csv", index=False)
+    gpuens.verify("long.csv", "slip.csv")
+    assert "Quality control" not in caplog.text
+    gpuens.verify("table.csv", "slip.csv")
+    assert "Quality control: site short" in caplog.text
+
+
 def test_a_site_whose_season_lacks_a_month_is_named(both, caplog):
     pd.read_csv("monthly.csv").query("month < 9").to_csv("monthly.csv", index=False)
     assert gpuens.verify(both, "monthly.csv").sites.values[-1] == 1
