@@ -17,7 +17,7 @@ from gpuens.data import calendar
 from gpuens.data.calendar import Dates
 from gpuens.data.job import JobSpec
 from gpuens.data.known_values import NEVER
-from gpuens.data.quality.outages import Outage, State, joined
+from gpuens.data.quality.outages import OLD_VALUES, Outage, State, joined
 from gpuens.data.quality.station_days import MAX_READING_AGE_DAYS
 from gpuens.predictors.climate import climate_predictors
 from gpuens.predictors.flow import MIN_SHARE_OF_DAYS, RECENT_DAYS
@@ -28,6 +28,9 @@ USUAL_YEARS = 3  # an input is usual on a date if most of these had it
 MIN_STALE_DAYS = 2  # that are missing before the issue date; one is the common delay
 MIN_OUTAGE_SHARE = 1 / 3  # of a site's usual stations or gauges, by their prior weights
 MIN_CHANGED_SHARE = 0.1  # of them, for their going or coming to pass for a trend
+# Snow is frozen once no station has changed for so many days. A few stations can stand still for
+# longer by chance, so the days times the number that have snow must reach a total too.
+MIN_FROZEN_DAYS, MIN_FROZEN_STATION_DAYS, MIN_FROZEN_SWE_IN = 8, 40, 1.0
 TREND_DAYS = 7
 
 
@@ -142,7 +145,7 @@ class Feeds:
             changed = np.zeros(feed.is_usual.shape, dtype=bool)
             for state, flags in feed.faults.items():
                 changed |= (
-                    flags | flags[:, before] if state == "stale" else flags ^ flags[:, before]
+                    flags | flags[:, before] if state in OLD_VALUES else flags ^ flags[:, before]
                 )
             causes = [(changed, MIN_CHANGED_SHARE)]
             if feed.name in ELEMENTS:
@@ -187,6 +190,14 @@ def _has_share(flags: Booleans, is_usual: Booleans, weight: Floats, share: float
     return np.asarray((flagged > 0) & (flagged >= share * (weight @ is_usual)))
 
 
+def _last_flagged(flags: Booleans) -> Integers:
+    """Find, at each position along the first axis, the last that is flagged so far, or 0."""
+    last = (flags.T * np.arange(len(flags), dtype=np.int16)).T
+    for n in range(1, len(last)):  # several times as fast as np.maximum.accumulate
+        np.maximum(last[n - 1], last[n], out=last[n])
+    return np.asarray(last)
+
+
 class _FeedReader:
     """Makes the feeds of the last year of some records, whose first years say what is usual."""
 
@@ -203,6 +214,8 @@ class _FeedReader:
                     records[key].to_numpy() for key in ("site_station", "station_prior")
                 )
                 yield self._of_steps(name, name, links, prior)
+                if name == "swe":
+                    yield self._of_frozen_snow(links)
         for name in ("daily_flow", "monthly"):
             if name in records:
                 yield self._of_steps(name, name, self.own)
@@ -244,11 +257,8 @@ class _FeedReader:
         recorded = values.to_numpy()  # (step, place, year); a rejected reading is infinite
 
         # Position n of these is for the time when n steps are over. A step is numbered from 1.
-        number = np.arange(len(ends) + 1, dtype=np.int16)[:, None, None]
         present = np.concatenate([np.zeros(recorded[:1].shape, bool), np.isfinite(recorded)])
-        latest = number * present
-        for n in range(1, len(latest)):  # several times as fast as np.maximum.accumulate
-            np.maximum(latest[n - 1], latest[n], out=latest[n])
+        latest = _last_flagged(present)
         place, year = np.arange(present.shape[1])[:, None], np.arange(len(self.years))
 
         def at(running: np.ndarray, steps: Integers) -> np.ndarray:
@@ -270,11 +280,35 @@ class _FeedReader:
 
         step = step[..., -1]
         if prior is None:
-            in_gap = np.maximum.accumulate(number[..., 0] * ~present[..., -1], axis=0)
+            in_gap = _last_flagged(~present[..., -1])
             step = np.where(faults["gap"], latest[in_gap[step, place], place, -1], step)
         days = np.vstack([np.full(len(year), NEVER), ends])
         earlier = days[latest[-1, :, :-1], year[:-1]].max(axis=1, keepdims=True)
         return Feed(name, is_usual, faults, np.maximum(days[step, -1], earlier), links, prior)
+
+    def _of_frozen_snow(self, links: Integers) -> Feed:
+        """Make a feed, whose places are sites, of snow that arrives but only repeats old values.
+
+        Quality control cannot see that, since each station agrees with its neighbours.
+        """
+        first = calendar.first_of_month(self.years[-1], 0).astype(np.int64)
+        over = np.minimum(self.issue_days[:, -1] - first, calendar.DAYS)  # (issue,)
+        now = [self.records[name].to_numpy()[..., -1] for name in ELEMENTS if name in self.records]
+        # As (element, day, station), with a blank day before the first, and a blank station -1.
+        depths = np.pad(
+            np.stack(now)[:, : over.max()], ((0, 0), (1, 0), (0, 1)), constant_values=np.nan
+        )
+        is_new = (np.isfinite(depths) & (depths != np.roll(depths, 1, axis=1))).any(axis=0)
+        changed, has_snow = _last_flagged(is_new)[over].T, depths[0, over].T >= MIN_FROZEN_SWE_IN
+        last, with_snow = np.zeros((2, len(links), len(over)), dtype=np.int16)
+        for stations in links.T:
+            np.maximum(last, changed[stations], out=last)
+            with_snow += has_snow[stations]
+        days = over - last
+        is_frozen = (days >= MIN_FROZEN_DAYS) & (days * with_snow >= MIN_FROZEN_STATION_DAYS)
+        faults: dict[State, Booleans] = {"lost": np.zeros_like(is_frozen), "frozen": is_frozen}
+        dates = np.where(is_frozen, first + last - 1, NEVER)
+        return Feed("swe", np.ones_like(is_frozen), faults, dates, self.own)
 
     def _of_series(self, name: str) -> Feed:
         values, last, is_late = (

@@ -17,7 +17,7 @@ from gpuens.data.calendar import issue_dates
 from gpuens.data.job import EVERY_DAY, JobSource, JobSpec
 from gpuens.data.normals import EXCEEDANCE_PERCENT
 from gpuens.data.quality.flags import flags_as_json, stored_flags
-from gpuens.data.quality.outages import Outage, stored_outages
+from gpuens.data.quality.outages import OLD_VALUES, Outage, stored_outages
 from gpuens.data.seasons import Seasons, seasons_of
 from gpuens.errors import InputError
 from gpuens.models.base import Method
@@ -242,7 +242,7 @@ def _held_while_stale(skill: xr.DataArray, outages: list[Outage]) -> xr.DataArra
         days = np.flatnonzero(
             (dates >= outage.first_issue_date) & (dates <= outage.last_issue_date)
         )
-        if outage.state == "stale" and outage.input in ELEMENTS and len(days) and days[0]:
+        if outage.state in OLD_VALUES and outage.input in ELEMENTS and len(days) and days[0]:
             own = held.data[skill.indexes["site"].get_loc(outage.site)]
             own[days] = np.minimum(own[days], own[days[0] - 1])
     return held

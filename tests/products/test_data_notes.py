@@ -73,6 +73,17 @@ def test_a_large_share_of_the_stations_is_an_outage(basin, lost, counted):
     assert {outage[3:] for outage in found} == counted
 
 
+def test_snow_that_repeats_its_last_values_is_frozen(basin):
+    snow = basin.tables["station_daily"]
+    readings = ["swe_in", "precip_accum_in"]
+    last = snow[snow.date == "2018-02-09"].set_index("station_id")[readings]
+    later = snow.date.between("2018-02-10", "2018-09-30")
+    snow.loc[later, readings] = last.loc[snow.station_id[later]].to_numpy()
+    result = forecast(basin, "02-17", "02-18", "03-01")
+    assert outages(result, "first_issue_date") == {("swe", "frozen", "2018-02-09", "2018-02-18")}
+    assert "outage: snow unchanged at every station since 2018-02-09" in outlook_as_text(result)
+
+
 def test_flow_that_is_lost_or_has_a_gap(basin):
     cut(basin, "daily_flow", "2017-08-15", only="site_id == 'beta'")
     cut(basin, "daily_flow", "2018-03-20", "2018-03-29", "site_id == 'gamma'")
@@ -205,6 +216,7 @@ def test_guidance_without_snow_has_no_trend_and_the_skill_of_a_job_without_it(ba
     summary = summary_table(result)
     assert set(summary.trend) == {"unknown"}
     assert summary.change.isna().all()
+    assert "A ring marks" in gpuens.plot(result, "map").title.to_dict()["subtitle"][1]
     text = guidance_as_text(result)
     assert "beta: outage: snow lost (last value 2017-12-09), in the forecasts of 2017-12-18" in text
     assert text.count("the last forecast with up-to-date snow, of 12-11, had a median of") == 3
@@ -272,6 +284,8 @@ def test_traces_record_the_outages_of_their_year(basin):
     assert ("swe", "lost", "2018-03-09") in outages(archive)
     page = with_data_notes(page_of_forecasts(archive.volume, [0.5], 1, 0), archive)
     assert page["items"][0]["outages"][0]["last_date"] == "2018-03-09"
+    chart = gpuens.plot(archive, "volume", site="beta")
+    assert f"2018: {SNOW_LOST}" in chart.title.to_dict()["subtitle"]
 
 
 def test_a_station_that_is_screened_out_is_named_and_makes_no_trend(basin):

@@ -9,7 +9,8 @@ from typing import Any, Literal
 
 from gpuens.errors import format_count, format_list
 
-State = Literal["gap", "stale", "lost"]
+State = Literal["gap", "frozen", "stale", "lost"]
+OLD_VALUES: tuple[State, ...] = ("frozen", "stale")  # in which a forecast still uses the input
 MAX_OUTAGES_LOGGED = 20
 INPUT_NAMES = {
     "swe": "snow",
@@ -28,7 +29,8 @@ class Outage:
     """An input that a site usually has, and that some of its forecasts lack or have only late.
 
     A `lost` input is too old to use, and a `stale` one is used with an old value. One with a `gap`
-    is up to date, but lacks earlier values that a predictor needs.
+    is up to date, but lacks earlier values that a predictor needs. A `frozen` one arrives, but has
+    stopped changing.
     """
 
     site: str
@@ -54,6 +56,8 @@ class Outage:
         name, where = INPUT_NAMES.get(self.input, name), ""
         if self.state == "gap":
             return f"{name} has a gap after {self.last_date}"
+        if self.state == "frozen":
+            return f"{name} unchanged at every station since {self.last_date}"
         if self.usual_stations and self.is_partial:
             noun = "gauge" if section == "region" else "station"
             where = f" at {self.stations} of {format_count(self.usual_stations, noun)}"
