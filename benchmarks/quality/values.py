@@ -20,12 +20,13 @@ from gpuens.backends.base import Booleans, Floats
 from gpuens.data import calendar
 from gpuens.data.job import JobSpec
 from gpuens.data.load import read_records
-from gpuens.data.quality.dated import SERIES, Naming, check_readings
+from gpuens.data.quality.columns import check_columns
+from gpuens.data.quality.dated import Naming, check_readings
+from gpuens.data.quality.dated_rules import SERIES
 from gpuens.data.quality.flags import RULES
 from gpuens.data.quality.flows import check_daily_flows, check_monthly_volumes
 from gpuens.data.quality.outcomes import check_outcomes
 from gpuens.data.quality.screen import Screen
-from gpuens.data.quality.yearly import check_columns
 
 CFS_IN_CMS, MM_IN_INCH = 35.3147, 25.4
 SERIES_FILES = {"basin_swe": "swe_mm", "basin_soil": "deep_soil_mm"}

@@ -12,7 +12,8 @@ from gpuens.data.calendar import first_days, month_position, months_from_calenda
 from gpuens.data.climate_fields import field_by_month, file_digest, is_netcdf, stated_last_month
 from gpuens.data.files import how_to_set
 from gpuens.data.job import MAX_CLIMATE_MONTHS, Climate
-from gpuens.data.quality.dated import SERIES, Naming, check_readings
+from gpuens.data.quality.dated import Naming, check_readings
+from gpuens.data.quality.dated_rules import SERIES
 from gpuens.data.quality.screen import Screen
 from gpuens.data.tables import column_names
 from gpuens.data.tables.grid import Grid

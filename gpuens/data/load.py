@@ -16,11 +16,11 @@ from gpuens.data.files import TableSource
 from gpuens.data.flows import daily_flows, flow_series, monthly_volumes, seasonal_outcomes
 from gpuens.data.job import MAX_YEARS, Hindcast, JobSpec
 from gpuens.data.predictor_table import table_records
+from gpuens.data.quality.columns import check_columns
 from gpuens.data.quality.flags import latest_first, log_flags
 from gpuens.data.quality.flows import check_daily_flows, check_monthly_volumes, resum_outcomes
 from gpuens.data.quality.outcomes import check_outcomes
 from gpuens.data.quality.screen import Screen
-from gpuens.data.quality.yearly import check_columns
 from gpuens.data.region import region_sites, with_region
 from gpuens.data.seasons import listed_seasons, volumes_seasons, with_stated_seasons
 from gpuens.data.series_dates import KNOWN_ON

@@ -11,7 +11,8 @@ from gpuens.backends.base import Floats, Integers
 from gpuens.data import calendar
 from gpuens.data.job import JobSpec, UserSeries
 from gpuens.data.known_values import NEVER, DatedRows, known_values
-from gpuens.data.quality.dated import SERIES, Naming, check_readings
+from gpuens.data.quality.dated import Naming, check_readings
+from gpuens.data.quality.dated_rules import SERIES
 from gpuens.data.quality.screen import Screen
 from gpuens.data.series_dates import KNOWN_ON, RowDater, known_on_column
 from gpuens.data.tables import column_names

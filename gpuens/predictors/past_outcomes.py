@@ -78,9 +78,10 @@ PATTERNS = tuple(_patterns())
 def withheld_values(inputs: Inputs, folds: Folds, values: Floats) -> Booleans:
     """Flag what each fold must not use of the direct predictors (site, issue, predictor, year).
 
-    That is a training year's value that holds a held-out outcome, and a value such as 999 that the
-    training years show to be a missing-value code. The result is (case, predictor, year), with no
-    cases if there is nothing to flag. Only what the user supplies is looked at.
+    That is a training year's value that holds a held-out outcome, an extreme value that holds an
+    outcome which the fold found wrong, and a value such as 999 that the training years show to be
+    a missing-value code. The result is (case, predictor, year), with no cases if there is nothing
+    to flag. Only what the user supplies is looked at.
     """
     sites, issues, predictors, years = values.shape
     nothing = np.empty((0, predictors, years), dtype=bool)
@@ -89,7 +90,9 @@ def withheld_values(inputs: Inputs, folds: Folds, values: Floats) -> Booleans:
     series = values[:, :, supplied].reshape(sites, -1, years)
     is_suspect = is_positive_code(series)
     pattern = np.full((sites, series.shape[1], folds.train.shape[1]), -1)
-    if (folds.train & np.logical_or.accumulate(folds.held_out, axis=-1)).any():
+    is_wrong = (inputs.trainable & ~np.isnan(inputs.outcome))[:, None] & folds.real[..., None]
+    is_wrong &= ~folds.train & ~folds.held_out
+    if is_wrong.any() or (folds.train & np.logical_or.accumulate(folds.held_out, axis=-1)).any():
         pattern = find_patterns(
             np.where(is_suspect, np.nan, series),
             _plain_outcomes(inputs),
@@ -102,7 +105,12 @@ def withheld_values(inputs: Inputs, folds: Folds, values: Floats) -> Booleans:
     flags = np.zeros((*pattern.shape, years), dtype=bool)
     for index in np.unique(pattern[pattern >= 0]):
         holds_held_out = folds.train & _within_reach(folds.held_out, PATTERNS[index])
-        flags |= (pattern == index)[..., None] & holds_held_out[:, None]
+        is_spoilt = holds_held_out[:, None]
+        if is_wrong.any():
+            holds_wrong = _within_reach(is_wrong, PATTERNS[index])
+            is_outside = _outside_range(series, folds.train & ~holds_held_out & ~holds_wrong)
+            is_spoilt = is_spoilt | holds_wrong[:, None] & is_outside
+        flags |= (pattern == index)[..., None] & is_spoilt
     site, row = np.nonzero(is_suspect.any(axis=-1))
     flags[site, row] |= codes_in_folds(
         series[site, row, None], is_suspect[site, row, None], folds.train[site] & ~flags[site, row]
@@ -197,6 +205,14 @@ def _within_reach(held_out: Booleans, pattern: Pattern) -> Booleans:
     if pattern.last is None:
         return np.asarray(np.logical_or.accumulate(lagged[pattern.first], axis=-1))
     return np.asarray(lagged[pattern.first : pattern.last + 1].any(axis=0))
+
+
+def _outside_range(series: Floats, years: Booleans) -> Booleans:
+    """Flag the values (site, series, fold, year) beyond the range of each fold's `years`."""
+    values = series[:, :, None]
+    within = np.where(years[:, None], values, np.nan)
+    low, high = (most.reduce(within, axis=-1, keepdims=True) for most in (np.fmin, np.fmax))
+    return np.asarray((values < low) | (values > high))
 
 
 def _in_form(series: Floats, form: str, outcome: Floats) -> Floats:

@@ -16,7 +16,7 @@ from gpuens.data.files import TableSource
 from gpuens.data.job import JobSource, JobSpec
 from gpuens.data.load import read_records
 from gpuens.data.normals import EXCEEDANCE_PERCENT, normals
-from gpuens.data.quality.outcomes import warn_of_medians_beyond_record
+from gpuens.data.quality.medians import warn_of_medians_beyond_record
 from gpuens.errors import InputError, format_list
 from gpuens.models.custom import UserFunction
 from gpuens.predictors.feeds import data_end

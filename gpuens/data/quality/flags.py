@@ -47,6 +47,17 @@ class Flag:
         return {name: value for name, value in vars(self).items() if value is not None}
 
 
+def figure(value: float) -> str:
+    """Write a value with four significant digits, or all those before the point."""
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
+
+
+def against_range(value: float, low: float, high: float, unit: str, years: str) -> str:
+    """Word a cause, as in '61,000 kaf, against 83.1 to 670 in other years'."""
+    amount = f"{figure(value)} {unit}".strip()
+    return f"{amount}, against {figure(low)} to {figure(high)} in {years}"
+
+
 def latest_first(flags: Iterable[Flag]) -> list[Flag]:
     """Sort flags from the latest to the earliest, and drop any repeats."""
     return sorted(set(flags), key=lambda flag: (flag.year, flag.date, str(flag)), reverse=True)

@@ -5,16 +5,10 @@ import xarray as xr
 
 from gpuens.backends.base import Booleans, Floats, Integers
 from gpuens.data import calendar
-from gpuens.data.quality.dated import (
-    Limits,
-    MonthlyExtremes,
-    Naming,
-    Readings,
-    check_readings,
-    check_years,
-)
-from gpuens.data.quality.flags import Flag
-from gpuens.data.quality.history import figure
+from gpuens.data.quality.dated import MonthlyExtremes, Naming, check_readings, check_years
+from gpuens.data.quality.dated_rules import Limits, Readings
+from gpuens.data.quality.flags import Flag, figure
+from gpuens.data.quality.history import history_of
 from gpuens.data.quality.outcomes import as_read
 from gpuens.data.quality.screen import Screen
 from gpuens.data.quality.yearly import FIRST_YEARS, disagreement
@@ -103,8 +97,7 @@ def _check_against_gauge(sites: xr.Dataset, days: Integers, naming: Naming, scre
     sign, expected = disagreement(monthly, gauged, counted)
     for site, month, year in np.argwhere(np.abs(sign) == 1):
         volume, likely = monthly[site, month, year], expected[site, month, year]
-        is_sound = (sign[site, month] == 0) & counted[site, 0]
-        is_sound &= (np.arange(len(is_sound)) < year) | (is_sound.cumsum() <= FIRST_YEARS)
+        is_sound = history_of(year, (sign[site, month] == 0) & counted[site, 0], FIRST_YEARS)
         usual = np.median(monthly[site, month, is_sound]) if is_sound.any() else np.nan
         if not max(volume, likely) > MIN_SHARE_OF_USUAL * usual:
             continue

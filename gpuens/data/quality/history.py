@@ -15,7 +15,7 @@ from gpuens.backends.base import Booleans, Floats, Integers
 MIN_YEARS = 2  # of a history that judges anything
 SHORT_YEARS = 5  # a history of this length doubles the limits
 USUAL_HIGH, USUAL_LOW = 2.0, 2.5  # extremes further than this from their mean widen the limits
-FIRST_YEARS = 11  # where a record's values fall in two groups, most of these are in the right one
+LEADING_YEARS = 11  # where a record falls in two groups, most of these are in the right one
 MAX_GAP_UP, MAX_GAP_DOWN = 3.0, 15.0  # between one of a record's values and the next in size
 MAX_ALLOWANCE = 3.0  # by which a gap must be wider to cut off several values, or to leave few
 
@@ -114,6 +114,12 @@ class History:
         years += is_added
 
 
+def history_of(year: int, counted: Booleans, first_years: int) -> Booleans:
+    """Flag which of one record's `counted` years may judge a year: the earlier, and the first."""
+    is_first = counted.cumsum() <= first_years
+    return np.asarray(counted & (is_first | (np.arange(len(counted)) < year)))
+
+
 def _totals(highs: Floats, lows: Floats) -> Floats:
     extremes = np.fmax.reduce(highs), np.fmin.reduce(lows)
     sums = np.nansum(highs, axis=0), np.nansum(lows, axis=0)
@@ -152,14 +158,15 @@ def beyond_gap(values: Floats, up: float = MAX_GAP_UP, down: float = MAX_GAP_DOW
 
 
 def _allowance(cut_off: Floats, kept: Floats) -> Floats:
-    return np.where(kept >= FIRST_YEARS, np.minimum(np.sqrt(cut_off), MAX_ALLOWANCE), MAX_ALLOWANCE)
+    """Give the factor by which a gap must be wider, for the counts of values on its two sides."""
+    return np.minimum(np.where(kept >= LEADING_YEARS, np.sqrt(cut_off), np.inf), MAX_ALLOWANCE)
 
 
 def first_years_quantiles(values: Floats, *levels: float) -> Floats:
     """Return some quantiles (..., level) of the first years of each record (..., year)."""
     rank = (~np.isnan(values)).cumsum(axis=-1, dtype=np.int16)
-    ordered = np.sort(np.where(rank <= FIRST_YEARS, values, np.nan))
-    last = np.clip(rank[..., -1:], 1, FIRST_YEARS) - 1
+    ordered = np.sort(np.where(rank <= LEADING_YEARS, values, np.nan))
+    last = np.clip(rank[..., -1:], 1, LEADING_YEARS) - 1
     return np.take_along_axis(ordered, np.round(last * np.array(levels)).astype(int), axis=-1)
 
 
@@ -167,14 +174,3 @@ def runs_of(flags: Booleans) -> list[Integers]:
     """List the positions of each run of flags."""
     positions = np.flatnonzero(flags)
     return np.split(positions, np.flatnonzero(np.diff(positions) > 1) + 1) if flags.any() else []
-
-
-def figure(value: float) -> str:
-    """Write a value with four significant digits, or all those before the point."""
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
-
-
-def against_range(value: float, low: float, high: float, unit: str, years: str) -> str:
-    """Word a cause, as in '61,000 kaf, against 83.1 to 670 in other years'."""
-    amount = f"{figure(value)} {unit}".strip()
-    return f"{amount}, against {figure(low)} to {figure(high)} in {years}"

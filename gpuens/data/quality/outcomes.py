@@ -5,7 +5,6 @@ one in the last. But a held-out outcome must not decide which years its own fore
 So each fold repeats the judgement on its training years alone, from the outcomes as read.
 """
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -15,18 +14,11 @@ import xarray as xr
 
 from gpuens.backends.base import Booleans, Floats, Integers
 from gpuens.data.calendar import month_position
-from gpuens.data.quality.flags import Flag, Rule
-from gpuens.data.quality.history import (
-    against_range,
-    beyond_gap,
-    figure,
-    first_years_quantiles,
-    runs_of,
-)
+from gpuens.data.quality.flags import Rule, against_range, figure
+from gpuens.data.quality.history import beyond_gap, first_years_quantiles, runs_of
 from gpuens.data.quality.screen import Screen
-from gpuens.data.quality.yearly import flag_repeated_years
+from gpuens.data.quality.yearly import flag_of_years, flag_repeated_years
 from gpuens.data.units import UNKNOWN
-from gpuens.errors import format_list
 
 # What the folds need, in the records beside an `outcome` that has its faults blanked.
 AS_READ, SEASON_MONTHS = FOLD_VARIABLES = "outcome_as_read", "season_months"
@@ -37,9 +29,6 @@ MAX_OFF_SUM, MAX_OFF_PART, QUARTILE_POWER = 1.2, 3.0, 6
 SAME_RATIO, MIN_YEARS_WITH_MONTHS = 1.005, 5
 MIN_SHARE_OF_MEDIAN = 0.25  # months that sum to this make an outcome of zero or less suspect
 MIN_SHIFT, MIN_SHIFTED_YEARS, SHIFT_IN_SCATTERS = 7.0, 4, 4  # of a change of level that is suspect
-MAX_MEDIAN_OVER_RECORD = 1.5
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -66,12 +55,14 @@ class OutcomeCheck:
         return years & ~self.against_history(years)
 
     def against_history(self, years: Booleans) -> Booleans:
+        """Flag the outcomes that a gap in size parts from the others of their set."""
         if not self.by_history:
             return np.zeros_like(years)
         return beyond_gap(np.where(years, self.values[:, None], np.nan))
 
     @np.errstate(all="ignore")
     def against_months(self, years: Booleans) -> Booleans:
+        """Flag the outcomes that are far from their set's usual ratio to the months."""
         if self.months is None:
             return np.zeros_like(years)
         ratio = np.where(self.months > 0, self.values / self.months, np.nan)
@@ -103,11 +94,8 @@ def check_outcomes(records: xr.Dataset, name: str, screen: Screen) -> None:
     if "monthly" in records and records.attrs["sums_its_months"] and screen.applies("neighbours"):
         records[SEASON_MONTHS] = ("site", "year"), _season_months(records)
     check = OutcomeCheck.of(records, screen.skipped)
-    values, sites, years = (
-        check.values,
-        records.indexes["site"].tolist(),
-        records["year"].to_numpy(),
-    )
+    values, years = check.values, records["year"].to_numpy()
+    sites = records.indexes["site"].tolist()
     unit = records.attrs["units"].replace(UNKNOWN, "")
     present = ~np.isnan(values[:, None])
     off_months = check.against_months(present)
@@ -115,19 +103,7 @@ def check_outcomes(records: xr.Dataset, name: str, screen: Screen) -> None:
     kept = np.where(off_months[:, 0] | off_history, np.nan, values)
 
     def report(site: int, run: Integers, rule: Rule, cause: str, left_out: bool = True) -> None:
-        first, last = years[run[[0, -1]]].tolist()
-        screen.flags.append(
-            Flag(
-                site=sites[site] or None,
-                input=name,
-                year=first,
-                date=str(first),
-                last_date=str(last) if last > first else None,
-                rule=rule,
-                cause=cause,
-                left_out=left_out,
-            )
-        )
+        screen.flags.append(flag_of_years(sites[site], name, years[run], rule, cause, left_out))
 
     def report_history(faults: Booleans, left_out: bool) -> None:
         for site in np.flatnonzero(faults.any(axis=1)).tolist():
@@ -139,19 +115,12 @@ def check_outcomes(records: xr.Dataset, name: str, screen: Screen) -> None:
                 report(site, run, "history", cause, left_out)
 
     if check.months is not None:
-        is_odd = (values <= 0) & (
-            check.months > MIN_SHARE_OF_MEDIAN * first_years_quantiles(np.abs(kept), 0.5)
-        )
+        median = first_years_quantiles(np.abs(kept), 0.5)
+        is_odd = (values <= 0) & (check.months > MIN_SHARE_OF_MEDIAN * median)
         for site, year in np.argwhere(off_months[:, 0] | is_odd):
             volume, months = (figure(v[site, year]) for v in (values, check.months))
             cause = f"{volume} {unit}, but its months sum to {months}"
-            report(
-                site,
-                np.array([year]),
-                "neighbours",
-                cause,
-                left_out=bool(off_months[site, 0, year]),
-            )
+            report(site, np.array([year]), "neighbours", cause, bool(off_months[site, 0, year]))
     if check.by_history:
         report_history(off_history, left_out=True)
         report_history(beyond_gap(kept, SUSPECT_GAP_UP, SUSPECT_GAP_DOWN), left_out=False)
@@ -162,9 +131,8 @@ def check_outcomes(records: xr.Dataset, name: str, screen: Screen) -> None:
             report(site, run, "unit_change", cause, left_out=False)
     flag_repeated_years(kept, name, sites, years, screen)
     if not np.array_equal(kept, values, equal_nan=True):
-        records[AS_READ], records["outcome"] = (
-            records["outcome"].copy(data=v) for v in (values, kept)
-        )
+        records[AS_READ] = records["outcome"]
+        records["outcome"] = records["outcome"].copy(data=kept)
 
 
 @np.errstate(all="ignore")
@@ -187,25 +155,3 @@ def _shifts(values: Floats) -> list[tuple[int, int, float]]:
     size = np.where(is_long, np.abs(shift), 0.0)[site, year]
     found = np.flatnonzero((size > np.log(MIN_SHIFT)) & (size > SHIFT_IN_SCATTERS * scatter))
     return [(s, year[s], np.exp(shift[s, year[s]])) for s in found.tolist()]
-
-
-def warn_of_medians_beyond_record(forecast: xr.Dataset) -> None:
-    """Name the sites whose median, in one year's forecast, is far above all earlier volumes.
-
-    This catches a fault that no rule saw, or whose rule is off.
-    """
-    is_earlier = forecast["record_year"].to_numpy() < forecast["year"].item()
-    highest = np.fmax.reduce(forecast["record"].to_numpy()[:, is_earlier], axis=1, initial=0.0)
-    medians = np.nan_to_num(forecast["exceedance_volume"].sel(exceedance=50).to_numpy()[..., 0])
-    sites = np.flatnonzero((medians.max(axis=1) > MAX_MEDIAN_OVER_RECORD * highest) & (highest > 0))
-    names, issues = forecast["site"].to_numpy(), forecast["issue"].to_numpy()
-    cases = [
-        f"{names[site]} on {issues[medians[site].argmax()]} "
-        f"({figure(medians[site].max())} against {figure(highest[site])})"
-        for site in sites
-    ]
-    if cases:
-        log.warning(
-            f"The median is far above the largest volume on record at {format_list(cases)}. Check "
-            "this year's data before you use it."
-        )
