@@ -27,7 +27,8 @@ from gpuens.data.quality.yearly import (
 MAX_ABOVE, MAX_BELOW = 3.5, 150.0  # times a column's own range
 SUSPECT_ABOVE, SUSPECT_BELOW = 2.0, 4.0
 MAX_ROUNDING, MIN_SHARE_COPIED = 0.05, 0.75  # of a copy's values, and of its years
-MAX_DECIMALS, MAX_TYPED_DIGITS = 6, 5  # a computed value has more digits, whatever its size
+MAX_ORDINARY = 5.0  # the factor from the median within which an outcome is believed before its copy
+MAX_DECIMALS, MAX_TYPED_DIGITS = 6, 5  # a computed column has more, and shows no slip
 RATIOS_AT_ONCE = 2_000_000
 
 Cell = tuple[int, ...]  # the positions of a site, a column and a year
@@ -133,9 +134,8 @@ class _Columns:
         own, year = self.table[cell[:2]], cell[2]
         is_history = history_of(year, self.counted[cell[0]] & ~np.isnan(own), FIRST_YEARS)
         others = own[is_history & ~self.is_outside[cell[:2]]]
-        is_typed = np.isclose(
-            float(f"{own[year]:.{MAX_TYPED_DIGITS}g}"), own[year], rtol=1e-7, atol=0
-        )
+        shortened = [float(f"{value:.{MAX_TYPED_DIGITS}g}") for value in others]
+        is_typed = np.allclose(shortened, others, rtol=1e-7, atol=0)
         has_slipped = is_typed and _decimals(own[[year]]) > _decimals(others)
         return bool(own[year] > 0 and (has_slipped or self.below[cell] > MAX_BELOW))
 
@@ -156,10 +156,11 @@ def _as_copied(table: Floats, outcome: Floats) -> Floats:
 
 @np.errstate(all="ignore")
 def _miscopied(table: Floats, copied: Floats) -> dict[Cell, _Fault]:
-    """Find the copies that differ from their outcome, where the outcome is the more ordinary."""
+    """Find the copies that differ from their outcome, unless that is the one far out."""
     middle = first_years_quantiles(table, 0.5)
     error, own, outcomes = np.abs(np.log([table / copied, table / middle, copied / middle]))
-    is_wrong = np.isfinite(error) & (error > np.log(MIN_DISAGREEMENT)) & (own > outcomes)
+    is_wrong = np.isfinite(error) & (error > np.log(MIN_DISAGREEMENT))
+    is_wrong &= outcomes < np.maximum(own, np.log(MAX_ORDINARY))
     return {
         cell: _Fault(
             "neighbours", _points_to(table[cell], "last year's outcome", copied[cell]), True

@@ -4,7 +4,6 @@ Few values come near a limit of `dated_rules`, so each month's extremes are test
 the years that fail are looked at value by value. Flat lines are found here too.
 """
 
-import calendar
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuens.backends.base import Booleans, Floats, Integers
-from gpuens.data.calendar import calendar_month, months_from_dates, year_and_month
+from gpuens.data.calendar import months_from_dates, year_and_month
 from gpuens.data.quality.dated_rules import (
     Faults,
     Limits,
@@ -24,7 +23,7 @@ from gpuens.data.quality.dated_rules import (
     steady_months,
 )
 from gpuens.data.quality.flags import Flag, Rule, against_range, figure
-from gpuens.data.quality.history import History, Range, runs_of
+from gpuens.data.quality.history import MIN_YEARS, History, Range, runs_of
 from gpuens.data.quality.screen import Screen
 
 FLAT_VALUES, MIN_YEARS_NEVER_FLAT = 3, 8
@@ -110,11 +109,13 @@ def check_years(
     """
     history = History(extremes.high, extremes.low, counted, limits.first_years, limits.suspect)
     was_flat = np.zeros(extremes.high.shape[:2], dtype=bool)
+    years_seen = np.zeros(was_flat.shape, dtype=np.int64)
     ended = np.zeros(len(counted), dtype=np.int64)
     for year in np.flatnonzero(~np.isnan(extremes.high).all(axis=(0, 1))).tolist():
         high, low, is_flat = (values[..., year].copy() for values in extremes)
         usual = history.range_for(year)
         moves = (usual.years >= MIN_YEARS_NEVER_FLAT) & ~was_flat
+        moves &= years_seen >= MIN_YEARS  # `usual` may hold later years, but `was_flat` does not
         moves &= usual.mean_high >= limits.flat_range * usual.mean_low
         is_steady = steady_months(usual, limits)
         is_near_limit = may_be_out(high, low, usual, is_steady, limits)
@@ -136,6 +137,7 @@ def check_years(
                 high[:, places], low[:, places] = (values[:, places] for values in remaining)
         history.add(year, high, low)
         ended = ending
+        years_seen += ~np.isnan(high) & counted[:, year]
         was_flat |= WITHIN_TWO_MONTHS @ (is_flat & counted[:, year])
 
 
@@ -183,10 +185,8 @@ def _check_year(
             screen.flags.append(_flag(rows[run], rule, cause, naming))
 
     def against_month(row: int) -> str:
-        month = calendar.month_name[int(calendar_month(rows.month[row]))]
-        years = f"{month} of other years"
-        cell = rows.month[row], rows.place[row]
-        return against_range(value[row], history.low[cell], history.high[cell], naming.unit, years)
+        low, high = (ends[rows.month[row], rows.place[row]] for ends in (history.low, history.high))
+        return against_range(value[row], low, high, naming.unit, "other years at that season")
 
     for run in _runs_by_place(too_high, is_first):
         report(run, "spike" if len(run) == 1 else "unit_change", against_month(run[0]))

@@ -142,6 +142,7 @@ def out_of_range(
 
     falls = from_usual & (step * limits.step < 1) & (below > STEP_BEYOND_RANGE)
     falls &= (value > 0) | (value == 0) & (before >= usual.mean_low / 2)
+    falls &= usual.mean_high < limits.step * usual.mean_low  # or the month holds such steps anyway
     # Snow can start the year at any fraction of its usual depth.
     falls &= ~is_first | limits.is_river | (usual.high < MAX_SMOOTH_RATIO * usual.low)
     falls |= is_first & (ended[rows.place] < 0) & (value < usual.low)

@@ -29,6 +29,9 @@ STORM_DAYS = 3  # over which that is measured, since a storm reaches stations on
 MAX_LOSS_IN = {"swe": 4.0, "precip": 1.5}
 MAX_MELT_IN_PER_DAY, MAX_MELT_SHARE = 1.5, 0.1
 SPRING_DAY, SPRING_MELT_FACTOR = 197, 2.0  # from mid-April snow melts this much faster
+APRIL_DAY = 182
+# A noisy sensor may step by a multiple of its third largest zigzag in the last days, up to a limit.
+NOISE_DAYS, TIMES_ZIGZAG, MAX_NOISE_IN = 30, 6.0, 10.0
 MAX_FAULTS_IN_YEAR = 5
 UNIT_FACTORS = (25.4, 10, 2.54, 1 / 10, 1 / 25.4)
 UNIT_TOLERANCE = 0.05
@@ -46,13 +49,19 @@ class Steps:
     days_apart: Integers
 
 
-def screen_steps(record: StationDays, suspects: Integers, screen: Screen) -> list[Fault]:
+def screen_steps(
+    record: StationDays, suspects: Integers, has_readings: Booleans, screen: Screen
+) -> list[Fault]:
     """Blank the readings from each sudden fault until they step back, and list those faults.
 
-    `suspects` are the flat positions of the readings that may begin one.
+    `suspects` are the flat positions of the readings that may begin one. `has_readings` is
+    (station, year).
     """
     steps = _steps_to(record, suspects)
     is_fault = _is_too_large(record, steps)
+    is_fault &= ~(
+        _is_noise(record, steps, is_fault) | _is_habit(steps, record.element, has_readings)
+    )
     faults: list[Fault] = []
     order = np.lexsort((steps.day, steps.year, steps.station))
     for (station, year), of_year in groupby(
@@ -94,6 +103,38 @@ def _is_too_large(record: StationDays, steps: Steps) -> Booleans:
         record.element, steps.before, steps.after, steps.day, steps.days_apart
     )
     return is_alone | ~is_possible
+
+
+def _is_noise(record: StationDays, steps: Steps, chosen: Booleans) -> Booleans:
+    """Flag those of some steps that are no larger than their sensor's noise of late."""
+    size = np.abs(steps.after - steps.before)
+    is_noise = chosen & (size <= MAX_NOISE_IN)
+    day, station, year = (part[is_noise, None] for part in (steps.day, steps.station, steps.year))
+    changes = np.diff(
+        record.depths[np.maximum(day - np.arange(NOISE_DAYS, 0, -1), 0), station, year]
+    )
+    first, second = changes[:, :-1], changes[:, 1:]
+    zigzags = np.where(first * second < 0, np.minimum(abs(first), abs(second)), 0)
+    is_noise[is_noise] = size[is_noise] <= TIMES_ZIGZAG * np.sort(zigzags)[:, -3]
+    return is_noise
+
+
+def _is_habit(steps: Steps, element: str, has_readings: Booleans) -> Booleans:
+    """Flag the steps that show how a record is kept, since half of its earlier years have one.
+
+    Some records start each year above zero, and some end their snow abruptly in spring.
+    """
+    starts = (steps.days_apart > steps.day) & (steps.after > 0)
+    starts &= steps.after <= MAX_DEPTH_IN[element]
+    ends = (steps.after == 0) & (steps.day >= APRIL_DAY) & (element == "swe")
+    is_habit = np.zeros(len(starts), dtype=bool)
+    for is_kind in starts, ends:
+        cells = steps.station[is_kind], steps.year[is_kind]
+        has_kind = np.zeros_like(has_readings)
+        has_kind[cells] = True
+        alike, earlier = (flags.cumsum(axis=1)[cells] - 1 for flags in (has_kind, has_readings))
+        is_habit[is_kind] = 2 * alike >= earlier
+    return is_habit
 
 
 def _is_possible(

@@ -65,9 +65,10 @@ def screen_stations(
     for reason, cells in ("impossible values", impossible), ("small negatives set to zero", drifts):
         screen.count(column, reason, is_used.take(cells % is_used.size).sum())
 
-    faults = screen_steps(record, odd, screen)  # before the impossible values go, to name them
-    depths[impossible] = np.nan
-    faults += screen_levels(record, ~np.isnan(marks.latest).reshape(is_used.shape), screen)
+    has_readings = ~np.isnan(marks.latest).reshape(is_used.shape)
+    faults = screen_steps(record, odd, has_readings, screen)
+    depths[impossible] = np.nan  # only now, so that the steps to them are named
+    faults += screen_levels(record, has_readings, screen)
     return [fault for fault in faults if is_used[fault.station, fault.year]]
 
 

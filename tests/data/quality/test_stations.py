@@ -149,6 +149,29 @@ def test_a_station_with_no_neighbours_is_judged_by_its_past(basin, fault, rule):
     assert [(flag.year, flag.rule) for flag in flags_of(basin)] == [(YEAR, rule)]
 
 
+@pytest.mark.parametrize("column", [SWE, PRECIP])
+def test_a_start_above_zero_is_a_fault_unless_it_is_usual(basin, column):
+    change(basin, [column], lambda x: x + 20)
+    assert (flags_of(basin)[-1].date, flags_of(basin)[-1].rule) == (f"{YEAR - 1}-10-01", "spike")
+    change(basin, [column], lambda x: x + 20, first="1989-10-01", last=f"{YEAR - 1}-09-30")
+    assert not [flag for flag in flags_of(basin) if flag.year <= YEAR and flag.rule == "spike"]
+
+
+def test_snow_that_vanishes_in_spring_is_a_fault_unless_it_is_usual(basin):
+    change(basin, [SWE], lambda x: 0, first=f"{YEAR}-04-10")
+    assert [(flag.date, flag.rule) for flag in flags_of(basin)] == [(f"{YEAR}-04-10", "drop")]
+    for year in range(1990, YEAR):
+        change(basin, [SWE], lambda x: 0, first=f"{year}-04-10", last=f"{year}-09-30")
+    assert flags_of(basin) == []
+
+
+def test_a_fall_within_a_gauges_noise_is_kept(basin):
+    change(basin, [PRECIP], lambda x: x - 2, EVE, EVE)
+    assert [flag.rule for flag in flags_of(basin)] == ["drop"]
+    change(basin, [PRECIP], lambda x: x + np.resize([0.3, -0.3], len(x)), MARCH, EVE)
+    assert flags_of(basin) == []
+
+
 def test_a_unit_that_changed_for_good_is_found_in_every_later_year(basin):
     change(basin, [PRECIP], lambda x: 2.54 * x, "2014-10-01", "2100-01-01")
     assert {flag.year for flag in flags_of(basin)} == set(range(2015, 2021))

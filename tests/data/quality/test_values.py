@@ -141,6 +141,15 @@ def test_a_wrong_row_of_a_series_is_as_a_missing_one(flows, where, factor, flag)
     assert_same_bits(faulty["series soil"], missing["series soil"])
 
 
+@pytest.mark.parametrize("kind", ["constant", "one value a year", "noise"])
+def test_a_series_that_is_always_flat_or_always_jumps_loses_no_row(flows, kind):
+    days = pd.date_range("2005-10-01", "2020-09-30")
+    noise = np.random.default_rng(0).uniform(0, 100, len(days))
+    soil = {"constant": 10.0, "one value a year": days.year - 1990.0, "noise": noise}[kind]
+    flows.series["soil"] = pd.DataFrame({"date": days, "soil": soil})
+    assert not any(left_out for *_, left_out in found(records_of(flows)))
+
+
 def test_a_slipped_decimal_in_a_climate_index_is_left_out(flows):
     months = pd.date_range("1990-01-01", "2020-09-01", freq="MS")
     index = pd.DataFrame({"year": months.year, "month": months.month})
@@ -157,10 +166,12 @@ def test_a_slipped_decimal_in_a_climate_index_is_left_out(flows):
 def fork(tmp_path):
     """A function that hindcasts Huber's table, with some years of one column changed."""
 
-    def run(years=(), column="swe_apr1", values=()):
+    def run(years=(), column="swe_apr1", values=(), copied=False):
         table = pd.read_csv(AMERICAN_FORK, index_col="year").drop(columns="flow_apr_jul")
         for year, value in zip(np.atleast_1d(years), np.atleast_1d(values), strict=True):
             table.loc[year, column] = value
+            if copied:
+                table.loc[year + 1, "flow_prev_apr_sep"] = value
         table.to_csv(tmp_path / "fork.csv")
         return gpuens.hindcast(tmp_path / "fork.csv", target="flow_apr_sep", members=20)
 
@@ -174,6 +185,7 @@ def fork(tmp_path):
         (1986, "swe_apr1", 3.35, "neighbours"),
         (1961, "precip_fall", 13090, "history"),
         (1962, "flow_apr_sep", 379, "history"),
+        (1978, "flow_prev_apr_sep", 99, "neighbours"),
     ],
 )
 def test_a_slip_in_a_table_is_as_a_blank(fork, year, column, value, rule):
@@ -196,6 +208,24 @@ def test_a_held_out_outcome_cannot_vouch_for_a_training_year(fork):
     assert plain.record.sel(record_year=1962).isnull()
     assert vouched.record.sel(record_year=1962) == 300
     assert_same_bits(*(run.volume.sel(year=1980) for run in (plain, vouched)))
+
+
+def test_a_held_out_outcome_cannot_vouch_for_another_years_copy(fork):
+    plain, vouched = (
+        fork([1975, 1970], "flow_apr_sep", [400, held], copied=True) for held in (28.3, 200)
+    )
+    assert_same_bits(*(run.volume.sel(year=1970) for run in (plain, vouched)))
+
+
+def test_the_copy_of_a_wrong_outcome_is_withheld_with_it(fork):
+    faulty, missing = (fork(1975, "flow_apr_sep", value, copied=True) for value in (52300, np.nan))
+    assert_same_bits(faulty.volume.sel(year=missing.year), missing.volume)
+
+
+def test_a_low_value_in_a_computed_column_shows_no_slipped_decimal(fork):
+    values = np.random.default_rng(0).uniform(30, 90, 26) * np.where(np.arange(26) == 25, 0.03, 1)
+    (flag,) = json.loads(fork(np.arange(1961, 1987), "swe_apr1", values).quality_flags)
+    assert not flag["left_out"]
 
 
 def test_a_wrong_observation_is_not_scored(fork, tmp_path, caplog):
