@@ -112,7 +112,8 @@ def check_years(
     years_seen = np.zeros(was_flat.shape, dtype=np.int64)
     ended = np.zeros(len(counted), dtype=np.int64)
     for year in np.flatnonzero(~np.isnan(extremes.high).all(axis=(0, 1))).tolist():
-        high, low, is_flat = (values[..., year].copy() for values in extremes)
+        high, low = extremes.high[..., year].copy(), extremes.low[..., year].copy()
+        is_flat = extremes.is_flat[..., year].copy()
         usual = history.range_for(year)
         moves = (usual.years >= MIN_YEARS_NEVER_FLAT) & ~was_flat
         moves &= years_seen >= MIN_YEARS  # `usual` may hold later years, but `was_flat` does not
