@@ -44,6 +44,15 @@ def moved_to_gpu(name):
     return patch(f"{KERNELS[name].__module__}.{name}", on_gpu)
 
 
+def check_stations_on_gpu():
+    """Launch the kernels of quality control, which a run keeps on the host."""
+    from gpuens.backends.cuda import CudaBackend
+
+    depths = np.random.default_rng(0).normal(3, 3, (30, 23))
+    KERNELS["mark_readings"](CudaBackend(), depths, 3.0, 1.5, 8.0, 4)
+    KERNELS["median_of_neighbours"](CudaBackend(), depths, np.resize([-1, 0, 29], (30, 10)))
+
+
 @pytest.fixture(autouse=True)
 def _compiler():
     need(shutil.which("g++"), "the shim needs g++")
@@ -64,17 +73,12 @@ def test_the_sanitizers_find_nothing_in_any_kernel(gpu, tmp_path, sanitizer):
     ]
 
     def run_all():
-        from gpuens.backends.cuda import CudaBackend
-
         with (
             sanitized(sanitizer) as launched,
             moved_to_gpu("read_on_eves"),
             moved_to_gpu("sum_products"),
         ):
-            # Runs check their stations on the host.
-            depths = np.random.default_rng(0).normal(3, 3, (30, 23))
-            KERNELS["mark_readings"](CudaBackend(), depths, 3.0, 1.5, 8.0, 4)
-            KERNELS["median_of_neighbours"](CudaBackend(), depths, np.resize([-1, 0, 29], (30, 10)))
+            check_stations_on_gpu()
             return [call(backend="cuda") for call in calls], launched
 
     results, launched = gpu.run(run_all)

@@ -7,6 +7,7 @@ import gpuens
 from gpuens import InputError
 from gpuens.data.job import load_job
 from gpuens.data.load import read_records
+from gpuens.data.quality.flags import RULES
 from tests.data.reading import records_of
 
 WORKBOOK = "colorado/NaturalFlows1906-2020.xlsx"
@@ -58,6 +59,7 @@ def test_bad_records_are_explained(basin, role, column, value, message):
 
 def records_of_files(folder, settings=None, **files):
     data = {role: f"{folder}/{name}" for role, name in files.items()}
+    data["skip_checks"] = RULES  # these tests are of reading, and the real records have faults
     return read_records(load_job({"data": data, "hindcast": settings or {}}))
 
 

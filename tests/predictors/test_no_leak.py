@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import gpuens
+from gpuens.data.quality.flags import RULES
 from tests.basins import (
     AMERICAN_FORK,
     METHODS,
@@ -64,10 +65,12 @@ def test_the_outcome_and_all_from_the_issue_date_on_are_unseen(tmp_path, method,
 def test_the_same_holds_with_a_region_series_and_the_sites_own_gauges(tmp_path, method, validation):
     def run(scrambled_from=None):
         basin = with_series(with_region(with_own_gauge(Basin(tmp_path))))
+        if validation == "drop10":  # it goes by which years have an outcome, so keep them all
+            basin.data["skip_checks"] = RULES
         if scrambled_from:
             scramble(basin, f"{YEAR}-{scrambled_from}", f"{YEAR}-09-30")
             for table in basin.tables["daily_flow"], basin.region["daily_flow"]:
-                table["flow_cfs"] = table.flow_cfs.fillna(0)  # drop10 goes by which years exist
+                table["flow_cfs"] = table.flow_cfs.fillna(0)
         settings = {"validation": validation, "years": [YEAR, YEAR], "repeats": 2}
         return basin.run(method=method, settings=settings | {"issues": ["02-01", "04-08"]})
 

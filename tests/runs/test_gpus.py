@@ -197,7 +197,8 @@ def test_a_gpu_and_a_core_share_a_run_and_the_archive_says_which_made_what(gpu, 
     assert {name.split()[0] for name in blocks} == {small.backend.split()[0], "cuda"}
     made_by = {block["year"][0]: name for name, listed in blocks.items() for block in listed}
     assert [made_by[year] for year in shared.year.values[::7]] == status.backend.values.tolist()
-    first = f"  sites {shared.site.item()} to {shared.site.item()}, years 1961 to 1967\n"
+    start, end = blocks[small.backend][0]["year"]
+    first = f"  sites {shared.site.item()} to {shared.site.item()}, years {start} to {end}\n"
     assert f"Made on {small.backend}\n{first}" in status_as_text(status, "out.zarr")
 
 

@@ -13,6 +13,7 @@ from gpuens.errors import format_count
 Rule = Literal["spike", "drop", "flat_line", "unit_change", "history", "neighbours"]
 RULES: tuple[Rule, ...] = get_args(Rule)
 MAX_FLAGS_LOGGED, MAX_STATIONS_LOGGED = 20, 100  # of all years, and of the last forecast year
+FEW_FLAGS = 10  # these are all named
 
 log = logging.getLogger(__name__)
 
@@ -98,6 +99,8 @@ def log_flags(flags: Sequence[Flag], forecast_years: tuple[int, int], last_issue
     others = [flag for flag in flags if not flag.station]
     others.sort(key=lambda flag: (flag.year != years[-1], not flag.left_out))
     named = of_stations[:MAX_STATIONS_LOGGED] + others[:MAX_FLAGS_LOGGED]
+    if len(flags) <= FEW_FLAGS:
+        named = list(flags)
     for flag in named:
         log.warning(f"Quality control: {flag}.")
     is_named = set(named)
