@@ -5,9 +5,9 @@ from pathlib import Path
 from gpuens.data.agencies.web import Web
 from gpuens.data.climate import index_by_month
 from gpuens.data.files import TableSource, decode
+from gpuens.data.layouts.registry import table_from_text
 from gpuens.data.quality.screen import Screen
 from gpuens.data.tables.column_names import YEAR
-from gpuens.data.tables.delimited import delimited_table
 
 # Each index's agency, and its path there.
 INDICES = {
@@ -24,7 +24,7 @@ def index(web: Web, name: str) -> bytes:
 
     def read(content: bytes) -> bytes:
         source = TableSource(Path(name))
-        index_by_month(delimited_table(decode(content, source.path), source, YEAR), Screen())
+        index_by_month(table_from_text(decode(content, source.path), source, YEAR), Screen())
         return content
 
     return web.get(*INDICES[name], {}, read)

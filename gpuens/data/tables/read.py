@@ -9,9 +9,10 @@ import pandas as pd
 import pyarrow as pa
 
 from gpuens.data.files import TableSource, decode, how_to_set, read_bytes, unzipped
+from gpuens.data.layouts.registry import converted, table_from_text
 from gpuens.data.tables import column_names, parquet
 from gpuens.data.tables.column_names import UNIT, VARIABLE, is_among
-from gpuens.data.tables.delimited import NoTableError, delimited_table
+from gpuens.data.tables.delimited import NoTableError
 from gpuens.data.tables.headers import years_across
 from gpuens.data.tables.table import Table
 from gpuens.data.tables.workbooks import SIGNATURES, workbook_sheets
@@ -39,13 +40,13 @@ def read_table(source: TableSource, key: tuple[str, ...], *, is_long: bool = Fal
     if content.startswith(parquet.SIGNATURE):
         columns = parquet.ParquetColumns(content, path)
         stays_compressed = is_long and len(columns.columns) <= MAX_COMPRESSED_COLUMNS
-        table = Table(source, columns if stays_compressed else columns.to_frame())
+        table = converted(Table(source, columns if stays_compressed else columns.to_frame()))
     elif content.startswith(SIGNATURES):
         table = _read_workbook(content, source, key)
     else:
         text = decode(content, path, source.settings.get("encoding"))
         del content  # it may be large
-        table = delimited_table(text, source, key)
+        table = table_from_text(text, source, key)
     table.digest = digest
     pa.default_memory_pool().release_unused()  # or Arrow keeps what parsing took
     if table.left_out:
@@ -63,7 +64,7 @@ def _read_workbook(content: bytes, source: TableSource, key: tuple[str, ...]) ->
     tables, faults = {}, []
     for name, text in sheets.items():
         try:
-            tables[name] = delimited_table(text(), source, key, name)
+            tables[name] = table_from_text(text(), source, key, name)
         except NoTableError as fault:
             faults.append(fault)
     if len(tables) > 1:

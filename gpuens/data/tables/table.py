@@ -48,6 +48,8 @@ class Table:
     sheet: str | None = None
     preamble: str = ""  # what stands above the header
     left_out: str = ""  # the lines of notes and totals
+    layout: str = ""  # the name of the agency's layout, if one was recognized
+    dating: str = ""  # a sentence on what the dates mean, which a layout may set
     columns_read: set[str] = field(default_factory=set)  # so that the others can be reported
     _distinct_texts: dict[str, tuple[list[str], NDArray[Any]]] = field(
         default_factory=dict, init=False

@@ -1,0 +1,37 @@
+"""The list of layouts, and the recognition of a file among them."""
+
+from gpuens.data.files import TableSource
+from gpuens.data.layouts.layout import Layout
+from gpuens.data.tables.delimited import delimited_table
+from gpuens.data.tables.table import Table
+
+# The first that recognizes a file reads it, and those that rewrite text are asked first.
+LAYOUTS: tuple[Layout, ...] = (
+    # CDEC
+    # Reclamation
+    # NOAA
+    # Canada
+    # NRCS
+    # USGS
+)
+
+
+def table_from_text(
+    text: str, source: TableSource, key: tuple[str, ...], sheet: str | None = None
+) -> Table:
+    """Parse text as a `Table`, in the layout that recognizes it or else as an ordinary table."""
+    for layout in LAYOUTS:
+        if layout.rewrite and (rewritten := layout.rewrite(text, source)) is not None:
+            table = delimited_table(rewritten, source, key, sheet)
+            table.layout = layout.name
+            return (layout.convert and layout.convert(table)) or table
+    return converted(delimited_table(text, source, key, sheet))
+
+
+def converted(table: Table) -> Table:
+    """Convert a table by the layout that recognizes its columns, or return it as it is."""
+    for layout in LAYOUTS:
+        if layout.convert and not layout.rewrite and (result := layout.convert(table)):
+            result.layout = layout.name
+            return result
+    return table
