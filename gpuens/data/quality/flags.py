@@ -61,7 +61,11 @@ def against_range(value: float, low: float, high: float, unit: str, years: str) 
 
 def latest_first(flags: Iterable[Flag]) -> list[Flag]:
     """Sort flags from the latest to the earliest, and drop any repeats."""
-    return sorted(set(flags), key=lambda flag: (flag.year, flag.date, str(flag)), reverse=True)
+    return sorted(set(flags), key=_sort_key, reverse=True)
+
+
+def _sort_key(flag: Flag) -> tuple[int | str, ...]:
+    return flag.year, flag.date, flag.station or "", flag.site or "", flag.input, flag.cause
 
 
 def flags_as_json(flags: Iterable[Flag]) -> str:

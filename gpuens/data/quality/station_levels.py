@@ -4,12 +4,13 @@ Depths are in inches. They are checked twice a month, against the neighbours' re
 day and against earlier years. Arrays are (year, station, check), or one year's part of that.
 """
 
+import math
 from collections.abc import Iterator
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from gpuens.backends.base import Booleans, Floats, Int32s, Integers
+from gpuens.backends.base import Booleans, Float32s, Floats, Int32s, Integers
 from gpuens.backends.kernels import kernel
 from gpuens.backends.select import host_backend
 from gpuens.data.calendar import days_before
@@ -46,8 +47,15 @@ FLAT_TOLERANCE_IN, MIN_FLAT_DAYS_ALONE = 0.05, 55
 MIN_MISSED_IN, MIN_MISSED_SHARE = 2.0, 0.15  # of its depth, for a flat line to be a fault
 EMPTY_PILLOW_IN = 2.0  # a bare pillow can read this much all summer
 
-# A rule, the checks (station, check) that break it, and what the depths were compared with.
-Test = tuple[Rule, Booleans, str, Floats]
+
+class Failure(NamedTuple):
+    """A depth that breaks a rule, and what it was compared with."""
+
+    station: int
+    check: int
+    rule: Rule
+    benchmark: str
+    expected: float
 
 
 def screen_levels(record: StationDays, has_readings: Booleans, screen: Screen) -> list[Fault]:
@@ -62,25 +70,20 @@ def screen_levels(record: StationDays, has_readings: Booleans, screen: Screen) -
     faults: list[Fault] = []
     for year, depth in enumerate(depths):
         found = flat_lines.get(year, {})
-        for rule, fails, benchmark, expected in comparison.tests(depth):
-            for station in np.flatnonzero(fails.any(axis=1)).tolist() * screen.applies(rule):
-                check = fails[station].argmax()
-                day = int(days[year, check])
-                if station not in found or day < found[station].days[0]:
-                    cause = (
-                        f"read {depth[station, check]:,.1f} in, where {benchmark} "
-                        f"{max(expected[station, check], 0):,.1f}"
-                    )
-                    found[station] = _lasting_fault(record, station, year, day, day, rule, cause)
+        for station, check, rule, benchmark, expected in comparison.failures(depth):
+            day = int(days[year, check])
+            if screen.applies(rule) and (station not in found or day < found[station].days[0]):
+                cause = f"read {depth[station, check]:,.1f} in, where {benchmark} {expected:,.1f}"
+                found[station] = _lasting_fault(record, station, year, day, day, rule, cause)
         comparison.add_year(depth, faulty=list(found))
         faults += found.values()
     return faults
 
 
-def _latest_readings(record: StationDays, has_readings: Booleans, days: Integers) -> Floats:
+def _latest_readings(record: StationDays, has_readings: Booleans, days: Integers) -> Float32s:
     """Take each station's latest recent reading on `days` (year, check), as a forecast would."""
     years = np.arange(len(days))[:, None]
-    depths = record.depths[days, :, years].swapaxes(1, 2).copy()
+    depths = record.depths[days, :, years].swapaxes(1, 2).astype(np.float32, order="C")
     year, station, check = np.nonzero(np.isnan(depths) & has_readings.T[..., None])
     for age in range(MAX_READING_AGE_DAYS - 1, 0, -1):
         older = record.depths[days[year, check] - age, station, year]
@@ -98,27 +101,27 @@ def _lasting_fault(
 
 
 class _Moments:
-    """The mean and the standard deviation of the years so far, or NaN where they are too few."""
+    """The mean and the standard deviation of the years so far, at each station and check."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        self.count, self.total, self.squares = np.zeros((3, *shape))
+        self.count, self.total, self.squares = np.zeros((3, *shape), np.float32)
 
-    def add(self, values: Floats) -> None:
+    def add(self, values: Float32s) -> None:
         is_present = values == values
         values = np.where(is_present, values, 0)
         self.count += is_present
         self.total += values
         self.squares += values * values
 
-    def mean(self) -> Floats:
+    def mean(self) -> Float32s:
+        """Return the means, or NaN where the years are too few."""
         return np.asarray(self.total / np.where(self.count < MIN_EARLIER_YEARS, np.nan, self.count))
 
-    def widened_std(self, mean: Floats) -> Floats:
-        """Estimate the standard deviation, and widen it where it rests on few years."""
-        count = np.maximum(self.count, MIN_EARLIER_YEARS)
-        squares = self.squares - self.total * mean + PRIOR_YEARS * PRIOR_STD**2
-        variance = squares / (count - 1 + PRIOR_YEARS)
-        return np.asarray(np.sqrt(variance) * (1 + 3 / count))
+    def widened_std(self, at: tuple[Integers, ...]) -> Float32s:
+        """Estimate some standard deviations, and widen those that rest on few years."""
+        count, total = self.count[at], self.total[at]
+        squares = self.squares[at] - total * total / count + PRIOR_YEARS * PRIOR_STD**2
+        return np.asarray(np.sqrt(squares / (count - 1 + PRIOR_YEARS)) * (1 + 3 / count))
 
 
 class _Comparison:
@@ -130,67 +133,70 @@ class _Comparison:
 
     def __init__(self, record: StationDays, shape: tuple[int, ...]) -> None:
         self.element, self.neighbours = record.element, record.neighbours
-        self.backend = host_backend()
-        self.departure = MIN_DEPARTURE_IN[self.element]
-        self.compared = slice(WINTER_CHECKS if self.element == "swe" else None)
-        self.highest, self.lowest = np.full((2, *shape), np.nan)
-        self.sound_years = np.zeros(shape, np.int32)
-        self.log, self.relative = self.lowest[:, self.compared], self.lowest[:, self.compared]
+        self.backend, self.departure = host_backend(), MIN_DEPARTURE_IN[self.element]
+        self.checks = WINTER_CHECKS if self.element == "swe" else shape[1]  # against neighbours
+        self.highest, self.lowest = np.full((2, *shape), np.nan, np.float32)
+        self.sound_years = np.zeros(shape, np.int16)
+        self.log, self.relative, self.expected = np.empty((3, shape[0], self.checks), np.float32)
         self.logs, self.relatives = _Moments(self.log.shape), _Moments(self.log.shape)
 
-    def tests(self, depth: Floats) -> Iterator[Test]:
-        """Test the next year's depths. Where two tests fail on one day, the first is reported."""
-        fails, expected = np.zeros(depth.shape, bool), np.full(depth.shape, np.nan)
-        fails[:, self.compared], expected[:, self.compared] = self._against_neighbours(
-            depth[:, self.compared]
+    def failures(self, depth: Float32s) -> Iterator[Failure]:
+        """Test the next year's depths. Of two failures on one day, the first is reported."""
+        yield from self._against_neighbours(depth[:, : self.checks])
+        yield from self._against_record(depth)
+
+    def _against_neighbours(self, depth: Float32s) -> Iterator[Failure]:
+        self.log = np.log(np.maximum(depth, 0) + OFFSET_IN)
+        anomaly = self.log - self.logs.mean()
+        regional = median_of_neighbours(self.backend, anomaly, self.neighbours).astype(np.float32)
+        self.relative, usual = self.log - regional, self.relatives.mean()
+        self.expected = np.exp(usual + regional) - OFFSET_IN
+        distance = abs(self.relative - usual)
+        at = np.nonzero(
+            (distance > math.log(MIN_FACTOR[self.element]))
+            & (abs(depth - self.expected) > self.departure)
         )
-        if fails.any():
-            is_unit = (depth > MIN_UNIT_FACTOR * np.maximum(expected, self.departure)) | (
-                (depth > 0) & (MIN_UNIT_FACTOR * depth < expected) & (self.element == "precip")
+        is_far = distance[at] > MIN_DEVIATIONS[self.element] * self.relatives.widened_std(at)
+        for station, check in zip(*(axis[is_far].tolist() for axis in at), strict=True):
+            own, expected = depth[station, check], self.expected[station, check]
+            if check < AUTUMN_CHECKS and abs(own - expected) <= 2 * self.departure:
+                continue
+            # A warm winter melts a low pillow, and spares those above it.
+            so_far = depth[station, : check + 1]
+            has_melted = (so_far < np.fmax.accumulate(so_far) - FLAT_TOLERANCE_IN).any()
+            if self.element == "swe" and own < expected and has_melted:
+                continue
+            # Where the neighbours differ among themselves, as by elevation, it must outdo them too.
+            links = self.neighbours[station]
+            lead = anomaly[station, check] - anomaly[links[links >= 0], check]
+            if np.count_nonzero(np.sign(own - expected) * lead < MIN_LEAD) > 1:
+                continue
+            is_unit = own > MIN_UNIT_FACTOR * max(expected, self.departure) or (
+                self.element == "precip" and 0 < MIN_UNIT_FACTOR * own < expected
             )
-            yield "unit_change", fails & is_unit, "its neighbours suggest", expected
-            yield "neighbours", fails & ~is_unit, "its neighbours suggest", expected
+            rule: Rule = "unit_change" if is_unit else "neighbours"
+            yield Failure(station, check, rule, "its neighbours suggest", max(expected, 0))
+
+    def _against_record(self, depth: Float32s) -> Iterator[Failure]:
+        def where(fails: Booleans, rule: Rule, benchmark: str, of: Float32s) -> Iterator[Failure]:
+            for station, check in np.argwhere(fails).tolist() if fails.any() else ():
+                yield Failure(station, check, rule, benchmark, of[station, check])
 
         is_known = self.sound_years >= MIN_RECORD_YEARS
-        times = np.where(np.isnan(expected), TIMES_RECORD_ALONE, TIMES_RECORD)
+        is_alone = np.isnan(self.expected).take(np.arange(depth.shape[1]), axis=1, mode="clip")
+        times = np.where(is_alone, np.float32(TIMES_RECORD_ALONE), np.float32(TIMES_RECORD))
         highest = self.highest
         if self.element == "swe":  # the peak, because a late spring can hold any share of it
             highest = np.broadcast_to(np.fmax.reduce(highest, axis=1, keepdims=True), depth.shape)
-            times[:, WINTER_CHECKS:] = times[:, WINTER_CHECKS - 1, None]
         is_high = depth > times * highest + RECORD_MARGIN_IN
-        yield "history", is_known & is_high, "its record high is", highest
+        yield from where(is_known & is_high, "history", "its record high is", highest)
         if self.element == "precip":
-            is_low = 2 * times * depth < self.lowest - self.departure
-            yield "history", is_known & is_low, "its record low for the date is", self.lowest
+            is_low = is_known & (2 * times * depth < self.lowest - self.departure)
+            yield from where(is_low, "history", "its record low for the date is", self.lowest)
             most = np.fmax.accumulate(depth, axis=1)
-            yield "drop", depth < most - self.departure, "it had already reached", most
+            yield from where(depth < most - self.departure, "drop", "it had already reached", most)
 
-    def _against_neighbours(self, depth: Floats) -> tuple[Booleans, Floats]:
-        """Flag the depths that are out of line, and give the depths that were expected."""
-        self.log = np.log(np.maximum(depth, 0) + OFFSET_IN)
-        anomaly = self.log - self.logs.mean()
-        regional = median_of_neighbours(self.backend, anomaly, self.neighbours)
-        self.relative = self.log - regional
-        usual = self.relatives.mean()
-        expected = np.exp(usual + regional) - OFFSET_IN
-        limit = np.maximum(
-            MIN_DEVIATIONS[self.element] * self.relatives.widened_std(usual),
-            np.log(MIN_FACTOR[self.element]),
-        )
-        departure = self.departure * np.where(np.arange(depth.shape[1]) < AUTUMN_CHECKS, 2, 1)
-        fails = (abs(self.relative - usual) > limit) & (abs(depth - expected) > departure)
-        if self.element == "swe":  # a warm winter melts a low pillow and spares those above it
-            has_melted = depth < np.fmax.accumulate(depth, axis=1) - FLAT_TOLERANCE_IN
-            fails &= (depth > expected) | ~np.logical_or.accumulate(has_melted, axis=1)
-        # Where the neighbours differ among themselves, as by elevation, it must outdo them too.
-        station, check = np.nonzero(fails)
-        own, links = anomaly[fails, None], self.neighbours[station]
-        others = np.where(links < 0, np.nan, anomaly[links, check[:, None]])
-        sign = np.sign(depth - expected)[fails, None]
-        fails[fails] = (sign * (own - others) < MIN_LEAD).sum(axis=1) <= 1
-        return fails, expected
-
-    def add_year(self, depth: Floats, faulty: list[int]) -> None:
+    def add_year(self, depth: Float32s, faulty: list[int]) -> None:
         """Learn from the year that was just tested, except at its `faulty` stations."""
         # Only a station's own readings go into its mean, so no fault spreads from one to the next.
         self.logs.add(self.log)
@@ -202,7 +208,9 @@ class _Comparison:
         np.fmin(self.lowest, depth, out=self.lowest)
 
 
-def _flat_lines(record: StationDays, depths: Floats, days: Integers) -> dict[int, dict[int, Fault]]:
+def _flat_lines(
+    record: StationDays, depths: Float32s, days: Integers
+) -> dict[int, dict[int, Fault]]:
     """Find the depths that stood still when they should have changed, by year and station."""
     padded = np.pad(depths, ((0, 0), (0, 0), (1, 0)))  # each year starts from zero
     is_same = abs(np.diff(padded)) < FLAT_TOLERANCE_IN

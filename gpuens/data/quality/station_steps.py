@@ -163,29 +163,32 @@ def _blank_year(
         if day <= back:
             continue
         days = day + np.flatnonzero(~np.isnan(depths[day:]))
-        readings = depths[days]
-        step_back = np.diff(readings, prepend=after)
-        is_back = (step_back / (before - after) >= 0.5) | (abs(step_back) > MAX_GAIN_IN)
-        is_back &= _is_possible(
-            record.element, before, readings, days, days - day + steps.days_apart[step]
-        )
+        readings, is_back = depths[days], np.zeros(len(days), dtype=bool)
+        change = readings[1:] - readings[:-1]
+        is_back[1:] = (change / (before - after) >= 0.5) | (abs(change) > MAX_GAIN_IN)
+        if (later := days[is_back]).size:
+            days_apart = later - day + steps.days_apart[step]
+            is_back[is_back] = _is_possible(
+                record.element, before, depths[later], later, days_apart
+            )
+        wrong = int(is_back.argmax()) or len(days)  # the number of readings until they are back
         rule, cause = _diagnosis(before, after)
         if not screen.applies(rule):
-            back = int(days[is_back.argmax()])  # or the step back would pass for a fault
+            # Its step back, if it has one, must not pass for a fault.
+            back = int(days[wrong]) if wrong < len(days) else day
             continue
         if (count := count + 1) == MAX_FAULTS_IN_YEAR:
-            is_back[:], cause = False, f"{cause}, its {count}th fault of the year"
-        elif not is_back.any() and screen.applies("unit_change"):
+            wrong, cause = len(days), f"{cause}, its {count}th fault of the year"
+        elif wrong == len(days) and screen.applies("unit_change"):
             # This looks at later days, but only to name a fault that has been found already.
             highest = int(readings.argmax())
             others = record.neighbours[station][record.neighbours[station] >= 0]
             usual = np.fmax.reduce(record.depths[days[highest], others, year], initial=np.nan)
             if readings[highest] > MIN_UNIT_FACTOR * np.maximum(usual, max(before, 1)):
                 rule, cause = "unit_change", f"{cause}, and on to {readings[highest]:,.1f}"
-        blanked = days[: is_back.argmax()] if is_back.any() else days
-        back = int(days[is_back.argmax()]) if is_back.any() else len(depths)
-        depths[blanked] = np.nan
-        yield Fault(station, year, day, blanked, back, rule, cause)
+        back = int(days[wrong]) if wrong < len(days) else len(depths)
+        depths[days[:wrong]] = np.nan
+        yield Fault(station, year, day, days[:wrong], back, rule, cause)
 
 
 def _diagnosis(before: float, after: float) -> tuple[Rule, str]:
