@@ -31,6 +31,7 @@ from gpuens.errors import InputError, suggestion
 
 INVISIBLE = dict.fromkeys((0xFEFF, 0x200B, 0x200E, 0x200F))
 MISSING_DATE = "the date is missing"
+MAY_HAVE_DECIMAL_COMMA = re.compile(r",\d|\d,|\.\d{3}\.")  # the last is 1.234.567
 BLOCK_ROWS = 1 << 16  # of a long table, whose arithmetic then stays in the processor's cache
 
 
@@ -289,12 +290,19 @@ class Table:
         """The decimal mark of most cells that show one; '1,234' alone could have either."""
         if stated := self.settings.get("decimal"):
             return stated
-        votes = {".": 0, ",": 0}
-        ambiguous = None
+        samples: dict[int, list[str]] = {}
         for position in range(len(self.headers)):
             series = self.frame.iloc[:, position]
             texts = category_list(series) if isinstance(series.dtype, pd.CategoricalDtype) else []
-            for text in map(str, texts[:: 1 + len(texts) // 2000]):
+            samples[position] = [str(text) for text in texts[:: 1 + len(texts) // 2000]]
+        if self.separator != ";" and not any(
+            MAY_HAVE_DECIMAL_COMMA.search("\n".join(texts)) for texts in samples.values()
+        ):
+            return "."
+        votes = {".": 0, ",": 0}
+        ambiguous = None
+        for position, texts in samples.items():
+            for text in texts:
                 marks = decimal_marks(text)
                 if len(marks) == 1:
                     votes[marks.pop()] += 1
