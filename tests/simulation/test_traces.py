@@ -289,6 +289,19 @@ def test_verify_scores_each_month_against_its_own_climatology(river):
     assert gpuens.verify(made, variable="elevation").forecasts[-1] == 3 * 3 * 32
 
 
+def test_riverware_files_have_underscores_for_a_slots_spaces(river, basin, tmp_path, caplog):
+    basin.settings |= {"years": [2006, 2006], "issues": ["02-01"], "members": 2}
+    basin.tables["sites"]["riverware_slot"] = ["Upper Reach:Gains.Local Inflow", "", "Dam.Inflow"]
+    made = gpuens.traces(river(**QUICK), months=8)
+    gpuens.export(made, tmp_path / "rw", "riverware", shuffle=True)
+    names = {path.name for path in (tmp_path / "rw/trace1").iterdir()}
+    assert names >= {"Upper_Reach_Gains.Local_Inflow", "beta.Inflow", "Dam.Inflow"}
+    assert "--shuffle has no effect" in caplog.text
+    twins = made.assign_coords(riverware_slot=("site", ["A.b c", "A.b_c", ""]))
+    with pytest.raises(gpuens.InputError, match="would have one name"):
+        gpuens.export(twins, tmp_path / "twins", "riverware")
+
+
 @pytest.mark.slow
 def test_the_commands_from_a_job_to_a_fan_chart_and_riverware(river, basin, run, tmp_path):
     files = "".join(f'{role} = "{path.name}"\n' for role, path in river()["data"].items())

@@ -17,15 +17,10 @@ from gpuens.products.data_notes import warn_of_outages
 from gpuens.products.exports.fews import write_fews
 from gpuens.products.exports.netcdf import write_cf, write_climpred
 from gpuens.products.exports.riverware import write_riverware
-from gpuens.products.exports.tables import (
-    write_exceedance,
-    write_parquet,
-    write_rodeo,
-    write_wres,
-    write_wres_observed,
-)
+from gpuens.products.exports.tables import write_exceedance, write_parquet, write_rodeo
+from gpuens.products.exports.wres import describe_wres_unit, write_wres, write_wres_observed
 from gpuens.products.shuffle import schaake_shuffle
-from gpuens.verification.sources import Location, open_archive_source
+from gpuens.verification.sources import Location, open_archive_source, warn_unused
 
 RANDOM_MEMBERS = "The values are equally likely members: a random sample, not sorted by size."
 EVEN_MEMBERS = "The values are equally likely members: evenly spaced quantiles, not sorted by size."
@@ -39,14 +34,19 @@ class Format:
     endings: tuple[str, ...]
     convention: str | None = None  # tells the file's reader what the values are, if not members
     takes_repeats: bool = False
+    describe_unit: Callable[[str], str] | None = None  # if it may differ from the archive's
 
 
 FORMATS = {
     "netcdf": Format(write_cf, (".nc",), takes_repeats=True),
     "climpred": Format(write_climpred, (".nc",)),
-    "wres": Format(write_wres, (".csv",)),
+    "wres": Format(write_wres, (".csv",), describe_unit=describe_wres_unit),
     "wres-observed": Format(
-        write_wres_observed, (".csv",), "The values are observed.", takes_repeats=True
+        write_wres_observed,
+        (".csv",),
+        "The values are observed.",
+        takes_repeats=True,
+        describe_unit=describe_wres_unit,
     ),
     "fews": Format(write_fews, (".xml",)),
     "rodeo": Format(write_rodeo, (".csv",), "The columns are quantiles: volume_10 is the dry end."),
@@ -88,14 +88,15 @@ def export(
 
         - "netcdf": members and observations under the CF conventions. Needs the netcdf extra.
         - "climpred": NetCDF on the dimensions that climpred takes. Needs the netcdf extra.
-        - "wres", "wres-observed": CSV of members, and of observations, for WRES.
+        - "wres", "wres-observed": CSV of members, and of observations, for WRES. Volumes are
+          converted to ac-ft, or to m3 if they are metric.
         - "fews": Delft-FEWS PI-XML, with a series for each member.
         - "rodeo": CSV of the 0.1, 0.5 and 0.9 quantiles, in kaf if the unit is a known volume.
         - "exceedance": CSV or Excel of the volumes with a 90, 70, 50, 30 and 10% probability of
           exceedance, the normal, and the 50% volume as a percent of it.
         - "parquet": a row for each member.
         - "riverware": a folder for each trace of one year and issue date, in acre-ft a month.
-          It is the only format for traces, and ignores `repeat` and `shuffle`.
+          It is the only format for traces, and warns that `repeat` and `shuffle` have no effect.
     sites : str or list of str, optional
         Only these site IDs. By default, all.
     years : int or list of int, optional
@@ -147,6 +148,10 @@ def export(
     """
     if format == "riverware":
         traces = open_archive_source(archive, may_be_traces=True).narrowed(sites, years, issues)
+        if repeat is not None:
+            warn_unused("--repeat", "chooses among the repeats of a drop10 hindcast")
+        if shuffle:
+            warn_unused("--shuffle", "reorders seasonal members, and each trace is one scenario")
         warn_of_outages(traces.forecasts)
         return write_riverware(traces, Path(output))
     name, chosen = _choose_format(Path(output), format)
@@ -168,7 +173,10 @@ def export(
         )
     part = schaake_shuffle(part) if shuffle else part
     members = EVEN_MEMBERS if are_even_quantiles(part["volume"]) else RANDOM_MEMBERS
-    part = part.assign_attrs(convention=chosen.convention or members)
+    convention = chosen.convention or members
+    if chosen.describe_unit:
+        convention += f" {chosen.describe_unit(source.units)}"
+    part = part.assign_attrs(convention=convention)
     with atomic_write(output, archive) as scratch:
         chosen.write(part, scratch)
     return part

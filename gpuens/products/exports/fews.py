@@ -10,9 +10,10 @@ from gpuens.products.exports.spreadsheets import xml_safe
 from gpuens.products.exports.tables import VARIABLE, forecasts_in_pieces
 from gpuens.products.sites import site_names
 
+# Version 1.5 has every element that is written here, and older copies of the schema accept it.
 OPENING = """<?xml version="1.0" encoding="UTF-8"?>
 <!-- {} -->
-<TimeSeries xmlns="http://www.wldelft.nl/fews/PI" version="1.23">
+<TimeSeries xmlns="http://www.wldelft.nl/fews/PI" version="1.5">
 <timeZone>0.0</timeZone>
 """
 

@@ -65,7 +65,8 @@ def _slots(traces: xr.Dataset) -> dict[str, tuple[str, int]]:
     ]
     gauges = traces["gauge"].to_numpy() if "gauge" in traces.dims else ()
     slots += [(f"{gauge}.Unregulated", ("unregulated", row)) for row, gauge in enumerate(gauges)]
-    names = [re.sub(r"[^\w .-]|^\.", "_", name) for name, _ in slots]
+    # As in CRSS's folders, where 'Reach:Gains.Local Inflow' is Reach_Gains.Local_Inflow.
+    names = [re.sub(r"[^\w.-]|^\.", "_", name) for name, _ in slots]
     if len({name.casefold() for name in names}) < len(names):
         raise InputError(f"Two of the slots' files would have one name: {format_list(names)}.")
     return dict(zip(names, (where for _, where in slots), strict=True))

@@ -1,4 +1,4 @@
-"""Tables with a row for each member (Parquet, WRES) or for each forecast (Rodeo, exceedance)."""
+"""Tables with a row for each member (Parquet) or for each forecast (Rodeo, exceedance)."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -12,22 +12,18 @@ import xarray as xr
 
 from gpuens.archive.read import pieces, reduce_pieces, sampling_attributes, site_batches
 from gpuens.backends.base import Floats, Integers
-from gpuens.data.calendar import issue_dates, season_bounds
+from gpuens.data.calendar import issue_dates
 from gpuens.data.normals import EXCEEDANCE_PERCENT
 from gpuens.data.quality.outages import stored_outages
 from gpuens.data.units import VOLUME
 from gpuens.errors import InputError
 from gpuens.products.data_notes import as_of_note, notes_by_site
-from gpuens.products.exports.spreadsheets import csv_cells, write_csv
+from gpuens.products.exports.spreadsheets import write_csv
 from gpuens.products.exports.workbooks import WORKBOOK_ROWS, write_workbook
 from gpuens.products.sites import site_names
 from gpuens.verification.distributions import RODEO_LEVELS, quantiles_of
 
 VARIABLE = "seasonal_volume"
-WRES_HEADER = (
-    "start_date,value_date,variable_name,location,measurement_unit,value,"
-    "ensemble_name,qualifier_id,ensemblemember_id\n"
-)
 # Parquet's default, a dictionary of the values, takes more room than these columns do without one.
 PARQUET_ENCODINGS = {"member": "PLAIN", "volume": "PLAIN"}
 
@@ -82,45 +78,6 @@ def write_parquet(archive: xr.Dataset, path: Path) -> None:
         writer.write_table(first)
         for table in remaining:
             writer.write_table(table)
-
-
-def _instants(dates: np.ndarray) -> np.ndarray:
-    """Format dates as midnight UTC, in ISO 8601."""
-    return np.strings.add(dates.astype(str), "T00:00:00Z")
-
-
-def write_wres(archive: xr.Dataset, path: Path) -> None:
-    """Write a row for each member, valid on the day after its season ends."""
-    method = csv_cells("gpuens", archive.attrs["method"])
-    with path.open("w", encoding="utf-8", newline="") as file:
-        file.write(WRES_HEADER)
-        for piece, (site, issue, year), members in forecasts_in_pieces(archive):
-            issued = _instants(issue_dates(piece)[issue, year])
-            valid = _instants(season_bounds(piece)[site, year, 1])
-            units = piece["volume"].attrs["units"]
-            site_cells = [
-                csv_cells(VARIABLE, name, units) for name in piece["site"].values.tolist()
-            ]
-            for row, volumes in enumerate(members):
-                start = f"{issued[row]},{valid[row]},{site_cells[site[row]]}"
-                file.writelines(
-                    f"{start},{volume:.9g},{method},{member}\n"
-                    for member, volume in enumerate(volumes.tolist())
-                )
-
-
-def write_wres_observed(archive: xr.Dataset, path: Path) -> None:
-    """Write a row for each observed volume, dated as `write_wres` dates its forecasts."""
-    observed = archive["observed"].to_numpy()
-    site, year = np.nonzero(~np.isnan(observed))
-    columns = {
-        "value_date": _instants(season_bounds(archive)[site, year, 1]),
-        "variable_name": VARIABLE,
-        "location": archive["site"].to_numpy()[site],
-        "measurement_unit": archive["observed"].attrs["units"],
-        "value": observed[site, year],
-    }
-    write_csv([pd.DataFrame(columns)], path)
 
 
 def _quantile_batches(

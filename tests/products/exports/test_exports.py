@@ -90,7 +90,9 @@ def test_a_cf_checker_passes_the_netcdf(basin, tmp_path, validation):
 
 def test_fewsxml_reads_the_xml(archive, tmp_path):
     gpuens.export(archive, tmp_path / "pi.xml")
-    series = fewsxml.read(str(tmp_path / "pi.xml")).series
+    read = fewsxml.read(str(tmp_path / "pi.xml"))
+    series = read.series
+    assert read.version == "1.5"
     assert len(series) == archive.volume.count()
     for one in series[::37]:
         header, issued = one.header, one.header.forecastDate.date
@@ -112,7 +114,8 @@ def test_wres_rows_pair_with_their_observations(archive, tmp_path):
     assert set(tables[0].location) == {"09361500", "'=1+1", AWKWARD_IDS["gamma"]}
     pairs = tables[0].merge(tables[1], on=["location", "value_date"])
     medians = pairs.groupby(["location", "start_date"])[["value_x", "value_y"]].median()
-    assert (medians.value_x - medians.value_y).abs().mean() == our("mae", archive)
+    assert {*pairs.measurement_unit_x, *pairs.measurement_unit_y} == {"ac-ft"}
+    assert (medians.value_x - medians.value_y).abs().mean() / 1000 == our("mae", archive)
 
 
 @pytest.mark.parametrize(

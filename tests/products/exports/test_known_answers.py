@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import gpuens
+from gpuens.data.units import ALL_UNITS
 
 
 @pytest.fixture(scope="module")
@@ -57,3 +58,20 @@ def test_a_wres_volume_is_dated_the_day_after_its_season(archive, tmp_path):
     assert set(table.start_date) == {"2000-04-01T00:00:00Z"}
     assert set(table.value_date) == {"2000-08-01T00:00:00Z"}
     assert (table.value - 0.5).tolist() == table.ensemblemember_id.tolist() == list(range(100))
+
+
+IN_WRES = {"af": ("ac-ft", 1), "kaf": ("ac-ft", 1e3), "maf": ("ac-ft", 1e6), "hm3": ("m3", 1e6)}
+IN_WRES |= {unit: (unit, 1) for unit in ("m3", "in", "mm", "cm", "cfs", "m3/s", "unknown")}
+
+
+@pytest.mark.parametrize("unit", [*ALL_UNITS, "unknown"])
+def test_wres_gets_forecasts_and_observations_in_a_unit_that_it_knows(archive, tmp_path, unit):
+    name, factor = IN_WRES[unit]
+    archive = archive.assign(
+        {v: archive[v].assign_attrs(units=unit) for v in ("volume", "observed")}
+    )
+    for format, first in (("wres", 0.5), ("wres-observed", 100)):
+        said = gpuens.export(archive, tmp_path / "out.csv", format, years=2000).convention
+        row = pd.read_csv(tmp_path / "out.csv").iloc[0]
+        assert (row.measurement_unit, row.value) == (name, first * factor)
+        assert ("unit_aliases" if unit == "unknown" else f"in {name}") in said
