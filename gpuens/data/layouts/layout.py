@@ -17,8 +17,9 @@ class Layout:
     `rewrite` is for text, or a sheet as CSV, in which the generic reader would not find the table.
     It returns text with each row on the line that it was on, so that errors can name the line.
 
-    `convert` gives the columns ordinary names, such as `site_id`, `date` and `flow_cfs`. It keeps
-    the cells' index, which holds the line numbers, and may set `Table.dating`.
+    `convert` gives the columns of IDs and times ordinary names, and says in `Table.meanings` what
+    the agency's other headers stand for. It keeps the cells' index, which holds the line numbers,
+    and may set `Table.dating`.
     """
 
     name: str  # as in "USGS peak flows"

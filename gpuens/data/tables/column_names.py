@@ -1,10 +1,9 @@
 """What a column holds, from the name that a person or an agency gave it."""
 
 import re
-from dataclasses import dataclass
 
 from gpuens.data.tables.cells import compact_name
-from gpuens.data.tables.table import Table
+from gpuens.data.tables.table import Meaning, Table
 from gpuens.data.units import UNKNOWN, known_unit, split_unit
 from gpuens.errors import InputError
 
@@ -45,16 +44,6 @@ def is_among(header: str, names: tuple[str, ...]) -> bool:
     return compact_name(header) in map(compact_name, names)
 
 
-@dataclass(frozen=True)
-class Meaning:
-    """What a header says: the quantity's name without its unit (the stem), and the unit."""
-
-    stem: str
-    unit: str | None
-    place: str | None = None  # the ID of the site or station, where the name has it
-    default_unit: str | None = None  # the agency's, unless the job declares another
-
-
 def column_meaning(header: str) -> Meaning:
     """Interpret a header, by the USGS's and the NRCS's conventions or else as name and unit."""
     if USGS_DISCHARGE.fullmatch(header):
@@ -69,12 +58,17 @@ def column_meaning(header: str) -> Meaning:
     return Meaning(*split_unit(header))
 
 
+def meaning_of(table: Table, header: str) -> Meaning:
+    """Interpret a header as the table's layout does, or else by its own words."""
+    return table.meanings.get(header) or column_meaning(header)
+
+
 def unit_of(table: Table, column: str, declared: str | None) -> str:
     """Return a column's unit, from its name or as `declared`. If both state one, they must agree.
 
     A declared unit that gpuens does not know is kept as a label.
     """
-    meaning = column_meaning(column)
+    meaning = meaning_of(table, column)
     if declared:
         declared = known_unit(declared) or declared
     if meaning.unit and declared and meaning.unit != declared:

@@ -24,7 +24,7 @@ from gpuens.data.quality.codes import (
 from gpuens.data.quality.screen import Screen
 from gpuens.data.tables import column_names
 from gpuens.data.tables.cells import compact_name, month_number, unescape_formula
-from gpuens.data.tables.column_names import column_meaning, is_among, unit_of
+from gpuens.data.tables.column_names import column_meaning, is_among, meaning_of, unit_of
 from gpuens.data.tables.grid import Grid
 from gpuens.data.tables.headers import years_across
 from gpuens.data.tables.identifiers import matched_positions
@@ -303,7 +303,7 @@ def find_series(
     if chosen := chosen or table.settings.get("column"):
         return [series(table.require(chosen))]
     if columns := _named_columns(table, quantity):
-        places = [column_meaning(column).place for column in columns]
+        places = [meaning_of(table, column).place for column in columns]
         return [
             series(column, id_column=None, place=place, is_named=True) if place else series(column)
             for column, place in zip(columns, places, strict=True)
@@ -364,7 +364,7 @@ def stack_series(
 
 def _named_columns(table: Table, quantity: Quantity) -> list[str]:
     """List the columns under a quantity's likeliest stem: several only if each names a place."""
-    meanings = {header: column_meaning(header) for header in table.headers}
+    meanings = {header: meaning_of(table, header) for header in table.headers}
     for stem in map(compact_name, quantity.stems):
         columns = [h for h, meaning in meanings.items() if compact_name(meaning.stem) == stem]
         if len({meanings[header].place for header in columns}) < len(columns):

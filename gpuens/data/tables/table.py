@@ -35,6 +35,16 @@ MAY_HAVE_DECIMAL_COMMA = re.compile(r",\d|\d,|\.\d{3}\.")  # the last is 1.234.5
 BLOCK_ROWS = 1 << 16  # of a long table, whose arithmetic then stays in the processor's cache
 
 
+@dataclass(frozen=True)
+class Meaning:
+    """What a header says: the quantity's name without its unit (the stem), and the unit."""
+
+    stem: str
+    unit: str | None
+    place: str | None = None  # the ID of the site or station, where the name has it
+    default_unit: str | None = None  # the agency's, unless the job declares another
+
+
 @dataclass(eq=False)
 class Table:
     """The cells under a file's header, converted one column at a time.
@@ -51,6 +61,7 @@ class Table:
     left_out: str = ""  # the lines of notes and totals
     layout: str = ""  # the name of the agency's layout, if one was recognized
     dating: str = ""  # a sentence on what the dates mean, which a layout may set
+    meanings: Mapping[str, Meaning] = field(default_factory=dict)  # of an agency's headers
     columns_read: set[str] = field(default_factory=set)  # so that the others can be reported
     _distinct_texts: dict[str, tuple[list[str], NDArray[Any]]] = field(
         default_factory=dict, init=False
