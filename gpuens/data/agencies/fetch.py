@@ -10,6 +10,7 @@ from datetime import date
 from functools import partial
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ import xarray as xr
 
 from gpuens.backends.base import Floats, Integers
 from gpuens.data.agencies import cdec, noaa, nrcs, usgs
+from gpuens.data.agencies.cache import DownloadCache, KeptDownload
 from gpuens.data.agencies.folder import (
     FLOW,
     FORECASTS,
@@ -28,12 +30,14 @@ from gpuens.data.agencies.folder import (
     Download,
     State,
     job_text,
+    locked,
     merge_downloads,
     read_state,
     read_stored,
-    write_folder,
+    stage_files,
+    swap_in,
 )
-from gpuens.data.agencies.web import Web, batches
+from gpuens.data.agencies.web import AgencyError, Web, batches
 from gpuens.data.calendar import (
     DAYS,
     first_of_month,
@@ -46,7 +50,7 @@ from gpuens.data.distances import distances_km, nearest
 from gpuens.data.job import BLEND_SEARCH_KM
 from gpuens.data.station_links import MAX_NEARBY_STATIONS
 from gpuens.data.units import CFS_DAY_IN_KAF
-from gpuens.errors import InputError, RunError, format_list, suggestion
+from gpuens.errors import InputError, RunError, format_count, format_list, suggestion
 
 OPTIONAL_SOURCES = ("cdec", "usgs", "noaa", "forecasts")
 WEST = ("AZ", "CA", "CO", "ID", "MT", "NM", "NV", "OR", "UT", "WA", "WY")
@@ -63,6 +67,23 @@ Span = tuple[date, date]
 Getter = Callable[[list[str], Span], pd.DataFrame]
 
 log = logging.getLogger(__name__)
+
+
+class Source(NamedTuple):
+    """Where some of a file's rows come from."""
+
+    file: str
+    ids: list[str]
+    getter: Getter
+    values_per_day: float  # roughly, for one ID
+
+
+class SourceError(RunError):
+    """Some sources failed. `errors` has the first error of each, by its name."""
+
+    def __init__(self, errors: dict[str, RunError]) -> None:
+        super().__init__(" ".join(dict.fromkeys(map(str, errors.values()))))
+        self.errors = errors
 
 
 def fetch(
@@ -84,8 +105,11 @@ def fetch(
     stations are those that `blend` would use, and several sites are also their job's `[region]`.
 
     The folder remembers the arguments. A later call adds any new sites, and downloads again from
-    the start of the water year before that of the last download, to take in revised values. If a
-    download fails, the folder is left as it was.
+    the start of the water year before that of the last download, to take in revised values.
+
+    Requests that fail are retried, and more slowly if an agency refuses them. If a download still
+    fails, or the process is killed, the folder's files stay as they were. The finished downloads
+    are kept for a week, and the same call resumes from them.
 
     Parameters
     ----------
@@ -123,8 +147,8 @@ def fetch(
     Raises
     ------
     InputError
-        If an argument is not allowed, a site is unknown, the sites have no volumes, or the
-        folder holds other files.
+        If an argument is not allowed, a site is unknown, the sites have no volumes, the
+        folder holds other files, or another fetch is writing to it.
     RunError
         If an agency still fails after the retries, or writing fails partway.
 
@@ -149,28 +173,64 @@ def fetch(
     `gpuens.hindcast(fetched.attrs["job"])` then runs the job that it wrote.
     """
     folder = Path(folder)
-    before = read_state(folder)
-    state = before.model_copy(deep=True)
-    state.sites = sorted({*before.sites, *_site_ids(sites)})
-    state.states = sorted({*before.states, *_state_codes(states)})
-    state.since, state.season = since or before.since, season or before.season
-    state.skip = before.skip if skip is None else _as_list(skip)
-    _check_request(state)
+    sites, states = _site_ids(sites), _state_codes(states)
+    skip = None if skip is None else _as_list(skip)
+
+    def requested(before: State) -> State:
+        state = before.model_copy(deep=True)
+        state.sites = sorted({*before.sites, *sites})
+        state.states = sorted({*before.states, *states})
+        state.since, state.season = since or before.since, season or before.season
+        state.skip = before.skip if skip is None else skip
+        return state
+
+    _check_request(requested(read_state(folder)))
     if dry_run:
         return xr.Dataset()
+    with locked(folder):
+        before = read_state(folder)  # again, since another fetch may just have finished
+        files = _update_folder(folder, before, requested(before), refresh, progress)
+    return _summary(files).assign_attrs(job=str(folder / JOB_FILE))
+
+
+def _update_folder(
+    folder: Path,
+    before: State,
+    state: State,
+    refresh: bool,
+    progress: Callable[[int, int], None] | None,
+) -> dict[str, pd.DataFrame | bytes]:
+    """Take a folder from the state `before` to `state`, and return its new files."""
     if refresh or state.since < before.since or state.season != before.season:
         state.through = {}
     stored = {name: read_stored(folder / name) for name in (SNOW, FLOW, VOLUMES, FORECASTS)}
     state.through = {name: ids for name, ids in state.through.items() if len(stored[name])}
     if state.season != before.season:
         stored[FORECASTS] = pd.DataFrame()
+    cache = DownloadCache(folder, date.today(), state.since, state.season, refresh, before.through)
     try:
-        files = _download_files(state, stored, progress)
+        files = _download_files(state, stored, cache, progress)
         title = format_list([*state.sites, *state.states], 4)
-        write_folder(folder, files, job_text(title, files, state.season), state)
+        stage_files(folder, files, job_text(title, files, state.season), state)
     except (RunError, OSError) as error:
-        raise RunError(f"{error} {folder} is as it was.") from error
-    return _summary(files).assign_attrs(job=str(folder / JOB_FILE))
+        kept = f", with the {format_count(len(cache), 'download')} kept so far" if cache else ""
+        raise RunError(
+            f"{error} {folder} is as it was. Run the same command to resume{kept}."
+            f"{_skip_advice(error, state)}"
+        ) from error
+    swap_in(folder)
+    return files
+
+
+def _skip_advice(error: Exception, state: State) -> str:
+    """Offer the option that goes without the sources that failed, if all of them are optional."""
+    failed = set(error.errors) if isinstance(error, SourceError) else set()
+    if isinstance(error, AgencyError):
+        failed = {error.agency.lower()}
+    if not failed or failed - set(OPTIONAL_SOURCES):
+        return ""
+    # The option replaces the folder's list, so it repeats what is skipped already.
+    return f" Or add --skip {','.join(sorted({*state.skip, *failed}))} to go without the rest."
 
 
 def _as_list(words: str | Iterable[str]) -> list[str]:
@@ -208,7 +268,10 @@ def _check_request(state: State) -> None:
 
 
 def _download_files(
-    state: State, stored: dict[str, pd.DataFrame], progress: Callable[[int, int], None] | None
+    state: State,
+    stored: dict[str, pd.DataFrame],
+    cache: DownloadCache,
+    progress: Callable[[int, int], None] | None,
 ) -> dict[str, pd.DataFrame | bytes]:
     """Return each file's new content, and record the day of download in `state.through`."""
     with closing(Web(progress)) as web:
@@ -216,11 +279,14 @@ def _download_files(
         stations = _find_stations(web, sites, state.skip)
         indices = [] if "noaa" in state.skip else list(noaa.INDICES)
         texts = web.run([partial(noaa.index, web, name) for name in indices])
-        downloads = web.run(list(_requests(web, state, sites, stations)), show_progress=True)
-    tables = {
-        name: merge_downloads(rows, [d for d in downloads if d.file == name])
-        for name, rows in stored.items()
-    }
+        sources = _sources(web, state, sites, stations)
+        older, current = _resume(cache.read(), state, sources)
+        requests = list(_requests(state, sources, current, cache.today))
+        downloads = [*current, *_download_all(web, requests, cache)]
+    tables = dict(stored)
+    for group in filter(None, (older, downloads)):
+        for name, rows in tables.items():
+            tables[name] = merge_downloads(rows, [d for d in group if d.file == name])
     gauged = sites["site_id"][sites["volumes"] == "gauged"]
     if len(gauged) and len(tables[FLOW]):
         months = _gauged_volumes(tables[FLOW][tables[FLOW]["site_id"].isin(gauged)])
@@ -232,9 +298,7 @@ def _download_files(
             f"There are no volumes since {state.since} for {format_list(sites['site_id'], 4)}."
         )
     for download in downloads:
-        state.through.setdefault(download.file, {}).update(
-            dict.fromkeys(download.ids, date.today())
-        )
+        state.through.setdefault(download.file, {}).update(dict.fromkeys(download.ids, cache.today))
     tables = {SITES: sites, STATIONS: stations} | tables
     return {
         **{name: table for name, table in tables.items() if len(table)},
@@ -258,9 +322,14 @@ def _find_sites(
     not_at_nrcs = sorted(set(wanted) - {*points["id"], *number})
     numbers = [site for site in not_at_nrcs if site.isdecimal() and GAUGE_PATTERN.fullmatch(site)]
     if numbers and "usgs" not in skip:
-        gauged = [usgs.gauges(batch) for batch in batches(numbers)]
+        gauged = [usgs.gauges(web, batch) for batch in batches(numbers)]
         sites = pd.concat([sites, *(table.assign(volumes="gauged") for table in gauged)])
     if unknown := sorted(set(not_at_nrcs) - set(sites["id"])):
+        if "usgs" in skip and (gauges := [site for site in unknown if site in numbers]):
+            raise InputError(
+                f"The NRCS has no volumes for {format_list(gauges)}, so they must come from the "
+                "USGS. Leave usgs out of --skip."
+            )
         lost_a_zero = len(unknown[0]) == 7
         hint = " A gauge number has 8 digits or more: keep its zero." if lost_a_zero else ""
         raise InputError(
@@ -310,49 +379,117 @@ def _positions(table: pd.DataFrame) -> Floats:
     return table[["latitude", "longitude"]].to_numpy(float).T
 
 
-def _requests(
+def _sources(
     web: Web, state: State, sites: pd.DataFrame, stations: pd.DataFrame
-) -> Iterator[Callable[[], Download]]:
-    """Yield a function for each request, batching the IDs that start on the same day."""
+) -> dict[str, Source]:
+    """List the sources of records that are not skipped, by name."""
     gauges = dict(zip(sites["site_id"], sites["usgs_id"], strict=True))
-    points = sites["site_id"][sites["volumes"] == "adjusted"]
+    points = list(sites["site_id"][sites["volumes"] == "adjusted"])
 
     def flows(ids: list[str], span: Span) -> pd.DataFrame:
-        return usgs.flows({gauges[site]: site for site in ids}, span)
+        return usgs.flows(web, {gauges[site]: site for site in ids}, span)
 
-    def download(file: str, getter: Getter, ids: list[str], span: Span) -> Download:
-        return Download(file, ids, span[0], getter(ids, span))
+    def network(name: str) -> list[str]:
+        return list(stations["station_id"][stations["network"] == name])
 
-    def network(name: str) -> Iterable[str]:
-        return stations["station_id"][stations["network"] == name]
-
-    # Each has its file, its IDs, its getter, and about how many values an ID has for a day.
-    sources: dict[str, tuple[str, Iterable[str], Getter, float]] = {
-        "volumes": (VOLUMES, points, partial(nrcs.volumes, web), 1 / 30),
-        "forecasts": (FORECASTS, points, partial(nrcs.forecasts, web, season=state.season), 0.3),
-        "snotel": (SNOW, network("SNOTEL"), partial(nrcs.snow, web), 2),
-        "cdec": (SNOW, network("CDEC"), partial(cdec.snow, web), 4),
-        "usgs": (FLOW, [site for site, gauge in gauges.items() if gauge], flows, 1),
+    forecasts = partial(nrcs.forecasts, web, season=state.season)
+    sources = {
+        "volumes": Source(VOLUMES, points, partial(nrcs.volumes, web), 1 / 30),
+        "forecasts": Source(FORECASTS, points, forecasts, 0.3),
+        "snotel": Source(SNOW, network("SNOTEL"), partial(nrcs.snow, web), 2),
+        "cdec": Source(SNOW, network("CDEC"), partial(cdec.snow, web), 4),
+        "usgs": Source(FLOW, [site for site, gauge in gauges.items() if gauge], flows, 1),
     }
-    for name, (file, ids, getter, values_per_day) in sources.items():
-        if name in state.skip:
-            continue
+    return {name: source for name, source in sources.items() if name not in state.skip}
+
+
+def _resume(
+    kept: list[KeptDownload], state: State, sources: dict[str, Source]
+) -> tuple[list[Download], list[Download]]:
+    """Pick the kept downloads that this fetch can use: the older ones, and the current ones.
+
+    A current one is not requested again. An older one counts as a fetch on its own day, so it is
+    entered in `state.through`, and its recent years are then requested as in any update.
+    """
+    older, current = list[Download](), list[Download]()
+    for picked, is_current in ((older, False), (current, True)):
+        wanted = {(source.file, id) for source in sources.values() for id in source.ids}
+        for one in kept:
+            file, first = one.download.file, one.download.first
+            is_superseded = not one.is_current and first >= _update_start(state, one.day)
+            if one.is_current != is_current or is_superseded:
+                continue
+            ids = [
+                id
+                for id in one.download.ids
+                if (file, id) in wanted and first <= _first_day(state, file, id)
+            ]
+            if ids:
+                picked.append(one.only(ids))
+                wanted -= {(file, id) for id in ids}
+                state.through.setdefault(file, {}).update(dict.fromkeys(ids, one.day))
+    if count := len(older) + len(current):
+        log.info(f"Resuming, with {format_count(count, 'download')} kept from before.")
+    return older, current
+
+
+def _requests(
+    state: State, sources: dict[str, Source], done: list[Download], today: date
+) -> Iterator[tuple[str, Callable[[], Download]]]:
+    """Yield each request's source and function, batching the IDs that start on the same day."""
+
+    def download(source: Source, ids: list[str], first: date) -> Download:
+        return Download(source.file, ids, first, source.getter(ids, (first, today)))
+
+    finished = {(one.file, id) for one in done for id in one.ids}
+    for name, source in sources.items():
         by_first_day: dict[date, list[str]] = {}
-        for id in ids:
-            by_first_day.setdefault(_first_day(state, file, id), []).append(id)
+        for id in source.ids:
+            if (source.file, id) not in finished:
+                by_first_day.setdefault(_first_day(state, source.file, id), []).append(id)
         for first, group in by_first_day.items():
-            for batch in batches(
-                group, values_per_day * (date.today() - first).days, MAX_VALUES_PER_REQUEST
-            ):
-                yield partial(download, file, getter, batch, (first, date.today()))
+            values_each = source.values_per_day * (today - first).days
+            for batch in batches(group, values_each, MAX_VALUES_PER_REQUEST):
+                yield name, partial(download, source, batch, first)
+
+
+def _download_all(
+    web: Web, requests: list[tuple[str, Callable[[], Download]]], cache: DownloadCache
+) -> list[Download]:
+    """Run the requests, and keep each download as it finishes.
+
+    A source that fails is asked nothing more, but the others go on, so that less is left to do.
+    """
+    errors: dict[str, RunError] = {}
+
+    def attempt(source: str, request: Callable[[], Download]) -> Download | None:
+        try:
+            return None if source in errors else request()
+        except RunError as error:
+            errors.setdefault(source, error)
+            return None
+
+    downloads = {}
+    for number, download in web.as_finished([partial(attempt, *one) for one in requests]):
+        if download:
+            cache.keep(download)
+            downloads[number] = download
+            web.progress(len(downloads), len(requests))
+    if errors:
+        raise SourceError(errors)
+    return [downloads[number] for number in sorted(downloads)]
 
 
 def _first_day(state: State, file: str, id: str) -> date:
-    """Choose where a download starts: with the water year before that of the last download.
+    """Choose where an ID's download starts."""
+    return _update_start(state, state.through.get(file, {}).get(id))
+
+
+def _update_start(state: State, last: date | None) -> date:
+    """Start with the water year before that of the `last` download, or else with the first year.
 
     Agencies revise provisional values for about a year.
     """
-    last = state.through.get(file, {}).get(id)
     year = max(state.since, water_year(last) - 1) if last else state.since
     return date.fromisoformat(str(first_of_month(year, 0)))
 

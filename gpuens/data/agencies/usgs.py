@@ -1,32 +1,29 @@
-"""Gauged flow from the USGS, through its own client, which pages, retries and heeds Retry-After."""
+"""Gauged flow from the USGS's Water Data API, which serves pages of GeoJSON features."""
 
+import json
 from collections.abc import Sequence
 from datetime import date
 from typing import Any
 
-import dataretrieval
-import httpx
 import pandas as pd
-from dataretrieval import waterdata
-from dataretrieval.exceptions import DataRetrievalError
 
-from gpuens.data.agencies import web
+from gpuens.data.agencies.web import Web
 from gpuens.data.units import FLOW, known_unit
-from gpuens.errors import RunError, describe_error
+from gpuens.errors import RunError
 
+MAX_PAGE_ROWS = 50_000  # the service's own limit
 DISCHARGE, DAILY_MEAN = "00060", "00003"  # the codes of a parameter and of a statistic
 
 
-def gauges(numbers: Sequence[str]) -> pd.DataFrame:
+def gauges(web: Web, numbers: Sequence[str]) -> pd.DataFrame:
     """List the names and positions of those gauge numbers that the USGS knows."""
-    reply = _request(waterdata.get_monitoring_locations, numbers)
+    reply = _features(web, "monitoring-locations", "id", numbers)
     if reply.empty:
         return pd.DataFrame()
-    # With geopandas installed, the client gives points in place of pairs.
-    points = [getattr(p, "coords", [p])[0] or (None, None) for p in reply["geometry"]]
+    points = [point["coordinates"] if point else (None, None) for point in reply["geometry"]]
     return pd.DataFrame(
         {
-            "id": reply["monitoring_location_id"].str.removeprefix("USGS-"),
+            "id": reply["id"].str.removeprefix("USGS-"),
             "name": reply["monitoring_location_name"],
             "latitude": [point[1] for point in points],
             "longitude": [point[0] for point in points],
@@ -34,15 +31,17 @@ def gauges(numbers: Sequence[str]) -> pd.DataFrame:
     )
 
 
-def flows(site_of_gauge: dict[str, str], span: tuple[date, date]) -> pd.DataFrame:
+def flows(web: Web, site_of_gauge: dict[str, str], span: tuple[date, date]) -> pd.DataFrame:
     """Download the gauges' daily mean flow in cfs, under the IDs of their sites."""
-    reply = _request(
-        waterdata.get_daily,
+    reply = _features(
+        web,
+        "daily",
+        "monitoring_location_id",
         list(site_of_gauge),
         parameter_code=DISCHARGE,
         statistic_id=DAILY_MEAN,
         time=f"{span[0]}/{span[1]}",
-        skip_geometry=True,
+        skipGeometry="true",
     )
     if reply.empty:
         return reply
@@ -63,18 +62,31 @@ def flows(site_of_gauge: dict[str, str], span: tuple[date, date]) -> pd.DataFram
     return ranked.dropna().drop_duplicates(["site_id", "date"])
 
 
-def _request(getter: Any, gauges: Sequence[str], **query: object) -> pd.DataFrame:
-    """Call one of the client's functions, and raise any failure as a `RunError`."""
-    url = web.base_url("USGS")
-    settings = (
-        dataretrieval.Configuration(progress=False),
-        waterdata.WaterdataConfiguration(base_url=url, retries=web.ATTEMPTS - 1, concurrency=1),
-    )
-    try:
-        with dataretrieval.configure(*settings):
-            table: pd.DataFrame = getter(
-                monitoring_location_id=[f"USGS-{gauge}" for gauge in gauges], **query
-            )[0]
-    except (DataRetrievalError, httpx.HTTPError, RuntimeError, ValueError) as error:
-        raise RunError(f"USGS, at {url}: {describe_error(error)[:400]}") from error
-    return table
+def _features(
+    web: Web, collection: str, field: str, gauges: Sequence[str], **query: str
+) -> pd.DataFrame:
+    """Download the features whose `field` names one of the gauges, a row to each."""
+    ids = [f"USGS-{gauge}" for gauge in gauges]
+    path, query["limit"] = f"ogcapi/v1/collections/{collection}/items", str(MAX_PAGE_ROWS)
+    if len(ids) == 1:
+        pages = web.pages("USGS", path, query | {field: ids[0]}, _read_page)
+    else:  # a list goes in the body, as a CQL2 filter
+        body = {"op": "and", "args": [{"op": "in", "args": [{"property": field}, ids]}]}
+        headers = {"Content-Type": "application/query-cql-json"}
+        pages = web.pages(
+            "USGS", path, query, _read_page, method="POST", json=body, headers=headers
+        )
+    return pd.DataFrame([row for page in pages for row in page])
+
+
+def _read_page(content: bytes) -> tuple[list[dict[str, Any]], str | None]:
+    """Return a page's rows, and its link to the next page."""
+    page = json.loads(content)
+    if "features" not in page and page.get("numberReturned") != 0:
+        raise ValueError("the reply has no features")  # or a short record would look whole
+    rows = [
+        feature["properties"] | {"id": feature.get("id"), "geometry": feature.get("geometry")}
+        for feature in page.get("features") or ()
+    ]
+    links = [link["href"] for link in page.get("links") or () if link.get("rel") == "next"]
+    return rows, links[0] if rows and links else None

@@ -223,9 +223,6 @@ class Agencies(ThreadingHTTPServer):
         ]
         return {"features": features, "numberReturned": len(features), "links": []}
 
-    def serve_schema(self, query):
-        return {"properties": {}}
-
 
 class Handler(BaseHTTPRequestHandler):
     def log_message(self, *_):

@@ -26,7 +26,7 @@ LAST_OCTOBER = f"{date.today().year + (date.today().month >= 10) - 2}-10-01"
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
 
 
 @pytest.mark.slow
@@ -162,7 +162,7 @@ def test_a_failed_fetch_leaves_the_folder_as_it_was(agencies, tmp_path, is_hit, 
         with pytest.raises(RunError, match=f"{message}.* is as it was"):
             gpuens.fetch(target, sites="09361500", since=2015, refresh=True)
     assert contents(folder) == before
-    assert not (tmp_path / "new").exists()
+    assert not list(tmp_path.glob("new/[!.]*"))
 
 
 @pytest.mark.slow

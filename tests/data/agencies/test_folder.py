@@ -8,8 +8,14 @@ from gpuens.data.agencies.folder import (
     State,
     merge_downloads,
     read_state,
-    write_folder,
+    stage_files,
+    swap_in,
 )
+
+
+def write_folder(folder, *arguments):
+    stage_files(folder, *arguments)
+    swap_in(folder)
 
 
 def volumes(*rows):

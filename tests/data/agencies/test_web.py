@@ -27,6 +27,7 @@ def pauses(client, monkeypatch):
     """The seconds of each pause that the client asks for, none of which it takes."""
     seconds = []
     monkeypatch.setattr(client.stopped, "wait", lambda timeout: seconds.append(timeout))
+    monkeypatch.setattr(web, "monotonic", lambda: sum(seconds))
     return seconds
 
 
