@@ -8,7 +8,7 @@ import xarray as xr
 
 from gpuens.backends.base import Floats, Integers
 from gpuens.data import climate_fields
-from gpuens.data.calendar import first_days, month_position, months_from_calendar, months_since_1970
+from gpuens.data.calendar import first_days, months_from_calendar, months_since_1970
 from gpuens.data.climate_fields import field_by_month, file_digest, is_netcdf, stated_last_month
 from gpuens.data.files import how_to_set
 from gpuens.data.job import MAX_CLIMATE_MONTHS, Climate
@@ -20,11 +20,14 @@ from gpuens.data.tables.grid import Grid
 from gpuens.data.tables.read import read_table
 from gpuens.data.tables.series import Quantity, Series, Step, find_series
 from gpuens.data.tables.table import Table
+from gpuens.data.tables.time_axis import TimeAxis
+from gpuens.data.tables.years import last_months_of_years
 from gpuens.data.units import UNKNOWN
 from gpuens.errors import InputError, format_list
 
 MAX_CANDIDATE_BOXES = 5000
 MONTH_INITIALS = "JFMAMJJASOND"
+OF_A_SEASON = "Each value stands for its season of months, and is dated by the last of them."
 INDEX_STEMS = ("anom", "anomaly", "index", "value")
 INDEX = Quantity("index", INDEX_STEMS, (UNKNOWN,), ids=())
 
@@ -155,14 +158,15 @@ def _last_months(series: Series) -> Integers:
         last_months = [
             _season_end(table, row, column, text) for row, text in enumerate(table.texts(column))
         ]
-        return months_from_calendar(table.years(table.require(*column_names.YEAR)), last_months)
+        months = months_from_calendar(table.years(table.require(*column_names.YEAR)), last_months)
+        table.time_axis = TimeAxis.of("month", months, meaning=OF_A_SEASON)
+        return months
     step, times = series.times
     if step is Step.MONTH:
         return times
     if step is Step.DAY:
         raise InputError(f"{table}: an index needs one value a month, and this has several.")
-    last = stated_last_month(table.source)  # of the water year
-    return months_since_1970(times, month_position(last))
+    return last_months_of_years(table, times, stated_last_month(table.source))
 
 
 def _season_end(table: Table, row: int, column: str, initials: str) -> int:

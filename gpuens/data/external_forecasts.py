@@ -10,13 +10,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
 from gpuens.backends.base import Floats, Integers
-from gpuens.data.calendar import year_and_day
 from gpuens.data.files import TableSource
 from gpuens.data.flows import UNNAMED_SITE
-from gpuens.data.job import TABLE_ISSUES, in_water_year_order
+from gpuens.data.forecast_dates import issues_and_years
+from gpuens.data.job import in_water_year_order
 from gpuens.data.quality.codes import site_ceilings
 from gpuens.data.quality.screen import Screen
 from gpuens.data.seasons import season_axes, stated_seasons
@@ -25,6 +24,7 @@ from gpuens.data.tables.column_names import ISSUE_DATE, SITE, UNIT, YEAR, unit_o
 from gpuens.data.tables.grid import Grid
 from gpuens.data.tables.read import read_table
 from gpuens.data.tables.table import Table
+from gpuens.data.tables.years import warn_of_assumed_dates
 from gpuens.data.units import UNKNOWN, split_unit
 from gpuens.errors import InputError, format_count, format_list
 
@@ -79,7 +79,8 @@ def read_forecasts(source: TableSource, units: str | None) -> xr.Dataset:
     path, table = source.path, read_table(source, (*ISSUE_DATE, *YEAR, *SITE))
     layout = _wide_layout(table) or _long_layout(table)
     sites, site = site_axis(table, UNNAMED_SITE)
-    row_issues, row_years = _issues_and_years(table)
+    row_issues, row_years = issues_and_years(table)
+    warn_of_assumed_dates([table])
     issues = list(in_water_year_order(np.unique(row_issues).tolist()))
     years, year = np.unique(row_years, return_inverse=True)
     indices = (site, pd.Index(issues).get_indexer(pd.Index(row_issues)), year)
@@ -191,24 +192,6 @@ def _probabilities(table: Table, column: str) -> Floats:
             int(wrong.argmax()), column, "a level must lie between 0 and 1, or 0 and 100"
         )
     return probabilities
-
-
-def _issues_and_years(table: Table) -> tuple[NDArray[np.str_], Integers]:
-    """Return each row's issue date as "MM-DD", and the water year that it forecasts."""
-    column, year_column = table.find(*ISSUE_DATE, "issue"), table.find(*YEAR)
-    if column is None:
-        years = table.years(year_column or table.require(*ISSUE_DATE))
-        log.warning(f"{table.path}: no 'issue_date' column, so all count as {TABLE_ISSUES[0]}.")
-        return np.full(len(years), TABLE_ISSUES[0]), years
-    if year_column and all(re.fullmatch(r"\d\d-\d\d", text) for text in table.identifiers(column)):
-        issues = table.texts(column).astype(str)
-        parsed = pd.to_datetime(np.strings.add("2000-", issues), format="%Y-%m-%d", errors="coerce")
-        if parsed.hasnans:
-            table.raise_at(int(parsed.isna().argmax()), column, "not a month and day such as 04-01")
-        return issues, table.years(year_column)
-    dates, row = np.unique(table.dates(column), return_inverse=True)
-    issues = np.array([str(date)[-5:] for date in dates])
-    return issues[row], table.years(year_column) if year_column else year_and_day(dates)[0][row]
 
 
 def _is_exceedance(path: Path, convention: Convention, values: Floats) -> bool:

@@ -26,6 +26,7 @@ from gpuens.data.tables.series import (
     stack_series,
 )
 from gpuens.data.tables.table import Table
+from gpuens.data.tables.years import OCTOBER
 from gpuens.data.units import CFS_DAY_IN_KAF, FLOW, VOLUME
 from gpuens.errors import InputError, format_count, format_list
 
@@ -60,7 +61,7 @@ def seasonal_outcomes(
     A rate becomes a volume in kaf. The years are those that a job with these `settings` needs, or
     else all that have an outcome and those between.
     """
-    groups, n_sites = _stack_by_site(all_series, sites), sites.sizes["site"]
+    groups, n_sites = _stack_by_site(_with_season(all_series, sites), sites), sites.sizes["site"]
     first = groups[0].series[0]
     is_summed = groups[0].step is not Step.YEAR
     unit = "kaf" if is_summed and first.unit in FLOW else first.unit
@@ -98,6 +99,15 @@ def seasonal_outcomes(
             "sums_its_months": unit in VOLUME and is_season,
         },
     )
+
+
+def _with_season(all_series: Sequence[Series], sites: xr.Dataset) -> Sequence[Series]:
+    """Tell yearly series of a season that starts in the autumn, since their dates may lie in it."""
+    starts, ends = (sites[name].to_numpy() for name in ("season_start", "season_end"))
+    if (starts < OCTOBER).any():
+        return all_series
+    season = int(starts.min()), int(ends.min())
+    return [replace(s, season=season) if s.times[0] is Step.YEAR else s for s in all_series]
 
 
 def monthly_volumes(

@@ -30,12 +30,13 @@ from gpuens.data.tables import column_names
 from gpuens.data.tables.read import read_table, transpose_years
 from gpuens.data.tables.series import Series, places_of
 from gpuens.data.tables.table import Table
+from gpuens.data.tables.years import warn_of_assumed_dates
 from gpuens.data.user_series import series_records
 from gpuens.errors import InputError
 
 # For each role of a table, the columns that mark its header row.
 KEY_COLUMNS = {
-    "table": column_names.YEAR,
+    "table": (*column_names.YEAR, *column_names.DATE),
     "sites": column_names.ANY_SITE,
     "stations": column_names.ANY_STATION,
     "site_stations": column_names.ANY_SITE,
@@ -92,6 +93,7 @@ def read_records(job: JobSpec, until: int = 0) -> xr.Dataset:
         digests[f"climate.{name}"] = climate_data.attrs["sha256"]
         if "table" in climate_data.attrs:
             tables[f"climate.{name}"] = [climate_data.attrs["table"]]
+    warn_of_assumed_dates(chain.from_iterable(tables.values()))
     for column, reasons in screen.counts.items():
         counts = "; ".join(f"{reason}: {count:,}" for reason, count in reasons.items())
         log.warning(f"Screened {column} ({counts}).")

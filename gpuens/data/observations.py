@@ -23,6 +23,7 @@ from gpuens.data.seasons import (
 from gpuens.data.tables.column_names import ANY_LABEL
 from gpuens.data.tables.read import read_table
 from gpuens.data.tables.series import Quantity, Step, find_series, places_of
+from gpuens.data.tables.years import warn_of_assumed_dates
 from gpuens.data.units import VOLUME
 from gpuens.errors import format_count, format_list
 
@@ -50,6 +51,7 @@ def read_observations(
         seasons = {site: season or used.get(site) for site, season in seasons.items()}
     months = {site: season or Hindcast().season for site, season in seasons.items()}
     outcomes = seasonal_outcomes(all_series, xr.Dataset(coords=season_axes(months)), None, Screen())
+    warn_of_assumed_dates([table])
     outcomes, screen = outcomes.assign_coords(season_axes(seasons)), Screen()
     check_outcomes(outcomes, source.name, screen)  # one slip would swamp every score
     flags = [flag for flag in screen.flags if not flag.site or flag.site in used]

@@ -6,14 +6,16 @@ import re
 import numpy as np
 import xarray as xr
 
+from gpuens.backends.base import Integers
 from gpuens.data.job import JobSpec, in_water_year_order
 from gpuens.data.quality.codes import is_positive_code
 from gpuens.data.quality.screen import Screen
 from gpuens.data.seasons import stated_seasons, with_stated_seasons
 from gpuens.data.sites import site_axis
-from gpuens.data.tables.column_names import SITE, YEAR, unit_of
+from gpuens.data.tables.column_names import DATE, SITE, YEAR, is_among, unit_of
 from gpuens.data.tables.grid import Grid, year_axis
 from gpuens.data.tables.table import Table
+from gpuens.data.tables.years import labelled_years, years_of_dates
 from gpuens.errors import InputError, format_list
 
 MAX_TABLE_PREDICTORS = 200
@@ -29,7 +31,7 @@ def table_records(table: Table, job: JobSpec, screen: Screen, until: int = 0) ->
     those of the last date for which the job lists any. `first_known` ranks them by their first
     date. Later rows are kept `until` that year.
     """
-    year_column, site_column = table.require(*YEAR), table.find(*SITE)
+    year_column, site_column = table.require(*YEAR, *DATE), table.find(*SITE)
     target = table.require(job.data.target or "")
     if target in (year_column, site_column):
         raise InputError(f"{table.path}: '{target}' labels the rows, and cannot be the target.")
@@ -40,7 +42,8 @@ def table_records(table: Table, job: JobSpec, screen: Screen, until: int = 0) ->
             f"{table.path}: {len(columns)} predictors is over the limit of {MAX_TABLE_PREDICTORS}."
         )
 
-    row_years, outcomes = table.years(year_column), screen.values(table, target)
+    row_years = _row_years(table, year_column, job.hindcast.season)
+    outcomes = screen.values(table, target)
     years, forecast_years = year_axis(
         table, row_years, row_years[~np.isnan(outcomes)], job.hindcast
     )
@@ -80,6 +83,18 @@ def table_records(table: Table, job: JobSpec, screen: Screen, until: int = 0) ->
     stated = stated_seasons(table, sites, target)
     of_volumes = {site: (season, table) for site, season in stated.items() if season}
     return with_stated_seasons(records, job.hindcast, {}, of_volumes)
+
+
+def _row_years(table: Table, column: str, season: tuple[int, int]) -> Integers:
+    """Return each row's water year, from a column of years or of one date a year."""
+    if is_among(column, YEAR):
+        return labelled_years(table, table.years(column))
+    if (years := years_of_dates(table, table.dates(column), season)) is None:
+        raise InputError(
+            f"{table}: a table of predictors needs a row for each year, and '{column}' has several "
+            "dates in one. Give it a column 'year'."
+        )
+    return years
 
 
 def _known_columns(

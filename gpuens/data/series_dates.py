@@ -14,12 +14,21 @@ from gpuens.data.tables import column_names
 from gpuens.data.tables.cells import names_no_day
 from gpuens.data.tables.series import Series, Step
 from gpuens.data.tables.table import Table
+from gpuens.data.tables.time_axis import TimeAxis
+from gpuens.data.tables.years import (
+    DECEMBER,
+    SEPTEMBER,
+    last_months_of_years,
+    stated_years,
+    year_column,
+)
 from gpuens.errors import InputError, format_count
 
 KNOWN_ON = "known_on"
 DEFAULT_LAG_DAYS = 1
 MIN_SHARE_OF_DATES = 0.8  # that are a month's first, middle or last day, if dates stand for months
 MIN_MONTHS_IN_A_RUN = 12  # of such dates, in a table whose other dates are days
+DAYS_AND_MONTHS = "A value stands for its whole month where they come month by month, else its day."
 HOW_TO_SAY = 'To say which it is, set dated_by = "day" or "month"'
 
 
@@ -52,6 +61,7 @@ class RowDater:
             is_month = np.zeros(len(table), dtype=bool)
             if has_value.any():
                 is_month[has_value] = self._stand_for_months(table, period, site, has_value)
+            table.time_axis = _time_axis(period, is_month[has_value])
             period = _whole_months(period, is_month)
         first, last = period
         known = last + (DEFAULT_LAG_DAYS if lag is None else lag)
@@ -155,10 +165,14 @@ def _stated_periods(series: Series, known_on: str | None) -> tuple[Integers, Int
     date = table.find(*column_names.DATE) or (None if year else month)
     if date and not series.across:
         days = table.dates(date).astype(np.int64)
-        return _whole_months(days, np.True_) if table.all_cells(date, names_no_day) else days
+        if not table.all_cells(date, names_no_day):
+            return days
+        table.time_axis = _time_axis(days, np.True_)
+        return _whole_months(days, np.True_)
     issued = table.find(*column_names.ISSUE_DATE) or (None if year else known_on)
     if issued and not (month or series.across):
         days = table.dates(issued).astype(np.int64)
+        table.time_axis = _time_axis(days, np.False_)
         return days, days
     step, times = series.times
     if step is Step.DAY:
@@ -169,6 +183,15 @@ def _stated_periods(series: Series, known_on: str | None) -> tuple[Integers, Int
         first_month = last_month - 11
     first, after = map(calendar.first_days, (first_month, last_month + 1))
     return first.astype(np.int64), after.astype(np.int64) - 1
+
+
+def _time_axis(days: Integers, is_month: Booleans | np.bool_) -> TimeAxis:
+    """Describe the dates of a series, of which some or all stand for their months."""
+    if not is_month.any():
+        return TimeAxis.of("day", days)
+    if not is_month.all():
+        return TimeAxis.of("day", days, meaning=DAYS_AND_MONTHS)
+    return TimeAxis.of("month", calendar.months_from_dates(days.astype("datetime64[D]")))
 
 
 def _in_monthly_runs(
@@ -201,9 +224,7 @@ def _whole_months(days: Integers, is_month: Booleans | np.bool_) -> tuple[Intege
 def _last_months_of_years(table: Table, years: Integers, known_on: str | None) -> Integers:
     """Return the month since 1970 with which each year ends. A bare 'year' does not say."""
     if "last_month" not in table.settings:
-        if table.find("calendar_year"):
-            return calendar.months_from_calendar(years, 12)
-        if known_on or table.find(*column_names.WATER_YEAR):
-            return calendar.months_from_calendar(years, 9)
-    position = calendar.month_position(stated_last_month(table.source))
-    return calendar.months_since_1970(years, position)
+        kind = stated_years(table, column) if (column := year_column(table)) else None
+        if kind or known_on:
+            return last_months_of_years(table, years, DECEMBER if kind == "calendar" else SEPTEMBER)
+    return last_months_of_years(table, years, stated_last_month(table.source))

@@ -7,9 +7,9 @@ from gpuens.data.tables.column_names import YEAR
 from gpuens.data.tables.read import read_table
 
 
-def table_of(tmp_path, content, settings=""):
+def table_of(tmp_path, content, settings="", key=YEAR):
     (tmp_path / "t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_table(TableSource.parse(f"{tmp_path}/t.csv{settings}"), YEAR)
+    return read_table(TableSource.parse(f"{tmp_path}/t.csv{settings}"), key)
 
 
 def records_of(basin):

@@ -29,10 +29,19 @@ from gpuens.data.tables.grid import Grid
 from gpuens.data.tables.headers import years_across
 from gpuens.data.tables.identifiers import matched_positions
 from gpuens.data.tables.table import Table, in_blocks
+from gpuens.data.tables.time_axis import TimeAxis
+from gpuens.data.tables.years import (
+    check_years_of_first_days,
+    dated_months,
+    labelled_years,
+    year_column,
+    years_of_dates,
+)
 from gpuens.data.units import DEPTH, UNKNOWN, known_unit
 from gpuens.errors import InputError, format_list, suggestion
 
 MIN_MONTH_COLUMNS = 3
+WHOLE_MONTH_OF_DATE = "Each value stands for the whole month of its date, whatever the day."
 SNOTEL_IN_A_COMMENT = re.compile(r"(?m)^#.*?(?:SNOTEL (\d+):|\((\d+)\)\s*$)")
 
 # From a column's unit to the factor that converts it, and the minimum and maximum after that.
@@ -75,6 +84,7 @@ class Series:
     across: tuple[Step, int] | None = None  # the column's own year, or month of the year
     is_daily: bool = False  # whether a date is that one day, however far apart the dates are
     needs: Quantity | None = None  # whose units it must have, if the job has its place
+    season: tuple[int, int] | None = None  # of yearly values, where an autumn date could lie in it
 
     @property
     def places(self) -> list[str]:
@@ -110,28 +120,35 @@ class Series:
         if column := self.day_column:
             return Step.DAY, table.dates(column).view(np.int64)
         if self.across and self.across[0] is Step.YEAR:
-            return Step.YEAR, np.full(len(table), self.across[1])
-        year = table.find(*column_names.YEAR)
+            return Step.YEAR, labelled_years(table, np.full(len(table), self.across[1]))
+        year = year_column(table)
         month = table.find(*column_names.MONTH)
         date = table.find(*column_names.DATE)
         if self.across:
-            return Step.MONTH, _months_since_1970(table, np.full(len(table), self.across[1]))
+            order = list(_months_across(table).values())
+            return Step.MONTH, dated_months(table, np.full(len(table), self.across[1]), order)
         if month and not (year or date):
             date = month  # such as 2005-04
         if date:
-            step, times = _times_from_dates(table.dates(date))
+            step, times = _times_from_dates(table, table.dates(date), self.season)
             # Beside a year, a date that is not part of a series is a remark on that year.
             if not year or len(np.unique(times)) > 3 * len(np.unique(table.years(year))):
                 return step, times
+            table.time_axis = None
+            check_years_of_first_days(table, year, date)
         if not month:
-            return Step.YEAR, table.years(table.require(*column_names.YEAR, "date"))
-        months = _months_since_1970(table, table.months(month))
+            years = table.years(year or table.require(*column_names.YEAR, "date"))
+            return Step.YEAR, labelled_years(table, years)
+        months = dated_months(table, table.months(month))
         if not (day := table.find(*column_names.DAY)):
             return Step.MONTH, months
         days = table.integers(day, 1, 31)
         if (wrong := days > calendar.month_lengths(months)).any():
             table.raise_at(int(wrong.argmax()), day, "that month has no such day")
-        return Step.DAY, calendar.first_days(months).astype(np.int64) + days - 1
+        days = calendar.first_days(months).astype(np.int64) + days - 1
+        kind = table.time_axis.years if table.time_axis else "calendar"
+        table.time_axis = TimeAxis.of("day", days, kind)
+        return Step.DAY, days
 
 
 @dataclass(frozen=True)
@@ -263,6 +280,8 @@ class StackedSeries:
         for series, part in zip(self.series, self._rows(), strict=True):
             for rows, days in series.day_blocks():
                 cell[part][rows] = days
+            if series.day_column and not series.table.time_axis:
+                series.table.time_axis = TimeAxis.of("day", cell[part])
         if since is not None and len(cell):
             earliest = calendar.year_and_day(cell.min().astype("datetime64[D]"))[0]
             years = np.arange(min(years[0], max(earliest, since)), years[-1] + 1)
@@ -377,30 +396,22 @@ def _named_columns(table: Table, quantity: Quantity) -> list[str]:
     return []
 
 
-def _months_since_1970(table: Table, month: Integers) -> Integers:
-    """Combine each row's year with its calendar `month`.
-
-    The year is a water year if its column is named so, or if months run across the table out of
-    calendar order, as from October to September.
-    """
-    column = table.require(*column_names.YEAR)
-    across = list(_months_across(table).values())
-    if is_among(column, column_names.WATER_YEAR) or across != sorted(across):
-        return calendar.months_since_1970(table.years(column), calendar.month_position(month))
-    return calendar.months_from_calendar(table.years(column), month)
-
-
-def _times_from_dates(dates: calendar.Dates) -> tuple[Step, Integers]:
+def _times_from_dates(
+    table: Table, dates: calendar.Dates, season: tuple[int, int] | None
+) -> tuple[Step, Integers]:
     """Convert dates to times, in the coarsest step that keeps distinct dates apart."""
     days = dates.view(np.int64)
     seen = np.zeros(np.ptp(days) + 1, bool)  # quicker than sorting millions of rows
     seen[days - days.min()] = True
     distinct = (np.flatnonzero(seen) + days.min()).astype("datetime64[D]")
-    if len(np.unique(calendar.months_from_dates(distinct))) < len(distinct):
+    months = calendar.months_from_dates(distinct)
+    if len(np.unique(months)) < len(distinct):
+        table.time_axis = TimeAxis.of("day", distinct.view(np.int64))
         return Step.DAY, days
-    if len(np.unique(calendar.year_and_day(distinct)[0])) < len(distinct):
-        return Step.MONTH, calendar.months_from_dates(dates)
-    return Step.YEAR, calendar.year_and_day(dates)[0]
+    if (years := years_of_dates(table, dates, season)) is not None:
+        return Step.YEAR, years
+    table.time_axis = TimeAxis.of("month", months, meaning=WHOLE_MONTH_OF_DATE)
+    return Step.MONTH, calendar.months_from_dates(dates)
 
 
 def _months_across(table: Table) -> dict[str, int]:

@@ -27,6 +27,7 @@ from gpuens.data.tables.cells import (
     unescape_formula,
 )
 from gpuens.data.tables.parquet import ParquetColumns
+from gpuens.data.tables.time_axis import TimeAxis
 from gpuens.errors import InputError, suggestion
 
 INVISIBLE = dict.fromkeys((0xFEFF, 0x200B, 0x200E, 0x200F))
@@ -62,6 +63,7 @@ class Table:
     layout: str = ""  # the name of the agency's layout, if one was recognized
     dating: str = ""  # a sentence on what the dates mean, which a layout may set
     meanings: Mapping[str, Meaning] = field(default_factory=dict)  # of an agency's headers
+    time_axis: TimeAxis | None = None  # how the rows were dated, once a reader has done so
     columns_read: set[str] = field(default_factory=set)  # so that the others can be reported
     _distinct_texts: dict[str, tuple[list[str], NDArray[Any]]] = field(
         default_factory=dict, init=False
