@@ -1,8 +1,14 @@
 """The errors that need no traceback, and the wording that their messages share."""
 
-from collections.abc import Iterable
+import logging
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from importlib.util import find_spec
+
+OVERWRITE_ADVICE = "Choose another output, or replace it with --overwrite."
+
+log = logging.getLogger(__name__)
 
 
 class InputError(ValueError):
@@ -67,6 +73,11 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     return f"The choices are: {format_list(by_lower.values(), 20)}."
 
 
+def warn_unused(option: str, purpose: str) -> None:
+    """Say that an option, which can do no harm, does nothing with these inputs."""
+    log.warning(f"{option} has no effect here. It {purpose}.")
+
+
 def format_count(number: int, noun: str) -> str:
     """Write a count with its noun, as in '1 site' or '1,200 sites'."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
@@ -75,6 +86,16 @@ def format_count(number: int, noun: str) -> str:
 def format_bytes(size: float) -> str:
     """Write a size in MB or GB, counted in powers of two."""
     return f"{size / 2**30:,.1f} GB" if size >= 2**30 else f"{size / 2**20:,.1f} MB"
+
+
+@contextmanager
+def without_overwrite() -> Iterator[None]:
+    """Reword the advice of the body's errors, for a command that has no --overwrite."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (str(error).replace(OVERWRITE_ADVICE, "Choose another output, or delete it."),)
+        raise
 
 
 def require_extra(extra: str, purpose: str, *modules: str) -> None:

@@ -9,7 +9,7 @@ import gpuens
 from gpuens.cli import options
 from gpuens.cli.options import keywords
 from gpuens.data.option_lists import parse_list, parse_numbers
-from gpuens.errors import InputError, format_count, format_list
+from gpuens.errors import InputError, format_count, format_list, warn_unused
 from gpuens.products.text.terminal import progress_display
 
 GROUPINGS = "site, issue, year, wetness, flow or elevation"
@@ -76,7 +76,6 @@ def verify(
     An archive holds its own observations. A table of forecasts needs --observed.
     """
     from gpuens.products.text import scores as output
-    from gpuens.verification.sources import warn_unused
 
     style = _style(as_json, as_csv)
     names = output.score_names(parse_list(scores) or ["main" if style == "table" else "all"])

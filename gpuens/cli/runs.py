@@ -8,7 +8,7 @@ from typer import Context, Exit, Option
 import gpuens
 from gpuens.cli import options
 from gpuens.cli.options import keywords
-from gpuens.errors import InputError
+from gpuens.errors import InputError, warn_unused, without_overwrite
 from gpuens.products.demo import DEMO_JOB, copy_demo
 from gpuens.products.text.terminal import progress_display
 
@@ -50,7 +50,7 @@ def demo(
 
         job = write_synthetic(synthetic)
     kept = job.with_name("hindcast.zarr") if output or synthetic else None
-    with progress_display() as progress:
+    with progress_display() as progress, without_overwrite():
         archive = gpuens.hindcast(job, kept, backend=backend, progress=progress)
     print(run_summary(archive, str(kept or "Demo")), end="\n\n")
     print(scores_as_table(gpuens.verify(archive)))
@@ -82,6 +82,8 @@ def hindcast(
     the same command again to resume an interrupted run, or to repair a damaged archive.
     """
     arguments, scores = keywords(context, without=["verify"]), None
+    if verify and dry_run:
+        warn_unused("--verify", "scores the members, and a dry run makes none")
     with progress_display() as progress:
         if verify:
             from gpuens.verification.hindcasts import hindcast_and_verify

@@ -12,9 +12,11 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
-from gpuens.backends.base import Floats, Integers
+from gpuens.backends.base import Booleans, Floats, Integers
 from gpuens.data.calendar import months_from_calendar
 from gpuens.data.files import TableSource, check_confined, how_to_set
 from gpuens.data.tables.cells import CellError, parse_month
@@ -44,6 +46,12 @@ def is_netcdf(source: TableSource) -> bool:
         return False
 
 
+def is_stated_code(values: NDArray[Any], source: TableSource) -> Booleans:
+    """Flag the values of a NetCDF file that its `missing` setting lists, to single precision."""
+    codes = pd.to_numeric(source.settings.get("missing", "").split("|"), errors="coerce")
+    return np.isin(values.astype(np.float32), np.asarray(codes, np.float32))
+
+
 def file_digest(source: TableSource) -> str:
     """Return a file's SHA-256, without holding the file in memory."""
     with source.path.open("rb") as file:
@@ -67,6 +75,8 @@ def field_by_month(source: TableSource, months: range | None = None) -> xr.DataA
             )
         values = field[kept].to_numpy().astype(np.float32 if size > 1e8 else np.float64)
         values[~(np.abs(values) < MAX_VALUE)] = np.nan
+        if "missing" in source.settings:
+            values[is_stated_code(values, source)] = np.nan
         axes = [field[name].to_numpy().astype(float) for name in field.dims[1:]]
     coords = {"month": last[kept], "latitude": axes[0], "longitude": axes[1] % 360}
     result = xr.DataArray(values, coords, tuple(coords), str(field.name), field.attrs)
@@ -102,17 +112,19 @@ def _chosen_variable(file: xr.Dataset, source: TableSource) -> xr.DataArray:
     order = [_time_axis(file, source), *(_space_axis(file, name, source) for name in AXES)]
     fields = [str(name) for name, field in file.items() if set(order) <= set(field.dims)]
     name = source.settings.get("column")
-    if name is None and len(fields) != 1:
+    if not fields:
+        raise InputError(f"{source}: it has no field on time, latitude and longitude.")
+    if name is None and len(fields) > 1:
         raise InputError(
             f"{source}: its fields on time, latitude and longitude are: "
-            f"{format_list(fields) or 'none'}. {how_to_set('column', 'NAME')} to choose."
+            f"{format_list(fields)}. {how_to_set('column', fields[0])} to choose."
         )
     if name is not None and name not in fields:
         raise InputError(f"{source}: no field '{name}'. {suggestion(name, fields)}")
     field = file[name or fields[0]]
     for dimension in [dimension for dimension in field.dims if dimension not in order]:
         levels = [f"{level:g}" for level in np.asarray(field[dimension], float)]
-        level = levels[0] if len(levels) == 1 else source.settings.get("level")
+        level = source.settings.get("level", levels[0] if len(levels) == 1 else None)
         if level not in levels:
             raise InputError(
                 f"{source}: '{field.name}' has the {dimension}s {format_list(levels)}. "

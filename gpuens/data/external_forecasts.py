@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -12,20 +13,21 @@ import pandas as pd
 import xarray as xr
 
 from gpuens.backends.base import Floats, Integers
-from gpuens.data.files import TableSource
+from gpuens.data.files import TableSource, how_to_set, warn_of_unused_settings
 from gpuens.data.flows import UNNAMED_SITE
 from gpuens.data.forecast_dates import issues_and_years
 from gpuens.data.job import in_water_year_order
 from gpuens.data.quality.codes import site_ceilings
 from gpuens.data.quality.screen import Screen
-from gpuens.data.seasons import season_axes, stated_seasons
+from gpuens.data.seasons import SEASON_COLUMNS, season_axes, stated_seasons
 from gpuens.data.sites import site_axis
-from gpuens.data.tables.column_names import ISSUE_DATE, SITE, UNIT, YEAR, unit_of
+from gpuens.data.tables.column_names import ISSUE_DATE, SITE, UNIT, YEAR, is_among, unit_of
 from gpuens.data.tables.grid import Grid
 from gpuens.data.tables.read import read_table
+from gpuens.data.tables.series import likeliest_columns, require_values, value_columns
 from gpuens.data.tables.table import Table
 from gpuens.data.tables.years import warn_of_assumed_dates
-from gpuens.data.units import UNKNOWN, split_unit
+from gpuens.data.units import UNKNOWN, VOLUME, split_unit
 from gpuens.errors import InputError, format_count, format_list
 
 EXCEEDANCE_WORDS = {"f", "exceedance", "exceedence", "exc", "poe"}
@@ -77,7 +79,7 @@ def read_forecasts(source: TableSource, units: str | None) -> xr.Dataset:
     Absent forecasts are NaN. Exceedance levels become quantiles, and a single value the median.
     """
     path, table = source.path, read_table(source, (*ISSUE_DATE, *YEAR, *SITE))
-    layout = _wide_layout(table) or _long_layout(table)
+    layout = _layout(table)
     sites, site = site_axis(table, UNNAMED_SITE)
     row_issues, row_years = issues_and_years(table)
     warn_of_assumed_dates([table])
@@ -107,6 +109,7 @@ def read_forecasts(source: TableSource, units: str | None) -> xr.Dataset:
     axes = {"site": sites, "issue": issues, "year": years}
     coordinates = axes | season_axes(stated_seasons(table, sites, column=""))
     attributes = {"units": _stated_unit(table, list(layout.columns), units)}
+    warn_of_unused_settings(source)
     if layout.convention is Convention.MEMBER:
         return xr.Dataset({"volume": ((*axes, "member"), values, attributes)}, coordinates)
     levels = layout.numbers
@@ -124,9 +127,17 @@ def read_forecasts(source: TableSource, units: str | None) -> xr.Dataset:
     )
 
 
-def _wide_layout(table: Table) -> _Layout | None:
-    """Recognise a table with a column for each level or member."""
-    numbered = [column for header in table.headers if (column := _numbered_column(header))]
+def _layout(table: Table) -> _Layout:
+    """Find the table's forecasts: in the one column that its settings name, or else by name."""
+    if name := table.settings.get("column"):
+        column = require_values(table, name, _value_columns(table))
+        return _wide_layout(table, [column]) or _long_layout(table, column)
+    return _wide_layout(table, table.headers) or _long_layout(table, _only_value_column(table))
+
+
+def _wide_layout(table: Table, headers: Sequence[str]) -> _Layout | None:
+    """Recognise a column for each level or member, among some headers."""
+    numbered = [column for header in headers if (column := _numbered_column(header))]
     if not numbered:
         return None
     numbered.sort(key=lambda column: column.number)
@@ -163,23 +174,36 @@ def _numbered_column(header: str) -> _NumberedColumn | None:
     return _NumberedColumn(header, convention, number if number < 1 else number / 100)
 
 
-def _long_layout(table: Table) -> _Layout:
-    """Recognise a table with one column of values, and perhaps one of levels or members."""
-    value_columns = [header for header in table.headers if split_unit(header)[0] in VALUE_STEMS]
-    if len(value_columns) != 1:
+def _value_columns(table: Table) -> list[str]:
+    """List the columns that could hold forecasts."""
+    labels = (*ISSUE_DATE, "issue", *SEASON_COLUMNS, *chain(*LEVEL_COLUMNS.values()))
+    return [header for header in value_columns(table) if not is_among(header, labels)]
+
+
+def _only_value_column(table: Table) -> str:
+    """Return the one column that is named as forecasts are."""
+    named = [header for header in table.headers if split_unit(header)[0] in VALUE_STEMS]
+    if len(named) != 1:
+        offered = likeliest_columns(table, named or _value_columns(table), tuple(VOLUME))
         raise InputError(
-            f"{table.path}: {'more than one' if value_columns else 'no'} column of forecasts among "
+            f"{table.path}: {'more than one' if named else 'no'} column of forecasts among "
             f"{format_list(table.headers)}. Name quantiles like 'volume_10', exceedance levels "
             "like 'f90', or one value 'forecast_kaf'."
+            + (f" {how_to_set('column', offered[0])} to choose one." if offered else "")
         )
+    return named[0]
+
+
+def _long_layout(table: Table, values: str) -> _Layout:
+    """Recognise a table with one column of `values`, and perhaps one of levels or members."""
     for convention, names in LEVEL_COLUMNS.items():
         if column := table.find(*names):
             is_member = convention is Convention.MEMBER
             labels = table.positions(column, table.identifiers(column))
             row_numbers = labels.astype(float) if is_member else _probabilities(table, column)
             numbers, position = np.unique(row_numbers, return_inverse=True)
-            return _Layout(convention, numbers, {value_columns[0]: position})
-    medians = {value_columns[0]: np.zeros(len(table), dtype=np.int64)}
+            return _Layout(convention, numbers, {values: position})
+    medians = {values: np.zeros(len(table), dtype=np.int64)}
     return _Layout(Convention.QUANTILE, np.array([0.5]), medians)
 
 

@@ -7,10 +7,11 @@ import gzip
 import io
 import os
 import re
+import shlex
 import uuid
 import zlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
@@ -18,21 +19,31 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import Self
 
-from gpuens.errors import InputError, RunError, suggestion
+from gpuens.errors import InputError, RunError, suggestion, warn_unused
 
 SETTING_MARK = "::"
 SETTING_CHOICES = {"dates": ("mdy", "dmy", "ymd"), "decimal": (".", ",")}
-SETTINGS = (
-    *SETTING_CHOICES,
-    *("encoding", "missing", "sheet", "header", "column", "id", "level", "last_month", "season"),
-)
+# Each setting with its purpose, for the warning that it had no effect.
+SETTINGS = {
+    "dates": "gives the order of dates that are written as text",
+    "decimal": "gives the decimal mark of numbers that are written as text",
+    "encoding": "gives the encoding of a text file",
+    "missing": "gives a code for a missing number",
+    "sheet": "chooses the sheet of a workbook",
+    "header": "names the columns of text or a sheet that has no header",
+    "column": "chooses the column of a record or of forecasts, where no target is named",
+    "id": "names the one site or station of a record or of forecasts that have no IDs",
+    "level": "chooses the level of a gridded field that has an axis of levels",
+    "last_month": "dates the values of a yearly field, index or series",
+    "season": "gives the season of a table of sites, of forecasts or of the volumes to forecast",
+}
 MAX_FILES = 10_000
 MAX_UNPACKED_BYTES = 1 << 30
 GZIP_MAGIC = b"\x1f\x8b"
 URL = re.compile(r"(^|/)\w{2,}:/")  # with one slash, as a Path spells it
 # Archives may also hold `.NAME.HEX.partial`, which earlier releases wrote.
 TEMP_NAME = re.compile(r"(\..+)?\.[0-9a-f]{32}\.partial(\.\w+)?")
-ENCODING_ADVICE = "Save it as UTF-8, or add ::encoding=NAME to a table's name."
+ENCODING_ADVICE = "Save it as UTF-8, or add its encoding to a table's name, as in ::encoding=cp850."
 # What another script, or UTF-8 with a stray byte, looks like when it is read as Windows-1252.
 NOT_WESTERN = re.compile(r"[^\x00-\x7f\xa0]{4,}|[ÂÃ][\xa0-\xbf]")
 BYTE_ORDER_MARKS = (
@@ -51,12 +62,43 @@ NO_ROOM_REMEDIES = {
 _confinement: ContextVar[tuple[Path, set[Path]] | None] = ContextVar("confinement", default=None)
 
 
+class Settings(Mapping[str, str]):
+    """A file's settings, which note each one whose value is taken.
+
+    So a reader takes a value only where it acts on it, and asks with `in` otherwise. Whatever no
+    reader took is left for `warn_of_unused_settings`.
+    """
+
+    def __init__(self, given: Mapping[str, str] | None = None) -> None:
+        self.given = dict(given or {})
+        self.unused = set(self.given)
+
+    def __getitem__(self, key: str) -> str:
+        self.unused.discard(key)
+        return self.given[key]
+
+    def __contains__(self, key: object) -> bool:
+        return key in self.given
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.given)
+
+    def __len__(self) -> int:
+        return len(self.given)
+
+    def __eq__(self, other: object) -> bool:
+        return self.given == (other.given if isinstance(other, Settings) else other)
+
+    def __repr__(self) -> str:
+        return repr(self.given)
+
+
 @dataclass(frozen=True)
 class TableSource:
     """A table's path, with the `::key=value` settings that say how to read it."""
 
     path: Path
-    settings: dict[str, str] = field(default_factory=dict)
+    settings: Settings = field(default_factory=Settings)
 
     @classmethod
     def parse(cls, given: str | PathLike[str]) -> Self:
@@ -64,7 +106,7 @@ class TableSource:
         name, *parts = fspath(given).split(SETTING_MARK)
         if "\0" in name:
             raise InputError(f"{name!r} is not a file's name.")
-        settings = {}
+        settings: dict[str, str] = {}
         for part in parts:
             key, _, value = part.partition("=")
             if key not in SETTINGS:
@@ -73,17 +115,21 @@ class TableSource:
             if not value or (choices and value not in choices):
                 wanted = " or ".join(f"'{choice}'" for choice in choices) or "a value"
                 raise InputError(f"{name}: {SETTING_MARK}{key}= needs {wanted}.")
+            if key == "missing" and key in settings:
+                value = f"{settings[key]}|{value}"
+            elif (earlier := settings.get(key, value)) != value:
+                warn_unused(f"{name}: {SETTING_MARK}{key}={earlier}", f"gives way to {value}")
             settings[key] = value
         try:
             b"".decode(codecs.lookup(settings.get("encoding", "utf-8")).name)
         except LookupError:
             raise InputError(f"{name}: there is no encoding '{settings['encoding']}'.") from None
-        return cls(Path(name), settings)
+        return cls(Path(name), Settings(settings))
 
     @property
     def name(self) -> str:
         """The file's name with its settings, and without its folder."""
-        settings = (f"{key}={value}" for key, value in sorted(self.settings.items()))
+        settings = (f"{key}={value}" for key, value in sorted(self.settings.given.items()))
         return SETTING_MARK.join([self.path.name, *settings])
 
     def __str__(self) -> str:
@@ -101,10 +147,22 @@ class TableSource:
         return [replace(self, path=path) for path in paths]
 
 
+def warn_of_unused_settings(*sources: TableSource) -> None:
+    """Name each setting that nothing took. Call this once the files have been read to the end.
+
+    The files of a pattern share their settings, so it is enough that one of them took each.
+    """
+    for source in sources:
+        for key in sorted(source.settings.unused):
+            warn_unused(f"{source}: {SETTING_MARK}{key}={source.settings[key]}", SETTINGS[key])
+
+
 def how_to_set(key: str, *values: str) -> str:
     """Word the advice to add a setting to a file's name, for an error message."""
-    settings = " or ".join(f"{SETTING_MARK}{key}={value}" for value in values)
-    return f"Add {settings} to the file's name"
+    settings = [f"{SETTING_MARK}{key}={value}" for value in values]
+    quoted = [shlex.quote(setting) for setting in settings]
+    in_a_shell = f" (in a shell, {' or '.join(quoted)})" if quoted != settings else ""
+    return f"Add {' or '.join(settings)} to the file's name{in_a_shell}"
 
 
 def read_bytes(path: Path, max_bytes: int) -> bytes:

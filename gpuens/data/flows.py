@@ -9,7 +9,7 @@ import xarray as xr
 
 from gpuens.backends.base import Floats, Integers
 from gpuens.data.calendar import month_lengths, month_position, monthly_sums, seasonal_sums
-from gpuens.data.files import how_to_set
+from gpuens.data.files import SETTING_MARK, how_to_set
 from gpuens.data.job import Hindcast, JobSpec
 from gpuens.data.quality.screen import MAX_CFS, MAX_KAF, MAX_NUMBER, Screen
 from gpuens.data.tables.column_names import column_meaning
@@ -145,15 +145,25 @@ def _stack_by_site(all_series: Sequence[Series], sites: xr.Dataset) -> list[Stac
     check_leading_zeros(places, name, known, "the table of sites")
     groups = stack_series(all_series, known, sites.attrs.get("usgs_id"))
     if not groups or max(groups[0].place_index.values()) < 0:
-        hint = "" if all_series[0].id_column else f" {how_to_set('id', 'SITE')}, or ::column=NAME."
         raise InputError(
             f"{name}: it has none of the job's sites, such as '{known[0]}', but "
-            f"{format_list(places, 4)}.{hint}"
+            f"{format_list(places, 4)}.{_how_to_name_the_site(all_series, known[0])}"
         )
     for group in groups:
         for series in group.series:
             require_unit(series)
     return groups
+
+
+def _how_to_name_the_site(all_series: Sequence[Series], site: str) -> str:
+    """Word the settings that would make the first table about a site, if it has no IDs."""
+    first = all_series[0]
+    if first.id_column:
+        return ""
+    if len({series.place for series in all_series if series.table is first.table}) == 1:
+        return f" {how_to_set('id', site)}, if it is about that site."
+    both = f"{site}{SETTING_MARK}column={first.column}"
+    return f" {how_to_set('id', both)}, if that column is the site's."
 
 
 def _by_season(

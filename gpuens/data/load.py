@@ -12,7 +12,7 @@ import pyarrow as pa
 import xarray as xr
 
 from gpuens.data.climate import climate_records
-from gpuens.data.files import TableSource
+from gpuens.data.files import TableSource, warn_of_unused_settings
 from gpuens.data.flows import daily_flows, flow_series, monthly_volumes, seasonal_outcomes
 from gpuens.data.job import MAX_YEARS, Hindcast, JobSpec
 from gpuens.data.predictor_table import table_records
@@ -83,12 +83,14 @@ def read_records(job: JobSpec, until: int = 0) -> xr.Dataset:
         records.update(known)
     for table in already_read.values():
         table.check_unread()
+    warn_of_unused_settings(*(table.source for table in already_read.values()))
     pa.default_memory_pool().release_unused()  # or Arrow keeps what decoding took
     digests = {
         role: _combined_digest(table.digest for table in listed) for role, listed in tables.items()
     }
     for name, climate in job.climate.items():
         climate_data = climate_records(name, climate, records["year"].to_numpy(), screen)
+        warn_of_unused_settings(climate.file)
         records.update(climate_data)
         digests[f"climate.{name}"] = climate_data.attrs["sha256"]
         if "table" in climate_data.attrs:
@@ -99,7 +101,7 @@ def read_records(job: JobSpec, until: int = 0) -> xr.Dataset:
         log.warning(f"Screened {column} ({counts}).")
     flags = latest_first(screen.flags)
     log_flags(flags, records.attrs["forecast_years"], job.issues[-1])
-    read = _describe_tables(tables, series)
+    read = describe_tables(tables, series)
     return records.assign_attrs(
         sha256=digests, screened=screen.counts, quality_flags=flags, read=read
     )
@@ -253,7 +255,7 @@ def _combined_digest(digests: Iterable[str]) -> str:
     return hashlib.sha256("".join([first, *others]).encode()).hexdigest() if others else first
 
 
-def _describe_tables(
+def describe_tables(
     tables: dict[str, list[Table]], series: dict[str, list[Series]]
 ) -> list[dict[str, Any]]:
     """Describe each table of each role, with the columns that no role reads as `ignored`."""

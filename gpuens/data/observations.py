@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import xarray as xr
 
-from gpuens.data.files import TableSource, how_to_set
+from gpuens.data.files import TableSource, how_to_set, warn_of_unused_settings
 from gpuens.data.flows import UNNAMED_SITE, VOLUMES, seasonal_outcomes
 from gpuens.data.job import Hindcast
 from gpuens.data.quality.flags import latest_first, log_flags
@@ -52,6 +52,7 @@ def read_observations(
     months = {site: season or Hindcast().season for site, season in seasons.items()}
     outcomes = seasonal_outcomes(all_series, xr.Dataset(coords=season_axes(months)), None, Screen())
     warn_of_assumed_dates([table])
+    warn_of_unused_settings(source)
     outcomes, screen = outcomes.assign_coords(season_axes(seasons)), Screen()
     check_outcomes(outcomes, source.name, screen)  # one slip would swamp every score
     flags = [flag for flag in screen.flags if not flag.site or flag.site in used]
@@ -64,8 +65,9 @@ def read_observations(
         if wanted and (guessed := [site for site in used if not seasons[site]]):
             log.warning(
                 f"{summed} Nothing states the forecasts' season at "
-                f"{format_count(len(guessed), 'site')}. {how_to_set('season', 'FIRST-LAST')}, or "
-                f"give --site-table with {' and '.join(SEASON_COLUMNS)}."
+                f"{format_count(len(guessed), 'site')}. {how_to_set('season', '4-7')}, with "
+                "its first and last months, or give --site-table with "
+                f"{' and '.join(SEASON_COLUMNS)}."
             )
         else:
             log.info(summed)

@@ -14,6 +14,7 @@ from gpuens.data.seasons import stated_seasons, with_stated_seasons
 from gpuens.data.sites import site_axis
 from gpuens.data.tables.column_names import DATE, SITE, YEAR, is_among, unit_of
 from gpuens.data.tables.grid import Grid, year_axis
+from gpuens.data.tables.series import require_values
 from gpuens.data.tables.table import Table
 from gpuens.data.tables.years import labelled_years, years_of_dates
 from gpuens.errors import InputError, format_list
@@ -32,7 +33,7 @@ def table_records(table: Table, job: JobSpec, screen: Screen, until: int = 0) ->
     date. Later rows are kept `until` that year.
     """
     year_column, site_column = table.require(*YEAR, *DATE), table.find(*SITE)
-    target = table.require(job.data.target or "")
+    target = require_values(table, job.data.target or "")
     if target in (year_column, site_column):
         raise InputError(f"{table.path}: '{target}' labels the rows, and cannot be the target.")
     known = _known_columns(table, job, target, labels=(year_column, site_column))
@@ -110,7 +111,7 @@ def _known_columns(
             )
         return {job.issues[0]: [header for header in others if header not in remarks]}
     known = {
-        issue: [table.require(name) for name in names]
+        issue: [require_values(table, name) for name in names]
         for issue, names in job.data.predictors.items()
     }
     for issue, listed in known.items():

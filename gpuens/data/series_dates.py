@@ -63,6 +63,10 @@ class RowDater:
                 is_month[has_value] = self._stand_for_months(table, period, site, has_value)
             table.time_axis = _time_axis(period, is_month[has_value])
             period = _whole_months(period, is_month)
+        elif self.settings.dated_by:
+            self._note(
+                "dated", table, "has rows that state their periods, so 'dated_by' has no effect"
+            )
         first, last = period
         known = last + (DEFAULT_LAG_DAYS if lag is None else lag)
         if column:

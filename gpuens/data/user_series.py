@@ -9,6 +9,7 @@ import xarray as xr
 
 from gpuens.backends.base import Floats, Integers
 from gpuens.data import calendar
+from gpuens.data.files import how_to_set
 from gpuens.data.job import JobSpec, UserSeries
 from gpuens.data.known_values import NEVER, DatedRows, known_values
 from gpuens.data.quality.dated import Naming, check_readings
@@ -28,7 +29,7 @@ from gpuens.data.tables.series import (
 )
 from gpuens.data.tables.table import Table
 from gpuens.data.units import UNKNOWN
-from gpuens.errors import InputError, format_count, format_list
+from gpuens.errors import InputError, format_count, format_list, warn_unused
 
 ALL_SITES = ""  # the place of a series that is not by site
 
@@ -97,6 +98,8 @@ def _find_columns(
     """Find the column of values, or else a column for each month, year or site."""
     known_on, id_column = known_on_column(table, settings), table.find(*column_names.ANY_SITE)
     chosen = table.settings.get("column") or settings.column
+    if settings.column and table.find(settings.column) != table.find(chosen or ""):
+        warn_unused(f"{table}: {section} column", f"gives way to the file's own column, {chosen}")
     quantity = Quantity("series", (), (UNKNOWN,))
     if not chosen and not times_across(table):
         headers = [header for header in value_columns(table) if header != known_on]
@@ -107,7 +110,7 @@ def _find_columns(
         if len(headers) != 1:
             raise InputError(
                 f"{table}: {section} needs 'column', to say which holds the values. The table "
-                f"has: {format_list(table.headers)}."
+                f"has: {format_list(headers) or 'no column of numbers'}."
             )
         chosen = headers[0]
     columns = find_series(table, quantity, chosen)
@@ -139,8 +142,8 @@ def _matched_to_sites(
         return [replace(one, place=ALL_SITES) for one in columns], {ALL_SITES: 0}
     if len(unnamed) < len(columns) and (odd := [u for u in unnamed if position[u.place] < 0]):
         raise InputError(
-            f"{odd[0].table}: it names no site, and the other files of {section} do. Add "
-            "::id=SITE to the file's name, or make it a series of its own."
+            f"{odd[0].table}: it names no site, and the other files of {section} do. "
+            f"{how_to_set('id', sites[0])}, with its own site, or make it a series of its own."
         )
     check_leading_zeros(places, str(first), sites, "the job's sites")
     if max(position.values()) < 0:

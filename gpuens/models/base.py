@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 from gpuens.backends.base import Array, Mixture
-from gpuens.data.job import Section
+from gpuens.data.job import JobSpec, Section
 from gpuens.predictors.cases import Cases
 from gpuens.predictors.inputs import Inputs
 
@@ -53,6 +53,10 @@ class Method(Section, ABC):
 
     def check(self, inputs: Inputs) -> None:
         """Raise InputError for inputs that the method cannot use at all."""
+
+    def unused_sections(self, job: JobSpec) -> tuple[str, ...]:
+        """Name those of a job's "series" and "climate" whose predictors the method leaves out."""
+        return ()
 
     def fingerprint(self) -> dict[str, str]:
         """Digest each part of what, beyond the job, must be the same for a run to be resumed."""

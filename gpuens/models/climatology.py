@@ -8,6 +8,7 @@ import numpy as np
 from gpuens.backends.base import Booleans, Floats, Mixture
 from gpuens.backends.kernels import kernel
 from gpuens.backends.numpy import ordered_sum
+from gpuens.data.job import JobSpec
 from gpuens.models.base import Method, MethodResult
 from gpuens.predictors.cases import Cases
 
@@ -20,6 +21,9 @@ class Climatology(Method):
 
     name: ClassVar[str] = "climatology"
     takes_region_flow: ClassVar[bool] = False
+
+    def unused_sections(self, job: JobSpec) -> tuple[str, ...]:
+        return "series", "climate"
 
     def forecast(self, cases: Cases) -> MethodResult:
         years = training_anomalies(cases.backend, cases.train, cases.target)

@@ -15,7 +15,7 @@ from pydantic import Field
 from gpuens.backends.base import Array, Mixture
 from gpuens.data.job import Issue
 from gpuens.data.tables.cells import plain_name
-from gpuens.errors import InputError, suggestion
+from gpuens.errors import InputError, format_list, suggestion, warn_unused
 from gpuens.models.base import Method, MethodResult
 from gpuens.models.choices import predictor_choices
 from gpuens.predictors.candidates import direct_series
@@ -119,6 +119,10 @@ class SaltLakeCity(ReferenceBounds):
         for column in self.accumulated.keys() - set(inputs.direct_names):
             hint = suggestion(column, inputs.direct_names)
             raise InputError(f"[options.{self.name}] accumulated: no predictor '{column}'. {hint}")
+        dates = {issue for shares in self.accumulated.values() for issue in shares}
+        if others := sorted(dates - set(inputs.issues)):
+            key = f"[options.{self.name}] accumulated on {format_list(others)}"
+            warn_unused(key, "counts only on this run's issue dates")
 
     def adjustments(self, cases: Cases, equation: ReferenceEquation) -> tuple[Array, Array]:
         xp, inputs, total = cases.xp, cases.inputs, cases.backend.ordered_sum

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpuens.backends.base import Array, Booleans, Float32s, Floats, Int32s
 from gpuens.backends.kernels import kernel
+from gpuens.data.job import JobSpec
 from gpuens.models.base import Method, MethodResult
 from gpuens.models.choices import predictor_choices
 from gpuens.models.ols import least_squares
@@ -49,6 +50,9 @@ class ZScore(Method):
 
     def extra_doubles_per_case(self, inputs: Inputs) -> int:
         return 4 * len(inputs.years)
+
+    def unused_sections(self, job: JobSpec) -> tuple[str, ...]:
+        return () if job.data.table else ("climate",)
 
     def forecast(self, cases: Cases) -> MethodResult | None:
         xp, inputs, elements = cases.xp, cases.inputs, []

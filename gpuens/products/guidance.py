@@ -29,6 +29,7 @@ from gpuens.products.plots.plot import require_charts
 from gpuens.runs.forecast import forecast_settings, with_exceedance
 from gpuens.runs.guidance import no_forecast_error, run_guidance
 from gpuens.runs.runner import ExecutionOptions, job_and_method
+from gpuens.runs.unused_keys import warn_of_other_commands_keys
 from gpuens.verification.agreement import season_clash
 from gpuens.verification.arithmetic import pearson_correlation
 from gpuens.verification.distributions import quantiles_of
@@ -174,6 +175,7 @@ def guidance(
         raise InputError(f"The issue date must be a month and day such as 04-01, not {issue!r}.")
     data, settings = {"target": target, "units": units}, {"members": members, "seed": seed}
     loaded, chosen = job_and_method(job, method, data, settings)
+    warn_of_other_commands_keys(loaded, "guidance")
     if "title" not in loaded.model_fields_set:
         loaded = loaded.model_copy(update={"title": "Seasonal streamflow guidance"})
     issues = EVERY_DAY if loaded.data.is_daily else loaded.issues
@@ -182,7 +184,7 @@ def guidance(
         raise InputError(f"The job has no issue date up to {issue}.")
     official_source = None if official is None else open_source(official)
     scratch = None if output is None else Path(output, ".gpuens-scratch")
-    options = ExecutionOptions(scratch, backend, workers, scheduler, None, True, progress)
+    options = ExecutionOptions(scratch, backend, workers, scheduler, None, bool(scratch), progress)
     with ExitStack() as stack:
         if scratch:
             stack.callback(shutil.rmtree, scratch, ignore_errors=True)

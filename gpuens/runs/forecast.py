@@ -23,6 +23,7 @@ from gpuens.predictors.feeds import data_end
 from gpuens.predictors.issue_dates import issues_reached
 from gpuens.runs.hindcast import plan_hindcast
 from gpuens.runs.runner import ExecutionOptions, job_and_method, run_job
+from gpuens.runs.unused_keys import warn_of_other_commands_keys
 
 DATED_FILES = ("table", "station_daily", "daily_flow", "monthly")
 
@@ -135,8 +136,10 @@ def forecast(
     >>> outlook.exceedance_volume.squeeze().to_series().round().to_dict()
     {90: 50.0, 70: 60.0, 50: 66.0, 30: 73.0, 10: 82.0}
     """
-    settings = {"members": members, "seed": seed, **forecast_settings(year)}
+    settings, of_forecast = {"members": members, "seed": seed}, forecast_settings(year)
     spec, chosen = job_and_method(job, method, {"target": target, "units": units}, settings)
+    warn_of_other_commands_keys(spec, "forecast")
+    spec = spec.with_settings(**of_forecast)
     options = ExecutionOptions(
         output=output,
         backend=backend,

@@ -35,6 +35,7 @@ from gpuens.predictors.target_copies import warn_of_target_copies
 from gpuens.runs.resume import provenance
 from gpuens.runs.runner import ExecutionOptions, job_and_method, run_job
 from gpuens.runs.tasks import BlockResult, Plan
+from gpuens.runs.unused_keys import warn_of_other_commands_keys
 
 log = logging.getLogger(__name__)
 
@@ -190,6 +191,7 @@ def hindcast(
     """
     settings = {"validation": validation, "members": members, "seed": seed}
     spec, chosen = job_and_method(job, method, {"target": target, "units": units}, settings)
+    warn_of_other_commands_keys(spec, "hindcast")
     options = ExecutionOptions(
         output=output,
         backend=backend,

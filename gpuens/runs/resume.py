@@ -39,14 +39,12 @@ from gpuens.archive.tiling import Tiling
 from gpuens.archive.write import start_archive, write_labels
 from gpuens.data.job import JobSpec
 from gpuens.data.quality.flags import flags_as_json
-from gpuens.errors import InputError, format_bytes, format_count, format_list
+from gpuens.errors import OVERWRITE_ADVICE, InputError, format_bytes, format_count, format_list
 from gpuens.models.base import Method
 from gpuens.models.custom import UserMethod
 from gpuens.models.fingerprint import ITSELF, UNREADABLE, source_digest
 from gpuens.runs.cluster import Cluster
 from gpuens.runs.tasks import Plan
-
-OVERWRITE_ADVICE = "Choose another output, or replace it with --overwrite."
 
 log = logging.getLogger(__name__)
 

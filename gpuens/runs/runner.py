@@ -39,7 +39,7 @@ from gpuens.backends.select import (
 )
 from gpuens.data.job import JobSource, JobSpec, load_job, source_name
 from gpuens.data.load import read_records
-from gpuens.errors import InputError, RunError, format_bytes, format_count, format_list
+from gpuens.errors import InputError, RunError, format_bytes, format_count, format_list, warn_unused
 from gpuens.models.base import Method
 from gpuens.models.custom import UserFunction, UserMethod, function_name
 from gpuens.models.method_check import MethodCheck
@@ -58,6 +58,7 @@ from gpuens.runs.resume import (
 )
 from gpuens.runs.scoring import BlockScorer, run_tasks
 from gpuens.runs.tasks import Plan, Task, compute_files
+from gpuens.runs.unused_keys import warn_of_unused_keys
 
 MAX_IN_MEMORY_BYTES = 4 << 30
 SAMPLED_TASKS = MAX_THREADS  # that a dry run times, so that it meets a process's peak memory
@@ -90,6 +91,8 @@ class ExecutionOptions:
             raise InputError(f"The year block must be a whole number, 1 or more, not {block!r}.")
         if self.scheduler and self.output is None and not self.dry_run:
             raise InputError("A scheduler's workers need an output folder to write to.")
+        if self.overwrite and self.output is None:
+            warn_unused("--overwrite", "replaces the archive that --output names")
 
 
 def job_and_method(
@@ -114,6 +117,7 @@ def job_and_method(
             f"The method '{job.hindcast.method}' has no local fits to do in "
             f"{job.hindcast.precision}. It runs in float64."
         )
+    warn_of_unused_keys(job, chosen)
     return _without_unused_region(job, chosen), chosen
 
 

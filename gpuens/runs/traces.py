@@ -17,7 +17,7 @@ from gpuens.archive.size import forecast_bytes
 from gpuens.archive.tiling import Block, plan_member_tiling
 from gpuens.backends.base import Backend
 from gpuens.data.calendar import JANUARY, issue_month_position, month_position
-from gpuens.data.job import JobSource, JobSpec, Traces, source_name
+from gpuens.data.job import JobSource, JobSpec, Traces, is_job, source_name
 from gpuens.data.quality.outages import Outage, log_outages, outages_as_json
 from gpuens.data.units import VOLUME
 from gpuens.errors import InputError, format_list
@@ -165,6 +165,8 @@ def traces(
     >>> archive.month.values[[0, -1]].tolist()
     ['Y1-04', 'Y2-11']
     """
+    if not is_job(job):
+        raise InputError(f"{job}: traces need a job file that ends in .toml, with 'monthly' flows.")
     settings: dict[str, object] = {"validation": validation, "members": members, "seed": seed}
     if year is not None:
         settings |= {"years": [year, year], "validation": validation or "retroactive"}
@@ -187,7 +189,7 @@ def plan_traces(job: JobSpec, records: xr.Dataset, method: Method, year_block: i
     """Read the basin, fit each fold's trace model, and cut the archive into tasks."""
     settings, members = job.traces or Traces(), job.hindcast.members
     _check_seasons(job, settings, records)
-    basin, digests = read_basin(job, settings, records)
+    basin, digests, _ = read_basin(job, settings, records)
     months = month_axis(job.issues, settings.months)
     held_out_years = math.ceil((months[-1] + 1) / 12)  # every water year that the traces run into
     by_site = not settings.index_gauge

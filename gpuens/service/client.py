@@ -7,6 +7,7 @@ import logging
 import os
 import re
 import zipfile
+from contextlib import nullcontext
 from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryFile
@@ -20,6 +21,7 @@ from gpuens.data.files import TableSource, confined_to, decode
 from gpuens.data.job import explain_invalid, is_job
 from gpuens.errors import InputError, RunError, describe_error
 from gpuens.products.diagnostics.check import check_job
+from gpuens.products.text.terminal import log_silenced
 from gpuens.service.admission import requested_job
 from gpuens.service.schemas import ACTIVE, JobRequest
 from gpuens.service.tokens import TOKEN_VARIABLE, token_from_environment
@@ -129,7 +131,8 @@ def submit(
     with _Client(url, token or token_from_environment(TOKEN_VARIABLE)) as service:
         service.call("GET", "/api/jobs", params={"limit": 1})  # a wrong token is refused at once
         if _is_local_file(str(job)):
-            request.job = _upload(service, str(job), _input_files(str(job), request))
+            with log_silenced() if follow else nullcontext():  # the job's log has the warnings
+                request.job = _upload(service, str(job), _input_files(str(job), request))
         if request.official and _is_local_file(request.official):
             request.official = _upload(service, request.official, set())
         body = request.model_dump(exclude_none=True)
@@ -281,4 +284,6 @@ def _relay_log(service: _Client, route: str, offset: int) -> int:
         offset = part["next_offset"]
         for line in part["text"].splitlines():
             has_timestamp = line[:4].isdecimal()  # our own log adds one
-            log.info(line.partition(" ")[2] if has_timestamp else line)
+            text = line.partition(" ")[2] if has_timestamp else line
+            message = text.removeprefix("warning: ")
+            log.log(logging.INFO if message == text else logging.WARNING, message)

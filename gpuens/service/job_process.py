@@ -32,7 +32,7 @@ from gpuens.products.text.forecasts import (
 )
 from gpuens.products.text.runs import run_summary
 from gpuens.products.text.scores import scores_as_table
-from gpuens.products.text.terminal import progress_logger, show_log
+from gpuens.products.text.terminal import log_silenced, progress_logger, show_log
 from gpuens.service.admission import admit, fetch_folder, in_data, job_source, reading_data
 from gpuens.service.root import Root
 from gpuens.service.schemas import Fetch, JobRequest, Progress
@@ -92,7 +92,8 @@ class JobRunner:
         if self.request.fetch and not self.folder.fetched.exists():
             self._fetch(self.request.fetch)
         if not self.is_admitted:
-            admit(self.root, self.request, is_fetched=True)
+            with log_silenced():
+                admit(self.root, self.request, is_fetched=True)
         result = self._compute()
         self._write_summary(result)
         if failed_sites := json.loads(result.attrs["failed_sites"]):

@@ -5,12 +5,14 @@ import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
+from itertools import chain
 
 import numpy as np
 import xarray as xr
 
 from gpuens.backends.base import Booleans, Floats, Integers
 from gpuens.data.calendar import month_position
+from gpuens.data.files import warn_of_unused_settings
 from gpuens.data.flows import flow_series, monthly_volumes
 from gpuens.data.job import JobSpec, Traces
 from gpuens.data.quality.outcomes import FOLD_VARIABLES
@@ -18,6 +20,7 @@ from gpuens.data.quality.screen import Screen
 from gpuens.data.sites import PLACE_COLUMNS
 from gpuens.data.tables import column_names
 from gpuens.data.tables.read import read_table
+from gpuens.data.tables.table import Table
 from gpuens.data.units import VOLUME
 from gpuens.errors import InputError, format_count, format_list, suggestion
 from gpuens.simulation.reservoir_files import Network, flow_record, load_network, reservoir_record
@@ -54,17 +57,21 @@ class Basin:
         return np.stack([intervening[row > 0].sum(axis=0) for row in self.drains])
 
 
-def read_basin(job: JobSpec, settings: Traces, records: xr.Dataset) -> tuple[Basin, dict[str, str]]:
-    """Read what traces need beyond the job's `records`; also return those files' digests."""
+def read_basin(
+    job: JobSpec, settings: Traces, records: xr.Dataset
+) -> tuple[Basin, dict[str, str], dict[str, list[Table]]]:
+    """Read what traces need beyond the job's `records`. Also return the digests and tables."""
     sites, years = records.indexes["site"].tolist(), records["year"].to_numpy()
     if len(sites) > MAX_SITES:
         raise InputError(f"Traces take up to {MAX_SITES} sites, and the job has {len(sites):,}.")
-    kaf, digests, early_flows = VOLUME[records.attrs["units"]], {}, {}
+    kaf, early_flows = VOLUME[records.attrs["units"]], {}
+    tables: dict[str, list[Table]] = {"traces.early": [], "traces.unregulated": []}
     for issue, source in settings.early.items():
         table = read_table(source, column_names.ANY_LABEL)
         volumes = monthly_volumes(flow_series([table], "monthly", job), records, Screen())
         early_flows[issue] = kaf * volumes.to_numpy().swapaxes(1, 2)
-        digests[source.name] = table.digest
+        warn_of_unused_settings(source)
+        tables["traces.early"].append(table)
     unregulated = np.empty((len(settings.unregulated), len(years), 12))
     for row, (name, gauge) in enumerate(settings.unregulated.items()):
         if gauge.site not in sites:
@@ -72,14 +79,17 @@ def read_basin(job: JobSpec, settings: Traces, records: xr.Dataset) -> tuple[Bas
                 f"[traces.unregulated.{name}]: no site '{gauge.site}'. "
                 + suggestion(gauge.site, sites)
             )
-        unregulated[row], digests[gauge.file.name] = flow_record(gauge.file, years)
-    network, reservoir_records = None, {}
+        unregulated[row], table = flow_record(gauge.file, years)
+        tables["traces.unregulated"].append(table)
+    digests = {table.source.name: table.digest for table in chain(*tables.values())}
+    network, reservoir_records = None, dict[str, Floats]()
     if settings.reservoirs:
         network = load_network(settings.reservoirs)
         digests[settings.reservoirs.name] = hashlib.sha256(
             network.model_dump_json().encode()
         ).hexdigest()
-        reservoir_records = _reservoir_records(network, years, digests)
+        reservoir_records, tables["traces.reservoirs"] = _reservoir_records(network, years)
+        digests |= {table.source.name: table.digest for table in tables["traces.reservoirs"]}
         _check_inflows(network, [*settings.unregulated, *sites], str(settings.reservoirs))
     first, last = (month_position(records[edge])[:, None] for edge in SEASON_EDGES)
     basin = Basin(
@@ -94,7 +104,7 @@ def read_basin(job: JobSpec, settings: Traces, records: xr.Dataset) -> tuple[Bas
         network=network,
         reservoir_records=reservoir_records,
     )
-    return basin, digests
+    return basin, digests, tables
 
 
 def index_gauge(records: xr.Dataset, series: Iterable[str]) -> xr.Dataset:
@@ -160,18 +170,18 @@ def _with_stations(records: xr.Dataset, station: Integers, prior: Floats) -> xr.
     )
 
 
-def _reservoir_records(
-    network: Network, years: Integers, digests: dict[str, str]
-) -> dict[str, Floats]:
-    """Read the reservoirs' records, NaN for those with none, and add the files to `digests`."""
+def _reservoir_records(network: Network, years: Integers) -> tuple[dict[str, Floats], list[Table]]:
+    """Read the reservoirs' records, NaN for those with none. Also return the tables."""
     keys = "storage", "elevation", "inflow", "release"
     history = {key: np.full((len(network.reservoirs), len(years), 12), np.nan) for key in keys}
+    tables = []
     for row, reservoir in enumerate(network.reservoirs.values()):
         if reservoir.record:
-            record, digests[reservoir.record.name] = reservoir_record(reservoir, years)
+            record, table = reservoir_record(reservoir, years)
+            tables.append(table)
             for key in keys:
                 history[key][row] = record[key]
-    return history
+    return history, tables
 
 
 def _check_inflows(network: Network, flows: list[str], file: str) -> None:

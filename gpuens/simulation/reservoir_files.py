@@ -15,7 +15,7 @@ from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from gpuens.backends.base import Floats, Integers
 from gpuens.data.calendar import days_in_months
-from gpuens.data.files import TableSource
+from gpuens.data.files import TableSource, warn_of_unused_settings
 from gpuens.data.flows import VOLUMES, monthly_volumes
 from gpuens.data.job import DataFile, Month, Section, explain_invalid, read_toml
 from gpuens.data.quality.screen import MAX_KAF, Screen
@@ -32,7 +32,7 @@ from gpuens.data.tables.series import (
 )
 from gpuens.data.tables.table import Table
 from gpuens.data.units import FLOW, VOLUME
-from gpuens.errors import InputError, suggestion
+from gpuens.errors import InputError, suggestion, warn_unused
 
 MAX_RESERVOIRS = 200
 RECORD_COLUMNS = {  # the names that each column of a record may have, before its unit
@@ -93,6 +93,8 @@ class Reservoir(Section):
         for level in (*(self.guide or ()), self.initial_elevation):
             if level is not None and not self.elevation[0] <= level <= self.elevation[-1]:
                 raise ValueError(f"the elevation {level:g} is outside its table")
+        if self.tier_month and not self.tiers:
+            warn_unused(f"'tier_month' of the reservoir on {self.inflow}", "needs 'tiers'")
         return self
 
 
@@ -131,6 +133,7 @@ class Network(Section):
 
 def load_network(source: TableSource) -> Network:
     """Read and check a TOML file of reservoirs."""
+    warn_of_unused_settings(source)
     try:
         return Network.model_validate(
             read_toml(source.path), context={"folder": source.path.parent}
@@ -139,29 +142,32 @@ def load_network(source: TableSource) -> Network:
         raise InputError(explain_invalid(error, str(source), {})) from None
 
 
-def flow_record(source: TableSource, years: Integers) -> tuple[Floats, str]:
-    """Read one place's kaf on (water year, month from October), and the file's digest."""
+def flow_record(source: TableSource, years: Integers) -> tuple[Floats, Table]:
+    """Read one place's kaf on (water year, month from October). Also return the table."""
     table = read_table(source, column_names.ANY_LABEL)
     series = _lone_series(table, ("unregulated_inflow", *VOLUMES), may_be_wide=True)
     assert series is not None  # a wide search finds one, or raises
-    return _monthly_kaf(series, years), table.digest
+    kaf = _monthly_kaf(series, years)
+    warn_of_unused_settings(source)
+    return kaf, table
 
 
-def reservoir_record(reservoir: Reservoir, years: Integers | None) -> tuple[xr.Dataset, str]:
-    """Read a reservoir's record on (year, month from October), and the file's digest.
+def reservoir_record(reservoir: Reservoir, years: Integers | None) -> tuple[xr.Dataset, Table]:
+    """Read a reservoir's record on (year, month from October). Also return the table.
 
     It has storage and elevation at each month's end, and inflow and release, which are NaN if the
-    file lacks them. With no `years`, it covers all of the file's.
+    file lacks them. With no `years`, it covers all of the file's. A `column` setting names that
+    of the storage.
     """
     assert reservoir.record is not None
     table = read_table(reservoir.record, column_names.ANY_LABEL)
     by_name = {
-        name: _lone_series(table, stems, may_be_wide=False)
+        name: _lone_series(table, stems, may_be_wide=False, takes_setting=name == "storage")
         for name, stems in RECORD_COLUMNS.items()
     }
     if (storage := by_name.pop("storage")) is None:
         raise InputError(f"{table}: no column 'storage_af', or the same in another unit.")
-    require_unit(replace(storage, needs=Quantity("monthly", ("storage",), tuple(VOLUME))))
+    require_unit(replace(storage, needs=Quantity("", ("storage",), tuple(VOLUME))))
     (rows,) = stack_series([storage], storage.places)
     if rows.step is Step.YEAR:
         raise InputError(f"{table}: it needs a row for each day or month.")
@@ -182,14 +188,13 @@ def reservoir_record(reservoir: Reservoir, years: Integers | None) -> tuple[xr.D
     record = xr.Dataset(
         {name: (("year", "month"), v) for name, v in columns.items()}, {"year": years}
     )
-    return record, table.digest
+    warn_of_unused_settings(reservoir.record)
+    return record, table
 
 
-def _lone_series(table: Table, stems: tuple[str, ...], may_be_wide: bool) -> Series | None:
+def _lone_series(table: Table, stems: tuple[str, ...], **options: bool) -> Series | None:
     """Find a monthly volume or flow in a table, which must be about a single place."""
-    series = find_series(
-        table, Quantity("monthly", stems, (*VOLUME, *FLOW)), may_be_wide=may_be_wide
-    )
+    series = find_series(table, Quantity("", stems, (*VOLUME, *FLOW)), None, **options)
     if len(places := places_of(series)) > 1:
         raise InputError(
             f"{table}: it must be about one place, and has {places[0]} and {places[1]}."

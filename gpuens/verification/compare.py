@@ -21,9 +21,10 @@ from gpuens.backends.base import Booleans, Floats, Integers
 from gpuens.data.job import JobSource, JobSpec
 from gpuens.data.tables.identifiers import check_leading_zeros
 from gpuens.data.units import UNKNOWN
-from gpuens.errors import InputError, format_list
+from gpuens.errors import InputError, format_list, warn_unused, without_overwrite
 from gpuens.models.base import Method
 from gpuens.runs.runner import ExecutionOptions, job_and_method
+from gpuens.runs.unused_keys import warn_of_other_commands_keys
 from gpuens.verification.arithmetic import divide_or_nan
 from gpuens.verification.blanks import ON_THE_SHARED, with_blanks_noted
 from gpuens.verification.cases import (
@@ -50,7 +51,6 @@ from gpuens.verification.sources import (
     Location,
     open_site_table,
     open_source,
-    warn_unused,
     with_declared_units,
 )
 from gpuens.verification.verify import CONVENTION, NOTES
@@ -235,11 +235,12 @@ def compare(
             raise InputError("A scheduler's workers need an output folder to write to.")
         # All of the methods are checked before the first one runs.
         jobs = [job_and_method(job, m, {"target": target, "units": units}, {}) for m in methods]
+        warn_of_other_commands_keys(jobs[0][0], "hindcast")
         options = ExecutionOptions(workers=workers, scheduler=scheduler, progress=progress)
         for name, (spec, method) in zip(methods, jobs, strict=True):
             log.info(f"Hindcasting with {name}.")
             keeper = nullcontext(output) if output else TemporaryDirectory(prefix="gpuens-")
-            with keeper as folder:
+            with keeper as folder, without_overwrite():
                 options = replace(options, output=f"{str(folder).rstrip('/')}/{name}.zarr")
                 made.append(_hindcast_losses(spec, method, options, given, observations))
     sources = observations.shared(made, given)

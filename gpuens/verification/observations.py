@@ -17,9 +17,9 @@ from gpuens.data.observations import read_observations
 from gpuens.data.seasons import EDGES, Seasons, seasons_of
 from gpuens.data.tables.identifiers import check_leading_zeros
 from gpuens.data.units import UNKNOWN, VOLUME
-from gpuens.errors import InputError, format_count, format_list
+from gpuens.errors import InputError, format_count, format_list, warn_unused
 from gpuens.verification.agreement import check_like_own_record, check_seasons, is_credible
-from gpuens.verification.sources import ForecastSource, Location, open_archive_source, warn_unused
+from gpuens.verification.sources import ForecastSource, Location, open_archive_source
 
 TARGET_PURPOSE = "chooses the column of a table given as --observed"
 

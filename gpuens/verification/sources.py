@@ -15,14 +15,14 @@ from gpuens.archive.layout import record_name
 from gpuens.archive.read import Labels, Years, forecast_values, open_archive, select
 from gpuens.data.calendar import months_of
 from gpuens.data.external_forecasts import read_forecasts
-from gpuens.data.files import TableSource
+from gpuens.data.files import TableSource, warn_of_unused_settings
 from gpuens.data.seasons import season_axes, seasons_of, stated_seasons
 from gpuens.data.sites import FEET, METRES, site_records
 from gpuens.data.tables.column_names import ANY_SITE
 from gpuens.data.tables.identifiers import check_leading_zeros
 from gpuens.data.tables.read import read_table
 from gpuens.data.units import UNKNOWN, known_unit
-from gpuens.errors import InputError, format_count, format_list, suggestion
+from gpuens.errors import InputError, format_count, format_list, suggestion, warn_unused
 from gpuens.verification.agreement import season_clash
 from gpuens.verification.cases import CASE_DIMENSIONS
 
@@ -89,6 +89,7 @@ def open_site_table(
     table = read_table(TableSource.parse(path), ANY_SITE)
     records = site_records(table, (10, 9))  # with which one stated month never runs backwards
     seasons = stated_seasons(table, records.indexes["site"].tolist())
+    warn_of_unused_settings(table.source)
     if "elevation" in by:
         table.require(*FEET, *METRES)
     elif observed is None or not any(seasons.values()):
@@ -96,11 +97,6 @@ def open_site_table(
             "--site-table", "gives elevations for --by elevation, and seasons for --observed"
         )
     return records.assign_coords(season_axes(seasons)).assign_attrs(name=str(path))
-
-
-def warn_unused(option: str, purpose: str) -> None:
-    """Say that an option, which can do no harm, does nothing with these inputs."""
-    log.warning(f"{option} has no effect here. It {purpose}.")
 
 
 def open_source(

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from gpuens.archive.read import Labels, Years
-from gpuens.errors import InputError, format_list
+from gpuens.errors import InputError, format_list, warn_unused
 from gpuens.verification.aggregate import (
     SiteScores,
     batch_site_scores,
@@ -34,7 +34,6 @@ from gpuens.verification.sources import (
     monthly_sources,
     open_site_table,
     open_source,
-    warn_unused,
     with_declared_units,
 )
 from gpuens.verification.workers import WorkerPool

@@ -155,7 +155,7 @@ def test_codes_are_screened_and_sites_without_values_are_named(read, caplog):
     [
         (LONG, {"column": "sol"}, "no column 'sol'. Did you mean 'soil'"),
         (LONG, {"known_on": "out"}, "no column 'out'"),
-        ("date,top,deep\n2005-03-31,1,2", {}, "needs 'column'.* has: date, top, deep"),
+        ("date,top,deep\n2005-03-31,1,2", {}, "needs 'column'.* has: top, deep"),
         ("site_id,soil\nb,1", {}, "no column 'year'"),
         (
             LONG + "b,2005-03-31,5",

@@ -23,7 +23,7 @@ from gpuens.data.quality.codes import (
 )
 from gpuens.data.quality.screen import Screen
 from gpuens.data.tables import column_names
-from gpuens.data.tables.cells import compact_name, month_number, unescape_formula
+from gpuens.data.tables.cells import compact_name, is_blank, month_number, unescape_formula
 from gpuens.data.tables.column_names import column_meaning, is_among, meaning_of, unit_of
 from gpuens.data.tables.grid import Grid
 from gpuens.data.tables.headers import years_across
@@ -60,7 +60,7 @@ class Step(IntEnum):
 class Quantity:
     """What to look for in a table: a quantity's names, its units, and its columns of IDs."""
 
-    key: str  # under [data.units]
+    key: str  # under [data.units], or blank if a job cannot declare its unit
     stems: tuple[str, ...]  # of its columns' names, likeliest first
     units: tuple[str, ...]
     declared: str | None = None
@@ -302,25 +302,32 @@ class StackedSeries:
 
 
 def find_series(
-    table: Table, quantity: Quantity, chosen: str | None = None, *, may_be_wide: bool = True
+    table: Table,
+    quantity: Quantity,
+    chosen: str | None = None,
+    *,
+    may_be_wide: bool = True,
+    takes_setting: bool = True,
 ) -> list[Series]:
     """Find the columns of a table that hold a quantity.
 
     The first of these that applies decides: the column that is `chosen`, or named in the file's
-    settings; columns named for the quantity; and if the table `may_be_wide`, a column for each
-    month or year, or else a column for each place.
+    settings if the quantity `takes_setting`; columns named for the quantity; and if the table
+    `may_be_wide`, a column for each month or year, or else a column for each place.
     """
     id_column = table.find(*quantity.ids)
-    stated_id = table.settings.get("id") or _id_in_preamble(table)
+    stated_id = table.settings.given.get("id") or _id_in_preamble(table)
     place = stated_id or table.path.name.partition(".")[0]
     template = Series(table, "", UNKNOWN, id_column, place=place, is_named=bool(stated_id))
 
     def series(column: str, **changes: Any) -> Series:
         unit = unit_of(table, column, quantity.declared or _unit_in_column(table))
+        if "id" in table.settings and quantity.ids and not (id_column or "place" in changes):
+            changes["place"] = table.settings["id"]  # only now does the setting count as used
         return replace(template, column=column, unit=unit, needs=quantity, **changes)
 
-    if chosen := chosen or table.settings.get("column"):
-        return [series(table.require(chosen))]
+    if chosen := chosen or (table.settings.get("column") if takes_setting else None):
+        return [series(require_values(table, chosen))]
     if columns := _named_columns(table, quantity):
         places = [meaning_of(table, column).place for column in columns]
         return [
@@ -347,6 +354,26 @@ def value_columns(table: Table) -> list[str]:
     return [h for h in table.headers if not is_among(h, labelling) and not table.is_all_text(h)]
 
 
+def require_values(table: Table, name: str, choices: Sequence[str] | None = None) -> str:
+    """Return a named column's header, or raise an error that offers only columns of values."""
+    if header := table.find(name):
+        return header
+    choices = value_columns(table) if choices is None else choices
+    hint = suggestion(name, choices) if choices else "None has numbers."
+    raise InputError(f"{table.path}: no column '{name}'. {hint}")
+
+
+def likeliest_columns(table: Table, columns: Sequence[str], units: Sequence[str]) -> list[str]:
+    """Keep the columns that could hold numbers in one of the `units`. Those that say so lead."""
+    unit = {
+        column: meaning_of(table, column).unit
+        for column in columns
+        if not (table.is_mostly_text(column) or table.all_cells(column, is_blank))
+    }
+    stated = [column for column in unit if unit[column] in units]
+    return stated + [column for column in unit if unit[column] is None]
+
+
 def places_of(all_series: Sequence[Series]) -> list[str]:
     """List the IDs of all the series' places, sorted."""
     return sorted({place for series in all_series for place in series.places})
@@ -355,12 +382,13 @@ def places_of(all_series: Sequence[Series]) -> list[str]:
 def require_unit(series: Series) -> None:
     """Refuse a series whose unit is not one of its quantity's."""
     if (quantity := series.needs) and series.unit not in quantity.units:
+        can_be_declared = quantity.key and series.unit == UNKNOWN
         raise InputError(
             f"{series.table}: column '{series.column}' needs one of the units "
             f"{format_list(quantity.units)}"
             f"{'' if series.unit == UNKNOWN else f', not {series.unit}'}. "
-            f"End its name with one, as in '{quantity.stems[0]}_{quantity.units[0]}', or set "
-            f"'{quantity.key}' under [data.units]."
+            f"End its name with one, as in '{quantity.stems[0]}_{quantity.units[0]}'"
+            + (f", or set '{quantity.key}' under [data.units]." if can_be_declared else ".")
         )
 
 
@@ -436,10 +464,9 @@ def _unit_in_column(table: Table) -> str | None:
 
 def _raise_missing_column(table: Table, quantity: Quantity, others: list[str]) -> None:
     example = f"{quantity.stems[0]}_{quantity.units[0]}"
-    raise InputError(
-        f"{table}: no column '{example}'. {suggestion(example, table.headers)} "
-        f"{how_to_set('column', *others[:1] or ['NAME'])} to choose another."
-    )
+    offered = likeliest_columns(table, others, quantity.units)
+    advice = f" {how_to_set('column', offered[0])} to choose another." if offered else ""
+    raise InputError(f"{table}: no column '{example}' among {format_list(table.headers)}.{advice}")
 
 
 def _id_in_header(header: str) -> str:

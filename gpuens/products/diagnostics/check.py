@@ -12,9 +12,9 @@ import xarray as xr
 from gpuens.data.calendar import current_water_year
 from gpuens.data.climate import with_anomalies_named
 from gpuens.data.climate_fields import field_by_month, field_extent, is_netcdf
-from gpuens.data.files import TableSource
+from gpuens.data.files import TableSource, warn_of_unused_settings
 from gpuens.data.job import EVERY_DAY, JobSource, JobSpec, is_job
-from gpuens.data.load import read_records
+from gpuens.data.load import describe_tables, read_records
 from gpuens.data.quality.flags import flags_as_json
 from gpuens.data.quality.outages import Outage, outages_as_json
 from gpuens.data.quality.screen import Screen
@@ -24,6 +24,7 @@ from gpuens.data.tables.column_names import is_among, unit_of
 from gpuens.data.tables.read import read_table
 from gpuens.data.tables.table import Table
 from gpuens.data.units import UNKNOWN
+from gpuens.errors import warn_unused
 from gpuens.models.base import Method
 from gpuens.predictors.best_days import gap_filled_readings
 from gpuens.predictors.feeds import Feeds, data_end
@@ -86,9 +87,11 @@ def check(job: JobSource, *, target: str | None = None, units: str | None = None
     """
     if not is_job(job) and target is None:
         source = TableSource.parse(str(job))
-        if is_netcdf(source):
-            return _describe_field(source)
-        return _describe_table(read_table(source, column_names.ANY_LABEL))
+        if units:
+            warn_unused("--units", "gives the unit of a job's target, or of --target")
+        described = _describe_file(source)
+        warn_of_unused_settings(source)
+        return described
     loaded, method = job_and_method(job, None, {"target": target, "units": units}, {})
     return check_job(loaded, method, current_water_year())
 
@@ -106,7 +109,7 @@ def check_job(loaded: JobSpec, method: Method, until: int = 0) -> xr.Dataset:
     last = max(int(known["year"].where(known).max()) for known in outcomes)
     records = records.sel(year=slice(None, max(last, records.attrs["forecast_years"][-1])))
     if loaded.traces and "monthly" in records:
-        read_basin(loaded, loaded.traces, records)
+        records.attrs["read"] += describe_tables(read_basin(loaded, loaded.traces, records)[2], {})
     inputs = method_inputs(loaded, records, method)
     readings = gap_filled_readings(inputs) if inputs.daily else inputs.readings
     # A site's unused station slots hold -1, which picks the appended False.
@@ -187,6 +190,12 @@ def _describe_region(records: xr.Dataset) -> dict[str, int]:
         "sites_with_flow_to_date": int(has_flow.sum()),
         "sites_also_forecast": int((positions_in_region(records) >= 0).sum()),
     }
+
+
+def _describe_file(source: TableSource) -> xr.Dataset:
+    if is_netcdf(source):
+        return _describe_field(source)
+    return _describe_table(read_table(source, column_names.ANY_LABEL))
 
 
 def _describe_table(table: Table) -> xr.Dataset:

@@ -12,11 +12,12 @@ from gpuens.backends.base import Floats
 from gpuens.data import climate_fields
 from gpuens.data.climate import index_by_month, months_needed, searched_boxes
 from gpuens.data.climate_fields import field_by_month, is_netcdf
+from gpuens.data.files import warn_of_unused_settings
 from gpuens.data.job import Climate, load_job
 from gpuens.data.quality.screen import Screen
 from gpuens.data.tables import column_names
 from gpuens.data.tables.read import read_table
-from gpuens.errors import InputError
+from gpuens.errors import InputError, warn_unused
 from gpuens.predictors.climate import FALSE_DISCOVERY_RATE, known_on
 from gpuens.verification.arithmetic import pearson_correlation
 from gpuens.verification.observations import site_volumes
@@ -130,6 +131,11 @@ def climate(
             read_table(settings.file, (*column_names.YEAR, *column_names.DATE)), Screen()
         )
         months, series = index.index.to_numpy(), np.asarray(index, np.float64)
+    warn_of_unused_settings(settings.file)
+    if settings.box and "box" not in result.attrs:
+        warn_unused("--box", "chooses a part of a gridded field")
+    if size and (settings.box or "box" not in result.attrs):
+        warn_unused("--size", "sizes the boxes that are tried in a gridded field, without --box")
     _check_years(len(months), settings)
     by_lead = np.array(
         [known_on(series, months, issue, years, periods, lead) for lead in LEADS.tolist()]

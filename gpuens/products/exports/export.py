@@ -12,7 +12,7 @@ import xarray as xr
 from gpuens.archive.read import Labels, Years, are_even_quantiles
 from gpuens.data.files import atomic_write
 from gpuens.data.normals import normals
-from gpuens.errors import InputError, format_list, suggestion
+from gpuens.errors import InputError, format_list, suggestion, warn_unused
 from gpuens.products.data_notes import warn_of_outages
 from gpuens.products.exports.fews import write_fews
 from gpuens.products.exports.netcdf import write_cf, write_climpred
@@ -20,7 +20,7 @@ from gpuens.products.exports.riverware import write_riverware
 from gpuens.products.exports.tables import write_exceedance, write_parquet, write_rodeo
 from gpuens.products.exports.wres import describe_wres_unit, write_wres, write_wres_observed
 from gpuens.products.shuffle import schaake_shuffle
-from gpuens.verification.sources import Location, open_archive_source, warn_unused
+from gpuens.verification.sources import Location, open_archive_source
 
 RANDOM_MEMBERS = "The values are equally likely members: a random sample, not sorted by size."
 EVEN_MEMBERS = "The values are equally likely members: evenly spaced quantiles, not sorted by size."
@@ -57,6 +57,7 @@ FORMATS = {
     ),
     "parquet": Format(write_parquet, (".parquet",), takes_repeats=True),
 }
+NOT_SHUFFLED = ("rodeo", "exceedance", "wres-observed", "riverware")
 BY_ENDING = {".nc": "netcdf", ".xml": "fews", ".xlsx": "exceedance", ".parquet": "parquet"}
 
 
@@ -146,7 +147,11 @@ def export(
     >>> pd.read_csv("rodeo.csv").columns.tolist()
     ['site_id', 'issue_date', 'volume_10', 'volume_50', 'volume_90']
     """
+    if shuffle and (format or BY_ENDING.get(Path(output).suffix.lower())) in NOT_SHUFFLED:
+        warn_unused("--shuffle", "reorders the members of seasonal volumes")
     if format == "riverware":
+        if repeat is not None:
+            warn_unused("--repeat", "chooses a repeat of a drop10 hindcast")
         traces = open_archive_source(archive, may_be_traces=True).narrowed(sites, years, issues)
         if repeat is not None:
             warn_unused("--repeat", "chooses among the repeats of a drop10 hindcast")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import xarray as xr
 
 from gpuens.data.files import atomic_write
-from gpuens.errors import InputError, require_extra, suggestion
+from gpuens.errors import InputError, require_extra, suggestion, warn_unused
 from gpuens.verification.sources import Location, holds_traces, open_archive_source
 from gpuens.verification.workers import WorkerPool
 
@@ -88,6 +88,9 @@ def plot(
     if isinstance(archive, xr.Dataset) and (charts := _result_charts(archive, kind, site)):
         if kind not in charts:
             raise InputError(f"This result has no plot '{kind}'. {suggestion(kind, charts)}")
+        unused = {"issue": issue, "year": year, "site": None if "latest" in archive else site}
+        for name in (name for name, value in unused.items() if value is not None):
+            warn_unused(f"{name}=", "chooses among the forecasts of an archive")
         return charts[kind]
     source = open_archive_source(archive, may_be_traces=True)
     if holds_traces(source.forecasts):

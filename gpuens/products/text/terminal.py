@@ -18,6 +18,17 @@ def show_log() -> None:
 
 
 @contextmanager
+def log_silenced() -> Iterator[None]:
+    """Drop the package's log for the length of the body, whose warnings a later run will repeat."""
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
+
+
+@contextmanager
 def progress_display(steps: str = "tasks") -> Iterator[Callable[[int, int], None]]:
     """Yield a `progress(done, total)` callback: a bar on a terminal, and log lines elsewhere."""
     if not sys.stderr.isatty():

@@ -89,7 +89,7 @@ def test_usgs_rdb_with_several_gauges(basin, read):
         ("site,year,volume_kaf\nbeta,01,1\n", "not a year in full"),
         ("site,year,Volume (billion m3)\nbeta,2001,1\n", "no column 'volume_kaf'"),
         ("year,beta,gamma\n2001,1,2\n", "'beta' needs one of the units"),
-        ("year,volume_kaf\n2001,1\n", "none of the job's sites.*::id=SITE"),
+        ("year,volume_kaf\n2001,1\n", "none of the job's sites.*::id=09361500"),
         (
             "site year volume_kaf\nbeta 2001 1.5\nbeta 1.25\nbeta 2003 2\n",
             "line 3: a value is missing",
