@@ -23,6 +23,7 @@ MODULES = {
     "large_job": "runs.large_job",
     "real_jobs": "runs.real_jobs",
     "scaling": "runs.scaling",
+    "fetch": "fetch",
     "storage": "archive",
     "gpu": "backends.gpu",
     "projection": "backends.projection",

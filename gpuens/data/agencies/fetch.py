@@ -53,6 +53,7 @@ from gpuens.data.units import CFS_DAY_IN_KAF
 from gpuens.errors import InputError, RunError, format_count, format_list, suggestion
 
 OPTIONAL_SOURCES = ("cdec", "usgs", "noaa", "forecasts")
+GAUGED_VOLUMES = "gauged volumes"  # the source "usgs", where a site has no other volumes
 WEST = ("AZ", "CA", "CO", "ID", "MT", "NM", "NV", "OR", "UT", "WA", "WY")
 STATES = (*WEST, "AK", "NE", "SD", "TX")
 SITE_PATTERN = re.compile(r"[0-9A-Za-z_]+(:[A-Z]{2}:[A-Z]+)?")
@@ -225,12 +226,17 @@ def _update_folder(
 def _skip_advice(error: Exception, state: State) -> str:
     """Offer the option that goes without the sources that failed, if all of them are optional."""
     failed = set(error.errors) if isinstance(error, SourceError) else set()
-    if isinstance(error, AgencyError):
-        failed = {error.agency.lower()}
+    if isinstance(error, AgencyError):  # the USGS lists only the gauges that the NRCS lacks
+        failed = {GAUGED_VOLUMES if error.agency == "USGS" else error.agency.lower()}
+    if failed == {GAUGED_VOLUMES}:
+        return " --skip usgs cannot help, since a site's volumes are summed from its gauged flow."
     if not failed or failed - set(OPTIONAL_SOURCES):
         return ""
     # The option replaces the folder's list, so it repeats what is skipped already.
-    return f" Or add --skip {','.join(sorted({*state.skip, *failed}))} to go without the rest."
+    return (
+        f" Or add --skip {','.join(sorted({*state.skip, *failed}))} to go without the rest, until "
+        f'a later fetch has --skip "{",".join(state.skip)}".'
+    )
 
 
 def _as_list(words: str | Iterable[str]) -> list[str]:
@@ -393,12 +399,13 @@ def _sources(
         return list(stations["station_id"][stations["network"] == name])
 
     forecasts = partial(nrcs.forecasts, web, season=state.season)
+    flow_source = "usgs" if len(points) == len(sites) else GAUGED_VOLUMES
     sources = {
         "volumes": Source(VOLUMES, points, partial(nrcs.volumes, web), 1 / 30),
         "forecasts": Source(FORECASTS, points, forecasts, 0.3),
         "snotel": Source(SNOW, network("SNOTEL"), partial(nrcs.snow, web), 2),
         "cdec": Source(SNOW, network("CDEC"), partial(cdec.snow, web), 4),
-        "usgs": Source(FLOW, [site for site, gauge in gauges.items() if gauge], flows, 1),
+        flow_source: Source(FLOW, [site for site, gauge in gauges.items() if gauge], flows, 1),
     }
     return {name: source for name, source in sources.items() if name not in state.skip}
 

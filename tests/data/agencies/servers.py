@@ -55,6 +55,7 @@ class Agencies(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), Handler)
         self.tables, self.indices = tables, indices or dict.fromkeys(INDICES, ONI)
         self.forecasts, self.requests, self.fault = {}, [], lambda path, query: None
+        self.keys = set()  # each path, with the API key that came with it
         self.lock, self.busy, self.most_busy = threading.Lock(), 0, 0
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
 
@@ -239,6 +240,7 @@ class Handler(BaseHTTPRequestHandler):
         query = dict(parse_qsl(url.query)) | dict(posted)
         with server.lock:
             server.requests.append((url.path, query))
+            server.keys.add((url.path, self.headers["X-Api-Key"]))
             server.busy += 1
             server.most_busy = max(server.most_busy, server.busy)
         try:
@@ -247,6 +249,8 @@ class Handler(BaseHTTPRequestHandler):
         finally:
             with server.lock:
                 server.busy -= 1
+        if status is None:
+            return  # which drops the connection
         content = (body if isinstance(body, str) else json.dumps(body)).encode()
         self.send_response(status)
         for name, value in ({"Content-Length": len(content)} | headers).items():

@@ -259,7 +259,7 @@ def test_a_folder_with_other_files_is_left_alone(agencies, run, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_schedule_fetches_and_then_forecasts(agencies, tmp_path):
+def test_a_schedule_resumes_a_refused_fetch_and_then_forecasts(agencies, tmp_path):
     request = {"job": "animas/job.toml", "fetch": {"sites": ["09361500"]}, "members": 50}
     request |= {"kind": "guidance", "year": 2020, "issue": "10-20"}
     with Processes(tmp_path) as processes:
@@ -267,9 +267,26 @@ def test_a_schedule_fetches_and_then_forecasts(agencies, tmp_path):
         client = processes.client()
         schedule = {"cron": "0 7,12 * * *", "timezone": "America/Los_Angeles", "request": request}
         client.put("/api/schedules/daily", json=schedule).raise_for_status()
-        with closing(sqlite3.connect(tmp_path / "root" / "service.sqlite")) as database, database:
-            database.execute("UPDATE schedules SET next_run = 0")
-        (job,) = wait_for(lambda: client.get("/api/jobs").json()["items"])
-        finished(client, route := f"/api/jobs/{job['id']}")
+
+        def next_job():
+            database = sqlite3.connect(tmp_path / "root" / "service.sqlite")
+            earlier = client.get("/api/jobs").json()["items"]
+            with closing(database), database:
+                database.execute("UPDATE schedules SET next_run = 0")
+            (new,) = wait_for(
+                lambda: (
+                    {job["id"] for job in client.get("/api/jobs").json()["items"]}
+                    - {job["id"] for job in earlier}
+                )
+            )
+            return f"/api/jobs/{new}"
+
+        refusal = 429, {"Retry-After": 3600}, ""
+        agencies.fault = lambda path, _: refusal if "ogcapi" in path else None
+        route = next_job()
+        assert "API_USGS_PAT" in wait_for(lambda: client.get(route).json()["error"])
+        agencies.fault = lambda *_: None
+        finished(client, route := next_job())
+        assert "Resuming, with" in client.get(f"{route}/log").text
         (site,) = client.get(f"{route}/files/summary.json").json()["sites"]
         assert site["issue_date"] == "2019-10-20"

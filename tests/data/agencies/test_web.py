@@ -106,3 +106,39 @@ def test_a_silent_server_times_out(agencies, monkeypatch, tmp_path):
 def test_a_batch_has_at_most_100_ids_and_the_values_allowed(values_each, sizes):
     ids = [str(number) for number in range(150)]
     assert [len(batch) for batch in web.batches(ids, values_each, 1000)] == sizes
+
+
+def test_a_403_from_the_nrcs_is_outlasted_and_slows_the_next_requests(server, client, pauses):
+    def get():
+        return client.get("NRCS", INDICES["oni"][1], {}, bytes.split)
+
+    server.fault = lambda *_: (403, {}, "") if len(server.requests) <= web.ATTEMPTS else None
+    assert get()[0] == b"SEAS"
+    before = len(pauses)
+    for _ in range(3):
+        get()
+    gaps = [seconds for seconds in pauses[before:] if seconds > 1e-9]
+    assert gaps == pytest.approx([4 * web.FIRST_PAUSE_SECONDS * 0.95**n for n in range(3)])
+
+
+def test_an_agency_that_asks_for_hours_is_asked_nothing_more(server, client):
+    server.fault = lambda *_: (503, {"Retry-After": 7200}, "")
+    for _ in range(2):
+        with pytest.raises(RunError, match="2.0 hours"):
+            get_oni(client)
+    assert len(server.requests) == 1
+
+
+@pytest.mark.parametrize("link", ["soi", "//localhost:{port}/soi"])
+def test_pages_do_not_lead_in_a_circle_or_to_another_server(server, client, link):
+    with pytest.raises(RunError, match="links to itself, or to another server"):
+        client.pages(
+            *INDICES["oni"], {}, lambda content: (content, link.format(port=server.server_port))
+        )
+
+
+def test_a_mirrors_password_is_not_shown(server, client, monkeypatch):
+    monkeypatch.setenv("GPUENS_CPC_URL", f"http://me:secret@127.0.0.1:{server.server_port}")
+    server.fault = lambda *_: (404, {}, "")
+    with pytest.raises(RunError, match="CPC, at http://127.0.0.1:.*HTTP 404: Not Found"):
+        get_oni(client)
