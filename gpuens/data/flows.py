@@ -15,15 +15,18 @@ from gpuens.data.quality.screen import MAX_CFS, MAX_KAF, MAX_NUMBER, Screen
 from gpuens.data.tables.column_names import column_meaning
 from gpuens.data.tables.grid import year_axis
 from gpuens.data.tables.identifiers import check_leading_zeros
+from gpuens.data.tables.quantities import other_quantity
 from gpuens.data.tables.series import (
     Quantity,
     Series,
     StackedSeries,
     Step,
     find_series,
+    likeliest_columns,
     places_of,
     require_unit,
     stack_series,
+    value_columns,
 )
 from gpuens.data.tables.table import Table
 from gpuens.data.tables.years import OCTOBER
@@ -32,7 +35,17 @@ from gpuens.errors import InputError, format_count, format_list
 
 # The stems of columns' names, likeliest first.
 RATES = ("flow", "discharge", "streamflow", "mean_flow", "natural_flow", "inflow", "q", "value")
-VOLUMES = ("volume", "observed", "observed_volume", "obs", "srvo", "flow_volume", "runoff", *RATES)
+VOLUMES = (
+    "volume",
+    "observed",
+    "observed_volume",
+    "obs",
+    "srvo",
+    "flow_volume",
+    "runoff",
+    *RATES,
+    "peak_flow",
+)
 UNNAMED_SITE = ""
 
 log = logging.getLogger(__name__)
@@ -151,8 +164,24 @@ def _stack_by_site(all_series: Sequence[Series], sites: xr.Dataset) -> list[Stac
         )
     for group in groups:
         for series in group.series:
+            if group.step is not Step.YEAR:
+                _check_is_flow(series)
             require_unit(series)
     return groups
+
+
+def _check_is_flow(series: Series) -> None:
+    """Refuse to sum levels, storage or the like, whatever unit is declared for them."""
+    table = series.table
+    if not (quantity := other_quantity(table, series.column)):
+        return
+    advice = "If it is flow, name it so, as in 'flow_cfs'."
+    if flows := likeliest_columns(table, value_columns(table), (*VOLUME, *FLOW)):
+        advice = f"{how_to_set('column', flows[0])}, if that is the flow."
+    raise InputError(
+        f"{table}: column '{series.column}' holds {quantity}, which cannot be summed as flow. "
+        + advice
+    )
 
 
 def _how_to_name_the_site(all_series: Sequence[Series], site: str) -> str:

@@ -3,6 +3,7 @@
 from gpuens.data.files import TableSource
 from gpuens.data.job import load_job
 from gpuens.data.load import read_records
+from gpuens.data.observations import read_observations
 from gpuens.data.tables.column_names import YEAR
 from gpuens.data.tables.read import read_table
 
@@ -14,3 +15,10 @@ def table_of(tmp_path, content, settings="", key=YEAR):
 
 def records_of(basin):
     return read_records(load_job(basin.job()))
+
+
+def volumes_of(tmp_path, text, settings=""):
+    """Read text as observations, and map each site and year to its April-July value."""
+    (tmp_path / "t.csv").write_text(text, "utf-8")
+    observed = read_observations(TableSource.parse(f"{tmp_path}/t.csv{settings}"), None)
+    return observed.to_series().dropna().to_dict()

@@ -16,6 +16,7 @@ class Layout:
 
     `rewrite` is for text, or a sheet as CSV, in which the generic reader would not find the table.
     It returns text with each row on the line that it was on, so that errors can name the line.
+    If the layout has no `convert` of its own, its table is then offered to the others.
 
     `convert` gives the columns of IDs and times ordinary names, and says in `Table.meanings` what
     the agency's other headers stand for. It keeps the cells' index, which holds the line numbers,
@@ -25,3 +26,4 @@ class Layout:
     name: str  # as in "USGS peak flows"
     rewrite: Callable[[str, TableSource], str | None] | None = None
     convert: Callable[[Table], Table | None] | None = None
+    header: str | None = None  # the columns' names, as ::header= gives them, if the text has none

@@ -1,18 +1,27 @@
 """The list of layouts, and the recognition of a file among them."""
 
 from gpuens.data.files import TableSource
+from gpuens.data.layouts import camels, canada, cdec, reclamation, usgs
 from gpuens.data.layouts.layout import Layout
 from gpuens.data.tables.delimited import delimited_table
 from gpuens.data.tables.table import Table
 
 # The first that recognizes a file reads it, and those that rewrite text are asked first.
 LAYOUTS: tuple[Layout, ...] = (
-    # CDEC
-    # Reclamation
+    cdec.DOWNLOAD,
+    camels.FLOWS,
+    reclamation.NATURAL_FLOWS,
+    reclamation.RESERVOIR,
+    reclamation.HYDROMET,
     # NOAA
-    # Canada
+    canada.BY_PARAMETER,
+    canada.BY_COLUMN,
     # NRCS
-    # USGS
+    usgs.RDB,
+    usgs.PEAKS,
+    usgs.STATISTICS,
+    usgs.WATER_DATA,
+    usgs.TIME_SERIES,
 )
 
 
@@ -22,9 +31,9 @@ def table_from_text(
     """Parse text as a `Table`, in the layout that recognizes it or else as an ordinary table."""
     for layout in LAYOUTS:
         if layout.rewrite and (rewritten := layout.rewrite(text, source)) is not None:
-            table = delimited_table(rewritten, source, key, sheet)
+            table = delimited_table(rewritten, source, key, sheet, layout.header)
             table.layout = layout.name
-            return (layout.convert and layout.convert(table)) or table
+            return (layout.convert or converted)(table) or table
     return converted(delimited_table(text, source, key, sheet))
 
 

@@ -14,7 +14,7 @@ from gpuens.data.files import how_to_set
 BLANKS = {
     *("", "-", "--", "---", "\u2013", "\u2014", ".", "?", "***"),
     *("na", "n/a", "n.a.", "nan", "nd", "null", "none", "m", "missing", "no data", "<na>"),
-    *("#n/a", "#value!", "#div/0!", "#num!", "#ref!"),
+    *("no record", "#n/a", "#value!", "#div/0!", "#num!", "#ref!"),
     *("ice", "eqp", "ssn", "bkw", "dis", "mnt", "rat", "fld"),  # USGS's reasons for no value
 }
 MONTHS = (
@@ -28,7 +28,7 @@ FORMULA = re.compile(r"'*\s*[=+@-]")
 
 ORDERS = ("mdy", "dmy", "ymd")
 ISO_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
-TIME_OF_DAY = re.compile(r"[T ,]+\d{1,2}:\d\d.*$")
+TIME_OF_DAY = re.compile(r"[T ,]+\d{1,2}:\d\d.*$|(?<=^\d{8})[T ]\d{4}(\d\d)?$")
 WEEKDAY = re.compile(r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+")
 SPREADSHEET_DAY = re.compile(r"\d{5}([.,]\d*)?")
 SPREADSHEET_EPOCH = date(1899, 12, 30)

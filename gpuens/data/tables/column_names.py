@@ -9,7 +9,7 @@ from gpuens.errors import InputError
 
 YEAR = ("year", "water_year", "wy", "yr", "calendar_year", "years")
 WATER_YEAR = ("water_year", "wy")
-MONTH = ("month", "mon", "mo", "month_nu")
+MONTH = ("month", "mon", "mo")
 DAY = ("day",)
 DATE = ("date", "datetime", "time", "timestamp", "obs_date")
 ISSUE_DATE = ("issue_date", "forecast_date", "publication_date", "date")
@@ -23,12 +23,9 @@ ANY_SITE = (*SITE, *STATION, "usgs_id", "id")
 ANY_STATION = (*STATION, *SITE, "id")
 TIME = (*YEAR, *DATE, *ISSUE_DATE)
 ANY_LABEL = (*TIME, *ANY_SITE)
-VARIABLE = ("sensor_num", "parameter_code", "element_code", "element", "variable", "parameter")
+VARIABLE = ("parameter_code", "element_code", "element", "variable", "parameter")
 UNIT = ("units", "unit", "unit_of_measure", "unit_code")
 
-# USGS's parameter 00060 and statistic 00003 are, by definition, daily mean discharge in cfs.
-USGS_DISCHARGE = re.compile(r"(?i)(x_|\d+_)?00060(_mean|_00003)?")
-USGS_OTHER = re.compile(r"\d+_(\d{5}_.*)")  # the first number differs from site to site
 NRCS_ELEMENT = re.compile(r"(?i)(wteq|prec)_daily")  # as stored, which is in inches
 NRCS_REPORT = re.compile(
     r"(?i)(?:.*\((?P<id>[\w:]+)\) )?"
@@ -46,10 +43,6 @@ def is_among(header: str, names: tuple[str, ...]) -> bool:
 
 def column_meaning(header: str) -> Meaning:
     """Interpret a header, by the USGS's and the NRCS's conventions or else as name and unit."""
-    if USGS_DISCHARGE.fullmatch(header):
-        return Meaning("flow", "cfs")
-    if match := USGS_OTHER.fullmatch(header):
-        return Meaning(match[1], None)
     if match := NRCS_ELEMENT.fullmatch(header):
         return Meaning(match[1].lower(), None, default_unit="in")
     if (match := NRCS_REPORT.fullmatch(header)) and not NRCS_DERIVED.search(header):

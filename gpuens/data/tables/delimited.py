@@ -33,7 +33,6 @@ MAX_SPACED_CHARACTERS = 50 << 20
 MIN_LONG_CHARACTERS = 100_000  # of a table that is worth handing to Arrow
 CHARACTERS_AT_ONCE = 8 << 20
 LINE = re.compile(r".*\n|.+")
-RDB_FORMAT = re.compile(r"\d+[sdn]")  # a cell of the row under a USGS header, such as 15s
 
 # For text with spaces between its cells.
 # A wide negative value runs into the one before it, as in 2027-999.9-999.9.
@@ -48,22 +47,28 @@ class NoTableError(InputError):
 
 
 def delimited_table(
-    text: str, source: TableSource, key: tuple[str, ...], sheet: str | None = None
+    text: str,
+    source: TableSource,
+    key: tuple[str, ...],
+    sheet: str | None = None,
+    names: str | None = None,
 ) -> Table:
     """Parse text as a `Table`, leaving out titles, comments, notes and totals.
 
-    `key` holds spellings of columns, any of which marks the header row.
+    `key` holds spellings of columns, any of which marks the header row. Text that has no such row
+    takes its columns' names from ::header=, or else from `names`, which is written the same way.
     """
+    names = source.settings.get("header") or names
     name = f"{source.path}, sheet '{sheet}'" if sheet else str(source.path)
     head = _head(text, name)
-    header = _header(head, source, key)
+    header = _header(head, source.path, key, names)
     is_spaced = not header or sum(map(bool, header.names)) < 2
     if is_spaced and not sheet and len(text) < MAX_SPACED_CHARACTERS:
-        spaced = _spaced_to_csv(text, source.path, key) or ""
-        if spaced_header := _header(_head(spaced, name), source, key):
+        spaced = _spaced_to_csv(text, source.path, key, names) or ""
+        if spaced_header := _header(_head(spaced, name), source.path, key, names):
             text, header = spaced, spaced_header
     if header is None:
-        raise _no_header(head, name, key)
+        raise _no_header(head, name, key, names)
     if len(header.names) > MAX_COLUMNS:
         raise InputError(
             f"{name}: {len(header.names):,} columns is over the limit of {MAX_COLUMNS:,}."
@@ -89,13 +94,13 @@ def _head(text: str, name: str) -> list[str]:
     return lines
 
 
-def _header(head: list[str], source: TableSource, key: tuple[str, ...]) -> Header | None:
-    if stated_names := source.settings.get("header"):
-        return unlabelled_header(head, source.path, stated_names)
-    return find_header(head, key) or unlabelled_header(head, source.path, stated_names)
+def _header(head: list[str], path: Path, key: tuple[str, ...], names: str | None) -> Header | None:
+    return (None if names else find_header(head, key)) or unlabelled_header(head, path, names)
 
 
-def _no_header(head: list[str], name: str, key: tuple[str, ...]) -> NoTableError:
+def _no_header(head: list[str], name: str, key: tuple[str, ...], names: str | None) -> NoTableError:
+    if names:
+        return NoTableError(f"{name}: no row has numbers for the columns {names}.")
     for number, line in enumerate(head, 1):
         if line.strip(", \t") and not is_comment(line):
             return NoTableError(
@@ -226,7 +231,7 @@ def _rows_where(column: "pd.Series[str]", test: Callable[[str], object]) -> np.n
 
 
 def _without_non_data_rows(frame: pd.DataFrame, name: str) -> pd.DataFrame:
-    """Drop subtotals, the header repeated where files were joined, and USGS's row of formats."""
+    """Drop subtotals, and the header repeated where files were joined."""
     names = [str(header) for header in frame.columns]
     position = time_position(names) or 0
     column = frame.iloc[:, position]
@@ -239,9 +244,7 @@ def _without_non_data_rows(frame: pd.DataFrame, name: str) -> pd.DataFrame:
             )
     other = repeated & _rows_where(frame.iloc[:, 0], lambda text: text.strip(" \ufeff") == names[0])
     if time_position(names) is not None:
-        other |= _rows_where(
-            column, lambda t: SUMMARY.fullmatch(t.strip()) or RDB_FORMAT.fullmatch(t)
-        )
+        other |= _rows_where(column, lambda t: SUMMARY.fullmatch(t.strip()))
     return frame[~other] if other.any() else frame
 
 
@@ -260,13 +263,16 @@ def _parser_fault(message: str, name: str, above: int) -> InputError:
     return InputError(f"{name}: not a table ({message.strip()}).")
 
 
-def _spaced_to_csv(text: str, path: Path, key: tuple[str, ...]) -> str | None:
+def _spaced_to_csv(text: str, path: Path, key: tuple[str, ...], names: str | None) -> str | None:
     """Convert a table with spaces between its cells to CSV, line for line, or return None."""
     lines = text.split("\n")
     rows = [list(CELL.finditer(line)) for line in lines]
     words = [[cell[0] for cell in row] for row in rows]
-    starts = [number for number in range(len(rows) - 1) if _starts_a_table(words, number, key)]
-    has_header = bool(starts)
+    if names:
+        starts = _first_row_of(words, len(names.split(",")))
+    else:
+        starts = [number for number in range(len(rows) - 1) if _starts_a_table(words, number, key)]
+    has_header = bool(starts) and not names
     if not starts:
         numeric = [
             n for n, row in enumerate(words) if len(row) > 1 and _count_numbers(row) == len(row)
@@ -304,6 +310,16 @@ def _spaced_to_csv(text: str, path: Path, key: tuple[str, ...]) -> str | None:
 
 def _count_numbers(cells: list[str]) -> int:
     return sum(cell[0].isdigit() or bool(NUMBER.fullmatch(cell)) for cell in cells)
+
+
+def _first_row_of(words: list[list[str]], width: int) -> list[int]:
+    """List the first line of numbers with `width` cells, or failing that with any number."""
+    numeric = [
+        number
+        for number, row in enumerate(words)
+        if len(row) > 1 and not is_comment(row[0]) and 2 * _count_numbers(row) >= len(row)
+    ]
+    return ([number for number in numeric if len(words[number]) == width] or numeric)[:1]
 
 
 def _starts_a_table(words: list[list[str]], number: int, key: tuple[str, ...]) -> bool:

@@ -19,7 +19,6 @@ from gpuens.data.units import known_unit
 
 SEPARATORS = ",\t;|"
 ROWS_UNDER_A_HEADER = 4  # that may describe its columns
-GAUGES_ACROSS = re.compile(r"(?i).*\b(gauge|gage|station|site) (number|no|id)\W*")
 SUMMARY = re.compile(
     r"(?i)\W*(grand |sub-?)?(totals?|sum|mean|average|avg|median|normal|min|minimum|max|maximum"
     r"|std|st\.? ?dev|standard deviation|count)\b.*"
@@ -48,9 +47,9 @@ def find_header(lines: list[str], key: tuple[str, ...]) -> Header | None:
     best, best_rank = None, (False, 0, 0)
     for number, line in enumerate(lines):
         for separator in [mark for mark in SEPARATORS if mark in line] or ",":
-            cells = _split_line(line.lstrip("# "), separator)
+            cells = split_line(line.lstrip("# "), separator)
             filled = [cell for cell in cells if cell]
-            has_key = any(is_among(cell, key) or GAUGES_ACROSS.fullmatch(cell) for cell in filled)
+            has_key = any(is_among(cell, key) for cell in filled)
             if not has_key or 3 * sum(bool(known_unit(c)) for c in filled) >= 2 * len(filled):
                 continue  # a row that is mostly units stands under the header
             rank = not is_comment(line), len(filled), sum(not decimal_marks(c) for c in filled)
@@ -68,15 +67,15 @@ def unlabelled_header(lines: list[str], path: Path, stated_names: str | None) ->
     for number, line in enumerate(lines):
         # The comma comes last, since beside another separator it may be a decimal mark.
         separator = next((mark for mark in reversed(SEPARATORS) if mark in line), SEPARATORS[-1])
-        cells = _split_line(line, separator)
+        cells = split_line(line, separator)
         if is_comment(line) or len(cells) < 2 or not (stated_names or _time_column_name(cells[0])):
             continue
         if stated_names:
             if any(decimal_marks(cell) for cell in cells):
-                return Header(_split_line(stated_names, ","), separator, number)
+                return Header(split_line(stated_names, ","), separator, number)
             continue
         line_above = next((text for text in reversed(lines[:number]) if text.strip()), "")
-        above = _split_line(line_above, separator)
+        above = split_line(line_above, separator)
         if len(above) >= len(cells) and any(above[1:]):
             return (
                 None
@@ -95,7 +94,7 @@ def rows_of_data(tail: list[str], header: Header) -> int:
     # Walk up from the end to the last row of data, keeping each line's time and filled cells.
     trailing: list[tuple[str, list[str]]] = []
     for line in reversed(tail):
-        cells = _split_line(line, header.separator) + [""] * len(header.names)
+        cells = split_line(line, header.separator) + [""] * len(header.names)
         filled = [cells[position] for position in named if cells[position]]
         time_cell = "" if time is None else cells[time]
         if time is None:
@@ -157,7 +156,8 @@ def is_comment(line: str) -> bool:
     return line.lstrip('"').startswith("#")
 
 
-def _split_line(line: str, separator: str) -> list[str]:
+def split_line(line: str, separator: str) -> list[str]:
+    """Split one line into its cells, without their quotes and spaces."""
     try:
         return [
             cell.strip()
@@ -179,25 +179,14 @@ def _is_units_row(cells: list[str]) -> bool:
 def _with_units_row(header: Header, lines: list[str]) -> Header:
     """Add a row of units to the names, and skip it and any rows of description above it."""
     names, first_row = list(header.names), header.first_row
-    below = [
-        _split_line(line, header.separator) for line in lines[first_row:][: ROWS_UNDER_A_HEADER + 1]
-    ]
-    across = next((n for n, name in enumerate(names) if GAUGES_ACROSS.fullmatch(name)), None)
-    for offset, cells in enumerate(below[:ROWS_UNDER_A_HEADER]):
+    below = [split_line(line, header.separator) for line in lines[first_row:][:ROWS_UNDER_A_HEADER]]
+    for offset, cells in enumerate(below):
         if any(decimal_marks(cell) for cell in cells):
             break
         if _is_units_row(cells):
             for position, cell in enumerate(cells[: len(names)]):
                 if names[position] and known_unit(cell):
                     names[position] += f" ({cell.strip('()[]')})"
-                elif position == across and is_among(cell, column_names.TIME):
-                    names[position] = cell
             first_row += offset + 1
             break
-    # Reclamation's workbook names its row of gauge numbers, where the dates' own name would be.
-    data = below[first_row - header.first_row :]
-    if across is not None and data and not any(is_among(name, column_names.TIME) for name in names):
-        cell = data[0][across] if across < len(data[0]) else ""
-        if not cell.isdecimal() and looks_like_a_date(cell):
-            names[across] = "date"
     return Header(names, header.separator, first_row)

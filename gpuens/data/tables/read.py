@@ -11,17 +11,14 @@ import pyarrow as pa
 from gpuens.data.files import TableSource, decode, how_to_set, read_bytes, unzipped
 from gpuens.data.layouts.registry import converted, table_from_text
 from gpuens.data.tables import column_names, parquet
-from gpuens.data.tables.column_names import UNIT, VARIABLE, is_among
 from gpuens.data.tables.delimited import NoTableError
 from gpuens.data.tables.headers import years_across
 from gpuens.data.tables.table import Table
+from gpuens.data.tables.variables import pivot_variables
 from gpuens.data.tables.workbooks import SIGNATURES, workbook_sheets
 from gpuens.errors import InputError, format_list, suggestion
 
 MAX_FILE_BYTES = 4 << 30
-CDEC_SENSORS = {"3": "swe", "82": "revised_swe", "2": "precip_accum", "41": "flow", "8": "flow"}
-USGS_STATISTIC_OF_THE_MEAN = ("00003", "3")
-MAX_VARIABLES = 500
 MAX_COMPRESSED_COLUMNS = 32  # reading one alone costs time in proportion to their number
 
 log = logging.getLogger(__name__)
@@ -51,7 +48,7 @@ def read_table(source: TableSource, key: tuple[str, ...], *, is_long: bool = Fal
     pa.default_memory_pool().release_unused()  # or Arrow keeps what parsing took
     if table.left_out:
         log.info(f"{table}: taken as notes or totals, and left out: {table.left_out}.")
-    return _pivot_variables(table)
+    return pivot_variables(table)
 
 
 def _read_workbook(content: bytes, source: TableSource, key: tuple[str, ...]) -> Table:
@@ -75,34 +72,6 @@ def _read_workbook(content: bytes, source: TableSource, key: tuple[str, ...]) ->
     if not tables:
         raise faults[0] if faults else InputError(f"{source}: the workbook shows no sheet.")
     return tables.popitem()[1]
-
-
-def _pivot_variables(table: Table) -> Table:
-    """Spread a column named 'value' into a column for each variable and unit that rows name.
-
-    Rows are not merged, so errors can still name their lines: each has a value in one new column.
-    """
-    value, variable, unit = (table.find(*names) for names in (("value",), VARIABLE, UNIT))
-    if value is None or not (variable or unit):
-        return table
-    table = replace(table, cells=table.frame)
-    names = table.texts(variable) if variable else np.full(len(table), value, dtype=object)
-    if variable and is_among(variable, ("sensor_num",)):
-        names = np.array([CDEC_SENSORS.get(name, f"sensor {name}") for name in names], dtype=object)
-    if variable and (statistic := table.find("statistic_id")):
-        is_mean = np.isin(table.texts(statistic), USGS_STATISTIC_OF_THE_MEAN)
-        names = np.where(
-            np.isin(names, ("00060", "60")) & is_mean, "flow", names + " " + table.texts(statistic)
-        )
-    if unit:
-        units = table.texts(unit)
-        names = np.where((units == "") | (names == "00060"), names, names + " (" + units + ")")
-    codes, distinct = pd.factorize(names)
-    if len(distinct) > MAX_VARIABLES:
-        table.raise_at(0, variable or value, f"more than the limit of {MAX_VARIABLES} quantities")
-    columns = {name: table.frame[value].where(codes == n) for n, name in enumerate(distinct)}
-    others = table.frame.drop(columns=[name for name in (value, variable, unit) if name])
-    return replace(table, cells=pd.concat([others, pd.DataFrame(columns)], axis=1))
 
 
 def transpose_years(table: Table) -> Table:

@@ -28,6 +28,7 @@ from gpuens.data.tables.column_names import column_meaning, is_among, meaning_of
 from gpuens.data.tables.grid import Grid
 from gpuens.data.tables.headers import years_across
 from gpuens.data.tables.identifiers import matched_positions
+from gpuens.data.tables.quantities import other_quantity
 from gpuens.data.tables.table import Table, in_blocks
 from gpuens.data.tables.time_axis import TimeAxis
 from gpuens.data.tables.years import (
@@ -369,6 +370,7 @@ def likeliest_columns(table: Table, columns: Sequence[str], units: Sequence[str]
         column: meaning_of(table, column).unit
         for column in columns
         if not (table.is_mostly_text(column) or table.all_cells(column, is_blank))
+        and not ("kaf" in units and other_quantity(table, column))
     }
     stated = [column for column in unit if unit[column] in units]
     return stated + [column for column in unit if unit[column] is None]
@@ -466,6 +468,8 @@ def _raise_missing_column(table: Table, quantity: Quantity, others: list[str]) -
     example = f"{quantity.stems[0]}_{quantity.units[0]}"
     offered = likeliest_columns(table, others, quantity.units)
     advice = f" {how_to_set('column', offered[0])} to choose another." if offered else ""
+    if not offered and others and (held := other_quantity(table, others[0])):
+        advice = f" '{others[0]}' holds {held}."
     raise InputError(f"{table}: no column '{example}' among {format_list(table.headers)}.{advice}")
 
 

@@ -1,0 +1,121 @@
+"""The California Data Exchange Center's downloads, which have a row for each sensor and time."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from gpuens.data.layouts.hourly import by_day
+from gpuens.data.layouts.layout import Layout
+from gpuens.data.tables.cells import is_blank
+from gpuens.data.tables.column_names import ANY_STATION, DATE
+from gpuens.data.tables.table import Meaning, Table
+from gpuens.data.tables.variables import spread, with_units
+from gpuens.data.units import split_unit
+from gpuens.errors import format_count
+
+# The stems of what the sensors measure. Readers take flow before discharge, and that before inflow.
+SENSORS = {
+    "swe": ("3",),
+    "revised_swe": ("82",),
+    "snow_depth": ("18",),
+    "precip_accum": ("2",),
+    "precipitation": ("45",),
+    "flow": ("8", "41", "65"),  # daily full natural, mean daily, and monthly full natural
+    "discharge": ("20", "66", "165"),
+    "inflow": ("76",),
+    "outflow": ("23",),
+    "stage": ("1",),
+    "elevation": ("6",),
+    "storage": ("15",),
+    "temperature": ("4", "25", "30", "31", "32"),
+}
+STEMS = {sensor: stem for stem, sensors in SENSORS.items() for sensor in sensors}
+FLOWS = (*SENSORS["flow"], *SENSORS["discharge"], *SENSORS["inflow"])
+NAMED = ("3", "82", "2", "8", "41")  # their columns are named for the stem, and not the number
+DURATIONS = {"daily": ("D",), "hourly": ("H", "E"), "monthly": ("M",)}  # E is for an event
+NO_RATING = ("ART", "BRT")  # in place of a flow: the stage was above or below the rating table
+BAD_FLAGS = ("N", "v")  # an error in the data, and out of the valid range
+
+log = logging.getLogger(__name__)
+
+
+def _convert(table: Table) -> Table | None:
+    sensor, value = table.find("sensor_number", "sensor_num"), table.find("value")
+    if not (sensor and value and table.find(*DATE)):
+        return None
+    table, duration = _of_one_duration(table)
+    sensors, station = table.texts(sensor), table.find(*ANY_STATION)
+    stems = {number: STEMS.get(number, f"sensor {number}") for number in set(sensors)}
+    names = _column_names(stems, sensors, table.texts(station) if station else "")
+    date, dating = table.require(*DATE), f"Each value is of the day in '{table.require(*DATE)}'."
+    if duration == "monthly":
+        dating = f"Each value is of the month in '{date}'."
+        if "2" in stems:  # by the month, it does not run on from October
+            stems["2"], names["2"] = "precipitation", "sensor 2"
+        if {"3", "82"} & set(stems) and not set(FLOWS) & set(stems):
+            table, dating = _dated_as_measured(table, date), "Snow is dated as it was measured."
+    headers = with_units(table, pd.Series(sensors).map(names).to_numpy(dtype=object))
+    meanings = {
+        header: Meaning("flow" if names[n] == "flow" else stems[n], split_unit(header)[1])
+        for header, n in dict(zip(headers, sensors, strict=True)).items()
+    }
+    table = spread(_without_bad_values(table, value), value, headers, [station or "", date])
+    table = replace(table, meanings=meanings, dating=dating)
+    return by_day(table) if duration == "hourly" else table
+
+
+def _of_one_duration(table: Table) -> tuple[Table, str]:
+    """Keep the rows of the first among `DURATIONS` that the table has, and name it."""
+    if column := table.find("duration", "dur_code"):
+        codes = table.texts(column)
+        for duration, letters in DURATIONS.items():
+            if (is_kept := np.isin(codes, letters)).any():
+                if not is_kept.all():
+                    log.warning(
+                        f"{table}: only its {duration} rows are read. Give the other "
+                        f"{format_count(int((~is_kept).sum()), 'row')} a file for each duration."
+                    )
+                return replace(table, cells=table.frame[is_kept]), duration
+    return table, "daily"
+
+
+def _column_names(
+    stems: dict[str, str], sensors: NDArray[np.object_], stations: NDArray[np.object_] | str
+) -> dict[str, str]:
+    """Name each sensor's column. Sensors of flow share one, if no station has two of them."""
+    names = {n: stem if n in NAMED else f"sensor {n}" for n, stem in stems.items()}
+    if len(flows := [n for n in stems if n in FLOWS]) > 1:
+        pairs = pd.DataFrame({"station": stations, "sensor": sensors}).drop_duplicates()
+        if pairs["station"][pairs["sensor"].isin(flows)].is_unique:
+            return names | dict.fromkeys(flows, "flow")
+        if len(alike := [n for n in flows if n in NAMED]) > 1:
+            return names | {n: f"sensor {n}" for n in alike}
+    return names
+
+
+def _dated_as_measured(table: Table, date: str) -> Table:
+    """Date a snow course's reading by the day of the survey, and not the first of its month."""
+    if not (measured := table.find("obs_date")):
+        return table
+    pairs = zip(table.texts(date), table.texts(measured), strict=True)
+    dates = [nominal if is_blank(actual) else actual for nominal, actual in pairs]
+    return replace(table, cells=table.frame.assign(**{date: dates}))
+
+
+def _without_bad_values(table: Table, value: str) -> Table:
+    is_bad = np.isin(table.texts(value), NO_RATING)
+    if flag := table.find("data_flag"):
+        is_bad |= np.isin(table.texts(flag), BAD_FLAGS)
+    if not is_bad.any():
+        return table
+    log.warning(
+        f"{table}: {format_count(int(is_bad.sum()), 'value')} taken as missing, which CDEC marks "
+        "as wrong (N), out of range (v), or beyond the rating table (ART, BRT)."
+    )
+    return replace(table, cells=table.frame.assign(**{value: table.frame[value].mask(is_bad)}))
+
+
+DOWNLOAD = Layout("CDEC download", convert=_convert)
