@@ -1,7 +1,5 @@
 """A job's climate series: an index from a table, a box's mean, or every box of a search."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -42,7 +40,7 @@ def climate_records(name: str, climate: Climate, years: Integers, screen: Screen
     source, months = climate.file, months_needed(years)
     records, candidates = xr.Dataset(coords={"climate_month": months}), f"candidate {name}"
     if not is_netcdf(source):
-        table = with_anomalies_named(read_table(source, (*column_names.YEAR, *column_names.DATE)))
+        table = read_table(source, (*column_names.YEAR, *column_names.DATE))
         if climate.box or climate.search:
             raise InputError(f"{source}: a box needs a NetCDF field, and this is a table.")
         index = _without_faults(index_by_month(table, screen), name, screen)
@@ -118,7 +116,6 @@ def searched_boxes(
 
 def index_by_month(table: Table, screen: Screen) -> "pd.Series[float]":
     """Read a climate index, with each value under its last month, in months since 1970."""
-    table = with_anomalies_named(table)
     default_column = None if "column" in table.settings else table.find("NINO3.4 ANOM")
     all_series = find_series(table, INDEX, default_column)
     if len(all_series) > 1 and not all_series[0].across:
@@ -137,18 +134,6 @@ def index_by_month(table: Table, screen: Screen) -> "pd.Series[float]":
         filled = Grid(table, (row,), distinct.shape).fill(series.column, values)
         parts.append(pd.Series(filled, distinct))
     return pd.concat(parts).dropna().sort_index()
-
-
-def with_anomalies_named(table: Table) -> Table:
-    """Rename each of several 'ANOM' columns for the column before it, as 'NINO3.4 ANOM'.
-
-    NOAA's file of Niño regions follows each region's temperature with such a column.
-    """
-    if table.headers.count("ANOM") < 2:
-        return table
-    pairs = zip(["", *table.headers], table.headers, strict=False)
-    names = [f"{before} ANOM" if name == "ANOM" else name for before, name in pairs]
-    return replace(table, cells=table.frame.set_axis(names, axis="columns"))
 
 
 def _last_months(series: Series) -> Integers:

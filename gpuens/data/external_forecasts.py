@@ -95,14 +95,17 @@ def read_forecasts(source: TableSource, units: str | None) -> xr.Dataset:
     values = np.full(shape, np.nan)
     screen = Screen()
     columns = {column: screen.split(table, column) for column in layout.columns}
-    ceiling = np.max([site_ceilings(numbers, site) for numbers, _ in columns.values()], axis=0)
+    others = np.stack([numbers for numbers, _ in columns.values()])
+    extremes = np.concatenate([np.fmin.reduce(others), np.fmax.reduce(others)])  # of each row
     for column, position in layout.columns.items():
         numbers, suspects = columns[column]
-        rows = suspects.rows
-        numbers[rows] = screen.judge(suspects, ceiling[rows], sites, site[rows])
+        if (rows := suspects.rows).size:
+            ceiling = site_ceilings(extremes, np.tile(site, 2), suspects)
+            numbers[rows] = screen.judge(suspects, ceiling, sites, site[rows])
         first, count = int(position.min()), int(np.ptp(position)) + 1
         grid = Grid(table, (*indices, position - first), (*shape[:3], count))
         values[..., first : first + count] = grid.fill(column, numbers)
+    screen.log_counts()
     if np.isnan(values).all():
         raise InputError(f"{path}: every forecast is blank or a missing-value code.")
 

@@ -96,9 +96,7 @@ def read_records(job: JobSpec, until: int = 0) -> xr.Dataset:
         if "table" in climate_data.attrs:
             tables[f"climate.{name}"] = [climate_data.attrs["table"]]
     warn_of_assumed_dates(chain.from_iterable(tables.values()))
-    for column, reasons in screen.counts.items():
-        counts = "; ".join(f"{reason}: {count:,}" for reason, count in reasons.items())
-        log.warning(f"Screened {column} ({counts}).")
+    screen.log_counts()
     flags = latest_first(screen.flags)
     log_flags(flags, records.attrs["forecast_years"], job.issues[-1])
     read = describe_tables(tables, series)

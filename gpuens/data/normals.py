@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpuens.data.quality.codes import codes_in_folds, is_positive_code
+from gpuens.data.quality.codes import codes_in_folds, is_suspect_code
 
 EXCEEDANCE_PERCENT = np.array([90, 70, 50, 30, 10])
 MIN_NORMAL_YEARS = 20
@@ -21,7 +21,7 @@ def normals(record: xr.DataArray, year: int) -> dict[str, xr.DataArray]:
     values = record.to_numpy().astype(np.float64)
     years, last = record["record_year"].to_numpy(), (year - 1) // 10 * 10
     is_used = ~np.isnan(values) & (years < year)
-    is_used &= ~codes_in_folds(values, is_positive_code(values), is_used)
+    is_used &= ~codes_in_folds(values, is_suspect_code(values), is_used)
     in_period = is_used & (years > last - 30) & (years <= last)
     is_used = np.where(in_period.sum(axis=1, keepdims=True) >= MIN_NORMAL_YEARS, in_period, is_used)
     return {

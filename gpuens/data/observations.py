@@ -50,10 +50,12 @@ def read_observations(
     if is_summed := all_series[0].times[0] is not Step.YEAR:
         seasons = {site: season or used.get(site) for site, season in seasons.items()}
     months = {site: season or Hindcast().season for site, season in seasons.items()}
-    outcomes = seasonal_outcomes(all_series, xr.Dataset(coords=season_axes(months)), None, Screen())
+    screen = Screen()
+    outcomes = seasonal_outcomes(all_series, xr.Dataset(coords=season_axes(months)), None, screen)
+    screen.log_counts()
     warn_of_assumed_dates([table])
     warn_of_unused_settings(source)
-    outcomes, screen = outcomes.assign_coords(season_axes(seasons)), Screen()
+    outcomes = outcomes.assign_coords(season_axes(seasons))
     check_outcomes(outcomes, source.name, screen)  # one slip would swamp every score
     flags = [flag for flag in screen.flags if not flag.site or flag.site in used]
     log_flags(latest_first(flags), outcomes.attrs["forecast_years"], "09-30")

@@ -8,7 +8,7 @@ import xarray as xr
 
 from gpuens.backends.base import Integers
 from gpuens.data.job import JobSpec, in_water_year_order
-from gpuens.data.quality.codes import is_positive_code
+from gpuens.data.quality.codes import is_suspect_code
 from gpuens.data.quality.screen import Screen
 from gpuens.data.seasons import stated_seasons, with_stated_seasons
 from gpuens.data.sites import site_axis
@@ -52,7 +52,7 @@ def table_records(table: Table, job: JobSpec, screen: Screen, until: int = 0) ->
     sites, row_sites = site_axis(table, table.path.stem)
     grid = Grid(table, (row_sites, row_years - years[0]), (len(sites), len(years)))
     outcome = grid.fill(target, outcomes)
-    is_coded = is_positive_code(table.numbers(target))
+    is_coded = is_suspect_code(table.numbers(target))
     screen.coded_outcomes += zip(row_sites[is_coded], row_years[is_coded], strict=True)
     predictors = np.empty((len(sites), len(columns), len(years)))
     for index, column in enumerate(columns):

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from gpuens.backends.base import Booleans, Float32s, Floats, Integers
-from gpuens.data.quality.codes import codes_in_folds, is_positive_code
+from gpuens.data.quality.codes import codes_in_folds, is_suspect_code
 from gpuens.errors import format_count
 from gpuens.predictors.folds import Folds
 from gpuens.predictors.inputs import Inputs
@@ -88,7 +88,7 @@ def withheld_values(inputs: Inputs, folds: Folds, values: Floats) -> Booleans:
     if not (supplied := _supplied(inputs)):
         return nothing
     series = values[:, :, supplied].reshape(sites, -1, years)
-    is_suspect = is_positive_code(series)
+    is_suspect = is_suspect_code(series)
     pattern = np.full((sites, series.shape[1], folds.train.shape[1]), -1)
     is_wrong = (inputs.trainable & ~np.isnan(inputs.outcome))[:, None] & folds.real[..., None]
     is_wrong &= ~folds.train & ~folds.held_out

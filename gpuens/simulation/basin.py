@@ -21,6 +21,7 @@ from gpuens.data.sites import PLACE_COLUMNS
 from gpuens.data.tables import column_names
 from gpuens.data.tables.read import read_table
 from gpuens.data.tables.table import Table
+from gpuens.data.tables.years import warn_of_assumed_dates
 from gpuens.data.units import VOLUME
 from gpuens.errors import InputError, format_count, format_list, suggestion
 from gpuens.simulation.reservoir_files import Network, flow_record, load_network, reservoir_record
@@ -68,7 +69,10 @@ def read_basin(
     tables: dict[str, list[Table]] = {"traces.early": [], "traces.unregulated": []}
     for issue, source in settings.early.items():
         table = read_table(source, column_names.ANY_LABEL)
-        volumes = monthly_volumes(flow_series([table], "monthly", job), records, Screen())
+        screen = Screen()
+        volumes = monthly_volumes(flow_series([table], "monthly", job), records, screen)
+        screen.log_counts()
+        warn_of_assumed_dates([table])
         early_flows[issue] = kaf * volumes.to_numpy().swapaxes(1, 2)
         warn_of_unused_settings(source)
         tables["traces.early"].append(table)

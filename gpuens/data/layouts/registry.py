@@ -1,7 +1,7 @@
 """The list of layouts, and the recognition of a file among them."""
 
 from gpuens.data.files import TableSource
-from gpuens.data.layouts import camels, canada, cdec, reclamation, usgs
+from gpuens.data.layouts import camels, canada, cdec, noaa, reclamation, usgs
 from gpuens.data.layouts.layout import Layout
 from gpuens.data.tables.delimited import delimited_table
 from gpuens.data.tables.table import Table
@@ -13,7 +13,11 @@ LAYOUTS: tuple[Layout, ...] = (
     reclamation.NATURAL_FLOWS,
     reclamation.RESERVOIR,
     reclamation.HYDROMET,
-    # NOAA
+    noaa.PSL_INDEX,
+    noaa.PSL_CSV,
+    noaa.SOI,
+    noaa.NINO_REGIONS,
+    noaa.SEASONAL_INDEX,
     canada.BY_PARAMETER,
     canada.BY_COLUMN,
     # NRCS

@@ -1,14 +1,16 @@
 """Numbers that stand for a missing value, and how to tell those that may be true.
 
-A negative code is never true. A positive one, such as 999, is true on a river of that size, so each
-is set against a *ceiling* that comes from its own site's other values. None of the codes counts
-among those, and no ceiling may bring in what a forecast must not know:
+Some codes, such as -9999, are never true. But 999 is true on a river of that size, and -99 where
+natural flow falls that far below zero. Each such *suspect* is set against a *ceiling* on its size,
+which comes from its own site's other values. None of the codes counts among those, and no ceiling
+may bring in what a forecast must not know:
 
 - A dated value is judged by earlier ones alone.
 - A yearly value is judged by all the site's years, and again in each fold by the training years.
   Fewer years give a ceiling that is no higher, so the fold's verdict is the one that counts.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,16 +20,33 @@ from numpy.typing import NDArray
 from gpuens.backends.base import Booleans, Floats, Integers
 
 # Single precision, since a Parquet file may hold -99.9 only that well.
-NEGATIVE_CODES = np.array([-999999, -99999, -9999, -999.9, -999, -99.99, -99.9], np.float32)
-POSITIVE_CODES = np.array([99.9, 99.99, 999, 999.9, 999.99, 9999, 99999, 999999], np.float32)
+SURE_CODES = np.array(
+    [
+        *(-9999999, -999999, -99999, -9999.99, -9999.9, -9999, -999.99, -999.9, -999),
+        *(-99.99, -99.9),
+        998877,  # Hydromet's
+    ],
+    np.float32,
+)
+SUSPECT_CODES = np.array(
+    [
+        *(99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 9999999),
+        *(-9, -9.9, -9.99, -9.999, -88, -88.8, -88.88, -98, -99, -99.999),
+        *(-777, -888, -888.8, -998, -7777, -8888, -9997, -9998, -32767, -32768, -88888, -99998),
+    ],
+    np.float32,
+)
+CODES = np.concatenate([SURE_CODES, SUSPECT_CODES])
+MAX_TIMES_THE_LOWEST = 3.0  # of a site's other negative values
 MAX_TIMES_THE_LARGEST = 1.5
+MAX_SINGLE = 3e38
 MAX_RISE_IN_A_DAY, MAX_RISE_IN_A_MONTH = 5.0, 10.0  # of a flow, as a factor
 MIN_ROWS_FOR_A_RANGE = 36  # a series with fewer may yet rise as a month's flow can
 
 
 @dataclass(frozen=True)
 class Suspects:
-    """The rows of a column that hold a positive code, which may be a true value."""
+    """The rows of a column that hold a code which may be a true value."""
 
     name: str  # "file: column"
     rows: Integers
@@ -35,34 +54,57 @@ class Suspects:
     value: Floats  # if it is true, in the unit to which the column is converted
 
 
-def find_codes(values: Floats) -> tuple[Integers, NDArray[np.float32]]:
-    """Return the flat positions of the values that equal a code of either sign, and those codes."""
-    large = np.flatnonzero((values < -99) | (values > 99))
-    single = np.clip(values.take(large), -1e9, 1e9).astype(np.float32)
-    matches = np.zeros(len(single), dtype=bool)
-    for code in (*NEGATIVE_CODES, *POSITIVE_CODES):
+def find_codes(
+    values: Floats, declared: Sequence[float] = ()
+) -> tuple[Integers, NDArray[np.float32], Booleans]:
+    """Return the flat positions of the values that equal a code, those codes, and which are sure.
+
+    The codes that a file has `declared` are sure ones.
+    """
+    stated = np.clip(declared, -MAX_SINGLE, MAX_SINGLE).astype(np.float32)
+    positions = np.flatnonzero((values < -8) | (values > 99) | bool(declared))
+    single = np.clip(values.take(positions), -MAX_SINGLE, MAX_SINGLE).astype(np.float32)
+    has_negatives, matches = bool((single < 0).any()), np.zeros(len(single), dtype=bool)
+    for code in (*CODES[(CODES > 0) | has_negatives], *stated):
         matches |= single == code
-    return large[matches], single[matches]
+    codes = single[matches]
+    return positions[matches], codes, np.isin(codes, [*SURE_CODES, *stated])
 
 
-def is_positive_code(values: Floats) -> Booleans:
-    """Flag the values that equal a positive code."""
-    positions, codes = find_codes(values)
+def is_suspect_code(values: Floats) -> Booleans:
+    """Flag the values that equal a code which can also be true."""
+    positions, _, is_sure = find_codes(values)
     flags = np.zeros(values.shape, dtype=bool)
-    flags.put(positions[codes > 0], True)
+    flags.put(positions[~is_sure], True)
     return flags
 
 
-def ceiling_of(others: Floats, axis: int | tuple[int, ...] = -1) -> Floats:
-    """Return the ceiling that the values along an axis set. It is zero if there are none."""
-    return np.asarray(MAX_TIMES_THE_LARGEST * np.fmax.reduce(np.abs(others), axis, initial=0))
+def _ceilings(is_negative: Booleans, largest: Floats, lowest: Floats) -> Floats:
+    return np.where(is_negative, -MAX_TIMES_THE_LOWEST * lowest, MAX_TIMES_THE_LARGEST * largest)
 
 
-def site_ceilings(others: Floats, site: NDArray[np.integer]) -> Floats:
-    """Return each row's ceiling, from all the rows of its site."""
-    largest = np.zeros(int(site.max()) + 1)
+def ceiling_of(others: Floats, is_negative: Booleans) -> Floats:
+    """Return the ceilings that the values along the last axis set, for suspects of either sign.
+
+    A ceiling is zero if there are no such values.
+    """
+    largest = np.fmax.reduce(np.abs(others), -1, initial=0)
+    return _ceilings(is_negative, largest, np.fmin.reduce(others, -1, initial=0))
+
+
+def site_ceilings(others: Floats, site: NDArray[np.integer], suspects: Suspects) -> Floats:
+    """Return the suspects' ceilings, from all the rows of their sites."""
+    largest, lowest = np.zeros((2, int(site.max()) + 1))
     np.fmax.at(largest, site, np.abs(others))
-    return np.asarray(MAX_TIMES_THE_LARGEST * largest[site])
+    np.fmin.at(lowest, site, others)
+    at = site[suspects.rows]
+    return _ceilings(suspects.code < 0, largest[at], lowest[at])
+
+
+def has_been_negative(others: Floats, site: NDArray[np.integer], day: Integers) -> Booleans:
+    """Flag the rows whose site has a negative value on an earlier `day`."""
+    first = pd.Series(np.where(others < 0, day, np.inf)).groupby(site).transform("min")
+    return np.asarray(first < day)
 
 
 def series_ceilings(others: Floats, site: NDArray[np.integer], day: Integers) -> Floats:
@@ -102,7 +144,21 @@ def dated_ceilings(others: Floats, cells: tuple[Integers, ...], max_rise: float)
     )
 
 
+def negative_dated_ceilings(others: Floats, cells: tuple[Integers, ...]) -> Floats:
+    """Return the ceilings of negative suspects in some cells of a record, as `dated_ceilings` does.
+
+    The earlier years count too, since a natural flow may fall below zero only now and then.
+    """
+    step, place, year = cells
+    ceilings = np.zeros(len(step))
+    for one in np.unique(place):
+        lowest = np.fmin.accumulate(np.fmin(others[:, one].T.ravel(), 0))
+        own = place == one
+        ceilings[own] = -MAX_TIMES_THE_LOWEST * lowest[year[own] * len(others) + step[own]]
+    return ceilings
+
+
 def codes_in_folds(values: Floats, is_suspect: Booleans, train: Booleans) -> Booleans:
     """Flag the suspects among yearly values (..., year) that are codes by the training years."""
-    ceiling = ceiling_of(np.where(train & ~is_suspect, values, np.nan))
-    return np.asarray(is_suspect & (values > ceiling[..., None]))
+    others = np.where(train & ~is_suspect, values, np.nan)[..., None, :]
+    return np.asarray(is_suspect & (np.abs(values) > ceiling_of(others, values < 0)))

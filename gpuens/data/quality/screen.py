@@ -1,5 +1,6 @@
 """Screen out missing-value codes and values that cannot be true."""
 
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -7,7 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuens.backends.base import Booleans, Floats, Integers
-from gpuens.data.quality.codes import Suspects, find_codes, series_ceilings, site_ceilings
+from gpuens.data.quality.codes import (
+    Suspects,
+    find_codes,
+    has_been_negative,
+    series_ceilings,
+    site_ceilings,
+)
 from gpuens.data.quality.flags import Flag, Rule
 from gpuens.data.tables.column_names import SITE
 from gpuens.data.tables.table import Table
@@ -17,6 +24,8 @@ MAX_PLACES_NAMED = 3
 MAX_NUMBER = 1e18
 MAX_KAF = 1e7  # twice the Amazon's yearly flow
 MAX_CFS = 2e7
+
+log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -29,7 +38,7 @@ class Screen:
     skipped: tuple[Rule, ...] = ()
     counts: dict[str, dict[str, int]] = field(default_factory=dict)
     flags: list[Flag] = field(default_factory=list)
-    # The site's index and the year of each outcome that was given as a positive code.
+    # The site's index and the year of each outcome that was given as a code which may be true.
     coded_outcomes: list[tuple[int, int]] = field(default_factory=list)
 
     def applies(self, rule: Rule) -> bool:
@@ -46,8 +55,8 @@ class Screen:
     ) -> Floats:
         """Return a column times `factor`, with NaN for missing-value codes and beyond the limits.
 
-        The limits apply after the factor. A positive code is judged by all the rows of its site,
-        which suits a yearly table.
+        The limits apply after the factor. A code that may be true is judged by all the rows of its
+        site, which suits a yearly table.
         """
         values, suspects = self.split(table, column, factor, minimum, maximum)
         if suspects.rows.size:
@@ -55,8 +64,8 @@ class Screen:
             if ids := table.find(*SITE):
                 places = table.identifiers(ids)
                 site = table.positions(ids, places)
-            rows, ceilings = suspects.rows, site_ceilings(values, site)
-            values[rows] = self.judge(suspects, ceilings[rows], places, site[rows])
+            rows, ceilings = suspects.rows, site_ceilings(values, site, suspects)
+            values[rows] = self.judge(suspects, ceilings, places, site[rows])
         return values
 
     def split(
@@ -68,7 +77,7 @@ class Screen:
         maximum: float = MAX_NUMBER,
         wanted: Booleans | bool = True,
     ) -> tuple[Floats, Suspects]:
-        """Screen a column as `values` does, but leave its positive codes as NaN, to be judged.
+        """Screen a column as `values` does, but leave its suspects as NaN, to be judged.
 
         Only the `wanted` rows are counted, or are among the suspects.
         """
@@ -90,10 +99,11 @@ class Screen:
         """Yield the rows and values of each block of `split`. Then add its suspects to `found`."""
         wanted, codes, impossibles = np.broadcast_to(wanted, len(table)), 0, 0
         name, suspects = f"{table.path.name}: {column}", []
+        declared = table.missing_codes(column)
         for rows, numbers in table.number_blocks(column):
-            (coded, code), values = find_codes(numbers), numbers * factor
+            (coded, code, is_sure), values = find_codes(numbers, declared), numbers * factor
             is_wanted, if_true = wanted[rows][coded], values[coded]
-            is_suspect = is_wanted & (code > 0) & (if_true <= maximum)
+            is_suspect = is_wanted & ~is_sure & (if_true >= minimum) & (if_true <= maximum)
             suspects.append([part[is_suspect] for part in (rows.start + coded, code, if_true)])
             values[coded] = np.nan
             impossible = np.flatnonzero((values < minimum) | (values > maximum))
@@ -124,11 +134,14 @@ class Screen:
         `columns` are from `split`. `days` and `place` have an array for each, of its rows.
         """
         others = np.concatenate([values for values, _ in columns])
-        ceilings = series_ceilings(others, np.concatenate(place), np.concatenate(days))
-        by_column = np.split(ceilings, np.cumsum([len(part) for part in days])[:-1])
+        record = others, np.concatenate(place), np.concatenate(days)
+        # A series with both signs, as an index or a temperature has, may go as far either way.
+        ceilings = series_ceilings(*record)
+        by_sign = np.stack([ceilings, ceilings * has_been_negative(*record)], axis=-1)
+        by_column = np.split(by_sign, np.cumsum([len(part) for part in days])[:-1])
         for (values, suspects), ceiling, at in zip(columns, by_column, place, strict=True):
-            rows = suspects.rows
-            values[rows] = self.judge(suspects, ceiling[rows], places, at[rows])
+            rows, sign = suspects.rows, (suspects.code < 0).astype(int)
+            values[rows] = self.judge(suspects, ceiling[rows, sign], places, at[rows])
 
     def judge(
         self,
@@ -137,20 +150,26 @@ class Screen:
         places: Sequence[str] | Mapping[int, str],
         place: NDArray[np.integer],
     ) -> Floats:
-        """Return the suspects' values, with NaN for each above its `ceiling`, and count both kinds.
+        """Return the suspects' values, with NaN for each beyond its `ceiling`, and count them.
 
         `place` is each one's index among `places`, whose IDs go into the counts' labels.
         """
-        is_code = suspects.value > ceiling
+        is_code = np.abs(suspects.value) > ceiling
         self.count(suspects.name, "missing-value codes", is_code.sum())
         for label, chosen in (("of which {}", is_code), ("{} kept as true", ~is_code)):
             for code in np.unique(suspects.code[chosen]):
                 at = place[chosen & (suspects.code == code)]
                 ids = [places[index] for index in np.unique(at)]
                 where = f"{len(ids):,} places" if len(ids) > MAX_PLACES_NAMED else format_list(ids)
-                reason = label.format(f"{code:g}") + (f" at {where}" if where else "")
+                reason = label.format(f"{code:.7g}") + (f" at {where}" if where else "")
                 self.count(suspects.name, reason, len(at))
         return np.where(is_code, np.nan, suspects.value)
+
+    def log_counts(self) -> None:
+        """Warn of the values that were changed in each column."""
+        for column, reasons in self.counts.items():
+            counts = "; ".join(f"{reason}: {count:,}" for reason, count in reasons.items())
+            log.warning(f"Screened {column} ({counts}).")
 
     def add(self, other: "Screen") -> None:
         """Add another screen's counts and flags to these."""

@@ -32,6 +32,7 @@ MAX_LINES_OF_NOTES = 2000
 MAX_SPACED_CHARACTERS = 50 << 20
 MIN_LONG_CHARACTERS = 100_000  # of a table that is worth handing to Arrow
 CHARACTERS_AT_ONCE = 8 << 20
+COMMENT = re.compile(r'(?m)^"?#(?!N/A).*$')
 LINE = re.compile(r".*\n|.+")
 
 # For text with spaces between its cells.
@@ -39,11 +40,10 @@ LINE = re.compile(r".*\n|.+")
 CELL = re.compile(r'"[^"]*"|[-+]?[\d.]+(?=-\d+\.\d)|\S+')
 NUMBER = re.compile(r"[-+]?[\d.]+")
 YEAR_AND_MONTHS = 13
-WANTED_TABLE = "standardized"  # of the SOI file's two, this is the index
 
 
 class NoTableError(InputError):
-    """No header was found. In a workbook, another sheet may still have a table."""
+    """No header with rows was found. In a workbook, another sheet may still have a table."""
 
 
 def delimited_table(
@@ -73,11 +73,19 @@ def delimited_table(
         raise InputError(
             f"{name}: {len(header.names):,} columns is over the limit of {MAX_COLUMNS:,}."
         )
-    body, left_out = _body(text, header)
+    body, left_out, notes = _body(text, header)
     frame = _without_non_data_rows(_read_cells(body, header, name), name)
+    if not len(frame):
+        raise NoTableError(f"{name}: there are no rows under the header.")
     preamble = "\n".join(head[: header.first_row])
     return Table(
-        source, frame, separator=header.separator, sheet=sheet, preamble=preamble, left_out=left_out
+        source,
+        frame,
+        separator=header.separator,
+        sheet=sheet,
+        preamble=preamble,
+        left_out=left_out,
+        notes=notes,
     )
 
 
@@ -110,14 +118,14 @@ def _no_header(head: list[str], name: str, key: tuple[str, ...], names: str | No
     return NoTableError(f"{name}: the file is empty.")
 
 
-def _body(text: str, header: Header) -> tuple[str, str]:
-    """Return the text under the header without its closing notes, and name the notes' lines."""
+def _body(text: str, header: Header) -> tuple[str, str, str]:
+    """Split the text under the header into its rows, the closing notes' lines, and all notes."""
     # A copy of a long text is costly, so this works with positions in it.
-    top = 0
+    top, comments = 0, []
     for _ in range(header.first_row):
         top = text.find("\n", top) + 1 or len(text)
     if text.find("#", top) >= 0:
-        text, top = re.sub(r'(?m)^"?#(?!N/A).*$', "", text[top:]), 0
+        comments, text, top = COMMENT.findall(text, top), COMMENT.sub("", text[top:]), 0
     end = len(text)
     while end > top and text[end - 1].isspace():
         end -= 1
@@ -129,9 +137,10 @@ def _body(text: str, header: Header) -> tuple[str, str]:
     body = text[top : max(top, end - sum(len(line) + 1 for line in closing))]
     first = header.first_row + body.count("\n") + 2 if closing else 0
     notes = [n for n, line in enumerate(closing, first) if line.strip(f" {header.separator}")]
+    left_out = f"line {notes[0]}" if notes else ""
     if len(notes) > 1:
-        return body, f"lines {notes[0]} to {notes[-1]}"
-    return body, f"line {notes[0]}" if notes else ""
+        left_out = f"lines {notes[0]} to {notes[-1]}"
+    return body, left_out, "\n".join([*comments, *closing])
 
 
 def _read_cells(body: str, header: Header, name: str) -> pd.DataFrame:
@@ -277,16 +286,18 @@ def _spaced_to_csv(text: str, path: Path, key: tuple[str, ...], names: str | Non
         numeric = [
             n for n, row in enumerate(words) if len(row) > 1 and _count_numbers(row) == len(row)
         ]
-        # PSL's files begin with a line of their first and last years.
-        is_psl = [len(words[n]) for n in numeric[:2]] == [2, YEAR_AND_MONTHS]
-        starts = numeric[1:2] if is_psl else numeric[:1]
+        starts = numeric[:1]
     if not starts:
         return None
-    first, end = _chosen_table(lines, starts, path)
+    if len(starts) > 1:
+        raise InputError(
+            f"{path}, lines {starts[0] + 1} and {starts[1] + 1}: two tables. Keep one."
+        )
+    first = starts[0]
     width = len(words[first])
     by_month = width == YEAR_AND_MONTHS and (not has_header or bool(month_number(words[first][1])))
     result, edges = [""] * first, None
-    for number in range(first, end):
+    for number in range(first, len(lines)):
         cells = words[number]
         is_remark = len(cells) != width and not re.match(r"\s*\d{3}", lines[number])
         if (is_remark and 2 * _count_numbers(cells) < len(cells)) or len(cells) < 2:
@@ -328,13 +339,3 @@ def _starts_a_table(words: list[list[str]], number: int, key: tuple[str, ...]) -
         return False
     below = next((row for row in words[number + 1 : number + 4] if _count_numbers(row)), [])
     return len(below) == len(header) and any(is_among(word, key) for word in header)
-
-
-def _chosen_table(lines: list[str], starts: list[int], path: Path) -> tuple[int, int]:
-    """Return the first line and the end of the only table, or of the `WANTED_TABLE`."""
-    if len(starts) == 1:
-        return starts[0], len(lines)
-    for start, end in zip(starts, [*starts[1:], len(lines)], strict=True):
-        if WANTED_TABLE in " ".join(lines[max(start - 4, 0) : start]).lower():
-            return start, end
-    raise InputError(f"{path}, lines {starts[0] + 1} and {starts[1] + 1}: two tables. Keep one.")

@@ -8,15 +8,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from gpuens.data.files import TableSource, decode, how_to_set, read_bytes, unzipped
+from gpuens.data.files import TableSource, decode, read_bytes, unzipped
 from gpuens.data.layouts.registry import converted, table_from_text
 from gpuens.data.tables import column_names, parquet
-from gpuens.data.tables.delimited import NoTableError
 from gpuens.data.tables.headers import years_across
+from gpuens.data.tables.sheets import table_among_sheets
 from gpuens.data.tables.table import Table
 from gpuens.data.tables.variables import pivot_variables
 from gpuens.data.tables.workbooks import SIGNATURES, workbook_sheets
-from gpuens.errors import InputError, format_list, suggestion
 
 MAX_FILE_BYTES = 4 << 30
 MAX_COMPRESSED_COLUMNS = 32  # reading one alone costs time in proportion to their number
@@ -53,25 +52,12 @@ def read_table(source: TableSource, key: tuple[str, ...], *, is_long: bool = Fal
 
 def _read_workbook(content: bytes, source: TableSource, key: tuple[str, ...]) -> Table:
     """Read the sheet that the file's settings name, or else the only one with a table."""
-    sheets = workbook_sheets(content, source.path)
-    if name := source.settings.get("sheet"):
-        if name not in sheets:
-            raise InputError(f"{source}: no sheet '{name}'. {suggestion(name, sheets)}")
-        sheets = {name: sheets[name]}
-    tables, faults = {}, []
-    for name, text in sheets.items():
-        try:
-            tables[name] = table_from_text(text(), source, key, name)
-        except NoTableError as fault:
-            faults.append(fault)
-    if len(tables) > 1:
-        raise InputError(
-            f"{source}: several sheets have tables: {format_list(tables)}. "
-            f"{how_to_set('sheet', next(iter(tables)))} to choose."
-        )
-    if not tables:
-        raise faults[0] if faults else InputError(f"{source}: the workbook shows no sheet.")
-    return tables.popitem()[1]
+    return table_among_sheets(
+        workbook_sheets(content, source.path),
+        source,
+        lambda text, sheet: table_from_text(text, source, key, sheet),
+        needs_numbers=not set(key).isdisjoint(column_names.TIME),
+    )
 
 
 def transpose_years(table: Table) -> Table:

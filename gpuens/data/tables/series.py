@@ -20,6 +20,7 @@ from gpuens.data.quality.codes import (
     Suspects,
     ceiling_of,
     dated_ceilings,
+    negative_dated_ceilings,
 )
 from gpuens.data.quality.screen import Screen
 from gpuens.data.tables import column_names
@@ -198,7 +199,7 @@ class StackedSeries:
     ) -> Floats:
         """Put each row's value in its grid, converted and screened, a block of rows at a time.
 
-        Positive codes are left out at first, and are then judged by the grid's other values.
+        Codes that may be true are left out at first, and then judged by the grid's other values.
         """
         found: list[Suspects] = []
 
@@ -244,10 +245,13 @@ class StackedSeries:
                 suspects = replace(suspects, value=suspects.value * row_factor[rows])
             cells = np.unravel_index(grid.cell[rows], grid.shape)
             if self.step is Step.YEAR:
-                ceiling = ceiling_of(others[0, cells[1]])
+                ceiling = ceiling_of(others[0, cells[1]], suspects.code < 0)
                 screen.coded_outcomes += zip(cells[1], self.time[rows], strict=True)
             else:
                 ceiling = dated_ceilings(others, cells, self._max_rise(series))
+                if (is_negative := suspects.code < 0).any():
+                    negatives = tuple(axis[is_negative] for axis in cells)
+                    ceiling[is_negative] = negative_dated_ceilings(others, negatives)
             values = screen.judge(suspects, ceiling, ids, cells[1])
             all_rows.append(rows[~np.isnan(values)])
             all_values.append(values[~np.isnan(values)])

@@ -26,6 +26,7 @@ from gpuens.data.tables.cells import (
     parse_year,
     unescape_formula,
 )
+from gpuens.data.tables.missing_codes import declared_codes
 from gpuens.data.tables.parquet import ParquetColumns
 from gpuens.data.tables.time_axis import TimeAxis
 from gpuens.errors import InputError, suggestion
@@ -60,6 +61,7 @@ class Table:
     sheet: str | None = None
     preamble: str = ""  # what stands above the header
     left_out: str = ""  # the lines of notes and totals
+    notes: str = ""  # what stands under the table, or on a sheet of notes
     layout: str = ""  # the name of the agency's layout, if one was recognized
     dating: str = ""  # a sentence on what the dates mean, which a layout may set
     meanings: Mapping[str, Meaning] = field(default_factory=dict)  # of an agency's headers
@@ -151,6 +153,17 @@ class Table:
                 yield rows, np.asarray(values, dtype=np.float64)
         else:
             yield from in_blocks(self.numbers(column))
+
+    def missing_codes(self, column: str) -> list[float]:
+        """List the numbers that the file's notes, or a column's own name, say are missing."""
+        return [*self._codes_in_notes, *declared_codes(column, lambda: self._decimal_mark)]
+
+    @cached_property
+    def _codes_in_notes(self) -> list[float]:
+        # The preamble ends with the header, whose codes are each for one column.
+        named = [name for name in self.headers if declared_codes(name, lambda: ".")]
+        above = [line for line in self.preamble.split("\n") if not any(n in line for n in named)]
+        return declared_codes("\n".join([*above, self.notes]), lambda: self._decimal_mark)
 
     def is_all_text(self, column: str) -> bool:
         """Tell whether a column has words, and no cell that starts as a number does."""

@@ -10,7 +10,6 @@ import pandas as pd
 import xarray as xr
 
 from gpuens.data.calendar import current_water_year
-from gpuens.data.climate import with_anomalies_named
 from gpuens.data.climate_fields import field_by_month, field_extent, is_netcdf
 from gpuens.data.files import TableSource, warn_of_unused_settings
 from gpuens.data.job import EVERY_DAY, JobSource, JobSpec, is_job
@@ -200,7 +199,7 @@ def _describe_file(source: TableSource) -> xr.Dataset:
 
 def _describe_table(table: Table) -> xr.Dataset:
     """Describe each column of a table, as the readers would take it."""
-    table, screen = with_anomalies_named(table), Screen()
+    screen = Screen()
     rows = {
         name: _describe_column(table, name, screen) for name in map(table.require, table.headers)
     }

@@ -1,15 +1,20 @@
 """Whether 999 is a code hangs on its own site's values, and on none that a forecast cannot know."""
 
+from typing import get_args
+
 import numpy as np
 import pandas as pd
 import pytest
 
+from gpuens.data.climate import index_by_month
 from gpuens.data.external_forecasts import read_forecasts
 from gpuens.data.files import TableSource
 from gpuens.data.job import load_job
 from gpuens.data.load import read_records
-from gpuens.data.quality.codes import dated_ceilings, series_ceilings
-from tests.data.reading import records_of
+from gpuens.data.quality.codes import codes_in_folds, dated_ceilings, series_ceilings
+from gpuens.data.quality.flags import Rule
+from gpuens.data.quality.screen import Screen
+from tests.data.reading import records_of, table_of
 
 NAN = np.nan
 YEARLY = "site,year,volume_kaf,x\n" + "".join(
@@ -79,3 +84,55 @@ def test_a_forecast_of_999_is_judged_by_all_of_its_sites_levels(tmp_path):
     (tmp_path / "f.csv").write_text("site,issue_date,q10,q50,q90\n" + rows)
     forecasts = read_forecasts(TableSource(tmp_path / "f.csv"), None)
     np.testing.assert_array_equal(forecasts["quantile"][:, 0, 0, 1], [NAN, 999])
+
+
+def test_hydromets_code_is_screened_and_counted(case, scored, run):
+    case("hydromet-998877")
+    assert scored("flow.csv") == (4, pytest.approx(0, abs=1e-6))
+    log = run("verify", "forecasts.csv", "--observed", "flow.csv")[2]
+    assert "Screened flow.csv: tansy_qu_cfs (missing-value codes: " in log
+
+
+@pytest.mark.parametrize("key", ["table", "seasonal"])
+@pytest.mark.parametrize("code", [-9, -88, -99, -9998])
+def test_a_negative_code_stays_only_at_a_site_that_goes_that_low(tmp_path, key, code):
+    sites = {"creek": (-0.5, code, 60), "losing": (0.6 * code, code, 60)}
+    rows = [f"{id},{2001 + n},{v},{v}\n" for id in sites for n, v in enumerate(sites[id])]
+    (tmp_path / "t.csv").write_text("site,year,volume_kaf,x\n" + "".join(rows))
+    records = read_records(load_job({"data": {key: tmp_path / "t.csv", "target": "volume_kaf"}}))
+    np.testing.assert_array_equal(records["outcome"].sel(year=2002), [NAN, code])
+    assert records["may_be_code"].sel(year=2002).all()
+
+
+def test_a_held_out_year_cannot_vouch_for_a_negative_code():
+    values, train = np.array([-60.0, -99, 500]), np.array([[1, 1, 1], [0, 1, 1]], bool)
+    assert codes_in_folds(values, values == -99, train)[:, 1].tolist() == [False, True]
+
+
+def test_a_dated_negative_code_is_judged_by_its_sites_earlier_values(basin):
+    table = basin.tables["monthly"]
+    table.loc[(table.year == 2010) & (table.month == 2), "volume_kaf"] = -99
+    for site, year in (("beta", 2005), ("gamma", 2012)):
+        table.loc[(table.site_id == site) & (table.year == year), "volume_kaf"] = -50
+    job = basin.job()
+    job["data"]["skip_checks"] = list(get_args(Rule))
+    found = (read_records(load_job(job))["monthly"] == -99).any(["year", "month"])
+    assert found.site[found].values.tolist() == ["beta"]
+
+
+@pytest.mark.parametrize(
+    ("earlier", "is_true"), [((-2, 3), False), ((-2, 20), True), ((2, 20), False)]
+)
+def test_an_index_keeps_a_negative_code_that_is_within_its_swings(tmp_path, earlier, is_true):
+    months = pd.period_range("2000-01", periods=41, freq="M")
+    table = pd.DataFrame({"date": months, "index": [*earlier * 20, -9.9]}).to_csv(index=False)
+    assert (
+        index_by_month(table_of(tmp_path, table, key=("date",)), Screen()).min() == -9.9
+    ) == is_true
+
+
+def test_a_code_among_forecasts_is_said(tmp_path, caplog):
+    (tmp_path / "f.csv").write_text("issue_date,q10,q90\n2001-04-01,-99,80\n2002-04-01,-3,90\n")
+    found = read_forecasts(TableSource.parse(tmp_path / "f.csv"), None)["quantile"]
+    np.testing.assert_array_equal(found.sel(level=0.1).squeeze(), [NAN, -3])
+    assert "of which -99" in caplog.text

@@ -1,0 +1,51 @@
+"""The codes for a missing value that a file declares, in a comment, a note or a header."""
+
+import re
+from collections.abc import Callable
+
+from gpuens.data.tables.cells import decimal_marks, parse_number
+
+NUMBER = r"(?<![\w.])[-−+]?\d+(?:[.,]\d+)*(?:e[-+]?\d+)?(?![\w%/]|[-−.]\d)"
+NUMBERS = rf"(?P<codes>{NUMBER}(?:[\s,;\"']*(?:or|and)?[\s\"']*{NUMBER})*)"
+MISSING = r"(?:missing|no[ _-]?data|fill[ _]?value|undef(?:ined)?|not available)"
+# What may stand between the two, as in "missing values are shown as -9" and "-9 indicates no data".
+BEFORE_A_CODE = (
+    r"(?:[\s_=:,;|\"'(]|-?(?:values?|data|codes?|flags?|indicator|observations?|months?|days?"
+    r"|is|are|was|were|as|by|with|to|of|the|a|set|shown|given|coded|marked|flagged|denoted|indicated"
+    r"|represented|recorded|reported|entered|written)(?![a-z]))*"
+)
+AFTER_A_CODE = (
+    r"(?:[\s=:,;|\"')]|(?:is|are|a|the|for|if|where|used|values?|code|means|marks|denotes"
+    r"|indicates?|represents|signifies|stands)(?![a-z]))*"
+)
+CODE_LAST = re.compile(rf"(?i)(?<![a-z])(?P<words>{MISSING}{BEFORE_A_CODE}){NUMBERS}")
+CODE_FIRST = re.compile(rf"(?i){NUMBERS}(?P<words>{AFTER_A_CODE}{MISSING})")
+# After "missing values", a number may be a count or a year. So it must look like a code, unless the
+# words can mean nothing else.
+LOOKS_LIKE_A_CODE = re.compile(r"[-−].*|([789])\1{2,}([.,]\d+)?|9+[.,]9+0*")
+NAMES_A_CODE = re.compile(r"(?i)code|flag(?!g)|indicator|value(?!s)|=.*miss|means|denote|indicate")
+LONE_CODE = re.compile(r"(?m)^[\s\",;|]*([-−][89]+(?:[.,][089]+)?)[\s\",;|]*$")
+MAX_NOTE_CHARACTERS = 2000  # of a line; a longer one is no note
+
+
+def declared_codes(notes: str, decimal_mark: Callable[[], str]) -> list[float]:
+    """List the numbers that some notes say stand for a missing value, or show alone on a line.
+
+    The table's `decimal_mark` is asked for only if a code could be read with either.
+    """
+    texts = []
+    for line in notes.split("\n"):
+        if len(line) > MAX_NOTE_CHARACTERS:
+            continue
+        texts += LONE_CODE.findall(line)
+        if re.search(f"(?i){MISSING}", line):
+            for match in (*CODE_LAST.finditer(line), *CODE_FIRST.finditer(line)):
+                first, *others = re.findall(f"(?i){NUMBER}", match["codes"])
+                if LOOKS_LIKE_A_CODE.fullmatch(first) or NAMES_A_CODE.search(match["words"]):
+                    texts.append(first)
+                texts += filter(LOOKS_LIKE_A_CODE.fullmatch, others)
+    return [
+        parse_number(text, decimal_mark() if len(marks) > 1 else marks.pop())
+        for text in dict.fromkeys(texts)
+        if (marks := decimal_marks(text))
+    ]
