@@ -80,7 +80,7 @@ def fit_fold_hmms(
         if (donors := (~np.isnan(months).any(axis=1)).sum()) < needed:
             raise InputError(
                 f"The traces of {year} can learn from only {donors} years that are whole at every "
-                f"site, and need {needed}. Set later 'years' in the job."
+                f"site, and need {needed}. {_how_to_gain_donors(basin, year, needed)}"
             )
     totals = folds[..., JANUARY:].sum(axis=-1)
     if settings.family == "gamma" and (totals <= 0).any():
@@ -89,6 +89,15 @@ def fit_fold_hmms(
             f'The sites\' sum is not above zero in {year}. Set family = "normal" under [traces].'
         )
     return fit_hmm(totals, states=settings.states, family=settings.family, backend="numpy")
+
+
+def _how_to_gain_donors(basin: Basin, year: int, needed: int) -> str:
+    """Offer later years only if the record's last one would have enough before it."""
+    earlier = basin.years < basin.years[-1]
+    donors = ~np.isnan(_fifteen_months(basin, earlier)).any(axis=(1, 2))
+    if year < basin.years[-1] and donors.sum() >= needed:
+        return "Set later 'years' in the job, and widen any 'train_years'."
+    return "The monthly record is too short for traces."
 
 
 def fit_trace_model(

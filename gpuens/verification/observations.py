@@ -11,7 +11,7 @@ import xarray as xr
 
 from gpuens.archive.read import forecast_values, select
 from gpuens.archive.store import is_url
-from gpuens.data.files import TableSource
+from gpuens.data.files import TableSource, how_to_set
 from gpuens.data.flows import UNNAMED_SITE
 from gpuens.data.observations import read_observations
 from gpuens.data.seasons import EDGES, Seasons, seasons_of
@@ -121,12 +121,13 @@ def _with_sites_matched(
     if UNNAMED_SITE in (sites[0], known[0]):
         if len(sites) > 1 or len(known) > 1:
             name, other = source.name, str(record.name)
+            several, advice = known, " If those are its columns, choose one with --target."
             if sites[0] != UNNAMED_SITE:
-                name, other = other, name
+                name, other, several, advice = other, name, sites, ""
             raise InputError(
                 f"{name}: no column 'site_id', but {other} has several sites: "
-                f"{format_list(sites if len(sites) > 1 else known, 4)}. "
-                "If those are its columns, choose one with --target."
+                f"{format_list(several, 4)}. {how_to_set('id', several[0])}, with its own site."
+                + advice
             )
         lone = [sites[0] or known[0] or lone_site_name([source], table)]
         return forecasts.assign_coords(site=lone), record.assign_coords(site=lone)

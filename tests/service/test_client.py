@@ -64,6 +64,22 @@ def test_a_refusal_is_not_retried_and_says_whose_fault_it_is(answer_with, status
         submit()
 
 
+@pytest.mark.parametrize("follow", [False, True])
+def test_a_warning_about_the_input_is_logged_once(monkeypatch, caplog, tmp_path, follow):
+    warning = f"{AMERICAN_FORK}: ::sheet=x has no effect here. It chooses the sheet of a workbook."
+
+    def answer(_, request):
+        text = f"2027-01-01 warning: {warning}\n" * (request.url.params.get("offset") == "0")
+        return httpx.Response(200, json=JOB | {"state": "failed", "text": text, "next_offset": 9})
+
+    monkeypatch.setattr(httpx.HTTPTransport, "handle_request", answer)
+    (job := tmp_path / "job.toml").write_text(
+        f"[data]\ntable = '{AMERICAN_FORK}::sheet=x'\ntarget = 'flow_apr_sep'"
+    )
+    gpuens.submit(job, URL, token=TOKEN, follow=follow)
+    assert caplog.messages.count(warning) == 1
+
+
 def test_a_jobs_files_are_uploaded_once_with_its_paths_made_relative(idle, tmp_path, monkeypatch):
     def forward(_, request):
         answer = idle.request(
