@@ -6,10 +6,8 @@ from gpuens.data.files import TableSource
 from gpuens.data.layouts.layout import Layout
 
 # A gauge, a year, a month, a day, a flow and its flag: 09361500 2001 04 01   412.00 A:e
-ROW = re.compile(
-    r"(?:#.*\n|\s)*\d{7,15}([ \t,;]+)(?:18|19|20)\d\d[ \t,;]+[01]?\d[ \t,;]+[0-3]?\d[ \t,;]+"
-    r"-?[\d.,]+[ \t,;]+[AMP][:\w<>]*[ \t,;]*(?:\n|$)"
-)
+CELLS = r"\d{7,15}", r"(?:18|19|20)\d\d", r"[01]?\d", r"[0-3]?\d", r"\S+", r"[AMP](?::\S+)?"
+ROW = re.compile(r'(?:#.*\n|[\s"])*' + r'([ \t,;"]+)'.join(CELLS) + r'[ \t,;"]*(?:\n|$)')
 MAX_CHARACTERS_OF_COMMENTS = 10_000
 
 

@@ -1,5 +1,6 @@
 """The Water Survey of Canada's files, which may have water levels beside their flows."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -8,9 +9,8 @@ import pandas as pd
 from gpuens.data.layouts.hourly import by_day_if_hourly
 from gpuens.data.layouts.layout import Layout
 from gpuens.data.tables.cells import compact_name, is_blank, month_number
-from gpuens.data.tables.column_names import ANY_SITE, DATE, YEAR
 from gpuens.data.tables.table import Meaning, Table
-from gpuens.data.tables.variables import spread
+from gpuens.data.tables.variables import spread, whole_codes
 
 FLOW, LEVEL, TEMPERATURE = "flow (m3/s)", "level (m)", "temperature (degC)"
 MEANINGS = {
@@ -31,6 +31,7 @@ COLUMNS = {
     **dict.fromkeys(("waterlevelniveaudeaum", "monthlymeanlevel"), LEVEL),
 }
 GEOMET_COLUMNS = {"discharge": FLOW, "level": LEVEL}
+DESCRIBING = re.compile(r"(?i)(param|sym|qualifier|approval|grade).*|type|mean")
 TIME_NAMES = {"MM--YYYY": "date", "YEAR": "calendar_year", "MM": "month", "DD": "day"}
 
 
@@ -38,20 +39,19 @@ def _convert_rows(table: Table) -> Table | None:
     """Convert a table whose rows each name their parameter."""
     if parameter := table.find("Parameter/Paramètre"):
         codes = SERVICE_CODES
-    elif (parameter := table.find("PARAM")) and table.all_cells(parameter, str.isdecimal):
+    elif (parameter := table.find("PARAM")) and set(whole_codes(table, parameter)) & {"1", "2"}:
         codes = ARCHIVE_CODES
     else:
         return None
     renamed = {table.find(published): name for published, name in TIME_NAMES.items()}
     table = replace(table, cells=table.frame.rename(columns=renamed))
-    labels = [table.find(*names) for names in (ANY_SITE, DATE, YEAR, ("month",), ("day",))]
-    kept = [label for label in labels if label]
+    kept = [h for h in table.headers if not (DESCRIBING.fullmatch(h) or month_number(h))]
     if not (value := table.find("Value", "Value/Valeur")):
         if not (months := [header for header in table.headers if month_number(header)]):
             return None
         table, value = _months_down(table, [*kept, parameter], months), "Value"
         kept.append("month")
-    parameters = table.texts(parameter)
+    parameters = whole_codes(table, parameter)
     names = {code: codes.get(compact_name(code), f"parameter {code}") for code in set(parameters)}
     meanings = {name: MEANINGS.get(name, Meaning(name, None)) for name in names.values()}
     if list(meanings) == [FLOW]:  # its published name is then enough

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from gpuens.data.layouts.hourly import by_day
 from gpuens.data.layouts.layout import Layout
 from gpuens.data.tables.cells import is_blank
-from gpuens.data.tables.column_names import ANY_STATION, DATE
+from gpuens.data.tables.column_names import ANY_STATION, DATE, UNIT, is_among
 from gpuens.data.tables.table import Meaning, Table
-from gpuens.data.tables.variables import spread, with_units
+from gpuens.data.tables.variables import spread, whole_codes, with_units
 from gpuens.data.units import split_unit
 from gpuens.errors import format_count
 
@@ -35,6 +35,8 @@ SENSORS = {
 STEMS = {sensor: stem for stem, sensors in SENSORS.items() for sensor in sensors}
 FLOWS = (*SENSORS["flow"], *SENSORS["discharge"], *SENSORS["inflow"])
 NAMED = ("3", "82", "2", "8", "41")  # their columns are named for the stem, and not the number
+SENSOR, DURATION = ("sensor_number", "sensor_num"), ("duration", "dur_code")  # in CSV and JSON
+DESCRIBING = (*SENSOR, *DURATION, *UNIT, "sensor_type", "obs_date", "data_flag")
 DURATIONS = {"daily": ("D",), "hourly": ("H", "E"), "monthly": ("M",)}  # E is for an event
 NO_RATING = ("ART", "BRT")  # in place of a flow: the stage was above or below the rating table
 BAD_FLAGS = ("N", "v")  # an error in the data, and out of the valid range
@@ -43,14 +45,15 @@ log = logging.getLogger(__name__)
 
 
 def _convert(table: Table) -> Table | None:
-    sensor, value = table.find("sensor_number", "sensor_num"), table.find("value")
+    sensor, value = table.find(*SENSOR), table.find("value")
     if not (sensor and value and table.find(*DATE)):
         return None
     table, duration = _of_one_duration(table)
-    sensors, station = table.texts(sensor), table.find(*ANY_STATION)
+    sensors, station = whole_codes(table, sensor), table.find(*ANY_STATION)
     stems = {number: STEMS.get(number, f"sensor {number}") for number in set(sensors)}
     names = _column_names(stems, sensors, table.texts(station) if station else "")
-    date, dating = table.require(*DATE), f"Each value is of the day in '{table.require(*DATE)}'."
+    date = table.require(*DATE)
+    dating = f"Each value is of the day in '{date}'."
     if duration == "monthly":
         dating = f"Each value is of the month in '{date}'."
         if "2" in stems:  # by the month, it does not run on from October
@@ -62,14 +65,15 @@ def _convert(table: Table) -> Table | None:
         header: Meaning("flow" if names[n] == "flow" else stems[n], split_unit(header)[1])
         for header, n in dict(zip(headers, sensors, strict=True)).items()
     }
-    table = spread(_without_bad_values(table, value), value, headers, [station or "", date])
+    kept = [h for h in table.headers if h == date or not is_among(h, DESCRIBING)]
+    table = spread(_without_bad_values(table, value), value, headers, kept)
     table = replace(table, meanings=meanings, dating=dating)
     return by_day(table) if duration == "hourly" else table
 
 
 def _of_one_duration(table: Table) -> tuple[Table, str]:
     """Keep the rows of the first among `DURATIONS` that the table has, and name it."""
-    if column := table.find("duration", "dur_code"):
+    if column := table.find(*DURATION):
         codes = table.texts(column)
         for duration, letters in DURATIONS.items():
             if (is_kept := np.isin(codes, letters)).any():

@@ -12,8 +12,9 @@ from gpuens.data import calendar
 from gpuens.data.files import TableSource
 from gpuens.data.layouts.hourly import by_day_if_hourly
 from gpuens.data.layouts.layout import Layout
+from gpuens.data.tables.column_names import UNIT
 from gpuens.data.tables.table import Meaning, Table
-from gpuens.data.tables.variables import spread, with_units
+from gpuens.data.tables.variables import spread, whole_codes, with_units
 from gpuens.data.units import split_unit
 
 PARAMETERS = {
@@ -32,7 +33,7 @@ VALUES = re.compile(r"(?i)(x_|\d+_)?(\d{5})(?:_(\d{5}|mean|maximum|minimum|inst)
 SERIES_NUMBER = re.compile(r"^\d+_(?=\d{5})")
 
 # An RDB file has a block for each site: comments, a header, a row of formats, and the values.
-FORMATS = re.compile(r'\n"?\d+[sdn]"?(?:[\t,;|] ?"?\d+[sdn]"?)+[\t,;|]*(?![^\n])')
+FORMATS = re.compile(r'\n"?\d+[sdn]"?[\t,;| "]+\d+[sdn]\b.*')
 HEADER = re.compile(r'\n("?agency_cd"?([\t,;|]).*)')
 MAX_CHARACTERS_OF_COMMENTS = 200_000
 UNKNOWN_DAY = re.compile(r"(\d{4})-(\d\d)-00")
@@ -102,10 +103,12 @@ def _convert_values(table: Table) -> Table | None:
 
 def _convert_water_data(table: Table) -> Table | None:
     parameter, value = table.find("parameter_code"), table.find("value")
-    if not (parameter and value and table.all_cells(parameter, str.isdecimal)):
+    if not (parameter and value and table.all_cells(parameter, lambda text: text[:1].isdigit())):
         return None
-    parameters, statistic = table.texts(parameter), table.find("statistic_id")
-    statistics = table.texts(statistic) if statistic else np.full(len(table), "", dtype=object)
+    parameters, statistic = whole_codes(table, parameter), table.find("statistic_id")
+    statistics = (
+        whole_codes(table, statistic) if statistic else np.full(len(table), "", dtype=object)
+    )
     codes = list(zip(parameters, statistics, strict=True))
     known = {pair: _meaning(*pair) for pair in set(codes)}
     names = {
@@ -117,7 +120,7 @@ def _convert_water_data(table: Table) -> Table | None:
     for header, pair in dict(zip(headers, codes, strict=True)).items():
         meaning = known[pair] or Meaning(names[pair], None)
         meanings[header] = replace(meaning, unit=split_unit(header)[1] or meaning.unit)
-    dropped = (parameter, statistic, table.find("unit_of_measure", "units", "unit", "unit_code"))
+    dropped = (parameter, statistic, table.find(*UNIT))
     table = spread(table, value, headers, [h for h in table.headers if h not in dropped])
     return by_day_if_hourly(replace(table, meanings=meanings))
 
@@ -138,7 +141,9 @@ def _convert_statistics(table: Table) -> Table | None:
         dating = "Each value is a whole year's mean, which the comments do not call a water year."
         log.warning(f"{table}: {dating} A calendar year runs three months past one.")
     kept = [header for header in (table.find("site_no"), *times) if header]
-    parameters = table.texts(parameter) if parameter else np.full(len(table), "", dtype=object)
+    parameters = (
+        whole_codes(table, parameter) if parameter else np.full(len(table), "", dtype=object)
+    )
     codes = set(parameters)
     names = {code: f"{value} {code}" if len(codes) > 1 else value for code in codes}
     meanings = {name: _meaning(code) or Meaning(name, None) for code, name in names.items()}

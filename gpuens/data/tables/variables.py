@@ -1,5 +1,6 @@
 """Tables that have one column of values, and name each row's quantity in another."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -22,6 +23,12 @@ def pivot_variables(table: Table) -> Table:
     names = table.texts(variable) if variable else np.full(len(table), value, dtype=object)
     kept = [header for header in table.headers if header not in (variable, unit)]
     return spread(table, value, with_units(table, names), kept)
+
+
+def whole_codes(table: Table, column: str) -> NDArray[np.object_]:
+    """Read a column of codes as text, less the decimals that a program may have added: 65.0."""
+    codes, distinct = pd.factorize(table.texts(column))
+    return np.array([re.sub(r"[.,]0+$", "", text) for text in distinct], dtype=object)[codes]
 
 
 def with_units(table: Table, names: NDArray[np.object_]) -> NDArray[np.object_]:
