@@ -88,6 +88,7 @@ nav:
       - Files:
           - jobs.md
           - files.md
+          - agency-files.md
           - quality.md
           - archive.md
       - Scores and limits:

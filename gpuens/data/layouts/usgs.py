@@ -102,7 +102,7 @@ def _convert_values(table: Table) -> Table | None:
 
 
 def _convert_water_data(table: Table) -> Table | None:
-    parameter, value = table.find("parameter_code"), table.find("value")
+    parameter, value = table.find("parameter_code", "parameter_cd"), table.find("value")
     if not (parameter and value and table.all_cells(parameter, lambda text: text[:1].isdigit())):
         return None
     parameters, statistic = whole_codes(table, parameter), table.find("statistic_id")

@@ -23,7 +23,7 @@ ANY_SITE = (*SITE, *STATION, "usgs_id", "id")
 ANY_STATION = (*STATION, *SITE, "id")
 TIME = (*YEAR, *DATE, *ISSUE_DATE)
 ANY_LABEL = (*TIME, *ANY_SITE)
-VARIABLE = ("parameter_code", "element_code", "element", "variable", "parameter")
+VARIABLE = ("parameter_code", "element_code", "element", "variable", "parameter", "param")
 UNIT = ("units", "unit", "unit_of_measure", "unit_code")
 
 NRCS_ELEMENT = re.compile(r"(?i)(wteq|prec)_daily")  # as stored, which is in inches

@@ -45,3 +45,8 @@ def test_a_year_of_levels_has_no_volume(case):
     observed = gpuens.check(case("wsc-level-read-as-flow") / "job.toml")["observed"].dropna("year")
     assert observed["year"].values.tolist() == [2001, 2002, 2003]
     assert observed.mean().item() == pytest.approx(170.9, abs=0.05)
+
+
+def test_codes_may_have_gained_decimals(tmp_path):
+    text = "ID,PARAM,Date,Value\n" + days("08ZZ901,1.0,%F,10\n08ZZ901,2.0,%F,1.5")
+    assert volumes_of(tmp_path, text) == pytest.approx({("08ZZ901", 2001): KAF_OF_10_CMS})

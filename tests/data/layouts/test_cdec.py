@@ -2,6 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from gpuens.data.job import load_job
+from gpuens.data.load import read_records
 from gpuens.data.tables.column_names import ANY_LABEL
 from gpuens.errors import InputError
 from tests.data.reading import table_of, volumes_of
@@ -80,3 +82,19 @@ def test_a_month_is_not_taken_for_a_day(tmp_path, caplog):
 def test_a_snow_course_is_dated_by_its_survey(tmp_path):
     text = HEADER + "QZR,M,3,SNOW WC,20010401 0000,20010403 0000,20, ,INCHES\n"
     assert str(table_of(tmp_path, text, key=ANY_LABEL).dates("DATE TIME")[0]) == "2001-04-03"
+
+
+def test_a_job_takes_flow_snow_and_a_series_from_one_download(tmp_path):
+    days = pd.date_range("2000-10-01", "2001-07-31")
+    depth = np.arange(len(days)) / 10
+    sensors = [(8, 100, "CFS"), (3, depth, "INCHES"), (2, 2 * depth, "INCHES"), (15, 5000, "AF")]
+    file = tmp_path / "qzr.csv"
+    file.write_text(HEADER + "".join(rows(*sensor, times=days) for sensor in sensors))
+    job = {
+        "data": {"daily_flow": str(file), "station_daily": str(file)},
+        "series": {"storage": {"file": str(file), "column": "sensor 15 (AF)"}},
+    }
+    records = read_records(load_job(job))
+    assert records.outcome.item() == pytest.approx(KAF_OF_100_CFS)
+    assert (records.swe[100].item(), records.precip[100].item()) == (10, 20)
+    assert records["series storage"].max() == 5000
