@@ -105,8 +105,8 @@ class JobRunner:
         folder = fetch_folder(self.root, self.request)
         with reading_data(self.root):
             progress = self._start_stage("fetching", "requests")
-            gpuens.fetch(folder, **fetch.model_dump(), progress=progress)
-        self.folder.fetched.touch()
+            fetched = gpuens.fetch(folder, **fetch.model_dump(), progress=progress)
+        _write(self.folder.fetched, fetched.attrs["notes"])
 
     def _compute(self) -> xr.Dataset:
         """Call the public function that the request's `kind` names."""
@@ -143,6 +143,8 @@ class JobRunner:
             summary = f"{run_summary(result, 'Archive')}\n\n{self._write_report()}"
         else:
             summary = run_summary(result, "Archive")
+        if self.request.fetch and (notes := self.folder.fetched.read_text(encoding="utf-8")):
+            summary += f"\n\n{notes}"
         _write(self.folder.files / "summary.txt", self.root.without_root_path(summary) + "\n")
 
     def _write_report(self) -> str:

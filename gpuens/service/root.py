@@ -58,7 +58,7 @@ class JobFolder:
         self.log = path / "log.txt"
         self.progress = path / "progress.json"
         self.outcome = path / "outcome.json"
-        self.fetched = path / "fetched"  # exists once the job's data have been fetched
+        self.fetched = path / "fetched"  # the notes of the job's fetch, once that is done
 
 
 def within(folder: Path, name: str) -> Path:

@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 
 from gpuens import __version__
 from gpuens.data.agencies.folder import CACHE, Download
+from gpuens.data.agencies.gaps import whole_ids
 from gpuens.data.agencies.web import BASE_URLS, base_url
 from gpuens.data.files import atomic_write
 
@@ -50,10 +51,9 @@ class DownloadCache:
         return len(self._files())
 
     def keep(self, download: Download) -> None:
-        """Store a download for the IDs that have rows. An empty answer may be a fault."""
-        if download.rows.empty:
+        """Store a download for the IDs that came whole. The others are asked for again."""
+        if not (ids := whole_ids(download)):
             return
-        ids = sorted(set(download.ids) & set(download.rows.iloc[:, 0].unique()))
         label = [download.file, ids, str(download.first), str(self.today), self.started]
         table = pa.Table.from_pandas(download.rows, preserve_index=False)
         table = table.replace_schema_metadata({"download": json.dumps(label)})

@@ -20,6 +20,10 @@ COLUMNS = {
     "operator": "operator",
 }
 SNOTEL_OPERATOR = "Natural Resources Conservation Service"  # its stations come from the NRCS
+TIMING = (
+    "CDEC's snow is a day staler than SNOTEL's: its value for a day is from the start of that day, "
+    "and SNOTEL's is from the end. Both keep the agencies' dates, in every year alike."
+)
 
 
 def stations(web: Web) -> pd.DataFrame:

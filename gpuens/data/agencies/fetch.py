@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import logging
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing, suppress
 from datetime import date
+from fnmatch import fnmatchcase
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -17,7 +18,7 @@ import pandas as pd
 import xarray as xr
 
 from gpuens.backends.base import Floats, Integers
-from gpuens.data.agencies import cdec, noaa, nrcs, usgs
+from gpuens.data.agencies import cdec, gaps, noaa, nrcs, usgs
 from gpuens.data.agencies.cache import DownloadCache, KeptDownload
 from gpuens.data.agencies.folder import (
     FLOW,
@@ -49,6 +50,7 @@ from gpuens.data.calendar import (
 from gpuens.data.distances import distances_km, nearest
 from gpuens.data.job import BLEND_SEARCH_KM
 from gpuens.data.station_links import MAX_NEARBY_STATIONS
+from gpuens.data.tables.cells import unescape_formula
 from gpuens.data.units import CFS_DAY_IN_KAF
 from gpuens.errors import InputError, RunError, format_count, format_list, suggestion
 
@@ -63,9 +65,10 @@ PLACE_COLUMNS = ["id", "name", "latitude", "longitude", "elevation_ft"]
 CDEC_CORNERS = np.array([[[35.0], [-124.0]], [[42.0], [-117.5]]])
 MAX_VALUES_PER_REQUEST = 100_000
 FIRST_YEAR = 1880
+EMPTY_LIST = "The reply was empty. Any earlier list is kept, and the next fetch asks again."
 
 Span = tuple[date, date]
-Getter = Callable[[list[str], Span], pd.DataFrame]
+Getter = Callable[[list[str], Span], nrcs.Reply]
 
 log = logging.getLogger(__name__)
 
@@ -112,6 +115,9 @@ def fetch(
     fails, or the process is killed, the folder's files stay as they were. The finished downloads
     are kept for a week, and the same call resumes from them.
 
+    Where a reply has an error or nothing for a site or station, or a climate index fails, the
+    fetch warns and goes on. Any earlier values are kept, and the next call asks for them again.
+
     Parameters
     ----------
     folder : str or path
@@ -142,8 +148,8 @@ def fetch(
     xarray.Dataset
         On the dimension `file`, for each table in the folder: its number of `rows`, its number
         of `places` (sites or stations), and its `first` and `last` date as text, empty for a
-        table without dates. The attribute `job` is the path of the job file. After a dry run
-        the Dataset is empty.
+        table without dates. The attribute `job` is the path of the job file, and `notes` is
+        text that says what was not fetched. After a dry run the Dataset is empty.
 
     Raises
     ------
@@ -190,8 +196,8 @@ def fetch(
         return xr.Dataset()
     with locked(folder):
         before = read_state(folder)  # again, since another fetch may just have finished
-        files = _update_folder(folder, before, requested(before), refresh, progress)
-    return _summary(files).assign_attrs(job=str(folder / JOB_FILE))
+        files, notes = _update_folder(folder, before, requested(before), refresh, progress)
+    return _summary(files).assign_attrs(job=str(folder / JOB_FILE), notes="\n".join(notes))
 
 
 def _update_folder(
@@ -200,17 +206,19 @@ def _update_folder(
     state: State,
     refresh: bool,
     progress: Callable[[int, int], None] | None,
-) -> dict[str, pd.DataFrame | bytes]:
-    """Take a folder from the state `before` to `state`, and return its new files."""
+) -> tuple[dict[str, pd.DataFrame | bytes], list[str]]:
+    """Take a folder from the state `before` to `state`. Return its new files, and notes on them."""
     if refresh or state.since < before.since or state.season != before.season:
         state.through = {}
     stored = {name: read_stored(folder / name) for name in (SNOW, FLOW, VOLUMES, FORECASTS)}
     state.through = {name: ids for name, ids in state.through.items() if len(stored[name])}
+    gaps.forget_unrecorded_gaps(state, stored)
+    state.not_fetched = {}
     if state.season != before.season:
         stored[FORECASTS] = pd.DataFrame()
     cache = DownloadCache(folder, date.today(), state.since, state.season, refresh, before.through)
     try:
-        files = _download_files(state, stored, cache, progress)
+        files, notes = _download_files(folder, state, stored, cache, progress)
         title = format_list([*state.sites, *state.states], 4)
         stage_files(folder, files, job_text(title, files, state.season), state)
     except (RunError, OSError) as error:
@@ -220,7 +228,7 @@ def _update_folder(
             f"{_skip_advice(error, state)}"
         ) from error
     swap_in(folder)
-    return files
+    return files, notes
 
 
 def _skip_advice(error: Exception, state: State) -> str:
@@ -274,25 +282,30 @@ def _check_request(state: State) -> None:
 
 
 def _download_files(
+    folder: Path,
     state: State,
     stored: dict[str, pd.DataFrame],
     cache: DownloadCache,
     progress: Callable[[int, int], None] | None,
-) -> dict[str, pd.DataFrame | bytes]:
-    """Return each file's new content, and record the day of download in `state.through`."""
+) -> tuple[dict[str, pd.DataFrame | bytes], list[str]]:
+    """Return each file's new content and lines of notes, and record in `state` what came."""
     with closing(Web(progress)) as web:
-        sites = _find_sites(web, state.sites, state.states, state.skip)
-        stations = _find_stations(web, sites, state.skip)
-        indices = [] if "noaa" in state.skip else list(noaa.INDICES)
-        texts = web.run([partial(noaa.index, web, name) for name in indices])
+        sites = _find_sites(web, folder, state)
+        stations = _find_stations(web, folder, state, sites)
+        indices = {} if "noaa" in state.skip else _download_indices(web, folder, state)
         sources = _sources(web, state, sites, stations)
         older, current = _resume(cache.read(), state, sources)
         requests = list(_requests(state, sources, current, cache.today))
         downloads = [*current, *_download_all(web, requests, cache)]
     tables = dict(stored)
-    for group in filter(None, (older, downloads)):
+
+    def merge(group: list[Download]) -> None:
         for name, rows in tables.items():
             tables[name] = merge_downloads(rows, [d for d in group if d.file == name])
+
+    if older:
+        merge(older)
+    merge(gaps.record_downloads(state, downloads, tables, cache.today))
     gauged = sites["site_id"][sites["volumes"] == "gauged"]
     if len(gauged) and len(tables[FLOW]):
         months = _gauged_volumes(tables[FLOW][tables[FLOW]["site_id"].isin(gauged)])
@@ -300,28 +313,59 @@ def _download_files(
             tables[VOLUMES], [Download(VOLUMES, list(gauged), date(FIRST_YEAR, 1, 1), months)]
         )
     if tables[VOLUMES].empty:
-        raise InputError(
+        message = (
             f"There are no volumes since {state.since} for {format_list(sites['site_id'], 4)}."
         )
-    for download in downloads:
-        state.through.setdefault(download.file, {}).update(dict.fromkeys(download.ids, cache.today))
+        errors = [why for d in downloads if d.file == VOLUMES for why in d.reasons.values()]
+        raise RunError(f"{message} {errors[0]}") if errors else InputError(message)
     tables = {SITES: sites, STATIONS: stations} | tables
     return {
         **{name: table for name, table in tables.items() if len(table)},
-        **{f"{name}.txt": text for name, text in zip(indices, texts, strict=True)},
-    }
+        **{file: index.content for file, index in indices.items() if index.content},
+    }, _notes(state, stations, indices)
 
 
-def _find_sites(
-    web: Web, wanted: Sequence[str], states: Sequence[str], skip: Collection[str]
-) -> pd.DataFrame:
+def _download_indices(web: Web, folder: Path, state: State) -> dict[str, noaa.Index]:
+    """Download the climate indices, by file, and record those that fail."""
+    files = {f"{name}.txt": name for name in noaa.INDICES}
+    requests = [partial(noaa.index, web, name, folder / file) for file, name in files.items()]
+    indices = dict(zip(files, web.run(requests), strict=True))
+    for file, index in indices.items():
+        if index.fault:
+            what = f"the months after {index.last_month}" if index.content else "the index"
+            gaps.record_gap(
+                state, file, what, f"{index.fault} Only a job that uses it is affected."
+            )
+    return indices
+
+
+def _notes(state: State, stations: pd.DataFrame, indices: dict[str, noaa.Index]) -> list[str]:
+    """List what someone who uses the files should know of them."""
+    return [
+        *gaps.describe_gaps(state),
+        *([f"Left out by --skip: {format_list(state.skip)}."] if state.skip else []),
+        *(f"{file} is from {index.version}." for file, index in indices.items() if index.version),
+        *([cdec.TIMING] if (stations["network"] == "CDEC").any() else []),
+    ]
+
+
+def _find_sites(web: Web, folder: Path, state: State) -> pd.DataFrame:
     """List the named sites and the states' forecast points.
 
     Each has its `usgs_id`, if any, and says whether its `volumes` are adjusted or gauged.
     """
+    wanted, states, skip = state.sites, state.states, state.skip
     patterns = [site if ":" in site else f"{site}:*:*" for site in wanted]
     queries = [*batches(patterns), *([f"*:{state}:*"] for state in states)]
-    points = pd.concat(web.run([partial(nrcs.stations, web, batch, "SRVO") for batch in queries]))
+    lists = web.run([partial(nrcs.stations, web, batch, "SRVO") for batch in queries])
+    for position, batch in enumerate(queries):
+        if lists[position].empty:
+            earlier = _earlier_places(folder / SITES, "volumes", "adjusted", batch)
+            if len(earlier) or batch[0].startswith("*"):  # a named gauge may be the USGS's alone
+                what = f"the list of points {format_list(batch, 3)}"
+                gaps.record_gap(state, SITES, what, EMPTY_LIST)
+                lists[position] = earlier.assign(is_forecast_point=True)
+    points = pd.concat(lists)
     number = points["id"].str.replace(":.*", "", regex=True)
     is_named = points["id"].isin(wanted) | number.isin(wanted)
     sites = points[is_named | points["is_forecast_point"].astype(bool)].assign(volumes="adjusted")
@@ -355,11 +399,29 @@ def _find_sites(
     return sites[[*PLACE_COLUMNS, "usgs_id", "volumes"]].rename(columns={"id": "site_id"})
 
 
-def _find_stations(web: Web, sites: pd.DataFrame, skip: Collection[str]) -> pd.DataFrame:
+def _earlier_places(path: Path, column: str, value: str, patterns: list[str]) -> pd.DataFrame:
+    """Read those rows of a stored list that have `value` in `column`, and an ID that matches."""
+    with suppress(OSError, ValueError, KeyError):
+        table = pd.read_csv(path, dtype={0: str})
+        table = table.rename(columns={table.columns[0]: "id"})
+        table["name"] = table["name"].fillna("").astype(str).map(unescape_formula)
+        matches = table["id"].map(lambda id: any(fnmatchcase(str(id), one) for one in patterns))
+        return table.loc[(table[column] == value) & matches.astype(bool), PLACE_COLUMNS]
+    return pd.DataFrame(columns=PLACE_COLUMNS).astype(dict.fromkeys(PLACE_COLUMNS[2:], float))
+
+
+def _find_stations(web: Web, folder: Path, state: State, sites: pd.DataFrame) -> pd.DataFrame:
     """List the snow stations that `blend` would use for the sites. Other methods use fewer."""
-    networks = [nrcs.stations(web, ["*:*:SNTL"], "WTEQ").assign(network="SNOTEL")]
-    if "cdec" not in skip and _may_use_cdec(sites, networks[0]):
-        networks.append(cdec.stations(web).assign(network="CDEC"))
+
+    def network(name: str, listed: pd.DataFrame) -> pd.DataFrame:
+        if listed.empty:
+            gaps.record_gap(state, STATIONS, f"the list of {name}'s stations", EMPTY_LIST)
+            listed = _earlier_places(folder / STATIONS, "network", name, ["*"])
+        return listed.assign(network=name)
+
+    networks = [network("SNOTEL", nrcs.stations(web, ["*:*:SNTL"], "WTEQ"))]
+    if "cdec" not in state.skip and _may_use_cdec(sites, networks[0]):
+        networks.append(network("CDEC", cdec.stations(web)))
     stations = pd.concat(networks).drop_duplicates("id").sort_values("id")
     near = np.setdiff1d(_nearest_stations(sites, stations)[0], [-1])
     return stations.iloc[near][[*PLACE_COLUMNS, "network"]].rename(columns={"id": "station_id"})
@@ -392,8 +454,8 @@ def _sources(
     gauges = dict(zip(sites["site_id"], sites["usgs_id"], strict=True))
     points = list(sites["site_id"][sites["volumes"] == "adjusted"])
 
-    def flows(ids: list[str], span: Span) -> pd.DataFrame:
-        return usgs.flows(web, {gauges[site]: site for site in ids}, span)
+    def flows(ids: list[str], span: Span) -> nrcs.Reply:
+        return usgs.flows(web, {gauges[site]: site for site in ids}, span), {}
 
     def network(name: str) -> list[str]:
         return list(stations["station_id"][stations["network"] == name])
@@ -404,7 +466,7 @@ def _sources(
         "volumes": Source(VOLUMES, points, partial(nrcs.volumes, web), 1 / 30),
         "forecasts": Source(FORECASTS, points, forecasts, 0.3),
         "snotel": Source(SNOW, network("SNOTEL"), partial(nrcs.snow, web), 2),
-        "cdec": Source(SNOW, network("CDEC"), partial(cdec.snow, web), 4),
+        "cdec": Source(SNOW, network("CDEC"), lambda *request: (cdec.snow(web, *request), {}), 4),
         flow_source: Source(FLOW, [site for site, gauge in gauges.items() if gauge], flows, 1),
     }
     return {name: source for name, source in sources.items() if name not in state.skip}
@@ -446,7 +508,7 @@ def _requests(
     """Yield each request's source and function, batching the IDs that start on the same day."""
 
     def download(source: Source, ids: list[str], first: date) -> Download:
-        return Download(source.file, ids, first, source.getter(ids, (first, today)))
+        return Download(source.file, ids, first, *source.getter(ids, (first, today)))
 
     finished = {(one.file, id) for one in done for id in one.ids}
     for name, source in sources.items():

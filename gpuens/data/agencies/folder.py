@@ -1,12 +1,11 @@
 """The folder that `fetch` keeps: its tables, what was asked for, and the job."""
 
 import hashlib
-import logging
 import os
 import shutil
 from collections.abc import Iterator, Mapping, Sized
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
 from typing import Literal
@@ -17,7 +16,7 @@ from pydantic import BaseModel, ValidationError
 
 from gpuens.data.files import check_confined, explain_write_error
 from gpuens.data.tables.cells import escape_formula
-from gpuens.errors import InputError, RunError, describe_error, format_list
+from gpuens.errors import InputError, RunError, describe_error
 
 STATE_FILE, JOB_FILE = "fetch.json", "job.toml"
 SITES, STATIONS = "sites.csv", "stations.csv"
@@ -26,8 +25,6 @@ VOLUMES, FORECASTS = "monthly_volume.csv", "nrcs_forecasts.csv"
 # What an unfinished fetch has: downloads, then new files being written, then whole new files.
 WORK = Path(".fetch")
 LOCK, CACHE, STAGED, READY = (WORK / name for name in ("lock", "downloads", "staged", "ready"))
-
-log = logging.getLogger(__name__)
 
 
 class State(BaseModel):
@@ -39,7 +36,9 @@ class State(BaseModel):
     since: int = 1981
     season: tuple[int, int] = (4, 7)
     skip: list[str] = []
-    through: dict[str, dict[str, date]] = {}  # by file and ID: the day of its last download
+    through: dict[str, dict[str, date]] = {}  # by file and ID: the day of its last whole download
+    # By file and ID: why the last fetch lacks it. Release 0.1 kept no such record, so it has None.
+    not_fetched: dict[str, dict[str, str]] | None = None
     job_sha256: str = ""  # as it was written, so that the user's changes are known and kept
 
 
@@ -51,6 +50,7 @@ class Download:
     ids: list[str]
     first: date
     rows: pd.DataFrame  # the ID, `date`, and values
+    reasons: Mapping[str, str] = field(default_factory=dict)  # by ID: why values are lacking
 
 
 def read_state(folder: Path) -> State:
@@ -132,10 +132,6 @@ def merge_downloads(stored: pd.DataFrame, downloads: list[Download]) -> pd.DataF
             first_day |= dict.fromkeys(download.ids, pd.Timestamp(download.first))
         answered = {id for download in nonempty for id in download.rows.iloc[:, 0].unique()}
         is_covered = stored["date"] >= pd.to_datetime(ids.map(first_day))
-        if unanswered := sorted(set(ids[is_covered].unique()) - answered):
-            log.warning(
-                f"Nothing came for {format_list(unanswered, 5)}, so the earlier rows are kept."
-            )
         stored = stored[~(is_covered & ids.isin(answered))]
     parts = [rows for rows in (stored, *(download.rows for download in nonempty)) if len(rows)]
     if not parts:

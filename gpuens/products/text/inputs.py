@@ -28,9 +28,10 @@ def _table(result: xr.Dataset, labels: int) -> str:
 
 
 def fetched_as_text(fetched: xr.Dataset) -> str:
-    """List the files that were fetched, and the command to run next."""
+    """List the files that were fetched, what they lack, and the command to run next."""
     job = shlex.quote(fetched.attrs["job"])
-    return f"{_table(fetched, 1)}\n\nNext: gpuens hindcast {job} -o hindcast.zarr --verify"
+    command = f"Next: gpuens hindcast {job} -o hindcast.zarr --verify"
+    return "\n\n".join(filter(None, (_table(fetched, 1), fetched.attrs["notes"], command)))
 
 
 def _year_ranges(years: np.ndarray) -> list[str]:

@@ -8,7 +8,7 @@ from urllib.parse import parse_qsl, urlencode, urlsplit
 
 import pandas as pd
 
-from gpuens.data.agencies.noaa import INDICES
+from gpuens.data.agencies.noaa import INDICES, SUCCESSORS
 
 ONI = " SEAS  YR   TOTAL   ANOM\n  DJF 1950  24.72  -1.53\n  JFM 1950  25.17  -1.34\n"
 STATION_ELEMENTS_A_REQUEST = 1000
@@ -73,6 +73,9 @@ class Agencies(ThreadingHTTPServer):
 
     def answer(self, path, query):
         for name, (_, where) in INDICES.items():
+            if path == f"/{where}":
+                return self.indices[name]
+        for name, (_, where) in SUCCESSORS.items():
             if path == f"/{where}":
                 return self.indices[name]
         name = path.split("/")[-2] if path.endswith("/items") else path.rpartition("/")[2]

@@ -150,7 +150,6 @@ def test_an_update_asks_only_for_recent_days_and_takes_in_revisions(agencies, tm
         (lambda path, query: "offset" in query, (400, {}, "{}"), "USGS"),
         (lambda path, query: query.get("duration") == "DAILY", (500, {}, "oops"), "HTTP 500: oops"),
         (lambda path, query: path.endswith("/forecasts"), (200, {}, {"error": 1}), "not a list"),
-        (lambda path, query: "oni" in path, (200, {}, "<html>Moved</html>"), "CPC, at .*oni"),
         (lambda path, query: True, (429, {"Retry-After": 86400}, ""), "a wait of 86,400 s"),
     ],
 )
@@ -290,3 +289,4 @@ def test_a_schedule_resumes_a_refused_fetch_and_then_forecasts(agencies, tmp_pat
         assert "Resuming, with" in client.get(f"{route}/log").text
         (site,) = client.get(f"{route}/files/summary.json").json()["sites"]
         assert site["issue_date"] == "2019-10-20"
+        assert "nrcs_forecasts.csv: 09361500" in client.get(f"{route}/files/summary.txt").text
