@@ -25,6 +25,7 @@ from gpuens.errors import InputError, format_list
 
 MAX_CANDIDATE_BOXES = 5000
 MONTH_INITIALS = "JFMAMJJASOND"
+SEASON = ("seas", "season")
 OF_A_SEASON = "Each value stands for its season of months, and is dated by the last of them."
 INDEX_STEMS = ("anom", "anomaly", "index", "value")
 INDEX = Quantity("index", INDEX_STEMS, (UNKNOWN,), ids=())
@@ -35,7 +36,7 @@ def climate_records(name: str, climate: Climate, years: Integers, screen: Screen
 
     The result has `climate NAME` on (climate_month, candidate NAME), with one candidate unless
     boxes are searched. A search adds their edges, as `boxes NAME`. The attributes give the file's
-    `sha256`, and its `table` if it is one.
+    `sha256`, and its `table` if it is one, or else the `months` of its maps.
     """
     source, months = climate.file, months_needed(years)
     records, candidates = xr.Dataset(coords={"climate_month": months}), f"candidate {name}"
@@ -54,7 +55,7 @@ def climate_records(name: str, climate: Climate, years: Integers, screen: Screen
             if climate.search:
                 records[f"boxes {name}"] = (candidates, "edge"), edges
         values = pd.DataFrame(values, field["month"].to_numpy()).reindex(months).to_numpy()
-        records.attrs["sha256"] = file_digest(source)
+        records.attrs |= {"sha256": file_digest(source), "months": field["month"].to_numpy()}
     if np.isnan(values[-12 * (len(years) + 1) :]).all():
         raise InputError(
             f"{source}: it has no value in the job's years, {years[0]} to {years[-1]}."
@@ -139,19 +140,29 @@ def index_by_month(table: Table, screen: Screen) -> "pd.Series[float]":
 def _last_months(series: Series) -> Integers:
     """Return the last month that each row's value covers, in months since 1970."""
     table = series.table
-    if column := table.find("seas", "season"):
-        last_months = [
-            _season_end(table, row, column, text) for row, text in enumerate(table.texts(column))
-        ]
-        months = months_from_calendar(table.years(table.require(*column_names.YEAR)), last_months)
-        table.time_axis = TimeAxis.of("month", months, meaning=OF_A_SEASON)
-        return months
+    if table.find(*SEASON):
+        return months_of_seasons(table)
     step, times = series.times
     if step is Step.MONTH:
         return times
     if step is Step.DAY:
         raise InputError(f"{table}: an index needs one value a month, and this has several.")
     return last_months_of_years(table, times, stated_last_month(table.source))
+
+
+def has_running_seasons(table: Table) -> bool:
+    """Tell whether a table's rows are several seasons of the year, such as DJF and JFM."""
+    seasons = set(table.texts(column)) if (column := table.find(*SEASON)) else set()
+    return len(seasons) > 1 and all(text.upper() in 2 * MONTH_INITIALS for text in seasons)
+
+
+def months_of_seasons(table: Table) -> Integers:
+    """Return the last month of each row's season, in months since 1970."""
+    column = table.require(*SEASON)
+    ends = [_season_end(table, row, column, text) for row, text in enumerate(table.texts(column))]
+    months = months_from_calendar(table.years(table.require(*column_names.YEAR)), ends)
+    table.time_axis = TimeAxis.of("month", months, meaning=OF_A_SEASON)
+    return months
 
 
 def _season_end(table: Table, row: int, column: str, initials: str) -> int:

@@ -34,7 +34,7 @@ SETTINGS = {
     "column": "chooses the column of a record or of forecasts, where no target is named",
     "id": "names the one site or station of a record or of forecasts that have no IDs",
     "level": "chooses the level of a gridded field that has an axis of levels",
-    "last_month": "dates the values of a yearly field, index or series",
+    "last_month": "dates a yearly field, index or series, or ends the years of a table of months",
     "season": "gives the season of a table of sites, of forecasts or of the volumes to forecast",
 }
 MAX_FILES = 10_000

@@ -11,7 +11,9 @@ import numpy as np
 import pyarrow as pa
 import xarray as xr
 
+from gpuens.backends.base import Integers
 from gpuens.data.climate import climate_records
+from gpuens.data.descriptions import describe_field_layout, describe_layout
 from gpuens.data.files import TableSource, warn_of_unused_settings
 from gpuens.data.flows import daily_flows, flow_series, monthly_volumes, seasonal_outcomes
 from gpuens.data.job import MAX_YEARS, Hindcast, JobSpec
@@ -88,6 +90,7 @@ def read_records(job: JobSpec, until: int = 0) -> xr.Dataset:
     digests = {
         role: _combined_digest(table.digest for table in listed) for role, listed in tables.items()
     }
+    fields = []
     for name, climate in job.climate.items():
         climate_data = climate_records(name, climate, records["year"].to_numpy(), screen)
         warn_of_unused_settings(climate.file)
@@ -95,11 +98,13 @@ def read_records(job: JobSpec, until: int = 0) -> xr.Dataset:
         digests[f"climate.{name}"] = climate_data.attrs["sha256"]
         if "table" in climate_data.attrs:
             tables[f"climate.{name}"] = [climate_data.attrs["table"]]
+        else:
+            fields.append(_describe_field(name, climate.file, climate_data.attrs["months"]))
     warn_of_assumed_dates(chain.from_iterable(tables.values()))
     screen.log_counts()
     flags = latest_first(screen.flags)
     log_flags(flags, records.attrs["forecast_years"], job.issues[-1])
-    read = describe_tables(tables, series)
+    read = describe_tables(tables, series) + fields
     return records.assign_attrs(
         sha256=digests, screened=screen.counts, quality_flags=flags, read=read
     )
@@ -253,6 +258,12 @@ def _combined_digest(digests: Iterable[str]) -> str:
     return hashlib.sha256("".join([first, *others]).encode()).hexdigest() if others else first
 
 
+def _describe_field(name: str, source: TableSource, months: Integers) -> dict[str, Any]:
+    """Describe the maps that a job takes from a gridded field, as if they were a table."""
+    file = {"role": f"climate.{name}", "file": str(source), "rows": len(months)}
+    return file | describe_field_layout(months) | {"columns": {}, "ignored": []}
+
+
 def describe_tables(
     tables: dict[str, list[Table]], series: dict[str, list[Series]]
 ) -> list[dict[str, Any]]:
@@ -269,6 +280,7 @@ def describe_tables(
             "role": role,
             "file": str(table),
             "rows": len(table),
+            **describe_layout(table),
             "columns": units[role, table],
             "ignored": [name for name in table.headers if name not in columns_read[str(table)]],
         }

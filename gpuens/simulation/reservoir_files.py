@@ -31,6 +31,7 @@ from gpuens.data.tables.series import (
     stack_series,
 )
 from gpuens.data.tables.table import Table
+from gpuens.data.tables.years import warn_of_assumed_dates
 from gpuens.data.units import FLOW, VOLUME
 from gpuens.errors import InputError, suggestion, warn_unused
 
@@ -146,8 +147,10 @@ def flow_record(source: TableSource, years: Integers) -> tuple[Floats, Table]:
     """Read one place's kaf on (water year, month from October). Also return the table."""
     table = read_table(source, column_names.ANY_LABEL)
     series = _lone_series(table, ("unregulated_inflow", *VOLUMES), may_be_wide=True)
-    assert series is not None  # a wide search finds one, or raises
-    kaf = _monthly_kaf(series, years)
+    screen = Screen()
+    kaf = _monthly_kaf(series, years, screen)
+    screen.log_counts()
+    warn_of_assumed_dates([table])
     warn_of_unused_settings(source)
     return kaf, table
 
@@ -165,8 +168,9 @@ def reservoir_record(reservoir: Reservoir, years: Integers | None) -> tuple[xr.D
         name: _lone_series(table, stems, may_be_wide=False, takes_setting=name == "storage")
         for name, stems in RECORD_COLUMNS.items()
     }
-    if (storage := by_name.pop("storage")) is None:
+    if not by_name["storage"]:
         raise InputError(f"{table}: no column 'storage_af', or the same in another unit.")
+    storage, screen = by_name.pop("storage")[0], Screen()
     require_unit(replace(storage, needs=Quantity("", ("storage",), tuple(VOLUME))))
     (rows,) = stack_series([storage], storage.places)
     if rows.step is Step.YEAR:
@@ -174,7 +178,7 @@ def reservoir_record(reservoir: Reservoir, years: Integers | None) -> tuple[xr.D
     if years is None:
         years = np.arange(rows.water_years().min(), rows.water_years().max() + 1)
     grid = rows.grid(1, years)
-    month_end = rows.filled(grid, Screen(), lambda unit: (VOLUME[unit], 0, MAX_KAF))[:, 0]
+    month_end = rows.filled(grid, screen, lambda unit: (VOLUME[unit], 0, MAX_KAF))[:, 0]
     if rows.step is Step.DAY:  # take each month's last day
         month_end = np.take_along_axis(month_end, days_in_months(years).cumsum(axis=0) - 1, axis=0)
     columns = {
@@ -183,25 +187,26 @@ def reservoir_record(reservoir: Reservoir, years: Integers | None) -> tuple[xr.D
     }
     for name, series in by_name.items():
         columns[name] = (
-            _monthly_kaf(series, years) if series else np.full(month_end.T.shape, np.nan)
+            _monthly_kaf(series, years, screen) if series else np.full(month_end.T.shape, np.nan)
         )
     record = xr.Dataset(
         {name: (("year", "month"), v) for name, v in columns.items()}, {"year": years}
     )
+    screen.log_counts()
     warn_of_unused_settings(reservoir.record)
     return record, table
 
 
-def _lone_series(table: Table, stems: tuple[str, ...], **options: bool) -> Series | None:
-    """Find a monthly volume or flow in a table, which must be about a single place."""
+def _lone_series(table: Table, stems: tuple[str, ...], **options: bool) -> list[Series]:
+    """Find the column of a volume or flow, or one for each month, in a table of a single place."""
     series = find_series(table, Quantity("", stems, (*VOLUME, *FLOW)), None, **options)
     if len(places := places_of(series)) > 1:
         raise InputError(
             f"{table}: it must be about one place, and has {places[0]} and {places[1]}."
         )
-    return series[0] if series else None
+    return series
 
 
-def _monthly_kaf(series: Series, years: Integers) -> Floats:
-    records = xr.Dataset(coords={"site": series.places, "year": years}, attrs={"units": "kaf"})
-    return monthly_volumes([series], records, Screen())[0].to_numpy().T
+def _monthly_kaf(series: list[Series], years: Integers, screen: Screen) -> Floats:
+    records = xr.Dataset(coords={"site": places_of(series), "year": years}, attrs={"units": "kaf"})
+    return monthly_volumes(series, records, screen)[0].to_numpy().T

@@ -82,17 +82,16 @@ def dated_months(table: Table, month: Integers, across: Sequence[int] = ()) -> I
 
 
 def _stated_last_month(table: Table, across: Sequence[int]) -> int | None:
-    """Return the month with which the file's settings say that a year of months ends."""
-    if "last_month" not in table.settings:
-        return None
+    """Return the month with which the file's settings say that a year of months ends.
+
+    Any but September, December and the last column's is left unused, since it would move months
+    that are plainly in their place.
+    """
     with suppress(CellError):
-        last = parse_month(table.settings["last_month"])
+        last = parse_month(table.settings.given.get("last_month", ""))
         if last in (SEPTEMBER, DECEMBER, *across[-1:]):
-            return last
-    raise InputError(
-        f"{table}: it has a value a month, so ::last_month= can only say how its years end: 9 for "
-        "water years, 12 for calendar years, or the month of its last column. Or leave it out."
-    )
+            return parse_month(table.settings["last_month"])
+    return None
 
 
 def _last_month_of_rows(

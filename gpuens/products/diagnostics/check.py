@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import xarray as xr
 
 from gpuens.data.calendar import current_water_year
 from gpuens.data.climate_fields import field_by_month, field_extent, is_netcdf
+from gpuens.data.descriptions import date_rows, describe_field_layout, describe_layout
 from gpuens.data.files import TableSource, warn_of_unused_settings
 from gpuens.data.job import EVERY_DAY, JobSource, JobSpec, is_job
 from gpuens.data.load import describe_tables, read_records
@@ -22,8 +24,9 @@ from gpuens.data.tables import column_names
 from gpuens.data.tables.column_names import is_among, unit_of
 from gpuens.data.tables.read import read_table
 from gpuens.data.tables.table import Table
+from gpuens.data.tables.years import warn_of_assumed_dates
 from gpuens.data.units import UNKNOWN
-from gpuens.errors import warn_unused
+from gpuens.errors import InputError, warn_unused
 from gpuens.models.base import Method
 from gpuens.predictors.best_days import gap_filled_readings
 from gpuens.predictors.feeds import Feeds, data_end
@@ -31,6 +34,8 @@ from gpuens.predictors.issue_dates import issues_reached
 from gpuens.runs.hindcast import method_inputs
 from gpuens.runs.runner import job_and_method
 from gpuens.simulation.basin import read_basin
+
+log = logging.getLogger(__name__)
 
 
 def check(job: JobSource, *, target: str | None = None, units: str | None = None) -> xr.Dataset:
@@ -58,7 +63,8 @@ def check(job: JobSource, *, target: str | None = None, units: str | None = None
         - `season_start`, `season_end` (site): the first and last month of the season.
         - `has_series` (site, issue, series, year): whether each of the job's series has a value.
 
-        The attribute `read` lists each table, as JSON, with the columns that the job ignores.
+        The attribute `read` lists each file, as JSON, with its `layout`, its `dating` and the
+        columns that the job ignores.
         `region` counts the region's sites, as JSON, or is "null". `quality_flags` lists the
         faults that quality control found, as JSON, each with its station or site, date and cause.
         `outages` and `data_end` are as in `forecast`, for the latest year that has data.
@@ -66,7 +72,12 @@ def check(job: JobSource, *, target: str | None = None, units: str | None = None
         `far_stations` maps each site to the stations named for it that are far off, and their km.
 
         For a file, each `column` has its `kind` (date, year, text or number), `unit`, `count` of
-        values, and its `least` and `most` as text. In both, the attribute `screened` counts, as
+        values, and its `least` and `most` as text. The attribute `layout` names the layout that
+        was recognized. `dating` is JSON, or "null" for a table with no times: the `step` (day,
+        month or year), the kind of `years` (water or calendar), the `first` and `last`, and the
+        `meaning` of a value's date.
+
+        In both, the attribute `screened` counts, as
         JSON, the values that quality control set aside.
 
     Raises
@@ -204,8 +215,24 @@ def _describe_table(table: Table) -> xr.Dataset:
         name: _describe_column(table, name, screen) for name in map(table.require, table.headers)
     }
     described = pd.DataFrame.from_dict(rows, "index").rename_axis("column").to_xarray()
+    try:
+        date_rows(table)
+    except InputError as fault:  # its columns are still worth showing
+        table.time_axis = None
+        log.warning(f"The rows cannot be dated as a record's. {fault}")
+    warn_of_assumed_dates([table])
+    return _with_attributes(described, str(table), len(table), describe_layout(table), screen)
+
+
+def _with_attributes(
+    described: xr.Dataset, file: str, rows: int, layout: dict[str, Any], screen: Screen
+) -> xr.Dataset:
     return described.assign_attrs(
-        file=str(table), rows=len(table), screened=json.dumps(screen.counts)
+        file=file,
+        rows=rows,
+        layout=layout["layout"],
+        dating=json.dumps(layout["dating"]),
+        screened=json.dumps(screen.counts),
     )
 
 
@@ -249,4 +276,5 @@ def _describe_field(source: TableSource) -> xr.Dataset:
     ]
     table = pd.DataFrame(rows, columns=["column", "kind", "unit", "count", "least", "most"])
     described = table.astype({"least": str, "most": str}).set_index("column").to_xarray()
-    return described.assign_attrs(file=str(source), rows=len(months), screened="{}")
+    layout = describe_field_layout(field["month"].to_numpy())
+    return _with_attributes(described, str(source), len(months), layout, Screen())

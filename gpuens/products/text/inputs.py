@@ -3,6 +3,7 @@
 import json
 import shlex
 from itertools import groupby
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -105,6 +106,30 @@ def _region_lines(checked: xr.Dataset) -> list[str]:
     ]
 
 
+def _span(dating: dict[str, str]) -> str:
+    return f"by {dating['step']}, in {dating['years']} years, {dating['first']} to {dating['last']}"
+
+
+def _layout_lines(checked: xr.Dataset) -> list[str]:
+    """Give each file's layout and dating. Files that were read alike share a line, and a span."""
+    groups: dict[tuple[str, ...], list[dict[str, Any]]] = {}
+    for file in json.loads(checked.attrs["read"]):
+        dating = file["dating"] or {}
+        key = file["layout"], *(dating.get(name, "") for name in ("step", "years", "meaning"))
+        groups.setdefault((*key, file["role"] if dating else ""), []).append(file)
+    lines = []
+    for (layout, *_), files in groups.items():
+        line = (
+            f"{format_list(dict.fromkeys(Path(file['file']).name for file in files), 3)}: {layout}"
+        )
+        if datings := [file["dating"] for file in files if file["dating"]]:
+            first, last = min(one["first"] for one in datings), max(one["last"] for one in datings)
+            span = _span(datings[0] | {"first": first, "last": last})
+            line += f", dated {span}. {datings[0]['meaning']}"
+        lines.append(line)
+    return [*lines[:MAX_ROWS_SHOWN], *_rest(len(lines))]
+
+
 def _ignored_lines(checked: xr.Dataset) -> list[str]:
     """List the columns that the job ignores. Files that have the same ones share a line."""
     files: dict[tuple[str, ...], dict[str, None]] = {}
@@ -122,9 +147,9 @@ def checked_as_json(checked: xr.Dataset) -> str:
     """Write what `check` found in a job's files, or in a single table."""
     screened = {"screened": json.loads(checked.attrs["screened"])}
     if "column" in checked.dims:
-        return as_json(
-            checked.attrs | screened | {"columns": checked.to_dataframe().to_dict("index")}
-        )
+        dating = {"dating": json.loads(checked.attrs["dating"])}
+        columns = {"columns": checked.to_dataframe().to_dict("index")}
+        return as_json(checked.attrs | dating | screened | columns)
     return as_json(
         {
             "files": json.loads(checked.attrs["read"]),
@@ -151,7 +176,10 @@ def checked_as_text(checked: xr.Dataset) -> str:
     ]
     if "column" in checked.dims:
         heading = f"{checked.attrs['file']}: {format_count(checked.attrs['rows'], 'row')}"
-        return "\n".join([heading, _table(checked, 3), *screened])
+        layout = f"Layout: {checked.attrs['layout']}"
+        dating = json.loads(checked.attrs["dating"])
+        dates = [f"Dated {_span(dating)}. {dating['meaning']}"] if dating else []
+        return "\n".join([heading, layout, *dates, _table(checked, 3), *screened])
     sites, years = _site_summaries(checked), checked["year"].to_numpy()
     files = [
         [
@@ -178,6 +206,8 @@ def checked_as_text(checked: xr.Dataset) -> str:
     header = ["site", "record", "gaps", "years", "with a predictor", "stations", f"mean, {units}"]
     lines = [
         *_first_rows([], files, 4),
+        "",
+        *_layout_lines(checked),
         "",
         f"{format_count(len(sites), 'site')}, water years {years[0]} to {years[-1]}, "
         f"{format_count(checked.sizes['issue'], 'issue date')}",

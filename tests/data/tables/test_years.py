@@ -92,6 +92,7 @@ def starting(month):
     ("label", "order", "settings", "of_the_year_before", "is_said"),
     [
         ("year", MONTHS, "", [], False),
+        ("year", MONTHS, "::last_month=3", [], False),
         ("year", starting(10), "", [10, 11, 12], False),
         ("year", "Oct Dec Feb", "", [10, 12], False),
         ("year", "Nov Dec Jan Feb", "", [11, 12], True),
@@ -123,7 +124,6 @@ def test_a_year_that_is_written_as_a_span_ends_with_its_last_column(tmp_path):
         (starting(11), "", "November to October.*::last_month=10.*::last_month=12"),
         (" ".join(starting(10).split()[::-1]), "", "September to October.*::last_month=9"),
         ("Oct Apr Jan Jun", "", "does not say which calendar year"),
-        (MONTHS, "::last_month=3", "can only say how its years end"),
     ],
 )
 def test_months_that_could_be_of_either_year_are_refused(tmp_path, order, settings, fault):
