@@ -43,7 +43,7 @@ from gpuens.data.units import DEPTH, UNKNOWN, known_unit
 from gpuens.errors import InputError, format_list, suggestion
 
 MIN_MONTH_COLUMNS = 3
-WHOLE_MONTH_OF_DATE = "Each value stands for the whole month of its date, whatever the day."
+MAX_DRIFT = 1.0  # inches below zero, of a snow pillow or a gauge whose reading looks like a code
 SNOTEL_IN_A_COMMENT = re.compile(r"(?m)^#.*?(?:SNOTEL (\d+):|\((\d+)\)\s*$)")
 
 # From a column's unit to the factor that converts it, and the minimum and maximum after that.
@@ -251,7 +251,8 @@ class StackedSeries:
                 ceiling = dated_ceilings(others, cells, self._max_rise(series))
                 if (is_negative := suspects.code < 0).any():
                     negatives = tuple(axis[is_negative] for axis in cells)
-                    ceiling[is_negative] = negative_dated_ceilings(others, negatives)
+                    limit = MAX_DRIFT if series.unit in DEPTH else np.inf
+                    ceiling[is_negative] = negative_dated_ceilings(others, negatives).clip(0, limit)
             values = screen.judge(suspects, ceiling, ids, cells[1])
             all_rows.append(rows[~np.isnan(values)])
             all_values.append(values[~np.isnan(values)])
@@ -444,7 +445,7 @@ def _times_from_dates(
         return Step.DAY, days
     if (years := years_of_dates(table, dates, season)) is not None:
         return Step.YEAR, years
-    table.time_axis = TimeAxis.of("month", months, meaning=WHOLE_MONTH_OF_DATE)
+    table.time_axis = TimeAxis.of("month", months)
     return Step.MONTH, calendar.months_from_dates(dates)
 
 

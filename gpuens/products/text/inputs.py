@@ -116,12 +116,12 @@ def _layout_lines(checked: xr.Dataset) -> list[str]:
     for file in json.loads(checked.attrs["read"]):
         dating = file["dating"] or {}
         key = file["layout"], *(dating.get(name, "") for name in ("step", "years", "meaning"))
-        groups.setdefault((*key, file["role"] if dating else ""), []).append(file)
+        role = file["role"].removeprefix("region.") if dating else ""
+        groups.setdefault((*key, role), []).append(file)
     lines = []
     for (layout, *_), files in groups.items():
-        line = (
-            f"{format_list(dict.fromkeys(Path(file['file']).name for file in files), 3)}: {layout}"
-        )
+        names = dict.fromkeys(Path(file["file"]).name for file in files)
+        line = f"{format_list(names, 3)}: {layout}"
         if datings := [file["dating"] for file in files if file["dating"]]:
             first, last = min(one["first"] for one in datings), max(one["last"] for one in datings)
             span = _span(datings[0] | {"first": first, "last": last})

@@ -12,6 +12,7 @@ from gpuens.data.job import load_job
 from gpuens.data.load import read_records
 from gpuens.data.observations import read_observations
 from gpuens.data.quality.screen import Screen
+from gpuens.simulation.reservoir_files import flow_record
 from tests.data.reading import table_of
 
 MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec"
@@ -191,3 +192,10 @@ def test_the_year_that_a_forecast_is_for(tmp_path, header, rows, years):
 def test_a_forecast_whose_year_is_in_doubt_is_refused(tmp_path, header, rows, fault):
     with pytest.raises(InputError, match=fault):
         forecast_years(tmp_path, header, *rows.split())
+
+
+def test_an_unregulated_inflow_may_have_a_column_for_each_month(tmp_path):
+    source = source_of(tmp_path, "wy,Oct (kaf),Nov (kaf),Jan (kaf)\n2001,1,2,4\n")
+    np.testing.assert_array_equal(
+        flow_record(source, np.array([2001]))[0][0, :4], [1, 2, np.nan, 4]
+    )
