@@ -126,7 +126,7 @@ CASES = [
         r"(::encoding=\w+)",
     ),
     observed("data/observations.py", months()),
-    Case("data/tables/read.py", f"{VERIFY} x.xlsx<>", {"x.xlsx": two_sheets}),
+    Case("data/tables/sheets.py", f"{VERIFY} x.xlsx<>", {"x.xlsx": two_sheets}),
     Case(
         "data/external_forecasts.py",
         "verify x.csv<> --observed volumes.csv",

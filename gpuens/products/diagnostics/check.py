@@ -218,6 +218,8 @@ def _describe_table(table: Table) -> xr.Dataset:
     try:
         date_rows(table)
     except InputError as fault:  # its columns are still worth showing
+        if "last_month" in table.settings:
+            raise
         table.time_axis = None
         log.warning(f"The rows cannot be dated as a record's. {fault}")
     warn_of_assumed_dates([table])
