@@ -95,6 +95,22 @@ def year_and_day(dates: Dates) -> tuple[Integers, Integers]:
     return years, (dates - first_of_month(years, 0)).astype(np.int64)
 
 
+def eves(dates: Dates) -> Dates:
+    """Date readings made at the start of some days by the days that have just ended.
+
+    One of 1 October stays in its water year, whose totals it starts.
+    """
+    return np.where(year_and_day(dates)[1] == 0, dates, dates - 1)
+
+
+def period_ends(dates: Dates) -> Dates:
+    """Return the last day of each date's month, or of its half if the dates are half months'."""
+    months = months_from_dates(dates)
+    in_first_half = dates < first_days(months) + 15
+    are_halves = np.intersect1d(months[in_first_half], months[~in_first_half]).size > 0
+    return np.where(in_first_half & are_halves, first_days(months) + 14, first_days(months + 1) - 1)
+
+
 def water_year(day: date) -> int:
     """Return the water year of one date."""
     return int(year_and_month(months_from_calendar(day.year, day.month))[0])

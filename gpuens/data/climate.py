@@ -7,9 +7,10 @@ import xarray as xr
 from gpuens.backends.base import Floats, Integers
 from gpuens.data import climate_fields
 from gpuens.data.calendar import first_days, months_from_calendar, months_since_1970
-from gpuens.data.climate_fields import field_by_month, file_digest, is_netcdf, stated_last_month
+from gpuens.data.climate_fields import field_by_month, stated_last_month
 from gpuens.data.files import how_to_set
 from gpuens.data.job import MAX_CLIMATE_MONTHS, Climate
+from gpuens.data.netcdf import file_digest, is_netcdf
 from gpuens.data.quality.dated import Naming, check_readings
 from gpuens.data.quality.dated_rules import SERIES
 from gpuens.data.quality.screen import Screen

@@ -3,59 +3,26 @@
 A box is (west, east, south, north) in degrees, and runs eastward.
 """
 
-import hashlib
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from datetime import timedelta
 from itertools import product
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
-from gpuens.backends.base import Booleans, Floats, Integers
+from gpuens.backends.base import Floats, Integers
 from gpuens.data.calendar import months_from_calendar
-from gpuens.data.files import TableSource, check_confined, how_to_set
+from gpuens.data.files import TableSource, how_to_set
+from gpuens.data.netcdf import AXES, MAX_VALUE, coordinate, is_stated_code, open_netcdf, time_bounds
 from gpuens.data.tables.cells import CellError, parse_month
-from gpuens.errors import InputError, describe_error, format_list, require_extra, suggestion
+from gpuens.errors import InputError, format_list, suggestion
 
-SIGNATURES = b"CDF", b"\x89HDF"
 MAX_VALUES = 500_000_000
-MAX_VALUE = 1e19  # beyond this it is a fill value that the file does not declare
-AXES = {
-    "latitude": ({"lat", "latitude"}, {"degrees_north", "degree_north", "degrees_n"}),
-    "longitude": ({"lon", "long", "longitude"}, {"degrees_east", "degree_east", "degrees_e"}),
-}
 MIN_SHARE_WITH_DATA = 0.5  # of a candidate's cells; the rest may be land
 MIN_SHARE_OF_MONTH = 0.79  # of the median number of maps in a month
 EDGE_TOLERANCE = 1e-4  # degrees: coordinates are often stored in single precision
 
 Box = tuple[float, float, float, float]
-
-
-def is_netcdf(source: TableSource) -> bool:
-    """Tell whether a file starts as NetCDF does. One that cannot be read does not."""
-    check_confined(source.path)
-    try:
-        with source.path.open("rb") as file:
-            return file.read(4).startswith(SIGNATURES)
-    except OSError:
-        return False
-
-
-def is_stated_code(values: NDArray[Any], source: TableSource) -> Booleans:
-    """Flag the values of a NetCDF file that its `missing` setting lists, to single precision."""
-    codes = pd.to_numeric(source.settings.get("missing", "").split("|"), errors="coerce")
-    return np.isin(values.astype(np.float32), np.asarray(codes, np.float32))
-
-
-def file_digest(source: TableSource) -> str:
-    """Return a file's SHA-256, without holding the file in memory."""
-    with source.path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def field_by_month(source: TableSource, months: range | None = None) -> xr.DataArray:
@@ -64,7 +31,7 @@ def field_by_month(source: TableSource, months: range | None = None) -> xr.DataA
     A map stands under the last month that it covers, in months since 1970, and only `months` are
     read if they are named. Longitudes run from 0 to 360.
     """
-    with _open_netcdf(source) as file:
+    with open_netcdf(source) as file:
         field = _chosen_variable(file, source)
         last, is_submonthly = _last_months(file, str(field.dims[0]), source)
         kept = np.flatnonzero(np.isin(last, months) if months else np.ones(len(last), bool))
@@ -85,26 +52,6 @@ def field_by_month(source: TableSource, months: range | None = None) -> xr.DataA
     elif result.indexes["month"].has_duplicates:
         raise InputError(f"{source}: two of its maps end in the same month.")
     return result.drop_duplicates("longitude").sortby(list(coords))
-
-
-@contextmanager
-def _open_netcdf(source: TableSource) -> Iterator[xr.Dataset]:
-    require_extra("netcdf", "Reading NetCDF", "netCDF4")
-    try:
-        with warnings.catch_warnings(action="ignore"):  # about old but clear date formats
-            times = xr.coders.CFDatetimeCoder(use_cftime=True)
-            with xr.open_dataset(source.path, engine="netcdf4", decode_times=False) as file:
-                for variable in file.variables.values():
-                    # Such months are calendar months, which only the 360-day calendar can count.
-                    if str(variable.attrs.get("units")).startswith("months since"):
-                        variable.attrs["calendar"] = "360_day"
-                yield xr.decode_cf(file, decode_times=times, decode_timedelta=False)
-    except InputError:
-        raise
-    except (OSError, ValueError, RuntimeError, OverflowError) as error:
-        raise InputError(
-            f"{source}: not NetCDF that can be read ({describe_error(error)})."
-        ) from None
 
 
 def _chosen_variable(file: xr.Dataset, source: TableSource) -> xr.DataArray:
@@ -135,12 +82,12 @@ def _chosen_variable(file: xr.Dataset, source: TableSource) -> xr.DataArray:
 
 
 def _space_axis(file: xr.Dataset, axis: str, source: TableSource) -> str:
-    names, units = AXES[axis]
-    for name in map(str, file.indexes):
-        attributes = file[name].attrs
-        if name.lower() in names or str(attributes.get("units")).lower() in units:
-            return name
-    raise InputError(f"{source}: it has no axis of {axis}. A curved grid must be regridded first.")
+    if name := coordinate(file, axis, file.indexes):
+        return name
+    raise InputError(
+        f"{source}: it has no axis of {axis}. A curved grid must be regridded first, and stations "
+        "by time are read as a table, such as a [series]."
+    )
 
 
 def _time_axis(file: xr.Dataset, source: TableSource) -> str:
@@ -162,9 +109,8 @@ def _last_months(file: xr.Dataset, axis: str, source: TableSource) -> tuple[Inte
 
     stamped = months(file[axis].to_numpy())
     spacing = np.median(np.diff(np.sort(stamped))) if len(stamped) > 1 else 12
-    bounds = file[axis].attrs.get("bounds") or file[axis].encoding.get("bounds")
     if "last_month" not in source.settings:
-        if bounds in file.variables and hasattr(file[bounds].to_numpy().flat[0], "year"):
+        if bounds := time_bounds(file, axis):
             starts, ends = np.sort(file[bounds].transpose(axis, ...).to_numpy(), axis=1).T
             last = np.maximum(months(ends - timedelta(seconds=1)), months(starts))
             return last, bool(spacing < 1)

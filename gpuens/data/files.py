@@ -22,7 +22,11 @@ from typing import Self
 from gpuens.errors import InputError, RunError, suggestion, warn_unused
 
 SETTING_MARK = "::"
-SETTING_CHOICES = {"dates": ("mdy", "dmy", "ymd"), "decimal": (".", ",")}
+SETTING_CHOICES = {
+    "dates": ("mdy", "dmy", "ymd"),
+    "decimal": (".", ","),
+    "readings": ("start", "end"),
+}
 # Each setting with its purpose, for the warning that it had no effect.
 SETTINGS = {
     "dates": "gives the order of dates that are written as text",
@@ -35,6 +39,7 @@ SETTINGS = {
     "id": "names the one site or station of a record or of forecasts that have no IDs",
     "level": "chooses the level of a gridded field that has an axis of levels",
     "last_month": "dates a yearly field, index or series, or ends the years of a table of months",
+    "readings": "dates the values of 'station_daily' that are not daily, where no header does",
     "season": "gives the season of a table of sites, of forecasts or of the volumes to forecast",
 }
 MAX_FILES = 10_000

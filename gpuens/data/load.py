@@ -43,7 +43,7 @@ KEY_COLUMNS = {
     "stations": column_names.ANY_STATION,
     "site_stations": column_names.ANY_SITE,
     "daily_flow": (*column_names.DATE, *column_names.ANY_LABEL),
-    "station_daily": (*column_names.DATE, *column_names.ANY_LABEL),
+    "station_daily": (*column_names.DATE, *column_names.ANY_LABEL, *column_names.MONTH),
     "series": (*column_names.ANY_LABEL, *column_names.MONTH, KNOWN_ON),
 }
 DAILY_ROLES = ("daily_flow", "station_daily")

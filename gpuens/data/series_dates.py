@@ -54,9 +54,14 @@ class RowDater:
         """
         table, lag = series.table, self.settings.lag_days
         column = known_on_column(table, self.settings)
-        if (key := (table, series.across)) not in self._periods:  # a wide table's columns share it
-            self._periods[key] = _stated_periods(series, column)
-        period = self._periods[key]
+        period: tuple[Integers, Integers] | Integers
+        if series.column in table.reading_days and not self.settings.dated_by:
+            days = table.reading_days[series.column].astype(np.int64)
+            period = days, days
+        else:
+            if (key := (table, series.across)) not in self._periods:  # shared in a wide table
+                self._periods[key] = _stated_periods(series, column)
+            period = self._periods[key]
         if not isinstance(period, tuple):
             is_month = np.zeros(len(table), dtype=bool)
             if has_value.any():

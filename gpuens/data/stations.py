@@ -1,8 +1,9 @@
-"""Snow stations' daily snow and precipitation."""
+"""Snow stations' snow and precipitation, whether they are read daily or surveyed."""
 
+import logging
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import reduce
@@ -10,34 +11,49 @@ from functools import reduce
 import numpy as np
 import xarray as xr
 
-from gpuens.backends.base import Floats, Integers
+from gpuens.backends.base import Booleans, Floats, Integers
+from gpuens.data import calendar, surveys
+from gpuens.data.files import how_to_set
 from gpuens.data.job import JobSpec, Units
+from gpuens.data.precipitation import AMOUNTS, totals_since_october
 from gpuens.data.quality.screen import MAX_NUMBER, Screen
 from gpuens.data.quality.station_days import Fault, StationDays
 from gpuens.data.quality.stations import flag_of, reject, screen_stations, with_their_neighbours
 from gpuens.data.station_links import StationChooser
-from gpuens.data.tables.column_names import ANY_STATION
+from gpuens.data.tables.cells import names_no_day
+from gpuens.data.tables.column_names import ANY_STATION, DATE, DAY, MONTH, YEAR, meaning_of
 from gpuens.data.tables.grid import Grid
 from gpuens.data.tables.series import (
     Quantity,
     Series,
     StackedSeries,
+    Step,
     find_series,
     places_of,
     require_unit,
     stack_series,
 )
 from gpuens.data.tables.table import Table
+from gpuens.data.tables.time_axis import TimeAxis
 from gpuens.data.units import DEPTH
-from gpuens.errors import InputError, format_list
+from gpuens.errors import InputError, format_count, format_list
 
 STEMS = {
     "revised_swe": ("revised_swe",),  # CDEC's, which stands in for its raw value where it has one
     "swe": ("swe", "wteq", "snow_water_equivalent"),
     "precip": ("precip_accum", "prec", "precipitation_accumulation", "accumulated_precipitation"),
 }
-NAME_PATTERNS = {"swe": "swe|wteq|snow.?water", "precip": "prec"}  # of a file or a sheet
+# Looked for only in a table that has none of those.
+VAGUER_STEMS = {"swe": ("snw",), "precip": ("precip", "precipitation", "prcp")}
+SNOW_DEPTH = re.compile(r"(?i)(^|[\W_])(snow.?depths?|snwd|snd)($|[\W_])|^depth$")
+NAME_PATTERNS = {"swe": "swe|wteq|snow.?water|^snw ", "precip": "prec|prcp"}  # of a file or a sheet
+MAX_LABEL_DAYS = 6  # of the month, among dates that are labels of months or their halves
 FIRST_SENSOR_YEAR = 1950  # a date before this is no part of a station's history
+# Snow settles between storms, so in midwinter its depth falls on many days, and its water on few.
+MIDWINTER_DAYS, MIN_DAYS_JUDGED, MIN_JUDGED_IN = slice(100, 116), 30, 10.0
+MIN_SETTLING_IN, MAX_SHARE_SETTLING = 0.5, 0.3
+
+log = logging.getLogger(__name__)
 
 
 def station_series(tables: Sequence[Table], units: Units) -> dict[str, list[Series]]:
@@ -55,11 +71,16 @@ def station_series(tables: Sequence[Table], units: Units) -> dict[str, list[Seri
         if "column" not in table.settings:
             for element, quantity in quantities.items():
                 in_table[element] = find_series(table, quantity, may_be_wide=False)
+            for element, stems in VAGUER_STEMS.items() if not any(in_table.values()) else ():
+                quantity = replace(quantities[element], stems=stems)
+                in_table[element] = find_series(table, quantity, may_be_wide=False)
         if not any(in_table.values()):
             element = _element_from_name(table)
             in_table[element] = find_series(table, quantities[element])
         for element, all_series in in_table.items():
-            by_element[element] += [replace(series, is_daily=True) for series in all_series]
+            if element != "precip":
+                _check_not_snow_depth(all_series)
+            by_element[element] += [_dated(series) for series in all_series]
     return {element: all_series for element, all_series in by_element.items() if all_series}
 
 
@@ -76,6 +97,9 @@ def station_records(
     `records` gains `swe` and `precip` (day, station, year) in inches. It and `region` each gain
     `site_station` (site, slot), which holds indices of stations padded with -1, and the stations'
     weights `station_prior`. The readings of a station while it is faulty are `REJECTED`.
+
+    If some stations are surveyed, `held swe` flags the days that are filled from a survey, and
+    `off season swe` (day, station) those that usually have none. The same goes for `precip`.
     """
     reporting = places_of([series for all_series in by_element.values() for series in all_series])
     chooser = StationChooser(job, tables, reporting)
@@ -91,11 +115,121 @@ def station_records(
     years, neighbours = records["year"].to_numpy(), chooser.neighbours()
     daily = _checked_values(by_element, reporting, used, neighbours, years, screen)
     records.coords["station"] = [reporting[index] for index in used]
-    records.update({name: (("day", "station", "year"), values) for name, values in daily.items()})
+    axes = "day", "station", "year"
+    records.update({name: (axes[: values.ndim], values) for name, values in daily.items()})
+
+
+def _check_not_snow_depth(all_series: Sequence[Series]) -> None:
+    for series in all_series:
+        if SNOW_DEPTH.search(meaning_of(series.table, series.column).stem):
+            raise InputError(
+                f"{series.table}: column '{series.column}' is the depth of snow, and not its water "
+                "equivalent. To forecast from it, make it a [series]."
+            )
+
+
+def _months_only(series: Series) -> Integers | None:
+    """Return each row's month since 1970, if the table gives no day."""
+    table = series.table
+    if series.across or not (date := table.find(*DATE)):
+        if (series.across or table.find(*MONTH)) and not table.find(*DAY):
+            if not (series.across or table.find(*YEAR)):  # the months are such as 2005-04
+                return calendar.months_from_dates(table.dates(table.require(*MONTH)))
+            step, months = replace(series, is_daily=False, days=None).times
+            return months if step is Step.MONTH else None
+    elif table.separator and table.all_cells(date, names_no_day):
+        return calendar.months_from_dates(table.dates(date))
+    return None
+
+
+def _dated(series: Series) -> Series:
+    """Date each reading by the day at whose end it stands, as its layout or `::readings` says.
+
+    A bare month is dated by its first day for now, and `_check_timing` has the last word.
+    """
+    table, series = series.table, replace(series, is_daily=True)
+    if (days := table.reading_days.get(series.column)) is not None:
+        meaning = table.dating
+    elif (months := _months_only(series)) is None and "readings" not in table.settings:
+        return series
+    else:
+        days = series.times[1].view("M8[D]") if months is None else calendar.first_days(months)
+        if len(np.unique(days - days.astype("datetime64[M]"))) > MAX_LABEL_DAYS:
+            return series  # they are the readings' own days, and the setting is left unused
+        edge = table.settings.get("readings")
+        meaning = f"Each value stands for the {edge or 'whole'} of its month, or half month."
+        if edge:
+            days = calendar.eves(days) if edge == "start" else calendar.period_ends(days)
+    axis = TimeAxis.of("day", days.view(np.int64), meaning=meaning)
+    table.time_axis = axis.widened(table.time_axis)
+    return replace(series, days=days)
+
+
+def _check_timing(all_series: Sequence[Series], in_doubt: set[str]) -> None:
+    """Refuse readings that have only a month, at any of some stations."""
+    for series in all_series:
+        table = series.table
+        is_stated = "readings" in table.settings or series.column in table.reading_days
+        if series.days is not None and not is_stated and in_doubt.intersection(series.places):
+            raise InputError(
+                f"{table}: nothing says whether each month's value was read at its start, as a "
+                f"snow course's is, or at its end. {how_to_set('readings', 'start', 'end')}."
+            )
+
+
+def _as_kept_daily(
+    element: str, depths: Floats, years: Integers, all_series: Sequence[Series], ids: list[str]
+) -> Booleans:
+    """Put readings (day, station, year) as a daily SNOTEL's are, and say what that assumes.
+
+    Returns the flags of the years (station, year) in which a station is surveyed.
+    """
+
+    def warn(stations: Iterable[int], text: str) -> None:
+        if names := dict.fromkeys(ids[station] for station in stations):
+            files = (
+                str(one.table) for one in all_series if not names.keys().isdisjoint(one.places)
+            )
+            log.warning(
+                f"{format_list(dict.fromkeys(files), 3)}: the values of {element} at "
+                f"{format_count(len(names), 'station')} ({format_list(names, 3)}) {text}."
+            )
+
+    is_survey = surveys.survey_years(depths)
+    kinds = totals_since_october(depths, is_survey, years) if element == "precip" else {}
+    _check_timing(all_series, set(ids) - {ids[station] for station in kinds.get(AMOUNTS, ())})
+    for kind, stations in kinds.items():
+        warn(stations, f"{kind}. They are turned into totals accumulated since 1 October")
+    warn(
+        surveys.move_firsts_to_eves(depths, is_survey, years),
+        "include monthly readings dated the 1st. Each is taken as that morning's, and is used on "
+        f"that date. {how_to_set('readings', 'start')} to confirm that, or ::readings=end if each "
+        "is of its month's end",
+    )
+    if element == "swe":
+        warn(
+            np.flatnonzero(_settles(depths)),
+            "fall on many midwinter days, as the depth of snow does. Check that they are its water "
+            "equivalent",
+        )
+    return is_survey
+
+
+def _settles(depths: Floats) -> Booleans:
+    """Flag the stations whose deep snow falls on many midwinter days."""
+    before, after = depths[MIDWINTER_DAYS][:-1], depths[MIDWINTER_DAYS][1:]
+    is_deep = after >= MIN_JUDGED_IN
+    days = is_deep.sum(axis=(0, 2))
+    falls = (is_deep & (after <= before - MIN_SETTLING_IN)).sum(axis=(0, 2))
+    return np.asarray((days >= MIN_DAYS_JUDGED) & (falls > MAX_SHARE_SETTLING * days))
 
 
 def _element_from_name(table: Table) -> str:
-    name = f"{table.settings.get('column', table.path.stem)} {table.sheet or ''}".lower()
+    name = table.path.stem
+    if "column" in table.settings:
+        column = table.require(table.settings["column"])
+        name = f"{column} {meaning_of(table, column).stem}"
+    name = f"{name} {table.sheet or ''}".lower()
     named = [element for element, pattern in NAME_PATTERNS.items() if re.search(pattern, name)]
     if len(named) != 1:
         raise InputError(
@@ -113,7 +247,7 @@ def _checked_values(
     neighbours: Integers,
     years: Integers,
     screen: Screen,
-) -> dict[str, Floats]:
+) -> dict[str, Floats | Booleans]:
     """Read `swe` and `precip` at the `used` stations, less their faults, as (day, station, year).
 
     The checks also read those stations' neighbours and earlier years. So they do not depend on
@@ -124,13 +258,20 @@ def _checked_values(
     position[read] = np.arange(len(read))
     stacks = _stacks(by_element, reporting, read, years)
 
-    def checked(element: str, own_screen: Screen) -> tuple[Floats, list[Fault]]:
+    ids, of_surveys = [reporting[station] for station in read], dict[str, Booleans]()
+
+    def checked(element: str, own_screen: Screen) -> tuple[Floats, list[Fault], Booleans]:
         sources = [stacks[name] for name in (element, f"revised_{element}") if name in stacks]
         depths = reduce(
             _revised, [stack.filled(grid, own_screen, _in_inches) for stack, grid in sources]
         )
         earlier = depths.shape[2] - len(years)
         all_years = np.arange(years[0] - earlier, years[-1] + 1)
+        all_series = [series for stack, _ in sources for series in stack.series]
+        is_survey = _as_kept_daily(element, depths, all_years, all_series, ids)
+        if is_survey[position[used]].any():
+            is_off_season = surveys.off_season(depths, is_survey, all_years)
+            of_surveys[f"off season {element}"] = is_off_season[:, position[used]]
         record = StationDays(element, depths, all_years, position[neighbours[read]])
         is_used = np.isin(read, used)[:, None] & (all_years >= years[0])
         first = sources[0][0].series[0]
@@ -141,19 +282,23 @@ def _checked_values(
             )
             for fault in (screen_stations(record, column, is_used, own_screen) if used.size else ())
         ]
-        return _narrowed(depths, position[used], len(years)), faults
+        narrowed = _narrowed(depths, position[used], len(years))
+        return narrowed, faults, is_survey[position[used], earlier:]
 
     screens = {name.removeprefix("revised_"): Screen(screen.skipped) for name in stacks}
     with ThreadPoolExecutor() as threads:  # Arrow and NumPy release the GIL
         results = dict(zip(screens, threads.map(checked, screens, screens.values()), strict=True))
-    daily = {element: depths for element, (depths, _) in results.items()}
-    for element, (_, faults) in results.items():
+    daily = {element: depths for element, (depths, *_) in results.items()}
+    for element, (_, faults, _) in results.items():
         screen.add(screens[element])
         for fault in faults:
             reject(daily, element, fault)
             station, year = reporting[used[fault.station]], int(years[fault.year])
             screen.flags.append(flag_of(fault, element, station, year))
-    return daily
+    for element, (depths, _, is_survey) in results.items():
+        if is_survey.any():
+            of_surveys[f"held {element}"] = surveys.hold(depths, is_survey, years)
+    return {**daily, **dict(sorted(of_surveys.items()))}
 
 
 def _stacks(
@@ -165,11 +310,13 @@ def _stacks(
     for element, all_series in by_element.items():
         # The elements of a long table share their rows, and so their grid, which is slow to make.
         rows = [(series.table, series.place) for series in all_series]
-        if rows != grid_rows:
+        if rows != grid_rows or any(series.days is not None for series in all_series):
             (group,) = stack_series(all_series, reporting)
             index = {name: renumbered.get(n, -1) for name, n in group.place_index.items()}
             group = replace(group, place_index=index)
             grid, grid_rows = group.grid(len(read), years, since=FIRST_SENSOR_YEAR), rows
+            if any(series.days is not None for series in all_series):
+                grid_rows = None
         for series in all_series:
             require_unit(series)
         stacks[element] = replace(group, series=all_series), grid

@@ -278,6 +278,10 @@ class _FeedReader:
             states["gap"] = reported < (MIN_SHARE_OF_DAYS if is_daily else 1) * window
         is_usual, faults = self._faults(states)
 
+        if (is_held := self.records.get(f"held {variable}")) is not None:
+            present[1:] &= ~is_held.to_numpy()  # so that the last date is the survey's own
+            latest = _last_flagged(present)
+            step = at(latest, over)
         step = step[..., -1]
         if prior is None:
             in_gap = _last_flagged(~present[..., -1])
@@ -293,7 +297,12 @@ class _FeedReader:
         """
         first = calendar.first_of_month(self.years[-1], 0).astype(np.int64)
         over = np.minimum(self.issue_days[:, -1] - first, calendar.DAYS)  # (issue,)
-        now = [self.records[name].to_numpy()[..., -1] for name in ELEMENTS if name in self.records]
+        year = self.records.isel(year=-1)
+        now = [
+            np.where(year.get(f"held {name}", False), np.nan, year[name])
+            for name in ELEMENTS
+            if name in year
+        ]
         # As (element, day, station), with a blank day before the first, and a blank station -1.
         depths = np.pad(
             np.stack(now)[:, : over.max()], ((0, 0), (1, 0), (0, 1)), constant_values=np.nan

@@ -10,6 +10,7 @@ from gpuens.data.calendar import days_before, month_position, months_and_days
 from gpuens.data.job import JobSpec
 from gpuens.data.quality.outcomes import OutcomeCheck, as_read
 from gpuens.data.region import region_of
+from gpuens.data.surveys import as_daily_record
 from gpuens.errors import InputError
 from gpuens.predictors.climate import climate_is_known, climate_predictors
 from gpuens.predictors.flow import (
@@ -73,7 +74,7 @@ def inputs_as_of_issues(
     daily: dict[str, Floats] = {}
     if "site_station" in records and searches_days:
         elements = tuple(name for name in ELEMENTS if name in records)
-        daily = {name: records[name].to_numpy().swapaxes(0, 1) for name in elements}
+        daily = {name: _every_day(records, name).swapaxes(0, 1) for name in elements}
     elif "site_station" in records:
         takes_months_off = monthly.size or gauged
         elements, readings = station_readings(
@@ -131,6 +132,13 @@ def inputs_as_of_issues(
     )
 
 
+def _every_day(records: xr.Dataset, element: str) -> Floats:
+    depths = records[element].to_numpy()
+    if (is_off_season := records.get(f"off season {element}")) is None:
+        return depths
+    return as_daily_record(depths, is_off_season.to_numpy())
+
+
 def _direct_values(
     direct: dict[str, Floats], flow: DailyFlow | None, winter_flow: bool, shape: tuple[int, ...]
 ) -> IssueValues:
@@ -181,10 +189,21 @@ def issues_reached(records: xr.Dataset, job: JobSpec, year: int) -> tuple[str, .
 
 
 def _own_daily_records(now: xr.Dataset) -> list[xr.DataArray]:
-    """List a year's daily records (day, place), less the stations that only the region uses."""
-    daily = [now["daily_flow"]] if "daily_flow" in now else []
+    """List a year's daily records (day, place), less the stations that only the region uses.
+
+    A survey reaches through its month, unless some record that is read daily says how far it is.
+    """
+    daily, surveyed = [now["daily_flow"]] if "daily_flow" in now else [], []
     if (stations := np.setdiff1d(now.get("site_station", []), [-1])).size:
-        daily += [now[name].isel(station=stations) for name in ELEMENTS if name in now]
+        for name in (name for name in ELEMENTS if name in now):
+            depths = now[name].isel(station=stations)
+            if f"held {name}" in now:
+                is_held = now[f"held {name}"].isel(station=stations)
+                surveyed.append(depths.where(~is_held | np.isfinite(depths)))
+                depths = depths.where(~is_held.any("day"))
+            daily.append(depths)
+    if not any(map(_length_reported, daily)):
+        return daily + surveyed
     return daily
 
 

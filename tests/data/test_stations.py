@@ -54,3 +54,17 @@ def test_a_column_for_each_station(basin, read):
     xr.testing.assert_equal(read({"swe": "in"}, station_daily="swe.csv").swe, read().swe)
     with pytest.raises(InputError, match="put swe or precip in the file's name"):
         read({"swe": "in"}, station_daily="snow.csv")
+
+
+def test_snow_depth_is_not_taken_for_its_water(basin, read, caplog):
+    snow = basin.tables["station_daily"]
+    one = snow[snow.station_id == "S0"].set_index("date").swe_in
+    one.rename("Snow Depth (in)").to_csv(basin.folder / "swe.csv")
+    with pytest.raises(InputError, match="is the depth of snow"):
+        read(station_daily="swe.csv")
+    settling = snow.assign(swe_in=snow.swe_in + 20 - snow.date.dt.day % 5 * 0.9)
+    settling.to_csv(basin.folder / "swe.csv", index=False)
+    read()
+    assert "as the depth of snow does" not in caplog.text
+    read(station_daily="swe.csv")
+    assert "as the depth of snow does" in caplog.text

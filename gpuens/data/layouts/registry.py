@@ -1,7 +1,7 @@
 """The list of layouts, and the recognition of a file among them."""
 
 from gpuens.data.files import TableSource
-from gpuens.data.layouts import camels, canada, cdec, noaa, reclamation, usgs
+from gpuens.data.layouts import camels, canada, cdec, noaa, nrcs, reclamation, usgs
 from gpuens.data.layouts.layout import Layout
 from gpuens.data.tables.delimited import delimited_table
 from gpuens.data.tables.table import Table
@@ -20,7 +20,12 @@ LAYOUTS: tuple[Layout, ...] = (
     noaa.SEASONAL_INDEX,
     canada.BY_PARAMETER,
     canada.BY_COLUMN,
-    # NRCS
+    nrcs.REPORT_BY_MONTH,
+    nrcs.REPORT_WITH_ODD_DATES,
+    nrcs.CHART,
+    nrcs.SITE,
+    nrcs.DAILY_ELEMENTS,
+    nrcs.REPORT,
     usgs.RDB,
     usgs.PEAKS,
     usgs.STATISTICS,

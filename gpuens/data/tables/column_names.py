@@ -1,7 +1,5 @@
 """What a column holds, from the name that a person or an agency gave it."""
 
-import re
-
 from gpuens.data.tables.cells import compact_name
 from gpuens.data.tables.table import Meaning, Table
 from gpuens.data.units import UNKNOWN, known_unit, split_unit
@@ -26,15 +24,6 @@ ANY_LABEL = (*TIME, *ANY_SITE)
 VARIABLE = ("parameter_code", "element_code", "element", "variable", "parameter", "param")
 UNIT = ("units", "unit", "unit_of_measure", "unit_code")
 
-NRCS_ELEMENT = re.compile(r"(?i)(wteq|prec)_daily")  # as stored, which is in inches
-NRCS_REPORT = re.compile(
-    r"(?i)(?:.*\((?P<id>[\w:]+)\) )?"
-    r"(?P<element>snow water equivalent|precipitation accumulation|stream volume,? adjusted) "
-    r"\((?P<unit>[^)]+)\)(?: (?:start|end) of (?:day|month) values)?"
-)
-NRCS_DERIVED = re.compile(r"(?i)median|normal|change")
-NRCS_STEMS = {"sn": "swe", "pr": "precip_accum", "st": "volume"}  # by the element's first letters
-
 
 def is_among(header: str, names: tuple[str, ...]) -> bool:
     """Tell whether a header spells one of the names, whatever its case and punctuation."""
@@ -42,12 +31,7 @@ def is_among(header: str, names: tuple[str, ...]) -> bool:
 
 
 def column_meaning(header: str) -> Meaning:
-    """Interpret a header, by the USGS's and the NRCS's conventions or else as name and unit."""
-    if match := NRCS_ELEMENT.fullmatch(header):
-        return Meaning(match[1].lower(), None, default_unit="in")
-    if (match := NRCS_REPORT.fullmatch(header)) and not NRCS_DERIVED.search(header):
-        stem = NRCS_STEMS[match["element"][:2].lower()]
-        return Meaning(stem, known_unit(match["unit"]), match["id"])
+    """Interpret a header, as a name and a unit."""
     return Meaning(*split_unit(header))
 
 

@@ -9,7 +9,9 @@ import pandas as pd
 import pyarrow as pa
 
 from gpuens.data.files import TableSource, decode, read_bytes, unzipped
+from gpuens.data.layouts.netcdf_stations import station_table
 from gpuens.data.layouts.registry import converted, table_from_text
+from gpuens.data.netcdf import is_netcdf
 from gpuens.data.tables import column_names, parquet
 from gpuens.data.tables.headers import years_across
 from gpuens.data.tables.sheets import table_among_sheets
@@ -30,6 +32,8 @@ def read_table(source: TableSource, key: tuple[str, ...], *, is_long: bool = Fal
     `is_long` and has few columns, they are decoded as they are used; call `Table.check_unread`
     after that.
     """
+    if is_netcdf(source):
+        return station_table(source, key)
     path = source.path
     content = unzipped(read_bytes(path, MAX_FILE_BYTES), path)
     digest = hashlib.sha256(content).hexdigest()

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
 from typing import Any
@@ -44,7 +44,6 @@ from gpuens.errors import InputError, format_list, suggestion
 
 MIN_MONTH_COLUMNS = 3
 MAX_DRIFT = 1.0  # inches below zero, of a snow pillow or a gauge whose reading looks like a code
-SNOTEL_IN_A_COMMENT = re.compile(r"(?m)^#.*?(?:SNOTEL (\d+):|\((\d+)\)\s*$)")
 
 # From a column's unit to the factor that converts it, and the minimum and maximum after that.
 Limits = Callable[[str], tuple[float, float, float]]
@@ -87,6 +86,7 @@ class Series:
     is_daily: bool = False  # whether a date is that one day, however far apart the dates are
     needs: Quantity | None = None  # whose units it must have, if the job has its place
     season: tuple[int, int] | None = None  # of yearly values, where an autumn date could lie in it
+    days: calendar.Dates | None = field(default=None, compare=False)  # in place of the dates
 
     @property
     def places(self) -> list[str]:
@@ -105,7 +105,7 @@ class Series:
         """The column of dates, if the series is known to be daily without a look at them."""
         parts = column_names.YEAR, column_names.MONTH, column_names.DAY
         has_date_in_parts = all(self.table.find(*part) for part in parts)
-        if self.is_daily and not has_date_in_parts:
+        if self.is_daily and self.days is None and not has_date_in_parts:
             return self.table.require(*column_names.DATE)
         return None
 
@@ -119,6 +119,8 @@ class Series:
     def times(self) -> tuple[Step, Integers]:
         """The series' time step, and each row's time in that step."""
         table = self.table
+        if self.days is not None:
+            return Step.DAY, self.days.view(np.int64)
         if column := self.day_column:
             return Step.DAY, table.dates(column).view(np.int64)
         if self.across and self.across[0] is Step.YEAR:
@@ -322,7 +324,7 @@ def find_series(
     `may_be_wide`, a column for each month or year, or else a column for each place.
     """
     id_column = table.find(*quantity.ids)
-    stated_id = table.settings.given.get("id") or _id_in_preamble(table)
+    stated_id = table.settings.given.get("id") or table.place
     place = stated_id or table.path.name.partition(".")[0]
     template = Series(table, "", UNKNOWN, id_column, place=place, is_named=bool(stated_id))
 
@@ -484,12 +486,6 @@ def _id_in_header(header: str) -> str:
         if cut.start() and known_unit(header[cut.end() :]):
             return unescape_formula(header[: cut.start()])
     return unescape_formula(header)
-
-
-def _id_in_preamble(table: Table) -> str | None:
-    """Find the ID of a lone station, which the NRCS's report generator puts only in comments."""
-    ids = {first or second for first, second in SNOTEL_IN_A_COMMENT.findall(table.preamble)}
-    return ids.pop() if len(ids) == 1 and "SNOTEL" in table.preamble else None
 
 
 def _joined(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:

@@ -65,6 +65,9 @@ class Table:
     layout: str = ""  # the name of the agency's layout, if one was recognized
     dating: str = ""  # a sentence on what the dates mean, which a layout may set
     meanings: Mapping[str, Meaning] = field(default_factory=dict)  # of an agency's headers
+    place: str | None = None  # the ID of a lone site or station, where only a comment gives it
+    # For a column whose readings do not stand at the end of the table's dates, the days that do.
+    reading_days: Mapping[str, NDArray[np.datetime64]] = field(default_factory=dict)
     time_axis: TimeAxis | None = None  # how the rows were dated, once a reader has done so
     columns_read: set[str] = field(default_factory=set)  # so that the others can be reported
     _distinct_texts: dict[str, tuple[list[str], NDArray[Any]]] = field(

@@ -11,11 +11,12 @@ import pandas as pd
 import xarray as xr
 
 from gpuens.data.calendar import current_water_year
-from gpuens.data.climate_fields import field_by_month, field_extent, is_netcdf
+from gpuens.data.climate_fields import field_by_month, field_extent
 from gpuens.data.descriptions import date_rows, describe_field_layout, describe_layout
 from gpuens.data.files import TableSource, warn_of_unused_settings
 from gpuens.data.job import EVERY_DAY, JobSource, JobSpec, is_job
 from gpuens.data.load import describe_tables, read_records
+from gpuens.data.netcdf import is_field
 from gpuens.data.quality.flags import flags_as_json
 from gpuens.data.quality.outages import Outage, outages_as_json
 from gpuens.data.quality.screen import Screen
@@ -203,7 +204,7 @@ def _describe_region(records: xr.Dataset) -> dict[str, int]:
 
 
 def _describe_file(source: TableSource) -> xr.Dataset:
-    if is_netcdf(source):
+    if is_field(source):
         return _describe_field(source)
     return _describe_table(read_table(source, column_names.ANY_LABEL))
 

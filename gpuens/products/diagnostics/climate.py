@@ -11,9 +11,10 @@ from scipy import stats
 from gpuens.backends.base import Floats
 from gpuens.data import climate_fields
 from gpuens.data.climate import index_by_month, months_needed, searched_boxes
-from gpuens.data.climate_fields import field_by_month, is_netcdf
+from gpuens.data.climate_fields import field_by_month
 from gpuens.data.files import warn_of_unused_settings
 from gpuens.data.job import Climate, load_job
+from gpuens.data.netcdf import is_netcdf
 from gpuens.data.quality.screen import Screen
 from gpuens.data.tables import column_names
 from gpuens.data.tables.read import read_table
