@@ -12,12 +12,14 @@ from gpuens.data.quality.station_days import MAX_READING_AGE_DAYS, REJECTED
 
 FIRST_DAY_FOR_NEXT_MONTH = 21  # surveyors go out in the last days of the month before
 MAX_SURVEYS_IN_YEAR = 36
+MIN_SURVEY_YEARS = 10  # at a station that was later read daily
 
 
 def survey_years(depths: Floats) -> Booleans:
     """Flag the years (station, year) whose readings are mostly over a week apart.
 
-    Most of the station's years so far must be such. Otherwise it is a daily station that has gaps.
+    Most of the station's years so far must be such, and more than the first few of a long record.
+    Otherwise it is a daily station that has gaps.
     """
     count = np.zeros(depths.shape[1:], np.int16)
     for today in depths:
@@ -27,7 +29,9 @@ def survey_years(depths: Floats) -> Booleans:
     is_close = (np.diff(year) == 0) & (np.diff(day) < MAX_READING_AGE_DAYS)
     close = np.bincount(year[1:][is_close], minlength=np.count_nonzero(is_sparse))
     is_sparse[is_sparse] = 2 * close < count[is_sparse]
-    return np.asarray(is_sparse & (2 * is_sparse.cumsum(axis=1) > (count > 0).cumsum(axis=1)))
+    is_survey = is_sparse & (2 * is_sparse.cumsum(axis=1) > (count > 0).cumsum(axis=1))
+    enough = np.minimum(MIN_SURVEY_YEARS, (count > 0).sum(axis=1) / 2)
+    return np.asarray(is_survey & (is_survey.sum(axis=1) >= enough)[:, None])
 
 
 def move_firsts_to_eves(depths: Floats, is_survey: Booleans, years: Integers) -> Integers:
