@@ -26,7 +26,7 @@ def totals_since_october(
     depths: Floats, is_survey: Booleans, years: Integers
 ) -> dict[str, list[int]]:
     """Mend `depths` (day, station, year) in place. List the stations by how they were kept."""
-    sample = depths[::SAMPLE_DAYS]
+    sample = depths[SAMPLE_DAYS::SAMPLE_DAYS]  # after any late reset in October
     falls, rises = (
         flags.sum(axis=(0, 2))
         for flags in (sample[1:] < FALL_SHARE * sample[:-1], sample[1:] > sample[:-1])
@@ -36,6 +36,8 @@ def totals_since_october(
     for station in np.flatnonzero(~is_ordinary).tolist():
         record = depths[:, station]
         year, day = np.nonzero(~np.isnan(record.T))
+        if len(day) < MIN_FALLS:
+            continue
         values, dates = record[day, year], october[year] + day
         before = np.where(np.diff(year, prepend=-1) == 0, np.roll(values, 1), np.nan)
         is_fall = (values < FALL_SHARE * before) & (before > 0)
