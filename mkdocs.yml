@@ -89,6 +89,7 @@ nav:
           - jobs.md
           - files.md
           - agency-files.md
+          - snow.md
           - quality.md
           - archive.md
       - Scores and limits:

@@ -28,16 +28,15 @@ def totals_since_october(
     """Mend `depths` (day, station, year) in place. List the stations by how they were kept."""
     sample = depths[SAMPLE_DAYS::SAMPLE_DAYS]  # after any late reset in October
     falls, rises = (
-        flags.sum(axis=(0, 2))
+        flags.sum(axis=0, dtype=np.int16).sum(axis=1)
         for flags in (sample[1:] < FALL_SHARE * sample[:-1], sample[1:] > sample[:-1])
     )
     is_ordinary = (rises >= MIN_SAMPLED_RISES) & (falls <= MAX_SAMPLED_FALLS_PER_RISE * rises)
+    has_readings = is_survey.any(axis=1) | ~np.isnan(sample).all(axis=0).all(axis=1)
     october, kinds = calendar.first_of_month(years, 0), dict[str, list[int]]()
-    for station in np.flatnonzero(~is_ordinary).tolist():
+    for station in np.flatnonzero(has_readings & ~is_ordinary).tolist():
         record = depths[:, station]
         year, day = np.nonzero(~np.isnan(record.T))
-        if len(day) < MIN_FALLS:
-            continue
         values, dates = record[day, year], october[year] + day
         before = np.where(np.diff(year, prepend=-1) == 0, np.roll(values, 1), np.nan)
         is_fall = (values < FALL_SHARE * before) & (before > 0)

@@ -15,6 +15,14 @@ MAX_SURVEYS_IN_YEAR = 36
 MIN_SURVEY_YEARS = 10  # at a station that was later read daily
 
 
+def survey_days(nominal: calendar.Dates, collected: calendar.Dates) -> calendar.Dates:
+    """Date surveys by the days on which they were `collected`, which may be NaT.
+
+    One that was made on its `nominal` date, or has no other, is a reading at that day's start.
+    """
+    return np.where(np.isnat(collected) | (collected == nominal), calendar.eves(nominal), collected)
+
+
 def survey_years(depths: Floats) -> Booleans:
     """Flag the years (station, year) whose readings are mostly over a week apart.
 

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from gpuens.data.calendar import Dates
 from gpuens.data.layouts.hourly import by_day
 from gpuens.data.layouts.layout import Layout
-from gpuens.data.tables.cells import is_blank
+from gpuens.data.surveys import survey_days
 from gpuens.data.tables.column_names import ANY_STATION, DATE, UNIT, is_among
 from gpuens.data.tables.table import Meaning, Table
 from gpuens.data.tables.variables import spread, whole_codes, with_units
@@ -34,6 +35,7 @@ SENSORS = {
 }
 STEMS = {sensor: stem for stem, sensors in SENSORS.items() for sensor in sensors}
 FLOWS = (*SENSORS["flow"], *SENSORS["discharge"], *SENSORS["inflow"])
+SNOW = {*SENSORS["swe"], *SENSORS["revised_swe"], *SENSORS["snow_depth"]}
 NAMED = ("3", "82", "2", "8", "41")  # their columns are named for the stem, and not the number
 SENSOR, DURATION = ("sensor_number", "sensor_num"), ("duration", "dur_code")  # in CSV and JSON
 DESCRIBING = (*SENSOR, *DURATION, *UNIT, "sensor_type", "obs_date", "data_flag")
@@ -58,16 +60,18 @@ def _convert(table: Table) -> Table | None:
         dating = f"Each value is of the month in '{date}'."
         if "2" in stems:  # by the month, it does not run on from October
             stems["2"], names["2"] = "precipitation", "sensor 2"
-        if {"3", "82"} & set(stems) and not set(FLOWS) & set(stems):
-            table, dating = _dated_as_measured(table, date), "Snow is dated as it was measured."
+        if SNOW & set(stems):
+            dating += " Snow is dated as it was measured."
     headers = with_units(table, pd.Series(sensors).map(names).to_numpy(dtype=object))
     meanings = {
         header: Meaning("flow" if names[n] == "flow" else stems[n], split_unit(header)[1])
         for header, n in dict(zip(headers, sensors, strict=True)).items()
     }
+    snow = set(headers[np.isin(sensors, list(SNOW))]) if duration == "monthly" else set()
+    reading_days = dict.fromkeys(snow, _survey_days(table, date)) if snow else {}
     kept = [h for h in table.headers if h == date or not is_among(h, DESCRIBING)]
     table = spread(_without_bad_values(table, value), value, headers, kept)
-    table = replace(table, meanings=meanings, dating=dating)
+    table = replace(table, meanings=meanings, dating=dating, reading_days=reading_days)
     return by_day(table) if duration == "hourly" else table
 
 
@@ -100,13 +104,10 @@ def _column_names(
     return names
 
 
-def _dated_as_measured(table: Table, date: str) -> Table:
+def _survey_days(table: Table, date: str) -> Dates:
     """Date a snow course's reading by the day of the survey, and not the first of its month."""
-    if not (measured := table.find("obs_date")):
-        return table
-    pairs = zip(table.texts(date), table.texts(measured), strict=True)
-    dates = [nominal if is_blank(actual) else actual for nominal, actual in pairs]
-    return replace(table, cells=table.frame.assign(**{date: dates}))
+    nominal, measured = table.dates(date), table.find("obs_date")
+    return survey_days(nominal, table.dates(measured, may_be_blank=True) if measured else nominal)
 
 
 def _without_bad_values(table: Table, value: str) -> Table:

@@ -14,6 +14,7 @@ from gpuens.data import calendar
 from gpuens.data.calendar import Dates
 from gpuens.data.files import TableSource
 from gpuens.data.layouts.layout import Layout
+from gpuens.data.surveys import survey_days
 from gpuens.data.tables.cells import (
     MONTH_NAMES,
     is_blank,
@@ -110,14 +111,11 @@ def _station_in_comments(preamble: str) -> str | None:
 
 
 def _collection_days(table: Table, column: str, nominal: Dates) -> Dates:
-    """Date each survey by a cell such as 'Mar 28', in the year that puts it nearest its month.
-
-    One that was made on its `nominal` date, or has no other, is a reading at that day's start.
-    """
+    """Date each survey by a cell such as 'Mar 28', in the year that puts it nearest its month."""
     month, day = _months_and_days(table, column)
     months = calendar.months_from_dates(nominal)
     days = calendar.first_days(months + (month - 1 - months + 6) % 12 - 6) + (day - 1)
-    return np.where((month == 0) | (days == nominal), calendar.eves(nominal), days)
+    return survey_days(nominal, np.where(month == 0, nominal, days))
 
 
 def _months_and_days(table: Table, column: str) -> tuple[Integers, Integers]:

@@ -6,7 +6,7 @@ from gpuens.data.job import load_job
 from gpuens.data.load import read_records
 from gpuens.data.tables.column_names import ANY_LABEL
 from gpuens.errors import InputError
-from tests.data.reading import table_of, volumes_of
+from tests.data.reading import readings_of, table_of, volumes_of
 
 HEADER = "STATION_ID,DURATION,SENSOR_NUMBER,SENSOR_TYPE,DATE TIME,OBS DATE,VALUE,DATA_FLAG,UNITS\n"
 SEASON = pd.date_range("2001-04-01", "2001-07-31")
@@ -81,7 +81,11 @@ def test_a_month_is_not_taken_for_a_day(tmp_path, caplog):
 
 def test_a_snow_course_is_dated_by_its_survey(tmp_path):
     text = HEADER + "QZR,M,3,SNOW WC,20010401 0000,20010403 0000,20, ,INCHES\n"
-    assert str(table_of(tmp_path, text, key=ANY_LABEL).dates("DATE TIME")[0]) == "2001-04-03"
+    text += "QZR,M,3,SNOW WC,20020401 0000,20020401 0000,11, ,INCHES\n"
+    text += "QZR,M,65,FLOW,20020401 0000,20020401 0000,5000, ,AF\n"
+    (tmp_path / "t.csv").write_text(text)
+    found = readings_of(tmp_path, "t.csv", ["04-01", "04-04"])
+    np.testing.assert_equal(found[:, :2], [[np.nan, 11], [20, 11]])
 
 
 def test_a_job_takes_flow_snow_and_a_series_from_one_download(tmp_path):
