@@ -158,7 +158,7 @@ def _date_parts(text: str) -> list[str]:
 
 def names_no_day(text: str) -> bool:
     """Tell whether a date is only a year and a month, as 2005-04, 200504 and Apr 2005 are."""
-    return bool(re.fullmatch(r"\d{6}|\d{4}\W+\w+|\w+\W+\d{4}", text.strip()))
+    return bool(re.fullmatch(r"\d{6}|\d{4}\W+\w+|(\d\d?|[^\W\d]+)\W+\d{4}", text.strip()))
 
 
 def _date_in_order(parts: list[str], order: str) -> date | None:
