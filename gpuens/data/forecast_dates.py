@@ -7,16 +7,22 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gpuens.backends.base import Integers
-from gpuens.data.calendar import Dates, year_and_day
+from gpuens.data.calendar import Dates, months_from_dates, year_and_day
 from gpuens.data.job import TABLE_ISSUES
-from gpuens.data.tables.column_names import DATE, ISSUE_DATE, is_among
+from gpuens.data.tables.column_names import DATE, DAY, ISSUE_DATE, MONTH, is_among
+from gpuens.data.tables.series import Series
 from gpuens.data.tables.table import Table
 from gpuens.data.tables.time_axis import TimeAxis
 from gpuens.data.tables.years import calendar_years, is_new_years_eve, stated_years, year_column
+from gpuens.data.units import UNKNOWN
 from gpuens.errors import InputError, format_count
 
 ISSUE = (*ISSUE_DATE, "issue")
 OF_ITS_DATE = "Each forecast is for the water year that holds its issue date."
+LATE_SUMMER = (
+    "a forecast issued in August or September is taken to be for the water year that is then "
+    "ending. If it is for the next, add a column 'water_year'."
+)
 OF_ITS_ROW = "Each forecast is for the water year in its row."
 
 
@@ -24,7 +30,10 @@ def issues_and_years(table: Table) -> tuple[NDArray[np.str_], Integers]:
     """Return each row's issue date as "MM-DD", and the water year that it forecasts."""
     column, labels = table.find(*ISSUE), year_column(table)
     meaning, doubt = OF_ITS_ROW, ""
-    if column is None:
+    if column is None and labels and table.find(*MONTH) and table.find(*DAY):
+        dates = Series(table, "", UNKNOWN, None).times[1].astype("datetime64[D]")
+        issues, years, meaning = _issues_of(dates), year_and_day(dates)[0], OF_ITS_DATE
+    elif column is None:
         years = table.years(labels or table.require(*ISSUE_DATE))
         issues = np.full(len(years), TABLE_ISSUES[0])
         doubt = f"no 'issue_date' column, so all count as {TABLE_ISSUES[0]}."
@@ -33,14 +42,18 @@ def issues_and_years(table: Table) -> tuple[NDArray[np.str_], Integers]:
         years = _years_of_labels(table, labels, issues)
     else:
         dates = table.dates(column)
-        distinct, row = np.unique(dates, return_inverse=True)
-        issues = np.array([str(date)[-5:] for date in distinct])[row]
-        if labels and len(set(calendar_years(distinct))) == 1 < len(set(table.years(labels))):
+        issues = _issues_of(dates)
+        if labels and np.ptp(calendar_years(dates)) == 0 < np.ptp(table.years(labels)):
             years = _years_of_labels(table, labels, issues)  # a spreadsheet gave 04-01 its own year
         else:
             years, meaning, doubt = _years_of_issue_dates(table, column, labels, dates)
     table.time_axis = TimeAxis.of("year", years, "water", meaning, doubt)
     return issues, years
+
+
+def _issues_of(dates: Dates) -> NDArray[np.str_]:
+    distinct, row = np.unique(dates, return_inverse=True)
+    return np.asarray(np.array([str(date)[-5:] for date in distinct])[row])
 
 
 def _months_and_days(table: Table, column: str) -> NDArray[np.str_]:
@@ -70,7 +83,11 @@ def _years_of_issue_dates(
             "the year. Name the column 'issue_date' if each forecast is for the next season. If it "
             "is for that year's, put a column 'year' in its place."
         )
-    if not labels or (years == water).all():
+    if not labels:
+        months = set(months_from_dates(np.unique(dates)) % 12 + 1)
+        is_ahead = months & {8, 9} and not months & {5, 6, 7}  # they follow no summer's forecasts
+        return water, OF_ITS_DATE, LATE_SUMMER if is_ahead else ""
+    if (years == water).all():
         return water, OF_ITS_DATE, ""
     if is_of_date.all() and stated_years(table, labels) != "water":
         doubt = (

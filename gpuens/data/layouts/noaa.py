@@ -5,15 +5,18 @@ from dataclasses import replace
 
 from gpuens.data.files import TableSource
 from gpuens.data.layouts.layout import Layout
+from gpuens.data.tables.delimited import YEAR_AND_MONTHS
 from gpuens.data.tables.table import Table
 
 MAX_INDEX_CHARACTERS = 1 << 20  # some centuries of months take a small part of this
 GAP = r"[ \t,;\"]"  # between cells, as published or as a spreadsheet saves them
 YEAR = r"[12]\d{3}"
 NUMBER = r"[-+]?\d+(?:[.,]\d+)?"
-PSL_START = re.compile(rf"\s*{GAP}*{YEAR}{GAP}+{YEAR}{GAP}*\n")
+MAX_TITLE_CHARACTERS = 2000
+PSL_START = re.compile(rf"(?m)^{GAP}*{YEAR}{GAP}+{YEAR}{GAP}*$")
 PSL_ROW = re.compile(rf"{GAP}*{YEAR}(?:{GAP}+[-+.]?\d|-\d+\.)[-+.\d \t,;\"]*")
 PSL_CODE = re.compile(rf"{GAP}*({NUMBER}){GAP}*")
+PART_OF_A_TABLE = re.compile(rf"(?im)^\W*(?:{YEAR}|\w*year|wy|yr){GAP}|\bjan\W+feb\b|year,")
 MONTHS_HEADER = re.compile(r"(?i)\W*year\W+jan\W+feb\W")
 TITLE_LINES = 4  # above each of the SOI file's tables
 
@@ -23,19 +26,24 @@ def _psl_rows(text: str, _: TableSource) -> str | None:
 
     That number, and notes on the index, follow the rows of a year and its twelve months.
     """
-    if len(text) > MAX_INDEX_CHARACTERS or not (start := PSL_START.match(text)):
+    start = PSL_START.search(text, 0, MAX_TITLE_CHARACTERS)
+    if len(text) > MAX_INDEX_CHARACTERS or not start:
         return None
-    lines, has_code = text[start.end() :].split("\n"), False
+    title, lines = text[: start.start()], text[start.end() :].split("\n")
     rows = [number for number, line in enumerate(lines) if PSL_ROW.fullmatch(line)]
-    if not rows or len(re.findall(r"[\d.]+", lines[rows[0]])) < 13:
+    lone = {n: code[1] for n, line in enumerate(lines) if (code := PSL_CODE.fullmatch(line))}
+    if not rows or len(re.findall(r"[\d.]+", lines[rows[0]])) < YEAR_AND_MONTHS:
         return None
-    for number, line in enumerate(lines):
-        if not has_code and (code := PSL_CODE.fullmatch(line)):
-            lines[number], has_code = f'"Note: the missing-value code is {code[1]}"', True
-        elif number > rows[-1] and (words := " ".join(re.split(f"{GAP}+", line)).strip()):
-            is_cut_row = not has_code and re.match(rf"{YEAR}\b", words)  # the reader will refuse it
-            lines[number] = line if is_cut_row else f'"Note: {words}"'
-    return "\n" * start[0].count("\n") + "\n".join(lines)
+    if PART_OF_A_TABLE.search(title):  # the two numbers are one of its rows
+        return None
+    if lone:
+        at = min(lone)
+        lines[at] = f'"Note: the missing-value code is {lone[at]}"'
+        # The notes may have numbers too, and must not pass for rows.
+        for number in range((at if at > rows[0] else rows[-1]) + 1, len(lines)):
+            if words := " ".join(re.split(f"{GAP}+", lines[number])).strip():
+                lines[number] = f'"Note: {words}"'
+    return title + "\n".join(lines)
 
 
 def _psl_csv(table: Table) -> Table | None:

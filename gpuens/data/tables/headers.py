@@ -15,6 +15,7 @@ from gpuens.data.tables.cells import (
     parse_year,
 )
 from gpuens.data.tables.column_names import is_among
+from gpuens.data.tables.missing_codes import declared_codes
 from gpuens.data.units import known_unit
 
 SEPARATORS = ",\t;|"
@@ -125,6 +126,7 @@ def rows_of_data(tail: list[str], header: Header) -> int:
             not is_numeric
             or SPAN_OF_YEARS.fullmatch(time_cell)
             or any(map(SUMMARY.fullmatch, filled))
+            or (declared_codes(" ".join(filled), lambda: ".") and not decimal_marks(time_cell))
         ):
             break
         faulty += 1

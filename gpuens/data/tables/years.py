@@ -66,10 +66,12 @@ def dated_months(table: Table, month: Integers, across: Sequence[int] = ()) -> I
 
     `across` lists the months of a table that has a column for each, in the columns' order.
     """
-    column = table.require(*column_names.YEAR)
+    starts_in_autumn = bool(across) and across[0] >= OCTOBER
+    column = (starts_in_autumn and year_column(table)) or table.require(*column_names.YEAR)
     years, doubt = table.years(column), ""
     if not (last := _stated_last_month(table, across)):
         last, doubt = _last_month_of_rows(table, column, years, month, across)
+        doubt = doubt or _doubt_from_title(table, column, last)
     months = calendar.months_from_calendar(years - (month > last), month)
     meaning = MEANINGS["month"]
     if last != DECEMBER:
@@ -140,6 +142,19 @@ def _last_month_of_rows(
     )
 
 
+def _doubt_from_title(table: Table, column: str, last: int) -> str:
+    """Word a doubt if the lines above the header speak only of the other kind of year."""
+    title = table.preamble.rpartition("\n")[0].lower()
+    named = set(re.findall(r"(water|calendar)[ _-]year", title))
+    taken, other = ("calendar", "water") if last == DECEMBER else ("water", "calendar")
+    if named != {other} or stated_years(table, column):
+        return ""
+    return (
+        f"its title speaks of {other} years, but by its layout '{column}' is taken to be a {taken} "
+        f"year. {how_to_set('last_month', '9', '12')} for water or calendar years."
+    )
+
+
 def _runs_by_water_year(years: Integers, month: Integers) -> bool:
     """Tell whether most Decembers of a long table are followed by a January of the same year."""
     after_december = month[:-1] == DECEMBER
@@ -176,7 +191,7 @@ def years_of_dates(
     """
     distinct = np.unique(dates)
     if _label_calendar_years(distinct, season):
-        years, doubt = calendar_years(dates), ""
+        years, doubt = calendar_years(dates) + (calendar.year_and_day(dates)[1] == 0), ""
         meaning = "Each value belongs to the season of the year in its date."
         if not is_new_years_eve(distinct).any() or (season and season[0] >= OCTOBER):
             doubt = (
@@ -211,6 +226,8 @@ def _label_calendar_years(distinct: calendar.Dates, season: tuple[int, int] | No
     days, counts = np.unique([str(date)[-5:] for date in distinct], return_counts=True)
     usual = str(days[counts.argmax()])
     is_label = 2 * counts.max() > len(distinct) or len({day[:2] for day in days}) == 1
+    if days[-1] == "12-31" and counts[-1] > 1 and (days[:-1] <= "10-01").all():
+        usual, is_label = "12-31", True  # of one source's rows, in a table that was joined
     if not is_label or usual <= "10-01":
         return False
     if season is None or season[0] < OCTOBER:

@@ -31,7 +31,9 @@ def test_the_number_under_a_psl_table_is_its_missing_code(case):
 @pytest.mark.parametrize("separator", [" ", "\t", ",", ";"])
 def test_a_psl_index_with_any_code_and_separator(tmp_path, code, separator):
     rows = ["2001 2002" + " " * 11, "2001" + " 1.25" * 12, "2002 -2.5" + f" {code}" * 11]
-    text = "\n".join([*rows, code + " " * 12, "1981-2010 base", "5 170"]).replace(" ", separator)
+    text = "\n".join(["# Title", *rows, code + " " * 12, "1981 2010", "5 170"]).replace(
+        " ", separator
+    )
     layout, index = index_of(tmp_path, text.replace(".", ",") if separator == ";" else text)
     assert (layout, index.tolist()) == ("NOAA PSL index", [1.25] * 12 + [-2.5])
     assert index.index[0] == pd.Period("2001-01").ordinal

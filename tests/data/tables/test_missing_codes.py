@@ -21,6 +21,8 @@ from tests.data.reading import table_of
         ("Flow in kaf (-1 = missing)", [-1]),
         ("A value of 888 indicates no data", [888]),
         ("0 = missing", [0]),
+        ("# NA = -5\n# Missing value (kaf):\n# -7", [-5, -7]),
+        ("The value -7 is used to indicate missing data", [-7]),
         ("-9.90;;;", [-9.9]),
         ("Missing values: 3", []),
         ("Missing data: 1995-1997, 1999", []),
@@ -41,6 +43,7 @@ def test_what_a_note_declares(note, codes):
         "# missing value = -1\nyear,x\n{}",
         "Gauge 5; -1 = no data\n\nyear,x\n{}",
         "year,x\n{}\nNote: missing values are -1\n",
+        "year,x\n{}Missing,-1\n",
         "year,x\n{}# Fill value: -1\n",
     ],
 )

@@ -132,6 +132,12 @@ def test_months_that_could_be_of_either_year_are_refused(tmp_path, order, settin
         months_of(tmp_path, "year", order, settings)
 
 
+def test_a_title_that_speaks_of_the_other_kind_of_year_is_not_passed_over(tmp_path):
+    table = table_of(tmp_path, "Flow by water year\nyear,Jan,Jun,Oct\n2001,1,2,3\n")
+    index_by_month(table, Screen())
+    assert "its title speaks of water years" in table.time_axis.doubt
+
+
 def test_a_long_table_that_runs_by_water_years_must_say_so(tmp_path):
     months = pd.period_range("2000-10", "2003-09", freq="M")
     text = "year,month,index\n" + "".join(f"{(m + 3).year},{m.month},1\n" for m in months)
@@ -175,6 +181,7 @@ def forecast_years(tmp_path, header, *rows):
         ("calendar_year,issue", "2000,12-01 2001,04-01", [2001]),
         ("year,water_year,issue", "2000,2001,12-01", [2001]),
         ("issue_date", "2000-12-31", [2001]),
+        ("year,month,day", "2000,12,1 2001,4,1", [2001]),
     ],
 )
 def test_the_year_that_a_forecast_is_for(tmp_path, header, rows, years):
@@ -199,3 +206,16 @@ def test_an_unregulated_inflow_may_have_a_column_for_each_month(tmp_path):
     np.testing.assert_array_equal(
         flow_record(source, np.array([2001]))[0][0, :4], [1, 2, np.nan, 4]
     )
+
+
+def test_forecasts_of_late_summer_alone_may_be_for_the_next_year(tmp_path, caplog):
+    assert forecast_years(tmp_path, "issue_date", "2000-07-01", "2000-08-01") == [2000]
+    assert not caplog.text
+    assert forecast_years(tmp_path, "issue_date", "2000-09-01") == [2000]
+    assert "If it is for the next" in caplog.text
+
+
+def test_year_end_dates_among_those_of_another_source(tmp_path):
+    dates = "2001-12-31", "2002-12-31", "2005-09-30", "2006-09-30", "2007-09-30"
+    source = source_of(tmp_path, "date,volume_kaf\n" + "".join(f"{date},5\n" for date in dates))
+    assert read_observations(source, None)["record_year"][:2].values.tolist() == [2001, 2002]
