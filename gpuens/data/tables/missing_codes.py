@@ -45,9 +45,11 @@ def declared_codes(notes: str, decimal_mark: Callable[[], str]) -> list[float]:
         texts += LONE_CODE.findall(line)
         if re.search(f"(?i){MISSING}", line):
             for match in (*CODE_LAST.finditer(line), *CODE_FIRST.finditer(line)):
-                first, *others = re.findall(f"(?i){NUMBER}", match["codes"])
-                if LOOKS_LIKE_A_CODE.fullmatch(first) or NAMES_A_CODE.search(match["words"]):
-                    texts += [first, *filter(LOOKS_LIKE_A_CODE.fullmatch, others)]
+                numbers = re.findall(f"(?i){NUMBER}", match["codes"])
+                nearest = numbers[0 if match.re is CODE_LAST else -1]
+                if LOOKS_LIKE_A_CODE.fullmatch(nearest) or NAMES_A_CODE.search(match["words"]):
+                    texts.append(nearest)
+                    texts += filter(LOOKS_LIKE_A_CODE.fullmatch, numbers)
     return [
         parse_number(text, decimal_mark() if len(marks) > 1 else marks.pop())
         for text in dict.fromkeys(texts)

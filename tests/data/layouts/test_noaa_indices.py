@@ -39,6 +39,12 @@ def test_a_psl_index_with_any_code_and_separator(tmp_path, code, separator):
     assert index.index[0] == pd.Period("2001-01").ordinal
 
 
+def test_a_short_first_row_is_not_psls_line_of_years(tmp_path):
+    header = "year,Jan,Feb,Mar,Apr,May,Jun,Jul,Aug,Sep,Oct,Nov,Dec"
+    layout, index = index_of(tmp_path, f"{header}\n1990,2000\n1991{',5' * 12}\n")
+    assert (layout, index.iloc[0]) == ("", 2000)
+
+
 def test_a_psl_csv_has_its_code_in_its_header(tmp_path):
     header = "Date, DMI 1.1  missing value -7.5 https://psl.noaa.gov/data/timeseries/month/\n"
     layout, index = index_of(tmp_path, header + "2001-01-01, 0.5\n2001-02-01,-7.500\n")

@@ -31,6 +31,9 @@ from tests.data.reading import table_of
         ("Missing: 5%", []),
         ("There is a missing value in 1999", []),
         ("-12.5", []),
+        ("Minimum: -2.5, missing values: 0", []),
+        ("Minimum,NA,-2.5", []),
+        pytest.param("1,  2," * 300 + "x missing", [], id="a long row"),
     ],
 )
 def test_what_a_note_declares(note, codes):
