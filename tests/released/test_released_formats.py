@@ -239,6 +239,13 @@ def test_a_fetched_folder_of_format_1_is_known_for_what_it_holds():
     assert len(state.through["station_daily.parquet"]) == 4
 
 
+def test_a_fetched_folder_of_format_2_is_known_for_what_it_lacks():
+    state = read_state(HERE / "fetched_2")
+    assert (state.format_version, state.sites, state.skip) == (2, ["09000001"], ["noaa"])
+    assert list(state.through["monthly_volume.csv"]) == ["09000001:CO:USGS"]
+    assert list(state.not_fetched["nrcs_forecasts.csv"]) == ["09000001:CO:USGS"]
+
+
 def test_a_job_with_every_key_means_what_it_did():
     job = load_job(HERE / "job_1.toml")
     assert job.issues == ("11-01", "04-01")

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
-from typing import Literal
+from typing import Final, Literal
 
 import filelock
 import pandas as pd
@@ -18,6 +18,7 @@ from gpuens.data.files import check_confined, explain_write_error
 from gpuens.data.tables.cells import escape_formula
 from gpuens.errors import InputError, RunError, describe_error
 
+FORMAT_VERSION: Final = 2  # 1 had no `not_fetched`, and counted an ID as downloaded whatever came
 STATE_FILE, JOB_FILE = "fetch.json", "job.toml"
 SITES, STATIONS = "sites.csv", "stations.csv"
 SNOW, FLOW = "station_daily.parquet", "daily_flow.parquet"
@@ -30,15 +31,14 @@ LOCK, CACHE, STAGED, READY = (WORK / name for name in ("lock", "downloads", "sta
 class State(BaseModel):
     """What a folder was asked to hold and how far it has been fetched, kept in fetch.json."""
 
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = FORMAT_VERSION
     sites: list[str] = []
     states: list[str] = []
     since: int = 1981
     season: tuple[int, int] = (4, 7)
     skip: list[str] = []
     through: dict[str, dict[str, date]] = {}  # by file and ID: the day of its last whole download
-    # By file and ID: why the last fetch lacks it. Release 0.1 kept no such record, so it has None.
-    not_fetched: dict[str, dict[str, str]] | None = None
+    not_fetched: dict[str, dict[str, str]] = {}  # by file and ID: why the last fetch lacks it
     job_sha256: str = ""  # as it was written, so that the user's changes are known and kept
 
 

@@ -73,7 +73,7 @@ def forget_unrecorded_gaps(state: State, stored: Mapping[str, pd.DataFrame]) -> 
     It marked an ID as downloaded whatever came. That left no values, or else lost whole water
     years before a later update. Records that ended, or began, long ago are taken as they are.
     """
-    if state.not_fetched is not None:
+    if state.format_version > 1:
         return
     for file, through in state.through.items():
         years_of = _years_with_values(stored[file])
@@ -88,12 +88,11 @@ def forget_unrecorded_gaps(state: State, stored: Mapping[str, pd.DataFrame]) -> 
 
 def describe_gaps(state: State) -> list[str]:
     """List what the last fetch lacks, a line to a file, under a heading."""
-    lines = [f"  {file}: {format_list(ids, 5)}" for file, ids in (state.not_fetched or {}).items()]
+    lines = [f"  {file}: {format_list(ids, 5)}" for file, ids in state.not_fetched.items()]
     return [f"Not fetched, for the reasons in {STATE_FILE}:", *lines] if lines else []
 
 
 def _gaps_in(state: State, file: str) -> dict[str, str]:
-    state.not_fetched = state.not_fetched or {}
     return state.not_fetched.setdefault(file, {})
 
 

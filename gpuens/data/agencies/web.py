@@ -47,7 +47,7 @@ log = logging.getLogger(__name__)
 class AgencyError(RunError):
     """A request to `agency` has failed for good."""
 
-    def __init__(self, message: str, agency: str = "") -> None:
+    def __init__(self, message: str, agency: str) -> None:
         super().__init__(message)
         self.agency = agency
 
@@ -55,7 +55,7 @@ class AgencyError(RunError):
 class Web:
     """An HTTP client that the threads of one fetch share."""
 
-    def __init__(self, progress: Callable[[int, int], None] | None) -> None:
+    def __init__(self) -> None:
         self.client = httpx.Client(
             headers={"User-Agent": f"gpuens/{__version__}"},
             timeout=TIMEOUT_SECONDS,
@@ -63,7 +63,7 @@ class Web:
             event_hooks={"request": [_set_usgs_key]},
         )
         self.paces = {agency: _Pace() for agency in BASE_URLS}
-        self.progress, self.stopped = progress or (lambda *_: None), threading.Event()
+        self.stopped = threading.Event()
 
     def close(self) -> None:
         """Close the connections, and end the retries of any request that is pausing."""

@@ -158,7 +158,7 @@ def test_gaps_that_the_release_marked_as_downloaded_are_filled(agencies, tmp_pat
     flow[(flow.site_id != OTHER) | (flow.date >= until)].to_parquet(folder / FLOW)
     state = json.loads((folder / "fetch.json").read_text())
     del state["not_fetched"]
-    (folder / "fetch.json").write_text(json.dumps(state))
+    (folder / "fetch.json").write_text(json.dumps(state | {"format_version": 1}))
 
     fetch(agencies, folder)
     assert_same_files(folder, whole)

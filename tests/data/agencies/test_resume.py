@@ -14,6 +14,7 @@ from gpuens import InputError, RunError
 from gpuens.data.agencies import cache, web
 from gpuens.data.agencies import fetch as fetching
 from gpuens.data.agencies.folder import locked
+from tests.data.agencies.servers import official_forecast
 
 SITE = "09000001"
 THIS_YEAR = date.today().year
@@ -143,6 +144,13 @@ def test_other_settings_do_not_take_the_kept_downloads(server, tmp_path, change)
     assert snow_requests(server)
 
 
+def test_the_forecasts_of_an_earlier_season_do_not_stay(server, tmp_path):
+    server.forecasts[f"{SITE}:CO:USGS"] = [official_forecast(THIS_YEAR - 1)]
+    for season, rows in (((4, 7), 3), ((4, 9), 0), (None, 0), ((4, 7), 3)):
+        fetch(tmp_path, season=season)
+        assert len(pd.read_csv(tmp_path / "nrcs_forecasts.csv")) == rows
+
+
 def test_the_downloads_of_a_site_that_is_no_longer_asked_for_are_left_out(server, tmp_path):
     fetch_until_the_usgs_refuses(server, tmp_path / "data", sites=[SITE, "09000000"])
     fetch(tmp_path / "data")
@@ -150,7 +158,7 @@ def test_the_downloads_of_a_site_that_is_no_longer_asked_for_are_left_out(server
     assert contents(tmp_path / "data") == contents(tmp_path / "undisturbed")
 
 
-@pytest.mark.parametrize("is_empty", [True])
+@pytest.mark.parametrize("is_empty", [False, True])
 def test_a_reply_that_lacks_some_records_is_not_kept_for_them(server, tmp_path, is_empty):
     def fault(path, query):
         if query.get("duration") == "DAILY":

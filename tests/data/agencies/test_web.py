@@ -18,7 +18,7 @@ def server(serve):
 
 @pytest.fixture
 def client():
-    with closing(web.Web(None)) as client:
+    with closing(web.Web()) as client:
         yield client
 
 
