@@ -31,9 +31,29 @@ def suggested_remedies():
     }
 
 
+def functions_that_offer_settings():
+    """Return the module and the name of each function that calls `how_to_set`."""
+    return {
+        (".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts), function.name)
+        for path in PACKAGE.rglob("*.py")
+        if "how_to_set(" in (text := path.read_text())
+        for function in ast.walk(ast.parse(text))
+        if isinstance(function, ast.FunctionDef) and _offers_a_setting(function)
+    }
+
+
+def _offers_a_setting(node):
+    children = (n for n in ast.iter_child_nodes(node) if not isinstance(n, ast.FunctionDef))
+    return _called(node) == "how_to_set" or any(map(_offers_a_setting, children))
+
+
+def _called(node):
+    return getattr(getattr(node, "func", None), "id", "")
+
+
 def _remedies(node):
     """Walk a module, but not its docstrings, help, or warnings that an option has no effect."""
-    called = getattr(getattr(node, "func", None), "id", "")
+    called = _called(node)
     if called == "how_to_set":
         yield f"::{getattr(node.args[0], 'value', '')}"
     if isinstance(node, ast.Constant) and " " in str(node.value):

@@ -1,18 +1,21 @@
 """A remedy that a message suggests works when it is followed, as the message spells it."""
 
+import inspect
 import re
 import shlex
 import subprocess
 from dataclasses import dataclass, field
+from importlib import import_module
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
 import gpuens
+from gpuens.data.files import how_to_set
 from tests.basins import river_job
 from tests.products.diagnostics.fields import noise_field
-from tests.remedies import remedies_in, suggested_remedies
+from tests.remedies import functions_that_offer_settings, remedies_in, suggested_remedies
 
 YEARS = range(2001, 2017)
 # The first setting that is offered: as a shell needs it if that differs, or as a job does.
@@ -103,6 +106,12 @@ CASES = [
         "data/tables/series.py",
         "[data]\nseasonal = 'x.csv<>'",
         rows("site_id,year,rank,My $um (af)", "a,{y},1,{v}"),
+    ),
+    observed(
+        "data/flows.py",
+        rows("date,stage,Gauged (cfs)", "\n".join(f"{{y}}-0{m}-01,2,{{v}}" for m in range(4, 8))),
+        IN_A_SHELL,
+        "{}::season=4-7",
     ),
     observed("data/tables/cells.py", rows("date,volume_kaf", "04/07/{y},{v}")),
     observed("data/tables/table.py", rows("year;volume_kaf", "{y};{v},125")),
@@ -468,13 +477,22 @@ def follow(case, run):
 
 
 def test_each_remedy_works_and_none_is_left_untested(run, tmp_path, monkeypatch, subtests):
-    followed = set()
+    followed, not_reached = set(), functions_that_offer_settings()
+
+    def noting_its_caller(*arguments):
+        caller = inspect.currentframe().f_back
+        not_reached.discard((caller.f_globals["__name__"], caller.f_code.co_name))
+        return how_to_set(*arguments)
+
+    for module, _ in not_reached:
+        monkeypatch.setattr(import_module(module), "how_to_set", noting_its_caller)
     for number, case in enumerate(CASES):
         (folder := tmp_path / str(number)).mkdir()
         monkeypatch.chdir(folder)
         with subtests.test(f"{number} {case.module}: {case.command}"):
             followed |= follow(case, run)
     assert suggested_remedies() - followed == set().union(*NOT_FOLLOWED.values())
+    assert not not_reached
 
 
 def flags_in(log):

@@ -216,7 +216,9 @@ def decode(content: bytes, path: Path, stated: str | None = None) -> str:
         if "\0" not in text:
             return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
     tried = stated or "UTF-8, UTF-16 or Windows-1252"
-    raise InputError(f"{path}: not text in {tried}. {ENCODING_ADVICE}")
+    is_binary = b"\0" in content.rstrip(b"\0") and not stated  # which no encoding would mend
+    advice = "Save it as plain text." if is_binary else ENCODING_ADVICE
+    raise InputError(f"{path}: not text in {tried}. {advice}")
 
 
 def _likely_encodings(head: bytes) -> list[str]:

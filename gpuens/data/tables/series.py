@@ -44,6 +44,7 @@ from gpuens.errors import InputError, format_list, suggestion
 
 MIN_MONTH_COLUMNS = 3
 MAX_DRIFT = 1.0  # inches below zero, of a snow pillow or a gauge whose reading looks like a code
+POSITION = re.compile(r"(?i)latitude|longitude|elevation|elev_|(lat|lon|long)$")
 
 # From a column's unit to the factor that converts it, and the minimum and maximum after that.
 Limits = Callable[[str], tuple[float, float, float]]
@@ -374,13 +375,14 @@ def require_values(table: Table, name: str, choices: Sequence[str] | None = None
 def likeliest_columns(table: Table, columns: Sequence[str], units: Sequence[str]) -> list[str]:
     """Keep the columns that could hold numbers in one of the `units`. Those that say so lead."""
     unit = {
-        column: meaning_of(table, column).unit
+        column: unit_of(table, column, None)
         for column in columns
         if not (table.is_mostly_text(column) or table.all_cells(column, is_blank))
+        and not POSITION.match(column)
         and not ("kaf" in units and other_quantity(table, column))
     }
     stated = [column for column in unit if unit[column] in units]
-    return stated + [column for column in unit if unit[column] is None]
+    return stated + [column for column in unit if unit[column] == UNKNOWN]
 
 
 def places_of(all_series: Sequence[Series]) -> list[str]:
