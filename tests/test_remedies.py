@@ -24,6 +24,7 @@ IN_A_JOB = r"Add (::.*?) (?:or ::|to the file's name)"
 VERIFY = "verify forecasts.csv --observed"
 JOB = "[data]\nseasonal = 'volumes.csv'\n"
 SERIES = f"{JOB}[series.soil]\nfile = 'x.csv'\n"
+SNOW = f"{JOB}station_daily = 'x.csv<>'"
 TRACES = "[data]\nmonthly = 'x.csv'\n[hindcast]\nmembers = 4\n"
 
 
@@ -167,6 +168,8 @@ CASES = [
         rows("site_id,date,soil", "South Fork,{y}-03-30,1"),
         y=rows("date,soil", "{y}-03-30,1"),
     ),
+    in_job("data/stations.py", SNOW, rows("station_id,year,month,swe_in", "s,{y},3,{v}")),
+    in_job("data/stations.py", SNOW, rows("station_id,date,swe_in", "s,{y}-03-01,{v}")),
     # Keys
     in_job(
         "data/tables/series.py",
@@ -430,6 +433,7 @@ NOT_FOLLOWED = {
     },
     "It takes the agencies' servers, which tests/data/agencies has": {
         "data/agencies/fetch.py --skip",
+        "data/agencies/nrcs.py --season",
         "products/text/inputs.py --verify",
         "products/text/inputs.py gpuens hindcast",
     },
@@ -538,6 +542,15 @@ def test_no_flag_is_suggested_that_the_command_lacks(run, command):
     archive()("out/ols.zarr" if "compare" in command else "out/hindcast.zarr")
     status, _, log = run(*shlex.split(command))
     assert (status, flags_in(log)) == (2, [])
+
+
+def test_readings_on_their_own_days_are_not_offered_a_setting_for_labels(run):
+    late = "".join(f"\ns,{year}-04-{year - 2000:02},9" for year in YEARS)
+    firsts = rows("station_id,date,swe_in", "s,{y}-02-01,{v}\ns,{y}-03-01,{v}")
+    for name, text in (FILES | {"x.csv": firsts + late, "job.toml": SNOW}).items():
+        Path(name).write_text(text.replace("<>", ""))
+    log = run("check", "job.toml")[2]
+    assert ("dated the 1st" in log, "::readings" in log) == (True, False)
 
 
 def test_a_misspelt_column_is_offered_only_columns_of_values(run):

@@ -37,6 +37,7 @@ SPOILERS = dict.fromkeys(SETTINGS, "x") | {
     "decimal": ",",
     "encoding": "utf-32",
     "missing": "40.5|50.5",
+    "readings": "end",
 }
 
 

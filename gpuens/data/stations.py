@@ -31,6 +31,7 @@ from gpuens.data.tables.series import (
     find_series,
     places_of,
     require_unit,
+    require_values,
     stack_series,
 )
 from gpuens.data.tables.table import Table
@@ -142,6 +143,11 @@ def _months_only(series: Series) -> Integers | None:
     return None
 
 
+def _may_be_labels(days: calendar.Dates) -> bool:
+    """Tell whether some dates fall on so few days of the month that they may label months."""
+    return len(np.unique(days - days.astype("datetime64[M]"))) <= MAX_LABEL_DAYS
+
+
 def _dated(series: Series) -> Series:
     """Date each reading by the day at whose end it stands, as its layout or `::readings` says.
 
@@ -154,7 +160,7 @@ def _dated(series: Series) -> Series:
         return series
     else:
         days = series.times[1].view("M8[D]") if months is None else calendar.first_days(months)
-        if len(np.unique(days - days.astype("datetime64[M]"))) > MAX_LABEL_DAYS:
+        if not _may_be_labels(days):
             return series  # they are the readings' own days, and the setting is left unused
         edge = table.settings.get("readings")
         meaning = f"Each value stands for the {edge or 'whole'} of its month, or half month."
@@ -200,12 +206,19 @@ def _as_kept_daily(
     _check_timing(all_series, set(ids) - {ids[station] for station in kinds.get(AMOUNTS, ())})
     for kind, stations in kinds.items():
         warn(stations, f"{kind}. They are turned into totals accumulated since 1 October")
-    warn(
-        surveys.move_firsts_to_eves(depths, is_survey, years),
-        "include monthly readings dated the 1st. Each is taken as that morning's, and is used on "
-        f"that date. {how_to_set('readings', 'start')} to confirm that, or ::readings=end if each "
-        "is of its month's end",
-    )
+    if len(moved := surveys.move_firsts_to_eves(depths, is_survey, years)):
+        text = (
+            "include monthly readings dated the 1st. Each is taken as that morning's, and is used "
+            "on that date"
+        )
+        names = {ids[station] for station in moved}
+        theirs = (one for one in all_series if names.intersection(one.places))
+        if any(_may_be_labels(one.times[1].view("M8[D]")) for one in theirs):
+            text += (
+                f". {how_to_set('readings', 'start')} to confirm that, or ::readings=end if each "
+                "is of its month's end"
+            )
+        warn(moved, text)
     if element == "swe":
         warn(
             np.flatnonzero(_settles(depths)),
@@ -227,7 +240,7 @@ def _settles(depths: Floats) -> Booleans:
 def _element_from_name(table: Table) -> str:
     name = table.path.stem
     if "column" in table.settings:
-        column = table.require(table.settings["column"])
+        column = require_values(table, table.settings["column"])
         name = f"{column} {meaning_of(table, column).stem}"
     name = f"{name} {table.sheet or ''}".lower()
     named = [element for element, pattern in NAME_PATTERNS.items() if re.search(pattern, name)]
