@@ -38,6 +38,10 @@ def months(sign=""):
     return rows("year,month,volume_kaf", year, range(1990, 2017))
 
 
+def months_across(names):
+    return rows("year," + ",".join(f"{name}_kaf" for name in names.split()), "{y}" + ",{v}" * 12)
+
+
 def field_of(change):
     return lambda path: change(noise_field()[:, :2, :2].sel(time=slice("1999", None))).to_netcdf(
         path
@@ -122,13 +126,13 @@ CASES = [
         r"Add (::header=)year,NAME",
         "{}site_id,year,volume_kaf,grade",
     ),
-    observed(
-        "data/tables/years.py",
-        rows(
-            "year,Nov,Dec,Jan,Feb,Mar,Apr,May,Jun,Jul,Aug,Sep,Oct".replace(",", "_kaf,")[9:]
-            + "_kaf,year",
-            "{v}," * 12 + "{y}",
-        ),
+    *(
+        observed("data/tables/years.py", table, IN_A_SHELL, "{}::season=4-7")
+        for table in (
+            months_across("Nov Dec Jan Feb Mar Apr May Jun Jul Aug Sep Oct"),
+            months_across("Apr Aug Dec Feb Jan Jul Jun Mar May Nov Oct Sep"),
+            f"Volumes by water year\n{months()}",
+        )
     ),
     observed(
         "data/files.py",
