@@ -436,6 +436,7 @@ NOT_FOLLOWED = {
         "runs/resume.py --overwrite",
     },
     "It takes the agencies' servers, which tests/data/agencies has": {
+        "data/agencies/downloads.py --skip",
         "data/agencies/fetch.py --skip",
         "data/agencies/nrcs.py --season",
         "products/text/inputs.py --verify",
