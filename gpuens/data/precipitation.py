@@ -32,7 +32,7 @@ def totals_since_october(
         for flags in (sample[1:] < FALL_SHARE * sample[:-1], sample[1:] > sample[:-1])
     )
     is_ordinary = (rises >= MIN_SAMPLED_RISES) & (falls <= MAX_SAMPLED_FALLS_PER_RISE * rises)
-    has_readings = is_survey.any(axis=1) | ~np.isnan(sample).all(axis=0).all(axis=1)
+    has_readings = np.any(is_survey | ~np.isnan(sample).all(axis=0), axis=1)
     october, kinds = calendar.first_of_month(years, 0), dict[str, list[int]]()
     for station in np.flatnonzero(has_readings & ~is_ordinary).tolist():
         record = depths[:, station]
@@ -100,4 +100,5 @@ def _rebased(values: Floats, lost: Floats, dates: Dates, year: Integers, day: In
     in_september &= values[first - 1] <= values[first]
     in_october = np.where(day[first] < MAX_READING_AGE_DAYS, values[first], np.nan)
     start = np.where(in_september, values[first - 1], in_october)
-    return values + _running_total(lost, year) - np.repeat(start, np.diff(first, append=len(year)))
+    start = np.repeat(start, np.diff(first, append=len(year)))
+    return np.asarray(values + _running_total(lost, year) - start)

@@ -81,7 +81,7 @@ def station_series(tables: Sequence[Table], units: Units) -> dict[str, list[Seri
         for element, all_series in in_table.items():
             if element != "precip":
                 _check_not_snow_depth(all_series)
-            by_element[element] += [_dated(series) for series in all_series]
+            by_element[element] += [_dated(series, element) for series in all_series]
     return {element: all_series for element, all_series in by_element.items() if all_series}
 
 
@@ -148,7 +148,7 @@ def _may_be_labels(days: calendar.Dates) -> bool:
     return len(np.unique(days - days.astype("datetime64[M]"))) <= MAX_LABEL_DAYS
 
 
-def _dated(series: Series) -> Series:
+def _dated(series: Series, element: str) -> Series:
     """Date each reading by the day at whose end it stands, as its layout or `::readings` says.
 
     A bare month is dated by its first day for now, and `_check_timing` has the last word.
@@ -164,8 +164,10 @@ def _dated(series: Series) -> Series:
             return series  # they are the readings' own days, and the setting is left unused
         edge = table.settings.get("readings")
         meaning = f"Each value stands for the {edge or 'whole'} of its month, or half month."
-        if edge:
-            days = calendar.eves(days) if edge == "start" else calendar.period_ends(days)
+        if edge == "end":
+            days = calendar.period_ends(days)
+        elif edge and element != "precip":  # which may prove to be the month's amount
+            days = calendar.eves(days)
     axis = TimeAxis.of("day", days.view(np.int64), meaning=meaning)
     table.time_axis = axis.widened(table.time_axis)
     return replace(series, days=days)
@@ -206,19 +208,21 @@ def _as_kept_daily(
     _check_timing(all_series, set(ids) - {ids[station] for station in kinds.get(AMOUNTS, ())})
     for kind, stations in kinds.items():
         warn(stations, f"{kind}. They are turned into totals accumulated since 1 October")
-    if len(moved := surveys.move_firsts_to_eves(depths, is_survey, years)):
+    moved = surveys.move_firsts_to_eves(depths, is_survey, years)
+    stated = set(places_of([one for one in all_series if "readings" in one.table.settings]))
+    if assumed := [station for station in moved if ids[station] not in stated]:
         text = (
             "include monthly readings dated the 1st. Each is taken as that morning's, and is used "
             "on that date"
         )
-        names = {ids[station] for station in moved}
+        names = {ids[station] for station in assumed}
         theirs = (one for one in all_series if names.intersection(one.places))
         if any(_may_be_labels(one.times[1].view("M8[D]")) for one in theirs):
             text += (
                 f". {how_to_set('readings', 'start')} to confirm that, or ::readings=end if each "
                 "is of its month's end"
             )
-        warn(moved, text)
+        warn(assumed, text)
     if element == "swe":
         warn(
             np.flatnonzero(_settles(depths)),

@@ -55,7 +55,7 @@ def move_firsts_to_eves(depths: Floats, is_survey: Booleans, years: Integers) ->
     depths[day - 1, station, year], depths[day, station, year] = on_first[month, moved], np.nan
     surveyed = np.unique(station)
     count = (~np.isnan(depths[:, surveyed]) & is_survey[surveyed]).sum(axis=(0, 2))
-    return surveyed[2 * np.bincount(station)[surveyed] > count]
+    return np.asarray(surveyed[2 * np.bincount(station)[surveyed] > count])
 
 
 def hold(depths: Floats, is_survey: Booleans, years: Integers) -> Booleans:
@@ -100,6 +100,6 @@ def as_daily_record(depths: Floats, is_off_season: Booleans) -> Floats:
     The off season is zero in every year, so none of its days can be chosen as a predictor. Any
     other day that lacks a survey is `REJECTED`, so that a zero does not stand in for it.
     """
-    is_surveyed = is_off_season.any(axis=0)[:, None] & ~np.isnan(depths).all(axis=0)
+    is_surveyed = is_off_season[..., None].any(axis=0) & ~np.isnan(depths).all(axis=0)
     filled = np.where(is_off_season[..., None], 0.0, np.where(np.isnan(depths), REJECTED, depths))
     return np.where(is_surveyed, filled, depths)

@@ -47,3 +47,8 @@ def test_totals_that_start_on_another_date(tmp_path, caplog, end, start):
     totals = AMOUNTS.groupby(DAYS.to_period(f"Y-{end}")).cumsum()
     assert_allclose(totals_of(tmp_path, totals), TOTALS, atol=AMOUNTS.iloc[0] + 1e-9)
     assert f"from zero in {start}" in caplog.text if start else not caplog.text
+
+
+def test_the_start_of_a_month_does_not_bring_its_amount_forward(tmp_path):
+    AMOUNTS.resample("MS").sum().to_csv(tmp_path / "p.csv", date_format="%b %Y")
+    assert_allclose(readings_of(tmp_path, "p.csv::readings=start", ISSUES, "precip"), TOTALS)

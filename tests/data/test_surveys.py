@@ -76,3 +76,11 @@ def test_only_a_missed_survey_is_an_outage(courses):
     (outage,) = stored_outages(checked.attrs)
     assert (outage.state, outage.first_issue_date) == ("lost", "2015-04-01")
     assert outage.last_date.startswith("2015-02-2")
+
+
+@pytest.mark.parametrize("method", ["blend", "zscore", "pcr"])
+def test_march_does_not_stand_in_for_a_missed_april(courses, method):
+    job = courses("year == 2015 and month == 4")
+    members = gpuens.hindcast(job, method=method, backend="numpy")["volume"].sel(year=2015)
+    spread = members.std("member").squeeze().to_numpy()
+    assert (spread[1:] > 4 * spread[0]).all()  # that of climatology

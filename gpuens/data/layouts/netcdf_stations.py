@@ -41,6 +41,7 @@ STEMS = {
     "flow": ("qobs", "q_obs", "water_volume_transport_in_river_channel"),
 }
 WATER_IN_MM = {"kg_m_2": 1.0, "kg_m2": 1.0, "m": 1000.0}  # further units of a depth of water
+RATES_IN_MM_A_DAY = {"kg_m_2_s_1": 86_400.0, "mm_s_1": 86_400.0}
 
 
 def station_table(source: TableSource, key: tuple[str, ...]) -> Table:
@@ -145,13 +146,14 @@ def _long_table(
         columns["station_id"] = pd.Categorical.from_codes(codes[station], pd.Index(distinct))
     if isinstance(file.indexes[time], xr.CFTimeIndex):
         days, dating = _days(file, time)
+        is_daily = (abs(np.diff(days).astype(np.int64)) == 1).any()
         columns["date"] = days.astype("datetime64[s]")[step]
     else:
-        columns[time], dating = file[time].to_numpy()[step], ""
+        columns[time], dating, is_daily = file[time].to_numpy()[step], "", False
     meanings = {}
     for record, column in zip(records, values, strict=True):
         is_value = (abs(column) < MAX_VALUE) & ~is_stated_code(column, source)
-        meanings[str(record.name)], factor = _meaning(record)
+        meanings[str(record.name)], factor = _meaning(record, bool(is_daily))
         columns[str(record.name)] = np.where(is_value, column, np.nan) * factor
     cells = pd.DataFrame(columns, pd.RangeIndex(1, rows + 1))
     return Table(source, cells, meanings=meanings, dating=dating)
@@ -169,7 +171,7 @@ def _days(file: xr.Dataset, time: str) -> tuple[Dates, str]:
     return np.minimum(first_days(months) + (day - 1), first_days(months + 1) - 1), dating
 
 
-def _meaning(record: xr.DataArray) -> tuple[Meaning, float]:
+def _meaning(record: xr.DataArray, is_daily: bool) -> tuple[Meaning, float]:
     """Tell what a variable holds, and the factor that gives its values that meaning's unit.
 
     A unit that gpuens does not know is kept as a label, so that no other can be declared for it.
@@ -181,7 +183,10 @@ def _meaning(record: xr.DataArray) -> tuple[Meaning, float]:
         return Meaning(stem, unit), 1.0
     spelling = plain_name(re.sub(r"\*\*|\^", "", stated))
     if stem in ("swe", "precip_accum"):
-        spelling = re.sub(r"_(per_)?(d|day|month)(_1)?$", "", spelling)
+        # A rate is the step's amount only if it is for that step.
+        spelling = re.sub(rf"_(per_)?({'d|day' if is_daily else 'month'})(_1)?$", "", spelling)
+        if is_daily and spelling in RATES_IN_MM_A_DAY:
+            return Meaning(stem, "mm"), RATES_IN_MM_A_DAY[spelling]
         if spelling in WATER_IN_MM:
             return Meaning(stem, "mm"), WATER_IN_MM[spelling]
     return Meaning(stem, known_unit(re.sub("_s_1$", "_s", spelling)) or stated), 1.0

@@ -82,8 +82,8 @@ def _report(table: Table) -> Table | None:
     notes, reading_days = {}, {}
     for header, timing in timed.items():
         stem = REPORT_STEMS.get(element.get(header, ""))
-        if stem == "volume" or header in collected.values():
-            continue
+        if stem in ("volume", "precipitation") or header in collected.values():
+            continue  # these are no readings, but sums over the period or dates
         if timing["period"].lower() == "day":
             notes["Each daily reading keeps its date, and is used from the next day."] = True
             continue
