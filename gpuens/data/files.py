@@ -39,8 +39,8 @@ SETTINGS = {
     "id": "names the one site or station of a record or of forecasts that have no IDs",
     "level": "chooses the level of a gridded field that has an axis of levels",
     "last_month": "dates a yearly field, index or series, or ends the years of a table of months",
-    "readings": "dates the values of 'station_daily' that are not daily, where no header does",
     "season": "gives the season of a table of sites, of forecasts or of the volumes to forecast",
+    "readings": "dates the values of 'station_daily' that are not daily, where no header does",
 }
 MAX_FILES = 10_000
 MAX_UNPACKED_BYTES = 1 << 30
