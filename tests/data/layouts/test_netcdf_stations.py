@@ -64,3 +64,12 @@ def test_a_grid_is_not_a_table(tmp_path, snow):
     grid.to_netcdf(tmp_path / "s.nc")
     with pytest.raises(gpuens.InputError, match=r"gridded field, which only a job's \[climate\]"):
         stations_of(tmp_path, "s.nc")
+
+
+def test_volumes_on_an_axis_of_years(tmp_path):
+    volume = ("year", "Station_ID"), [[5.0], [7.0]], {"units": "m3"}
+    xr.Dataset({"Volume": volume}, {"year": [2001, 2002], "Station_ID": [b"05BB001"]}).to_netcdf(
+        tmp_path / "v.nc"
+    )
+    observed = gpuens.check({"data": {"seasonal": f"{tmp_path}/v.nc"}})["observed"]
+    assert observed.to_series().to_dict() == {("05BB001", 2001): 5, ("05BB001", 2002): 7}

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpuens
-from tests.data.reading import readings_of, stations_of
+from tests.data.reading import readings_of, stations_of, volumes_of
 
 SWE, COLLECTED = "Snow Water Equivalent (in)", "Snow Water Equivalent Collection Date"
 START, END = "Start of Month Values", "End of Month Values"
@@ -97,3 +97,9 @@ def test_sensor_codes(case):
     assert stations_of(folder, path.name)[0]["station"].item() == "9991"
     assert_allclose(readings_of(folder, path.name, ["04-01"]), [[20, 11, 33]])
     assert_allclose(readings_of(folder, path.name, ["04-01"], "precip"), [[26, 17, 39]])
+
+
+def test_volumes_keep_their_months_beside_snow(tmp_path):
+    rows = "".join(f"{month} 2001,9,1000\n" for month in ("Apr", "May", "Jun", "Jul"))
+    header = f'Date,{SWE} {START},"Elk (09239500) Stream Volume, Adjusted (ac_ft)"\n'
+    assert volumes_of(tmp_path, header + rows) == {("09239500", 2001): 4000}
