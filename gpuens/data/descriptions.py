@@ -1,13 +1,16 @@
 """What `check` says of a file: the layout that was recognized, and how its values were dated."""
 
+from itertools import chain
 from typing import Any
 
 from gpuens.backends.base import Integers
 from gpuens.data.climate import has_running_seasons, months_of_seasons
 from gpuens.data.climate_fields import stated_last_month
 from gpuens.data.forecast_dates import ISSUE, issues_and_years
+from gpuens.data.job import Units
+from gpuens.data.stations import STEMS, station_series
 from gpuens.data.tables import column_names
-from gpuens.data.tables.column_names import is_among
+from gpuens.data.tables.column_names import is_among, meaning_of
 from gpuens.data.tables.series import Series, Step, times_across
 from gpuens.data.tables.table import Table
 from gpuens.data.tables.time_axis import MEANINGS, TimeAxis
@@ -54,3 +57,15 @@ def date_rows(table: Table) -> None:
             step, times = Series(table, "", UNKNOWN, None, across=time).times
             if step is Step.YEAR and "last_month" in table.settings:
                 last_months_of_years(table, times, stated_last_month(table.source))
+        if _has_monthly_readings(table, step):
+            table.time_axis = None
+            for series in chain.from_iterable(station_series([table], Units()).values()):
+                table.time_axis = table.time_axis or TimeAxis.of("day", series.times[1])
+
+
+def _has_monthly_readings(table: Table, step: Step) -> bool:
+    """Tell whether a table has snow or accumulated precipitation, which a month does not date."""
+    if table.reading_days or "readings" in table.settings:
+        return True
+    stems = {meaning_of(table, header).stem for header in table.headers}
+    return step is Step.MONTH and not stems.isdisjoint(chain.from_iterable(STEMS.values()))

@@ -57,7 +57,7 @@ class RowDater:
         period: tuple[Integers, Integers] | Integers
         if series.column in table.reading_days and not self.settings.dated_by:
             days = table.reading_days[series.column].astype(np.int64)
-            period = days, days
+            period, table.time_axis = (days, days), TimeAxis.of("day", days)
         else:
             if (key := (table, series.across)) not in self._periods:  # shared in a wide table
                 self._periods[key] = _stated_periods(series, column)

@@ -14,6 +14,7 @@ import pytest
         ("date,q\n2001-04-01,1\n2001-04-02,2", "table", "day calendar 2001-04-01 2001-04-02"),
         ("wy,month,day,q\n2001,10,2,1", "table", "day water 2000-10-02 2000-10-02"),
         ("year,Oct,Jan,May\n2001,1,2,3", "for each month", "month water 2000-10 2001-05"),
+        ("date,swe_in\n2001-03-31,1\n2001-04-30,2", "table", "day calendar 2001-03-31 2001-04-30"),
         ("site,2001,2002,2003\na,1,2,3", "for each year", "year water 2001 2003"),
         ("issue_date,f50\n2000-12-01,1\n2001-04-01,1", "table", "year water 2001 2001"),
         ("SEAS YR ANOM\nOND 2000 1\nNDJ 2000 2", "by season", "month calendar 2000-12 2001-01"),

@@ -62,7 +62,7 @@ def find_codes(
     The codes that a file has `declared` are sure ones.
     """
     stated = np.clip(declared, -MAX_SINGLE, MAX_SINGLE).astype(np.float32)
-    positions = np.flatnonzero((values < -8) | (values > 99) | bool(declared))
+    positions = np.flatnonzero(~np.isnan(values) if declared else (values < -8) | (values > 99))
     single = np.clip(values.take(positions), -MAX_SINGLE, MAX_SINGLE).astype(np.float32)
     has_negatives, matches = bool((single < 0).any()), np.zeros(len(single), dtype=bool)
     for code in (*CODES[(CODES > 0) | has_negatives], *stated):

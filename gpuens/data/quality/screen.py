@@ -149,14 +149,16 @@ class Screen:
         ceiling: Floats,
         places: Sequence[str] | Mapping[int, str],
         place: NDArray[np.integer],
+        is_quiet: Booleans | np.bool_ = np.False_,
     ) -> Floats:
         """Return the suspects' values, with NaN for each beyond its `ceiling`, and count them.
 
-        `place` is each one's index among `places`, whose IDs go into the counts' labels.
+        `place` is each one's index among `places`, whose IDs go into the counts' labels. One
+        that `is_quiet` is not counted if it is kept.
         """
         is_code = np.abs(suspects.value) > ceiling
         self.count(suspects.name, "missing-value codes", is_code.sum())
-        for label, chosen in (("of which {}", is_code), ("{} kept as true", ~is_code)):
+        for label, chosen in (("of which {}", is_code), ("{} kept as true", ~is_code & ~is_quiet)):
             for code in np.unique(suspects.code[chosen]):
                 at = place[chosen & (suspects.code == code)]
                 ids = [places[index] for index in np.unique(at)]

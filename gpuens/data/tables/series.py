@@ -43,7 +43,6 @@ from gpuens.data.units import DEPTH, UNKNOWN, known_unit
 from gpuens.errors import InputError, format_list, suggestion
 
 MIN_MONTH_COLUMNS = 3
-MAX_DRIFT = 1.0  # inches below zero, of a snow pillow or a gauge whose reading looks like a code
 POSITION = re.compile(r"(?i)latitude|longitude|elevation|elev_|(lat|lon|long)$")
 
 # From a column's unit to the factor that converts it, and the minimum and maximum after that.
@@ -254,9 +253,10 @@ class StackedSeries:
                 ceiling = dated_ceilings(others, cells, self._max_rise(series))
                 if (is_negative := suspects.code < 0).any():
                     negatives = tuple(axis[is_negative] for axis in cells)
-                    limit = MAX_DRIFT if series.unit in DEPTH else np.inf
-                    ceiling[is_negative] = negative_dated_ceilings(others, negatives).clip(0, limit)
-            values = screen.judge(suspects, ceiling, ids, cells[1])
+                    ceiling[is_negative] = negative_dated_ceilings(others, negatives)
+            # A negative depth that is no code is still wrong, as the stations' checks will say.
+            is_quiet = (suspects.code < 0) & (series.unit in DEPTH and self.step is Step.DAY)
+            values = screen.judge(suspects, ceiling, ids, cells[1], is_quiet)
             all_rows.append(rows[~np.isnan(values)])
             all_values.append(values[~np.isnan(values)])
         return np.concatenate(all_rows), np.concatenate(all_values)

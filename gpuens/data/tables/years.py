@@ -199,7 +199,7 @@ def years_of_dates(
                 "likewise the others. If the dates start their years, add a column 'water_year'."
             )
         table.time_axis = TimeAxis.of("year", years, "calendar", meaning, doubt)
-        return years
+        return np.asarray(years)
     if len(np.unique(calendar.year_and_day(distinct)[0])) < len(distinct):
         return None
     years = calendar.year_and_day(dates)[0]
