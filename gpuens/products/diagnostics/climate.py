@@ -18,6 +18,7 @@ from gpuens.data.netcdf import is_netcdf
 from gpuens.data.quality.screen import Screen
 from gpuens.data.tables import column_names
 from gpuens.data.tables.read import read_table
+from gpuens.data.tables.years import warn_of_assumed_dates
 from gpuens.errors import InputError, warn_unused
 from gpuens.predictors.climate import FALSE_DISCOVERY_RATE, known_on
 from gpuens.verification.arithmetic import pearson_correlation
@@ -128,9 +129,10 @@ def climate(
         months = field["month"].to_numpy()
         series = _add_maps(result, field, volume, settings)
     else:
-        index = index_by_month(
-            read_table(settings.file, (*column_names.YEAR, *column_names.DATE)), Screen()
-        )
+        table = read_table(settings.file, (*column_names.YEAR, *column_names.DATE))
+        index = index_by_month(table, screen := Screen())
+        screen.log_counts()
+        warn_of_assumed_dates([table])
         months, series = index.index.to_numpy(), np.asarray(index, np.float64)
     warn_of_unused_settings(settings.file)
     if settings.box and "box" not in result.attrs:
