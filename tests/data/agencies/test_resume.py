@@ -58,7 +58,7 @@ def move_today(monkeypatch, days):
 
 @pytest.mark.slow
 def test_faults_and_a_kill_end_in_the_files_of_an_undisturbed_fetch(tmp_path):
-    figures = {f.name: f for f in benchmark.measure(tmp_path, 20, 60, days=40, one_in=10)}
+    figures = {f.name: f for f in benchmark.measure(tmp_path, 20, 100, days=40, one_in=10)}
     assert [name for name, figure in figures.items() if figure.met is False] == []
     assert figures["requests, after the kill"].value < figures["requests, undisturbed"].value
 
