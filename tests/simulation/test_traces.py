@@ -296,7 +296,7 @@ def test_riverware_files_have_underscores_for_a_slots_spaces(river, basin, tmp_p
     gpuens.export(made, tmp_path / "rw", "riverware", shuffle=True)
     names = {path.name for path in (tmp_path / "rw/trace1").iterdir()}
     assert names >= {"Upper_Reach_Gains.Local_Inflow", "beta.Inflow", "Dam.Inflow"}
-    assert "--shuffle has no effect" in caplog.text
+    assert caplog.text.count("--shuffle has no effect") == 1
     twins = made.assign_coords(riverware_slot=("site", ["A.b c", "A.b_c", ""]))
     with pytest.raises(gpuens.InputError, match="would have one name"):
         gpuens.export(twins, tmp_path / "twins", "riverware")

@@ -148,15 +148,11 @@ def export(
     ['site_id', 'issue_date', 'volume_10', 'volume_50', 'volume_90']
     """
     if shuffle and (format or BY_ENDING.get(Path(output).suffix.lower())) in NOT_SHUFFLED:
-        warn_unused("--shuffle", "reorders the members of seasonal volumes")
+        warn_unused("--shuffle", "is for the formats that list each member's seasonal volume")
     if format == "riverware":
         if repeat is not None:
             warn_unused("--repeat", "chooses a repeat of a drop10 hindcast")
         traces = open_archive_source(archive, may_be_traces=True).narrowed(sites, years, issues)
-        if repeat is not None:
-            warn_unused("--repeat", "chooses among the repeats of a drop10 hindcast")
-        if shuffle:
-            warn_unused("--shuffle", "reorders seasonal members, and each trace is one scenario")
         warn_of_outages(traces.forecasts)
         return write_riverware(traces, Path(output))
     name, chosen = _choose_format(Path(output), format)
