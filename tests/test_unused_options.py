@@ -2,6 +2,7 @@
 
 import json
 import re
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -167,14 +168,37 @@ def test_check_lists_what_the_files_of_traces_leave_unused(basin, caplog):
     assert unused(caplog) == [f"{basin.folder}/monthly.csv: ::level=1"]
 
 
+def run_job(run, command, keys):
+    Path("job.toml").write_text(f"[data]\nseasonal = 'seasonal.csv'\n{keys}")
+    status, _, log = run(*command.split(), "job.toml")
+    assert status == 0, log
+    return log
+
+
 @pytest.mark.parametrize(
     ("command", "keys", "named"),
     [
+        ("check", "units = {swe = 'mm'}", "The unit of 'swe'"),
+        ("check", "[climate.c]\nfile = 'climate.csv'\nsize = [5, 5]", "[climate.c] size"),
+        (
+            "check",
+            "[series.s]\nfile = 'climate.csv::column=index'\ncolumn = 'x'",
+            "climate.csv: [series.s] column",
+        ),
+        ("hindcast -o out --dry-run --verify", "", "--verify"),
+        ("forecast --year 2012 --overwrite", "", "--overwrite"),
+    ],
+)
+def test_a_key_or_flag_with_no_effect_is_named(files, run, caplog, command, keys, named):
+    run_job(run, command, keys)
+    assert unused(caplog) == [named]
+
+
+@pytest.mark.parametrize(
+    ("command", "keys", "listed"),
+    [
         ("check", "[hindcast]\nvalidation = 'drop10'\nrepeats = 3\n[traces]\nmonths = 9", None),
         ("check", "[hindcast]\nrepeats = 3", "[hindcast] repeats"),
-        ("check", "units = {swe = 'mm'}", "The unit of 'swe'"),
-        ("check", "[options.knn]\ndegree = 2", "[options.knn]"),
-        ("check", "[climate.c]\nfile = 'climate.csv'\nsize = [5, 5]", "[climate.c] size"),
         (
             "check",
             "[climate.c]\nfile = 'climate.csv'\n[hindcast]\nmethod = 'zscore'",
@@ -185,23 +209,27 @@ def test_check_lists_what_the_files_of_traces_leave_unused(basin, caplog):
             "[series.s]\nfile = 'series.csv'\n[hindcast]\nmethod = 'climatology'",
             "[series.s]",
         ),
-        (
-            "check",
-            "[series.s]\nfile = 'climate.csv::column=index'\ncolumn = 'x'",
-            "climate.csv: [series.s] column",
-        ),
         ("hindcast -o out", "[traces]\nmonths = 9", "[traces]"),
-        ("hindcast -o out --dry-run --verify", "", "--verify"),
-        ("forecast --year 2012", "[hindcast]\nvalidation = 'loo'", "[hindcast] validation"),
-        ("forecast --year 2012", "[hindcast]\nyears = [2005, 2006]", "[hindcast] years"),
-        ("forecast --year 2012 --overwrite", "", "--overwrite"),
+        ("compare --methods ols,knn", "[options.knn]\ndegree = 2", None),
+        (
+            "forecast --year 2012",
+            "[hindcast]\nvalidation = 'loo'\nyears = [2005, 2006]\n[options.knn]\ndegree = 2",
+            "[hindcast] validation, [hindcast] years, [options.knn]",
+        ),
     ],
 )
-def test_a_key_or_flag_with_no_effect_is_named(files, run, caplog, command, keys, named):
-    Path("job.toml").write_text(f"[data]\nseasonal = 'seasonal.csv'\n{keys}")
-    status, _, log = run(*command.split(), "job.toml")
-    assert status == 0, log
-    assert unused(caplog) == ([named] if named else [])
+def test_keys_for_other_runs_get_one_line_and_no_warning(files, run, caplog, command, keys, listed):
+    log = run_job(run, command, keys)
+    lines = re.findall(r"\d Not used by this command or method: (.*)\.", log)
+    assert (lines, unused(caplog)) == ([listed] if listed else [], [])
+
+
+def test_shares_for_dates_that_are_still_to_come_draw_no_warning(caplog):
+    job = tomllib.loads((Path(__file__).parents[1] / "examples/huber_1986.toml").read_text())
+    job["data"]["table"] = AMERICAN_FORK
+    for issues in (["01-01"], ["01-01", "03-01"]):
+        gpuens.forecast(job | {"hindcast": {"issues": issues}}, 1986, method="salt_lake_city")
+    assert unused(caplog) == ["[options.salt_lake_city] accumulated on 02-01"]
 
 
 def test_the_arguments_of_other_functions_that_have_no_effect_are_named(files, caplog):

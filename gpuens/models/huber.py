@@ -6,6 +6,7 @@ scaled so that the bounds are their 0.1 and 0.9 quantiles.
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from itertools import takewhile
 from statistics import NormalDist
 from typing import Annotated, ClassVar
 
@@ -13,7 +14,7 @@ import numpy as np
 from pydantic import Field
 
 from gpuens.backends.base import Array, Mixture
-from gpuens.data.job import Issue
+from gpuens.data.job import EVERY_DAY, Issue
 from gpuens.data.tables.cells import plain_name
 from gpuens.errors import InputError, format_list, suggestion, warn_unused
 from gpuens.models.base import Method, MethodResult
@@ -120,9 +121,11 @@ class SaltLakeCity(ReferenceBounds):
             hint = suggestion(column, inputs.direct_names)
             raise InputError(f"[options.{self.name}] accumulated: no predictor '{column}'. {hint}")
         dates = {issue for shares in self.accumulated.values() for issue in shares}
-        if others := sorted(dates - set(inputs.issues)):
+        # Later dates are ordinary: a forecast has not reached them yet.
+        so_far = takewhile(lambda day: day != inputs.issues[-1], EVERY_DAY)
+        if others := [day for day in so_far if day in dates and day not in inputs.issues]:
             key = f"[options.{self.name}] accumulated on {format_list(others)}"
-            warn_unused(key, "counts only on this run's issue dates")
+            warn_unused(key, "counts only on the job's issue dates")
 
     def adjustments(self, cases: Cases, equation: ReferenceEquation) -> tuple[Array, Array]:
         xp, inputs, total = cases.xp, cases.inputs, cases.backend.ordered_sum

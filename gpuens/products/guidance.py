@@ -29,7 +29,7 @@ from gpuens.products.plots.plot import require_charts
 from gpuens.runs.forecast import forecast_settings, with_exceedance
 from gpuens.runs.guidance import no_forecast_error, run_guidance
 from gpuens.runs.runner import ExecutionOptions, job_and_method
-from gpuens.runs.unused_keys import warn_of_other_commands_keys
+from gpuens.runs.unused_keys import log_keys_for_other_runs
 from gpuens.verification.agreement import season_clash
 from gpuens.verification.arithmetic import pearson_correlation
 from gpuens.verification.distributions import quantiles_of
@@ -175,7 +175,7 @@ def guidance(
         raise InputError(f"The issue date must be a month and day such as 04-01, not {issue!r}.")
     data, settings = {"target": target, "units": units}, {"members": members, "seed": seed}
     loaded, chosen = job_and_method(job, method, data, settings)
-    warn_of_other_commands_keys(loaded, "guidance")
+    log_keys_for_other_runs("guidance", loaded, chosen)
     if "title" not in loaded.model_fields_set:
         loaded = loaded.model_copy(update={"title": "Seasonal streamflow guidance"})
     issues = EVERY_DAY if loaded.data.is_daily else loaded.issues

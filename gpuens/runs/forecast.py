@@ -23,7 +23,7 @@ from gpuens.predictors.feeds import data_end
 from gpuens.predictors.issue_dates import issues_reached
 from gpuens.runs.hindcast import plan_hindcast
 from gpuens.runs.runner import ExecutionOptions, job_and_method, run_job
-from gpuens.runs.unused_keys import warn_of_other_commands_keys
+from gpuens.runs.unused_keys import log_keys_for_other_runs
 
 DATED_FILES = ("table", "station_daily", "daily_flow", "monthly")
 
@@ -138,7 +138,7 @@ def forecast(
     """
     settings, of_forecast = {"members": members, "seed": seed}, forecast_settings(year)
     spec, chosen = job_and_method(job, method, {"target": target, "units": units}, settings)
-    warn_of_other_commands_keys(spec, "forecast")
+    log_keys_for_other_runs("forecast", spec, chosen)
     spec = spec.with_settings(**of_forecast)
     options = ExecutionOptions(
         output=output,

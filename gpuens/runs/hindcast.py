@@ -35,7 +35,7 @@ from gpuens.predictors.target_copies import warn_of_target_copies
 from gpuens.runs.resume import provenance
 from gpuens.runs.runner import ExecutionOptions, job_and_method, run_job
 from gpuens.runs.tasks import BlockResult, Plan
-from gpuens.runs.unused_keys import warn_of_other_commands_keys
+from gpuens.runs.unused_keys import log_keys_for_other_runs
 
 log = logging.getLogger(__name__)
 
@@ -191,7 +191,7 @@ def hindcast(
     """
     settings = {"validation": validation, "members": members, "seed": seed}
     spec, chosen = job_and_method(job, method, {"target": target, "units": units}, settings)
-    warn_of_other_commands_keys(spec, "hindcast")
+    log_keys_for_other_runs("hindcast", spec, chosen)
     options = ExecutionOptions(
         output=output,
         backend=backend,

@@ -117,7 +117,7 @@ def job_and_method(
             f"The method '{job.hindcast.method}' has no local fits to do in "
             f"{job.hindcast.precision}. It runs in float64."
         )
-    warn_of_unused_keys(job, chosen)
+    warn_of_unused_keys(job)
     return _without_unused_region(job, chosen), chosen
 
 
@@ -127,13 +127,13 @@ def _without_unused_region(job: JobSpec, method: Method) -> JobSpec:
         return job
     name = job.hindcast.method
     if method.takes_region_flow and (job.region.monthly or job.region.daily_flow):
-        log.warning(
+        log.info(
             f"The method '{name}' takes only the flow to date from [region], as a predictor. "
             "'blend' also learns from its sites' outcomes."
         )
         return job
     cause = ", which has no 'monthly' or 'daily_flow'" if method.takes_region_flow else ""
-    log.warning(f"The method '{name}' makes no use of [region]{cause}. It is not read.")
+    log.info(f"The method '{name}' makes no use of [region]{cause}. It is not read.")
     return job.model_copy(update={"region": None})
 
 

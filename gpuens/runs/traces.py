@@ -30,6 +30,7 @@ from gpuens.runs.hindcast import inputs_and_config
 from gpuens.runs.resume import provenance
 from gpuens.runs.runner import ExecutionOptions, job_and_method, run_job
 from gpuens.runs.tasks import BlockResult, Plan
+from gpuens.runs.unused_keys import log_keys_for_other_runs
 from gpuens.simulation.basin import (
     SEASON_EDGES,
     Basin,
@@ -172,6 +173,7 @@ def traces(
         settings |= {"years": [year, year], "validation": validation or "retroactive"}
     spec, chosen = job_and_method(job, method, {}, settings, traces={"months": months})
     _check_job_suits_traces(spec, source_name(job))
+    log_keys_for_other_runs("traces", spec, chosen)
     options = ExecutionOptions(
         output=output,
         backend=backend,

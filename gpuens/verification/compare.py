@@ -24,7 +24,7 @@ from gpuens.data.units import UNKNOWN
 from gpuens.errors import InputError, format_list, warn_unused, without_overwrite
 from gpuens.models.base import Method
 from gpuens.runs.runner import ExecutionOptions, job_and_method
-from gpuens.runs.unused_keys import warn_of_other_commands_keys
+from gpuens.runs.unused_keys import log_keys_for_other_runs
 from gpuens.verification.arithmetic import divide_or_nan
 from gpuens.verification.blanks import ON_THE_SHARED, with_blanks_noted
 from gpuens.verification.cases import (
@@ -235,7 +235,7 @@ def compare(
             raise InputError("A scheduler's workers need an output folder to write to.")
         # All of the methods are checked before the first one runs.
         jobs = [job_and_method(job, m, {"target": target, "units": units}, {}) for m in methods]
-        warn_of_other_commands_keys(jobs[0][0], "hindcast")
+        log_keys_for_other_runs("hindcast", jobs[0][0], *(method for _, method in jobs))
         options = ExecutionOptions(workers=workers, scheduler=scheduler, progress=progress)
         for name, (spec, method) in zip(methods, jobs, strict=True):
             log.info(f"Hindcasting with {name}.")

@@ -18,7 +18,7 @@ from gpuens.models.base import Method
 from gpuens.runs.hindcast import plan_hindcast
 from gpuens.runs.runner import ExecutionOptions, job_and_method, run_job
 from gpuens.runs.tasks import BlockResult
-from gpuens.runs.unused_keys import warn_of_other_commands_keys
+from gpuens.runs.unused_keys import log_keys_for_other_runs
 from gpuens.verification.cases import Columns, Scorer, SiteLabels, Summary, joined
 from gpuens.verification.groups import Groups
 from gpuens.verification.metrics import Scoring
@@ -46,7 +46,7 @@ def hindcast_and_verify(
     """
     settings = {"validation": validation, "members": members, "seed": seed}
     spec, chosen = job_and_method(job, method, {"target": target, "units": units}, settings)
-    warn_of_other_commands_keys(spec, "hindcast")
+    log_keys_for_other_runs("hindcast", spec, chosen)
 
     def verifier_of(source: ForecastSource) -> Verifier:
         return Verifier(Groups.of(source.forecasts, "issue", repeats=True), Scoring())

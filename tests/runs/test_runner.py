@@ -43,7 +43,7 @@ def test_members_too_large_for_memory_need_an_output(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("method", "role", "is_kept", "warnings"),
+    ("method", "role", "is_kept", "notes"),
     [
         ("blend", "seasonal", True, []),
         ("ols", "monthly", True, ["takes only the flow to date from [region]"]),
@@ -52,11 +52,12 @@ def test_members_too_large_for_memory_need_an_output(monkeypatch):
         ("climatology", "monthly", False, ["makes no use of [region]. It is not read"]),
     ],
 )
-def test_a_method_says_what_it_leaves_of_a_region(caplog, method, role, is_kept, warnings):
+def test_a_method_says_what_it_leaves_of_a_region(caplog, method, role, is_kept, notes):
+    caplog.set_level("INFO", "gpuens")
     files = {"sites": "sites.csv", role: "flow.csv"}
     job, _ = job_and_method({"data": files, "region": files}, method, {}, {})
     assert (job.region is not None) == is_kept
-    assert all(part in said for part, said in zip(warnings, caplog.messages, strict=True))
+    assert all(part in said for part, said in zip(notes, caplog.messages, strict=True))
 
 
 @pytest.mark.parametrize("method", slow_except(["blend", "ols", "zscore"], "blend"))

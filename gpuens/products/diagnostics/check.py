@@ -34,6 +34,7 @@ from gpuens.predictors.feeds import Feeds, data_end
 from gpuens.predictors.issue_dates import issues_reached
 from gpuens.runs.hindcast import method_inputs
 from gpuens.runs.runner import job_and_method
+from gpuens.runs.unused_keys import log_keys_for_other_runs
 from gpuens.simulation.basin import read_basin
 
 log = logging.getLogger(__name__)
@@ -104,6 +105,7 @@ def check(job: JobSource, *, target: str | None = None, units: str | None = None
         warn_of_unused_settings(source)
         return described
     loaded, method = job_and_method(job, None, {"target": target, "units": units}, {})
+    log_keys_for_other_runs("check", loaded, method)
     return check_job(loaded, method, current_water_year())
 
 
