@@ -13,8 +13,8 @@ import pytest
 import gpuens
 from benchmarks.processes import Processes, wait_for
 from gpuens.data.agencies import web
-from gpuens.data.agencies.fetch import _may_use_cdec
 from gpuens.data.agencies.noaa import INDICES
+from gpuens.data.agencies.places import _may_use_cdec
 from gpuens.data.distances import distances_km
 from gpuens.data.job import load_job
 from gpuens.errors import RunError
