@@ -71,7 +71,7 @@ def skip_advice(error: Exception, state: State) -> str:
         return ""
     # The option replaces the folder's list, so it repeats what is skipped already.
     return (
-        f" Or add --skip {','.join(sorted({*state.skip, *failed}))} to go without the rest, until "
+        f" Or add --skip {','.join(sorted({*state.skip, *failed}))} to finish without that, until "
         f'a later fetch has --skip "{",".join(state.skip)}".'
     )
 

@@ -191,7 +191,7 @@ def _update_folder(
     except (RunError, OSError) as error:
         kept = f", with the {format_count(len(cache), 'download')} kept so far" if cache else ""
         raise RunError(
-            f"{error} {folder} is as it was. Run the same command to resume{kept}."
+            f"{error} The folder {folder} is as it was. Run the same command to resume{kept}."
             f"{skip_advice(error, state)}"
         ) from error
     swap_in(folder)

@@ -37,9 +37,12 @@ FIRST_PAUSE_SECONDS = 1.0
 MAX_PAUSE_SECONDS = 300
 MIN_LOGGED_PAUSE_SECONDS = 5
 TIMEOUT_SECONDS = 120.0
+INDEX_TIMEOUT_SECONDS = 10.0  # an index is a small file, and most jobs use none
+INDEX_AGENCIES = ("CPC", "NCEI")
 MAX_REPLY_BYTES = 500 << 20
 MAX_IDS_PER_REQUEST = 100  # keeps a URL short
 TRANSIENT_STATUSES = (403, 408, 429, *range(500, 600))
+MARKUP = re.compile(r"(?is)<(style|script)\b.*?(</\1>|$)|<[^<>]*>")
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +61,6 @@ class Web:
     def __init__(self) -> None:
         self.client = httpx.Client(
             headers={"User-Agent": f"gpuens/{__version__}"},
-            timeout=TIMEOUT_SECONDS,
             follow_redirects=True,
             event_hooks={"request": [_set_usgs_key]},
         )
@@ -126,15 +128,24 @@ class Web:
     def _request(
         self, agency: str, url: str, read: Callable[[bytes], Result], **options: Any
     ) -> Result:
-        pace = self.paces[agency]
+        pace, started = self.paces[agency], monotonic()
+        timeout = INDEX_TIMEOUT_SECONDS if agency in INDEX_AGENCIES else TIMEOUT_SECONDS
 
         def attempt() -> Result:
             pace.wait_for_turn(self.stopped)
             if pace.refusal:
                 raise AgencyError(pace.refusal, agency)
-            result = self._attempt(agency, url, read, **options)
+            result = self._attempt(agency, url, read, timeout=timeout, **options)
             pace.speed_up()
             return result
+
+        def is_last_attempt(state: tenacity.RetryCallState) -> bool:
+            fault = _last_fault(state)
+            # The second timeout in a row, with no reply to any other request, means it is down.
+            is_silent = monotonic() - max(started, pace.last_reply) >= 2 * timeout
+            if is_silent and isinstance(fault.__cause__, httpx.TimeoutException):
+                return True
+            return state.attempt_number >= (THROTTLED_ATTEMPTS if fault.is_throttle else ATTEMPTS)
 
         def before_pause(state: tenacity.RetryCallState) -> None:
             fault, seconds = _last_fault(state), state.upcoming_sleep
@@ -144,7 +155,7 @@ class Web:
 
         retrying = tenacity.Retrying(
             retry=tenacity.retry_if_exception_type(_TransientError),
-            stop=lambda state: self.stopped.is_set() or _is_last_attempt(state),
+            stop=lambda state: self.stopped.is_set() or is_last_attempt(state),
             wait=_pause_seconds,
             before_sleep=before_pause,
             sleep=tenacity.sleep_using_event(self.stopped),
@@ -163,6 +174,7 @@ class Web:
     ) -> Result:
         try:
             reply, content = self._download(url, **options)
+            self.paces[agency].last_reply = monotonic()
             if not reply.is_success:
                 raise _status_error(agency, reply, content)
             return read(content)
@@ -213,7 +225,7 @@ class _Pace:
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.gap = self.next_start = self.paused_until = 0.0
+        self.gap = self.next_start = self.paused_until = self.last_reply = 0.0
         self.refusal = ""  # why the agency is asked nothing more
 
     def wait_for_turn(self, stopped: threading.Event) -> None:
@@ -254,7 +266,7 @@ class _TransientError(_RequestError):
 
 def _status_error(agency: str, reply: httpx.Response, content: bytes) -> _RequestError:
     status, retry_after = reply.status_code, _retry_after(reply)
-    text = re.sub(r"<[^<>]*>", " ", _without_secrets(content.decode(errors="replace"))[:2000])
+    text = MARKUP.sub(" ", _without_secrets(content.decode(errors="replace"))[:20_000])
     message = f"HTTP {status}: {' '.join(text.split())[:200] or reply.reason_phrase}"
     # The NRCS answers a burst of requests with 403.
     is_throttle = status == 429 or retry_after > 0 or (agency, status) == ("NRCS", 403)
@@ -313,11 +325,6 @@ def _last_fault(state: tenacity.RetryCallState) -> _TransientError:
     fault = state.outcome and state.outcome.exception()
     assert isinstance(fault, _TransientError)  # nothing else is retried
     return fault
-
-
-def _is_last_attempt(state: tenacity.RetryCallState) -> bool:
-    attempts = THROTTLED_ATTEMPTS if _last_fault(state).is_throttle else ATTEMPTS
-    return state.attempt_number >= attempts
 
 
 def _pause_seconds(state: tenacity.RetryCallState) -> float:

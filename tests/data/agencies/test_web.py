@@ -46,7 +46,10 @@ def test_a_transient_fault_is_retried_after_pauses_that_double(server, client, p
 
 @pytest.mark.parametrize(
     ("reply", "message"),
-    [((404, {}, "gone"), "HTTP 404: gone"), ((429, {"Retry-After": 301}, ""), "a wait of 301 s")],
+    [
+        ((404, {}, "<style>p {top: 0}</style><p>gone"), "HTTP 404: gone"),
+        ((429, {"Retry-After": 301}, ""), "a wait of 301 s"),
+    ],
 )
 def test_a_lasting_fault_is_not_retried(server, client, pauses, reply, message):
     server.fault = lambda *_: reply
@@ -98,6 +101,25 @@ def test_a_silent_server_times_out(agencies, monkeypatch, tmp_path):
     with pytest.raises(RunError, match="ReadTimeout"):
         gpuens.fetch(tmp_path / "data", sites="09361500")
     released.set()
+
+
+@pytest.mark.parametrize(("others_are_answered", "attempts"), [(False, 2), (True, web.ATTEMPTS)])
+def test_a_silent_agency_is_given_up_on_sooner(
+    server, client, pauses, monkeypatch, others_are_answered, attempts
+):
+    timeouts = []
+
+    def time_out(url, timeout, **options):
+        timeouts.append(timeout)
+        pauses.append(timeout)
+        if others_are_answered:
+            client.paces["CPC"].last_reply = web.monotonic()
+        raise web.httpx.ReadTimeout("timed out")
+
+    monkeypatch.setattr(client, "_download", time_out)
+    with pytest.raises(RunError, match="ReadTimeout"):
+        get_oni(client)
+    assert timeouts == [web.INDEX_TIMEOUT_SECONDS] * attempts
 
 
 @pytest.mark.parametrize(
