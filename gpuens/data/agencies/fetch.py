@@ -43,6 +43,7 @@ from gpuens.data.calendar import (
     first_of_month,
     month_position,
     monthly_sums,
+    water_year,
     year_and_day,
 )
 from gpuens.data.units import CFS_DAY_IN_KAF
@@ -93,7 +94,8 @@ def fetch(
         "OR", "UT", "WA" and "WY", or "west" for these eleven; also "AK", "NE", "SD" and "TX".
         A new folder needs at least one site or state.
     since : int, optional
-        The first water year, from 1880 on. By default the folder's, which at first is 1981.
+        The first water year, from 1880 to the present one. By default the folder's, which at
+        first is 1981.
     season : tuple of (int, int), optional
         The first and last calendar month of the season, within one water year, for the job and
         the official forecasts. By default the folder's, which at first is (4, 7).
@@ -151,7 +153,8 @@ def fetch(
         state = before.model_copy(deep=True)
         state.sites = sorted({*before.sites, *sites})
         state.states = sorted({*before.states, *states})
-        state.since, state.season = since or before.since, season or before.season
+        state.since = before.since if since is None else since
+        state.season = season or before.season
         state.skip = before.skip if skip is None else skip
         return state
 
@@ -226,8 +229,9 @@ def _check_request(state: State) -> None:
             )
     if not (state.sites or state.states):
         raise InputError("Say what to fetch: --site 09361500, --state CO or --state west.")
-    if not FIRST_YEAR <= state.since <= date.today().year:
-        raise InputError(f"The first water year must be from {FIRST_YEAR} to this one.")
+    this_year = water_year(date.today())
+    if not FIRST_YEAR <= state.since <= this_year:
+        raise InputError(f"The first water year must be from {FIRST_YEAR} to {this_year}.")
     if not set(state.season) <= set(range(1, 13)) or np.diff(month_position(state.season))[0] < 0:
         raise InputError("A season is its first and last month, within one water year, as 4-7.")
 

@@ -244,6 +244,7 @@ def test_a_dry_run_requests_and_writes_nothing(agencies, tmp_path):
         (["--site", "09999999"], "Neither the NRCS nor the USGS knows the site 09999999"),
         (["--site", "1&x=*"], "is not a gauge number"),
         (["--state", "Colorado"], "no state 'COLORADO'"),
+        (["--state", "CO", "--since", "0"], "must be from 1880"),
         (["--state", "CO", "--season", "7-4"], "within one water year"),
     ],
 )

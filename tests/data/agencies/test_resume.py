@@ -56,6 +56,13 @@ def move_today(monkeypatch, days):
     monkeypatch.setattr(fetching, "date", Later)
 
 
+def test_the_water_year_that_began_in_october_can_be_the_first(monkeypatch, tmp_path):
+    move_today(monkeypatch, (date(2030, 10, 15) - date.today()).days)
+    gpuens.fetch(tmp_path, states="CO", since=2031, dry_run=True)
+    with pytest.raises(gpuens.InputError, match="from 1880 to 2031"):
+        gpuens.fetch(tmp_path, states="CO", since=2032, dry_run=True)
+
+
 @pytest.mark.slow
 def test_faults_and_a_kill_end_in_the_files_of_an_undisturbed_fetch(tmp_path):
     figures = {f.name: f for f in benchmark.measure(tmp_path, 20, 100, days=40, one_in=10)}
