@@ -185,7 +185,7 @@ def _update_folder(
         stored[FORECASTS] = pd.DataFrame()
     cache = DownloadCache(folder, date.today(), state.since, state.season, refresh, before.through)
     try:
-        files, notes = _download_files(folder, state, stored, cache, progress)
+        files, notes = _download_files(folder, before, state, stored, cache, progress)
         if FORECASTS not in files and (folder / FORECASTS).exists():
             # Leave only the header, or another season's forecasts would pass for this one's.
             files[FORECASTS] = (folder / FORECASTS).read_bytes().partition(b"\n")[0] + b"\n"
@@ -238,6 +238,7 @@ def _check_request(state: State) -> None:
 
 def _download_files(
     folder: Path,
+    before: State,
     state: State,
     stored: dict[str, pd.DataFrame],
     cache: DownloadCache,
@@ -257,7 +258,7 @@ def _download_files(
 
     if older:
         merge(older)
-    merge(gaps.record_downloads(state, downloads, tables, cache.today))
+    merge(gaps.record_downloads(state, before, downloads, tables, cache.today))
     gauged = sites["site_id"][sites["volumes"] == "gauged"]
     if len(gauged) and len(tables[FLOW]):
         months = _gauged_volumes(tables[FLOW][tables[FLOW]["site_id"].isin(gauged)])

@@ -33,7 +33,11 @@ def record_gap(state: State, file: str, what: str, why: str) -> None:
 
 
 def record_downloads(
-    state: State, downloads: Sequence[Download], stored: Mapping[str, pd.DataFrame], today: date
+    state: State,
+    before: State,
+    downloads: Sequence[Download],
+    stored: Mapping[str, pd.DataFrame],
+    today: date,
 ) -> list[Download]:
     """Note in the state which IDs came whole, and warn of the others.
 
@@ -61,9 +65,13 @@ def record_downloads(
         through |= {id: today for id in download.ids if id not in absent}
         completed.append(_with_earlier_values(download, absent, earlier))
     for file, by_id in sorted(gaps.items()):
+        known, news = before.not_fetched.get(file, {}), {}
         for id, (what, why) in sorted(by_id.items()):
-            _gaps_in(state, file)[id] = f"{what} came. {why}".strip()
-        _warn(file, by_id)
+            _gaps_in(state, file)[id] = reason = f"{what} came. {why}".strip()
+            # Many points have no gauge, or no forecast of the season. One warning of that will do.
+            if id in state.through[file] or known.get(id) != reason:
+                news[id] = what, why
+        _warn(file, news)
     return completed
 
 

@@ -176,6 +176,8 @@ def test_a_point_with_only_another_period_is_told_a_season_that_works(agencies, 
     assert "not forecast April to July there, only April to September, 04-15 to 07-31" in said
     assert (status, f"{FORECASTS}: {OTHER}" in out) == (0, True)
     assert "CDEC's snow is a day staler" in out
+    _, out, err = run("fetch", "a")
+    assert (f"{FORECASTS}: {OTHER}" in out, "warning" in err) == (True, False)
     season = said.partition("--season ")[2].partition(".")[0]
     assert "Not fetched" not in run("fetch", "b", "--site", OTHER, "--season", season)[1]
     assert len(read_stored(tmp_path / "b" / FORECASTS)) == 3
