@@ -437,6 +437,7 @@ NOT_FOLLOWED = {
     },
     "It takes the agencies' servers, which tests/data/agencies has": {
         "data/agencies/downloads.py --skip",
+        "data/agencies/fetch.py --skip",
         "data/agencies/nrcs.py --season",
         "data/agencies/places.py --skip",
         "products/text/inputs.py --verify",
