@@ -176,6 +176,13 @@ CASES = [
     in_job("data/stations.py", SNOW, rows("station_id,date,swe_in", "s,{y}-03-01,{v}")),
     # Keys
     in_job(
+        "data/stations.py",
+        f"{JOB}station_daily = 'x.csv'\n<>",
+        rows("station_id,date,swe_in", "s,{y}-04-03,{v}"),
+        r"set later '(\w+)' under (\[\S+\])",
+        "{1}\n{0} = ['04-05']",
+    ),
+    in_job(
         "data/tables/series.py",
         "[data]\nseasonal = 'x.csv'\n<>",
         rows("year,volume", "{y},{v}"),

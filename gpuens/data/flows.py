@@ -12,7 +12,7 @@ from gpuens.data.calendar import month_lengths, month_position, monthly_sums, se
 from gpuens.data.files import SETTING_MARK, how_to_set
 from gpuens.data.job import Hindcast, JobSpec
 from gpuens.data.quality.screen import MAX_CFS, MAX_KAF, MAX_NUMBER, Screen
-from gpuens.data.tables.column_names import column_meaning
+from gpuens.data.tables.column_names import column_meaning, meaning_of
 from gpuens.data.tables.grid import year_axis
 from gpuens.data.tables.identifiers import check_leading_zeros
 from gpuens.data.tables.quantities import other_quantity
@@ -36,13 +36,7 @@ from gpuens.errors import InputError, format_count, format_list
 # The stems of columns' names, likeliest first.
 RATES = ("flow", "discharge", "streamflow", "mean_flow", "natural_flow", "inflow", "q", "value")
 VOLUMES = (
-    "volume",
-    "observed",
-    "observed_volume",
-    "obs",
-    "srvo",
-    "flow_volume",
-    "runoff",
+    *("volume", "observed", "observed_volume", "obs", "srvo", "flow_volume", "runoff"),
     *RATES,
     "peak_flow",
 )
@@ -174,6 +168,12 @@ def _check_is_flow(series: Series) -> None:
     """Refuse to sum levels, storage or the like, whatever unit is declared for them."""
     table = series.table
     if not (quantity := other_quantity(table, series.column)):
+        return
+    if meaning_of(table, series.column).is_guess:
+        log.warning(
+            f"{table}: column '{series.column}' is summed as flow. If the file's layout is "
+            f"{table.layout}, it holds {quantity} instead, and the sums are wrong."
+        )
         return
     advice = "If it is flow, name it so, as in 'flow_cfs'."
     if flows := likeliest_columns(table, value_columns(table), (*VOLUME, *FLOW)):

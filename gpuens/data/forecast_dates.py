@@ -15,7 +15,7 @@ from gpuens.data.tables.table import Table
 from gpuens.data.tables.time_axis import TimeAxis
 from gpuens.data.tables.years import calendar_years, is_new_years_eve, stated_years, year_column
 from gpuens.data.units import UNKNOWN
-from gpuens.errors import InputError, format_count
+from gpuens.errors import format_count
 
 ISSUE = (*ISSUE_DATE, "issue")
 OF_ITS_DATE = "Each forecast is for the water year that holds its issue date."
@@ -24,6 +24,14 @@ LATE_SUMMER = (
     "ending. If it is for the next, add a column 'water_year'."
 )
 OF_ITS_ROW = "Each forecast is for the water year in its row."
+ENDS_THE_YEAR = (
+    "every date is 31 December of its row's year, and is taken only to mark that year. If each "
+    "forecast was issued then, for the next season, name the column 'issue_date'."
+)
+ISSUED_AT_YEAR_END = (
+    "every date is 31 December, and is taken as the issue date of a forecast for the next season. "
+    "If it only marks the year, put a column 'year' in its place, or else name it 'issue_date'."
+)
 
 
 def issues_and_years(table: Table) -> tuple[NDArray[np.str_], Integers]:
@@ -78,11 +86,9 @@ def _years_of_issue_dates(
     years = table.years(labels) if labels else calendar_years(dates)
     is_of_date = years == calendar_years(dates)
     if is_among(column, DATE) and (is_new_years_eve(dates) & is_of_date).all():
-        raise InputError(
-            f"{table}: every '{column}' is 31 December, which may be the day of issue or only mark "
-            "the year. Name the column 'issue_date' if each forecast is for the next season. If it "
-            "is for that year's, put a column 'year' in its place."
-        )
+        if labels:
+            return years, OF_ITS_ROW, ENDS_THE_YEAR
+        return water, OF_ITS_DATE, ISSUED_AT_YEAR_END
     if not labels:
         months = set(months_from_dates(np.unique(dates)) % 12 + 1)
         is_ahead = months & {8, 9} and not months & {5, 6, 7}  # they follow no summer's forecasts

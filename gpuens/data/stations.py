@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import reduce
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from gpuens.backends.base import Booleans, Floats, Integers
@@ -118,6 +119,8 @@ def station_records(
     records.coords["station"] = [reporting[index] for index in used]
     axes = "day", "station", "year"
     records.update({name: (axes[: values.ndim], values) for name, values in daily.items()})
+    if "held swe" in daily:
+        _warn_of_late_surveys(records, job.issues)
 
 
 def _check_not_snow_depth(all_series: Sequence[Series]) -> None:
@@ -151,7 +154,7 @@ def _may_be_labels(days: calendar.Dates) -> bool:
 def _dated(series: Series, element: str) -> Series:
     """Date each reading by the day at whose end it stands, as its layout or `::readings` says.
 
-    A bare month is dated by its first day for now, and `_check_timing` has the last word.
+    Where neither does, a bare month is dated by its end, so that no forecast can see it too soon.
     """
     table, series = series.table, replace(series, is_daily=True)
     if (days := table.reading_days.get(series.column)) is not None:
@@ -162,27 +165,55 @@ def _dated(series: Series, element: str) -> Series:
         days = series.times[1].view("M8[D]") if months is None else calendar.first_days(months)
         if not _may_be_labels(days):
             return series  # they are the readings' own days, and the setting is left unused
-        edge = table.settings.get("readings")
-        meaning = f"Each value stands for the {edge or 'whole'} of its month, or half month."
+        edge = table.settings.get("readings", "end")
+        meaning = f"Each value stands for the {edge} of its month, or half month."
         if edge == "end":
-            days = calendar.period_ends(days)
-        elif edge and element != "precip":  # which may prove to be the month's amount
+            # By station, lest one that has half months cut short the months of another.
+            by_station = pd.Series(days).groupby(series.coded_places[1])
+            ends = by_station.transform(lambda own: calendar.period_ends(own.to_numpy("M8[D]")))
+            days = ends.to_numpy("M8[D]")
+        elif element != "precip":  # which may prove to be the month's amount
             days = calendar.eves(days)
     axis = TimeAxis.of("day", days.view(np.int64), meaning=meaning)
     table.time_axis = axis.widened(table.time_axis)
     return replace(series, days=days)
 
 
-def _check_timing(all_series: Sequence[Series], in_doubt: set[str]) -> None:
-    """Refuse readings that have only a month, at any of some stations."""
-    for series in all_series:
-        table = series.table
-        is_stated = "readings" in table.settings or series.column in table.reading_days
-        if series.days is not None and not is_stated and in_doubt.intersection(series.places):
-            raise InputError(
-                f"{table}: nothing says whether each month's value was read at its start, as a "
-                f"snow course's is, or at its end. {how_to_set('readings', 'start', 'end')}."
-            )
+def _warn_of_bare_months(all_series: Sequence[Series], stations: set[str]) -> None:
+    """Name the files in which some stations' readings have only a month to date them."""
+    files = dict.fromkeys(
+        str(series.table)
+        for series in all_series
+        if series.days is not None
+        and not ("readings" in series.table.settings or series.column in series.table.reading_days)
+        and stations.intersection(series.places)
+    )
+    if files:
+        log.warning(
+            f"{format_list(files, 3)}: nothing says when in its month each value was read, so it "
+            "is taken as the month's last, and April's is first used on 1 May. "
+            f"{how_to_set('readings', 'start')} if it is of the 1st, as a snow course's is, or "
+            "::readings=end to confirm."
+        )
+
+
+def _warn_of_late_surveys(records: xr.Dataset, issues: Sequence[str]) -> None:
+    """Name the issue dates that many snow surveys miss by a few days."""
+    depths, years = records["swe"].to_numpy(), records["year"].to_numpy()
+    is_survey = np.asarray(records["held swe"].to_numpy().any(axis=0))
+    late = {
+        issue: surveys.made_too_late(
+            depths, is_survey, calendar.days_before(years, *map(int, issue.split("-")))
+        )
+        for issue in issues
+    }
+    if missed := [issue for issue in issues if late[issue].any()]:
+        names = records["station"].to_numpy()[np.any(list(late.values()), axis=0)].tolist()
+        log.warning(
+            f"At {format_count(len(names), 'station')} ({format_list(names, 3)}), many snow "
+            f"surveys were made a few days after {format_list(missed, 4)}. A forecast uses neither "
+            "those nor the month before's. To use them, set later 'issues' under [hindcast]."
+        )
 
 
 def _as_kept_daily(
@@ -205,7 +236,8 @@ def _as_kept_daily(
 
     is_survey = surveys.survey_years(depths)
     kinds = totals_since_october(depths, is_survey, years) if element == "precip" else {}
-    _check_timing(all_series, set(ids) - {ids[station] for station in kinds.get(AMOUNTS, ())})
+    is_survey = surveys.with_years_of_change(depths, is_survey)
+    _warn_of_bare_months(all_series, set(ids) - {ids[one] for one in kinds.get(AMOUNTS, ())})
     for kind, stations in kinds.items():
         warn(stations, f"{kind}. They are turned into totals accumulated since 1 October")
     moved = surveys.move_firsts_to_eves(depths, is_survey, years)
@@ -286,7 +318,7 @@ def _checked_values(
         all_years = np.arange(years[0] - earlier, years[-1] + 1)
         all_series = [series for stack, _ in sources for series in stack.series]
         is_survey = _as_kept_daily(element, depths, all_years, all_series, ids)
-        if is_survey[position[used]].any():
+        if is_survey[position[used], earlier:].any():
             is_off_season = surveys.off_season(depths, is_survey, all_years)
             of_surveys[f"off season {element}"] = is_off_season[:, position[used]]
         record = StationDays(element, depths, all_years, position[neighbours[read]])

@@ -12,7 +12,8 @@ from gpuens.data.quality.station_days import MAX_READING_AGE_DAYS, REJECTED
 
 FIRST_DAY_FOR_NEXT_MONTH = 21  # surveyors go out in the last days of the month before
 MAX_SURVEYS_IN_YEAR = 36
-MIN_SURVEY_YEARS = 10  # at a station that was later read daily
+FIRST_DAY_OF_SEPTEMBER = 335  # of the water year
+MAX_DAYS_LATE, MAX_SHARE_LATE = 10, 0.25  # of the surveys that were made for an issue date
 
 
 def survey_days(nominal: calendar.Dates, collected: calendar.Dates) -> calendar.Dates:
@@ -26,8 +27,8 @@ def survey_days(nominal: calendar.Dates, collected: calendar.Dates) -> calendar.
 def survey_years(depths: Floats) -> Booleans:
     """Flag the years (station, year) whose readings are mostly over a week apart.
 
-    Most of the station's years so far must be such, and more than the first few of a long record.
-    Otherwise it is a daily station that has gaps.
+    Most of the station's years so far must be such, or it is a daily station that has gaps. So is
+    one whose record starts in the last days of a year. Later years have no say.
     """
     count = np.zeros(depths.shape[1:], np.int16)
     for today in depths:
@@ -37,9 +38,20 @@ def survey_years(depths: Floats) -> Booleans:
     is_close = (np.diff(year) == 0) & (np.diff(day) < MAX_READING_AGE_DAYS)
     close = np.bincount(year[1:][is_close], minlength=np.count_nonzero(is_sparse))
     is_sparse[is_sparse] = 2 * close < count[is_sparse]
-    is_survey = is_sparse & (2 * is_sparse.cumsum(axis=1) > (count > 0).cumsum(axis=1))
-    enough = np.minimum(MIN_SURVEY_YEARS, (count > 0).sum(axis=1) / 2)
-    return np.asarray(is_survey & (is_survey.sum(axis=1) >= enough)[:, None])
+    is_sparse[is_sparse] = ~np.isnan(depths[:FIRST_DAY_OF_SEPTEMBER, is_sparse]).all(axis=0)
+    return np.asarray(is_sparse & (2 * is_sparse.cumsum(axis=1) > (count > 0).cumsum(axis=1)))
+
+
+def with_years_of_change(depths: Floats, is_survey: Booleans) -> Booleans:
+    """Also flag a year that begins with surveys, as the one before did, and is then read daily.
+
+    A pillow that is installed in summer must not change what that winter's forecasts used.
+    """
+    flags = is_survey.copy()
+    for station, before in np.argwhere(is_survey[:, :-1] & ~is_survey[:, 1:]):
+        first_days = np.flatnonzero(~np.isnan(depths[:, station, before + 1]))[:2]
+        flags[station, before + 1] = (np.diff(first_days) >= MAX_READING_AGE_DAYS).any()
+    return flags
 
 
 def move_firsts_to_eves(depths: Floats, is_survey: Booleans, years: Integers) -> Integers:
@@ -78,6 +90,21 @@ def hold(depths: Floats, is_survey: Booleans, years: Integers) -> Booleans:
     flags = np.zeros(depths.shape, bool)
     flags[:, station, year] = is_held
     return flags
+
+
+def made_too_late(depths: Floats, is_survey: Booleans, days_over: Integers) -> Booleans:
+    """Flag the stations whose held surveys often come just after an issue date, and so miss it.
+
+    `days_over` counts each year's days before that date.
+    """
+    station, year = np.nonzero(is_survey & (days_over > 0))
+    days = np.minimum(days_over[year] - 1 + np.arange(MAX_DAYS_LATE + 1)[:, None], len(depths) - 1)
+    has_value = np.isfinite(depths[days, station, year])
+    late, near = (
+        np.bincount(station[flags], minlength=len(is_survey))
+        for flags in (~has_value[0] & has_value.any(axis=0), has_value.any(axis=0))
+    )
+    return np.asarray(late > MAX_SHARE_LATE * near)
 
 
 def off_season(depths: Floats, is_survey: Booleans, years: Integers) -> Booleans:

@@ -28,9 +28,16 @@ def test_one_file(run, tmp_path, text, layout, dating):
 
 
 def test_a_file_that_cannot_be_dated_is_still_shown(run, tmp_path):
-    (tmp_path / "t.csv").write_text("year,Nov,Jan,Oct\n2001,1,2,3")
+    (tmp_path / "t.csv").write_text("year,month,day,flow\n2001,2,30,3")
     status, out, log = run("check", "t.csv")
-    assert (status, "Nov" in out, "Dated" in out) == (0, True, False)
+    assert (status, "flow" in out, "Dated" in out) == (0, True, False)
+    assert "no such day" in log
+
+
+def test_an_assumed_kind_of_year_is_shown_with_its_remedy(run, tmp_path):
+    (tmp_path / "t.csv").write_text("year,Nov,Jan,Oct\n2001,1,2,3")
+    _, out, log = run("check", "t.csv")
+    assert "in calendar years, 2001-01 to 2001-11" in out
     assert "::last_month=10" in log
     assert "in water years, 2000-11 to 2001-10" in run("check", "t.csv::last_month=10")[1]
 

@@ -20,10 +20,11 @@ ISSUES = ["03-31", "04-01", "04-30", "05-01"]
         "water_year,Feb,Mar,Apr\n2001,,1,2\n",
     ],
 )
-def test_a_bare_month_needs_its_timing(tmp_path, text):
+def test_a_bare_month_is_taken_at_its_end_unless_a_setting_says(tmp_path, text, caplog):
     (tmp_path / "swe.csv").write_text(text)
-    with pytest.raises(gpuens.InputError, match="::readings=start or ::readings=end"):
-        readings_of(tmp_path, "swe.csv", ISSUES, units={"swe": "in"})
+    found = readings_of(tmp_path, "swe.csv", ISSUES, units={"swe": "in"})
+    assert_allclose(found[:, 0], [NAN, 1, 1, 2])
+    assert "Add ::readings=start" in caplog.text
     for edge, expected in ("start", [1, 2, 2, NAN]), ("end", [NAN, 1, 1, 2]):
         found = readings_of(tmp_path, f"swe.csv::readings={edge}", ISSUES, units={"swe": "in"})
         assert_allclose(found[:, 0], expected)
@@ -35,6 +36,28 @@ def test_a_survey_dated_the_first_is_used_that_day_and_a_daily_reading_is_not(tm
     assert "taken as that morning's" in caplog.text
     (tmp_path / "s.csv").write_text("date,swe_in\n2001-04-01,2\n2001-04-02,2\n2001-04-03,2\n")
     assert np.isnan(readings_of(tmp_path, "s.csv", ISSUES)).all()
+
+
+def test_another_stations_half_months_do_not_bring_a_month_forward(tmp_path):
+    rows = "A,2001-03-01,1\nA,2001-04-01,2\nB,2001-04-01,5\nB,2001-04-16,6\n"
+    (tmp_path / "s.csv").write_text("station,date,swe_in\n" + rows)
+    assert_allclose(readings_of(tmp_path, "s.csv::readings=end", ISSUES)[:, 0], [NAN, 1, 1, 2])
+
+
+def test_a_later_pillow_does_not_change_what_the_surveys_gave(tmp_path):
+    surveys = "date,swe_in\n" + "".join(f"{y}-03-01,1\n{y}-04-01,2\n" for y in (2001, 2002))
+    pillow = "".join(f"{day:%F},0\n" for day in pd.date_range("2002-07-01", "2008-09-30"))
+    for text in surveys, surveys + pillow:
+        (tmp_path / "s.csv").write_text(text)
+        assert_allclose(readings_of(tmp_path, "s.csv", ISSUES)[:, :2].T, [[1, 2, 2, NAN]] * 2)
+
+
+def test_surveys_that_just_miss_the_issue_date_are_reported(tmp_path, caplog):
+    (tmp_path / "s.csv").write_text("date,swe_in\n2001-03-03,1\n2001-04-03,2\n")
+    assert readings_of(tmp_path, "s.csv", ["04-05"])[0, 0] == 2
+    assert "a few days after" not in caplog.text
+    assert np.isnan(readings_of(tmp_path, "s.csv", ["04-01"])).all()
+    assert "a few days after 04-01" in caplog.text
 
 
 @pytest.fixture

@@ -39,7 +39,7 @@ def _convert_rows(table: Table) -> Table | None:
     """Convert a table whose rows each name their parameter."""
     if parameter := table.find("Parameter/Paramètre"):
         codes = SERVICE_CODES
-    elif (parameter := table.find("PARAM")) and set(whole_codes(table, parameter)) & {"1", "2"}:
+    elif (parameter := table.find("PARAM")) and _is_from_archive(table, parameter):
         codes = ARCHIVE_CODES
     else:
         return None
@@ -58,6 +58,12 @@ def _convert_rows(table: Table) -> Table | None:
         names, meanings = dict.fromkeys(names, value), {value: MEANINGS[FLOW]}
     table = spread(table, value, np.array([names[code] for code in parameters], object), kept)
     return by_day_if_hourly(replace(table, meanings=meanings))
+
+
+def _is_from_archive(table: Table, parameter: str) -> bool:
+    """Tell the archive's PARAM from the 'param' that anyone's table may have."""
+    is_its_own = parameter == "PARAM" or bool(table.find("SYM"))
+    return is_its_own and not ARCHIVE_CODES.keys().isdisjoint(whole_codes(table, parameter))
 
 
 def _months_down(table: Table, kept: list[str], months: list[str]) -> Table:

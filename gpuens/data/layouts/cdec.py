@@ -50,6 +50,8 @@ def _convert(table: Table) -> Table | None:
     sensor, value = table.find(*SENSOR), table.find("value")
     if not (sensor and value and table.find(*DATE)):
         return None
+    if not table.find("sensor_num", "sensor_type", "obs_date", "station_id", *DURATION):
+        return None  # anyone may number their sensors
     table, duration = _of_one_duration(table)
     sensors, station = whole_codes(table, sensor), table.find(*ANY_STATION)
     stems = {number: STEMS.get(number, f"sensor {number}") for number in set(sensors)}

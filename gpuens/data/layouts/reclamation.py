@@ -14,6 +14,7 @@ from gpuens.data.tables.cells import decimal_marks, looks_like_a_date
 from gpuens.data.tables.column_names import TIME, is_among
 from gpuens.data.tables.headers import ROWS_UNDER_A_HEADER, SEPARATORS, split_line
 from gpuens.data.tables.table import Meaning, Table
+from gpuens.data.units import known_unit
 
 GAUGES_ACROSS = re.compile(r"(?i).*\b(gauge|gage|station|site) (number|no|id)\W*")
 MAX_LINES_OF_TITLES = 200
@@ -33,7 +34,10 @@ HYDROMET_CODES = {
     **dict.fromkeys(("mx", "mn", "wf", "wz"), Meaning("temperature", None)),
 }
 TELLING_CODES = {"qu", "qd", "qj", "fb", "gd", "gh", "pu"}  # which end no ordinary header
-NO_STATIONS = {"flow", "obs", "vol", "fnf", "nat", "srvo", "mean", "sum"}  # as in flow_af
+NO_STATIONS = {  # as in flow_af
+    *("flow", "inflow", "outflow", "runoff", "volume", "vol", "obs", "fnf", "nat", "srvo"),
+    *("mean", "sum", "total"),
+}
 
 
 def _rewrite_gauges_across(text: str, source: TableSource) -> str | None:
@@ -79,13 +83,20 @@ def _convert_hydromet(table: Table) -> Table | None:
     codes = {header: match[2].lower() for header, match in columns.items()}
     stations = {header: match[1] for header, match in columns.items()}
     is_marked = "BEGIN DATA" in table.preamble
-    if not (is_marked or TELLING_CODES & set(codes.values()) or _has_storage_alone(table, date)):
+    is_guess = not (is_marked or TELLING_CODES & set(codes.values()))
+    if not is_marked and (
+        NO_STATIONS & {station.lower() for station in stations.values()}
+        or any(known_unit(code) for code in set(codes.values()) - {"af", "in"})
+        or (is_guess and not _has_storage_alone(table, date))
+    ):
         return None
     known = HYDROMET_CODES | ({"in": HYDROMET_CODES["id"]} if is_marked else {})
     is_one_station = len(set(stations.values())) == 1  # it is then placed as a file with no IDs is
     meanings = {
         header: replace(
-            known.get(code, Meaning(code, None)), place=None if is_one_station else stations[header]
+            known.get(code, Meaning(code, None)),
+            place=None if is_one_station else stations[header],
+            is_guess=is_guess,
         )
         for header, code in codes.items()
     }
@@ -93,9 +104,8 @@ def _convert_hydromet(table: Table) -> Table | None:
 
 
 def _has_storage_alone(table: Table, date: str) -> bool:
-    """Tell daily storage, as in 'DateTime,jck_af', from an ordinary table of volumes."""
-    names = [re.fullmatch(r"([a-z]{3,4})_af", header) for header in table.headers[1:]]
-    if date != "DateTime" or not all(name and name[1] not in NO_STATIONS for name in names):
+    """Tell whether a table could be Hydromet's daily storage, as in 'DateTime,jck_af'."""
+    if date != "DateTime" or not all(re.fullmatch(r"[a-z]{3,4}_af", h) for h in table.headers[1:]):
         return False
     return bool((np.abs(np.diff(table.dates(date)).astype(int)) == 1).any())
 

@@ -4,7 +4,7 @@ import re
 
 from gpuens.data.tables.column_names import meaning_of
 from gpuens.data.tables.table import Table
-from gpuens.data.units import FLOW
+from gpuens.data.units import FLOW, VOLUME
 
 EXTREMES = "extremes of flow"
 # By how a column's name ends, less its unit. So Stage Creek is a river, and creek_stage is not.
@@ -28,4 +28,5 @@ def other_quantity(table: Table, column: str) -> str | None:
     meaning = meaning_of(table, column)
     found = next((name for name, ending in ENDINGS.items() if ending.search(meaning.stem)), None)
     is_rate = meaning.unit in FLOW and found != EXTREMES
-    return None if is_rate or MOVEMENT.search(meaning.stem) else found
+    is_volume = meaning.unit in VOLUME and found not in ("storage", EXTREMES)
+    return None if is_rate or is_volume or MOVEMENT.search(meaning.stem) else found

@@ -33,8 +33,8 @@ from gpuens.data.tables.quantities import other_quantity
 from gpuens.data.tables.table import Table, in_blocks
 from gpuens.data.tables.time_axis import TimeAxis
 from gpuens.data.tables.years import (
-    check_years_of_first_days,
     dated_months,
+    doubt_from_first_days,
     labelled_years,
     year_column,
     years_of_dates,
@@ -139,10 +139,10 @@ class Series:
             if not year or len(np.unique(times)) > 3 * len(np.unique(table.years(year))):
                 return step, times
             table.time_axis = None
-            check_years_of_first_days(table, year, date)
         if not month:
             years = table.years(year or table.require(*column_names.YEAR, "date"))
-            return Step.YEAR, labelled_years(table, years)
+            doubt = doubt_from_first_days(table, year, date) if year and date else ""
+            return Step.YEAR, labelled_years(table, years, doubt)
         months = dated_months(table, table.months(month))
         if not (day := table.find(*column_names.DAY)):
             return Step.MONTH, months

@@ -45,6 +45,7 @@ class Meaning:
     unit: str | None
     place: str | None = None  # the ID of the site or station, where the name has it
     default_unit: str | None = None  # the agency's, unless the job declares another
+    is_guess: bool = False  # whether an ordinary table could have the header, with another sense
 
 
 @dataclass(eq=False)

@@ -1,7 +1,7 @@
 """Whether a table's years are water years or calendar years, which differ from October to December.
 
 A slip here moves values by a whole year and leaves them plausible. So a table is read by what it
-says, and is refused where it gives signs of both kinds.
+says, and whatever has to be assumed is noted as a doubt, which `warn_of_assumed_dates` reports.
 """
 
 import logging
@@ -20,7 +20,7 @@ from gpuens.data.tables.cells import CellError, parse_month
 from gpuens.data.tables.column_names import is_among
 from gpuens.data.tables.table import Table
 from gpuens.data.tables.time_axis import MEANINGS, TimeAxis, Years
-from gpuens.errors import InputError, format_list
+from gpuens.errors import format_list
 
 SEPTEMBER, OCTOBER, DECEMBER = 9, 10, 12
 SPAN = re.compile(r"\s*\d{4} ?[-/–] ?\d{4}")  # as in 2004-2005
@@ -45,9 +45,9 @@ def year_column(table: Table) -> str | None:
     return table.find(*column_names.WATER_YEAR, *column_names.YEAR)
 
 
-def labelled_years(table: Table, years: Integers) -> Integers:
+def labelled_years(table: Table, years: Integers, doubt: str = "") -> Integers:
     """Note that a table's rows, or its columns, are labelled with these water years."""
-    table.time_axis = TimeAxis.of("year", years, "water").widened(table.time_axis)
+    table.time_axis = TimeAxis.of("year", years, "water", doubt=doubt).widened(table.time_axis)
     return years
 
 
@@ -104,9 +104,11 @@ def _last_month_of_rows(
     if stated == "calendar":
         return DECEMBER, ""
     if not across:
-        if not stated and _runs_by_water_year(years, month):
-            raise _either_kind(table, f"its rows run from October to September of each '{column}'")
-        return SEPTEMBER if stated else DECEMBER, ""
+        if stated or not _runs_by_water_year(years, month):
+            return SEPTEMBER if stated else DECEMBER, ""
+        # Calendar years that were only sorted so begin with an autumn that has no spring.
+        last = SEPTEMBER if (month[years == years.min()] < OCTOBER).any() else DECEMBER
+        return _assumed(f"its rows run from October to September of each '{column}'", last)
 
     order = f"its months run from {month_name[across[0]]} to {month_name[across[-1]]}"
     rising, positions = sorted(across), calendar.month_position(across)
@@ -125,7 +127,7 @@ def _last_month_of_rows(
         if table.all_cells(column, lambda text: bool(SPAN.match(text))):
             return across[-1], ""
         if not stated:
-            raise _either_kind(table, order, across[-1])
+            return _assumed(order, DECEMBER, across[-1])
         return SEPTEMBER, (
             f"{order}, but each row is taken to be a water year of October to September. "
             f"{how_to_set('last_month', str(across[-1]))} if it ends with {month_name[across[-1]]}."
@@ -135,10 +137,17 @@ def _last_month_of_rows(
     if list(across) == rising[::-1]:
         return DECEMBER, ""
     if across[0] == OCTOBER or (np.diff(positions) < 0).all():
-        raise _either_kind(table, order)
-    return DECEMBER, (
-        "its months are in no order of time, so each row is taken to be a calendar year. "
-        f"{how_to_set('last_month', '9')} if it is a water year."
+        return _assumed(order, SEPTEMBER)
+    return _assumed("its months are in no order of time", DECEMBER)
+
+
+def _assumed(sign: str, last: int, otherwise: int = SEPTEMBER) -> tuple[int, str]:
+    """Take years to end with September or December, and word the doubt that a `sign` leaves."""
+    kind, other = ("calendar", otherwise) if last == DECEMBER else ("water", DECEMBER)
+    return last, (
+        f"{sign}, and its years are taken to be {kind} years. "
+        f"{how_to_set('last_month', str(other))} if each ends with {month_name[other]}, or "
+        f"::last_month={last} to confirm that they do not."
     )
 
 
@@ -161,14 +170,6 @@ def _runs_by_water_year(years: Integers, month: Integers) -> bool:
     steps = np.diff(years)[after_december & (month[1:] == 1)]
     same = int((steps == 0).sum())
     return same >= MIN_NEW_YEARS and 2 * same > after_december.sum()
-
-
-def _either_kind(table: Table, sign: str, last: int = SEPTEMBER) -> InputError:
-    return InputError(
-        f"{table}: {sign}, and it does not say which calendar year each month is in. "
-        f"{how_to_set('last_month', str(last))} if a year ends with {month_name[last]} of the year "
-        "that it is named for, or ::last_month=12 if the years are calendar years."
-    )
 
 
 def is_new_years_eve(dates: calendar.Dates) -> Booleans:
@@ -208,15 +209,16 @@ def years_of_dates(
     return years
 
 
-def check_years_of_first_days(table: Table, year: str, date: str) -> None:
-    """Refuse a bare 'year' that was made from dates of 1 October, which start the next one."""
+def doubt_from_first_days(table: Table, year: str, date: str) -> str:
+    """Word a doubt if a bare 'year' could be made from dates of 1 October, which start the next."""
     dates = table.dates(date)
     water, day = calendar.year_and_day(dates)
-    if not day.any() and (table.years(year) < water).all() and stated_years(table, year) != "water":
-        raise InputError(
-            f"{table}: {dates[0]} starts water year {water[0]}, but its '{year}' is earlier. "
-            f"Remove '{year}' if the dates are right, or else name it 'water_year'."
-        )
+    if day.any() or (table.years(year) >= water).any() or stated_years(table, year) == "water":
+        return ""
+    return (
+        f"'{year}' is taken to be the water year, though {dates[0]} starts water year {water[0]}. "
+        f"Remove '{year}' if the dates start their years, or else name it 'water_year'."
+    )
 
 
 def _label_calendar_years(distinct: calendar.Dates, season: tuple[int, int] | None) -> bool:

@@ -25,10 +25,22 @@ def test_hydromet_archive_page(tmp_path):
     assert volumes_of(tmp_path, text) == pytest.approx({("", 2001): KAF_OF_100_CFS})
 
 
-def test_hydromet_af_is_storage(tmp_path):
+def test_hydromet_af_is_storage(tmp_path, caplog):
     with pytest.raises(InputError, match="holds storage"):
-        volumes_of(tmp_path, "DateTime,jck_af\n" + days("%F,1000"))
-    assert volumes_of(tmp_path, "DateTime,flow_af\n" + days("%F,1000")) == {("", 2001): 122_000}
+        volumes_of(tmp_path, "DateTime,jck_af,jck_fb\n" + days("%F,1000,6700"), "::column=jck_af")
+    assert list(volumes_of(tmp_path, "DateTime,jck_af\n" + days("%F,1000")).values()) == [122_000]
+    assert "it holds storage instead" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        *("date,animas_af,pecos_af", "DateTime,flow_af,gila_af", "date,inflow_af,lake_gh"),
+        *("date,gila_cfs,flag_pu", "date,param,value", "date,sensor_number,value"),
+    ],
+)
+def test_an_ordinary_table_is_no_agencys(tmp_path, header):
+    assert not table_of(tmp_path, f"{header}\n" + days("%F,1,2"), key=ANY_LABEL).layout
 
 
 @pytest.mark.parametrize(("label", "time"), [("", "1905-10-31"), ("Water Year", "1906")])

@@ -59,12 +59,13 @@ def test_the_year_of_a_total_with_a_date(tmp_path, caplog, dates, season, first,
     assert ("add a column 'water_year'" in caplog.text) == is_said
 
 
-def test_a_column_of_water_years_decides_and_one_made_from_1_october_is_refused(tmp_path):
+def test_a_column_of_water_years_decides_and_one_made_from_1_october_is_doubted(tmp_path, caplog):
     text = "date,year,{},volume_kaf\n2001-10-01,2001,2002,5\n2002-10-01,2002,2003,6\n"
     record = read_observations(source_of(tmp_path, text.format("water_year")), None)
     assert record["record_year"].values.tolist() == [2002, 2003]
-    with pytest.raises(InputError, match="2001-10-01 starts water year 2002"):
-        read_observations(source_of(tmp_path, text.format("other")), None)
+    record = read_observations(source_of(tmp_path, text.format("other")), None)
+    assert record["record_year"].values.tolist() == [2001, 2002]
+    assert "2001-10-01 starts water year 2002" in caplog.text
 
 
 @pytest.mark.parametrize(("day", "first"), [("12-31", 2001), ("10-01", 2002)])
@@ -102,6 +103,9 @@ def starting(month):
         ("year", " ".join(sorted(MONTHS.split())), "::last_month=9", [10, 11, 12], False),
         ("year", "Apr Dec Jan", "", [], True),
         ("year", " ".join(MONTHS.split()[::-1]), "", [], False),
+        ("year", " ".join(starting(10).split()[::-1]), "", [10, 11, 12], True),
+        ("year", "Oct Apr Jan Jun", "", [10], True),
+        ("year", starting(11), "", [], True),
         ("year", starting(11), "::last_month=10", [11, 12], False),
         ("year", starting(11), "::last_month=12", [], False),
         ("wy", " ".join(sorted(MONTHS.split())), "", [10, 11, 12], False),
@@ -119,32 +123,19 @@ def test_a_year_that_is_written_as_a_span_ends_with_its_last_column(tmp_path):
     assert months_of(tmp_path, "year", MONTHS, year="WY2001")[0] == [10, 11, 12]
 
 
-@pytest.mark.parametrize(
-    ("order", "settings", "fault"),
-    [
-        (starting(11), "", "November to October.*::last_month=10.*::last_month=12"),
-        (" ".join(starting(10).split()[::-1]), "", "September to October.*::last_month=9"),
-        ("Oct Apr Jan Jun", "", "does not say which calendar year"),
-    ],
-)
-def test_months_that_could_be_of_either_year_are_refused(tmp_path, order, settings, fault):
-    with pytest.raises(InputError, match=fault):
-        months_of(tmp_path, "year", order, settings)
-
-
 def test_a_title_that_speaks_of_the_other_kind_of_year_is_not_passed_over(tmp_path):
     table = table_of(tmp_path, "Flow by water year\nyear,Jan,Jun,Oct\n2001,1,2,3\n")
     index_by_month(table, Screen())
     assert "its title speaks of water years" in table.time_axis.doubt
 
 
-def test_a_long_table_that_runs_by_water_years_must_say_so(tmp_path):
+@pytest.mark.parametrize(("kind", "months_ahead"), [("water", 3), ("calendar", 0)])
+def test_a_long_table_that_runs_from_october_to_september(tmp_path, kind, months_ahead):
     months = pd.period_range("2000-10", "2003-09", freq="M")
-    text = "year,month,index\n" + "".join(f"{(m + 3).year},{m.month},1\n" for m in months)
-    with pytest.raises(InputError, match=r"October to September.*::last_month=9"):
-        index_by_month(table_of(tmp_path, text), Screen())
-    index = index_by_month(table_of(tmp_path, text, "::last_month=9"), Screen())
-    assert index.index.tolist() == months.asi8.tolist()
+    rows = sorted(((m + months_ahead).year, (m + 3).month, m.month) for m in months)
+    table = table_of(tmp_path, "year,month,index\n" + "".join(f"{y},{m},1\n" for y, _, m in rows))
+    assert index_by_month(table, Screen()).index.tolist() == months.asi8.tolist()
+    assert f"taken to be {kind} years" in table.time_axis.doubt
 
 
 @pytest.mark.parametrize(
@@ -193,12 +184,18 @@ def test_the_year_that_a_forecast_is_for(tmp_path, header, rows, years):
     [
         ("water_year,issue_date", "2000,2000-12-01", "line 2.*2000 had ended by the issue date"),
         ("year,issue_date", "2001,2000-12-01 2001,2001-12-01", "line 3.*2001 had ended"),
-        ("date", "2001-12-31 2002-12-31", "may be the day of issue or only mark the year"),
     ],
 )
 def test_a_forecast_whose_year_is_in_doubt_is_refused(tmp_path, header, rows, fault):
     with pytest.raises(InputError, match=fault):
         forecast_years(tmp_path, header, *rows.split())
+
+
+def test_forecasts_that_are_all_dated_31_december(tmp_path, caplog):
+    assert forecast_years(tmp_path, "date", "2001-12-31") == [2002]
+    assert "taken as the issue date" in caplog.text
+    assert forecast_years(tmp_path, "year,date", "2001,2001-12-31") == [2001]
+    assert "taken only to mark that year" in caplog.text
 
 
 def test_an_unregulated_inflow_may_have_a_column_for_each_month(tmp_path):
