@@ -20,6 +20,7 @@ from gpuens.data.tables.column_names import SITE
 from gpuens.data.tables.table import Table
 from gpuens.errors import format_list
 
+KEPT = "kept as true"
 MAX_PLACES_NAMED = 3
 MAX_NUMBER = 1e18
 MAX_KAF = 1e7  # twice the Amazon's yearly flow
@@ -158,7 +159,7 @@ class Screen:
         """
         is_code = np.abs(suspects.value) > ceiling
         self.count(suspects.name, "missing-value codes", is_code.sum())
-        for label, chosen in (("of which {}", is_code), ("{} kept as true", ~is_code & ~is_quiet)):
+        for label, chosen in (("of which {}", is_code), ("{} " + KEPT, ~is_code & ~is_quiet)):
             for code in np.unique(suspects.code[chosen]):
                 at = place[chosen & (suspects.code == code)]
                 ids = [places[index] for index in np.unique(at)]
@@ -171,7 +172,10 @@ class Screen:
         """Warn of the values that were changed in each column."""
         for column, reasons in self.counts.items():
             counts = "; ".join(f"{reason}: {count:,}" for reason, count in reasons.items())
-            log.warning(f"Screened {column} ({counts}).")
+            is_unchanged = all(KEPT in reason for reason in reasons)
+            log.log(
+                logging.INFO if is_unchanged else logging.WARNING, f"Screened {column} ({counts})."
+            )
 
     def add(self, other: "Screen") -> None:
         """Add another screen's counts and flags to these."""
