@@ -172,6 +172,10 @@ CASES = [
         rows("site_id,date,soil", "South Fork,{y}-03-30,1"),
         y=rows("date,soil", "{y}-03-30,1"),
     ),
+    observed(
+        "data/tables/years.py",
+        "water_" + months_across("Nov Dec Jan Feb Mar Apr May Jun Jul Aug Sep Oct"),
+    ),
     in_job("data/stations.py", SNOW, rows("station_id,year,month,swe_in", "s,{y},3,{v}")),
     in_job("data/stations.py", SNOW, rows("station_id,date,swe_in", "s,{y}-03-01,{v}")),
     # Keys

@@ -117,10 +117,7 @@ def _last_month_of_rows(
     if (np.diff(positions) > 0).all():  # a water year, or a part of one
         if stated or across[0] == OCTOBER:
             return SEPTEMBER, ""
-        return SEPTEMBER, (
-            f"{order}, so those before January are taken to be of the year before. "
-            f"{how_to_set('last_month', '12')} if they are of the row's calendar year."
-        )
+        return _assumed(order, SEPTEMBER)
     start, names = rising.index(across[0]), [month_name[one] for one in across]
     is_rotated = list(across) == rising[start:] + rising[:start]  # as November to October is
     if is_rotated and names != sorted(names):
