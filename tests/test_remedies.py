@@ -176,11 +176,13 @@ CASES = [
         "data/tables/years.py",
         "water_" + months_across("Nov Dec Jan Feb Mar Apr May Jun Jul Aug Sep Oct"),
     ),
-    in_job("data/stations.py", SNOW, rows("station_id,year,month,swe_in", "s,{y},3,{v}")),
-    in_job("data/stations.py", SNOW, rows("station_id,date,swe_in", "s,{y}-03-01,{v}")),
+    in_job(
+        "data/station_conventions.py", SNOW, rows("station_id,year,month,swe_in", "s,{y},3,{v}")
+    ),
+    in_job("data/station_conventions.py", SNOW, rows("station_id,date,swe_in", "s,{y}-03-01,{v}")),
     # Keys
     in_job(
-        "data/stations.py",
+        "data/station_conventions.py",
         f"{JOB}station_daily = 'x.csv'\n<>",
         rows("station_id,date,swe_in", "s,{y}-04-03,{v}"),
         r"set later '(\w+)' under (\[\S+\])",

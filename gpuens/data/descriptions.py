@@ -8,7 +8,7 @@ from gpuens.data.climate import has_running_seasons, months_of_seasons
 from gpuens.data.climate_fields import stated_last_month
 from gpuens.data.forecast_dates import ISSUE, issues_and_years
 from gpuens.data.job import Units
-from gpuens.data.stations import STEMS, station_series
+from gpuens.data.station_series import STEMS, station_series
 from gpuens.data.tables import column_names
 from gpuens.data.tables.column_names import is_among, meaning_of
 from gpuens.data.tables.series import Series, Step, times_across

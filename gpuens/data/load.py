@@ -27,7 +27,8 @@ from gpuens.data.region import region_sites, with_region
 from gpuens.data.seasons import listed_seasons, volumes_seasons, with_stated_seasons
 from gpuens.data.series_dates import KNOWN_ON
 from gpuens.data.sites import PLACE_COLUMNS, site_records, unlisted_sites
-from gpuens.data.stations import station_records, station_series
+from gpuens.data.station_series import station_series
+from gpuens.data.stations import station_records
 from gpuens.data.tables import column_names
 from gpuens.data.tables.read import read_table, transpose_years
 from gpuens.data.tables.series import Series, places_of
