@@ -93,6 +93,7 @@ def test_workers_that_are_absent_paused_or_lost_end_the_run(harness, monkeypatch
 def test_a_paused_worker_may_finish_a_slow_task_and_then_loses_its_others(monkeypatch):
     def pausing(item):
         if (worker := get_worker()).name == 0:
+            wait_for(lambda: len(worker.state.tasks) > 1)  # a paused worker is given no more
             worker.loop.add_callback(setattr, worker, "status", Status.paused)
             time.sleep(4)
         return worker.name
