@@ -166,9 +166,17 @@ def _revised(raw: Floats, revised: Floats) -> Floats:
 
 
 def _narrowed(depths: Floats, stations: Integers, last_years: int) -> Floats:
-    """Keep some stations' last years. They overwrite `depths`, which is faster than new memory."""
+    """Keep some stations' last years. Neither `depths` nor any view of it may be used afterwards.
+
+    They are moved to the start of its memory, and the rest is freed. A copy would be slower, and
+    would raise the run's peak memory.
+    """
     shape = len(depths), len(stations), last_years
-    narrowed = depths.reshape(-1)[: math.prod(shape)].reshape(shape)
-    for day in range(len(depths) if shape != depths.shape else 0):
+    if shape == depths.shape:
+        return depths
+    owner = depths if depths.base is None else depths.base
+    narrowed = owner.reshape(-1)[: math.prod(shape)].reshape(shape)
+    for day in range(len(depths)):
         narrowed[day] = depths[day, stations, -last_years:]
-    return narrowed
+    owner.resize(shape, refcheck=False)
+    return np.asarray(owner)
