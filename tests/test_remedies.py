@@ -499,6 +499,7 @@ def follow(case, run):
     return {f"{case.module} {remedy}" for remedy in remedies_in(advice[0])}
 
 
+@pytest.mark.slow
 def test_each_remedy_works_and_none_is_left_untested(run, tmp_path, monkeypatch, subtests):
     followed, not_reached = set(), functions_that_offer_settings()
 

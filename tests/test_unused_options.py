@@ -73,6 +73,7 @@ def assert_each_setting_acts_or_is_named(read, name, caplog):
 
 
 @pytest.mark.parametrize("role", [role for role in FILES if role != "forecasts"])
+@pytest.mark.slow
 def test_each_setting_of_a_jobs_file_acts_or_is_named(files, role, caplog):
     if role in ("sites", "stations"):  # whose positions then decide the stations' weights
         Path("site_stations.csv").unlink()

@@ -31,6 +31,7 @@ def assert_whole_with_faults(archive, count, cause=FAULT):
 
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.slow
 def test_under_auto_the_cores_take_over(monkeypatch, caplog, fault, workers):
     device = failing_gpu.install(fault, monkeypatch.setattr)
     if fault != "at start":

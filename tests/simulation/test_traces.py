@@ -240,6 +240,7 @@ def test_a_shard_of_other_traces_is_refused_even_when_read_in_part(river, tmp_pa
 
 
 @pytest.mark.parametrize("index_gauge", [False, True])
+@pytest.mark.slow
 def test_a_method_that_raises_loses_only_that_forecasts_traces(river, tmp_path, index_gauge):
     def fails_when_wettest(x, y, at, random):
         if at[0, 0] > 1.2:

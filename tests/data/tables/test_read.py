@@ -173,6 +173,7 @@ def cells_or_fault(folder, content):
     st.lists(st.lists(st.sampled_from(ODD_CELLS), min_size=2, max_size=2), max_size=4),
     st.sampled_from(["", "", "", "\n", "2002,1\n", "2002,1,2,3\n", "# a remark\n", '2002,1,"a\n']),
 )
+@pytest.mark.slow
 def test_a_long_table_is_split_into_the_same_cells_as_a_short_one(good, rows, line):
     content = "year,a,b\n2001,1,2\n" + line + "".join(f"2003,{a},{b}\n" for a, b in rows)
     expected = cells_or_fault(good.parent, content)

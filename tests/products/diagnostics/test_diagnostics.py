@@ -40,6 +40,7 @@ def test_the_maps_agree_with_scipy_and_find_the_planted_box(tmp_path):
     assert abs(result.lead_correlation[1:]).max() < 0.45
 
 
+@pytest.mark.slow
 def test_the_correction_clears_what_is_significant_by_luck(tmp_path, run):
     _, flow = planted(tmp_path)
     command = "climate", "sst.nc", "--observed", flow, "--site", "other"
