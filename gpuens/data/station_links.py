@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -124,11 +125,9 @@ class StationChooser:
         They are the nearest. A station with no position takes those that are named for the same
         sites, or else any. The list does not depend on which sites are forecast.
         """
-        located = np.full((2, len(self.reporting)), np.nan)
-        if (table := self.positions) is not None and all(
-            table.find(*names) for names in (ANY_STATION, *PLACE_COLUMNS.values())
-        ):
-            located = self._located(table, self._indices(table, table.require(*ANY_STATION)))
+        located = (
+            self._located if self._has_positions else np.full((2, len(self.reporting)), np.nan)
+        )
         neighbours = np.full((len(self.reporting), MAX_NEIGHBOURS + 1), -1)
         nearby = nearest(located, located, MAX_NEIGHBOUR_KM, MAX_NEIGHBOURS + 1)[0]
         neighbours[:, : nearby.shape[1]] = nearby
@@ -187,12 +186,19 @@ class StationChooser:
                 f"{table.path}: none of these stations has daily records, whose IDs look like "
                 f"'{self.reporting[0]}'."
             )
-        return nearest(
-            positions_of(sites), self._located(table, position), self.job.search_km, limit
-        )
+        return nearest(positions_of(sites), self._located, self.job.search_km, limit)
 
-    def _located(self, table: Table, position: NDArray[np.int32]) -> Floats:
-        """Read the allowed stations' latitudes and longitudes, as (2, station). Others are NaN."""
+    @property
+    def _has_positions(self) -> bool:
+        table, columns = self.positions, (ANY_STATION, *PLACE_COLUMNS.values())
+        return table is not None and all(table.find(*names) for names in columns)
+
+    @cached_property
+    def _located(self) -> Floats:
+        """The allowed stations' latitudes and longitudes, as (2, station). Others are NaN."""
+        table = self.positions
+        assert table is not None
+        position = self._indices(table, table.require(*ANY_STATION))
         grid = Grid(table, (position,), (len(self.reporting),))
         stations = np.array([degrees(table, grid, name) for name in PLACE_COLUMNS])
         stations[:, ~self.is_allowed] = np.nan
@@ -224,11 +230,9 @@ class StationChooser:
 
     def _warn_of_far_stations(self, table: Table, sites: xr.Dataset, named: Links) -> None:
         """Warn of named stations that are far from their site, and list them in its attributes."""
-        listed, columns = self.positions, (ANY_STATION, *PLACE_COLUMNS.values())
-        if listed is None or not all(listed.find(*names) for names in columns):
+        if not self._has_positions:
             return
-        stations = self._located(listed, self._indices(listed, listed.require(*ANY_STATION)))
-        places, far = positions_of(sites), {}
+        stations, places, far = self._located, positions_of(sites), {}
         ranked = nearest(places, stations, FAR_KM, BYPASS_RANK)[1]
         nearby_km = ranked[:, BYPASS_RANK - 1 :].min(axis=1, initial=np.inf)
         for n, (site, area) in enumerate(

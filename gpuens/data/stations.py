@@ -138,13 +138,13 @@ def _stacks(
     for element, all_series in by_element.items():
         # The elements of a long table share their rows, and so their grid, which is slow to make.
         rows = [(series.table, series.place) for series in all_series]
-        if rows != grid_rows or any(series.days is not None for series in all_series):
+        has_own_days = any(series.days is not None for series in all_series)
+        if rows != grid_rows or has_own_days:
             (group,) = stack_series(all_series, reporting)
             index = {name: renumbered.get(n, -1) for name, n in group.place_index.items()}
             group = replace(group, place_index=index)
-            grid, grid_rows = group.grid(len(read), years, since=FIRST_SENSOR_YEAR), rows
-            if any(series.days is not None for series in all_series):
-                grid_rows = None
+            grid = group.grid(len(read), years, since=FIRST_SENSOR_YEAR)
+            grid_rows = None if has_own_days else rows
         for series in all_series:
             require_unit(series)
         stacks[element] = replace(group, series=all_series), grid

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from datetime import date, timedelta
 from typing import Annotated
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from gpuens.backends.base import Booleans, Floats, Integers
 from gpuens.backends.kernels import kernel
 from gpuens.backends.select import host_backend
+from gpuens.data.calendar import first_of_month
 from gpuens.data.quality.flags import Flag
 from gpuens.data.quality.screen import Screen
 from gpuens.data.quality.station_days import (
@@ -103,8 +103,8 @@ def reject(daily: Mapping[str, Floats], element: str, fault: Fault) -> None:
 
 def flag_of(fault: Fault, element: str, station: str, year: int) -> Flag:
     """Describe a fault by its station's ID and its dates."""
-    days = fault.first_day, fault.days[0], fault.days[-1]
-    first, found, last = (str(date(year - 1, 10, 1) + timedelta(int(day))) for day in days)
+    days = np.array([fault.first_day, fault.days[0], fault.days[-1]])
+    first, found, last = map(str, first_of_month(year, 0) + days)
     return Flag(
         station=station,
         input=element,
